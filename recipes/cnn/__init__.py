@@ -1,0 +1,1 @@
+"""What the two AdaBatch recipes share: models, data, presets and the training loop."""

@@ -1,0 +1,186 @@
+"""The training loop of both AdaBatch recipes, with its flags, log, plot and checkpoints."""
+
+import argparse
+import json
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from torch_ca._checks import whole
+from torch_ca._cli.errors import reported
+from torch_ca._comm import Communicator, launched
+from torch_ca._io.archive import read_archive, replacing, write_archive
+from torch_ca.adabatch import Accumulator, AdaBatchLoader, NoisePolicy
+
+from .data import Images
+from .presets import Preset
+
+_KIND, _VERSION = "training checkpoint", 1
+_PRECISIONS = {"float32": None, "float16": torch.float16, "bfloat16": torch.bfloat16}
+
+
+def add_flags(parser: argparse.ArgumentParser, micro_batch: int, workers: int) -> None:
+    add = parser.add_argument
+    add("--epochs", type=int, help="compress the preset's schedule to this many epochs")
+    add("--batch-size", type=int, help="the first global batch, in place of the preset's")
+    add("--rate", type=float, help="the first learning rate, in place of the preset's")
+    add("--micro-batch", type=int, default=micro_batch, help="most samples in one forward pass of a rank")
+    add("--precision", choices=list(_PRECISIONS), help="default: float16 on a GPU, float32 on a CPU")
+    add("--clip", type=float, help="largest gradient norm")
+    add("--workers", type=int, default=workers, help="loader processes for each rank")
+    add("--device", default="auto", help="auto, cpu or cuda")
+    add("--seed", type=int, default=0)
+    add("--timeout", type=float, default=600, help="seconds to wait for a silent rank")
+    add("--checkpoint", type=Path, help="written after each epoch, and resumed from if it exists")
+    add("--report", type=Path, help="JSON Lines log, a line for each epoch")
+    add("--plot", type=Path, help="picture of error, batch and rate")
+
+
+def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    panels = {"test_error": "test error (%)", "batch_size": "batch size", "rate": "learning rate"}
+    for axes, (key, title) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        for name, log in runs.items():
+            axes.plot([row["epoch"] for row in log], [row[key] for row in log], marker=".", label=name)
+        axes.set(xlabel="epoch", ylabel=title, yscale="linear" if key == "test_error" else "log")
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=90)
+
+
+class Training:
+    def __init__(self, model: nn.Module, images: Images, preset: Preset, flags: Any, device: torch.device) -> None:
+        self.preset, self.flags, self.device, self.comm = preset, flags, device, Communicator.of()
+        self.model = model.to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.parallel = DistributedDataParallel(self.model) if self.comm.size > 1 else self.model
+        self.mean = 255 * torch.tensor(images.mean, device=device).view(3, 1, 1)
+        self.deviation = 255 * torch.tensor(images.deviation, device=device).view(3, 1, 1)
+        micro_batch = flags.micro_batch
+        if preset.noise and self.comm.size == 1:  # the policy compares pieces of a batch
+            micro_batch = min(micro_batch, preset.batch_size // 2)
+        options = {"num_workers": flags.workers, "pin_memory": device.type == "cuda", "seed": flags.seed}
+        self.loader = AdaBatchLoader(images.train, preset.batch_size, micro_batch=micro_batch, **options)
+        self.test_loader = AdaBatchLoader(images.test, min(micro_batch, 256) * self.comm.size, train=False, **options)
+        self.policy = NoisePolicy() if preset.noise else None
+        optimizer = torch.optim.SGD(model.parameters(), preset.rate, momentum=0.9, weight_decay=preset.weight_decay)
+        self.scheduler = preset.scheduler(optimizer, self.loader, self.policy)
+        precision = _PRECISIONS[flags.precision or ("float16" if device.type == "cuda" else "float32")]
+        self.accumulator = Accumulator(
+            self.parallel, optimizer, precision=precision, max_norm=flags.clip, policy=self.policy
+        )
+        self.parts: dict[str, Any] = {
+            "model": self.model,
+            "optimizer": optimizer,
+            "scheduler": self.scheduler,
+            "accumulator": self.accumulator,
+        }
+        self.settings = asdict(preset) | {
+            "seed": flags.seed,
+            "clip": flags.clip,
+            "samples": len(images.train),
+            "parameters": sum(p.numel() for p in model.parameters()),
+        }
+        self.log: list[dict[str, Any]] = []
+
+    def _inputs(self, images: Tensor) -> Tensor:
+        normalised = (images.to(self.device, non_blocking=True) - self.mean) / self.deviation
+        return normalised.contiguous(memory_format=torch.channels_last)
+
+    def _loss(self, piece: list[Tensor]) -> Tensor:
+        return F.cross_entropy(self.parallel(self._inputs(piece[0])), piece[1].to(self.device))
+
+    def train_epoch(self) -> dict[str, Any]:
+        epoch, steps, start = self.scheduler.last_epoch, len(self.loader), time.perf_counter()
+        rate = self.scheduler.get_last_lr()[0]
+        torch.manual_seed(hash((self.flags.seed, epoch, self.comm.rank)) % 2**32)  # so a resumed epoch repeats
+        self.model.train()
+        loss = torch.zeros((), device=self.device)
+        bar = tqdm(self.loader.steps(), f"epoch {epoch + 1}", steps, False, disable=self.comm.rank > 0 or None)
+        for step, batch in enumerate(bar):
+            self.scheduler.warm_up(step / steps)
+            loss += self.accumulator.step(batch, self._loss) * batch.size
+        return {
+            "epoch": epoch + 1,
+            "batch_size": self.loader.batch_size,
+            "rate": rate,
+            "train_loss": float(self.comm.total(loss)) / (self.comm.size * len(self.loader.dataset)),
+            "optimizer_steps": steps,
+            "gradient_all_reduces": steps if self.comm.size > 1 else 0,
+            "seconds": time.perf_counter() - start,
+        }
+
+    @torch.no_grad()
+    def test_error(self) -> float:
+        self.model.eval()
+        statistics = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
+        if statistics and self.comm.size > 1:  # evaluate the model that is saved: rank 0's
+            shared = self.comm.sum(*(buffer * (self.comm.rank == 0) for buffer in statistics))
+            for buffer, value in zip(statistics, shared, strict=True):
+                buffer.copy_(value)
+        wrong = torch.zeros((), dtype=torch.int64, device=self.device)
+        for images, labels in self.test_loader:
+            wrong += (self.model(self._inputs(images)).argmax(1) != labels.to(self.device)).sum()
+        return 100 * int(self.comm.total(wrong)) / len(self.test_loader.dataset)
+
+    def resume(self) -> None:
+        path = self.flags.checkpoint
+        with self.comm.together() as epochs:
+            if path and path.exists():
+                saved = read_archive(path, _KIND, _VERSION)
+                for name, value in self.settings.items():
+                    if (theirs := saved["settings"][name]) != value:
+                        raise ValueError(f"{path} is of a run with {name} = {theirs}, not {value}. Use another file.")
+                for name, part in self.parts.items():
+                    part.load_state_dict(saved[name])
+                self.log = saved["log"]
+            epochs.append(len(self.log))
+        if len(set(epochs)) > 1:
+            raise ValueError(f"The ranks see different files at {path}. Put the checkpoint on a shared disk.")
+
+    def save(self) -> None:
+        if self.flags.checkpoint:
+            states = {name: part.state_dict() for name, part in self.parts.items()}
+            write_archive(self.flags.checkpoint, _KIND, _VERSION, {"settings": self.settings, "log": self.log, **states})
+        if self.flags.report:
+            with replacing(self.flags.report) as file:
+                file.write("".join(json.dumps(row) + "\n" for row in self.log).encode())
+
+    def run(self) -> None:
+        self.resume()
+        if self.log and self.comm.rank == 0:
+            print(f"Resuming after epoch {len(self.log)}.")
+            self.save()
+        while len(self.log) < self.preset.epochs:
+            row = self.train_epoch() | {"test_error": self.test_error()}
+            self.scheduler.step()
+            if self.policy:
+                row["noise_scale"] = self.policy.noise_scale if math.isfinite(self.policy.noise_scale) else None
+            self.log.append(row)
+            if self.comm.rank == 0:
+                self.save()
+                line = "epoch {epoch:3}  batch {batch_size:6}  rate {rate:.4f}  loss {train_loss:.3f}"
+                print((line + "  test error {test_error:5.2f}%  {seconds:.1f} s").format(**row), flush=True)
+        if self.flags.plot and self.comm.rank == 0:
+            plot({self.flags.preset: self.log}, self.flags.plot)
+
+
+def train(flags: Any, preset: Preset, load: Callable[[], Images], build: Callable[[int], nn.Module]) -> None:
+    """Run `preset`, as changed by `flags`, on this process or under torchrun."""
+    with reported(), launched(flags.device, flags.timeout) as device:
+        if flags.epochs is not None:
+            preset = preset.compressed(whole("--epochs", flags.epochs))
+        changes = {name: getattr(flags, name) for name in ("batch_size", "rate") if getattr(flags, name) is not None}
+        with Communicator.of().together():
+            images = load()
+        torch.manual_seed(flags.seed)
+        Training(build(images.classes), images, replace(preset, **changes), flags, device).run()

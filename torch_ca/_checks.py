@@ -1,0 +1,26 @@
+"""Checks of scalar arguments. Each raises a ValueError that names the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, *, positive: bool = False, most: float = math.inf) -> float:
+    """A finite number from 0 (excluded if `positive`) to `most`."""
+    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not 0 <= value <= most or (positive and value == 0):
+        bounds = ("above 0" if positive else "of at least 0") + (f" and at most {most:g}" if most < math.inf else "")
+        raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")

@@ -1,0 +1,25 @@
+"""A user's mistake ends a program with one line, not a traceback."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Set TORCH_CA_DEBUG=1 to see the traceback instead."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        print(f"interrupted. {stop}".strip(), file=sys.stderr)
+        raise SystemExit(130) from None
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        if os.environ.get("TORCH_CA_DEBUG"):
+            raise
+        lines = str(error).strip().splitlines() or [type(error).__name__]
+        # An error from a loader's worker arrives with that worker's traceback before it.
+        print(f"error: {lines[-1] if 'Traceback' in str(error) else lines[0]}", file=sys.stderr)
+        raise SystemExit(1) from None

@@ -1,0 +1,68 @@
+"""Versioned files of tensors and plain values, written atomically and read without running code."""
+
+import io
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+from filelock import FileLock
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        with open(target, "wb") as file:
+            yield file
+        return
+    # One fixed name, so that a killed writer's leftover is reused; the lock keeps two writers apart.
+    partial = target.with_name(f".{target.name}.partial")
+    lock = target.with_name(f".{target.name}.lock")
+    try:
+        if not target.parent.is_dir():
+            raise FileNotFoundError(2, f"the folder {target.parent} does not exist")
+        with FileLock(lock):
+            try:
+                with open(partial, "wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                os.replace(partial, target)
+            finally:
+                partial.unlink(missing_ok=True)
+                lock.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged.") from error
+
+
+def write_archive(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer hides a full disk behind a RuntimeError
+    torch.save({"format": f"torch_ca {kind}", "version": version, **content}, buffer)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
+
+
+def read_archive(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            if zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
+                raise ValueError("a checksum does not match")
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(f"{path} is cut off, damaged, or not a torch_ca {kind} file.") from error
+    if not isinstance(content, dict) or content.get("format") != f"torch_ca {kind}":
+        raise ValueError(f"{path} is not a torch_ca {kind} file.")
+    if content.get("version") not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has {kind} format version {content.get('version')}, and this release reads up to {newest}. "
+            "Upgrade torch_ca."
+        )
+    return content

@@ -1,0 +1,8 @@
+"""Training with a batch that grows (Devarakonda, Naumov and Garland, 2017)."""
+
+from ._accumulator import Accumulator
+from ._loader import AdaBatchLoader, Batch
+from ._noise import NoisePolicy
+from ._scheduler import AdaBatch
+
+__all__ = ["Accumulator", "AdaBatch", "AdaBatchLoader", "Batch", "NoisePolicy"]

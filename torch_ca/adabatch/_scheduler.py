@@ -1,0 +1,146 @@
+"""The scheduler: a step's size is rate over batch, so a larger batch can stand in for a smaller rate."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from .._checks import number, whole
+from ._loader import AdaBatchLoader
+from ._noise import NoisePolicy
+
+_VERSION = 1
+
+
+class AdaBatch(LRScheduler):
+    """Every `step_size` epochs, or at `milestones`, multiply the batch by `growth` and the rate by `decay`.
+
+    Rate over batch then falls by `decay / growth`, and keeps doing so once the batch has reached `max_batch_size`:
+    the rate takes the rest. `loader` is an `AdaBatchLoader`, or just the first batch size for a loop that reads
+    `batch_size` itself. Call `step()` after each epoch.
+
+    With `reference_batch_size`, the optimizer's rates are meant for that batch. They rise to their linearly scaled
+    values over `warmup_epochs`. With a `policy`, the batch grows when the policy says so instead; rate over batch
+    follows the schedule if one is given, and otherwise falls with each growth.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        loader: AdaBatchLoader | int,
+        step_size: int | None = None,
+        *,
+        milestones: Iterable[int] | None = None,
+        growth: float = 2,
+        decay: float = 1.0,
+        max_batch_size: int | None = None,
+        warmup_epochs: float = 0,
+        reference_batch_size: int | None = None,
+        policy: NoisePolicy | None = None,
+    ) -> None:
+        schedules = (step_size is not None) + (milestones is not None)
+        if schedules > 1 or (schedules == 0 and policy is None):
+            raise ValueError("Give either step_size or milestones, or a policy.")
+        if number("growth", growth) < 1:
+            raise ValueError(f"growth must be at least 1, not {growth!r}.")
+        if warmup_epochs and reference_batch_size is None:
+            raise ValueError("warmup_epochs needs reference_batch_size, the batch that the rates are meant for.")
+        self._loader = loader if isinstance(loader, AdaBatchLoader) else None
+        self._policy = policy
+        self._first = self._loader.batch_size if self._loader is not None else whole("loader", loader)
+        self._step_size = None if step_size is None else whole("step_size", step_size)
+        self._milestones = None if milestones is None else sorted(whole("milestones", m, 0) for m in milestones)
+        self._growth, self._decay = float(growth), number("decay", decay, positive=True)
+        self._largest = None if max_batch_size is None else whole("max_batch_size", max_batch_size, self._first)
+        if self._loader is not None:  # a batch cannot outgrow the data, so from there on the rate must decay
+            self._largest = max(self._first, min(self._largest or 2**62, len(self._loader.dataset)))
+        self._warmup = number("warmup_epochs", warmup_epochs)
+        reference = self._first if reference_batch_size is None else reference_batch_size
+        self._scale = self._first / whole("reference_batch_size", reference)
+        self._growths = 0
+        super().__init__(optimizer)
+
+    @classmethod
+    def from_step_lr(
+        cls, optimizer: Optimizer, loader: AdaBatchLoader | int, step_size: int, gamma: float = 0.1, **options: Any
+    ) -> AdaBatch:
+        """The replacement for `StepLR(optimizer, step_size, gamma)`."""
+        return cls(optimizer, loader, step_size, decay=gamma * options.get("growth", 2), **options)
+
+    @classmethod
+    def from_multi_step_lr(
+        cls,
+        optimizer: Optimizer,
+        loader: AdaBatchLoader | int,
+        milestones: Iterable[int],
+        gamma: float = 0.1,
+        **options: Any,
+    ) -> AdaBatch:
+        """The replacement for `MultiStepLR(optimizer, milestones, gamma)`."""
+        return cls(optimizer, loader, milestones=milestones, decay=gamma * options.get("growth", 2), **options)
+
+    def _stage(self) -> int:
+        if self._milestones is not None:
+            return bisect_right(self._milestones, self.last_epoch)
+        return self._growths if self._step_size is None else self.last_epoch // self._step_size
+
+    def _size_after(self, growths: int) -> int:
+        size = float(self._first)
+        for _ in range(growths):
+            size = min(size * self._growth, self._largest or 2**62)
+        return round(size)
+
+    @property
+    def batch_size(self) -> int:
+        """The global batch of the coming epoch."""
+        return self._size_after(self._growths if self._policy else self._stage())
+
+    def _rates(self, epoch: float) -> list[float | Tensor]:
+        warmed = min(1.0, epoch / self._warmup) if self._warmup else 1.0
+        factor = (self._decay / self._growth) ** self._stage() * self.batch_size / self._first
+        return [rate * factor * (1 + (self._scale - 1) * warmed) for rate in self.base_lrs]
+
+    def get_lr(self) -> list[float | Tensor]:
+        return self._rates(self.last_epoch)
+
+    def _set_rates(self, epoch: float) -> None:
+        self._last_lr = self._rates(epoch)
+        for group, rate in zip(self.optimizer.param_groups, self._last_lr, strict=True):
+            if isinstance(group["lr"], Tensor):
+                group["lr"].fill_(rate)
+            else:
+                group["lr"] = rate
+
+    def _set_loader(self) -> None:
+        if self._loader is not None:
+            self._loader.batch_size, self._loader.epoch = self.batch_size, self.last_epoch
+
+    def step(self, epoch: int | None = None) -> None:
+        """Move to the next epoch's batch and rates."""
+        if self._policy and self.last_epoch >= 0:
+            allowed = self._policy._allows(self._size_after(self._growths + 1))
+            self._growths += allowed and self.last_epoch + 1 >= self._warmup
+        super().step(epoch)
+        self._set_loader()
+
+    def warm_up(self, fraction: float) -> None:
+        """Optional, before each batch: set the warm-up rates for `fraction` of the way through the epoch."""
+        if self.last_epoch < self._warmup:
+            self._set_rates(self.last_epoch + fraction)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"version": _VERSION, "epoch": self.last_epoch, "growths": self._growths, "base_lrs": [*self.base_lrs]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the epoch. The optimizer and loader follow, whether or not the optimizer was loaded first."""
+        if state_dict.get("version") != _VERSION:
+            raise ValueError(f"This release reads AdaBatch state of version {_VERSION}, not {state_dict.get('version')}.")
+        self.last_epoch, self._growths = state_dict["epoch"], state_dict["growths"]
+        self.base_lrs = list(state_dict["base_lrs"])
+        self._set_rates(self.last_epoch)
+        self._set_loader()
