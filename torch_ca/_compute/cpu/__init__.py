@@ -1,0 +1,23 @@
+"""The hot loops as numba kernels that release the GIL. `tensor` documents each function."""
+
+from .descent import descend, recur, sweep
+from .duality import conjugate, feasible_scale, gaps, penalty
+from .products import accumulate, cross, dots, moments, pack, take, transpose, unpack
+
+__all__ = [
+    "accumulate",
+    "conjugate",
+    "cross",
+    "descend",
+    "dots",
+    "feasible_scale",
+    "gaps",
+    "moments",
+    "pack",
+    "penalty",
+    "recur",
+    "sweep",
+    "take",
+    "transpose",
+    "unpack",
+]

@@ -1,0 +1,197 @@
+"""Coordinate steps: on a Gram matrix (`recur`), and on the columns themselves (`sweep`, `descend`)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._objectives.terms import RADIUS, Terms
+from ..operands import Columns, Momentum, Steps
+from .jit import kernel
+from .primitives import (
+    Array,
+    add_line,
+    dot,
+    entropy_minimiser,
+    minimiser,
+    prefetch,
+    shuffle,
+    slack,
+    term_of,
+    weighted_dot,
+)
+from .products import array
+
+_NO_INDEX, _NO_LIFT, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_NO_MOMENTUM = (np.empty(0),) * 4
+
+
+@kernel
+def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, momentum: Any, after: Array) -> float:
+    table, groups, entropy = terms
+    positions, curvatures, starts, inverses = steps
+    carried, carried_gradient, blend, carry = momentum
+    moved = 0.0
+    for t in range(curvatures.size):
+        first, last = (starts[t], starts[t + 1]) if starts.size else (t, t + 1)
+        curvature = curvatures[t]
+        for k in range(first, last):
+            j = positions[k]
+            term, slope = term_of(table, j), gradient[j] + (blend[t] * carried_gradient[j] if blend.size else 0.0)
+            if inverses.size:
+                after[k - first] = slope + term[1] * values[j] - term[2]
+            elif entropy:
+                after[k - first] = entropy_minimiser(term, curvature * values[j] - slope, curvature)
+            else:
+                after[k - first] = minimiser(term, curvature * values[j] - slope, curvature, 0.0)
+        begin = first
+        while groups.size and begin < last:  # shrink each group towards zero
+            j, end, squares = positions[begin], begin, 0.0
+            while end < last and groups[positions[end]] == groups[j]:
+                squares += after[end - first] ** 2
+                end += 1
+            if squares > 0.0:
+                radius = table[j if table.shape[0] > 1 else 0, RADIUS]
+                factor = max(0.0, 1.0 - radius / (curvature * math.sqrt(squares)))
+                for k in range(begin, end):
+                    after[k - first] *= factor
+            begin = end
+        for k in range(first, last):
+            j, value = positions[k], after[k - first]
+            if inverses.size:
+                value = values[j]
+                for other in range(last - first):
+                    value -= inverses[t, k - first, other] * after[other]
+            change = value - values[j]
+            if change != 0.0:
+                values[j] = value
+                moved += curvature * change * change
+                add_line(gram, j, change, gradient)
+                if blend.size:
+                    carried[j] += carry[t] * change
+                    add_line(gram, j, carry[t] * change, carried_gradient)
+    return moved
+
+
+def recur(
+    gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
+) -> float:
+    return _recur(  # type: ignore[no-any-return]
+        array(gram),
+        (array(terms.table), array(terms.groups, _NO_INDEX), terms.entropy),
+        (
+            array(steps.positions),
+            array(steps.curvatures),
+            array(steps.starts, _NO_INDEX),
+            array(steps.inverses, _NO_INVERSES),
+        ),
+        values.numpy(),
+        gradient.numpy(),
+        _NO_MOMENTUM if momentum is None else tuple(part.numpy() for part in momentum),
+        np.empty(len(values)),
+    )
+
+
+@kernel
+def _descend(
+    lines: Any, problem: Any, order: Array, point: Any, replicas: float, passes: int, ratio: float, seed: int
+) -> float:
+    """With a `seed` of at least 0, each pass is shuffled, and drops the coordinates that have come to rest."""
+    table, entropy, curvatures, weights, lift, mixing = problem
+    values, image, pull = point
+    pull0, pull1 = pull[0], pull[1]
+    count, state = order.size, np.uint64(seed)
+    moved, goal, resting, work = 0.0, 0.0, math.inf, 0
+    while work < passes * order.size:
+        if seed >= 0:
+            state = shuffle(order, count, state)
+        moved, worst, kept = 0.0, 0.0, 0
+        for k in range(count):
+            j = order[k]
+            if k + 1 < count:
+                prefetch(lines, order[k + 1])
+            slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
+            if lift.size:
+                slope += lift[j, 0] * pull0 + lift[j, 1] * pull1
+            term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
+            if entropy:
+                after = entropy_minimiser(term, curvature * before - slope, curvature)
+            else:
+                rest = slack(term, before, slope)
+                if rest > resting:
+                    continue
+                worst = max(worst, -rest)
+                after = minimiser(term, curvature * before - slope, curvature, 0.0)
+            order[kept] = j
+            kept += 1
+            if after != before:
+                values[j] = after
+                change = replicas * (after - before)
+                moved += curvature * (after - before) ** 2
+                add_line(lines, j, change, image)
+                if lift.size:
+                    pull0 += change * (mixing[0, 0] * lift[j, 0] + mixing[0, 1] * lift[j, 1])
+                    pull1 += change * (mixing[1, 0] * lift[j, 0] + mixing[1, 1] * lift[j, 1])
+        if work == 0:
+            goal = ratio * moved
+        if moved <= goal:
+            break
+        work += count + 16
+        count, resting = kept, 0.5 * worst
+    pull[0], pull[1] = pull0, pull1
+    return moved
+
+
+def _operands(columns: Columns) -> tuple[Any, Any]:
+    terms = columns.terms
+    return columns.lines.arrays, (
+        array(terms.table),
+        terms.entropy,
+        array(columns.curvature),
+        array(columns.weights),
+        array(columns.lift, _NO_LIFT),
+        array(columns.mixing),
+    )
+
+
+def sweep(columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0) -> float:
+    point = values.numpy(), image.numpy(), pull.numpy()
+    return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)  # type: ignore[no-any-return]
+
+
+def descend(
+    columns: Columns,
+    order: Tensor,
+    values: Tensor,
+    image: Tensor,
+    pull: Tensor,
+    passes: int,
+    ratio: float,
+    seed: int,
+    replicas: float = 1.0,
+) -> None:
+    point = values.numpy(), image.numpy(), pull.numpy()
+    _descend(*_operands(columns), order.numpy().copy(), point, float(replicas), passes, ratio, seed)
+
+
+@kernel
+def _deal(buckets: Array, size: int, limit: int, updates: int, seed: int, order: Array, within: Array) -> int:
+    count, state = 0, np.uint64(seed)
+    for bucket in buckets:
+        members = min(size, limit - bucket * size)
+        for k in range(members):
+            within[k] = bucket * size + k
+        for k in range(-(-updates * members // size)):
+            if k % members == 0:
+                state = shuffle(within, members, state)
+            order[count] = within[k % members]
+            count += 1
+    return count
+
+
+def deal(buckets: Array, size: int, limit: int, updates: int, seed: int) -> Tensor:
+    """The coordinates, below `limit`, of each bucket in turn: `updates` from a full one, in random order."""
+    order = np.empty(len(buckets) * updates, np.int64)
+    return torch.from_numpy(order[: _deal(buckets, size, limit, updates, seed, order, np.empty(size, np.int64))])

@@ -1,0 +1,79 @@
+"""The sums and gaps behind a certificate. Groups and entropy are left to the tensor operations."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._objectives.terms import Terms
+from .. import tensor
+from .jit import helper, kernel
+from .primitives import Array, Term, minimiser, slack, term_of
+from .products import array
+
+
+def _plain(terms: Terms) -> bool:
+    return terms.groups is None and not terms.entropy
+
+
+@helper
+def _value(term: Term, a: float) -> float:
+    return term[0] * abs(a) + (0.5 * term[1] * a - term[2]) * a
+
+
+@helper
+def _conjugate(term: Term, force: float, reach: float) -> float:
+    best = minimiser(term, force, 0.0, reach)
+    return force * best - _value(term, best)  # type: ignore[no-any-return]
+
+
+@kernel
+def _gaps(table: Array, values: Array, gradient: Array, objective: float, out: Array) -> None:
+    for j in range(values.size):
+        term, a, slope = term_of(table, j), values[j], gradient[j]
+        out[j] = -slack(term, a, slope)
+        if out[j] >= 0.0:
+            reach = objective / term[0] if term[0] > 0.0 else objective
+            out[j] = max(0.0, a * slope + _value(term, a) + _conjugate(term, -slope, reach))
+
+
+def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
+    if not _plain(terms):
+        return tensor.gaps(terms, values, gradient, objective)
+    out = np.empty(len(values))
+    _gaps(array(terms.table), array(values), array(gradient), objective, out)
+    return torch.from_numpy(out)
+
+
+@kernel
+def _total(table: Array, vector: Array, conjugate: bool, scale: float) -> float:
+    total = 0.0
+    for j in range(vector.size):
+        term = term_of(table, j)
+        total += _conjugate(term, -scale * vector[j], 0.0) if conjugate else _value(term, vector[j])
+    return total
+
+
+def penalty(terms: Terms, values: Tensor) -> float:
+    return _total(array(terms.table), array(values), False, 1.0) if _plain(terms) else tensor.penalty(terms, values)
+
+
+def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
+    if not _plain(terms):
+        return tensor.conjugate(terms, gradient, scale)
+    return _total(array(terms.table), array(gradient), True, scale)  # type: ignore[no-any-return]
+
+
+@kernel
+def _feasible_scale(table: Array, gradient: Array) -> float:
+    scale = 1.0
+    for j in range(gradient.size):
+        l1, _, _, lower, upper = term_of(table, j)
+        if scale * abs(gradient[j]) > l1 > 0.0 and (upper > 0.0 if gradient[j] < 0.0 else lower < 0.0):
+            scale = l1 / abs(gradient[j])
+    return scale
+
+
+def feasible_scale(terms: Terms, gradient: Tensor) -> float:
+    if not _plain(terms):
+        return tensor.feasible_scale(terms, gradient)
+    return _feasible_scale(array(terms.table), array(gradient))  # type: ignore[no-any-return]

@@ -1,0 +1,155 @@
+"""What the kernels share: one line of a matrix, dense or sparse, and one coordinate's term.
+
+`lines` is a 2-D array, or the tuple (values, indices, starts). A `term` is (l1, l2, linear, lower, upper).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
+
+from .jit import OPTIONS, helper
+
+Array = np.ndarray
+Term = tuple[float, float, float, float, float]
+
+
+def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    """One name for both forms, chosen when a kernel is compiled."""
+
+    def either(lines: Any, j: Any) -> Any:
+        raise NotImplementedError("only kernels may call this")
+
+    options = OPTIONS | {"forceinline": True}
+    overload(either, jit_options=options, strict=False)(
+        lambda lines, j: dense if isinstance(lines, types.Array) else sparse
+    )
+    return either
+
+
+# Line j holds value_at(lines, (j, k)) at index_at(lines, (j, k)), for k in range(*span(lines, j)).
+span = _by_storage(
+    lambda lines, j: (np.uint64(0), np.uint64(lines.shape[1])),
+    lambda lines, j: (lines[2][j], lines[2][j + 1]),
+)
+index_at = _by_storage(lambda lines, j: j[1], lambda lines, j: lines[1][j[1]])
+value_at = _by_storage(lambda lines, j: np.float64(lines[j[0], j[1]]), lambda lines, j: np.float64(lines[0][j[1]]))
+
+
+@intrinsic
+def _prefetch(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, word = cgutils.voidptr_t, ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
+
+    return types.void(types.int64), generate
+
+
+@helper
+def _fetch(array: Array, first: int, last: int) -> None:
+    start = np.int64(array.ctypes.data) + np.int64(first) * array.itemsize
+    for offset in range(0, min(1024, (np.int64(last) - np.int64(first)) * array.itemsize + 63), 64):
+        _prefetch(start + offset)  # type: ignore[call-arg]
+
+
+def _fetch_dense(lines: Any, j: int) -> None:
+    _fetch(lines, j * lines.shape[1], (j + 1) * lines.shape[1])
+
+
+def _fetch_sparse(lines: Any, j: int) -> None:
+    _fetch(lines[0], lines[2][j], lines[2][j + 1])
+    _fetch(lines[1], lines[2][j], lines[2][j + 1])
+
+
+prefetch = _by_storage(_fetch_dense, _fetch_sparse)  # lines visited in random order defeat the hardware's own
+
+
+@helper
+def dot(lines: Any, j: int, vector: Array) -> float:
+    total = 0.0
+    first, last = span(lines, j)
+    for k in range(first, last):
+        total += value_at(lines, (j, k)) * vector[index_at(lines, (j, k))]
+    return total
+
+
+@helper
+def weighted_dot(lines: Any, j: int, vector: Array, weights: Array) -> float:
+    total = 0.0
+    first, last = span(lines, j)
+    for k in range(first, last):
+        i = index_at(lines, (j, k))
+        total += value_at(lines, (j, k)) * vector[i] * weights[i]
+    return total
+
+
+@helper
+def add_line(lines: Any, j: int, factor: float, vector: Array) -> None:
+    first, last = span(lines, j)
+    for k in range(first, last):
+        vector[index_at(lines, (j, k))] += factor * value_at(lines, (j, k))
+
+
+@helper
+def term_of(table: Array, j: int) -> Term:
+    row = j if table.shape[0] > 1 else 0
+    return table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4]
+
+
+@helper
+def minimiser(term: Term, force: float, curvature: float, reach: float) -> float:
+    """As `Terms.minimiser`."""
+    l1, l2, linear, lower, upper = term
+    pull = force + linear
+    pull -= min(max(pull, -l1), l1)
+    if pull == 0.0:
+        return 0.0
+    best = min(max(pull / (max(curvature, 0.0) + l2), lower), upper)
+    return math.copysign(reach, best) if abs(best) == math.inf else best
+
+
+@helper
+def entropy_minimiser(term: Term, force: float, curvature: float) -> float:
+    """As `Terms.minimiser` with entropy. Newton's error squares, so a step under 1e-5 is the last."""
+    signed = term[3] + term[4]
+    target, slope = force if signed > 0 else -force, curvature * abs(signed)
+    mirrored = target > slope / 2
+    if mirrored:
+        target = slope - target
+    logit, share = min(target, 0.0), 0.0
+    for _ in range(60):
+        odds = math.exp(logit)
+        share = odds / (1 + odds)
+        step = (logit + slope * share - target) / (1 + slope * share * (1 - share))
+        logit = min(logit - step, 0.0)
+        if abs(step) < 1e-5:
+            share -= step * share * (1 - share)
+            break
+    return signed * (1 - share if mirrored else share)
+
+
+@helper
+def slack(term: Term, value: float, gradient: float) -> float:
+    """The lesser of `Terms.slopes`: positive for a coordinate that rests, negative for one that would move."""
+    l1, l2, linear, lower, upper = term
+    smooth = gradient + l2 * value - linear
+    up = smooth + (l1 if value >= 0 else -l1) if value < upper else math.inf
+    down = (l1 if value <= 0 else -l1) - smooth if value > lower else math.inf
+    return min(up, down)
+
+
+@helper
+def shuffle(order: Array, count: int, state: Any) -> Any:
+    """Shuffle the first `count` entries with a linear congruential generator, and return its state."""
+    for last in range(count - 1, 0, -1):
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        other = ((state >> np.uint64(32)) * np.uint64(last + 1)) >> np.uint64(32)
+        order[last], order[other] = order[other], order[last]
+    return state

@@ -1,0 +1,116 @@
+"""What the hot loops take. Matrix entries may be float32; every vector and every sum is float64."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._objectives.terms import Terms
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Rows or columns, each contiguous in memory. Sparse lines hold sorted, distinct indices below `width`."""
+
+    values: Tensor  # dense: (count, width); sparse: (entries,)
+    width: int
+    indices: Tensor | None = None  # int32 (entries,)
+    starts: Tensor | None = None  # int64 (count + 1,), from 0
+
+    def __len__(self) -> int:
+        return len(self.values) if self.starts is None else len(self.starts) - 1
+
+    @property
+    def sparse(self) -> bool:
+        return self.starts is not None
+
+    @property
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        assert self.indices is not None and self.starts is not None
+        return self.values, self.indices, self.starts
+
+    @property
+    def entry_bytes(self) -> int:
+        return self.values.element_size() + 4 * self.sparse
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """Stored entries in each line."""
+        return (
+            torch.full((len(self),), self.width, device=self.values.device) if not self.sparse else self.parts[2].diff()
+        )
+
+    @cached_property
+    def arrays(self) -> Any:
+        """As the numba kernels take them. Unsigned indices spare each access a test for wrap-around."""
+        if not self.sparse:
+            return self.values.numpy()
+        values, indices, starts = (part.numpy() for part in self.parts)
+        return values, indices.view(np.uint32), starts.view(np.uint64)
+
+    def between(self, first: int, last: int) -> Lines:
+        """A view of consecutive lines."""
+        if not self.sparse:
+            return Lines(self.values[first:last], self.width)
+        values, indices, starts = self.parts
+        starts = starts[first : last + 1]
+        begin, end = int(starts[0]), int(starts[-1])
+        return Lines(values[begin:end], self.width, indices[begin:end], starts - begin)
+
+    def to(self, device: torch.device) -> Lines:
+        if not self.sparse:
+            return Lines(self.values.to(device), self.width)
+        values, indices, starts = (part.to(device) for part in self.parts)
+        return Lines(values, self.width, indices, starts)
+
+    @staticmethod
+    def joined(pieces: Sequence[Lines]) -> Lines:
+        if len(pieces) == 1:
+            return pieces[0]
+        values, width = torch.cat([piece.values for piece in pieces]), pieces[0].width
+        if not pieces[0].sparse:
+            return Lines(values, width)
+        indices = torch.cat([piece.parts[1] for piece in pieces])
+        return Lines(values, width, indices, starts_of(torch.cat([piece.counts for piece in pieces])))
+
+
+def starts_of(counts: Tensor) -> Tensor:
+    return torch.cat([counts.new_zeros(1, dtype=torch.int64), counts.cumsum(0)])
+
+
+class Steps(NamedTuple):
+    """Block steps on a Gram matrix. Step t moves `positions[starts[t]:starts[t + 1]]`, with groups kept together."""
+
+    positions: Tensor
+    curvatures: Tensor  # for each step, the inverse of its step size
+    starts: Tensor | None = None  # None: one coordinate a step
+    inverses: Tensor | None = None  # (steps, b, b): solve each block exactly instead
+
+
+class Momentum(NamedTuple):
+    """The accelerated method's second sequence u. Step t adds blend[t] times its gradient, and moves it carry[t]."""
+
+    values: Tensor
+    gradient: Tensor
+    blend: Tensor
+    carry: Tensor
+
+
+class Columns(NamedTuple):
+    """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + lift_j·pull.
+
+    Moving it by δ adds δ·line_j to the image, and δ·mixing·lift_j to the pull.
+    """
+
+    lines: Lines
+    terms: Terms
+    curvature: Tensor
+    weights: Tensor | None
+    lift: Tensor | None  # (coordinates, 2)
+    mixing: Tensor  # (2, 2)

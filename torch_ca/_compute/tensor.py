@@ -1,0 +1,226 @@
+"""The hot loops as whole-tensor operations, for any device. No value goes to the host for each coordinate."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._objectives.terms import L2, LINEAR, Terms
+from .operands import Columns, Lines, Momentum, Steps, starts_of
+
+_CHUNK = 2**22  # numbers in a temporary array
+_STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
+
+
+def _owners(lines: Lines) -> Tensor:
+    """The line of each stored entry."""
+    return torch.repeat_interleave(lines.counts, output_size=len(lines.values))
+
+
+def _dense_chunks(lines: Lines) -> Iterator[tuple[slice, Tensor]]:
+    size = max(1, _CHUNK // max(1, lines.width))
+    for first in range(0, len(lines), size):
+        yield slice(first, first + size), lines.values[first : first + size].double()
+
+
+def take(lines: Lines, which: Tensor) -> Lines:
+    """A copy of the chosen lines."""
+    if not lines.sparse:
+        return Lines(lines.values[which], lines.width)
+    values, indices, starts = lines.parts
+    counts = lines.counts[which]
+    taken = starts_of(counts)
+    total = int(taken[-1])
+    source = (starts[which] - taken[:-1]).repeat_interleave(counts, output_size=total)
+    source += torch.arange(total, device=values.device)
+    return Lines(values[source], lines.width, indices[source], taken)
+
+
+def transpose(lines: Lines) -> Lines:
+    if not lines.sparse:
+        return Lines(lines.values.T.contiguous(), len(lines))
+    values, indices, _ = lines.parts
+    ordered, order = indices.sort(stable=True)
+    starts = torch.searchsorted(ordered, torch.arange(lines.width + 1, dtype=torch.int32, device=values.device))
+    return Lines(values[order], len(lines), _owners(lines)[order].int(), starts)
+
+
+def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
+    """Each chosen line times `vector`."""
+    lines = lines if which is None else take(lines, which)
+    result = vector.new_zeros(len(lines))
+    if lines.sparse:
+        return result.index_add_(0, _owners(lines), lines.values * vector[lines.parts[1]])
+    for rows, chunk in _dense_chunks(lines):
+        result[rows] = chunk @ vector
+    return result
+
+
+def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
+    """Add to `out` each chosen line times its factor."""
+    lines = lines if which is None else take(lines, which)
+    if lines.sparse:
+        out.index_add_(0, lines.parts[1], lines.values * factors[_owners(lines)])
+        return
+    for rows, chunk in _dense_chunks(lines):
+        out += factors[rows] @ chunk
+
+
+def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
+    """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
+    result = lines.values.new_zeros((2, len(lines) if along else lines.width), dtype=torch.float64)
+    if lines.sparse:
+        values, indices, owners = lines.values.double(), lines.parts[1], _owners(lines)
+        weighted = values if weights is None else values * weights[indices if along else owners]
+        return result.index_add_(1, owners if along else indices.long(), torch.stack([weighted, weighted * values]))
+    for rows, chunk in _dense_chunks(lines):
+        weighted = chunk if weights is None else chunk * (weights if along else weights[rows, None])
+        result[:, rows if along else slice(None)] += torch.stack([weighted, weighted * chunk]).sum(2 if along else 1)
+    return result
+
+
+def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
+    """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.
+
+    `symmetric` promises that the result is, which may halve the work.
+    """
+    values, indices, _ = left.parts
+    values = values.double() if weights is None else values * weights[indices]
+    owners = _owners(left) * right.width
+    result = values.new_zeros(len(left) * right.width)
+    size = max(1, 4 * _CHUNK // max(1, right.width))
+    for first in range(0, len(values), size):
+        rows = take(right, indices[first : first + size].long())
+        entry = _owners(rows) + first
+        result.index_add_(0, owners[entry] + rows.parts[1], values[entry] * rows.values)
+    return result.view(len(left), right.width)
+
+
+def pack(matrix: Tensor) -> Tensor:
+    """The lower triangle, row by row."""
+    rows, columns = torch.tril_indices(len(matrix), len(matrix), device=matrix.device)
+    return matrix[rows, columns]
+
+
+def unpack(triangle: Tensor, size: int) -> Tensor:
+    rows, columns = torch.tril_indices(size, size, device=triangle.device)
+    matrix = triangle.new_empty(size, size)
+    matrix[rows, columns] = triangle
+    matrix[columns, rows] = triangle
+    return matrix
+
+
+def recur(
+    gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
+) -> Tensor:
+    """Take `steps` on a quadratic, updating `values` and `gradient`. Returns Σ curvature·δ², about twice the decrease.
+
+    Each step depends only on earlier ones, so the changes are the fixed point of a triangular map. Sweeping it
+    settles at least one more step each time, and usually all of them in a few sweeps.
+    """
+    count = len(steps.curvatures)
+    bounds = range(count + 1) if steps.starts is None else steps.starts.tolist()
+    step_of = torch.arange(count, device=gram.device)
+    if steps.starts is not None:
+        step_of = step_of.repeat_interleave(steps.starts.diff(), output_size=bounds[-1])
+    moved = gram.new_zeros(())
+    for first in range(0, count, _STEPS):
+        last = min(count, first + _STEPS)
+        where, step = steps.positions[bounds[first] : bounds[last]], step_of[bounds[first] : bounds[last]]
+        chosen, curvature, rows = terms[where], steps.curvatures[step], gram[where]
+        if chosen.groups is not None:  # a group that comes twice is two groups
+            chosen = Terms(chosen.table, chosen.groups * count + step)
+        earlier = step[:, None] > step
+        coupling, repeats = rows[:, where] * earlier, ((where[:, None] == where) & earlier).double()
+        start, slope = values[where], gradient[where]
+        if momentum is not None:
+            coupling *= 1 + momentum.blend[step, None] * momentum.carry[step]
+            slope += momentum.blend[step] * momentum.gradient[where]
+        change = torch.zeros_like(start)
+        for sweep in range(last - first):
+            before, current, here = change, start + repeats @ change, slope + coupling @ change
+            if steps.inverses is None:
+                after = chosen.minimiser(curvature * current - here, curvature)
+            else:
+                here = here + chosen.fields[L2] * current - chosen.fields[LINEAR]
+                after = current - (steps.inverses[first:last] @ here.view(last - first, -1, 1)).flatten()
+            change = after - current
+            if sweep % 16 == 15 and torch.equal(change, before):
+                break
+        # Write each coordinate's last value rather than a sum of changes, so that zeros and bounds stay exact.
+        order = torch.arange(len(where), device=gram.device)
+        values[where] = after[((where[:, None] == where) * order).amax(1)]
+        gradient += change @ rows
+        if momentum is not None:
+            momentum.values.index_add_(0, where, change * momentum.carry[step])
+            momentum.gradient.add_((change * momentum.carry[step]) @ rows)
+        moved += (curvature * change * change).sum()
+    return moved
+
+
+def sweep(
+    columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0
+) -> Tensor:
+    """One coordinate step for each entry of `order`, in turn. Returns what `recur` does.
+
+    With `replicas`, curvature and the changes to image and pull are that many times larger: that many such sweeps,
+    on different coordinates, can then be added safely.
+    """
+    moved = values.new_zeros(())
+    for chunk in order.split(4 * _STEPS):
+        which, positions = chunk.unique(return_inverse=True)
+        lines, weights = take(columns.lines, which), columns.weights
+        if lines.sparse:
+            gram = cross(lines, transpose(lines), weights)
+        else:
+            block = lines.values.double()
+            gram = (block if weights is None else block * weights) @ block.T
+        gradient = dots(lines, image if weights is None else image * weights)
+        if columns.lift is not None:
+            lift = columns.lift[which]
+            gram += lift @ columns.mixing @ lift.T
+            gradient += lift @ pull
+        after, steps = values[which], Steps(positions, replicas * columns.curvature[chunk])
+        moved += recur(replicas * gram, columns.terms[which], steps, after, gradient)
+        change = replicas * (after - values[which])
+        values[which] = after
+        accumulate(lines, change, image)
+        if columns.lift is not None:
+            pull += columns.mixing @ (change @ lift)
+    return moved
+
+
+def descend(
+    columns: Columns,
+    order: Tensor,
+    values: Tensor,
+    image: Tensor,
+    pull: Tensor,
+    passes: int,
+    ratio: float,
+    seed: int,
+    replicas: float = 1.0,
+) -> None:
+    """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done."""
+    generator = torch.Generator(order.device).manual_seed(seed)
+    moved: list[float] = []
+    while len(moved) < min(passes, 8) and not (moved and moved[-1] <= ratio * moved[0]):
+        shuffled = order[torch.randperm(len(order), generator=generator, device=order.device)]
+        moved.append(float(sweep(columns, shuffled, values, image, pull, replicas)))
+
+
+def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
+    return terms.gaps(values, gradient, objective)
+
+
+def penalty(terms: Terms, values: Tensor) -> float:
+    return float(terms.values(values).sum())
+
+
+def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
+    """g*(−scale·gradient), leaving out the terms that would be infinite."""
+    return float(terms.conjugates(-scale * gradient).sum())
+
+
+def feasible_scale(terms: Terms, gradient: Tensor) -> float:
+    return float(terms.feasible_scale(-gradient))

@@ -1,0 +1,83 @@
+"""Run kernels that release the GIL side by side."""
+
+import ctypes
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_WORK_FOR_A_THREAD = 150_000  # entries; less takes about as long as handing it over
+
+
+def allowed_cpus() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def thread_count(work: float = float("inf")) -> int:
+    """Within torch's setting, the CPU affinity, this rank's share of the host, and what `work` entries can occupy."""
+    if work < 2 * _WORK_FOR_A_THREAD:
+        return 1
+    cpus, ranks = len(allowed_cpus()), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    pinned_apart = cpus * ranks <= (os.cpu_count() or 1)
+    return int(max(1, min(torch.get_num_threads(), cpus if pinned_apart else cpus // ranks, work / _WORK_FOR_A_THREAD)))
+
+
+@cache
+def _openmp() -> Any:
+    """The entry to torch's own OpenMP threads. They spin after each torch call, and would starve a second pool."""
+    try:
+        start = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Put off Ctrl-C, which ctypes would swallow if it struck on the way into a callback."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arrival: held.append(arrival))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
+
+
+def side_by_side(task: Callable[[int], Any], count: int) -> list[Any]:
+    """`[task(0), ..., task(count - 1)]`, on as many threads as are allowed. None is still working on return."""
+    threads = 1 if count == 1 else min(count, thread_count())
+    if threads <= 1:
+        return [task(index) for index in range(count)]
+    if _openmp() is None:
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(task, range(count)))
+    waiting, errors = iter(range(count)), []
+    results: dict[int, Any] = {}
+
+    def work(_: Any) -> None:
+        try:
+            for index in waiting:
+                results[index] = task(index)
+        except BaseException as error:  # nothing may be raised through the C frames
+            errors.append(error)
+
+    with _interrupts_held():
+        _openmp()(_TASK(work), None, threads, 0)
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(count)]

@@ -1,0 +1,1 @@
+"""Mathematics only: separable terms, losses and kernel functions, as tensor operations."""

@@ -1,0 +1,200 @@
+"""The separable half of every problem, g(a) = Σ g_i(a_i), in one form that all kernels understand:
+
+    g_i(a) = l1·|a| + l2·a²/2 − linear·a,   lower ≤ a ≤ upper.
+
+That covers the penalties of the primal and the conjugate losses of the dual. Two variations: a group adds
+radius·‖a_group‖, and `entropy` replaces g_i by the logistic loss's conjugate on the same interval.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+L1, L2, LINEAR, LOWER, UPPER, RADIUS = range(6)
+Value = float | Tensor
+
+
+def soft(values: Tensor, threshold: Tensor) -> Tensor:
+    return values - values.clamp(-threshold, threshold)
+
+
+@dataclass(frozen=True)
+class Terms:
+    table: Tensor  # (coordinates, 6), or (1, 6) when all coordinates share a row
+    groups: Tensor | None = None  # each coordinate's group, numbered from 0
+    entropy: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        device: torch.device,
+        l1: Value = 0.0,
+        l2: Value = 0.0,
+        linear: Value = 0.0,
+        lower: Value = -math.inf,
+        upper: Value = math.inf,
+        radius: Value = 0.0,
+    ) -> Terms:
+        fields = (l1, l2, linear, lower, upper, radius)
+        if not any(isinstance(field, Tensor) for field in fields):
+            return cls(torch.tensor([fields], dtype=torch.float64, device=device))
+        columns = [torch.as_tensor(field, dtype=torch.float64, device=device) for field in fields]
+        return cls(torch.stack(torch.broadcast_tensors(*columns), 1))
+
+    def __getitem__(self, which: Tensor | slice) -> Terms:
+        if len(self.table) == 1 and self.groups is None:
+            return self
+        table = self.table if len(self.table) == 1 else self.table[which]
+        return Terms(table, None if self.groups is None else self.groups[which], self.entropy)
+
+    def to(self, device: torch.device) -> Terms:
+        return Terms(self.table.to(device), None if self.groups is None else self.groups.to(device), self.entropy)
+
+    def scaled(self, factor: float) -> Terms:
+        """`factor` times a penalty."""
+        return replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
+
+    @cached_property
+    def fields(self) -> tuple[Tensor, ...]:
+        return self.table.unbind(1)
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether a kink at zero should leave most coordinates there."""
+        return bool((self.fields[L1] + self.fields[RADIUS]).any())
+
+    @cached_property
+    def strongly_convex(self) -> bool:
+        """Whether every coordinate with a kink is also curved, so that any force has a finite conjugate."""
+        return bool(((self.fields[L2] > 0) | (self.fields[L1] + self.fields[RADIUS] == 0)).all())
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether g is a plain quadratic, so that a linear solve minimises it."""
+        unbounded = self.table[:, LOWER : UPPER + 1].isinf().all(1)
+        return not self.sparse and bool((unbounded | ~self.movable).all())
+
+    @property
+    def movable(self) -> Tensor:
+        """False for a coordinate pinned to zero, as a sample of weight 0 is in the dual."""
+        return self.fields[LOWER] < self.fields[UPPER]
+
+    def free(self, size: int) -> Tensor:
+        """The coordinates with no penalty at all."""
+        unpenalised = (self.fields[L1] + self.fields[L2] + self.fields[RADIUS]) == 0
+        if len(self.table) == 1:
+            return torch.arange(size if unpenalised else 0, device=self.table.device)
+        return unpenalised.nonzero()[:, 0]
+
+    def clip(self, values: Tensor) -> Tensor:
+        return values.clamp(self.fields[LOWER], self.fields[UPPER])
+
+    def interior(self, values: Tensor) -> Tensor:
+        """Where g is differentiable: off the kink and off the bounds."""
+        l1, _, _, lower, upper, radius = self.fields
+        return (values > lower) & (values < upper) & ((values != 0) | (l1 + radius == 0))
+
+    @cached_property
+    def _group_index(self) -> tuple[Tensor, Tensor]:
+        assert self.groups is not None
+        _, index, sizes = self.groups.unique(return_inverse=True, return_counts=True)
+        return index, sizes
+
+    def group_sums(self, values: Tensor) -> Tensor:
+        """For each coordinate, the sum over its group."""
+        index, sizes = self._group_index
+        return values.new_zeros(*values.shape[:-1], len(sizes)).index_add_(-1, index, values)[..., index]
+
+    def values(self, a: Tensor) -> Tensor:
+        """g_i(a_i). A group's norm is shared evenly among its members."""
+        l1, l2, linear, lower, upper, radius = self.fields
+        if self.entropy:
+            width = upper - lower
+            share = (a.abs() / width).nan_to_num(0.0).clamp(0, 1)
+            return width * (torch.xlogy(share, share) + torch.special.xlog1py(1 - share, -share))
+        result = l1 * a.abs() + (0.5 * l2 * a - linear) * a
+        if self.groups is not None:
+            index, sizes = self._group_index
+            result = result + radius * self.group_sums(a * a).sqrt() / sizes[index]
+        return result
+
+    def minimiser(self, force: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
+        """The a that minimises curvature·a²/2 − force·a + g(a), for each coordinate or group.
+
+        Where that is linear and falls without bound, the answer is `reach` in that direction.
+        """
+        l1, l2, linear, lower, upper, radius = self.fields
+        if self.entropy:
+            return self._entropy_minimiser(force, curvature)
+        pull, total = soft(force + linear, l1), curvature.clamp(min=0) + l2
+        if self.groups is not None:
+            pull = self.clip(pull)  # the bounds of a group penalty are 0 or infinite
+            pull = pull * (1 - radius / self.group_sums(pull * pull).sqrt()).nan_to_num(0.0).clamp(min=0)
+        best = self.clip(torch.where(pull == 0, 0.0, pull / total))
+        return torch.where(best.isinf(), best.sign() * reach, best)
+
+    def _entropy_minimiser(self, force: Tensor, curvature: Tensor) -> Tensor:
+        """Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
+        signed = self.fields[LOWER] + self.fields[UPPER]
+        target, slope = force * signed.sign(), curvature * signed.abs()
+        mirrored = target > slope / 2
+        target = torch.where(mirrored, slope - target, target)
+        logit = target.clamp(max=0)
+        for _ in range(40):
+            share = logit.sigmoid()
+            logit = (logit - (logit + slope * share - target) / (1 + slope * share * (1 - share))).clamp(max=0)
+        return signed * torch.where(mirrored, -logit, logit).sigmoid()
+
+    def conjugates(self, force: Tensor, reach: Value = 0.0) -> Tensor:
+        """g_i*(force_i). Where it is infinite, a_i is confined to ±`reach`; 0 suits a force known to be feasible."""
+        if self.entropy:
+            signed = self.fields[LOWER] + self.fields[UPPER]
+            return signed.abs() * F.softplus(force * signed.sign(), threshold=40)
+        best = self.minimiser(force, force.new_zeros(()), reach)
+        return force * best - self.values(best)
+
+    def feasible_scale(self, force: Tensor) -> Tensor:
+        """The largest factor, up to 1, that brings `force` within the kinks. Coordinates with no kink are ignored."""
+        l1, _, _, lower, upper, radius = self.fields
+        size = torch.where(force > 0, force * (upper > 0), -force * (lower < 0))
+        if self.groups is None:
+            return torch.where((size > l1) & (l1 > 0), l1 / size, 1.0).min()
+        # Each group's excess is convex in the factor, so Newton's method from 1 falls onto the root.
+        scale = torch.ones_like(size)
+        for _ in range(30 if l1.any() else 1):
+            excess = (scale * size - l1).clamp(min=0)
+            norm = self.group_sums(excess * excess).sqrt()
+            step = (norm - radius) * norm / self.group_sums(excess * size)
+            scale = torch.where((norm > radius) & (l1 + radius > 0), scale - step, scale)
+        return scale.min()
+
+    def slopes(self, a: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective's rate of change as each coordinate moves up, and down; infinite at a bound."""
+        l1, l2, linear, lower, upper, _ = self.fields
+        smooth = gradient + l2 * a - linear
+        up = torch.where(a < upper, smooth + torch.where(a >= 0, l1, -l1), math.inf)
+        return up, torch.where(a > lower, torch.where(a <= 0, l1, -l1) - smooth, math.inf)
+
+    def gaps(self, a: Tensor, gradient: Tensor, objective: float) -> Tensor:
+        """Each coordinate's duality gap; for one that rests at a kink or a bound, minus its distance from moving.
+
+        No |a_i| can exceed objective / l1, and that bounded support makes the Lasso's gaps finite.
+        """
+        l1, radius = self.fields[L1], self.fields[RADIUS]
+        reach = objective / torch.where(l1 + radius > 0, l1 + radius, 1.0)
+        gaps = a * gradient + self.values(a) + self.conjugates(-gradient, reach)
+        if self.entropy:
+            return gaps.clamp(min=0)
+        if self.groups is None:
+            slack = torch.minimum(*self.slopes(a, gradient))
+        else:
+            pull = self.clip(soft(-gradient, l1))
+            slack = (radius - self.group_sums(pull * pull).sqrt()) * (self.group_sums(a.abs()) == 0)
+            gaps = self.group_sums(gaps)
+        return torch.where(slack > 0, -slack, gaps.clamp(min=0))
