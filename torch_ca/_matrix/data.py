@@ -1,0 +1,180 @@
+"""The samples × features matrix of a fit, as all its ranks have agreed on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._comm import Communicator
+from .._comm.communicator import require_same
+from .._compute import Lines
+from .intake import as_matrix
+from .matrix import Matrix
+from .shards import Shard
+from .transfer import balanced_sizes, gather_lines, rows_to_columns
+
+_FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
+
+
+class Centred(NamedTuple):
+    """`data` is the original less `shift`. The other fields describe `data`, with one entry for each feature."""
+
+    data: Data
+    shift: Tensor
+    mean: Tensor
+    scatter: Tensor  # Σ weight·(x − mean)²
+    weight: float
+
+
+@dataclass
+class Data:
+    local: Matrix
+    comm: Communicator
+    by: str
+    sizes: list[int]  # each rank's rows or columns
+    entries: int  # on all ranks
+    mapped: bool  # on any rank
+    _other: list[Data] = field(default_factory=list)
+
+    @classmethod
+    def agreed(
+        cls, X: Any, check: Callable[[Matrix], dict[str, Any]], allow_empty: bool = False
+    ) -> tuple[Data, list[dict[str, Any]]]:
+        """Take in `X`, a shard or a plain matrix, with one collective.
+
+        `check` looks at the local matrix and returns a note; all ranks' notes come back. Their "same" parts must match.
+        """
+        local, by, comm = (
+            (X.local, X.by, Communicator.of(X.group)) if isinstance(X, Shard) else (X, "rows", Communicator())
+        )
+        with comm.together() as notes:
+            matrix = as_matrix(local)
+            note = check(matrix)
+            size, other = matrix.shape if by == "rows" else matrix.shape[::-1]
+            note["same"] = {"by": by, "the width of X" if by == "rows" else "the height of X": other} | note["same"]
+            kind = {"the dtype of X": str(matrix.stored.values.dtype)[6:], "whether X is sparse": matrix.sparse}
+            notes.append(note | {"size": size, "entries": matrix.entries, "kind": kind, "mapped": matrix.mapped})
+        require_same([note["same"] for note in notes])
+        kind = next((note["kind"] for note in notes if note["size"]), kind)
+        require_same([note["kind"] if note["size"] else kind for note in notes])
+        if size == 0:  # an empty shard takes on the others' form
+            nothing = torch.zeros(0, other, dtype=getattr(torch, str(kind["the dtype of X"])), device=matrix.device)
+            index = nothing.new_zeros(0, dtype=torch.int32), nothing.new_zeros(1, dtype=torch.int64)
+            lines = Lines(nothing.flatten(), other, *index) if kind["whether X is sparse"] else Lines(nothing, other)
+            matrix = Matrix(lines, by == "columns")
+        sizes, entries = [note["size"] for note in notes], sum(note["entries"] for note in notes)
+        data = cls(matrix, comm, by, sizes, entries, any(note["mapped"] for note in notes))
+        for count, unit in zip(data.shape, ("sample", "feature"), strict=True):
+            if count == 0 and not allow_empty:
+                raise ValueError(f"X has 0 {unit}(s) (shape={data.shape}) while a minimum of 1 is required.")
+        return data, notes
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (sum(self.sizes), self.local.shape[1]) if self.by == "rows" else (self.local.shape[0], sum(self.sizes))
+
+    @property
+    def span(self) -> slice:
+        """This rank's rows or columns."""
+        first = sum(self.sizes[: self.comm.rank])
+        return slice(first, first + self.sizes[self.comm.rank])
+
+    @property
+    def nbytes(self) -> int:
+        return self.entries * self.local.stored.entry_bytes
+
+    @property
+    def T(self) -> Data:
+        return replace(self, local=self.local.T, by="columns" if self.by == "rows" else "rows", _other=[])
+
+    def split(self, by: str) -> Data:
+        """The same matrix, split `by` rows or columns. It is redistributed at most once."""
+        if by == self.by:
+            return self
+        if by == "rows" and not self._other:
+            self._other.append(self.T.split("columns").T)
+        elif not self._other:
+            if self.comm.size == 1:
+                local, sizes = self.local, [self.shape[1]]
+            elif self.local.source is not None:
+                sizes = balanced_sizes(self.local.source.column_counts(), self.comm.size)
+                local = self.local.source.T.between(sum(sizes[: self.comm.rank]), sum(sizes[: self.comm.rank + 1])).T
+            else:
+                local, sizes = rows_to_columns(self.comm, self.local, self.sizes)
+            self._other.append(Data(local, self.comm, by, sizes, self.entries, self.mapped))
+        return self._other[0]
+
+    def whole(self, values: Tensor) -> Tensor:
+        """From values for this rank's rows to values for all rows."""
+        return torch.cat(self.comm.gather(values, self.sizes)) if self.by == "rows" and self.comm.size > 1 else values
+
+    def mine(self, values: Tensor) -> Tensor:
+        return values[self.span] if self.by == "rows" else values
+
+    def carry(self, values: Tensor, other: Data) -> Tensor:
+        """From values for this rank's rows to values for its rows in `other`, another split of the same matrix."""
+        return values if other.by == self.by else other.mine(self.whole(values))
+
+    def part(self, values: Tensor) -> Tensor:
+        """This rank's share of a sum over ranks, from results for its own columns (the last dimension)."""
+        if self.by == "rows" or self.comm.size == 1:
+            return values
+        padded = values.new_zeros(*values.shape[:-1], self.shape[1])
+        padded[..., self.span] = values
+        return padded
+
+    def share(self, value: Tensor) -> Tensor:
+        """This rank's share of a sum over ranks, from a sum over its own rows."""
+        return value if self.by == "rows" or self.comm.rank == 0 else torch.zeros_like(value)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """X·vector, for this rank's rows."""
+        return self.local.times(vector) if self.by == "rows" else self.comm.total(self.local.times(vector[self.span]))
+
+    def correlate(self, vector: Tensor) -> Tensor:
+        """Xᵀ·vector, whole, from the values for this rank's rows."""
+        return self.comm.total(self.part(self.local.correlate(vector).t())).t()
+
+    def subset(self, chosen: Tensor) -> Data:
+        """The rows marked in `chosen`, a mask over all rows, split as these are."""
+        if chosen.all():
+            return self
+        local = self.local.T.take(self.mine(chosen).nonzero()[:, 0]).T
+        sizes = [int(part.sum()) for part in chosen.split(self.sizes)] if self.by == "rows" else self.sizes
+        entries = int(self.comm.total(torch.tensor(local.entries, device=local.device)))
+        return Data(local, self.comm, self.by, sizes, entries, False)
+
+    def gathered(self) -> Matrix:
+        """The whole matrix, on every rank."""
+        if self.by == "columns":
+            return self.T.gathered().T
+        return Matrix(Lines.joined(gather_lines(self.comm, self.local.rows, [(n, self.shape[1]) for n in self.sizes])))
+
+    def centred(self, weights: Tensor | None, may_shift: bool = True) -> Centred:
+        """The features' weighted means. Features far from the origin are first moved to it, in a copy."""
+        moments = self.part(self.local.moments(weights))
+        weight = moments.new_tensor(self.local.shape[0]) if weights is None else weights.sum()
+        (sums, squares), weight = self.comm.sum(moments, self.share(weight))
+        mean = sums / weight
+        scatter = squares - sums * mean
+        far = (scatter * _FAR < squares).nonzero()[:, 0]
+        if not may_shift or self.mapped or not len(far):
+            return Centred(self, torch.zeros_like(mean), mean, scatter * (scatter > 1e-13 * squares), float(weight))
+        # Subtracting one of the samples, not the mean, turns a constant feature into exact zeros.
+        chosen = mean.new_zeros(self.local.shape[0])
+        if len(chosen):
+            chosen[0 if weights is None else int(weights.argmax())] = 1
+        usable = chosen.sum() if weights is None else (chosen @ weights).sign()
+        first = self.comm.gather(usable[None], [1] * self.comm.size)
+        chosen *= self.by == "columns" or self.comm.rank == int(torch.cat(first).argmax())
+        sample, counts = self.comm.sum(
+            self.part(self.local.correlate(chosen)), self.part(self.local.column_counts().double())
+        )
+        shift = torch.zeros_like(mean)
+        shift[far] = (sample * (counts == self.shape[0]))[far]  # a sparse feature can only move if it is all stored
+        local = self.local.combined(torch.sub, shift if self.by == "rows" else shift[self.span])
+        return replace(self, local=local, _other=[]).centred(weights, False)._replace(shift=shift)

@@ -1,0 +1,141 @@
+"""Turn whatever the caller has into a checked `Matrix`, without changing it and, where possible, without a copy."""
+
+import math
+import mmap
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compute import Lines
+from .matrix import Matrix
+
+MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():  # the data is only ever read
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.from_numpy(array)
+
+
+def _is_mapped(array: Any) -> bool:
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    return array is not None
+
+
+def _floating(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported: X must be real.")
+    return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+
+
+def _dense(X: Tensor, mapped: bool = False) -> Matrix:
+    by_columns = not X.is_contiguous() and X.T.is_contiguous()
+    values = X.T if by_columns else X.contiguous()
+    return Matrix(Lines(values, values.shape[1]), by_columns, mapped)
+
+
+def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], by_columns: bool) -> Matrix:
+    """The kernels trust the index arrays, so nothing, SciPy included, touches them before this check."""
+    from .._compute.cpu.inspection import BROKEN, UNSORTED, inspect
+
+    count, width = shape[::-1] if by_columns else shape
+    mapped, values = _is_mapped(values), np.ascontiguousarray(_floating(values))
+    state = BROKEN
+    if indices.dtype.kind in "iu" and starts.dtype.kind in "iu" and starts.shape == (count + 1,):
+        indices = np.ascontiguousarray(indices, np.int32 if indices.dtype == np.int32 else np.int64)
+        starts = np.array(starts, np.int64)
+        if values.ndim == indices.ndim == 1 and starts[0] == 0 <= starts[-1] <= min(len(values), len(indices)):
+            state = inspect(from_numpy(indices).numpy(), starts, width)
+    if state == BROKEN:
+        raise ValueError(f"X is a damaged sparse matrix: its index arrays do not fit its shape {tuple(shape)}.")
+    values, indices = values[: starts[-1]], indices[: starts[-1]]
+    if state == UNSORTED:
+        from scipy.sparse import csr_array
+
+        tidy = csr_array((values, indices, starts), (count, width), copy=True)
+        tidy.sum_duplicates()
+        values, indices, starts = tidy.data, tidy.indices, tidy.indptr.astype(np.int64)
+    lines = Lines(from_numpy(values), width, from_numpy(indices.astype(np.int32, copy=False)), from_numpy(starts))
+    return Matrix(lines, by_columns, mapped)
+
+
+def _from_scipy(X: Any) -> Matrix:
+    from scipy.sparse import coo_array
+
+    if X.format not in ("csr", "csc"):
+        if X.format == "bsr":
+            X = X.copy()
+            X.check_format()
+        X = X.tocoo()
+        X = coo_array((_floating(X.data), (X.row, X.col)), X.shape).tocsr()  # the constructor checks the indices
+    return compressed(X.data, X.indices, X.indptr, X.shape, X.format == "csc")
+
+
+def _from_torch(X: Tensor) -> Matrix:
+    if X.is_complex():
+        raise ValueError("Complex data not supported: X must be real.")
+    X = X.detach() if X.dtype in (torch.float32, torch.float64) else X.detach().to(torch.float64)
+    if X.layout == torch.strided:
+        return _dense(X)
+    if X.layout in (torch.sparse_csr, torch.sparse_csc):
+        by_columns = X.layout == torch.sparse_csc
+        index = (X.row_indices(), X.ccol_indices()) if by_columns else (X.col_indices(), X.crow_indices())
+        indices, starts = (part.cpu().numpy() for part in index)
+        return compressed(X.values().cpu().numpy(), indices, starts, X.shape, by_columns).to(X.device)
+    from scipy.sparse import coo_array
+
+    entries = X.cpu().to_sparse_coo()
+    return _from_scipy(coo_array((entries._values().numpy(), tuple(entries._indices().numpy())), X.shape)).to(X.device)
+
+
+def as_matrix(X: Any) -> Matrix:
+    if isinstance(X, Matrix):  # from a reader, which has checked it
+        return X
+    if torch.is_tensor(X) or (hasattr(X, "tocoo") and hasattr(X, "format")):
+        if X.ndim != 2:
+            raise ValueError(f"X must have 2 dimensions, not shape {tuple(X.shape)}. Reshape your data.")
+        if max(X.shape) > MAX_SIDE:
+            raise ValueError(f"X has shape {tuple(X.shape)}, and the limit for either side is {MAX_SIDE:,}.")
+        matrix = _from_torch(X) if torch.is_tensor(X) else _from_scipy(X)
+    else:
+        if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiub") or isinstance(X, np.matrix):
+            from sklearn.utils import check_array
+
+            limits = {"ensure_all_finite": False, "ensure_min_samples": 0, "ensure_min_features": 0}
+            X = check_array(X, accept_sparse=True, input_name="X", **limits)
+            return as_matrix(X if hasattr(X, "tocoo") else _floating(X))
+        X = _floating(X)
+        X = X if X.flags.aligned and (X.flags.c_contiguous or X.flags.f_contiguous) else np.array(X, order="C")
+        X = X.copy() if min(X.strides) < 0 else X  # a reversed axis of length 1 still counts as contiguous
+        matrix = _dense(from_numpy(X), _is_mapped(X))
+    # The solvers need these sums anyway, and one bad entry spoils them.
+    if not math.isfinite((matrix if matrix.has_columns else matrix.T).moments()[1].sum()):
+        raise ValueError("X contains NaN or infinity, or a value too large to square. Drop or impute those entries.")
+    return matrix
+
+
+def as_vector(name: str, values: Any, length: int, device: torch.device, several: bool = False) -> Tensor:
+    """Finite float64 numbers, one (or one row, if `several`) for each sample."""
+    if not torch.is_tensor(values):
+        if hasattr(values, "tocoo"):
+            raise ValueError(f"{name} must be dense, not a sparse matrix.")
+        try:
+            values = np.asarray(values)
+            values = torch.from_numpy(np.array(values, None if values.dtype.kind == "c" else np.float64, order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must hold numbers: {error}") from error
+    if values.is_complex():
+        raise ValueError(f"Complex data not supported: {name} must be real.")
+    if values.ndim not in (1, 1 + several) or len(values) != length or 0 in values.shape[1:]:
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, but X has {length} samples. Give one for each.")
+    vector: Tensor = values.detach().to(device, torch.float64).contiguous()
+    if not math.isfinite(vector.square().sum()):
+        raise ValueError(f"{name} contains NaN or infinity, or a value too large to square.")
+    return vector

@@ -1,0 +1,187 @@
+"""The quadratic of a linear model, with Q₀ = AᵀWA and image A·a − target. A is X in the primal and Xᵀ in the dual.
+
+If A is split by rows, Gram blocks are sums over the ranks. If it is split by columns, each rank owns some
+coordinates and all hold the whole image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._compute import Columns, Lines, backend
+from .._matrix import Data
+from .._objectives.terms import Terms
+from .quadratic import Explicit, Point, Quadratic
+
+
+class Design(Quadratic):
+    def __init__(self, data: Data, weights: Tensor | None = None) -> None:
+        super().__init__(data.shape[1], data.local.shape[0], data.comm, data.local.device)
+        self.data, self.matrix, self.weights = data, data.local, weights
+        self.mean: Tensor | None = None  # of the stored features, if they are centred
+        self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
+        self._prepared: tuple[Tensor, Tensor] | None = None
+        self._curvature: Tensor | None = None
+
+    @classmethod
+    def primal(cls, data: Data, weights: Tensor | None, intercept: bool, may_shift: bool = True) -> Design:
+        if not intercept:
+            return cls(data, weights)
+        centred = data.centred(weights, may_shift)
+        design = cls(centred.data, weights)
+        design.mean, design.shift, design._curvature = centred.mean, centred.shift, centred.scatter
+        design.lift = torch.stack([centred.mean, torch.zeros_like(centred.mean)], 1)
+        design.mixing[0, 0] = -centred.weight
+        return design
+
+    @classmethod
+    def dual(cls, data: Data, weights: Tensor, intercept: bool) -> Design:
+        """Centring leaves a model with an intercept as it is, and makes its dual much better conditioned."""
+        if not intercept:
+            return cls(data.T)
+        centred = data.centred(weights)
+        design, mean = cls(centred.data.T), centred.mean
+        design.mean, design.shift = mean, centred.shift
+        products = design.data.correlate(design.data.mine(mean))
+        design.lift = torch.stack([torch.ones_like(products), products], 1)
+        design.mixing = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
+        return design
+
+    @property
+    def curvature(self) -> Tensor:
+        if self._curvature is None:
+            squares = self.comm.total(self.data.part(self.matrix.moments(self.weights)[1]))
+            if self.lift is not None:
+                squares = (squares + ((self.lift @ self.mixing) * self.lift).sum(1)).clamp(min=0)
+            self._curvature = squares
+        return self._curvature
+
+    def stiffened(self, stiffness: float) -> Quadratic:
+        other = super().stiffened(stiffness)
+        assert isinstance(other, Design)
+        other._curvature = self.curvature + stiffness
+        return other
+
+    def block(self, which: Tensor) -> Tensor:
+        if self.data.by == "rows" or self.comm.size == 1:
+            return super().block(which)
+        span = self.data.span  # the columns are on different ranks
+        mine = (which >= span.start) & (which < span.stop)
+        columns = self.zeros(self.image_size, len(which))
+        columns[:, mine] = self.matrix.take(which[mine] - span.start).dense().double()
+        columns = self.comm.total(columns)
+        return self._lifted(
+            columns.T @ (columns if self.weights is None else columns * self.weights[:, None]), which, which
+        )
+
+    def _weighted(self, image: Tensor) -> Tensor:
+        return image if self.weights is None else image * self.weights
+
+    def prepare(self, which: Tensor) -> None:
+        if self._prepared is None or self._prepared[0] is not which:
+            self._prepared = which, self.matrix.gram(which, self.weights)
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        self.prepare(which)
+        assert self._prepared is not None
+        gram, self._prepared = self._prepared[1], None
+        gradients = [self.matrix.correlate(self._weighted(point.image), which) for point in points]
+        gram, gradients = self._summed(gram, gradients, meanwhile)
+        return self._lifted(gram, which, which), [
+            self._pulled(g, which, p) for g, p in zip(gradients, points, strict=True)
+        ]
+
+    def _summed(
+        self, gram: Tensor, others: list[Tensor], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """One all-reduce for a triangle of `gram` and everything in `others`."""
+        if self.comm.group is None:
+            return gram, others
+        triangle, *others = self.comm.sum(backend(gram).pack(gram), *others, meanwhile=meanwhile)
+        return backend(gram).unpack(triangle, len(gram)), others
+
+    def extension(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+        """The Hessian's blocks [new, old] and [new, new], in one all-reduce."""
+        side = self.matrix.cross(new, old, self.weights) if len(old) else self.zeros(len(new), 0)
+        corner, (side,) = self._summed(self.matrix.gram(new, self.weights), [side])
+        return self._lifted(side, new, old), self._lifted(corner, new, new)
+
+    def whole_gram(self, rough: bool = False) -> Tensor:
+        return self._lifted(self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None))
+
+    def condensed(self, start: Point) -> Explicit:
+        """The same function as a whole Gram matrix, for one all-reduce. `start` is the point with zero coefficients."""
+        weighted = self._weighted(start.image)
+        sums = [self.matrix.correlate(weighted), weighted @ start.image]
+        if "gram" in self.kept:
+            sums = list(self.comm.sum(*sums))
+        else:
+            gram, sums = self._summed(self.matrix.gram(None, self.weights), sums)
+            self.kept["gram"] = self._lifted(gram, slice(None), slice(None))
+        explicit = Explicit(self.kept["gram"], *sums)
+        explicit.kept = self.kept.setdefault("condensed", {})
+        return explicit
+
+    def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
+        weighted = self._weighted(point.image)
+        energy = weighted @ point.image
+        correlations = self.matrix.correlate(weighted) if energy else self.zeros(self.matrix.shape[1])
+        gradient, energy = self.comm.sum(self.data.part(correlations), self.data.share(energy))
+        if self.lift is not None:
+            energy = (energy + point.pull @ (point.coefficients @ self.lift)).clamp(min=0)
+        return self._pulled(gradient, slice(None), point), energy
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        if self.data.by == "rows" or self.comm.size == 1:
+            self.matrix.add_times(image, which, change)
+        else:
+            image += self.data.times(self.zeros(self.size).index_add_(0, which, change))
+
+    def direction(self, coefficients: Tensor) -> Point:
+        """The change in a point that a change of `coefficients` makes."""
+        return Point(coefficients, self.data.times(coefficients), self.pull_of(coefficients))
+
+    def pull_of(self, coefficients: Tensor) -> Tensor:
+        return self.zeros(2) if self.lift is None else self.mixing @ (coefficients @ self.lift)
+
+    def whole_image(self, image: Tensor) -> Tensor:
+        return self.data.whole(image)
+
+    def my_image(self, whole: Tensor) -> Tensor:
+        return self.data.mine(whole)
+
+    def columns(self, lines: Lines, which: Tensor | slice, terms: Terms) -> Columns:
+        """The problem on the coordinates `which`, given their whole columns as `lines`, on those lines' device."""
+        device = lines.values.device
+        weights = None if self.weights is None else self._whole_weights.to(device)
+        lift = None if self.lift is None else self.lift[which].to(device)
+        return Columns(
+            lines, terms[which].to(device), self.curvature[which].to(device), weights, lift, self.mixing.to(device)
+        )
+
+    @cached_property
+    def _whole_weights(self) -> Tensor:
+        assert self.weights is not None
+        return self.data.whole(self.weights)
+
+    @cached_property
+    def rank_counts(self) -> Tensor:
+        """Stored entries of each column on each rank: shape (ranks, size)."""
+        if not self.matrix.sparse:
+            return torch.tensor(self.data.sizes, device=self.device)[:, None].expand(-1, self.size)
+        return torch.stack(self.comm.gather(self.matrix.column_counts().int(), [self.size] * self.comm.size))
+
+
+def gram_passes(data: Data, columns: int, entries: float) -> float:
+    """Roughly what the Gram matrix of some columns of `data` costs, counted in passes over those columns."""
+    if not entries:
+        return columns**2
+    dense = 2 + columns**2 * data.shape[0] / (12 * entries)  # matrix products run an order faster than a pass
+    sparse = 4 + 0.7 * entries / data.shape[0]
+    return columns**2 / entries + (min(dense + 4, sparse) if data.local.sparse else dense)

@@ -1,0 +1,171 @@
+"""The quadratic of a kernel model. Its image is K·a, and K is only ever computed a few rows at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._compute import Lines
+from .._matrix import Data, Matrix
+from .._matrix.transfer import gather_lines
+from .._objectives.kernels import Kernel
+from .quadratic import Point, Quadratic
+
+_TILE = 2**19  # kernel values made at once: few enough to stay in cache from the product to the sum
+_ROWS = 512  # the most rows in a tile
+
+
+def squares(samples: Matrix) -> Tensor:
+    return samples.T.moments()[1]
+
+
+def tiles(kernel: Kernel, left: Matrix, right: Matrix) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The kernel matrix between two sets of samples, in pieces."""
+    rows = max(1, min(_ROWS, left.shape[0]))
+    columns = max(1, min(_TILE // rows, 8 * _TILE * max(1, right.shape[0]) // max(1, right.entries)))
+    lefts = [(first, left.between(first, first + rows)) for first in range(0, left.shape[0], rows)]
+    lefts = [(first, piece.for_products()) for first, piece in lefts] if left.entries <= 4 * _TILE else lefts
+    for start in range(0, right.shape[0], columns):
+        chunk, across = right.between(start, start + columns).for_products(), slice(start, start + columns)
+        for first, piece in lefts:
+            down = slice(first, first + rows)
+            yield down, across, kernel(piece.inner(chunk), squares(left)[down, None], squares(right)[across])
+
+
+def kernel_times(kernel: Kernel, left: Matrix, right: Matrix, factors: Tensor) -> Tensor:
+    """K(right, left)·factors"""
+    result = factors.new_zeros(right.shape[0], *factors.shape[1:])
+    for down, across, tile in tiles(kernel, left, right):
+        result[across] += tile.T @ factors[down]
+    return result
+
+
+class _RowCache:
+    """The most recently used rows of the kernel matrix."""
+
+    def __init__(self, samples: int, width: int, budget: int, device: torch.device) -> None:
+        slots = min(samples, budget // (8 * max(1, width)))
+        self.rows = torch.empty(slots, width, dtype=torch.float64, device=device)  # untouched pages cost nothing
+        self.slot = torch.full((samples + 1,), -1, device=device)  # the last entry takes the writes for empty slots
+        self._sample = torch.full((slots,), samples, device=device)
+        self._used, self._clock = torch.zeros_like(self._sample), 0
+
+    def admit(self, which: Tensor, missing: Tensor) -> Tensor:
+        """Mark `which` as used, and return slots for as many of `missing` as fit."""
+        self._clock += 1
+        held = self.slot[which]
+        self._used[held[held >= 0]] = self._clock
+        room = min(len(missing), len(self.rows) - (len(which) - len(missing)))
+        slots = self._used.argsort(stable=True)[:room]
+        self.slot[self._sample[slots]] = -1
+        self.slot[missing[:room]], self._sample[slots], self._used[slots] = slots, missing[:room], self._clock
+        return slots
+
+
+class KernelQuadratic(Quadratic):
+    def __init__(self, data: Data, kernel: Kernel, intercept: bool) -> None:
+        super().__init__(data.shape[0], data.local.shape[0], data.comm, data.local.device)
+        self.data, self.kernel = data, kernel
+        self._squares = self.comm.total(data.T.part(squares(data.local)))
+        self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
+        if not self._diagonal.square().sum().isfinite():
+            raise ValueError("The kernel overflows on X. Scale the features, or lower gamma or degree.")
+        if intercept:
+            self.lift = torch.stack([torch.ones_like(self._squares), torch.zeros_like(self._squares)], 1)
+            self.mixing = self._squares.new_tensor([[0, -1], [-1, 0]])
+
+    @property
+    def curvature(self) -> Tensor:
+        return self._diagonal + self.mixing[0, 0]
+
+    def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
+        image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
+        return self._pulled(image, slice(None), point), point.coefficients @ image
+
+    def whole_image(self, image: Tensor) -> Tensor:
+        return self.data.whole(image)
+
+    def my_image(self, whole: Tensor) -> Tensor:
+        return self.data.mine(whole)
+
+
+class SplitFeatures(KernelQuadratic):
+    """The thesis's layout: one all-reduce sums whole rows of X·Xᵀ, and every rank applies the kernel function."""
+
+    _last: tuple[Tensor, Tensor] | None = None
+
+    def _rows(self, which: Tensor) -> Tensor:
+        if self._last is None or self._last[0] is not which:
+            samples = self.data.local
+            products = self.comm.total(samples.T.take(which).T.inner(samples))
+            self._last = which, self.kernel(products, self._squares[which, None], self._squares)
+        return self._last[1]
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        gram = self._lifted(self._rows(which)[:, which], which, which)
+        return gram, [self._pulled(point.image[which], which, point) for point in points]
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        if self._last is not None and self._last[0] is which:
+            image += change @ self._last[1]
+            return
+        for chosen, factors in zip(which.split(_ROWS), change.split(_ROWS), strict=True):
+            image += factors @ self._rows(chosen)
+
+
+class SplitSamples(KernelQuadratic):
+    """The ranks share the chosen samples, and each computes kernel rows for its own samples alone."""
+
+    _last: tuple[Tensor, Matrix] | None = None
+    _cache: _RowCache | None = None
+
+    def cache_rows(self, budget: int) -> None:
+        if self._cache is None:
+            self._cache = _RowCache(self.size, self.image_size, budget, self.device)
+
+    def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
+        """The samples `which`, in rising order, on every rank; and their entries of each image."""
+        span, local = self.data.span, self.data.local
+        if self.comm.group is None:
+            return local.T.take(which).T, [image[which] for image in images]
+        edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
+        here = slice(*edges[self.comm.rank : self.comm.rank + 2])
+        mine = which[here] - span.start
+        taken, values = local.T.take(mine).T, self.zeros(len(images), len(which))
+        for row, image in zip(values, images, strict=True):
+            row[here] = image[mine]
+        if self.data.entries > 0.05 * self.size * local.shape[1]:  # dense enough to go with the sums
+            block = self.zeros(len(which), local.shape[1])
+            block[here] = taken.dense()
+            block, values = self.comm.sum(block, values)
+            return Matrix(Lines(block, local.shape[1])), list(values)
+        entries = self.zeros(self.comm.size)
+        entries[self.comm.rank] = taken.entries
+        entries, values = self.comm.sum(entries, values)
+        shapes = [(last - first, local.shape[1]) for first, last in zip(edges, edges[1:], strict=False)]
+        return Matrix(Lines.joined(gather_lines(self.comm, taken.rows, shapes, entries.long().tolist()))), list(values)
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        samples, images = self.samples(which, [point.image for point in points])
+        self._last, norms = (which, samples), self._squares[which]
+        gram = self._lifted(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
+        return gram, [self._pulled(image, which, point) for image, point in zip(images, points, strict=True)]
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
+        todo, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
+        if cache is not None:
+            moved, held = which[todo], cache.slot[which[todo]]
+            Matrix(Lines(cache.rows, self.image_size), True).add_times(image, held[held >= 0], change[todo[held >= 0]])
+            todo = todo[held < 0]
+            slots = cache.admit(moved, which[todo])
+        if not len(todo):
+            return
+        for down, across, tile in tiles(self.kernel, samples.T.take(todo).T, self.data.local):
+            image[across] += change[todo[down]] @ tile
+            if cache is not None and len(kept := slots[down]):
+                cache.rows[:, across].index_copy_(0, kept, tile[: len(kept)])

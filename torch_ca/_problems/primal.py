@@ -1,0 +1,126 @@
+"""Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
+
+import torch
+from torch import Tensor
+
+from .._compute import backend
+from .._objectives.terms import L1, LOWER, RADIUS, Terms
+from .design import Design
+from .problem import Answer, Certificate, Problem
+from .quadratic import Explicit, Point
+
+_MOST_FREE = 4096  # unpenalised coordinates whose Gram matrix a certificate may invert
+
+
+def pseudo_inverse(gram: Tensor) -> Tensor:
+    """Of one Gram matrix or a batch. Rank is judged after scaling the diagonal to 1, so units do not matter."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
+    scale = scale[..., None] * scale[..., None, :]
+    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale  # type: ignore[no-any-return]
+
+
+class Primal(Problem):
+    form = "primal"
+
+    def __init__(self, design: Design, target: Tensor, terms: Terms, scale: float = 1.0) -> None:
+        super().__init__(design, terms, scale)
+        self.design = design
+        weights = torch.ones_like(target) if design.weights is None else design.weights
+        total = weights.sum()
+        mean = (weights @ target / total).nan_to_num(0.0) * (design.mean is not None)
+        sums = design.data.share(torch.stack([total, mean, weights @ (target - mean) ** 2]))
+        totals, means, scatters = torch.stack(design.comm.gather(sums, [3] * design.comm.size)).T
+        self.weight = float(totals.sum())
+        self._mean = totals @ means / self.weight
+        self.baseline = float(scatters.sum() + totals @ (means - self._mean) ** 2) / 2
+        self.point.image = self._mean - target
+        self._origin_image = self.point.image.clone()
+        self._inverse: tuple[Tensor, Tensor] | None = None
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._known: tuple[Tensor, Tensor] | None = None
+
+    def condense(self) -> None:
+        """Trade the data for its Gram matrix. Nothing is sent after this."""
+        if not isinstance(self.quadratic, Explicit):
+            start = self.point.zeros()
+            start.image = self._origin_image
+            self.quadratic = self.design.condensed(start)
+            self.point = self.quadratic.move(self.quadratic.origin(), self.point.coefficients)
+
+    def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
+        """`product` is X·coefficients, if the caller has it."""
+        coefficients = self.terms.clip(answer.coefficients.flatten().to(self.quadratic.device))
+        self._known = self._last = None
+        if product is None:
+            self.quadratic.move(self.point, coefficients)
+        else:
+            self.point = Point(coefficients, self._origin_image + product, self.design.pull_of(coefficients))
+
+    def repenalise(self, terms: Terms) -> None:
+        """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
+        self.terms, self._known = terms, self._last
+
+    def largest_factor(self) -> float:
+        """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
+        free, point = self.terms.free(self.size), self.point.copy()
+        gradient = self.quadratic.evaluate(point)[0]
+        if 0 < len(free) <= _MOST_FREE:
+            self.quadratic.assign(point, free, -pseudo_inverse(self.quadratic.block(free)) @ gradient[free])
+            gradient = self.quadratic.evaluate(point)[0]
+        kinks = self.terms.fields[L1] + self.terms.fields[RADIUS]
+        if not kinks.any() or not gradient.any():
+            return 0.0
+        beyond = float(4 * kinks.max() / gradient.abs().max()) * (
+            1 if self.terms.groups is None and len(kinks) == 1 else 1e3
+        )
+        scale = backend(gradient).feasible_scale(self.terms, beyond * gradient)
+        return 1 / (beyond * scale)
+
+    def answer(self) -> Answer:
+        coefficients, design = self.point.coefficients.clone(), self.design
+        if design.mean is None or design.shift is None:
+            return Answer(coefficients, design.zeros())
+        return Answer(coefficients, self._mean - (design.mean + design.shift) @ coefficients)
+
+    def certify(self) -> Certificate:
+        terms, coefficients = self.terms, self.point.coefficients
+        self.gradient, energy = self._last = self._known or self.quadratic.evaluate(self.point)
+        self._known = None
+        self.objective = float(energy) / 2 + backend(coefficients).penalty(terms, coefficients)
+        free = terms.free(self.size)
+        if len(free):
+            return Certificate(self.objective, self._bound_with_free(free))
+        return Certificate(self.objective, self._bound(coefficients, self.gradient, float(energy)))
+
+    def _bound(self, coefficients: Tensor, gradient: Tensor, energy: float) -> float:
+        """The dual objective at a multiple of the residual: the one that is feasible, or 1 where that is too."""
+        terms, loops = self.terms, backend(gradient)
+        scales = {loops.feasible_scale(terms, gradient) if terms.sparse else 1.0}
+        if terms.strongly_convex:
+            scales.add(1.0)
+        explained = float(coefficients @ gradient)
+        return max(s * energy * (1 - s / 2) - s * explained - loops.conjugate(terms, gradient, s) for s in scales)
+
+    def _bound_with_free(self, free: Tensor) -> float:
+        """A dual point must be orthogonal to unpenalised columns, so take the residual left once they are refitted.
+
+        One that is held at zero by its sign may correlate one way. With too many of them, the bound is just 0.
+        """
+        coefficients = self.point.coefficients
+        held = (coefficients[free] == 0) & (self.terms[free].fields[LOWER] == 0) & (self.gradient[free] > 0)
+        for _ in range(3):
+            refitted = free[~held]
+            if len(refitted) > _MOST_FREE:
+                break
+            point, gradient = self.point.copy(), self.gradient
+            if len(refitted):
+                if self._inverse is None or not torch.equal(self._inverse[0], refitted):
+                    self._inverse = refitted, pseudo_inverse(self.quadratic.block(refitted))
+                self.quadratic.assign(point, refitted, coefficients[refitted] - self._inverse[1] @ gradient[refitted])
+            gradient, energy = self.quadratic.evaluate(point)
+            wrong = held & (gradient[free] < 0)
+            if not wrong.any():
+                return self._bound(point.coefficients, gradient, float(energy))
+            held &= ~wrong
+        return 0.0

@@ -1,0 +1,92 @@
+"""A problem minimises a quadratic plus separable terms, and proves how close it is."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from .._comm import Communicator
+from .._objectives.terms import Terms
+from .quadratic import Point, Quadratic
+
+
+class Certificate(NamedTuple):
+    objective: float  # of the model
+    bound: float  # no model's objective is lower
+
+
+class Answer(NamedTuple):
+    coefficients: Tensor  # for each feature; for a kernel model, for each sample
+    intercept: Tensor
+    dual: Tensor | None = None
+
+
+class Certifiable(Protocol):
+    """What the driver needs. `scale` turns the objective into the caller's units."""
+
+    baseline: float
+    scale: float
+
+    @property
+    def comm(self) -> Communicator: ...
+
+    def certify(self) -> Certificate: ...
+
+    def answer(self) -> Answer: ...
+
+    def state(self, whole: bool) -> dict[str, Any]: ...
+
+    def load(self, state: dict[str, Any], whole: bool) -> None: ...
+
+
+class Problem:
+    form: str
+    baseline: float  # the objective of the model with zero coefficients
+    gradient: Tensor  # of the quadratic, and the objective, at the last certificate
+    objective: float
+    stiffness = 0.0  # above 0 if the coordinates must sum to zero: the weight of the penalty on their sum
+
+    def __init__(self, quadratic: Quadratic, terms: Terms, scale: float) -> None:
+        self.quadratic, self.terms, self.scale = quadratic, terms, scale
+        self.size = quadratic.size
+        self.point = quadratic.origin()
+
+    @property
+    def comm(self) -> Communicator:
+        return self.quadratic.comm
+
+    def certify(self) -> Certificate:
+        raise NotImplementedError
+
+    def answer(self) -> Answer:
+        raise NotImplementedError
+
+    def start_at(self, answer: Answer) -> None:
+        raise NotImplementedError
+
+    def recentre(self, point: Point) -> Tensor | float:
+        """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""
+        if not self.stiffness:
+            return 0.0
+        change = -self.stiffness * point.pull[1]  # that is Σ a, even where a rank knows only its own coordinates
+        point.pull[0] += change
+        return change
+
+    def saved(self, point: Point, whole: bool) -> list[Tensor]:
+        """Copies on the host. A `whole` image suits any number of ranks, and takes a collective."""
+        image = self.quadratic.whole_image(point.image) if whole else point.image
+        return [part.to("cpu", copy=True) for part in (point.coefficients, image, point.pull)]
+
+    def restored(self, parts: list[Tensor], whole: bool) -> Point:
+        point = Point(*(part.to(self.quadratic.device) for part in parts))
+        point.image = self.quadratic.my_image(point.image) if whole else point.image
+        if (len(point.coefficients), len(point.image)) != (self.size, self.quadratic.image_size):
+            raise ValueError("The saved state is of data with another shape.")
+        return point.copy()
+
+    def state(self, whole: bool) -> dict[str, Any]:
+        return {"point": self.saved(self.point, whole)}
+
+    def load(self, state: dict[str, Any], whole: bool) -> None:
+        self.point = self.restored(state["point"], whole)

@@ -1,0 +1,135 @@
+"""The smooth half of a problem: a quadratic in the coordinates `a`, with Hessian Q₀ + U·M·Uᵀ.
+
+The second term has rank two at most. It carries centring and the dual's intercept, so the data is never rewritten
+for them. U is the `lift`, M the `mixing`, and M·Uᵀa plus an offset is a point's `pull`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._comm import Communicator
+
+
+@dataclass
+class Point:
+    coefficients: Tensor  # whole, on every rank
+    image: Tensor  # the coefficients as the data sees them, such as the residual; it may be split over ranks
+    pull: Tensor
+
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.coefficients, self.image, self.pull
+
+    def copy(self) -> Point:
+        return Point(*(part.clone() for part in self.parts()))
+
+    def zeros(self) -> Point:
+        return Point(*map(torch.zeros_like, self.parts()))
+
+    def add(self, other: Point, factor: float | Tensor) -> Point:
+        for mine, theirs in zip(self.parts(), other.parts(), strict=True):
+            mine += factor * theirs
+        return self
+
+
+class Quadratic:
+    def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
+        self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
+        self.lift: Tensor | None = None
+        self.mixing = self.zeros(2, 2)
+        self.kept: dict[str, Any] = {}  # what solvers have gathered, for later problems on the same data
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def origin(self) -> Point:
+        return Point(self.zeros(self.size), self.zeros(self.image_size), self.zeros(2))
+
+    @property
+    def curvature(self) -> Tensor:
+        """The Hessian's diagonal."""
+        raise NotImplementedError
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The Hessian's block for distinct coordinates, and the gradient there at each point."""
+        raise NotImplementedError
+
+    def block(self, which: Tensor) -> Tensor:
+        return self.gather(which, [])[0]
+
+    def stiffened(self, stiffness: float) -> Quadratic:
+        """With stiffness·(Σ a)²/2 added. The lift's first column must be all ones."""
+        other = copy(self)
+        other.mixing, other.kept = self.mixing.clone(), {}
+        other.mixing[0, 0] += stiffness
+        return other
+
+    def prepare(self, which: Tensor) -> None:
+        """Do ahead of time the part of `gather` that does not depend on the points."""
+
+    def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The whole gradient, and twice the value."""
+        raise NotImplementedError
+
+    def whole_image(self, image: Tensor) -> Tensor:
+        return image
+
+    def my_image(self, whole: Tensor) -> Tensor:
+        return whole
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        raise NotImplementedError
+
+    def assign(self, point: Point, which: Tensor, values: Tensor) -> None:
+        """Set some coordinates of `point`."""
+        change = values - point.coefficients[which]
+        point.coefficients[which] = values
+        self._add_to_image(point.image, which, change)
+        if self.lift is not None:
+            point.pull += self.mixing @ (change @ self.lift[which])
+
+    def move(self, point: Point, coefficients: Tensor) -> Point:
+        """Set all coordinates of `point`."""
+        which = (coefficients != point.coefficients).nonzero()[:, 0]
+        if len(which):
+            self.assign(point, which, coefficients[which])
+        return point
+
+    def _lifted(self, block: Tensor, left: Tensor | slice, right: Tensor | slice) -> Tensor:
+        return block if self.lift is None else torch.addmm(block, self.lift[left] @ self.mixing, self.lift[right].T)
+
+    def _pulled(self, gradient: Tensor, which: Tensor | slice, point: Point) -> Tensor:
+        return gradient if self.lift is None else torch.addmv(gradient, self.lift[which], point.pull)
+
+
+class Explicit(Quadratic):
+    """aᵀ·gram·a/2 + slope·a + energy/2, held whole by every rank, so that nothing needs sending."""
+
+    def __init__(self, gram: Tensor, slope: Tensor, energy: Tensor | float = 0.0) -> None:
+        super().__init__(len(gram), 0, Communicator(), gram.device)
+        self.gram, self._slope, self._energy = gram, slope, energy
+
+    @property
+    def curvature(self) -> Tensor:
+        return self.gram.diagonal()
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        rows = self.gram[which]
+        return rows[:, which], [torch.addmv(self._slope[which], rows, point.coefficients) for point in points]
+
+    def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
+        gradient = torch.addmv(self._slope, self.gram, point.coefficients)
+        return gradient, (point.coefficients @ (gradient + self._slope) + self._energy).clamp(min=0)
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        pass

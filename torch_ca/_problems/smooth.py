@@ -1,0 +1,75 @@
+"""A smooth loss of the scores X·Wᵀ + b, plus a penalty on W: what Newton's method works on."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._comm import Communicator
+from .._compute import backend
+from .._matrix import Data
+from .._objectives.losses import SmoothLoss
+from .._objectives.terms import Terms
+from .problem import Answer, Certificate
+
+
+class Smooth:
+    """`loss` covers this rank's rows. `terms` is one row for all coefficients, with an L1 part, an L2 part or both."""
+
+    form = "primal"
+
+    def __init__(self, data: Data, loss: SmoothLoss, terms: Terms, intercept: bool, scale: float = 1.0) -> None:
+        self.loss, self.terms, self.fit_intercept, self.scale = loss, terms, intercept, scale
+        self.mean = self.shift = loss.costs.new_zeros(data.shape[1])
+        if intercept:
+            data, self.shift, self.mean, *_ = data.centred(loss.costs)
+        self.data, (self._totals,) = data, self.summed(loss.totals(), data=data)
+        start, self.baseline = loss.constant_model(self._totals, intercept)
+        self.objective = self.baseline
+        self.coefficients, self.intercept = start.new_zeros(loss.outputs, data.shape[1]), start
+        self.scores = start.repeat(data.local.shape[0], 1)
+
+    @property
+    def comm(self) -> Communicator:
+        return self.data.comm
+
+    def summed(self, *parts: Tensor, data: Data | None = None) -> list[Tensor]:
+        """Sums over this rank's rows, completed over all rows."""
+        data = data or self.data
+        return list(data.comm.sum(*parts) if data.by == "rows" else parts)
+
+    def penalty(self, coefficients: Tensor) -> float:
+        return backend(coefficients).penalty(self.terms, coefficients.flatten())  # type: ignore[no-any-return]
+
+    def scores_of(self, coefficients: Tensor, intercept: Tensor) -> Tensor:
+        return self.data.times(coefficients.T) + intercept
+
+    def start_at(self, answer: Answer) -> None:
+        self.coefficients = answer.coefficients.to(self.mean.device, copy=True).view_as(self.coefficients)
+        if self.fit_intercept:
+            self.intercept = answer.intercept.to(self.mean.device).flatten() + self.coefficients @ self.shift
+        self.scores = self.scores_of(self.coefficients, self.intercept)
+
+    def answer(self) -> Answer:
+        intercept = self.intercept - self.coefficients @ self.shift
+        return Answer(self.coefficients.clone(), intercept - intercept.mean() * (len(intercept) > 1))
+
+    def certify(self) -> Certificate:
+        loss, loops, terms = self.loss, backend(self.scores), self.terms
+        self.slopes, self.curvatures = loss.derivatives(self.scores)
+        value, imbalance = self.summed(loss.value(self.scores), loss.imbalance(self.slopes))
+        self.objective = float(value) + self.penalty(self.coefficients)
+        dual = loss.balanced(self.slopes, imbalance, self._totals) if self.fit_intercept else self.slopes
+        gradient = self.data.correlate(dual).flatten()
+        scales = sorted({loops.feasible_scale(terms, gradient)} | ({1.0} if terms.strongly_convex else set()))
+        (conjugates,) = self.summed(torch.stack([loss.conjugate(scale * dual) for scale in scales]))
+        bounds = [-c - loops.conjugate(terms, gradient, s) for c, s in zip(conjugates.tolist(), scales, strict=True)]
+        return Certificate(self.objective, max(bounds))
+
+    def state(self, whole: bool) -> dict[str, Any]:
+        scores = self.data.whole(self.scores) if whole else self.scores
+        return {"model": [part.to("cpu", copy=True) for part in (self.coefficients, self.intercept, scores)]}
+
+    def load(self, state: dict[str, Any], whole: bool) -> None:
+        self.coefficients, self.intercept, scores = (part.to(self.mean.device, copy=True) for part in state["model"])
+        self.scores = self.data.mine(scores) if whole else scores
