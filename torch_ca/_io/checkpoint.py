@@ -1,0 +1,164 @@
+"""Checkpoints of a fit: its finished solves, and the state of the one under way, in a form that suits any ranks.
+
+Only rank 0 touches the file, so the ranks need no shared disk.
+"""
+
+import io
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import number
+from .._comm import Communicator
+from .._matrix import Data
+from .archive import PathLike, read_archive, write_archive
+
+_KIND, _VERSION = "checkpoint", 1
+_STOP = 2.0  # a vote above what the clock can cast, which only rank 0 reads
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Save to `path` every `every` seconds, and on SIGTERM or Ctrl-C. The same fit resumes from it."""
+
+    path: PathLike
+    every: float = 60.0
+
+    def __post_init__(self) -> None:
+        number("every", self.every)
+
+
+def _probe(count: int, device: torch.device) -> Tensor:
+    return torch.arange(1, count + 1, dtype=torch.float64, device=device).mul_(12.9898).sin_().add_(0.1)
+
+
+def fingerprint(data: Data, vectors: Sequence[Tensor]) -> dict[str, Any]:
+    """Weighted sums that do not depend on how the data is split, each with the size of its rounding errors."""
+    rows, columns = (_probe(count, data.local.device) for count in data.shape)
+    parts = [data.times(columns)] + [vector.reshape(len(vector), -1 if len(vector) else 1).sum(1) for vector in vectors]
+    sums = torch.stack([torch.stack([part @ data.mine(rows), part.abs().sum()]) for part in parts])
+    return {"shape": list(data.shape), "sums": data.comm.total(data.share(sums)).tolist()}
+
+
+def require_same_data(what: str, theirs: dict[str, Any], mine: dict[str, Any]) -> None:
+    if theirs["shape"] != mine["shape"]:
+        raise ValueError(f"{what} is of other data, with shape {tuple(theirs['shape'])}, not {tuple(mine['shape'])}.")
+    for name, (old, size), (new, _) in zip(("X", "y", "sample_weight"), theirs["sums"], mine["sums"], strict=True):
+        if abs(old - new) > 1e-12 * size:
+            raise ValueError(f"{what} is of other data: {name} differs.")
+
+
+def _compact(value: Any) -> Any:
+    """Paths keep many answers that are mostly zeros."""
+    return {
+        "size": list(value.shape),
+        "where": (where := value.flatten().nonzero()[:, 0].cpu()),
+        "values": value.flatten().cpu()[where],
+    }
+
+
+def _expanded(saved: dict[str, Any], device: torch.device) -> Tensor:
+    flat = torch.zeros(math.prod(saved["size"]), dtype=torch.float64).index_copy_(0, saved["where"], saved["values"])
+    return flat.view(saved["size"]).to(device)
+
+
+class Checkpointer:
+    def __init__(
+        self, settings: Checkpoint, comm: Communicator, device: torch.device, identity: dict[str, Any]
+    ) -> None:
+        """`identity` has the fit's "settings" and "data", which a checkpoint must match, and its "choices" to keep."""
+        self._path, self._every, self._comm, self._device = settings.path, settings.every, comm, device
+        self._saved_at, self._signal = time.monotonic(), 0
+        self._content: dict[str, Any] = {**identity, "finished": [], "unfinished": None}
+        saved = None
+        with comm.together():
+            if comm.rank == 0 and os.path.exists(self._path):
+                saved = read_archive(self._path, _KIND, _VERSION)
+                self._require_match(saved)
+            elif comm.rank == 0:  # better to learn now than in a minute that the place cannot be written
+                write_archive(self._path, _KIND, _VERSION, self._content)
+        if comm.size > 1:
+            torch.save(saved, buffer := io.BytesIO())
+            message = comm.gather(torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8))[0]
+            saved = torch.load(io.BytesIO(message.numpy().tobytes()), weights_only=True)
+        self._content = {key: saved[key] for key in self._content} if saved else self._content
+        self.choices: dict[str, Any] = self._content["choices"]
+
+    def _require_match(self, saved: dict[str, Any]) -> None:
+        for name, value in saved["settings"].items():  # a setting that is newer than the file has its old default
+            if (mine := self._content["settings"].get(name)) != value:
+                raise ValueError(
+                    f"The checkpoint {self._path} is of a fit with {name} = {value}, not {mine}. Delete it to start anew."
+                )
+        require_same_data(f"The checkpoint {self._path}", saved["data"], self._content["data"])
+
+    def _ballot(self) -> float:
+        return (
+            _STOP if self._signal else float(self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every)
+        )
+
+    def _votes(self) -> float:
+        return self._ballot() if self._comm.group is None else self._comm.votes
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """While a fit runs, votes ride on its all-reduces, and a first SIGTERM or Ctrl-C waits for the round to end."""
+        main = threading.current_thread() is threading.main_thread()
+        handlers = {kind: signal.getsignal(kind) or signal.SIG_DFL for kind in (signal.SIGINT, signal.SIGTERM) if main}
+
+        def note(kind: int, _: Any) -> None:
+            nonlocal first
+            if self._signal and time.monotonic() - first > 1:  # torchrun passes Ctrl-C on, so it may come twice at once
+                raise KeyboardInterrupt
+            self._signal, first = kind, time.monotonic()
+
+        first, self._comm.ballot = 0.0, self._ballot
+        for kind in handlers:
+            signal.signal(kind, note)
+        try:
+            yield
+            self.save(None)
+        finally:
+            self._comm.ballot = None
+            for kind, handler in handlers.items():
+                signal.signal(kind, handler)
+
+    def due(self) -> bool:
+        return self._votes() > 0
+
+    def save(self, unfinished: dict[str, Any] | None) -> None:
+        stopping = self._votes() >= _STOP
+        self._content["unfinished"] = unfinished
+        with self._comm.together():
+            if self._comm.rank == 0:
+                write_archive(self._path, _KIND, _VERSION, self._content)
+        self._content["unfinished"], self._saved_at, self._comm.votes = None, time.monotonic(), 0.0
+        if stopping and self._signal == signal.SIGTERM:
+            raise SystemExit(128 + signal.SIGTERM)
+        if stopping:
+            raise KeyboardInterrupt(f"The same fit will resume from {self._path}.")
+
+    def add(self, answer: Sequence[Tensor | None], result: dict[str, Any]) -> None:
+        self._content["finished"].append([[None if part is None else _compact(part) for part in answer], result])
+        self._comm.total(torch.zeros(1, device=self._device))  # carries the votes
+        if self.due():
+            self.save(None)
+
+    def finished(self, index: int) -> tuple[list[Any], dict[str, Any]] | None:
+        if index >= len(self._content["finished"]):
+            return None
+        parts, result = self._content["finished"][index]
+        return [part and _expanded(part, self._device) for part in parts], result
+
+    def unfinished(self) -> dict[str, Any] | None:
+        state, self._content["unfinished"] = self._content["unfinished"], None
+        return state  # type: ignore[no-any-return]

@@ -1,0 +1,99 @@
+"""Minimise a small quadratic plus separable terms, given its Gram matrix. Nothing is sent.
+
+Coordinate passes find out which coordinates rest at a kink or a bound. A linear solve then finishes the others,
+which passes alone do slowly when columns are correlated or badly scaled.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compute import Steps, backend
+from .._objectives.terms import Terms
+from ._blocks import Units, plan_steps
+
+_CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited
+
+
+def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
+    """A Cholesky factor, with the least relative damping that a singular matrix needs."""
+    diagonal = hessian.diagonal()
+    while damping < 1e3:
+        damped = hessian.clone()
+        damped.diagonal().copy_(torch.where(diagonal > 0, diagonal * (1 + damping), 1.0))
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        if not failed:
+            return factor  # type: ignore[no-any-return]
+        damping *= 100
+    raise ValueError("The Gram matrix of X overflows. Scale the features.")
+
+
+def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:
+    """Step towards the minimum over the coordinates `which`, keeping their signs. Returns whether a bound stopped it."""
+    terms, start, rows = terms[which], values[which], gram[which]
+    l1, l2, linear, lower, upper, radius = terms.fields
+    block = rows[:, which]
+    hessian, slope = block.clone(), gradient[which] + l2 * start - linear + l1 * start.sign()
+    hessian.diagonal().add_(l2)
+    if terms.groups is not None:
+        norm = terms.group_sums(start * start).sqrt().clamp(min=1e-150)
+        unit = start / norm
+        slope += radius * unit
+        hessian += (radius / norm)[:, None] * (
+            torch.diag(torch.ones_like(unit)) - (terms.groups[:, None] == terms.groups) * unit.outer(unit)
+        )
+    direction = -torch.cholesky_solve(slope[:, None], factorise(hessian, 1e-12))[:, 0]
+    lower, upper = torch.where((l1 > 0) & (start > 0), 0.0, lower), torch.where((l1 > 0) & (start < 0), 0.0, upper)
+    room = (torch.where(direction > 0, upper, lower) - start) / direction
+    reach = float(room.nan_to_num(math.inf).abs().min()) * (1 + 1e-12)
+    if reach >= 1 and terms.groups is None:
+        after = (start + direction).clamp(lower, upper)
+    else:  # going past the first bound, and clipping, often settles many coordinates at once
+        shortest = max(min(reach, 1e-2 if terms.groups is not None else 1), 1e-300)
+        lengths = torch.logspace(math.log10(shortest), 0, 8, dtype=torch.float64, device=gram.device)
+        trials = torch.addr(start, lengths, direction).clamp(lower, upper)
+        changes = trials - start
+        gains = (changes * torch.addmm(gradient[which], changes, block, alpha=0.5)).sum(1)
+        gain, best = (gains + (terms.values(trials) - terms.values(start)).sum(1)).min(0)
+        if not gain < 0:
+            return False
+        after = trials[best]
+    values[which] = after
+    gradient.addmv_(rows.T, after - start)
+    return reach < 1
+
+
+def minimise(
+    gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, random: np.random.Generator
+) -> None:
+    """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
+    loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
+    everything = torch.arange(units.count, device=gram.device)[:, None]
+    curvatures = plan_steps(gram, terms, *units.expand(everything)).curvatures
+
+    def passes(count: int) -> float:
+        order = random.permuted(np.broadcast_to(np.arange(units.count), (count, units.count)), axis=1)
+        chosen = torch.from_numpy(order.reshape(-1)).to(gram.device)
+        positions, starts = units.expand(chosen[:, None])
+        return float(loops.recur(gram, terms, Steps(positions, curvatures[chosen], starts), values, gradient))
+
+    first, count, credit = passes(1), 4, 0.0
+    for _ in range(40):
+        which = terms.interior(values).nonzero()[:, 0]
+        solve = _CALL + len(which) ** 3 / 30 + 8 * size * len(which)
+        visit = size * (len(which) / 2 + 30)
+        count = max(count, min(32, int(solve / visit / 2)))
+        moved = passes(count) / count
+        noise = 1e-30 * float((values * values) @ gram.diagonal())
+        if min(moved, passes(1)) <= max(ratio * first, noise):
+            return
+        credit += 4 * count * visit + _CALL
+        while credit >= solve and not terms.entropy and len(which := terms.interior(values).nonzero()[:, 0]):
+            credit -= solve
+            if not _newton_step(gram, terms, values, gradient, which):
+                if passes(1) <= max(ratio * first, noise):
+                    return
+                break
+        count = min(2 * count, 64)

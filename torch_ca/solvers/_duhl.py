@@ -1,0 +1,204 @@
+"""DuHL, algorithm 2 of Dünner, Parnell and Jaggi (2017): duality gaps choose the columns to keep in fast memory.
+
+The paper's unit A is where the data lies (a disk or the host), unit B is `device`, and z is the gap memory.
+"""
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import choice, number, whole
+from .._comm.launch import find_device
+from .._compute import backend
+from .._problems.problem import Certificate, Problem
+from .._problems.quadratic import Point
+from ._owning import OwningRun
+from ._resident import Resident
+from ._run import Run, Solver, budget_bytes
+
+_REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
+
+
+@dataclass(frozen=True)
+class DuHL(Solver):
+    """Each rank keeps `memory_budget` (bytes, text such as "512MB", or a share of its data) resident on `device`.
+
+    A round takes up to `passes` passes over the resident columns. Meanwhile a background worker refreshes the
+    remembered gaps; or, for a repeatable fit, `refresh` is the share of them to refresh in each round.
+    `selection` offers the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance" sampling.
+    """
+
+    memory_budget: int | float | str = 0.25
+    device: str | torch.device | None = None
+    selection: str = "gaps"
+    refresh: float | None = None
+    passes: int = 4
+
+    _split = "columns"
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
+        choice("selection", self.selection, ("gaps", "exact", "sequential", "random", "importance"))
+        whole("passes", self.passes)
+        if self.refresh is not None:
+            number("refresh", self.refresh, positive=True, most=1)
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        return DuHLRun(problem, seed, self)
+
+
+class DuHLRun(OwningRun):
+    name = "DuHL"
+
+    def __init__(self, problem: Problem, seed: int, settings: DuHL) -> None:
+        super().__init__(problem, seed)
+        self.settings, slow = settings, self.design.matrix
+        self.counts = slow.column_counts() if slow.mapped else slow.columns.counts
+        with problem.comm.together():
+            self.fast = slow.device if settings.device is None else find_device(settings.device)
+            budget = budget_bytes(settings.memory_budget, slow.nbytes)
+            largest = int(self.counts.max()) * slow.stored.entry_bytes if len(self.counts) else 0
+            if isinstance(settings.memory_budget, float) and settings.memory_budget == DuHL.memory_budget:
+                budget = max(budget, largest)  # the default must serve data of fewer than four columns too
+            if budget < largest:
+                unit = "feature" if problem.form == "primal" else "sample"
+                raise ValueError(
+                    f"memory_budget is {budget:,} bytes, less than one column: the largest {unit} takes {largest:,}."
+                )
+        if "resident" not in self.design.kept:  # shared by the problems of a path, or of several targets
+            self.design.kept["resident"] = Resident(slow, self.counts, budget, self.fast)
+        self.resident: Resident = self.design.kept["resident"]
+        self.memory: Tensor | None = None
+        self._cursor = 0  # of the sequential rule, or of the refresh
+        self._cycle = torch.from_numpy(np.random.default_rng(seed).permutation(len(self.counts))).to(slow.device)
+        self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0}
+
+    def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
+        which, problem = own + self.span.start, self.problem
+        gradient = self.design._pulled(correlations, which, point)
+        return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
+
+    def _refresh(self, point: Point, own: Tensor) -> None:
+        """Recompute some remembered gaps from the slow memory."""
+        assert self.memory is not None
+        slow = self.design.matrix
+        self.memory[own] = self._gaps(point, own, slow.correlate(self.design._weighted(point.image), own))
+        entries = int(self.counts[own].sum()) if slow.has_columns else slow.entries
+        self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
+
+    def _stalest(self, count: int) -> Tensor:
+        """Coordinates outside the block: the next to be copied in, which may no longer deserve it, and others in turn."""
+        assert self.memory is not None
+        outside = ~self.resident.holds
+        best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 2, len(outside)))
+        urgent = best.indices[best.values > 0]
+        outside[urgent] = False
+        turn = outside[self._cycle.roll(-self._cursor)].nonzero()[: count - len(urgent), 0]
+        others = self._cycle[(turn + self._cursor) % max(1, len(outside))]
+        self._cursor = (self._cursor + int(turn[-1]) + 1) % len(outside) if len(turn) else self._cursor
+        return torch.cat([urgent, others]).sort().values
+
+    def _keep_refreshing(self, point: Point, stop: threading.Event) -> None:
+        """The background worker. It always does one piece, and at most the whole, since `point` stands still."""
+        size, slow = len(self.counts), self.design.matrix
+        piece = max(2, size * _REFRESH_ENTRIES // max(1, slow.entries)) if slow.has_columns else size
+        for _ in range(0, size, piece):
+            self._refresh(point, self._stalest(piece))
+            if stop.is_set():
+                return
+
+    def _ranking(self) -> Tensor:
+        rule, size, device = self.settings.selection, len(self.counts), self.counts.device
+        if rule == "sequential":
+            return torch.arange(size, device=device).roll(-self._cursor)
+        if rule in ("random", "importance"):
+            draws = torch.from_numpy(self.random().exponential(size=size)).to(device)
+            return (draws if rule == "random" else draws / self._curvature[self.span].sqrt()).argsort()
+        assert self.memory is not None
+        if rule == "exact":
+            self._refresh(self.problem.point, torch.arange(size, device=device))
+        # Among equal gaps, zero included, a resident column stays. The rest are taken in a fixed random order.
+        priority = torch.where(self.resident.holds, self.memory.clamp(min=0) * (1 + 1e-9), self.memory)
+        resting = (priority == 0) & self.resident.holds
+        priority = torch.where(resting, self.memory * 1e-200, priority)
+        return self._cycle[priority[self._cycle].argsort(descending=True, stable=True)]
+
+    def _select(self) -> Tensor:
+        ranking = self._ranking()
+        block = ranking[: int((self.counts[ranking].cumsum(0) <= self.resident.capacity).sum())]
+        if self.settings.selection == "sequential" and len(ranking):
+            self._cursor = (self._cursor + len(block)) % len(ranking)
+        return block
+
+    def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Passes over the resident block, in fast memory. Returns the changes to image and pull, and the progress."""
+        point, own, replicas = self.problem.point, self.resident.coordinates, self.problem.comm.size
+        which, home = own + self.span.start, point.image.device
+        columns = self.design.columns(self.resident.lines(), which, self.problem.terms)
+        before = point.coefficients[which]
+        values, image, pull = (part.to(self.fast, copy=True) for part in (before, point.image, point.pull))
+        order, seed = torch.arange(len(own), device=self.fast), int(self.random().integers(2**62))
+        backend(values).descend(columns, order, values, image, pull, self.settings.passes, 1e-6, seed, replicas)
+        after = values.to(home)
+        point.coefficients[which] = after
+        progress = self._curvature[which] @ (after - before) ** 2
+        return (image.to(home) - point.image) / replicas, (pull.to(home) - point.pull) / replicas, progress
+
+    def round(self) -> None:
+        copied, point, settings = self.resident.bytes_copied, self.problem.point, self.settings
+        self.resident.hold(self._select())
+        self.counters["bytes_copied"] += self.resident.bytes_copied - copied
+        if settings.selection == "gaps" and settings.refresh is None:
+            stop = threading.Event()
+            with ThreadPoolExecutor(1, "torch_ca gaps") as pool:
+                worker = pool.submit(self._keep_refreshing, point.copy(), stop)
+                try:
+                    changes = self._solve()
+                finally:
+                    stop.set()
+                worker.result()
+        else:
+            changes = self._solve()
+        self.commit(*changes)
+        if settings.selection == "gaps":
+            assert self.memory is not None
+            own, weighted = self.resident.coordinates, self.design._weighted(point.image).to(self.fast)
+            self.memory[own] = self._gaps(
+                point, own, backend(weighted).dots(self.resident.lines(), weighted).to(own.device)
+            )
+            if settings.refresh is not None:
+                self._refresh(point, self._stalest(math.ceil(settings.refresh * len(self.counts))))
+
+    def certify(self) -> Certificate:
+        """A certificate knows every gap. The repeatable mode takes them just once, so that checks do not steer it."""
+        certificate, problem = super().certify(), self.problem
+        if self.memory is None or self.settings.refresh is None:
+            values, gradient = problem.point.coefficients[self.span], problem.gradient[self.span]
+            self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
+        return certificate
+
+    def state(self, whole: bool) -> dict[str, Any]:
+        state = super().state(whole)
+        if not whole and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
+            state["own"] = [self.memory.to("cpu", copy=True), self.resident.coordinates.cpu(), self._cursor]
+        return state
+
+    def load(self, state: dict[str, Any], whole: bool) -> None:
+        super().load(state, whole)
+        self._cycle = torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(
+            self.counts.device
+        )
+        self.memory = None if whole else self.memory
+        if "own" in state:
+            memory, held, self._cursor = state["own"]
+            self.memory, held = memory.to(self.counts.device, copy=True), held.to(self.counts.device)
+            self.resident.hold(held[:0])
+            rising = (held.diff() < 0).nonzero()[:, 0] + 1  # each batch was appended in rising order
+            for end in [*rising.tolist(), len(held)]:
+                self.resident.hold(held[:end])

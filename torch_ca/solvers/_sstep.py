@@ -1,0 +1,218 @@
+"""s-step block coordinate descent: CA-BCD, CA-BDCD, SA-Lasso, SA-SVM, CA-KRR and CA-KSVM.
+
+They are one method on different problems (Devarakonda, Fountoulakis, Demmel and Mahoney). A round gathers the Gram
+matrix of the distinct coordinates in its `s` blocks, and the steps then index into it, so a repeated coordinate needs
+no correction. The accelerated form keeps the papers' z as `point` and u as `carried`; its answer is θ²·u + z.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import choice, whole
+from .._compute import Momentum, backend
+from .._problems.design import Design
+from .._problems.problem import Problem
+from ._blocks import BlockStream, Units, plan_steps, some_steps
+from ._run import Run, Solver
+from ._tuning import Tuner
+
+_RESTART_EPOCHS = 12  # the shortest stretch between restarts
+_CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
+
+
+@dataclass(frozen=True)
+class SStep(Solver):
+    """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
+
+    The iterates do not depend on `s`. With "auto" it starts from the cost model and follows the timed rounds.
+    `overlap` computes the next round's Gram block while the all-reduce is in flight; "auto" does if that is faster.
+    """
+
+    s: int | str = "auto"
+    block_size: int = 1
+    accelerated: bool = False
+    overlap: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.s != "auto":
+            whole("s", self.s)
+        whole("block_size", self.block_size)
+        choice("accelerated", self.accelerated, (False, True))
+        choice("overlap", self.overlap, ("auto", False, True))
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        return (AcceleratedRun if self.accelerated else SStepRun)(problem, seed, self)
+
+
+class Selection(NamedTuple):
+    first: int
+    count: int
+    coordinates: Tensor
+    positions: Tensor
+    starts: Tensor | None
+
+
+class SStepRun(Run[Problem]):
+    name = "s-step"
+
+    def __init__(self, problem: Problem, seed: int, settings: SStep) -> None:
+        super().__init__(problem, seed)
+        groups = problem.terms.groups
+        self.units = Units(None if groups is None else groups.cpu(), problem.size)
+        self.block_size = min(settings.block_size, self.units.count)
+        self.epoch = -(-self.units.count // self.block_size)  # in steps
+        self.stream = BlockStream(self.units.count, self.block_size, seed)
+        self.steps = self._checked_steps = self._checked_rounds = 0
+        if isinstance(problem.quadratic, Design):
+            _ = problem.quadratic.matrix.columns  # every round reads a few columns, so store them together
+        self.tuner = Tuner(problem, settings.s, settings.overlap, self.block_size * problem.size / self.units.count)
+        self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
+        self.counters["s"] = self.tuner.s
+        self._upcoming: Selection | None = None
+
+    def _selection(self, blocks: np.ndarray, first: int) -> Selection:
+        flat, starts = self.units.expand(torch.from_numpy(blocks))
+        coordinates, positions = flat.unique(return_inverse=True)
+        device = self.problem.quadratic.device
+        starts = None if starts is None else starts.to(device)
+        return Selection(first, len(blocks), coordinates.to(device), positions.to(device), starts)
+
+    def _select(self, first: int) -> Selection:
+        if self._upcoming is not None and self._upcoming[:2] == (first, self.tuner.s):
+            return self._upcoming
+        return self._selection(self.stream.take(first, self.tuner.s), first)
+
+    def _look_ahead(self) -> None:
+        self._upcoming = self._select(self.steps + self.tuner.s)
+        self.problem.quadratic.prepare(self._upcoming.coordinates)
+
+    def round(self) -> None:
+        """Take `s` block steps for one all-reduce."""
+        start = time.perf_counter()
+        self._descend(self._select(self.steps))
+        self.counters["s"] = self.tuner.s
+        self.tuner.observe(time.perf_counter() - start)
+
+    def _descend(self, selection: Selection, recentring: bool = True) -> None:
+        problem, coordinates, point = self.problem, selection.coordinates, self.problem.point
+        meanwhile = self._look_ahead if self.tuner.overlap and recentring else None
+        gram, (gradient,) = problem.quadratic.gather(coordinates, [point], meanwhile)  # the only collective
+        terms, values = problem.terms[coordinates], point.coefficients[coordinates]
+        exact = problem.terms.smooth and not self.units.grouped
+        steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
+        while done < selection.count:
+            # The intercept's multiplier moves after each epoch of steps, wherever in a round that falls.
+            room = self.epoch - self.steps % self.epoch if problem.stiffness and recentring else math.inf
+            count = int(min(selection.count - done, room))
+            backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
+            done, self.steps = done + count, self.steps + count
+            if count == room or done == selection.count:
+                problem.quadratic.assign(point, coordinates, values)
+            if count == room:
+                gradient += problem.recentre(point)
+
+    def due(self) -> bool:
+        """A certificate costs about an epoch and a collective, so checks thin out until both are small beside the rest."""
+        rounds, steps = self.rounds - self._checked_rounds, self.steps - self._checked_steps
+        if rounds < min(_CHECK_ROUNDS, self._checked_rounds) or steps < min(self.epoch, max(self._checked_steps, 64)):
+            return False
+        self._checked_rounds, self._checked_steps = self.rounds, self.steps
+        return True
+
+    def state(self, whole: bool) -> dict[str, Any]:
+        return super().state(whole) | {"steps": [self.steps, self._checked_steps, self._checked_rounds]}
+
+    def load(self, state: dict[str, Any], whole: bool) -> None:
+        super().load(state, whole)
+        self.steps, self._checked_steps, self._checked_rounds = state["steps"]
+        self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None
+
+
+class AcceleratedRun(SStepRun):
+    name = "accelerated s-step"
+
+    def __init__(self, problem: Problem, seed: int, settings: SStep) -> None:
+        super().__init__(problem, seed, settings)
+        self.point, self.carried = problem.point.copy(), problem.point.zeros()
+        self.first_theta = self.theta = self.block_size / self.units.count
+        self.blend = 0.0  # the last step's θ²
+        self.restarts, self.restart_at = 0, _RESTART_EPOCHS * self.epoch
+
+    def _thetas(self, count: int) -> Tensor:
+        thetas, theta = [], self.theta
+        for _ in range(count):
+            thetas.append(theta)
+            theta = theta * (math.sqrt(theta * theta + 4) - theta) / 2
+        self.theta, self.blend = theta, thetas[-1] ** 2
+        return torch.tensor(thetas, dtype=torch.float64, device=self.problem.quadratic.device)
+
+    def _descend(self, selection: Selection, recentring: bool = True) -> None:
+        problem, coordinates, points = self.problem, selection.coordinates, [self.point, self.carried]
+        meanwhile = self._look_ahead if self.tuner.overlap else None
+        gram, (gradient, carried_gradient) = problem.quadratic.gather(coordinates, points, meanwhile)
+        terms, done = problem.terms[coordinates], 0
+        steps = plan_steps(gram, terms, selection.positions, selection.starts)
+        while done < selection.count:
+            count = min(selection.count - done, self.restart_at - self.steps)
+            part, theta = some_steps(steps, done, done + count), self._thetas(count)
+            relative = theta / self.first_theta
+            values, carried = (point.coefficients[coordinates] for point in points)
+            momentum = Momentum(carried, carried_gradient, theta**2, (relative - 1) / theta**2)
+            backend(gram).recur(
+                gram, terms, part._replace(curvatures=part.curvatures * relative), values, gradient, momentum
+            )
+            problem.quadratic.assign(self.point, coordinates, values)
+            problem.quadratic.assign(self.carried, coordinates, carried)
+            done, self.steps = done + count, self.steps + count
+            if self.steps == self.restart_at:
+                gradient += self.blend * carried_gradient
+                carried_gradient.zero_()
+                gradient += self._restart()
+
+    def _restart(self) -> Tensor | float:
+        """Stretches of 1, 2, 1, 4, 1, 2, 1, 8... units suit any conditioning (Fercoq and Qu). They count steps."""
+        self.point.add(self.carried, self.blend)
+        self.point.coefficients = self.problem.terms.clip(self.point.coefficients)
+        for part in self.carried.parts():
+            part.zero_()
+        self.restarts += 1
+        self.theta = self.first_theta
+        self.restart_at += _RESTART_EPOCHS * self.epoch * ((self.restarts + 1) & -(self.restarts + 1))
+        return self.problem.recentre(self.point)
+
+    def settle(self) -> None:
+        answer = self.point.copy().add(self.carried, self.blend)
+        answer.coefficients = self.problem.terms.clip(answer.coefficients)  # it is feasible but for rounding
+        self.problem.point = answer
+
+    def finish(self) -> bool:
+        """The blend of two sequences is not sparse, so end with a plain pass over its non-zeros."""
+        if self.problem.terms.smooth:
+            return False
+        active = self.problem.point.coefficients.cpu() != 0
+        groups = self.problem.terms.groups
+        units = active.nonzero()[:, 0] if groups is None else groups.cpu()[active].unique()
+        steps = self.steps
+        for chunk in units.split(256) if len(units) else ():
+            super()._descend(self._selection(chunk[:, None].numpy(), steps), recentring=False)
+        self.steps = steps
+        self.point, self.carried, self.theta = self.problem.point.copy(), self.carried.zeros(), self.first_theta
+        return True
+
+    def state(self, whole: bool) -> dict[str, Any]:
+        points = [self.problem.saved(point, whole) for point in (self.point, self.carried)]
+        return super().state(whole) | {
+            "points": points,
+            "momentum": [self.theta, self.blend, self.restarts, self.restart_at],
+        }
+
+    def load(self, state: dict[str, Any], whole: bool) -> None:
+        super().load(state, whole)
+        self.point, self.carried = (self.problem.restored(parts, whole) for parts in state["points"])
+        self.theta, self.blend, self.restarts, self.restart_at = state["momentum"]

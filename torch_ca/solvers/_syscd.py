@@ -1,0 +1,132 @@
+"""SySCD, algorithm 1 of Ioannou, Mendler-Dünner and Parnell (2019), with the ranks as one more level above the nodes.
+
+The paper's shared vector v is the image, B is `bucket_size`, and T2, T3 and T4 are `node_rounds`,
+`buckets_per_thread` and `updates_per_bucket`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import whole
+from .._compute import Columns, backend
+from .._compute.threads import side_by_side, thread_count
+from .._matrix.transfer import balanced_sizes
+from .._problems.problem import Problem
+from ._owning import OwningRun
+from ._run import Run, Solver
+from ._topology import cache_line_bytes, memory_nodes, pinned, place
+
+
+@dataclass(frozen=True)
+class SySCD(Solver):
+    """Coordinate descent on all cores. A seed, a thread count and a topology fix the result bit for bit.
+
+    By default `threads` is what the process may use (fewer for small data), a bucket is one cache line of coordinates,
+    `topology` (the CPUs of each NUMA node) is the system's, and a round is one epoch. More threads than cores take
+    turns. With `repartition=False` each thread keeps its buckets.
+    """
+
+    threads: int | None = None
+    bucket_size: int | None = None
+    node_rounds: int = 1
+    buckets_per_thread: int | None = None
+    updates_per_bucket: int | None = None
+    repartition: bool = True
+    topology: Sequence[Sequence[int]] | None = None
+
+    _split = "columns"
+
+    def __post_init__(self) -> None:
+        for name in ("threads", "bucket_size", "node_rounds", "buckets_per_thread", "updates_per_bucket"):
+            if getattr(self, name) is not None or name == "node_rounds":
+                whole(name, getattr(self, name))
+        if self.topology is not None and not (
+            len(self.topology) and all(np.ndim(n) == 1 and len(n) for n in self.topology)
+        ):
+            raise ValueError("topology must list the CPUs of each node, such as [[0, 1], [2, 3]].")
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        return SySCDRun(problem, seed, self)
+
+
+class Node(NamedTuple):
+    cpus: Sequence[int] | None
+    threads: int
+    span: slice
+    columns: Columns
+
+
+class SySCDRun(OwningRun):
+    name = "SySCD"
+
+    def __init__(self, problem: Problem, seed: int, settings: SySCD) -> None:
+        super().__init__(problem, seed)
+        self.settings, self.bucket_size = settings, settings.bucket_size or cache_line_bytes() // 8
+        lines = self.design.matrix.columns
+        threads = settings.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
+        placement = place(threads, settings.topology or memory_nodes())
+        self.counters["threads"] = threads
+        if len(placement) == 1 or not len(lines):
+            self.nodes = [Node(None, threads, self.span, self.design.columns(lines, self.span, problem.terms))]
+            return
+        edges = np.cumsum([0, *balanced_sizes(lines.counts, len(placement))]).tolist()
+
+        def first_touch(k: int) -> Node:  # a page lands on the node of the thread that first writes it
+            with pinned(placement[k][0]):
+                own = torch.arange(edges[k], edges[k + 1], device=self.design.device)
+                columns = self.design.columns(backend(own).take(lines, own), own + self.span.start, problem.terms)
+            return Node(*placement[k], slice(self.span.start + edges[k], self.span.start + edges[k + 1]), columns)
+
+        self.design.columns(lines, slice(0), problem.terms)  # lets its collectives happen on this thread
+        self.nodes = side_by_side(first_touch, len(placement))
+
+    def _deal(self, node: Node, random: np.random.Generator) -> list[np.ndarray]:
+        count, share = -(-len(node.columns.lines) // self.bucket_size), self.settings.buckets_per_thread
+        if self.settings.repartition:
+            hands = np.array_split(random.permutation(count), node.threads)
+        else:
+            hands = [random.permutation(hand) for hand in np.array_split(np.arange(count), node.threads)]
+        return hands if share is None else [np.resize(hand, share if len(hand) else 0) for hand in hands]
+
+    def round(self) -> None:
+        from .._compute.cpu.descent import deal
+
+        point, random, size = self.problem.point, self.random(), self.bucket_size
+        node_replicas = self.problem.comm.size * len(self.nodes)
+        start = torch.cat([point.image, point.pull])
+        shared, progress = [start] * len(self.nodes), 0.0
+
+        def work(task: int) -> tuple[Tensor, Tensor]:
+            k, buckets, seed = tasks[task]
+            node = self.nodes[k]
+            with pinned(node.cpus):
+                order = deal(buckets, size, len(node.columns.lines), self.settings.updates_per_bucket or size, seed)
+                replica, values = _private_copy(shared[k]), point.coefficients[node.span]
+                replicas = node_replicas * node.threads
+                return replica, backend(values).sweep(
+                    node.columns, order.to(values.device), values, replica[:-2], replica[-2:], replicas
+                )
+
+        for _ in range(self.settings.node_rounds):
+            hands = [(k, hand) for k, node in enumerate(self.nodes) for hand in self._deal(node, random)]
+            tasks = [(k, hand, int(random.integers(2**62))) for k, hand in hands]
+            results = side_by_side(work, len(tasks))
+            progress += sum(float(moved) for _, moved in results)
+            for k in range(len(self.nodes)):  # a replica moved σ times as far as its steps, so their sum is the mean
+                shared[k] = _mean([replica for (replica, _), task in zip(results, tasks, strict=True) if task[0] == k])
+        change = (_mean(shared) - start) / self.problem.comm.size
+        self.commit(change[:-2], change[-2:], progress)
+
+
+def _private_copy(vector: Tensor) -> Tensor:
+    """Written by the calling thread alone; torch's own copy would start threads of its own."""
+    return torch.from_numpy(vector.numpy().copy()) if vector.is_cpu else vector.clone()
+
+
+def _mean(vectors: list[Tensor]) -> Tensor:
+    return vectors[0] if len(vectors) == 1 else sum(vectors[1:], vectors[0]) / len(vectors)

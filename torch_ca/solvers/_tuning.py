@@ -1,0 +1,81 @@
+"""Choose `s`: from the cost model at first, and then, on a group, by climbing on timed rounds."""
+
+import statistics
+from collections.abc import Generator
+
+from .._comm.cost import MOST_STEPS, TYPICAL_CORE, Workload, calibrate
+from .._memory import require_memory
+from .._problems.design import Design
+from .._problems.kernel import KernelQuadratic, SplitFeatures
+from .._problems.problem import Problem
+from ._run import DEFAULT_BUDGET
+
+_TRIAL_SECONDS, _TRIAL_ROUNDS = 0.03, 6
+
+
+def workload_of(problem: Problem, block_size: float) -> Workload:
+    quadratic = problem.quadratic
+    if isinstance(quadratic, Design):
+        data, method = quadratic.data, "linear"
+    else:
+        assert isinstance(quadratic, KernelQuadratic)
+        data, method = (
+            quadratic.data.T,
+            f"kernel, split {'features' if isinstance(quadratic, SplitFeatures) else 'samples'}",
+        )
+    return Workload(data.shape[1], data.shape[0], data.entries, data.local.sparse, block_size, method)
+
+
+class Tuner:
+    """Holds the `s` and `overlap` for the next round. They change on all ranks at once."""
+
+    def __init__(self, problem: Problem, s: int | str, overlap: bool | str, block_size: float) -> None:
+        self._comm, self._zeros = problem.comm, problem.quadratic.zeros
+        self._workload, ranks = workload_of(problem, block_size), self._comm.size
+        self.overlap = overlap is True
+        self._climb: Generator[None, float, None] | None = None
+        if s != "auto":
+            self.s = int(s)
+            needed = self._extra_bytes(self.s) + 64 * self.s * block_size**2
+            require_memory(needed, f"A round with s={self.s:,}, with its Gram block,", "Lower s or block_size.")
+            return
+        # Alone there is no latency to measure, and a choice that ignores the clock keeps fits repeatable.
+        self._machine = TYPICAL_CORE if ranks == 1 else calibrate(self._comm, problem.quadratic.device)
+        self.s = self._workload.best_s(ranks, self._machine)
+        if ranks > 1:
+            self._climb = self._climbing(overlap == "auto" and self._workload.method == "linear")
+            next(self._climb)
+
+    def _extra_bytes(self, s: int) -> float:
+        return 8 * (self._workload.cost(s, self._comm.size).memory - self._workload.cost(0, self._comm.size).memory)
+
+    def observe(self, seconds: float) -> None:
+        if self._climb is not None:
+            try:
+                self._climb.send(seconds)
+            except StopIteration:
+                self._climb = None
+
+    def _trial(self, s: int, overlap: bool) -> Generator[None, float, float]:
+        """The time for a step, averaged over the ranks."""
+        self.s, self.overlap = s, overlap
+        expected, times = s * self._workload.step_seconds(s, self._comm.size, self._machine), []
+        for _ in range(1 + max(_TRIAL_ROUNDS, int(_TRIAL_SECONDS / expected))):
+            times.append((yield))
+        return float(self._comm.total(self._zeros() + statistics.mean(sorted(times)[:-1]))) / s
+
+    def _climbing(self, try_overlap: bool) -> Generator[None, float, None]:
+        start = best = self.s
+        overlap = self.overlap
+        quickest = yield from self._trial(best, overlap)
+        if try_overlap and (seconds := (yield from self._trial(best, True))) < quickest:
+            overlap, quickest = True, seconds
+        for factor in (2, 0.5):
+            while 1 <= (s := int(best * factor)) <= MOST_STEPS and self._extra_bytes(s) <= DEFAULT_BUDGET:
+                seconds = yield from self._trial(s, overlap)
+                if seconds > 0.95 * quickest:
+                    break
+                best, quickest = s, seconds
+            if best != start:
+                break
+        self.s, self.overlap = best, overlap

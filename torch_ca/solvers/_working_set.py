@@ -1,0 +1,230 @@
+"""The default solver: DuHL's selection by duality gaps, joined to the s-step methods' gather.
+
+A round takes the support and the largest gaps, gathers that block's Gram matrix or its columns, and solves it with no
+communication. The certificate that follows gives the next round's gaps.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._compute import backend
+from .._matrix import Data
+from .._problems.design import Design, gram_passes
+from .._problems.kernel import SplitSamples
+from .._problems.primal import Primal
+from .._problems.problem import Problem
+from .._problems.quadratic import Explicit
+from ._block_solver import minimise
+from ._blocks import Units
+from ._gathered import ColumnStore, GramStore
+from ._run import Run, Solver, accuracy, budget_bytes
+
+_START = 100  # coordinates in the first block
+_GRAM_COPIES = 4  # the store, the block, and a factorisation's two
+_WHOLE_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
+_PASSES = 50  # over a block's columns in one round
+_KERNEL_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class WorkingSet(Solver):
+    """`memory_budget` bounds the gathered Gram blocks, columns and kernel rows of each rank (default 1 GiB)."""
+
+    memory_budget: int | float | str | None = None
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        quadratic = problem.quadratic
+        budget = budget_bytes(self.memory_budget, quadratic.data.nbytes if hasattr(quadratic, "data") else 2**30)
+        if isinstance(problem, Primal) and is_tall(problem.design.data, budget):
+            problem.condense()
+        if isinstance(problem.quadratic, Design):
+            return LinearRun(problem, seed, budget)
+        return (KernelRun if isinstance(quadratic, SplitSamples) else GramRun)(problem, seed, budget)
+
+
+def most_in_gram(budget: int) -> int:
+    return max(2, math.isqrt(budget // (8 * _GRAM_COPIES)))
+
+
+def is_tall(data: Data, budget: int, solves: int = 1) -> bool:
+    """Whether the Gram matrix of all columns fits, and is cheap beside the rounds of `solves` problems."""
+    size = data.shape[1]
+    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _WHOLE_GRAM_PASSES * min(solves, 10)
+    return cheap and size <= min(most_in_gram(budget), max(128, data.shape[0]))
+
+
+class GramRun(Run[Problem]):
+    """Rounds on Gram blocks. By itself it serves a problem whose whole Gram matrix is at hand."""
+
+    name = "working set (whole Gram matrix)"
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed)
+        self.budget, self.most = budget, most_in_gram(budget)
+        self.units = Units(problem.terms.groups, problem.size)
+        self.eager = problem.size <= min(128, self.most)
+
+    def _ranked(self, size: int) -> Tensor:
+        """Up to `size` coordinates with the largest gaps, best first. The support leads if there is room for it."""
+        problem, units = self.problem, self.units
+        values = problem.point.coefficients
+        gaps = backend(values).gaps(problem.terms, values, problem.gradient, problem.objective)
+        if problem.terms.sparse and size >= 1.1 * len(support := values.nonzero()[:, 0]):
+            gaps[support] = math.inf
+        if not units.grouped:
+            return gaps.topk(min(size, len(gaps))).indices
+        best = problem.terms.group_sums(gaps)[units.leaders].argsort(descending=True, stable=True)
+        return units.expand(best[: int((units.sizes[best].cumsum(0) < size).sum()) + 1, None])[0]
+
+    def _wanted(self) -> int:
+        problem = self.problem
+        if not problem.terms.sparse or problem.size <= 2 * _START:
+            return problem.size
+        support = int(problem.point.coefficients.count_nonzero())
+        groups = 10 * problem.size // self.units.count  # room for a few groups, however large
+        return min(problem.size, max(_START, groups, 2 * support))
+
+    def _gram(self, block: Tensor) -> Tensor:
+        return self.problem.quadratic.block(block)
+
+    def _agreed(self, values: Tensor) -> Tensor:
+        """Rank 0's values. Each rank solved the same block, but unlike processors need not round alike."""
+        comm = self.problem.comm
+        return values if comm.size == 1 else comm.total(values * (comm.rank == 0))
+
+    def _solve_on_gram(self, block: Tensor, ratio: float) -> None:
+        problem = self.problem
+        values, gradient = problem.point.coefficients[block], problem.gradient[block]
+        minimise(self._gram(block), problem.terms[block], values, gradient, 0.0 if self.eager else ratio, self.random())
+        problem.quadratic.assign(problem.point, block, self._agreed(values))
+
+    def _recentre(self) -> None:
+        if self.problem.stiffness:
+            self.problem.gradient += self.problem.recentre(self.problem.point)
+
+    def round(self) -> None:
+        if self.eager and isinstance(self.problem.quadratic, Explicit):
+            self._solve_on_gram(torch.arange(self.problem.size, device=self.problem.quadratic.device), 0.0)
+        else:
+            self._solve_on_gram(self._ranked(self._wanted()), 1e-6)
+
+    def _balanced_block(self, size: int) -> Tensor:
+        """For coordinates that must sum to zero: as many that want to rise as want to fall, in rising order."""
+        problem = self.problem
+        values = problem.point.coefficients
+        if size >= problem.size or not problem.stiffness:
+            return self._ranked(size).sort().values
+        gaps = backend(values).gaps(problem.terms, values, problem.gradient, problem.objective)
+        jitter = torch.from_numpy(self.random().uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties
+        sides = [
+            torch.where(slope < 0, gaps, -slope) * jitter for slope in problem.terms.slopes(values, problem.gradient)
+        ]
+        return torch.cat([side.topk(size // 2).indices for side in sides]).unique()
+
+
+class KernelRun(GramRun):
+    name = "working set (kernel rows)"
+    limit = 10_000
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed, budget)
+        assert isinstance(problem.quadratic, SplitSamples)
+        # Ridge blocks are solved by one factorisation, and the larger they are the fewer rounds it takes.
+        self.size = min(most_in_gram(budget // 2), (4 if problem.terms.smooth else 1) * _KERNEL_BLOCK)
+        self.eager = problem.size <= min(self.size, 256)
+        if problem.size > self.size:
+            problem.quadratic.cache_rows(budget - 8 * _GRAM_COPIES * self.size**2)
+
+    def round(self) -> None:
+        self._recentre()
+        self._solve_on_gram(self._balanced_block(self.size), 0.0 if self.problem.terms.smooth else 1e-3)
+
+
+class LinearRun(GramRun):
+    name = "working set"
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed, budget)
+        assert isinstance(problem.quadratic, Design)
+        self.design = problem.quadratic
+        self._image: Tensor | None = None  # the whole image, while it is current
+        self._sweeps = 0  # rounds on columns
+
+    def _store(self, kind: Any) -> Any:
+        return self.design.kept.get(kind.__name__) or self.design.kept.setdefault(kind.__name__, kind(self.design))
+
+    def _gram(self, block: Tensor) -> Tensor:
+        return self._store(GramStore).of(block, self.most)  # type: ignore[no-any-return]
+
+    def _select(self) -> Tensor:
+        problem = self.problem
+        if problem.terms.sparse or self.eager:
+            return self._ranked(self._wanted())
+        gaps = backend(problem.gradient).gaps(
+            problem.terms, problem.point.coefficients, problem.gradient, problem.objective
+        )
+        unsettled = int((gaps >= 0).sum())  # shrink away the rest, but for those closest to moving
+        return gaps.topk(min(problem.size, unsettled + unsettled // 2 + _START), sorted=False).indices
+
+    def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
+        size, design = len(block), self.design
+        if size > self.most or size**2 > max(entries, 2**16) * 2:
+            return False
+        stored = "GramStore" in design.kept
+        new = len(self._store(GramStore).missing(block)) / size if stored else 1.0
+        patience = 10 * (1 + self._sweeps) if design.matrix.sparse else 100
+        return size <= 128 or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
+
+    def round(self) -> None:
+        self._recentre()
+        design, block, ratio = self.design, self._select(), accuracy(self)
+        ends = design.rank_counts[:, block].sum(0).cumsum(0)
+        in_place = design.comm.size == 1 and (design.matrix.sparse or design.matrix.has_columns)
+        fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
+        if self.units.grouped or fit < min(len(block), self.most) or self._gram_is_cheaper(block, float(ends[-1])):
+            self._image = None
+            self._solve_on_gram(block if len(block) <= self.most else self._balanced_block(self.most), ratio * 1e-2)
+        else:
+            self._sweeps += 1
+            self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
+
+    def _within_budget(self, size: int) -> Tensor:
+        block = self._ranked(size)
+        used = self.design.rank_counts[:, block].sum(0).cumsum(0) * self.design.matrix.stored.entry_bytes
+        return block[: max(1, int((used <= self.budget // 2).sum()))]
+
+    def _solve_on_columns(self, block: Tensor, ratio: float, in_place: bool) -> None:
+        design, terms, point = self.design, self.problem.terms, self.problem.point
+        loops, seed = backend(point.image), int(self.random().integers(2**62))
+        if in_place:
+            loops.descend(
+                design.columns(design.matrix.columns, slice(None), terms), block, *point.parts(), _PASSES, ratio, seed
+            )
+            return
+        store = self._store(ColumnStore)
+        lines, held = store.of(block, self.budget // 2), store.coordinates
+        image = design.whole_image(point.image) if self._image is None else self._image
+        values = point.coefficients[held]
+        loops.descend(
+            design.columns(lines, held, terms),
+            store.slot[block],
+            values,
+            image,
+            point.pull.clone(),
+            _PASSES,
+            ratio,
+            seed,
+        )
+        agreed = self._agreed(values)
+        loops.accumulate(lines, agreed - values, image)
+        if design.lift is not None:
+            point.pull += design.mixing @ ((agreed - point.coefficients[held]) @ design.lift[held])
+        point.coefficients[held] = agreed
+        point.image, self._image = design.my_image(image), image
