@@ -8,11 +8,52 @@ __version__ = "0.1.0"
 _HOMES = {
     "AdaBatch": "adabatch",
     "AdaBatchLoader": "adabatch",
+    "Lasso": "_estimators.least_squares",
+    "ElasticNet": "_estimators.least_squares",
+    "GroupLasso": "_estimators.least_squares",
+    "Ridge": "_estimators.least_squares",
+    "LinearSVC": "_estimators.classifiers",
+    "LogisticRegression": "_estimators.classifiers",
+    "KernelRidge": "_estimators.kernel",
+    "SVC": "_estimators.kernel",
+    "LassoCV": "_estimators.paths",
+    "ElasticNetCV": "_estimators.paths",
+    "lasso_path": "_estimators.paths",
+    "LogisticRegressionCV": "_estimators.logistic_cv",
+    "load": "_estimators.storage",
+    "shard": "_matrix.shards",
+    "read_libsvm": "_io.libsvm",
+    "convert_libsvm": "_io.mapped",
+    "open_mapped": "_io.mapped",
+    "Checkpoint": "_io.checkpoint",
 }
-_MODULES = ("adabatch",)
+_MODULES = ("adabatch", "optim", "penalties", "plots", "solvers")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
+    from . import adabatch as adabatch
+    from . import optim as optim
+    from . import penalties as penalties
+    from . import plots as plots
+    from . import solvers as solvers
+    from ._estimators.classifiers import LinearSVC as LinearSVC
+    from ._estimators.classifiers import LogisticRegression as LogisticRegression
+    from ._estimators.kernel import SVC as SVC
+    from ._estimators.kernel import KernelRidge as KernelRidge
+    from ._estimators.least_squares import ElasticNet as ElasticNet
+    from ._estimators.least_squares import GroupLasso as GroupLasso
+    from ._estimators.least_squares import Lasso as Lasso
+    from ._estimators.least_squares import Ridge as Ridge
+    from ._estimators.logistic_cv import LogisticRegressionCV as LogisticRegressionCV
+    from ._estimators.paths import ElasticNetCV as ElasticNetCV
+    from ._estimators.paths import LassoCV as LassoCV
+    from ._estimators.paths import lasso_path as lasso_path
+    from ._estimators.storage import load as load
+    from ._io.checkpoint import Checkpoint as Checkpoint
+    from ._io.libsvm import read_libsvm as read_libsvm
+    from ._io.mapped import convert_libsvm as convert_libsvm
+    from ._io.mapped import open_mapped as open_mapped
+    from ._matrix.shards import shard as shard
     from .adabatch import AdaBatch as AdaBatch
     from .adabatch import AdaBatchLoader as AdaBatchLoader
 

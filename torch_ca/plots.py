@@ -1,0 +1,61 @@
+"""Pictures of fits. Each function returns a matplotlib figure, and writes it to `path` if one is given."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+__all__ = ["plot_history", "plot_path", "plot_validation"]
+
+
+def _figure(width: float) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install torch_ca's 'plot' extra.") from error
+    return Figure(figsize=(width, 3.4), layout="constrained")
+
+
+def _done(figure: Any, path: Any) -> Any:
+    if path is not None:
+        figure.savefig(path, dpi=90)
+    return figure
+
+
+def plot_history(results: Mapping[str, Any], path: Any = None) -> Any:
+    """The relative duality gap of each named `result_`, against time and against collectives (rounds, if none)."""
+    figure = _figure(9)
+    count = "collectives" if any(result.collectives for result in results.values()) else "round"
+    for axes, key in zip(figure.subplots(1, 2, sharey=True), ("seconds", count), strict=True):
+        for name, result in results.items():
+            gaps = [max(row["relative_gap"], 1e-16) for row in result.history]
+            axes.plot([row[key] + (key == "round") for row in result.history], gaps, marker=".", label=name)
+        axes.set(xlabel={"round": "rounds + 1"}.get(key, key), xscale="log", yscale="log")
+    figure.axes[0].set_ylabel("relative duality gap")
+    figure.axes[0].legend()
+    return _done(figure, path)
+
+
+def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: Any = None, most: int = 200) -> Any:
+    """What `lasso_path` returns: the `most` coefficients that grow largest, as alpha falls."""
+    axes = _figure(5.5).subplots()
+    axes.plot(alphas, coefs[np.abs(coefs).max(1).argsort()[-most:]].T, linewidth=0.8)
+    axes.set(xlabel="alpha", ylabel="coefficient", xscale="log")
+    axes.invert_xaxis()
+    return _done(axes.figure, path)
+
+
+def plot_validation(model: Any, path: Any = None) -> Any:
+    """A cross-validated model's held-out error or score, with the spread over folds and the chosen value."""
+    axes = _figure(5.5).subplots()
+    if hasattr(model, "mse_path_"):
+        curves = model.mse_path_.reshape(-1, *model.mse_path_.shape[-2:])
+        grids, chosen, labels = model.alphas_, model.alpha_, ("alpha", "mean squared error")
+    else:
+        curves, grids, chosen, labels = model.scores_.transpose(1, 2, 0), model.Cs_, model.C_, ("C", "score")
+    for grid, curve in zip(np.broadcast_to(grids, curves.shape[:2]), curves, strict=True):
+        axes.plot(grid, curve.mean(1))
+        axes.fill_between(grid, curve.min(1), curve.max(1), alpha=0.2)
+    axes.axvline(chosen, color="grey", linestyle="--")
+    axes.set(xlabel=labels[0], ylabel=f"held-out {labels[1]}", xscale="log")
+    return _done(axes.figure, path)
