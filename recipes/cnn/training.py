@@ -150,7 +150,9 @@ class Training:
     def save(self) -> None:
         if self.flags.checkpoint:
             states = {name: part.state_dict() for name, part in self.parts.items()}
-            write_archive(self.flags.checkpoint, _KIND, _VERSION, {"settings": self.settings, "log": self.log, **states})
+            write_archive(
+                self.flags.checkpoint, _KIND, _VERSION, {"settings": self.settings, "log": self.log, **states}
+            )
         if self.flags.report:
             with replacing(self.flags.report) as file:
                 file.write("".join(json.dumps(row) + "\n" for row in self.log).encode())

@@ -1,0 +1,82 @@
+"""The flags. Nothing heavy is imported here, so --help answers at once."""
+
+import argparse
+from typing import Any, NoReturn
+
+MODELS = {
+    "lasso": "Lasso",
+    "elastic-net": "ElasticNet",
+    "group-lasso": "GroupLasso",
+    "ridge": "Ridge",
+    "svm": "LinearSVC",
+    "logistic": "LogisticRegression",
+    "kernel-ridge": "KernelRidge",
+    "kernel-svm": "SVC",
+}
+CLASSIFIERS = ("svm", "logistic", "kernel-svm")
+SOLVERS = ("auto", "working-set", "s-step", "accelerated", "syscd", "duhl", "cg", "cholesky")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _number_or_auto(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+_number_or_auto.__name__ = "whole number or 'auto'"  # argparse puts this in its message
+
+
+def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("--data", required=required, help="LIBSVM, CSV, TSV, Parquet, .npy or .npz; parts; or a converted folder")
+    add("--target", help="a table's column to predict; for NumPy data, a column's number or a .npy file")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="leave out a table's column; may be repeated")
+    add("--encoding", help="a table's text encoding, if it is not Unicode or Windows-1252")
+    add("--decimal", choices=[".", ","], help="a table's decimal mark, if it is ambiguous")
+    add("--device", default="cpu", help="cpu, or cuda for each rank's own GPU")
+    add("--timeout", type=float, default=300, help="seconds that a rank waits for a silent one (default 300)")
+
+
+def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    add_data_flags(parser, required)
+    group = parser.add_argument_group("model")
+    strength, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    strength("--alpha", type=float, help="the penalty's weight; for a classifier, beside the mean loss")
+    strength(
+        "--alpha-ratio", type=float, help="alpha as a fraction of the smallest that gives all zeros under an L1 penalty"
+    )
+    strength("--C", "-C", type=float, help="a classifier's weight on the summed loss (default 1)")
+    strength("--cv", type=int, metavar="FOLDS", help="choose alpha or C by cross-validation")
+    add("--l1-ratio", type=float, help="the L1 share of the penalty")
+    add("--group-size", type=int, help="features in each group of the group lasso")
+    add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
+    add("--kernel", choices=["linear", "poly", "rbf"], help="default rbf")
+    add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
+    add("--degree", type=int)
+    add("--coef0", type=float)
+    add("--balanced", action="store_true", help="weigh classes by their inverse frequency")
+    add("--positive", action="store_true")
+    add("--no-intercept", action="store_true")
+    add("--standardize", "--standardise", action="store_true", help="divide features by their standard deviations")
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", choices=SOLVERS, help="default auto")
+    add("--s-step", type=_number_or_auto, help="steps for each all-reduce: a number or auto")
+    add("--block-size", type=int)
+    add("--threads", type=int, help="for each rank; torchrun's default is 1")
+    add("--memory-budget", help="such as 512MB, or a share of the data such as 0.25")
+    add("--tol", type=float, default=1e-4, help="the relative duality gap to reach (default 1e-4)")
+    add("--max-iter", type=int, help="the most rounds")
+    add("--seed", type=int, default=0)
+    add = parser.add_argument_group("output").add_argument
+    add("--test-data", help="held-out data to score")
+    add("--out", help="the model file to write")
+    add("--checkpoint", help="a file to save progress to; the same command resumes from it")
+    add("--checkpoint-every", type=float, default=60, metavar="SECONDS")
+    add("--report", help="a JSON file for the result")
+    add("--plot", help="a picture of the gap, or with --cv of the validation curve")

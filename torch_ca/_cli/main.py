@@ -1,0 +1,42 @@
+"""Fit convex models with certified answers, on one process or under `torchrun -m torch_ca`."""
+
+from importlib import import_module
+
+from .errors import reported
+from .flags import MODELS, Parser, add_data_flags, add_fit_flags
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="torch-ca", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=Parser)
+    fit = commands.add_parser("fit", help="fit a model to a data file")
+    fit.add_argument("model", choices=list(MODELS))
+    add_fit_flags(fit)
+    predict = commands.add_parser("predict", help="write a model's predictions as CSV")
+    predict.add_argument("--model", required=True, help="a file written by fit --out")
+    predict.add_argument("--out", help="default: standard output")
+    predict.add_argument("--probabilities", action="store_true", help="add a column for each class of a logistic model")
+    add_data_flags(predict, True)
+    convert = commands.add_parser("convert", help="turn LIBSVM text into a memory-mapped folder")
+    convert.add_argument("--data", required=True)
+    convert.add_argument("--out", required=True, help="a new folder")
+    convert.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    plan = commands.add_parser("plan", help="model the best s-step method, s, time and memory for a number of ranks")
+    add_data_flags(plan, False)
+    plan.add_argument("--shape", type=int, nargs=2, metavar=("SAMPLES", "FEATURES"), help="in place of --data")
+    plan.add_argument("--density", type=float, default=1.0, help="the share of non-zeros, with --shape")
+    plan.add_argument("--model", choices=list(MODELS), default="lasso")
+    plan.add_argument("--ranks", type=int, help="default: those of this job")
+    plan.add_argument("--block-size", type=int, default=1)
+    plan.add_argument(
+        "--machine", choices=["here", "exascale", "spark", "cloud"], default="here", help="here: calibrate"
+    )
+    plan.add_argument("--latency", type=float, metavar="SECONDS", help="of a message, in place of the machine's")
+    plan.add_argument("--bandwidth", type=float, metavar="BYTES_PER_SECOND", help="in place of the machine's")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    flags = build_parser().parse_args(arguments)
+    with reported():
+        import_module(f".{flags.command}", __package__).run(flags)

@@ -1,0 +1,118 @@
+"""Any supported data file, as this rank's rows."""
+
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._comm import Communicator
+from .._compute import Lines
+from .._matrix import Matrix, as_matrix
+from .libsvm import read_rows
+from .mapped import HEADER, open_mapped, read_header
+from .tables import TableReader
+from .text import part_files
+
+_TABLES = (".csv", ".tsv", ".tab", ".parquet", ".pq")
+
+
+@dataclass
+class Dataset:
+    X: Matrix
+    y: np.ndarray | None
+    names: list[str] | None = None
+    zero_based: bool | None = None  # for LIBSVM data
+
+
+def my_rows(X: Any, y: Any, comm: Communicator) -> Dataset:
+    """From data that every rank has whole."""
+    first, last = (X.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    return Dataset(as_matrix(X if comm.size == 1 else X[first:last]), None if y is None else np.array(y[first:last]))
+
+
+def _load(path: Path) -> Any:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is cut off, holds Python objects, or is not a NumPy file.") from error
+
+
+def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any]:
+    """`target` is a column's number, or another .npy file. A model's `width` tells whether that column is there."""
+    X, y = _load(path), None
+    if isinstance(X, np.lib.npyio.NpzFile):
+        y = X.get("y")
+        if "format" in X:
+            from scipy.sparse import load_npz
+
+            X = as_matrix(load_npz(path)).to_numpy()
+        elif "X" in X:
+            X = X["X"]
+        else:
+            raise ValueError(f"{path} should hold arrays named X and y, but holds {', '.join(X.files) or 'none'}.")
+    if X.ndim != 2:
+        raise ValueError(f"{path} should hold a 2-D array, not one of shape {X.shape}.")
+    if target is not None and target.lstrip("-").isdigit() and X.shape[1] != width:
+        if not -X.shape[1] <= int(target) < X.shape[1] or not isinstance(X, np.ndarray):
+            raise ValueError(f"--target {target} is not a column of a dense array in {path}, whose shape is {X.shape}.")
+        X, y = np.delete(X, int(target), 1), X[:, int(target)]
+    elif target is not None and target.endswith(".npy"):
+        y = _load(Path(target))
+    if y is None and width is None:
+        raise ValueError(f"{path} has no y. Give --target a column's number, or a .npy file.")
+    if y is not None and np.shape(y)[:1] != X.shape[:1]:
+        raise ValueError(f"{path} has {X.shape[0]} samples, but y has shape {np.shape(y)}.")
+    return X, y
+
+
+def read_dataset(
+    source: str,
+    comm: Communicator,
+    target: str | None = None,
+    labels: bool = False,
+    width: int | None = None,
+    names: Sequence[str] | None = None,
+    zero_based: bool | None = None,
+    **table_options: Any,
+) -> Dataset:
+    """`width`, `names` and `zero_based` are those of a model that is to predict for this data."""
+    if Path(source, HEADER).is_file():
+        X, y = open_mapped(source, "rows" if comm.group else None, group=comm.group)
+        return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
+    with comm.together():
+        files = part_files(source)
+        suffixes = [suffix.lower() for suffix in files[0].suffixes[-2:]]
+        if suffixes[-1:] in ([".npy"], [".npz"]):
+            if len(files) > 1:
+                raise ValueError(f"{source} names {len(files)} NumPy files. Give one.")
+            return my_rows(*_arrays(files[0], target, width), comm)
+        if any(suffix in _TABLES for suffix in suffixes) or (target is not None and zero_based is None):
+            return _tables(files, comm, target, labels, names, table_options)
+    data, y, from_zero = read_rows(source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
+    rows = data.local.rows
+    return Dataset(
+        Matrix(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:])), y.numpy(), zero_based=from_zero
+    )
+
+
+def _tables(
+    files: list[Path],
+    comm: Communicator,
+    target: str | None,
+    labels: bool,
+    names: Sequence[str] | None,
+    options: dict[str, Any],
+) -> Dataset:
+    parts = []
+    for index, file in enumerate(files):  # several files are dealt whole, in order
+        share = (comm.rank, comm.size) if len(files) == 1 else (comm.rank != index * comm.size // len(files), 1)
+        parts.append(TableReader(file, target, labels, names, **options).read(*share))
+        names = parts[0].names
+    targets = [part.targets for part in parts if part.targets is not None]
+    y = np.concatenate(targets) if len(targets) == len(parts) else None
+    blank = y is not None and y.dtype.kind == "f" and np.isnan(y).any()
+    return Dataset(as_matrix(np.concatenate([part.features for part in parts])), None if blank else y, parts[0].names)

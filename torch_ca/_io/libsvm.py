@@ -1,0 +1,98 @@
+"""LIBSVM files, read whole or a share for each rank."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import choice, whole
+from .._comm import Communicator
+from .._compute import Lines
+from .._compute.operands import starts_of
+from .._matrix import Data, Matrix, Shard
+from .._memory import require_memory
+from .archive import PathLike
+from .text import line_at, part_files, text_size, whole_lines
+
+
+def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1) -> Iterator[Any]:
+    """The rows that begin in this rank's share of the text's bytes, a chunk at a time."""
+    from .libsvm_parser import TextError, parse
+
+    files = part_files(source)
+    sizes = [text_size(file) for file in files] if ranks > 1 else [2**62 // len(files)] * len(files)
+    start, stop = (sum(sizes) * r // ranks for r in (rank, rank + 1))
+    for file, size in zip(files, sizes, strict=True):
+        for offset, text in whole_lines(file, max(0, start), stop) if start < size and stop > 0 else ():
+            try:
+                yield parse(text)
+            except TextError as error:
+                raise ValueError(f"{file}, line {line_at(file, offset + error.offset)}: {error}") from None
+        start, stop = start - size, stop - size
+
+
+def layout(
+    source: PathLike, rows: int, least: int, most: int, n_features: int | None, zero_based: bool | str
+) -> tuple[int, int]:
+    """The first index and the width, from the smallest and largest index in the whole data."""
+    choice("zero_based", zero_based, ("auto", True, False))
+    if not rows:
+        raise ValueError(f"{source} holds no samples.")
+    if zero_based is False and least == 0:
+        raise ValueError(f"{source} has a feature 0, but its indices should start at 1.")
+    base = 0 if zero_based is True or least == 0 else 1
+    width = max(1, most + 1 - base)
+    if n_features is not None and whole("n_features", n_features) < width:
+        raise ValueError(f"{source} has {width} features, more than n_features={n_features}.")
+    width = n_features or width
+    require_memory(64 * width, f"{source}: a model with {width:,} features", "Number the features consecutively.")
+    return base, width
+
+
+def read_rows(
+    source: PathLike, comm: Communicator, n_features: int | None, zero_based: bool | str, dtype: torch.dtype
+) -> tuple[Data, Tensor, bool]:
+    """This rank's rows, their labels, and whether the indices started at 0."""
+    with comm.together() as notes:
+        choice("dtype", dtype, (torch.float64, torch.float32))
+        arrays = [np.empty(0, kind) for kind in (np.float64, np.int64, np.int32, str(dtype)[6:])]
+        for rows in parsed_rows(source, comm.rank, comm.size):
+            require_memory(
+                2 * sum(array.nbytes for array in arrays), f"Fitting {source}", "Use more ranks, or convert_libsvm."
+            )
+            for array, part in zip(arrays, rows, strict=True):
+                array.resize(len(array) + len(part), refcheck=False)  # in place, so the data is never held twice
+                array[len(array) - len(part) :] = part
+        labels, counts, indices, values = map(torch.from_numpy, arrays)
+        notes.append([len(labels), int(arrays[2].min(initial=1)), int(arrays[2].max(initial=0)), len(values)])
+    sizes, least, most, entries = zip(*notes, strict=True)
+    base, width = layout(source, sum(sizes), min(least), max(most), n_features, zero_based)
+    arrays[2] -= base
+    matrix = Matrix(Lines(values, width, indices, starts_of(counts)))
+    return Data(matrix, comm, "rows", list(sizes), sum(entries), False), labels, base == 0
+
+
+def read_libsvm(
+    path: PathLike,
+    by: str | None = None,
+    *,
+    group: Any = None,
+    n_features: int | None = None,
+    zero_based: bool | str = "auto",
+    dtype: torch.dtype = torch.float64,
+) -> tuple[Any, Tensor]:
+    """Read `(X, y)` from a LIBSVM file, or from a folder or pattern of parts, plain or compressed.
+
+    With `by=None`, X is all of it, as a torch CSR tensor. With "rows" or "columns" all ranks of `group` call this, and
+    X is this rank's shard. Indices start at 1 unless a 0 occurs. For a test file, give the training data's
+    `n_features`, and `zero_based=True` if that started at 0.
+    """
+    choice("by", by, (None, "rows", "columns"))
+    rows, labels, _ = read_rows(
+        path, Communicator() if by is None else Communicator.of(group), n_features, zero_based, dtype
+    )
+    data = rows.split(by or "rows")
+    X = data.local.to_torch()
+    return X if by is None else Shard(X, by, group), rows.carry(labels, data)

@@ -1,0 +1,142 @@
+"""Text files as people have them: compressed, in parts, with a byte-order mark, in UTF-16, with any line ending."""
+
+import bz2
+import codecs
+import glob
+import gzip
+import io
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .archive import PathLike
+
+CHUNK_BYTES = 2**20
+MAX_LINE_BYTES = 2**27
+_ARCHIVES: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def part_files(source: PathLike) -> list[Path]:
+    """A file, or those of a folder or a pattern in natural order, less markers such as _SUCCESS."""
+    path = Path(source)
+    if path.is_file():
+        return [path]
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(source)))
+    files = [file for file in found if file.is_file() and not file.name.startswith((".", "_"))]
+    if not files:
+        raise FileNotFoundError(f"{source}: {'no regular data file there' if path.exists() else 'no such file'}.")
+    return sorted(
+        files, key=lambda file: [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", str(file)))]
+    )
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Any]:
+    """The file's bytes. Archives are known by their content, not by their name."""
+    with open(path, "rb") as file:
+        opener = next((opener for magic, opener in _ARCHIVES.items() if file.peek(6).startswith(magic)), None)
+        if opener is None:
+            yield file
+            return
+        with opener(file) as stream:
+            try:
+                yield stream
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"{path}: the archive is cut off or damaged ({error}). Fetch it again.") from error
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """The encoding that these first bytes show, if it is not one of single bytes."""
+    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        return marked
+    return {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}.get(
+        tuple(b == 0 for b in head[:4])
+    )  # type: ignore[arg-type]
+
+
+def _blocks(path: Path, start: int) -> Iterator[bytes]:
+    """The text from byte `start` on, in a single-byte encoding with newlines."""
+    with unpacked(path) as stream:
+        head = stream.peek(4096)
+        encoding = wide_encoding(head) or ("latin-1" if b"\r" in head[:-1] and b"\n" not in head else None)
+        if encoding is None:
+            stream.seek(start)
+            yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
+            return
+        text = io.TextIOWrapper(stream, encoding, errors="replace")
+        for block in iter(lambda: text.read(CHUNK_BYTES).encode("latin-1", "replace"), b""):
+            block, start = block[start:], max(0, start - len(block))
+            yield block
+
+
+def text_size(path: Path) -> int:
+    """Known at once for a plain file. Others are streamed to count."""
+    with unpacked(path) as stream:
+        head = stream.peek(4096)
+        if (
+            isinstance(stream, io.BufferedReader)
+            and not wide_encoding(head)
+            and (b"\n" in head or b"\r" not in head[:-1])
+        ):
+            return os.path.getsize(path)
+    return sum(map(len, _blocks(path, 0)))
+
+
+def line_at(path: Path, offset: int) -> int:
+    line = 1
+    for block in _blocks(path, 0):
+        line, offset = line + block.count(b"\n", 0, offset), offset - len(block)
+        if offset <= 0:
+            break
+    return line
+
+
+def whole_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
+    """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
+    offset, skipping = max(0, start - 1), start > 0  # the line that holds the byte before `start` is another rank's
+    pending: list[bytes] = []
+    try:
+        for block in _blocks(path, offset):
+            if offset == 0 and not pending and block.startswith(codecs.BOM_UTF8):
+                block = b"   " + block[3:]
+            if skipping:
+                skipped = block.find(b"\n") + 1
+                offset, block, skipping = (
+                    offset + (skipped or len(block)),
+                    block[skipped:] if skipped else b"",
+                    not skipped,
+                )
+            if offset >= stop:
+                return
+            held = sum(map(len, pending))
+            last = block.find(b"\n", max(0, int(min(stop - 1 - offset - held, len(block))))) + 1
+            end = last or block.rfind(b"\n") + 1
+            if end:
+                yield offset, b"".join([*pending, block[:end]])
+                offset, pending = offset + held + end, []
+            elif held > MAX_LINE_BYTES:
+                raise ValueError(
+                    f"{path}, line {line_at(path, offset)}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
+                )
+            if last:
+                return
+            pending.append(block[end:])
+    except ValueError as error:
+        if "archive is cut off" not in str(error) or start:
+            raise
+        raise ValueError(
+            str(error).replace(f"{path}:", f"{path}, after line {line_at(path, offset) - 1 if offset else 0}:", 1)
+        ) from error
+    if any(pending) and offset < stop:
+        yield offset, b"".join(pending)
