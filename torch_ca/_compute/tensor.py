@@ -1,6 +1,6 @@
 """The hot loops as whole-tensor operations, for any device. No value goes to the host for each coordinate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ _CHUNK = 2**22  # numbers in a temporary array
 _STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
 
 
-def _owners(lines: Lines) -> Tensor:
+def owners(lines: Lines) -> Tensor:
     """The line of each stored entry."""
     return torch.repeat_interleave(lines.counts, output_size=len(lines.values))
 
@@ -42,7 +42,7 @@ def transpose(lines: Lines) -> Lines:
     values, indices, _ = lines.parts
     ordered, order = indices.sort(stable=True)
     starts = torch.searchsorted(ordered, torch.arange(lines.width + 1, dtype=torch.int32, device=values.device))
-    return Lines(values[order], len(lines), _owners(lines)[order].int(), starts)
+    return Lines(values[order], len(lines), owners(lines)[order].int(), starts)
 
 
 def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
@@ -50,7 +50,7 @@ def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
     lines = lines if which is None else take(lines, which)
     result = vector.new_zeros(len(lines))
     if lines.sparse:
-        return result.index_add_(0, _owners(lines), lines.values * vector[lines.parts[1]])
+        return result.index_add_(0, owners(lines), lines.values * vector[lines.parts[1]])
     for rows, chunk in _dense_chunks(lines):
         result[rows] = chunk @ vector
     return result
@@ -60,7 +60,7 @@ def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None 
     """Add to `out` each chosen line times its factor."""
     lines = lines if which is None else take(lines, which)
     if lines.sparse:
-        out.index_add_(0, lines.parts[1], lines.values * factors[_owners(lines)])
+        out.index_add_(0, lines.parts[1], lines.values * factors[owners(lines)])
         return
     for rows, chunk in _dense_chunks(lines):
         out += factors[rows] @ chunk
@@ -70,9 +70,9 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
     result = lines.values.new_zeros((2, len(lines) if along else lines.width), dtype=torch.float64)
     if lines.sparse:
-        values, indices, owners = lines.values.double(), lines.parts[1], _owners(lines)
-        weighted = values if weights is None else values * weights[indices if along else owners]
-        return result.index_add_(1, owners if along else indices.long(), torch.stack([weighted, weighted * values]))
+        values, indices, line = lines.values.double(), lines.parts[1], owners(lines)
+        weighted = values if weights is None else values * weights[indices if along else line]
+        return result.index_add_(1, line if along else indices.long(), torch.stack([weighted, weighted * values]))
     for rows, chunk in _dense_chunks(lines):
         weighted = chunk if weights is None else chunk * (weights if along else weights[rows, None])
         result[:, rows if along else slice(None)] += torch.stack([weighted, weighted * chunk]).sum(2 if along else 1)
@@ -86,13 +86,13 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     """
     values, indices, _ = left.parts
     values = values.double() if weights is None else values * weights[indices]
-    owners = _owners(left) * right.width
+    offsets = owners(left) * right.width
     result = values.new_zeros(len(left) * right.width)
     size = max(1, 4 * _CHUNK // max(1, right.width))
     for first in range(0, len(values), size):
         rows = take(right, indices[first : first + size].long())
-        entry = _owners(rows) + first
-        result.index_add_(0, owners[entry] + rows.parts[1], values[entry] * rows.values)
+        entry = owners(rows) + first
+        result.index_add_(0, offsets[entry] + rows.parts[1], values[entry] * rows.values)
     return result.view(len(left), right.width)
 
 
@@ -200,13 +200,18 @@ def descend(
     ratio: float,
     seed: int,
     replicas: float = 1.0,
-) -> None:
-    """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done."""
+    one_pass: Callable[..., Tensor] = sweep,
+) -> float:
+    """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done.
+
+    Returns the ratio reached.
+    """
     generator = torch.Generator(order.device).manual_seed(seed)
     moved: list[float] = []
     while len(moved) < min(passes, 8) and not (moved and moved[-1] <= ratio * moved[0]):
         shuffled = order[torch.randperm(len(order), generator=generator, device=order.device)]
-        moved.append(float(sweep(columns, shuffled, values, image, pull, replicas)))
+        moved.append(float(one_pass(columns, shuffled, values, image, pull, replicas)))
+    return moved[-1] / moved[0] if moved[0] else 0.0
 
 
 def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:

@@ -26,7 +26,7 @@ def thread_count(work: float = float("inf")) -> int:
     if work < 2 * _WORK_FOR_A_THREAD:
         return 1
     cpus, ranks = len(allowed_cpus()), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    pinned_apart = cpus * ranks <= (os.cpu_count() or 1)
+    pinned_apart = ranks == 1 or cpus * ranks <= (os.cpu_count() or 1)
     return int(max(1, min(torch.get_num_threads(), cpus if pinned_apart else cpus // ranks, work / _WORK_FOR_A_THREAD)))
 
 

@@ -39,7 +39,7 @@ class GramStore(_Held):
     def of(self, block: Tensor, most: int) -> Tensor:
         new = self.missing(block)
         if len(new):
-            if len(self.coordinates) + len(new) > min(most, max(256, 1.25 * len(block))):
+            if len(self.coordinates) + len(new) > min(most, max(256, 2 * len(block))):
                 slots = self._keep_only(block)
                 self._gram = self._gram[slots][:, slots]
             side, corner = self.design.extension(self.coordinates, new)

@@ -71,7 +71,7 @@ class GramRun(Run[Problem]):
         self.units = Units(problem.terms.groups, problem.size)
         self.eager = problem.size <= min(128, self.most)
 
-    def _ranked(self, size: int) -> Tensor:
+    def _ranked(self, size: int, moving_only: bool = False) -> Tensor:
         """Up to `size` coordinates with the largest gaps, best first. The support leads if there is room for it."""
         problem, units = self.problem, self.units
         values = problem.point.coefficients
@@ -79,7 +79,7 @@ class GramRun(Run[Problem]):
         if problem.terms.sparse and size >= 1.1 * len(support := values.nonzero()[:, 0]):
             gaps[support] = math.inf
         if not units.grouped:
-            return gaps.topk(min(size, len(gaps))).indices
+            return gaps.topk(min(size, max(1, int((gaps > 0).sum())) if moving_only else len(gaps))).indices
         best = problem.terms.group_sums(gaps)[units.leaders].argsort(descending=True, stable=True)
         return units.expand(best[: int((units.sizes[best].cumsum(0) < size).sum()) + 1, None])[0]
 
@@ -155,7 +155,7 @@ class LinearRun(GramRun):
         assert isinstance(problem.quadratic, Design)
         self.design = problem.quadratic
         self._image: Tensor | None = None  # the whole image, while it is current
-        self._sweeps = 0  # rounds on columns
+        self._stalls = 0  # rounds on columns that fell short
 
     def _store(self, kind: Any) -> Any:
         return self.design.kept.get(kind.__name__) or self.design.kept.setdefault(kind.__name__, kind(self.design))
@@ -166,7 +166,12 @@ class LinearRun(GramRun):
     def _select(self) -> Tensor:
         problem = self.problem
         if problem.terms.sparse or self.eager:
-            return self._ranked(self._wanted())
+            # Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker.
+            # Dense ones are dear, so there the block takes only those that want to move.
+            size = self._wanted()
+            if self.design.matrix.sparse or self.design.data.shape[0] < problem.size or self.eager:
+                return self._ranked(max(size + size // 2, 4 * _START) if self.design.matrix.sparse else size)
+            return self._ranked(size, moving_only=True)
         gaps = backend(problem.gradient).gaps(
             problem.terms, problem.point.coefficients, problem.gradient, problem.objective
         )
@@ -179,8 +184,8 @@ class LinearRun(GramRun):
             return False
         stored = "GramStore" in design.kept
         new = len(self._store(GramStore).missing(block)) / size if stored else 1.0
-        patience = 10 * (1 + self._sweeps) if design.matrix.sparse else 100
-        return size <= 128 or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
+        patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
+        return self.eager or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
 
     def round(self) -> None:
         self._recentre()
@@ -192,7 +197,6 @@ class LinearRun(GramRun):
             self._image = None
             self._solve_on_gram(block if len(block) <= self.most else self._balanced_block(self.most), ratio * 1e-2)
         else:
-            self._sweeps += 1
             self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
 
     def _within_budget(self, size: int) -> Tensor:
@@ -204,25 +208,17 @@ class LinearRun(GramRun):
         design, terms, point = self.design, self.problem.terms, self.problem.point
         loops, seed = backend(point.image), int(self.random().integers(2**62))
         if in_place:
-            loops.descend(
-                design.columns(design.matrix.columns, slice(None), terms), block, *point.parts(), _PASSES, ratio, seed
-            )
+            columns = design.columns(design.matrix.columns, slice(None), terms)
+            self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
             return
         store = self._store(ColumnStore)
         lines, held = store.of(block, self.budget // 2), store.coordinates
         image = design.whole_image(point.image) if self._image is None else self._image
         values = point.coefficients[held]
-        loops.descend(
-            design.columns(lines, held, terms),
-            store.slot[block],
-            values,
-            image,
-            point.pull.clone(),
-            _PASSES,
-            ratio,
-            seed,
-        )
-        agreed = self._agreed(values)
+        columns = design.columns(lines, held, terms)
+        reached = loops.descend(columns, store.slot[block], values, image, point.pull.clone(), _PASSES, ratio, seed)
+        agreed = self._agreed(torch.cat([values, values.new_tensor([reached])]))
+        agreed, self._stalls = agreed[:-1], self._stalls + bool(agreed[-1] > ratio)
         loops.accumulate(lines, agreed - values, image)
         if design.lift is not None:
             point.pull += design.mixing @ ((agreed - point.coefficients[held]) @ design.lift[held])

@@ -1,5 +1,6 @@
 """The hot loops as numba kernels that release the GIL. `tensor` documents each function."""
 
+from .active_set import minimise
 from .descent import descend, recur, sweep
 from .duality import conjugate, feasible_scale, gaps, penalty
 from .products import accumulate, cross, dots, moments, pack, take, transpose, unpack
@@ -12,6 +13,7 @@ __all__ = [
     "dots",
     "feasible_scale",
     "gaps",
+    "minimise",
     "moments",
     "pack",
     "penalty",

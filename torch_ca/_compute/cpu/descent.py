@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._objectives.terms import RADIUS, Terms
 from ..operands import Columns, Momentum, Steps
-from .jit import kernel
+from .jit import helper, kernel
 from .primitives import (
     Array,
     add_line,
@@ -19,12 +19,15 @@ from .primitives import (
     prefetch,
     shuffle,
     slack,
+    span,
     term_of,
     weighted_dot,
 )
 from .products import array
 
 _NO_INDEX, _NO_LIFT, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_VISIT = 16.0  # what visiting a coordinate costs, in entries
+_HOT, _WORTH = 1.0, 1.0
 _NO_MOMENTUM = (np.empty(0),) * 4
 
 
@@ -94,54 +97,85 @@ def recur(
     )
 
 
+@helper
+def _pass(
+    lines: Any, problem: Any, order: Array, count: int, point: Any, replicas: float, resting: float, rate: float
+) -> Any:
+    """Visit the first `count` of `order`. Drop those with more slack than `resting`, and move to the front those whose
+    progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
+    """
+    table, entropy, curvatures, weights, lift, mixing = problem
+    values, image, pull = point
+    pull0, pull1 = pull[0], pull[1]
+    moved, entries, worst, kept, hot = 0.0, 0.0, 0.0, 0, 0
+    for k in range(count):
+        j = order[k]
+        if k + 1 < count:
+            prefetch(lines, order[k + 1])
+        first, last = span(lines, j)
+        cost = _VISIT + np.float64(last - first)
+        entries += cost
+        slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
+        if lift.size:
+            slope += lift[j, 0] * pull0 + lift[j, 1] * pull1
+        term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
+        if entropy:
+            after = entropy_minimiser(term, curvature * before - slope, curvature)
+        else:
+            rest = slack(term, before, slope)
+            if rest > resting:
+                continue
+            worst = max(worst, -rest)
+            after = minimiser(term, curvature * before - slope, curvature, 0.0)
+        order[kept] = j
+        kept += 1
+        if after != before:
+            values[j] = after
+            change, progress = replicas * (after - before), curvature * (after - before) ** 2
+            moved += progress
+            add_line(lines, j, change, image)
+            if lift.size:
+                pull0 += change * (mixing[0, 0] * lift[j, 0] + mixing[0, 1] * lift[j, 1])
+                pull1 += change * (mixing[1, 0] * lift[j, 0] + mixing[1, 1] * lift[j, 1])
+            if progress > rate * cost:
+                order[kept - 1], order[hot] = order[hot], j
+                hot += 1
+    pull[0], pull[1] = pull0, pull1
+    return moved, entries, worst, kept, hot
+
+
 @kernel
 def _descend(
     lines: Any, problem: Any, order: Array, point: Any, replicas: float, passes: int, ratio: float, seed: int
 ) -> float:
-    """With a `seed` of at least 0, each pass is shuffled, and drops the coordinates that have come to rest."""
-    table, entropy, curvatures, weights, lift, mixing = problem
-    values, image, pull = point
-    pull0, pull1 = pull[0], pull[1]
-    count, state = order.size, np.uint64(seed)
-    moved, goal, resting, work = 0.0, 0.0, math.inf, 0
-    while work < passes * order.size:
+    """With a negative `seed`, one pass in the given order, which returns its progress.
+
+    Otherwise passes are shuffled, and drop the coordinates that have come to rest. Between full passes, those that
+    gained most for their cost are revisited while that pays: a few short, correlated columns often hold up the rest.
+    Returns the last full pass's progress over the first's.
+    """
+    count, hot, state, resting = order.size, 0, np.uint64(seed), math.inf
+    first, last, budget, rate, extra = 0.0, 0.0, 0.0, math.inf, 0.0
+    while True:
+        full = hot == 0
         if seed >= 0:
-            state = shuffle(order, count, state)
-        moved, worst, kept = 0.0, 0.0, 0
-        for k in range(count):
-            j = order[k]
-            if k + 1 < count:
-                prefetch(lines, order[k + 1])
-            slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
-            if lift.size:
-                slope += lift[j, 0] * pull0 + lift[j, 1] * pull1
-            term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
-            if entropy:
-                after = entropy_minimiser(term, curvature * before - slope, curvature)
-            else:
-                rest = slack(term, before, slope)
-                if rest > resting:
-                    continue
-                worst = max(worst, -rest)
-                after = minimiser(term, curvature * before - slope, curvature, 0.0)
-            order[kept] = j
-            kept += 1
-            if after != before:
-                values[j] = after
-                change = replicas * (after - before)
-                moved += curvature * (after - before) ** 2
-                add_line(lines, j, change, image)
-                if lift.size:
-                    pull0 += change * (mixing[0, 0] * lift[j, 0] + mixing[0, 1] * lift[j, 1])
-                    pull1 += change * (mixing[1, 0] * lift[j, 0] + mixing[1, 1] * lift[j, 1])
-        if work == 0:
-            goal = ratio * moved
-        if moved <= goal:
-            break
-        work += count + 16
-        count, resting = kept, 0.5 * worst
-    pull[0], pull[1] = pull0, pull1
-    return moved
+            state = shuffle(order, count if full else hot, state)
+        limits = (resting, _HOT * rate) if full else (math.inf, math.inf)
+        moved, entries, worst, kept, found = _pass(
+            lines, problem, order, count if full else hot, point, replicas, *limits
+        )
+        if seed < 0 or entries == 0.0:
+            return moved
+        if rate == math.inf:
+            first, budget = moved, passes * entries
+        budget -= entries
+        if full:
+            count, resting, last, rate, hot, extra = kept, 0.5 * worst, moved, moved / entries, found, entries
+        else:
+            extra -= entries
+            hot = hot if extra > 0.0 and moved > _WORTH * rate * entries else 0
+        if last <= ratio * first or budget <= 0.0:
+            return last / first if first else 0.0
 
 
 def _operands(columns: Columns) -> tuple[Any, Any]:
@@ -171,9 +205,9 @@ def descend(
     ratio: float,
     seed: int,
     replicas: float = 1.0,
-) -> None:
+) -> float:
     point = values.numpy(), image.numpy(), pull.numpy()
-    _descend(*_operands(columns), order.numpy().copy(), point, float(replicas), passes, ratio, seed)
+    return _descend(*_operands(columns), order.numpy().copy(), point, float(replicas), passes, ratio, seed)
 
 
 @kernel

@@ -15,7 +15,12 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 # Sums may be reordered, which vectorises them. Infinities and NaN keep their meaning.
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
 
 
 @cache

@@ -1,0 +1,220 @@
+"""The default solver beside the other libraries, on one machine.
+
+Each solver gets its preferred storage order and is compiled beforehand. Its tolerance is swept from loose to tight, and
+the time that counts is that of the first fit within 1e-6 (hinge: 1e-4) of the optimum, relative to the objective at
+zero. A peer is dropped once it has taken twice as long as the fastest without getting there.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+import torch
+from common import alpha_max, by_columns, header, load, panels, parser_for, row, timed
+from sklearn import linear_model as linear
+from sklearn import svm
+
+import torch_ca
+
+LASSO = [("20news", 20), ("20news", 200), ("imdb", 100), ("leu", 100), ("a9a", 1000), ("fashion", 100)]
+CLASSIFIERS = [
+    ("logistic", "20news", 10),
+    ("logistic", "imdb", 10),
+    ("logistic", "a9a", 1),
+    ("logistic", "fashion", 0.01),
+]
+CLASSIFIERS += [("hinge", "20news", 1), ("hinge", "imdb", 1), ("hinge", "a9a", 1)]
+MANY = 100_000
+Fit = Callable[[float], tuple[Any, Any]]
+
+
+@dataclass
+class Contest:
+    name: str
+    objective: Callable[[Any, Any], Any]  # of coefficients and intercept; for a path, one value for each alpha
+    solvers: dict[str, Fit]  # ours first, and then the likeliest winners
+    zero: float
+    accuracy: float = 1e-6
+
+
+def fitter(make: Callable[..., Any], X: Any, y: Any, **settings: Any) -> Fit:
+    def fit(tol: float) -> tuple[Any, Any]:
+        model = make(tol=tol, **settings).fit(X, y)
+        return np.ravel(model.coef_), np.ravel(model.intercept_)[0] if settings["fit_intercept"] else 0.0
+
+    return fit
+
+
+def installed(library: str, name: str) -> list[Any]:
+    return [getattr(import_module(library), name)] if find_spec(library) else []
+
+
+def adelie_path(X: Any, y: Any, alphas: Any, intercept: bool, tol: float) -> tuple[Any, Any]:
+    adelie = import_module("adelie")
+    threads = torch.get_num_threads()
+    matrix = X if isinstance(X, np.ndarray) else adelie.matrix.sparse(X, method="naive", n_threads=threads)
+    options = {
+        "intercept": intercept,
+        "tol": tol * 1e-3,
+        "early_exit": False,
+        "progress_bar": False,
+        "n_threads": threads,
+    }
+    state = adelie.grpnet(matrix, adelie.glm.gaussian(y), lmda_path=np.atleast_1d(alphas), **options)
+    return state.betas.toarray().T.squeeze(), state.intercepts.squeeze()
+
+
+def lasso_objective(X: Any, y: Any, alpha: Any, w: Any, b: Any) -> Any:
+    return (((X @ w + b).T - y) ** 2).mean(-1) / 2 + alpha * np.abs(w).sum(0)
+
+
+def lasso(folder: Path, problems: list[tuple[str, int]], intercept: bool) -> Iterator[Contest]:
+    for name, divisor in problems:
+        X, y = load(folder, name)
+        X, alpha = by_columns(X), alpha_max(X, y, intercept) / divisor
+        fit = partial(fitter, X=X, y=y, alpha=alpha, fit_intercept=intercept)
+        solvers = {"torch_ca": fit(torch_ca.Lasso, random_state=0)}
+        if isinstance(X, np.ndarray) and len(X) > X.shape[1]:
+            solvers["scikit-learn, precompute"] = fit(linear.Lasso, max_iter=MANY, precompute=True, copy_X=intercept)
+        solvers |= {"skglm": fit(make) for make in installed("skglm", "Lasso")}
+        solvers |= {"celer": fit(make) for make in installed("celer", "Lasso")}
+        solvers["scikit-learn"] = fit(linear.Lasso, max_iter=MANY)
+        solvers["scikit-learn, random order"] = fit(linear.Lasso, max_iter=MANY, selection="random", random_state=0)
+        solvers |= {"adelie": partial(adelie_path, X, y, alpha, intercept) for _ in installed("adelie", "grpnet")}
+        zero = np.mean((y - intercept * y.mean()) ** 2) / 2
+        yield Contest(f"{name}, α_max/{divisor}", partial(lasso_objective, X, y, alpha), solvers, zero)
+
+
+def path(X: Any, y: Any) -> tuple[Any, dict[str, Fit], float]:
+    X, alphas = by_columns(X), alpha_max(X, y) * np.geomspace(1, 0.01, 100)
+    solvers: dict[str, Fit] = {"torch_ca": lambda tol: (torch_ca.lasso_path(X, y, alphas=alphas, tol=tol)[1], 0)}
+    for celer in installed("celer", "celer_path"):
+        solvers["celer"] = lambda tol, celer=celer: (celer(X, y, "lasso", alphas=alphas, tol=tol, prune=True)[1], 0)  # type: ignore[misc]
+    solvers["scikit-learn"] = lambda tol: (linear.lasso_path(X, y, alphas=alphas, tol=tol, max_iter=MANY)[1], 0)
+    for make in installed("skglm", "Lasso"):
+        solvers["skglm"] = lambda tol, make=make: (make(tol=tol, fit_intercept=False).path(X, y, alphas)[1], 0)  # type: ignore[misc]
+    solvers |= {"adelie": partial(adelie_path, X, y, alphas, False) for _ in installed("adelie", "grpnet")}
+    return partial(lasso_objective, X, y, alphas), solvers, np.mean(y**2) / 2
+
+
+def ridge(X: Any, y: Any) -> tuple[Any, dict[str, Fit], float]:
+    fit = partial(fitter, X=X, y=y, alpha=1.0, fit_intercept=False)
+    solvers = {"torch_ca": fit(torch_ca.Ridge, random_state=0)}
+    for name in ["cholesky"] * (X.shape[1] < 5000) + ["sparse_cg", "lsqr"]:
+        solvers[f"scikit-learn, {name}"] = fit(linear.Ridge, solver=name, copy_X=False)
+    return lambda w, _: np.sum((X @ w - y) ** 2) + w @ w, solvers, y @ y
+
+
+def classifier(X: Any, y: Any, loss: str, C: float) -> tuple[Any, dict[str, Fit], float, float]:
+    fit, threads = partial(fitter, X=X, y=y, fit_intercept=False, random_state=0), torch.get_num_threads()
+    snap = {"regularizer": 1 / C, "n_jobs": threads, "max_iter": MANY}
+    theirs = partial(fit, linear.LogisticRegression, C=C, max_iter=MANY)
+    if loss == "hinge":
+        solvers = {"torch_ca": fit(torch_ca.LinearSVC, C=C, loss=loss)}
+        solvers |= {"Snap ML": fit(make, **snap) for make in installed("snapml", "SupportVectorMachine")}
+        solvers["LIBLINEAR"] = fit(svm.LinearSVC, C=C, loss=loss, max_iter=MANY)
+    elif loss == "logistic":
+        solvers = {"torch_ca": fit(torch_ca.LogisticRegression, C=C)}
+        solvers |= {"Snap ML": fit(make, dual=True, **snap) for make in installed("snapml", "LogisticRegression")}
+        solvers |= {
+            "LIBLINEAR dual": theirs(solver="liblinear", dual=True),
+            "LIBLINEAR primal": theirs(solver="liblinear"),
+        }
+        solvers |= {
+            name: theirs(solver=name) for name in ["newton-cg", "lbfgs"] + ["newton-cholesky"] * (X.shape[1] < 1000)
+        }
+    else:
+        solvers = {"torch_ca": fit(torch_ca.LogisticRegression, X=X.tocsc(), C=C, l1_ratio=1)}
+        solvers["LIBLINEAR"] = theirs(solver="liblinear", l1_ratio=1)
+        for make in installed("skglm", "SparseLogisticRegression"):
+            solvers["skglm"] = fitter(make, X.tocsc(), y, alpha=1 / (C * len(y)), fit_intercept=False)
+
+    def objective(w: Any, _: Any) -> Any:
+        margins = y * (X @ w)
+        losses = np.maximum(0, 1 - margins) if loss == "hinge" else np.logaddexp(0, -margins)
+        return C * losses.sum() + (np.abs(w).sum() if loss == "L1 logistic" else w @ w / 2)
+
+    return objective, solvers, objective(np.zeros(X.shape[1]), 0), 1e-4 if loss == "hinge" else 1e-6
+
+
+def sweep(contest: Contest, fit: Fit, optimum: Any, patience: float) -> tuple[list[tuple[float, float]], bool]:
+    """The (seconds, suboptimality) of each tolerance tried, and whether the last is accurate enough."""
+    curve: list[tuple[float, float]] = []
+    fit(10.0)
+    for tol in 10 ** -np.arange(-0.5, 10, 0.5):
+        if curve and curve[-1][1] > 100 * contest.accuracy and len(curve) % 2 and curve[-1][0] > 0.2:
+            curve.append(curve[-1])  # far from the goal, whole decades will do
+            continue
+        seconds, model = timed(partial(fit, tol))
+        error = float(np.max(contest.objective(*model) - optimum) / contest.zero)
+        if error <= contest.accuracy:
+            return [
+                *curve,
+                (min(seconds, timed(partial(fit, tol), 2)[0]) if seconds < min(patience, 1.5) else seconds, error),
+            ], True
+        curve.append((seconds, error))
+        if seconds > patience:
+            break
+    return curve, False
+
+
+def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
+    header(title, "torch_ca (s)", "fastest peer (s)", "ratio", "others (s)")
+    ratios, drawn = [], []
+    for contest in contests:
+        optimum = contest.objective(*contest.solvers["torch_ca"](contest.accuracy * 1e-3))  # certified by its gap
+        curves, times = {}, {}
+        for name, fit in list(contest.solvers.items())[: 1 if flags.ours else None]:
+            best = min((seconds for peer, seconds in times.items() if peer != "torch_ca"), default=math.inf)
+            curves[name], reached = sweep(contest, fit, optimum, 2 * best)
+            times[name] = curves[name][-1][0] if reached else math.inf
+        ours, ranked = times.pop("torch_ca"), sorted(times, key=times.__getitem__)
+        cells = [f"{name} {'> ' * math.isinf(times[name])}{curves[name][-1][0]:.3g}" for name in ranked] or [""]
+        ratios.append(min(times.values(), default=ours) / ours)
+        row(contest.name, ours, cells[0], f"{ratios[-1]:.1f}", "; ".join(cells[1:]))
+        drawn.append((contest.name, curves))
+    row("geometric mean", "", "", f"{geometric_mean(ratios):.1f}", "")
+    figure, axes = panels(len(drawn))
+    for panel, (name, curves) in zip(axes, drawn, strict=True):
+        for solver, curve in curves.items():
+            panel.loglog(
+                *np.maximum(curve, 1e-10).T, marker=".", label=solver, linewidth=2.5 if solver == "torch_ca" else 1
+            )
+        panel.set(title=name, xlabel="seconds", ylabel="relative suboptimality")
+        panel.legend(fontsize=6)
+    figure.savefig(flags.out / f"{title}.png", dpi=80)
+
+
+def main() -> None:
+    parser = parser_for(__doc__, ("lasso", "intercept", "path", "ridge", "classifiers", "l1"))
+    parser.add_argument("--file", help="run the Lasso, at α_max/20 and α_max/200, on this LIBSVM file instead")
+    parser.add_argument("--ours", action="store_true", help="leave out the peers")
+    flags = parser.parse_args()
+    flags.out.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    data, problems = partial(load, flags.data), [(flags.file, 20), (flags.file, 200)] if flags.file else LASSO
+    parts = {
+        "lasso": lasso(flags.data, problems, False),
+        "intercept": lasso(flags.data, problems, True),
+        "path": (Contest(name, *path(*data(name))) for name in ("20news", "leu")),
+        "ridge": (Contest(name, *ridge(*data(name))) for name in ("a9a", "20news", "fashion")),
+        "classifiers": (
+            Contest(f"{loss}, {name}, C={C}", *classifier(*data(name), loss, C)) for loss, name, C in CLASSIFIERS
+        ),
+        "l1": (Contest(f"{name}, C=1", *classifier(*data(name), "L1 logistic", 1)) for name in ("20news", "imdb")),
+    }
+    for part in flags.only:
+        if not flags.file or part in ("lasso", "intercept"):
+            hold(part, parts[part], flags)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""The block solver of `solvers/_block_solver.py` as one kernel, for blocks so small that tensor calls would dominate."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ..._objectives.terms import Terms
+from .jit import helper, kernel
+from .primitives import Array, add_line, minimiser, shuffle, term_of
+from .products import array
+
+_DAMPING = 1e-12
+
+
+@helper
+def _prefix_dot(left: Array, right: Array, count: int) -> float:
+    total = 0.0
+    for k in range(np.uint64(count)):
+        total += left[k] * right[k]
+    return total
+
+
+@helper
+def _factorise(gram: Array, table: Array, free: Array, count: int, factor: Array) -> None:
+    for i in range(count):
+        for j in range(i):
+            factor[i, j] = (gram[free[i], free[j]] - _prefix_dot(factor[i], factor[j], j)) / factor[j, j]
+        diagonal = gram[free[i], free[i]] + term_of(table, free[i])[1]
+        pivot = max(diagonal - _prefix_dot(factor[i], factor[i], i), 0.0) + _DAMPING * diagonal
+        factor[i, i] = math.sqrt(pivot) if pivot > 0.0 else 1.0
+
+
+@helper
+def _drop(factor: Array, free: Array, count: int, gone: int) -> None:
+    """Remove a row of the factor, and rotate the rest back into a triangle."""
+    for i in range(gone, count - 1):
+        free[i] = free[i + 1]
+        for j in range(i + 2):
+            factor[i, j] = factor[i + 1, j]
+    for j in range(gone, count - 1):
+        length = math.hypot(factor[j, j], factor[j, j + 1])
+        cosine, sine = factor[j, j] / length, factor[j, j + 1] / length
+        for i in range(j, count - 1):
+            left, right = factor[i, j], factor[i, j + 1]
+            factor[i, j], factor[i, j + 1] = cosine * left + sine * right, cosine * right - sine * left
+
+
+@helper
+def _limit(table: Array, j: int, value: float, direction: float) -> float:
+    """The first kink or bound in that direction."""
+    l1, _, _, lower, upper = term_of(table, j)
+    return 0.0 if l1 > 0.0 and value * direction < 0.0 else upper if direction > 0.0 else lower
+
+
+@helper
+def _solve_face(
+    gram: Array, table: Array, values: Array, gradient: Array, free: Array, count: int, factor: Array, step: Array
+) -> int:
+    """Minimise over the free coordinates, dropping each one that meets a kink or a bound. Returns how many solves it took."""
+    _factorise(gram, table, free, count, factor)
+    for solves in range(1, count + 1):
+        for i in range(count):
+            j = free[i]
+            l1, l2, linear, _, _ = term_of(table, j)
+            slope = gradient[j] + l2 * values[j] - linear + math.copysign(l1, values[j])
+            step[i] = (-slope - _prefix_dot(factor[i], step, i)) / factor[i, i]
+        for i in range(count - 1, -1, -1):
+            step[i] /= factor[i, i]
+            for k in range(np.uint64(i)):
+                step[k] -= factor[i, k] * step[i]
+        length, blocked, slope, curvature = 1.0, -1, 0.0, 0.0
+        for i in range(count):
+            j = free[i]
+            room = (_limit(table, j, values[j], step[i]) - values[j]) / step[i]
+            if step[i] != 0.0 and room < length:
+                length, blocked = room, i
+            l1, l2, linear, _, _ = term_of(table, j)
+            slope += step[i] * (gradient[j] + l2 * values[j] - linear + math.copysign(l1, values[j]))
+            curvature += step[i] * step[i] * l2
+            for k in range(count):
+                curvature += step[i] * step[k] * gram[j, free[k]]
+        if not slope + 0.5 * length * curvature < 0.0:  # rounding has spoilt the factor
+            return solves
+        for i in range(count):
+            j, limit = free[i], _limit(table, free[i], values[free[i]], step[i])
+            after = values[j] + length * step[i]
+            after = limit if i == blocked else min(after, limit) if step[i] > 0.0 else max(after, limit)
+            add_line(gram, j, after - values[j], gradient)
+            values[j] = after
+        if blocked < 0:
+            return solves
+        _drop(factor, free, count, blocked)
+        count -= 1
+    return count
+
+
+@kernel
+def _minimise(
+    gram: Array, table: Array, values: Array, gradient: Array, ratio: float, seed: int, space: tuple[Array, ...]
+) -> None:
+    order, free, factor, step = space
+    size, state, goal, credit = values.size, np.uint64(seed), 0.0, 0.0
+    for done in range(2000):
+        state = shuffle(order, size, state)
+        moved, noise, count = 0.0, 0.0, 0
+        for j in order:
+            term, before, curvature = term_of(table, j), values[j], gram[j, j]
+            after = minimiser(term, curvature * before - gradient[j], curvature, 0.0)
+            if after != before:
+                values[j] = after
+                moved += curvature * (after - before) ** 2
+                add_line(gram, j, after - before, gradient)
+                credit += size
+            noise += 1e-30 * curvature * after * after
+            if term[3] < after < term[4] and (after != 0.0 or term[0] == 0.0):
+                free[count] = j
+                count += 1
+        goal = ratio * moved if done == 0 else goal
+        if moved <= max(goal, noise):
+            return
+        credit += 40 * size
+        if done > 1 and credit >= count**2 * (count / 3 + 20):
+            solves = _solve_face(gram, table, values, gradient, free, count, factor, step)
+            credit -= count**2 * (count / 3 + 20) + solves * count * (size + 8 * count) / 4
+
+
+def minimise(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, seed: int) -> None:
+    size = len(values)
+    space = np.arange(size), np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
+    _minimise(array(gram), array(terms.table), values.numpy(), gradient.numpy(), ratio, seed, space)

@@ -1,0 +1,258 @@
+"""The Triton kernels. Numbers arrive in float64 tensors, since Triton would pass a Python float as float32.
+
+`table` has `stride` 6, or 0 when all coordinates share its one row.
+"""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def _span(starts: Any, line: Any, width: Any, SPARSE: tl.constexpr) -> Any:
+    if SPARSE:
+        first, last = tl.load(starts + line), tl.load(starts + line + 1)
+    else:
+        first, last = line * width, (line + 1) * width
+    return first, last
+
+
+@triton.jit
+def _entries(
+    values: Any, indices: Any, first: Any, at: Any, last: Any, SPARSE: tl.constexpr, BLOCK: tl.constexpr
+) -> Any:
+    k = at + tl.arange(0, BLOCK)
+    if SPARSE:  # noqa: SIM108
+        index = tl.load(indices + k, k < last, 0).to(tl.int64)
+    else:
+        index = k - first
+    return tl.load(values + k, k < last, 0.0).to(tl.float64), index, k < last
+
+
+@triton.jit
+def _dot(
+    values: Any,
+    indices: Any,
+    first: Any,
+    last: Any,
+    vector: Any,
+    weights: Any,
+    SPARSE: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> Any:
+    total, at = tl.zeros((BLOCK,), tl.float64), first
+    while at < last:
+        entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
+        if WEIGHTED:
+            entry *= tl.load(weights + index, inside, 0.0)
+        total += entry * tl.load(vector + index, inside, 0.0, volatile=True)
+        at += BLOCK
+    return tl.sum(total)
+
+
+@triton.jit
+def _add(
+    values: Any, indices: Any, first: Any, last: Any, factor: Any, out: Any, SPARSE: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    at = first
+    while at < last:
+        entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
+        tl.atomic_add(out + index, factor * entry, inside)
+        at += BLOCK
+
+
+@triton.jit
+def dots(
+    values: Any,
+    indices: Any,
+    starts: Any,
+    width: Any,
+    which: Any,
+    vector: Any,
+    out: Any,
+    SPARSE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
+    tl.store(out + tl.program_id(0), _dot(values, indices, first, last, vector, vector, SPARSE, False, BLOCK))
+
+
+@triton.jit
+def accumulate(
+    values: Any,
+    indices: Any,
+    starts: Any,
+    width: Any,
+    which: Any,
+    factors: Any,
+    out: Any,
+    SPARSE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    factor = tl.load(factors + tl.program_id(0))
+    if factor != 0:
+        first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
+        _add(values, indices, first, last, factor, out, SPARSE, BLOCK)
+
+
+@triton.jit
+def cross(
+    factors: Any,
+    inner: Any,
+    owners: Any,
+    values: Any,
+    indices: Any,
+    starts: Any,
+    width: Any,
+    out: Any,
+    BLOCK: tl.constexpr,
+) -> None:
+    """One program for each entry of the left matrix adds a row of the right one to the result."""
+    entry = tl.program_id(0)
+    first, last = _span(starts, tl.load(inner + entry).to(tl.int64), width, True)
+    _add(values, indices, first, last, tl.load(factors + entry), out + tl.load(owners + entry) * width, True, BLOCK)
+
+
+@triton.jit
+def _term(row: Any) -> Any:
+    return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), tl.load(row + 4)
+
+
+@triton.jit
+def _minimiser(row: Any, force: Any, curvature: Any, reach: Any, ENTROPY: tl.constexpr) -> Any:
+    """As `Terms.minimiser`."""
+    l1, l2, linear, lower, upper = _term(row)
+    if ENTROPY:
+        signed = lower + upper
+        target, slope = tl.where(signed > 0, force, -force), curvature * tl.abs(signed)
+        mirrored = target > slope / 2
+        target = tl.where(mirrored, slope - target, target)
+        logit, step = tl.minimum(target, 0.0), target * 0 + 1
+        while tl.abs(step) > 1e-9 * (1 - logit):
+            share = tl.exp(logit) / (1 + tl.exp(logit))
+            step = logit - tl.minimum(logit - (logit + slope * share - target) / (1 + slope * share * (1 - share)), 0.0)
+            logit -= step
+        best = signed * tl.where(mirrored, 1.0, tl.exp(logit)) / (1 + tl.exp(logit))
+    else:
+        pull = force + linear
+        pull -= tl.minimum(tl.maximum(pull, -l1), l1)
+        total = tl.maximum(curvature, 0.0) + l2
+        edge = tl.where(pull > 0, upper, lower)
+        edge = tl.where(tl.abs(edge) == float("inf"), tl.where(pull > 0, reach, -reach), edge)
+        best = tl.minimum(tl.maximum(pull / tl.where(total > 0, total, 1.0), lower), upper)
+        best = tl.where(pull == 0, 0.0, tl.where(total > 0, best, edge))
+    return best
+
+
+@triton.jit
+def gaps(
+    table: Any, stride: Any, values: Any, gradient: Any, objective: Any, size: Any, out: Any, BLOCK: tl.constexpr
+) -> None:
+    """As `Terms.gaps`."""
+    k = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    j = tl.minimum(k, size - 1)
+    l1, l2, linear, lower, upper = _term(table + j * stride)
+    a, slope = tl.load(values + j), tl.load(gradient + j)
+    best = _minimiser(table + j * stride, -slope, a * 0, tl.load(objective) / tl.where(l1 > 0, l1, 1.0), False)
+    gap = (a - best) * (slope - linear) + l1 * (tl.abs(a) - tl.abs(best)) + l2 * (a * a - best * best) / 2
+    smooth = slope + l2 * a - linear
+    up = tl.where(a < upper, smooth + tl.where(a >= 0, l1, -l1), float("inf"))
+    slack = tl.minimum(up, tl.where(a > lower, tl.where(a <= 0, l1, -l1) - smooth, float("inf")))
+    tl.store(out + k, tl.where(slack > 0, -slack, tl.maximum(gap, 0.0)), k < size)
+
+
+@triton.jit
+def recur(
+    gram: Any,
+    size: Any,
+    table: Any,
+    stride: Any,
+    positions: Any,
+    curvatures: Any,
+    count: Any,
+    values: Any,
+    gradient: Any,
+    carried: Any,
+    carried_gradient: Any,
+    blend: Any,
+    carry: Any,
+    moved: Any,
+    ENTROPY: tl.constexpr,
+    MOMENTUM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Single-coordinate steps, in one program that keeps its vectors in registers."""
+    k = tl.arange(0, BLOCK)
+    a, slopes = tl.load(values + k, k < size, 0.0), tl.load(gradient + k, k < size, 0.0)
+    u, u_slopes = tl.load(carried + k, k < size, 0.0), tl.load(carried_gradient + k, k < size, 0.0)
+    total, t = tl.load(moved), count * 0
+    while t < count:
+        j, curvature = tl.load(positions + t), tl.load(curvatures + t)
+        before, slope = tl.sum(tl.where(k == j, a, 0.0)), tl.sum(tl.where(k == j, slopes, 0.0))
+        if MOMENTUM:
+            slope += tl.load(blend + t) * tl.sum(tl.where(k == j, u_slopes, 0.0))
+        after = _minimiser(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
+        row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
+        a, slopes = tl.where(k == j, after, a), slopes + row
+        if MOMENTUM:
+            u += tl.where(k == j, tl.load(carry + t) * (after - before), 0.0)
+            u_slopes += tl.load(carry + t) * row
+        total += curvature * (after - before) * (after - before)
+        t += 1
+    tl.store(values + k, a, k < size)
+    tl.store(gradient + k, slopes, k < size)
+    tl.store(moved, total)
+    if MOMENTUM:
+        tl.store(carried + k, u, k < size)
+        tl.store(carried_gradient + k, u_slopes, k < size)
+
+
+@triton.jit
+def sweep(
+    values: Any,
+    indices: Any,
+    starts: Any,
+    width: Any,
+    order: Any,
+    count: Any,
+    table: Any,
+    stride: Any,
+    curvatures: Any,
+    weights: Any,
+    lift: Any,
+    mixing: Any,
+    replicas: Any,
+    before: Any,
+    after: Any,
+    image: Any,
+    pull: Any,
+    SPARSE: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+    LIFTED: tl.constexpr,
+    ENTROPY: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one image atomically."""
+    t, two, sigma = tl.program_id(0), tl.arange(0, 2), tl.load(replicas)
+    while t < count:
+        j = tl.load(order + t)
+        first, last = _span(starts, j, width, SPARSE)
+        slope = _dot(values, indices, first, last, image, weights, SPARSE, WEIGHTED, BLOCK)
+        if LIFTED:  # an atomic read, so that all threads of the program see one value
+            slope += tl.load(lift + 2 * j) * tl.atomic_add(pull, sigma * 0) + tl.load(lift + 2 * j + 1) * tl.atomic_add(
+                pull + 1, sigma * 0
+            )
+        old, curvature = tl.load(before + j), sigma * tl.load(curvatures + j)
+        new = _minimiser(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
+        if new != old:
+            tl.store(after + j, new)
+            _add(values, indices, first, last, sigma * (new - old), image, SPARSE, BLOCK)
+            if LIFTED:
+                mixed = tl.load(mixing + 2 * two) * tl.load(lift + 2 * j) + tl.load(mixing + 2 * two + 1) * tl.load(
+                    lift + 2 * j + 1
+                )
+                tl.atomic_add(pull + two, sigma * (new - old) * mixed)
+        tl.debug_barrier()
+        t += tl.num_programs(0)
