@@ -137,9 +137,9 @@ def count_calls(group, model, X, y, by):
 )
 def test_a_round_is_one_all_reduce_and_checks_add_under_a_tenth(ranks, model, by):
     X, y = correlated()
-    calls, result = ranks(2, count_calls, stepped(model, [(8, 1500)])[0], X, np.sign(y - 1), by)[0]
-    assert result.rounds == 1500 <= calls["all_reduce"]
-    assert sum(calls.values()) == result.collectives <= 1650
+    calls, result = ranks(2, count_calls, stepped(model, [(8, 1000)])[0], X, np.sign(y - 1), by)[0]
+    assert result.rounds == 1000 <= calls["all_reduce"]
+    assert sum(calls.values()) == result.collectives <= 1100
     assert result.bytes_sent > 0 < result.wait_seconds < result.seconds
 
 

@@ -115,7 +115,7 @@ class Checkpointer:
         main = threading.current_thread() is threading.main_thread()
         handlers = {kind: signal.getsignal(kind) or signal.SIG_DFL for kind in (signal.SIGINT, signal.SIGTERM) if main}
 
-        def note(kind: int, _: Any) -> None:
+        def remember(kind: int, _: Any) -> None:
             nonlocal first
             if self._signal and time.monotonic() - first > 1:  # torchrun passes Ctrl-C on, so it may come twice at once
                 raise KeyboardInterrupt
@@ -123,10 +123,10 @@ class Checkpointer:
 
         first, self._comm.ballot = 0.0, self._ballot
         for kind in handlers:
-            signal.signal(kind, note)
+            signal.signal(kind, remember)
         try:
             yield
-            self.save(None)
+            self.save()
         finally:
             self._comm.ballot = None
             for kind, handler in handlers.items():
@@ -135,30 +135,38 @@ class Checkpointer:
     def due(self) -> bool:
         return self._votes() > 0
 
-    def save(self, unfinished: dict[str, Any] | None) -> None:
+    def note(self, state: dict[str, Any]) -> None:
+        self._content["unfinished"] = state | {"solve": len(self._content["finished"])}
+
+    def save(self) -> None:
         stopping = self._votes() >= _STOP
-        self._content["unfinished"] = unfinished
         with self._comm.together():
             if self._comm.rank == 0:
                 write_archive(self._path, _KIND, _VERSION, self._content)
-        self._content["unfinished"], self._saved_at, self._comm.votes = None, time.monotonic(), 0.0
+        self._saved_at, self._comm.votes = time.monotonic(), 0.0
         if stopping and self._signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
         if stopping:
             raise KeyboardInterrupt(f"The same fit will resume from {self._path}.")
 
-    def add(self, answer: Sequence[Tensor | None], result: dict[str, Any]) -> None:
-        self._content["finished"].append([[None if part is None else _compact(part) for part in answer], result])
+    def add(self, answer: Sequence[Tensor | None], result: dict[str, Any], tol: float, max_iter: int | None) -> None:
+        parts = [None if part is None else _compact(part) for part in answer]
+        self._content["finished"].append([parts, result, [float(tol), int(max_iter or 0)]])
         self._comm.total(torch.zeros(1, device=self._device))  # carries the votes
         if self.due():
-            self.save(None)
+            self.save()
 
-    def finished(self, index: int) -> tuple[list[Any], dict[str, Any]] | None:
+    def finished(self, index: int, tol: float, max_iter: int | None) -> tuple[list[Any], dict[str, Any]] | None:
+        """The answer and result of solve `index`, unless the stopping rule has changed and now asks for more."""
         if index >= len(self._content["finished"]):
             return None
-        parts, result = self._content["finished"][index]
+        parts, result, rule = self._content["finished"][index]
+        if rule != [tol, max_iter or 0] and result["relative_gap"] > tol:
+            del self._content["finished"][index:]
+            return None
         return [part and _expanded(part, self._device) for part in parts], result
 
     def unfinished(self) -> dict[str, Any] | None:
-        state, self._content["unfinished"] = self._content["unfinished"], None
-        return state  # type: ignore[no-any-return]
+        state: dict[str, Any] | None = self._content["unfinished"]
+        self._content["unfinished"] = None
+        return state if state and state["solve"] == len(self._content["finished"]) else None

@@ -14,10 +14,9 @@ PIECE_BYTES = 2**25  # the most that a rank sends in one exchange, unless a sing
 
 
 def _packed(lines: Lines) -> Tensor:
-    if not lines.sparse:
-        return lines.values.flatten().view(torch.uint8)
-    values, indices, _ = lines.parts
-    return torch.cat([part.contiguous().view(torch.uint8) for part in (values, indices, lines.counts.int())])
+    parts = (*lines.parts[:2], lines.counts.int()) if lines.sparse else (lines.values.flatten(),)
+    nothing = lines.values.new_empty(0, dtype=torch.uint8)  # an empty tensor may have strides that forbid a view
+    return torch.cat([nothing, *(part.contiguous().view(torch.uint8) for part in parts if len(part))])
 
 
 def _unpacked(message: Tensor, count: int, width: int, like: Lines) -> Lines:

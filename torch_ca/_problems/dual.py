@@ -34,6 +34,9 @@ class Dual(Problem):
     def start_at(self, answer: Answer) -> None:
         if answer.dual is not None and len(answer.dual) == self.size:
             self.quadratic.move(self.point, self.terms.clip(answer.dual.to(self.quadratic.device)))
+            shift = getattr(self.quadratic, "shift", None)
+            if shift is not None:
+                self.point.pull[0] = answer.intercept + shift @ answer.coefficients
 
     def answer(self) -> Answer:
         design, point = self.quadratic, self.point

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._comm.cost import calibrate
+from .._compute.threads import thread_count
 from .._matrix import Data
 from .._memory import memory_limit
 from .._objectives.losses import Hinge, Logistic, Loss
@@ -94,6 +95,8 @@ class Chooser:
             return WorkingSet(self.budget), False
         if dual == "auto" and self.ranks > 1:  # conjugate gradients is as quick either way, so leave the data be
             on_dual = self.data.by == "columns"
+        if on_dual and self.ranks == 1 and self.data.local.device.type == "cpu" and self.data.local.sparse:
+            return WorkingSet(self.budget), True  # a pass of coordinate steps gains about as much as three iterations
         return ConjugateGradient(), on_dual
 
     def classifier(self, loss: type[Loss], terms: Terms, outputs: int = 1) -> tuple[Solver, bool]:
@@ -114,4 +117,6 @@ class Chooser:
             return Cholesky(), False
         if self.ranks > 1 or data.local.device.type != "cpu" or data.entries < 100_000:
             return (Cholesky() if data.shape[1] <= min(1000, most_in_gram(self.budget)) else ConjugateGradient()), False
-        return (SySCD() if loss is Logistic else WorkingSet(self.budget)), True
+        if loss is not Logistic:
+            return WorkingSet(self.budget), True
+        return SySCD(1 if thread_count() < 3 else None), True  # two replicas take nearly twice the epochs of one

@@ -60,16 +60,16 @@ class Session:
     def solve(self, start: Callable[[int], Run[Any]]) -> Answer:
         """Run `start(seed)` to the tolerance, unless the checkpoint already has its answer."""
         checkpointer = self.checkpointer
-        saved = checkpointer.finished(len(self.results)) if checkpointer else None
+        saved = checkpointer.finished(len(self.results), self.tol, self.max_iter) if checkpointer else None
         self.replayed = saved is not None
         if saved is not None:
-            self.results.append(Result(**saved[1]))
+            self.results.append(Result(**saved[1] | {"converged": saved[1]["relative_gap"] <= self.tol}))
             return Answer(*saved[0])
         run = start(self.seed)
         self.results.append(self._drive(run))
         answer: Answer = run.problem.answer()
         if checkpointer:
-            checkpointer.add(answer, asdict(self.results[-1]))
+            checkpointer.add(answer, asdict(self.results[-1]), self.tol, self.max_iter)
         return answer
 
     def _drive(self, run: Run[Any]) -> Result:
@@ -116,7 +116,10 @@ class Session:
                 done = (run.rounds >= limit or run.due()) and check()
                 # A condensed problem sends nothing, so its ranks cannot vote until it ends.
                 if checkpointer and not done and problem.comm.size == self.comm.size and checkpointer.due():
-                    checkpointer.save({"run": run.state(True), "history": history, "bound": bound})
+                    checkpointer.note({"run": run.state(True), "history": history, "bound": bound})
+                    checkpointer.save()
+            if checkpointer:  # so that a tighter tol can go on from here
+                checkpointer.note({"run": run.state(True), "history": list(history), "bound": bound})
             if run.rounds and run.gap <= allowed and run.finish():
                 check()
         finally:

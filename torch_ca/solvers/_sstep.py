@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice, whole
-from .._compute import Momentum, backend
+from .._compute import Columns, Momentum, backend
 from .._problems.design import Design
 from .._problems.problem import Problem
 from ._blocks import BlockStream, Units, plan_steps, some_steps
@@ -69,9 +69,13 @@ class SStepRun(Run[Problem]):
         self.epoch = -(-self.units.count // self.block_size)  # in steps
         self.stream = BlockStream(self.units.count, self.block_size, seed)
         self.steps = self._checked_steps = self._checked_rounds = 0
-        if isinstance(problem.quadratic, Design):
-            _ = problem.quadratic.matrix.columns  # every round reads a few columns, so store them together
-        self.tuner = Tuner(problem, settings.s, settings.overlap, self.block_size * problem.size / self.units.count)
+        s, design, self._columns = settings.s, problem.quadratic, None
+        if isinstance(design, Design):
+            lines = design.matrix.columns  # every round reads a few columns, so store them together
+            plain = self.block_size == 1 and groups is None and not settings.accelerated
+            if plain and problem.comm.group is None and design.device.type == "cpu":
+                self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
+        self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
         self.counters["s"] = self.tuner.s
         self._upcoming: Selection | None = None
@@ -95,9 +99,27 @@ class SStepRun(Run[Problem]):
     def round(self) -> None:
         """Take `s` block steps for one all-reduce."""
         start = time.perf_counter()
-        self._descend(self._select(self.steps))
+        if self._columns is None:
+            self._descend(self._select(self.steps))
+        else:
+            self._sweep(self._columns)
         self.counters["s"] = self.tuner.s
         self.tuner.observe(time.perf_counter() - start)
+
+    def _room(self) -> float:
+        """The intercept's multiplier moves after each epoch of steps, wherever in a round that falls."""
+        return self.epoch - self.steps % self.epoch if self.problem.stiffness else math.inf
+
+    def _sweep(self, columns: Columns) -> None:
+        """With no group there is nothing to avoid, and the same steps are cheaper on the columns themselves."""
+        point, last = self.problem.point, self.steps + self.tuner.s
+        while self.steps < last:
+            count = int(min(last - self.steps, room := self._room()))
+            order = torch.from_numpy(self.stream.take(self.steps, count).ravel().copy())
+            backend(order).sweep(columns, order, *point.parts())
+            self.steps += count
+            if count == room:
+                self.problem.recentre(point)
 
     def _descend(self, selection: Selection, recentring: bool = True) -> None:
         problem, coordinates, point = self.problem, selection.coordinates, self.problem.point
@@ -107,8 +129,7 @@ class SStepRun(Run[Problem]):
         exact = problem.terms.smooth and not self.units.grouped
         steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
         while done < selection.count:
-            # The intercept's multiplier moves after each epoch of steps, wherever in a round that falls.
-            room = self.epoch - self.steps % self.epoch if problem.stiffness and recentring else math.inf
+            room = self._room() if recentring else math.inf
             count = int(min(selection.count - done, room))
             backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
             done, self.steps = done + count, self.steps + count

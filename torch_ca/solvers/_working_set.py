@@ -70,6 +70,7 @@ class GramRun(Run[Problem]):
         self.budget, self.most = budget, most_in_gram(budget)
         self.units = Units(problem.terms.groups, problem.size)
         self.eager = problem.size <= min(128, self.most)
+        self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
 
     def _ranked(self, size: int, moving_only: bool = False) -> Tensor:
         """Up to `size` coordinates with the largest gaps, best first. The support leads if there is room for it."""

@@ -1,0 +1,56 @@
+"""Write a sample of each stored format into a new folder: python tests/samples/make.py tests/samples/vN"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.base import is_classifier
+from sklearn.datasets import dump_svmlight_file
+
+import torch_ca
+from torch_ca.solvers import SStep
+
+X = (np.arange(36).reshape(12, 3) ** 2 % 7) / 4 + np.eye(12, 3)
+Y = X @ [1, -2, 0.5] + np.arange(12) % 2
+LABELS = np.array(["a", "b", "c"])[np.arange(12) % 3]
+
+
+def models():
+    made = {
+        name: getattr(torch_ca, name)(0.01) for name in ("Lasso", "ElasticNet", "GroupLasso", "Ridge", "KernelRidge")
+    }
+    made |= {name: getattr(torch_ca, name)() for name in ("LinearSVC", "LogisticRegression", "SVC")}
+    made |= {name: getattr(torch_ca, name)(alphas=2, cv=2) for name in ("LassoCV", "ElasticNetCV")}
+    return made | {"LogisticRegressionCV": torch_ca.LogisticRegressionCV(Cs=2, cv=2)}
+
+
+def resumable(path):
+    return torch_ca.Lasso(
+        0.01, solver=SStep(2, accelerated=True), tol=1e-12, max_iter=3, random_state=0, checkpoint=path
+    )
+
+
+def stateful():
+    layer = torch.nn.Linear(3, 1)
+    optimizer = torch_ca.optim.CABCD(layer.parameters(), X, Y, torch_ca.penalties.L1(0.01), s=2)
+    return {"optimizer": optimizer, "scheduler": torch_ca.AdaBatch(torch.optim.SGD(layer.parameters()), 4, 1)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    (folder := Path(sys.argv[1])).mkdir()
+    predictions = {}
+    for name, model in models().items():
+        model.fit(X, LABELS if is_classifier(model) else Y).save(folder / f"{name}.pt")
+        predictions[name] = getattr(model, "decision_function", model.predict)(X).tolist()
+    (folder / "predictions.json").write_text(json.dumps(predictions))
+    resumable(folder / "checkpoint.pt").fit(X, Y)
+    parts = stateful()
+    for part in parts.values():
+        part.step()
+    torch.save({name: part.state_dict() for name, part in parts.items()}, folder / "states.pt")
+    dump_svmlight_file(X, Y, str(folder / "data.svm"))
+    torch_ca.convert_libsvm(folder / "data.svm", folder / "mapped")

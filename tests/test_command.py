@@ -1,0 +1,195 @@
+"""torch-ca, on files as people have them."""
+
+import csv
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from sklearn import linear_model as linear
+from sklearn.datasets import dump_svmlight_file
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from support import problem, run
+
+import torch_ca
+from torch_ca._cli.flags import CLASSIFIERS, MODELS
+from torch_ca._cli.main import main
+from torch_ca._comm import Communicator
+from torch_ca._io.datasets import read_dataset
+
+X, Y = problem(60, 5)
+CLEAN = "größe,weight,price\n1.5,-2,10\n0.25,3,20.5\n"
+VARIANTS = {
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
+    "title": f"Prices, 2020\n\n{CLEAN}".encode(),
+    "empty-rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "case": CLEAN.replace("price", '"PRICE"').encode(),
+    "trailing": CLEAN.replace("\n", ",\n").encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
+}
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    dump_svmlight_file(X, Y, "numbers", zero_based=False)
+    dump_svmlight_file(X, Y > 1, "labels", zero_based=False)
+
+    def call(line, fails=None):
+        capsys.readouterr()
+        if fails is None:
+            main(line.split())
+            return capsys.readouterr().out
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        (message,) = capsys.readouterr().err.splitlines()
+        assert stop.value.code and fails in message
+
+    return call
+
+
+def predicted(command, data):
+    return np.array([row[0] for row in csv.reader(command(f"predict --model m.pt --data {data}").splitlines()[1:])])
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("flags", ["--solver s-step --s-step 64 --alpha-ratio 0.1", "--cv 2 --standardize"])
+def test_every_model_fits_reports_and_predicts(command, tmp_path, model, flags):
+    data = "labels" if model in CLASSIFIERS else "numbers"
+    assert "(converged)" in command(f"fit {model} --data {data} --test-data {data} --out m.pt --report r.json {flags}")
+    report, values = json.loads((tmp_path / "r.json").read_text()), predicted(command, data).astype(float)
+    score = np.mean(values == (Y > 1)) if model in CLASSIFIERS else 1 - np.mean((values - Y) ** 2) / Y.var()
+    assert [report["training_score"], report["test_score"]] == pytest.approx([score, score]) and score > 0.3
+    assert report["world_size"] == 1 and report["nonzeros"] > 0 and report["history"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    ["lasso", "elastic-net", "group-lasso --group-size 2 --l1-ratio 0.3", "logistic --l1-ratio 1", "svm --l1-ratio 1"],
+)
+def test_an_alpha_ratio_of_one_is_where_the_zeros_begin(command, model):
+    line = (
+        f"fit {model} --data {'labels' if model[0] == 's' or model[1] == 'o' else 'numbers'} --tol 1e-12 --alpha-ratio"
+    )
+    assert " 0 of 5" in command(f"{line} 1.001") and " 0 of 5" not in command(f"{line} 0.999")
+
+
+def test_every_format_gives_the_standardised_fit(command):
+    frame = pd.DataFrame(X, columns=list("abcde")).assign(y=Y)
+    frame.to_csv("t.csv", index=False)
+    frame.to_parquet("t.parquet")
+    frame.iloc[:, ::-1].drop(columns="y").rename(columns=str.upper).assign(note="text").to_csv(
+        "new.tsv", sep="\t", index=False
+    )
+    np.savez("t.npz", X=X, y=Y)
+    np.save("t.npy", frame.to_numpy())
+    np.save("y.npy", Y)
+    sp.save_npz("s.npz", sp.csr_matrix(X))
+    command("convert --data numbers --out folder")
+    expected = make_pipeline(StandardScaler(), linear.Lasso(0.1, tol=1e-12)).fit(X, Y).predict(X)
+    for data in (
+        "numbers",
+        "folder",
+        "t.npz",
+        "t.npy --target -1",
+        "s.npz --target y.npy",
+        "t.parquet --target y",
+        "t.csv --target y",
+    ):
+        command(f"fit lasso --alpha 0.1 --standardize --out m.pt --data {data}")
+        np.testing.assert_allclose(predicted(command, data.split()[0]).astype(float), expected)
+    np.testing.assert_allclose(predicted(command, "new.tsv").astype(float), expected)
+    assert list(torch_ca.load("m.pt").feature_names_in_) == list("abcde")
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("name", VARIANTS)
+def test_spreadsheet_variants_give_the_clean_table(name, tmp_path):
+    (tmp_path / "t.csv").write_bytes(VARIANTS[name])
+    table = read_dataset(str(tmp_path / "t.csv"), Communicator(), "price")
+    assert (table.names, table.X.dense().tolist(), table.y.tolist()) == (
+        ["größe", "weight"],
+        [[1.5, -2], [0.25, 3]],
+        [10, 20.5],
+    )
+
+
+def read_on(group, path):
+    table = read_dataset(path, Communicator(group), "y", True)
+    return table.X.dense().tolist(), table.y.tolist()
+
+
+def test_ranks_share_a_table_and_judge_its_labels_alike(tmp_path, ranks):
+    (tmp_path / "t.csv").write_text("a,y\n1,1\n2,1\n3,2\n4,x\n")
+    rows, labels = (sum(parts, []) for parts in zip(*ranks(3, read_on, str(tmp_path / "t.csv")), strict=True))
+    assert (rows, labels) == ([[1], [2], [3], [4]], ["1", "1", "2", "x"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,y\n1,2\n\n,3\n", "line 4, column 'a': the cell is empty"),
+        ("a,y\n1,2\nred,3\n", "line 3, column 'a': 'red' is not a number"),
+        ("a,y\n1_0,2\n", "'1_0' is not a number"),
+        ("a,y\nNaN,2\n", "line 2, column 'a'"),
+        ("a,y\n1,2,3\n", "line 2: more cells"),
+        ("a,y\n1,2\n1\n", "line 3, column 'y'"),
+        ('a,y\n"1,234",2\n', "--decimal"),
+        ("a;y\n1.234;2\n", "--decimal"),
+        ("a;y\n1,5;2.5\n", "--decimal"),
+        ("a,A,y\n1,2,3\n", "more than one column"),
+        (",a,y\n0,1,2\n", "has no name"),
+        ("a,b\n1,2\n", "no column named 'y'"),
+        ("a,y\n", "no samples"),
+    ],
+)
+def test_doubtful_tables_are_never_misread(command, tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    command("fit ridge --data t.csv --target y", fails=message)
+
+
+def test_labels_cannot_run_as_formulas(command):
+    pd.DataFrame({"a": [-2, -1, 1, 2], "y": ["=1+1", "=1+1", "@x", "@x"]}).to_csv("t.csv", index=False)
+    command("fit logistic --data t.csv --target y --out m.pt")
+    assert predicted(command, "t.csv").tolist() == ["'=1+1", "'=1+1", "'@x", "'@x"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit lasso --data absent", "no such file"),
+        ("fit lasso", "--data"),
+        ("fit lasso --data numbers --alpha -1", "alpha must"),
+        ("fit lasso --data numbers --s-step 0", "s must"),
+        ("fit lasso --data numbers --kernel rbf", "does not apply"),
+        ("fit lasso --data numbers --out numbers", "overwritten"),
+        ("fit lasso --data numbers --out no/m.pt", "Cannot write"),
+        ("fit lasso --data numbers --device cuda:63", "not there"),
+        ("fit svm --data numbers", "continuous"),
+        ("predict --model numbers --data numbers", "not a torch_ca model"),
+        ("plan --shape 9 9 --ranks 4", "cannot time a network"),
+    ],
+)
+def test_a_mistake_is_one_line(command, line, message):
+    command(line, fails=message)
+
+
+def test_plan_recommends_a_larger_s_on_a_slower_network(command):
+    lines = [
+        command(f"plan --shape 100000 50000 --density 0.01 --ranks 64 --machine {name}")
+        for name in ("exascale", "cloud")
+    ]
+    fast, slow = (int(text.split("with s = ")[1].split(".")[0]) for text in lines)
+    assert 1 < fast < slow
+
+
+def test_help_and_import_load_nothing_heavy():
+    script = "import sys, torch_ca._cli.main; assert 'torch' not in sys.modules; torch_ca.AdaBatch, torch_ca.shard, torch_ca.optim"
+    run("-c", f"{script}; assert not {{'numba', 'sklearn'}} & set(sys.modules)")
+    assert "--alpha-ratio" in run("-m", "torch_ca", "fit", "--help").stdout

@@ -1,0 +1,38 @@
+"""The direction of imports, and the manual's examples."""
+
+import ast
+import re
+
+import pytest
+from support import ROOT
+
+LAYERS = "_checks _memory _objectives penalties _compute _comm _matrix _problems _io solvers _fitting optim _estimators plots _cli __main__"
+
+
+def imported(path):
+    package = path.relative_to(ROOT / "torch_ca").parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level > len(package):
+            yield from [node.module.split(".")[0]] if node.module else [name.name for name in node.names]
+
+
+def test_imports_point_down_the_layers():
+    layers = LAYERS.split()
+    for path in set((ROOT / "torch_ca").rglob("*.py")) - {ROOT / "torch_ca/__init__.py"}:
+        own = path.relative_to(ROOT / "torch_ca").parts[0].removesuffix(".py")
+        assert set(imported(path)) <= set(["_checks", "_comm"] if own == "adabatch" else layers[: layers.index(own)]), (
+            path
+        )
+        assert own == "_comm" or not re.search(
+            r"import torch\.distributed|from torch\.distributed", path.read_text()
+        ), path
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()],
+    ids=lambda page: page.name,
+)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), page.name, "exec"), {})

@@ -1,0 +1,97 @@
+"""The recipes, as a user starts them."""
+
+import json
+import runpy
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from support import ROOT, run
+
+
+def call(recipe, *flags):
+    with mock.patch.object(sys, "argv", [recipe, *map(str, flags)]):
+        runpy.run_path(str(ROOT / "recipes" / f"{recipe}.py"), run_name="__main__")
+
+
+def test_the_main_job_shows_the_same_objective_for_far_fewer_collectives(tmp_path):
+    output = run("recipes/ca_lasso.py", "--plot", tmp_path / "gap.png", "--report", tmp_path / "r.json", ranks=2).stdout
+    single, large, auto = ([float(cell) for cell in line.split()[-5:]] for line in output.splitlines()[1:4])
+    assert single[0] == pytest.approx(large[0], rel=1e-9) == pytest.approx(auto[0], rel=1e-4)
+    assert single[3] > 50 * large[3] > 50 * auto[3]
+    assert (
+        json.loads((tmp_path / "r.json").read_text())["world_size"] == 2
+        and Image.open(tmp_path / "gap.png").width > 500
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["ca_ridge --s-step 4096", "ca_svm", "ca_kernel", "ca_kernel --model kernel-ridge", "syscd_logistic", "duhl"],
+)
+def test_convex_recipes_converge_on_their_own_data(line, tmp_path):
+    call(*line.split(), "--report", tmp_path / "r.json")
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert report["converged"] and report["test_score"] > 0.25
+
+
+def test_the_probe_learns(capsys):
+    call("linear_probe", "--epochs", 1)
+    assert float(capsys.readouterr().out.split()[-1][:-1]) > 70
+
+
+@pytest.fixture
+def folders(tmp_path):
+    random = np.random.default_rng(0)
+    for part, count in (("train", 7), ("val", 2)):
+        for label in range(2):
+            (folder := tmp_path / "images" / part / str(label)).mkdir(parents=True)
+            for k in range(count):
+                Image.fromarray(random.integers(0, 128, (40, 48, 3), np.uint8) + 127 * label).save(folder / f"{k}.jpg")
+    return tmp_path / "images"
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(folders, tmp_path):
+    from cnn.training import Training
+
+    flags, save = (
+        ["--data", folders, "--epochs", 3, "--batch-size", 4, "--preset", "noise", "--workers", 1, "--checkpoint"],
+        Training.save,
+    )
+    call("adabatch_cifar", *flags, tmp_path / "whole", "--plot", tmp_path / "plot.png")
+    with mock.patch.object(Training, "save", lambda self: (save(self), sys.exit(9))), pytest.raises(SystemExit):
+        call("adabatch_cifar", *flags, tmp_path / "broken")
+    call("adabatch_cifar", *flags, tmp_path / "broken", "--report", tmp_path / "log")
+    whole, resumed = (torch.load(tmp_path / name, weights_only=True)["model"] for name in ("whole", "broken"))
+    assert all(torch.equal(whole[name], resumed[name]) for name in whole)
+    assert [json.loads(line)["epoch"] for line in (tmp_path / "log").read_text().splitlines()] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("recipe", ["adabatch_cifar", "adabatch_imagenet"])
+def test_a_missing_folder_or_unreadable_image_is_named(recipe, folders, capsys):
+    (folders / "train/1/3.jpg").write_bytes(b"not a picture")
+    for data, name in ((folders / "absent", "absent"), (folders, "train/1/3.jpg")):
+        with pytest.raises(SystemExit):
+            call(recipe, "--data", data, "--epochs", 1)
+        assert name in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_imagenet_recipe_trains_and_evaluates_on_two_ranks(folders):
+    flags = [
+        "--data",
+        folders,
+        "--epochs",
+        2,
+        "--batch-size",
+        8,
+        "--micro-batch",
+        2,
+        "--image-size",
+        32,
+        "--workers",
+        0,
+    ]
+    assert "epoch   2  batch     14" in run("recipes/adabatch_imagenet.py", *flags, ranks=2).stdout
