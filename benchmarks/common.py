@@ -1,6 +1,7 @@
 """What the benchmarks share: data sets, timing, tables, and starting ranks."""
 
 import argparse
+import ctypes
 import gzip
 import os
 import subprocess
@@ -44,7 +45,8 @@ def load(folder: Path, name: str, n_features: int | None = None) -> tuple[Any, n
     """A LIBSVM file as CSR, or as an array if it is mostly full; or Fashion-MNIST as two classes."""
     if name == "fashion":
         pixels, labels = (
-            gzip.open(FASHION / f"train-{part}-ubyte.gz").read() for part in ("images-idx3", "labels-idx1")
+            gzip.decompress((FASHION / f"train-{part}-ubyte.gz").read_bytes())
+            for part in ("images-idx3", "labels-idx1")
         )
         tops = np.isin(np.frombuffer(labels, np.uint8, offset=8), (0, 2, 4, 6))
         return np.frombuffer(pixels, np.uint8, offset=16).reshape(-1, 784) / 255, 2.0 * tops - 1
@@ -120,3 +122,17 @@ def panels(count: int, across: int = 3) -> tuple[Any, list[Any]]:
     down = -(-count // across)
     figure = Figure(figsize=(3.8 * across, 2.9 * down), layout="constrained")
     return figure, [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def memory_bytes(field: str) -> int:
+    """A figure from Linux's account of this process, such as VmRSS, VmHWM or RssAnon."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+def peak_above(action: Callable[[], Any]) -> tuple[int, float, Any]:
+    """The peak resident bytes that `action` adds, its seconds, and its result."""
+    ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would hide what it takes
+    Path("/proc/self/clear_refs").write_text("5")
+    before = memory_bytes("VmRSS")
+    seconds, result = timed(action)
+    return memory_bytes("VmHWM") - before, seconds, result

@@ -84,11 +84,14 @@ def lasso(folder: Path, problems: list[tuple[str, int]], intercept: bool) -> Ite
         solvers = {"torch_ca": fit(torch_ca.Lasso, random_state=0)}
         if isinstance(X, np.ndarray) and len(X) > X.shape[1]:
             solvers["scikit-learn, precompute"] = fit(linear.Lasso, max_iter=MANY, precompute=True, copy_X=intercept)
-        solvers |= {"skglm": fit(make) for make in installed("skglm", "Lasso")}
-        solvers |= {"celer": fit(make) for make in installed("celer", "Lasso")}
+        for make in installed("skglm", "Lasso"):
+            solvers["skglm"] = fit(make)
+        for make in installed("celer", "Lasso"):
+            solvers["celer"] = fit(make)
         solvers["scikit-learn"] = fit(linear.Lasso, max_iter=MANY)
         solvers["scikit-learn, random order"] = fit(linear.Lasso, max_iter=MANY, selection="random", random_state=0)
-        solvers |= {"adelie": partial(adelie_path, X, y, alpha, intercept) for _ in installed("adelie", "grpnet")}
+        for _ in installed("adelie", "grpnet"):
+            solvers["adelie"] = partial(adelie_path, X, y, alpha, intercept)
         zero = np.mean((y - intercept * y.mean()) ** 2) / 2
         yield Contest(f"{name}, α_max/{divisor}", partial(lasso_objective, X, y, alpha), solvers, zero)
 
@@ -101,7 +104,8 @@ def path(X: Any, y: Any) -> tuple[Any, dict[str, Fit], float]:
     solvers["scikit-learn"] = lambda tol: (linear.lasso_path(X, y, alphas=alphas, tol=tol, max_iter=MANY)[1], 0)
     for make in installed("skglm", "Lasso"):
         solvers["skglm"] = lambda tol, make=make: (make(tol=tol, fit_intercept=False).path(X, y, alphas)[1], 0)  # type: ignore[misc]
-    solvers |= {"adelie": partial(adelie_path, X, y, alphas, False) for _ in installed("adelie", "grpnet")}
+    for _ in installed("adelie", "grpnet"):
+        solvers["adelie"] = partial(adelie_path, X, y, alphas, False)
     return partial(lasso_objective, X, y, alphas), solvers, np.mean(y**2) / 2
 
 
@@ -119,11 +123,13 @@ def classifier(X: Any, y: Any, loss: str, C: float) -> tuple[Any, dict[str, Fit]
     theirs = partial(fit, linear.LogisticRegression, C=C, max_iter=MANY)
     if loss == "hinge":
         solvers = {"torch_ca": fit(torch_ca.LinearSVC, C=C, loss=loss)}
-        solvers |= {"Snap ML": fit(make, **snap) for make in installed("snapml", "SupportVectorMachine")}
+        for make in installed("snapml", "SupportVectorMachine"):
+            solvers["Snap ML"] = fit(make, **snap)
         solvers["LIBLINEAR"] = fit(svm.LinearSVC, C=C, loss=loss, max_iter=MANY)
     elif loss == "logistic":
         solvers = {"torch_ca": fit(torch_ca.LogisticRegression, C=C)}
-        solvers |= {"Snap ML": fit(make, dual=True, **snap) for make in installed("snapml", "LogisticRegression")}
+        for make in installed("snapml", "LogisticRegression"):
+            solvers["Snap ML"] = fit(make, dual=True, **snap)
         solvers |= {
             "LIBLINEAR dual": theirs(solver="liblinear", dual=True),
             "LIBLINEAR primal": theirs(solver="liblinear"),
@@ -171,7 +177,8 @@ def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
     ratios, drawn = [], []
     for contest in contests:
         optimum = contest.objective(*contest.solvers["torch_ca"](contest.accuracy * 1e-3))  # certified by its gap
-        curves, times = {}, {}
+        curves = {}
+        times: dict[str, float] = {}
         for name, fit in list(contest.solvers.items())[: 1 if flags.ours else None]:
             best = min((seconds for peer, seconds in times.items() if peer != "torch_ca"), default=math.inf)
             curves[name], reached = sweep(contest, fit, optimum, 2 * best)

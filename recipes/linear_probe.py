@@ -54,7 +54,8 @@ def main() -> None:
         accuracy = (probe(encoder(pixels[1500:])).argmax(1) == digits[1500:]).float().mean()
         if rank == 0:
             print(
-                f"epoch {epoch}: {rounds} rounds, {probe.weight.count_nonzero()} non-zeros, test accuracy {accuracy:.1%}"
+                f"epoch {epoch}: {rounds} rounds, {probe.weight.count_nonzero()} non-zeros, "
+                f"test accuracy {accuracy:.1%}"
             )
     if ranks > 1:
         dist.destroy_process_group()

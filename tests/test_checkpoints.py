@@ -173,7 +173,10 @@ def children(pid):
 
 def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
     dump_svmlight_file(X, Y, str(tmp_path / "data"))
-    flags = "fit lasso --data data --alpha 0.05 --s-step 16 --tol 1e-9 --checkpoint c --checkpoint-every 0.05 --out m --timeout 60"
+    flags = (
+        "fit lasso --data data --alpha 0.05 --s-step 16 --tol 1e-9 --checkpoint "
+        "c --checkpoint-every 0.05 --out m --timeout 60"
+    )
     job = subprocess.Popen(
         command("-m", "torch_ca", *flags.split(), ranks=2, options=["--max-restarts=1"]), cwd=tmp_path
     )

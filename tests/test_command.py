@@ -190,6 +190,9 @@ def test_plan_recommends_a_larger_s_on_a_slower_network(command):
 
 
 def test_help_and_import_load_nothing_heavy():
-    script = "import sys, torch_ca._cli.main; assert 'torch' not in sys.modules; torch_ca.AdaBatch, torch_ca.shard, torch_ca.optim"
+    script = (
+        "import sys, torch_ca._cli.main; assert 'torch' not in sys.modules; "
+        "torch_ca.AdaBatch, torch_ca.shard, torch_ca.optim"
+    )
     run("-c", f"{script}; assert not {{'numba', 'sklearn'}} & set(sys.modules)")
     assert "--alpha-ratio" in run("-m", "torch_ca", "fit", "--help").stdout

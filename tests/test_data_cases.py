@@ -106,7 +106,7 @@ def test_every_container_gives_the_same_and_is_left_unchanged(name, tmp_path):
         before = form.data.copy() if getattr(form, "format", "") == "csr" else None
         np.testing.assert_allclose(scores(make(name).fit(form, torch.tensor(y)), form), expected, atol=1e-4)
         assert before is None or (form.data == before).all()
-    assert (X == frozen).all() and (tensor.numpy() == X).all()
+    assert (frozen == X).all() and (tensor.numpy() == X).all()
     check_same(name, "auto", (X > 0) * 1.0, y, X > 0)
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
     assert list(make(name).fit(frame, pd.Series(y)).feature_names_in_) == list(frame)

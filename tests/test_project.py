@@ -6,7 +6,10 @@ import re
 import pytest
 from support import ROOT
 
-LAYERS = "_checks _memory _objectives penalties _compute _comm _matrix _problems _io solvers _fitting optim _estimators plots _cli __main__"
+LAYERS = (
+    "_checks _memory _objectives penalties _compute _comm _matrix _problems _io "
+    "solvers _fitting optim _estimators plots _cli __main__"
+)
 
 
 def imported(path):

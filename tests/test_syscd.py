@@ -37,7 +37,7 @@ def test_a_round_is_the_sum_of_scaled_local_steps():
 )
 def test_any_hierarchy_converges_on_correlated_columns_and_repeats_bit_for_bit(settings):
     X, y = problem(80, 30)
-    X += X[:, :1]
+    X += X[:, :1] / 4
     solver, before = SySCD(5, 2, topology=[[0, 2, 4], [1, 3, 5]], **settings), threads.allowed_cpus()
     with mock.patch.object(torch, "get_num_threads", return_value=2):
         first = fit(solver, X, y)

@@ -42,7 +42,7 @@ class Job:
             X, y = example()
             test = np.arange(len(y)) % 5 == 0
             self.dataset, self.held_out = (my_rows(X[rows], y[rows], self.comm) for rows in (~test, test))
-        self.y: Any = self.dataset.y
+        self.y = np.asarray(self.dataset.y)
         if self.labels and self.y.dtype.kind == "f" and all(self.comm.notes(bool((self.y == self.y.round()).all()))):
             self.y = self.y.astype(np.int64)
         matrix = self.dataset.X if flags.solver == "duhl" else self.dataset.X.to(device)
@@ -117,7 +117,7 @@ class Job:
         strength = getattr(model, f"{name}_", None) or getattr(model, name)
         rows = {
             "model": f"{flags.model}, {name} = {strength:.4g}",
-            "solver": result.solver + "".join(f", {key} = {value:,}" for key, value in result.details.items()),
+            "solver": result.solver + "".join(f", {key} = {value:,}" for key, value in result.details.items() if value),
             **{f"{part} {measure}": f"{value:.4f}" for part, (measure, value) in self.scores.items()},
             "objective": f"{result.objective:.10g}",
             "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",

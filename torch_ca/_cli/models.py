@@ -86,7 +86,7 @@ def largest_alpha(model: Any, name: str, X: Any, y: Any) -> tuple[float, float]:
 
 
 def set_strength(model: Any, flags: Any, X: Any, y: Any) -> None:
-    """A sparse model given no strength takes a twentieth of the largest alpha; scikit-learn's 1 often gives all zeros."""
+    """A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros."""
     alpha, ratio = flags.alpha, flags.alpha_ratio
     if alpha is None and ratio is None and flags.model in ("lasso", "elastic-net", "group-lasso"):
         ratio = 0.05

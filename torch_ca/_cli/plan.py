@@ -54,10 +54,12 @@ def run(flags: Any) -> None:
     if flags.bandwidth is not None or (flags.machine == "here" and comm.size == 1):
         machine = replace(machine, beta=8 / number("--bandwidth", flags.bandwidth or 1.25e8, positive=True))
     print(
-        f"Modelled for {ranks:,} ranks: {machine.gamma:.1e} s a flop, {machine.beta:.1e} s a word, {machine.alpha:.1e} s a message."
+        f"Modelled for {ranks:,} ranks: {machine.gamma:.1e} s a flop, "
+        f"{machine.beta:.1e} s a word, {machine.alpha:.1e} s a message."
     )
     print(
-        f"{'method':22} {'s':>6} {'s an epoch':>11} {'vs s=1':>7} {'arithmetic':>11} {'bandwidth':>10} {'latency':>8} {'MiB a rank':>11}"
+        f"{'method':22} {'s':>6} {'s an epoch':>11} {'vs s=1':>7} {'arithmetic':>11} "
+        f"{'bandwidth':>10} {'latency':>8} {'MiB a rank':>11}"
     )
     epochs = {}
     for name, work in methods(flags.model, *size, whole("--block-size", flags.block_size)).items():
@@ -68,7 +70,8 @@ def run(flags: Any) -> None:
             *(seconds / (s * step) for seconds in cost.seconds(machine).values())
         )
         print(
-            f"{name:22} {s:6} {epoch:11.3g} {work.step_seconds(1, ranks, machine) / step:6.1f}x {shares} {cost.memory / 2**17:11,.1f}"
+            f"{name:22} {s:6} {epoch:11.3g} {work.step_seconds(1, ranks, machine) / step:6.1f}x "
+            f"{shares} {cost.memory / 2**17:11,.1f}"
         )
     print(
         f"Best s-step method: {min(epochs, key=epochs.__getitem__)}. Try --solver auto too: it needs far fewer rounds."

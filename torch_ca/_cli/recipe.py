@@ -46,7 +46,8 @@ def run_recipe(flags: Any, example: Callable[[], Any], compare_with_s: int | Non
                 job.say(f"{'solver':10} {'objective':>16} {'gap':>9} {'rounds':>7} {'collectives':>12} {'seconds':>8}")
                 for name, r in (others | {"auto": job.model.result_}).items():
                     job.say(
-                        f"{name:10} {r.objective:16.10g} {r.relative_gap:9.1e} {r.rounds:7} {r.collectives:12} {r.seconds:8.3f}"
+                        f"{name:10} {r.objective:16.10g} {r.relative_gap:9.1e} {r.rounds:7} "
+                        f"{r.collectives:12} {r.seconds:8.3f}"
                     )
                 job.say("")
             job.conclude(others)

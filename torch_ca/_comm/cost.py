@@ -115,7 +115,7 @@ def calibrate(comm: Communicator, device: torch.device) -> Machine:
     """Measure this group, in 10 collectives the first time. All ranks get the same figures."""
     if comm.group in _calibrated:
         return _calibrated[comm.group]
-    square, words = (torch.ones(shape, dtype=torch.float64, device=device) for shape in [(256, 256), 2**17])
+    square, words = (torch.ones(shape, dtype=torch.float64, device=device) for shape in [(256, 256), (2**17,)])
     index = torch.arange(len(words), device=device) * 7919 % len(words)
     figures = [
         min(_timed(lambda: square @ square, 2, device)) / (2 * 256**3),

@@ -76,15 +76,15 @@ class Convex(BaseEstimator):
     def _finish(self, fit: Fit, X: Any, model_from: int = 0) -> None:
         for stale in ("feature_names_in_", "_units"):
             self.__dict__.pop(stale, None)
-        if hasattr(table := X.local if isinstance(X, Shard) and X.by == "rows" else X, "columns"):
-            if not isinstance(table, Matrix):
-                validate_data(self, table, skip_check_array=True)
+        table = X.local if isinstance(X, Shard) and X.by == "rows" else X
+        if not isinstance(table, Matrix) and hasattr(table, "columns"):
+            validate_data(self, table, skip_check_array=True)
         self.n_features_in_ = fit.data.shape[1]
         self.n_iter_: Any = max(result.rounds for result in fit.session.results[model_from:])
         self.result_: Result = fit.session.result(model_from)
 
     def _warm(self, shape: tuple[int, ...]) -> bool:
-        return bool(getattr(self, "warm_start", False)) and np.shape(getattr(self, "coef_", None)) == shape
+        return bool(getattr(self, "warm_start", False)) and getattr(self, "coef_", np.empty(0)).shape == shape
 
     def _queries(self, X: Any) -> Data:
         """Samples to predict for. Rows need no other rank."""
@@ -118,7 +118,7 @@ class Linear(Convex):
 
     def _scores(self, X: Any) -> np.ndarray:
         data = self._queries(X)
-        return to_numpy(data.times(to_tensor(self.coef_, data.local.device).t())) + self.intercept_  # type: ignore[no-any-return]
+        return to_numpy(data.times(to_tensor(self.coef_, data.local.device).t())) + self.intercept_
 
     def _rescale(self, units: np.ndarray) -> None:
         self.coef_ = self.coef_ / units

@@ -48,12 +48,10 @@ class LinearClassifier(ClassifierMixin, Linear):
 
     def _starts(self, fit: Fit, rows: int) -> list[Answer | None]:
         """The last fit's answers, if this one is to start from them."""
-        warm = self._warm((rows, fit.data.shape[1])) and hasattr(self, "_answers")
-        return (
-            [Answer(*(None if p is None else to_tensor(p, fit.weights.device) for p in a)) for a in self._answers]
-            if warm
-            else [None] * rows
-        )  # type: ignore[arg-type]
+        if not (self._warm((rows, fit.data.shape[1])) and hasattr(self, "_answers")):
+            return [None] * rows
+        parts: Any = [[p if p is None else to_tensor(p, fit.weights.device) for p in saved] for saved in self._answers]
+        return [Answer(*answer) for answer in parts]
 
     def _store(self, fit: Fit, X: Any, answers: list[Answer], model_from: int = 0) -> None:
         self.classes_ = fit.classes
@@ -69,7 +67,7 @@ class LinearClassifier(ClassifierMixin, Linear):
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]  # type: ignore[no-any-return]
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
 
 @estimator
@@ -128,11 +126,11 @@ class LogisticBase(LinearClassifier):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
-        return expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else softmax(scores, 1)  # type: ignore[no-any-return]
+        return expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else softmax(scores, 1)
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
-        return log_expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else log_softmax(scores, 1)  # type: ignore[no-any-return]
+        return log_expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else log_softmax(scores, 1)
 
 
 def l1_share(penalty: Any, l1_ratio: Any) -> float:
@@ -159,7 +157,7 @@ class LogisticRegression(LogisticBase):
         share = l1_share(self.penalty, self.l1_ratio)
         return (
             (_UNPENALISED_C, 0.0)
-            if self.penalty is None or self.C == math.inf
+            if self.penalty is None or math.inf == self.C
             else (number("C", self.C, positive=True), share)
         )
 

@@ -1,6 +1,7 @@
 """Kernel ridge regression and kernel support vector machines."""
 
 from dataclasses import KW_ONLY
+from functools import partial
 from itertools import combinations
 from typing import Any, Self
 
@@ -113,7 +114,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
             for target, alpha in zip(columns, alphas_for(self.alpha, len(columns)), strict=True):
                 alpha = alpha or 1e-12 * float(quadratic.curvature.mean()) or 1.0
                 problem = Dual(quadratic, Squared(target.contiguous(), weights / alpha), 2 * alpha)
-                answers.append(fit.session.solve(lambda seed: solver._start(problem, seed)))  # noqa: B023
+                answers.append(fit.session.solve(partial(solver._start, problem)))
             self.X_fit_ = fit.data.gathered().to_numpy().copy()
         self.dual_coef_ = to_numpy(torch.stack([answer.coefficients for answer in answers], 1).view_as(targets))
         self._gamma, self._shift = gamma, shift
@@ -151,11 +152,14 @@ class SVC(ClassifierMixin, KernelModel):
         if self.cache_size is not None:
             number("cache_size", self.cache_size, positive=True)
 
-    def _pair_problem(self, data: Data, solver: Solver, gamma: float, loss: Hinge) -> Dual:
+    def _start_pair(
+        self, data: Data, chosen: torch.Tensor, solver: Solver, gamma: float, loss: Hinge, seed: int
+    ) -> Any:
+        data = data.subset(chosen)
         if self.kernel != "linear":
-            return Dual(self._quadratic(data, gamma, True), loss)
+            return solver._start(Dual(self._quadratic(data, gamma, True), loss), seed)
         data = data.split("columns" if solver._split == "rows" else "rows")
-        return Dual(Design.dual(data, data.mine(loss.costs), True), loss)
+        return solver._start(Dual(Design.dual(data, data.mine(loss.costs), True), loss), seed)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         with self._fitting(X, y, sample_weight, "labels") as fit:
@@ -173,9 +177,7 @@ class SVC(ClassifierMixin, KernelModel):
                 if not chosen.any():
                     intercepts.append(0.0)
                     continue
-                answer = fit.session.solve(
-                    lambda seed: solver._start(self._pair_problem(data.subset(chosen), solver, gamma, loss), seed)
-                )  # noqa: B023
+                answer = fit.session.solve(partial(self._start_pair, data, chosen, solver, gamma, loss))
                 assert answer.dual is not None
                 duals[torch.where(loss.targets > 0, second - 1, first), chosen.nonzero()[:, 0]] = answer.dual
                 intercepts.append(float(answer.intercept))
@@ -237,4 +239,4 @@ class SVC(ClassifierMixin, KernelModel):
     def predict(self, X: Any) -> np.ndarray:
         scores = self._pair_scores(X)
         votes, confidence = self._tally(-scores if len(self.classes_) == 2 else scores)
-        return self.classes_[(votes + self.break_ties * confidence).argmax(1)]  # type: ignore[no-any-return]
+        return self.classes_[(votes + self.break_ties * confidence).argmax(1)]

@@ -21,7 +21,7 @@ class _Scored(LogisticRegression):
     """Takes scores for X, so that scikit-learn's scorers work on what the ranks have computed."""
 
     def _scores(self, X: Any) -> np.ndarray:
-        return X  # type: ignore[no-any-return]
+        return X
 
 
 @estimator

@@ -159,7 +159,7 @@ class ElasticNetCV(_Path):
 def lasso_path(
     X: Any, y: Any, *, sample_weight: Any = None, return_n_iter: bool = False, **settings: Any
 ) -> tuple[Any, ...]:
-    """The Lasso for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`, where `coefs` is features × alphas.
+    """The Lasso for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`; `coefs` is features × alphas.
 
     `settings` are those of `LassoCV`, such as `alphas` (a count or the values), `eps`, `tol` and `checkpoint`.
     """

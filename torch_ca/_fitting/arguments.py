@@ -107,7 +107,8 @@ def fitting(
     settings: dict[str, Any], X: Any, y: Any, sample_weight: Any, kind: str, check: Callable[[Matrix], None]
 ) -> Iterator[Fit]:
     """`kind` is "target", "targets" or "labels". `check` validates the other settings, on each rank."""
-    started, taken = time.perf_counter(), {}
+    started = time.perf_counter()
+    taken: dict[str, Any] = {}
 
     def take_in(matrix: Matrix) -> dict[str, Any]:
         if y is None:
@@ -131,7 +132,7 @@ def fitting(
             taken["y"] = targets = targets if kind == "targets" else flat(targets)
             if kind == "target" and targets.ndim > 1:
                 raise ValueError(f"y should be a 1d array, not one of shape {tuple(targets.shape)}.")
-        same = {}
+        same: dict[str, Any] = {}
         if hasattr(X, "by") or settings["checkpoint"] is not None:
             same = {name: describe(value) for name, value in settings.items() if name not in _LOCAL_SETTINGS}
             same |= {

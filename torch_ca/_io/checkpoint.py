@@ -44,7 +44,7 @@ def _probe(count: int, device: torch.device) -> Tensor:
 def fingerprint(data: Data, vectors: Sequence[Tensor]) -> dict[str, Any]:
     """Weighted sums that do not depend on how the data is split, each with the size of its rounding errors."""
     rows, columns = (_probe(count, data.local.device) for count in data.shape)
-    parts = [data.times(columns)] + [vector.reshape(len(vector), -1 if len(vector) else 1).sum(1) for vector in vectors]
+    parts = [data.times(columns)] + [v if v.ndim == 1 else v @ _probe(v.shape[1], v.device) for v in vectors]
     sums = torch.stack([torch.stack([part @ data.mine(rows), part.abs().sum()]) for part in parts])
     return {"shape": list(data.shape), "sums": data.comm.total(data.share(sums)).tolist()}
 
@@ -97,7 +97,8 @@ class Checkpointer:
         for name, value in saved["settings"].items():  # a setting that is newer than the file has its old default
             if (mine := self._content["settings"].get(name)) != value:
                 raise ValueError(
-                    f"The checkpoint {self._path} is of a fit with {name} = {value}, not {mine}. Delete it to start anew."
+                    f"The checkpoint {self._path} is of a fit with {name} = {value}, "
+                    f"not {mine}. Delete it to start anew."
                 )
         require_same_data(f"The checkpoint {self._path}", saved["data"], self._content["data"])
 
@@ -115,13 +116,15 @@ class Checkpointer:
         main = threading.current_thread() is threading.main_thread()
         handlers = {kind: signal.getsignal(kind) or signal.SIG_DFL for kind in (signal.SIGINT, signal.SIGTERM) if main}
 
+        first = 0.0
+
         def remember(kind: int, _: Any) -> None:
             nonlocal first
             if self._signal and time.monotonic() - first > 1:  # torchrun passes Ctrl-C on, so it may come twice at once
                 raise KeyboardInterrupt
             self._signal, first = kind, time.monotonic()
 
-        first, self._comm.ballot = 0.0, self._ballot
+        self._comm.ballot = self._ballot
         for kind in handlers:
             signal.signal(kind, remember)
         try:

@@ -52,7 +52,7 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
     at += negative or text[at] == 43
     digits, exponent, count, point, long = 0, 0, 0, False, False
     while True:
-        digit = np.int64(text[np.uint64(at)]) - 48
+        digit = int(np.int64(text[np.uint64(at)])) - 48
         if 0 <= digit <= 9:
             long = long or digits >= 9 * 10**17
             digits = digits if long else digits * 10 + digit
@@ -80,9 +80,10 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
 def _parse(
     text: Array, powers: Array, rows: Array, labels: Array, indices: Array, values: Array, late: Array
 ) -> tuple[int, ...]:
-    """`text` ends with a newline, which stops every scan. `rows` gets each row's first entry and its offset in the text.
+    """`text` ends with a newline, which stops every scan. `rows` gets each row's first entry and offset.
 
-    `late` gets the offsets of numbers left to Python. Returns an error and its offset, the counts, and whether all is sorted.
+    `late` gets the offsets of numbers left to Python.
+    Returns an error and its offset, the counts, and whether all is sorted.
     """
     at, row, entry, waiting, rising = 0, 0, 0, 0, 1
     labelled, previous = False, -1

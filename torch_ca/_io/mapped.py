@@ -117,7 +117,7 @@ def read_header(folder: PathLike) -> dict[str, Any]:
 
 
 def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -> tuple[Any, Tensor]:
-    """`(X, y)` of a converted folder, with X left on disk, for any estimator or optimizer. `by` is as in `read_libsvm`."""
+    """`(X, y)` of a converted folder, with X left on disk. `by` is as in `read_libsvm`."""
     choice("by", by, (None, "rows", "columns"))
     comm, path = Communicator() if by is None else Communicator.of(group), Path(folder)
     with comm.together():

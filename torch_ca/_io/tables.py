@@ -57,7 +57,8 @@ class TableReader:
                 except LookupError:
                     raise ValueError(f"--encoding {known} is not one that Python knows.") from None
             try:
-                for _ in iter(lambda text=io.TextIOWrapper(stream, "utf-8"): text.read(2**20), ""):  # type: ignore[misc]
+                text = io.TextIOWrapper(stream, "utf-8")
+                while text.read(2**20):
                     pass
             except UnicodeDecodeError:
                 warnings.warn(
@@ -68,7 +69,7 @@ class TableReader:
         return "utf-8-sig"
 
     def _header(self, lines: list[str]) -> tuple[str, int, list[str]]:
-        """The delimiter, the lines up to and with the header, and its cells. The header is the row with the wanted names."""
+        """The delimiter, the lines up to and with the header, and its cells. It is the row with the wanted names."""
         wanted, best = {key(name) for name in self.features or [self.target or ""]}, (0, 0, ",", 0, [""])
         for delimiter in ",;\t|":
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -227,7 +228,8 @@ class TableReader:
             ):
                 for line in lines[[bool(cell.strip()) for cell in columns[k]]][:1]:
                     raise ValueError(
-                        f"{self.path}, line {line}: column {k + 1} has no name. Name it, or give --ignore 'column {k + 1}'."
+                        f"{self.path}, line {line}: column {k + 1} has no name. "
+                        f"Name it, or give --ignore 'column {k + 1}'."
                     )
             mine = (lines - 1) * ranks // total == rank
             block = np.empty((len(lines), len(chosen)))
@@ -244,7 +246,7 @@ class TableReader:
         self._check_marks()
         return Table([header[k] for k in chosen], np.concatenate(blocks), targets[0] if targets else None)
 
-    def _targets(self, cells: np.ndarray, lines: np.ndarray, name: str) -> np.ndarray | None:
+    def _targets(self, cells: np.ndarray, lines: np.ndarray, name: str) -> np.ndarray:
         if cells.dtype == bool and self.labels:
             return cells
         texts = np.array([cell.strip() for cell in cells]) if cells.dtype == object else None

@@ -60,9 +60,7 @@ def wide_encoding(head: bytes) -> str | None:
     """The encoding that these first bytes show, if it is not one of single bytes."""
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return marked
-    return {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}.get(
-        tuple(b == 0 for b in head[:4])
-    )  # type: ignore[arg-type]
+    return {"0101": "utf-16-le", "1010": "utf-16-be"}.get("".join("01"[byte == 0] for byte in head[:4]))
 
 
 def _blocks(path: Path, start: int) -> Iterator[bytes]:

@@ -96,8 +96,8 @@ class Matrix:
             pieces = [self.T.dense(first, last).double() @ vector for first, last in self.T._row_ranges(self.shape[0])]
             return torch.cat([vector[:0], *pieces])
         if vector.ndim == 2:
-            pieces = (self.dense(a, b).double().T @ vector[a:b] for a, b in self._row_ranges(self.shape[1]))
-            return sum(pieces, vector.new_zeros(self.shape[1], vector.shape[1]))
+            terms = (self.dense(a, b).double().T @ vector[a:b] for a, b in self._row_ranges(self.shape[1]))
+            return sum(terms, vector.new_zeros(self.shape[1], vector.shape[1]))
         if self.has_columns:
             return backend(vector).dots(self.columns, vector, which)
         result = vector.new_zeros(self.shape[1])

@@ -67,7 +67,7 @@ class Dual(Problem):
         return Certificate(self.objective, -norm - loops.penalty(self.terms, dual))
 
     def _balancing(self, dual: Tensor) -> Tensor:
-        """A change that makes Σ a = 0. It shrinks the heavier sign, if it can where that costs least: off the bounds."""
+        """A change that makes Σ a = 0. It shrinks the heavier sign, off the bounds if it can, where that is cheap."""
         excess = dual.sum()
         heavy = dual * (dual * excess > 0)
         inner = heavy * self.terms.interior(dual)

@@ -17,7 +17,7 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
     scale = scale[..., None] * scale[..., None, :]
-    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale  # type: ignore[no-any-return]
+    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
 
 
 class Primal(Problem):

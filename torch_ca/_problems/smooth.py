@@ -39,7 +39,7 @@ class Smooth:
         return list(data.comm.sum(*parts) if data.by == "rows" else parts)
 
     def penalty(self, coefficients: Tensor) -> float:
-        return backend(coefficients).penalty(self.terms, coefficients.flatten())  # type: ignore[no-any-return]
+        return backend(coefficients).penalty(self.terms, coefficients.flatten())
 
     def scores_of(self, coefficients: Tensor, intercept: Tensor) -> Tensor:
         return self.data.times(coefficients.T) + intercept

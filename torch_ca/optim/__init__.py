@@ -1,7 +1,5 @@
 """The solvers as `torch.optim.Optimizer`s. They minimise the mean loss plus a penalty, over an `nn.Linear`."""
 
-from typing import Any
-
 from .. import solvers
 from ._optimizer import ConvexOptimizer
 
@@ -23,10 +21,10 @@ class CABDCD(ConvexOptimizer):
 class SySCD(ConvexOptimizer):
     """Coordinate descent on all cores. A step is an epoch."""
 
-    _settings: Any = solvers.SySCD
+    _settings = solvers.SySCD
 
 
 class DuHL(ConvexOptimizer):
     """Coordinate descent on the part of the data that has the largest duality gaps."""
 
-    _settings: Any = solvers.DuHL
+    _settings = solvers.DuHL

@@ -153,7 +153,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         )
         self._runs = self._start(fit, *fit.data.comm.sum(*mine))
         self._written = self._weight.detach().clone()
-        self._bounds, self._objectives = [0.0] * len(self._runs), []
+        self._bounds = [0.0] * len(self._runs)
+        self._objectives: list[float] = []
         self._certify()
 
     def _follow_layer(self) -> None:

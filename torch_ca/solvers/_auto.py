@@ -42,7 +42,7 @@ def resolve(solver: Any, budget: Any) -> Solver | None:
         raise ValueError(
             f"solver must be 'auto', one of {', '.join(map(repr, NAMED))}, or a solver object, not {solver!r}."
         )
-    return NAMED[solver](budget) if budget is not None and solver in ("working-set", "duhl") else NAMED[solver]()  # type: ignore[no-any-return]
+    return NAMED[solver](budget) if budget is not None and solver in ("working-set", "duhl") else NAMED[solver]()
 
 
 @dataclass

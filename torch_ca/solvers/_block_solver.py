@@ -25,13 +25,13 @@ def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
         damped.diagonal().copy_(torch.where(diagonal > 0, diagonal * (1 + damping), 1.0))
         factor, failed = torch.linalg.cholesky_ex(damped)
         if not failed:
-            return factor  # type: ignore[no-any-return]
+            return factor
         damping *= 100
     raise ValueError("The Gram matrix of X overflows. Scale the features.")
 
 
 def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:
-    """Step towards the minimum over the coordinates `which`, keeping their signs. Returns whether a bound stopped it."""
+    """Step towards the minimum over `which`, keeping their signs. Returns whether a bound stopped it."""
     terms, start, rows = terms[which], values[which], gram[which]
     l1, l2, linear, lower, upper, radius = terms.fields
     block = rows[:, which]
@@ -72,7 +72,7 @@ def minimise(
     loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
     if plain and hasattr(loops, "minimise") and size <= (128 if terms.smooth else 1024):
-        return loops.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))  # type: ignore[no-any-return]
+        return loops.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))
     everything = torch.arange(units.count, device=gram.device)[:, None]
     curvatures = plan_steps(gram, terms, *units.expand(everything)).curvatures
 

@@ -41,7 +41,7 @@ class BlockStream:
     def __init__(self, units: int, block_size: int, seed: int) -> None:
         self._units, self._block_size, self._seed = units, block_size, seed
         self._length = max(1, _CHUNK // block_size)
-        self._held = -1, np.empty(0)
+        self._held: tuple[int, np.ndarray] = -1, np.empty(0)
 
     def _chunk(self, index: int) -> np.ndarray:
         if self._held[0] != index:

@@ -93,7 +93,7 @@ class DuHLRun(OwningRun):
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
     def _stalest(self, count: int) -> Tensor:
-        """Coordinates outside the block: the next to be copied in, which may no longer deserve it, and others in turn."""
+        """Coordinates outside the block: the next to be copied in, which may be stale, and others in turn."""
         assert self.memory is not None
         outside = ~self.resident.holds
         best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 2, len(outside)))

@@ -57,7 +57,7 @@ class MultinomialRun(NewtonRun):
                 half[slots[other], len(block) + k] = matrix.correlate(weights, features[other])
                 half[len(block) + k, len(block) + other] = weights.sum()
         (triangle,) = problem.summed(backend(half).pack(half.T))
-        return backend(half).unpack(triangle, len(half))  # type: ignore[no-any-return]
+        return backend(half).unpack(triangle, len(half))
 
     def _from_gram(self, gradient: Tensor, intercept_gradient: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
         problem, gradient = self.problem, gradient.flatten()

@@ -9,9 +9,9 @@ from .._problems.design import Design
 from .._problems.primal import Primal
 from .._problems.problem import Answer
 from .._problems.smooth import Smooth
-from ._conjugate import ConjugateRun
+from ._conjugate import Cholesky, ConjugateGradient, ConjugateRun
 from ._run import Run, Solver
-from ._working_set import GramRun
+from ._working_set import GramRun, WorkingSet
 
 _INNER_ROUNDS = 200
 
@@ -25,6 +25,8 @@ class NewtonRun(Run[Smooth]):
     def __init__(self, problem: Smooth, seed: int, inner: Solver) -> None:
         super().__init__(problem, seed)
         self.inner = inner
+        if not isinstance(inner, Cholesky | ConjugateGradient | WorkingSet) and not problem.data.mapped:
+            _ = problem.data.local.columns  # now, so that a resumed run sums in the same order from its first round
         self.eager = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
 
     def forcing(self) -> float:

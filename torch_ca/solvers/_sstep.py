@@ -52,7 +52,7 @@ class SStep(Solver):
 
 class Selection(NamedTuple):
     first: int
-    count: int
+    length: int
     coordinates: Tensor
     positions: Tensor
     starts: Tensor | None
@@ -103,7 +103,7 @@ class SStepRun(Run[Problem]):
             self._descend(self._select(self.steps))
         else:
             self._sweep(self._columns)
-        self.counters["s"] = self.tuner.s
+        self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap}
         self.tuner.observe(time.perf_counter() - start)
 
     def _room(self) -> float:
@@ -128,18 +128,18 @@ class SStepRun(Run[Problem]):
         terms, values = problem.terms[coordinates], point.coefficients[coordinates]
         exact = problem.terms.smooth and not self.units.grouped
         steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
-        while done < selection.count:
+        while done < selection.length:
             room = self._room() if recentring else math.inf
-            count = int(min(selection.count - done, room))
+            count = int(min(selection.length - done, room))
             backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
             done, self.steps = done + count, self.steps + count
-            if count == room or done == selection.count:
+            if count == room or done == selection.length:
                 problem.quadratic.assign(point, coordinates, values)
             if count == room:
                 gradient += problem.recentre(point)
 
     def due(self) -> bool:
-        """A certificate costs about an epoch and a collective, so checks thin out until both are small beside the rest."""
+        """A certificate costs about an epoch and a collective, so checks thin out until both are negligible."""
         rounds, steps = self.rounds - self._checked_rounds, self.steps - self._checked_steps
         if rounds < min(_CHECK_ROUNDS, self._checked_rounds) or steps < min(self.epoch, max(self._checked_steps, 64)):
             return False
@@ -179,8 +179,8 @@ class AcceleratedRun(SStepRun):
         gram, (gradient, carried_gradient) = problem.quadratic.gather(coordinates, points, meanwhile)
         terms, done = problem.terms[coordinates], 0
         steps = plan_steps(gram, terms, selection.positions, selection.starts)
-        while done < selection.count:
-            count = min(selection.count - done, self.restart_at - self.steps)
+        while done < selection.length:
+            count = min(selection.length - done, self.restart_at - self.steps)
             part, theta = some_steps(steps, done, done + count), self._thetas(count)
             relative = theta / self.first_theta
             values, carried = (point.coefficients[coordinates] for point in points)

@@ -162,7 +162,7 @@ class LinearRun(GramRun):
         return self.design.kept.get(kind.__name__) or self.design.kept.setdefault(kind.__name__, kind(self.design))
 
     def _gram(self, block: Tensor) -> Tensor:
-        return self._store(GramStore).of(block, self.most)  # type: ignore[no-any-return]
+        return self._store(GramStore).of(block, self.most)
 
     def _select(self) -> Tensor:
         problem = self.problem

@@ -1,4 +1,4 @@
-"""The block solver of `solvers/_block_solver.py` as one kernel, for blocks so small that tensor calls would dominate."""
+"""The working set's block solver as one kernel, for blocks so small that tensor calls would dominate."""
 
 import math
 
@@ -57,7 +57,7 @@ def _limit(table: Array, j: int, value: float, direction: float) -> float:
 def _solve_face(
     gram: Array, table: Array, values: Array, gradient: Array, free: Array, count: int, factor: Array, step: Array
 ) -> int:
-    """Minimise over the free coordinates, dropping each one that meets a kink or a bound. Returns how many solves it took."""
+    """Minimise over the free coordinates, dropping each that meets a kink or a bound. Returns the solves taken."""
     _factorise(gram, table, free, count, factor)
     for solves in range(1, count + 1):
         for i in range(count):

@@ -81,7 +81,7 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
 def recur(
     gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
 ) -> float:
-    return _recur(  # type: ignore[no-any-return]
+    return _recur(
         array(gram),
         (array(terms.table), array(terms.groups, _NO_INDEX), terms.entropy),
         (
@@ -192,7 +192,7 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
 
 def sweep(columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0) -> float:
     point = values.numpy(), image.numpy(), pull.numpy()
-    return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)  # type: ignore[no-any-return]
+    return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)
 
 
 def descend(

@@ -23,7 +23,7 @@ def _value(term: Term, a: float) -> float:
 @helper
 def _conjugate(term: Term, force: float, reach: float) -> float:
     best = minimiser(term, force, 0.0, reach)
-    return force * best - _value(term, best)  # type: ignore[no-any-return]
+    return force * best - _value(term, best)
 
 
 @kernel
@@ -60,7 +60,7 @@ def penalty(terms: Terms, values: Tensor) -> float:
 def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
     if not _plain(terms):
         return tensor.conjugate(terms, gradient, scale)
-    return _total(array(terms.table), array(gradient), True, scale)  # type: ignore[no-any-return]
+    return _total(array(terms.table), array(gradient), True, scale)
 
 
 @kernel
@@ -76,4 +76,4 @@ def _feasible_scale(table: Array, gradient: Array) -> float:
 def feasible_scale(terms: Terms, gradient: Tensor) -> float:
     if not _plain(terms):
         return tensor.feasible_scale(terms, gradient)
-    return _feasible_scale(array(terms.table), array(gradient))  # type: ignore[no-any-return]
+    return _feasible_scale(array(terms.table), array(gradient))

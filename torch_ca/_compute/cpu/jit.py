@@ -14,8 +14,11 @@ from filelock import FileLock
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+_config: Any = numba.config
+_njit: Any = numba.njit
+# Kernels allocate nothing, so they go without reference counts, which threads would contend for.
 # Sums may be reordered, which vectorises them. Infinities and NaN keep their meaning.
-OPTIONS: dict[str, Any] = {
+OPTIONS: Any = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
@@ -27,9 +30,9 @@ OPTIONS: dict[str, Any] = {
 def cache_folder() -> Path:
     """numba notices edits to a kernel's own file only, so the folder is named for the file that they all share."""
     shared = b"".join(Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "primitives.py"))
-    name = hashlib.sha256(shared + repr(numba.config.BOUNDSCHECK).encode()).hexdigest()[:12]
+    name = hashlib.sha256(shared + repr(_config.BOUNDSCHECK).encode()).hexdigest()[:12]
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torch_ca"
-    folder = Path(os.environ.get("TORCH_CA_CACHE") or numba.config.CACHE_DIR or home) / name  # type: ignore[attr-defined]
+    folder = Path(os.environ.get("TORCH_CA_CACHE") or _config.CACHE_DIR or home) / name
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -58,12 +61,11 @@ class _Announcer(event.Listener):
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """A cached kernel, to be called from Python."""
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+    previous, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder())
     try:
-        dispatcher: Any = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS | options)(function)
+        dispatcher: Any = _njit(cache=True, no_cfunc_wrapper=True, **OPTIONS | options)(function)
     finally:
-        config.CACHE_DIR = previous
+        _config.CACHE_DIR = previous
     compile_for = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:
@@ -77,4 +79,4 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS | options)(function)
+    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS | options)(function)

@@ -55,7 +55,7 @@ def _prefetch(context: Any, address: Any) -> Any:
 @helper
 def _fetch(array: Array, first: int, last: int) -> None:
     start = np.int64(array.ctypes.data) + np.int64(first) * array.itemsize
-    for offset in range(0, min(1024, (np.int64(last) - np.int64(first)) * array.itemsize + 63), 64):
+    for offset in range(0, min(1024, int(np.int64(last) - np.int64(first)) * array.itemsize + 63), 64):
         _prefetch(start + offset)  # type: ignore[call-arg]
 
 

@@ -3,14 +3,12 @@
 `table` has `stride` 6, or 0 when all coordinates share its one row.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
 
 @triton.jit
-def _span(starts: Any, line: Any, width: Any, SPARSE: tl.constexpr) -> Any:
+def _span(starts: tl.tensor, line: tl.tensor, width: tl.tensor, SPARSE: tl.constexpr) -> tl.tensor:
     if SPARSE:
         first, last = tl.load(starts + line), tl.load(starts + line + 1)
     else:
@@ -20,8 +18,14 @@ def _span(starts: Any, line: Any, width: Any, SPARSE: tl.constexpr) -> Any:
 
 @triton.jit
 def _entries(
-    values: Any, indices: Any, first: Any, at: Any, last: Any, SPARSE: tl.constexpr, BLOCK: tl.constexpr
-) -> Any:
+    values: tl.tensor,
+    indices: tl.tensor,
+    first: tl.tensor,
+    at: tl.tensor,
+    last: tl.tensor,
+    SPARSE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
     k = at + tl.arange(0, BLOCK)
     if SPARSE:  # noqa: SIM108
         index = tl.load(indices + k, k < last, 0).to(tl.int64)
@@ -32,16 +36,16 @@ def _entries(
 
 @triton.jit
 def _dot(
-    values: Any,
-    indices: Any,
-    first: Any,
-    last: Any,
-    vector: Any,
-    weights: Any,
+    values: tl.tensor,
+    indices: tl.tensor,
+    first: tl.tensor,
+    last: tl.tensor,
+    vector: tl.tensor,
+    weights: tl.tensor,
     SPARSE: tl.constexpr,
     WEIGHTED: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> Any:
+) -> tl.tensor:
     total, at = tl.zeros((BLOCK,), tl.float64), first
     while at < last:
         entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
@@ -54,7 +58,14 @@ def _dot(
 
 @triton.jit
 def _add(
-    values: Any, indices: Any, first: Any, last: Any, factor: Any, out: Any, SPARSE: tl.constexpr, BLOCK: tl.constexpr
+    values: tl.tensor,
+    indices: tl.tensor,
+    first: tl.tensor,
+    last: tl.tensor,
+    factor: tl.tensor,
+    out: tl.tensor,
+    SPARSE: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     at = first
     while at < last:
@@ -65,13 +76,13 @@ def _add(
 
 @triton.jit
 def dots(
-    values: Any,
-    indices: Any,
-    starts: Any,
-    width: Any,
-    which: Any,
-    vector: Any,
-    out: Any,
+    values: tl.tensor,
+    indices: tl.tensor,
+    starts: tl.tensor,
+    width: tl.tensor,
+    which: tl.tensor,
+    vector: tl.tensor,
+    out: tl.tensor,
     SPARSE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -81,13 +92,13 @@ def dots(
 
 @triton.jit
 def accumulate(
-    values: Any,
-    indices: Any,
-    starts: Any,
-    width: Any,
-    which: Any,
-    factors: Any,
-    out: Any,
+    values: tl.tensor,
+    indices: tl.tensor,
+    starts: tl.tensor,
+    width: tl.tensor,
+    which: tl.tensor,
+    factors: tl.tensor,
+    out: tl.tensor,
     SPARSE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -99,14 +110,14 @@ def accumulate(
 
 @triton.jit
 def cross(
-    factors: Any,
-    inner: Any,
-    owners: Any,
-    values: Any,
-    indices: Any,
-    starts: Any,
-    width: Any,
-    out: Any,
+    factors: tl.tensor,
+    inner: tl.tensor,
+    owners: tl.tensor,
+    values: tl.tensor,
+    indices: tl.tensor,
+    starts: tl.tensor,
+    width: tl.tensor,
+    out: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     """One program for each entry of the left matrix adds a row of the right one to the result."""
@@ -116,12 +127,14 @@ def cross(
 
 
 @triton.jit
-def _term(row: Any) -> Any:
+def _term(row: tl.tensor) -> tl.tensor:
     return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3), tl.load(row + 4)
 
 
 @triton.jit
-def _minimiser(row: Any, force: Any, curvature: Any, reach: Any, ENTROPY: tl.constexpr) -> Any:
+def _minimiser(
+    row: tl.tensor, force: tl.tensor, curvature: tl.tensor, reach: tl.tensor, ENTROPY: tl.constexpr
+) -> tl.tensor:
     """As `Terms.minimiser`."""
     l1, l2, linear, lower, upper = _term(row)
     if ENTROPY:
@@ -148,7 +161,14 @@ def _minimiser(row: Any, force: Any, curvature: Any, reach: Any, ENTROPY: tl.con
 
 @triton.jit
 def gaps(
-    table: Any, stride: Any, values: Any, gradient: Any, objective: Any, size: Any, out: Any, BLOCK: tl.constexpr
+    table: tl.tensor,
+    stride: tl.tensor,
+    values: tl.tensor,
+    gradient: tl.tensor,
+    objective: tl.tensor,
+    size: tl.tensor,
+    out: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> None:
     """As `Terms.gaps`."""
     k = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -165,20 +185,20 @@ def gaps(
 
 @triton.jit
 def recur(
-    gram: Any,
-    size: Any,
-    table: Any,
-    stride: Any,
-    positions: Any,
-    curvatures: Any,
-    count: Any,
-    values: Any,
-    gradient: Any,
-    carried: Any,
-    carried_gradient: Any,
-    blend: Any,
-    carry: Any,
-    moved: Any,
+    gram: tl.tensor,
+    size: tl.tensor,
+    table: tl.tensor,
+    stride: tl.tensor,
+    positions: tl.tensor,
+    curvatures: tl.tensor,
+    count: tl.tensor,
+    values: tl.tensor,
+    gradient: tl.tensor,
+    carried: tl.tensor,
+    carried_gradient: tl.tensor,
+    blend: tl.tensor,
+    carry: tl.tensor,
+    moved: tl.tensor,
     ENTROPY: tl.constexpr,
     MOMENTUM: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -211,23 +231,23 @@ def recur(
 
 @triton.jit
 def sweep(
-    values: Any,
-    indices: Any,
-    starts: Any,
-    width: Any,
-    order: Any,
-    count: Any,
-    table: Any,
-    stride: Any,
-    curvatures: Any,
-    weights: Any,
-    lift: Any,
-    mixing: Any,
-    replicas: Any,
-    before: Any,
-    after: Any,
-    image: Any,
-    pull: Any,
+    values: tl.tensor,
+    indices: tl.tensor,
+    starts: tl.tensor,
+    width: tl.tensor,
+    order: tl.tensor,
+    count: tl.tensor,
+    table: tl.tensor,
+    stride: tl.tensor,
+    curvatures: tl.tensor,
+    weights: tl.tensor,
+    lift: tl.tensor,
+    mixing: tl.tensor,
+    replicas: tl.tensor,
+    before: tl.tensor,
+    after: tl.tensor,
+    image: tl.tensor,
+    pull: tl.tensor,
     SPARSE: tl.constexpr,
     WEIGHTED: tl.constexpr,
     LIFTED: tl.constexpr,
