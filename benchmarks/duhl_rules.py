@@ -15,7 +15,7 @@ import torch_ca
 from torch_ca.penalties import L1, L2
 
 RULES = ("gaps", "exact", "sequential", "random", "importance")
-GAP, MOST_ROUNDS = 1e-4, 300
+GAP, MOST_ROUNDS = 1e-4, 150
 
 
 def trace(X: Any, y: Any, penalty: Any, loss: str, rule: str) -> np.ndarray:

@@ -6,10 +6,13 @@ zero. A peer is dropped once it has taken twice as long as the fastest without g
 """
 
 import math
+import os
+import pickle
+import subprocess
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -57,19 +60,27 @@ def installed(library: str, name: str) -> list[Any]:
     return [getattr(import_module(library), name)] if find_spec(library) else []
 
 
-def adelie_path(X: Any, y: Any, alphas: Any, intercept: bool, tol: float) -> tuple[Any, Any]:
-    adelie = import_module("adelie")
-    threads = torch.get_num_threads()
-    matrix = X if isinstance(X, np.ndarray) else adelie.matrix.sparse(X, method="naive", n_threads=threads)
-    options = {
-        "intercept": intercept,
-        "tol": tol * 1e-3,
-        "early_exit": False,
-        "progress_bar": False,
-        "n_threads": threads,
-    }
-    state = adelie.grpnet(matrix, adelie.glm.gaussian(y), lmda_path=np.atleast_1d(alphas), **options)
-    return state.betas.toarray().T.squeeze(), state.intercepts.squeeze()
+def adelie(X: Any, y: Any, alphas: Any, intercept: bool) -> dict[str, Fit]:
+    """adelie, if ADELIE_PYTHON names an interpreter that has it. The data is sent once, in the warm-up fit."""
+
+    @cache
+    def worker() -> Any:
+        command = [os.environ["ADELIE_PYTHON"], str(Path(__file__).with_name("adelie_worker.py"))]
+        process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        arrays = [X.ravel("F"), y] if isinstance(X, np.ndarray) else [X.data, X.indices, X.indptr, y]
+        parts = [(array.tobytes(), array.dtype.str) for array in arrays]
+        pickle.dump({"shape": X.shape, "parts": parts, "threads": torch.get_num_threads()}, process.stdin)
+        return process
+
+    def fit(tol: float) -> tuple[Any, Any]:
+        pickle.dump({"lmda_path": np.ravel(alphas).tolist(), "intercept": intercept, "tol": tol * 1e-4}, worker().stdin)
+        worker().stdin.flush()
+        rows, columns, values, intercepts = pickle.load(worker().stdout)
+        coefficients = np.zeros((np.size(alphas), X.shape[1]))
+        coefficients[rows, columns] = values
+        return coefficients.T.squeeze(), np.squeeze(intercepts)
+
+    return {"adelie": fit} if "ADELIE_PYTHON" in os.environ else {}
 
 
 def lasso_objective(X: Any, y: Any, alpha: Any, w: Any, b: Any) -> Any:
@@ -90,8 +101,7 @@ def lasso(folder: Path, problems: list[tuple[str, int]], intercept: bool) -> Ite
             solvers["celer"] = fit(make)
         solvers["scikit-learn"] = fit(linear.Lasso, max_iter=MANY)
         solvers["scikit-learn, random order"] = fit(linear.Lasso, max_iter=MANY, selection="random", random_state=0)
-        for _ in installed("adelie", "grpnet"):
-            solvers["adelie"] = partial(adelie_path, X, y, alpha, intercept)
+        solvers |= adelie(X, y, alpha, intercept)
         zero = np.mean((y - intercept * y.mean()) ** 2) / 2
         yield Contest(f"{name}, α_max/{divisor}", partial(lasso_objective, X, y, alpha), solvers, zero)
 
@@ -104,8 +114,7 @@ def path(X: Any, y: Any) -> tuple[Any, dict[str, Fit], float]:
     solvers["scikit-learn"] = lambda tol: (linear.lasso_path(X, y, alphas=alphas, tol=tol, max_iter=MANY)[1], 0)
     for make in installed("skglm", "Lasso"):
         solvers["skglm"] = lambda tol, make=make: (make(tol=tol, fit_intercept=False).path(X, y, alphas)[1], 0)  # type: ignore[misc]
-    for _ in installed("adelie", "grpnet"):
-        solvers["adelie"] = partial(adelie_path, X, y, alphas, False)
+    solvers |= adelie(X, y, alphas, False)
     return partial(lasso_objective, X, y, alphas), solvers, np.mean(y**2) / 2
 
 
@@ -176,17 +185,21 @@ def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
     header(title, "torch_ca (s)", "fastest peer (s)", "ratio", "others (s)")
     ratios, drawn = [], []
     for contest in contests:
-        optimum = contest.objective(*contest.solvers["torch_ca"](contest.accuracy * 1e-3))  # certified by its gap
+        optimum = contest.objective(*contest.solvers["torch_ca"](contest.accuracy / 10))  # certified by its gap
         curves = {}
         times: dict[str, float] = {}
-        for name, fit in list(contest.solvers.items())[: 1 if flags.ours else None]:
+        for name, fit in contest.solvers.items():
+            if flags.peers is not None and name not in ("torch_ca", *flags.peers):
+                continue
             best = min((seconds for peer, seconds in times.items() if peer != "torch_ca"), default=math.inf)
-            curves[name], reached = sweep(contest, fit, optimum, 2 * best)
+            curves[name], reached = sweep(
+                contest, fit, optimum, min(2 * best, flags.patience * times.get("torch_ca", math.inf))
+            )
             times[name] = curves[name][-1][0] if reached else math.inf
-        ours, ranked = times.pop("torch_ca"), sorted(times, key=times.__getitem__)
+        ours, ranked = times.pop("torch_ca"), sorted(times, key=lambda peer: (times[peer], curves[peer][-1][0]))
         cells = [f"{name} {'> ' * math.isinf(times[name])}{curves[name][-1][0]:.3g}" for name in ranked] or [""]
-        ratios.append(min(times.values(), default=ours) / ours)
-        row(contest.name, ours, cells[0], f"{ratios[-1]:.1f}", "; ".join(cells[1:]))
+        ratios.append(curves[ranked[0]][-1][0] / ours if ranked else 1.0)
+        row(contest.name, ours, cells[0], f"{'> ' * ('>' in cells[0])}{ratios[-1]:.1f}", "; ".join(cells[1:]))
         drawn.append((contest.name, curves))
     row("geometric mean", "", "", f"{geometric_mean(ratios):.1f}", "")
     figure, axes = panels(len(drawn))
@@ -203,7 +216,9 @@ def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
 def main() -> None:
     parser = parser_for(__doc__, ("lasso", "intercept", "path", "ridge", "classifiers", "l1"))
     parser.add_argument("--file", help="run the Lasso, at α_max/20 and α_max/200, on this LIBSVM file instead")
-    parser.add_argument("--ours", action="store_true", help="leave out the peers")
+    parser.add_argument("--patience", type=float, default=math.inf, help="drop a peer at this many times our time")
+    parser.add_argument("--match", default="", help="only the problems with this in their name")
+    parser.add_argument("--peers", nargs="*", help="only these peers")
     flags = parser.parse_args()
     flags.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
@@ -220,7 +235,7 @@ def main() -> None:
     }
     for part in flags.only:
         if not flags.file or part in ("lasso", "intercept"):
-            hold(part, parts[part], flags)
+            hold(part, (contest for contest in parts[part] if flags.match in contest.name), flags)
 
 
 if __name__ == "__main__":

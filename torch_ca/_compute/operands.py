@@ -24,7 +24,7 @@ class Lines:
     starts: Tensor | None = None  # int64 (count + 1,), from 0
 
     def __len__(self) -> int:
-        return len(self.values) if self.starts is None else len(self.starts) - 1
+        return self.values.shape[0] if self.starts is None else self.starts.shape[0] - 1
 
     @property
     def sparse(self) -> bool:

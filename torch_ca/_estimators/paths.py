@@ -94,18 +94,23 @@ class _Path(RegressorMixin, Linear):
 
     def _walk(self, fit: Fit, problem: Primal, solver: Any, alphas: np.ndarray, ratio: float) -> Iterator[Answer]:
         """All the solves share one problem, and so whatever its solver has gathered."""
-        unit, replayed = self._terms(fit, 1.0, ratio), None
+        unit, stale = self._terms(fit, 1.0, ratio), False
+        last: list[Answer] = []
 
         def begin(seed: int) -> Any:
-            problem.repenalise(unit.scaled(alpha * problem.weight))
-            if replayed is not None:
-                problem.start_at(replayed)
+            problem.repenalise(unit.scaled(alphas[k] * problem.weight))
+            if len(last) == 2 and alphas[k - 1] < alphas[k - 2]:  # between kinks, the Lasso's path is a straight line
+                older, newer = (answer.coefficients for answer in last)
+                ahead = torch.lerp(older, newer, min(3, (alphas[k] - alphas[k - 2]) / (alphas[k - 1] - alphas[k - 2])))
+                problem.start_at(last[1]._replace(coefficients=ahead * (ahead * newer > 0)))
+            elif stale:
+                problem.start_at(last[-1])
             return solver._start(problem, seed)
 
-        for alpha in alphas:  # noqa: B007
-            answer = fit.session.solve(begin)
-            replayed = answer if fit.session.replayed else None
-            yield answer
+        for k in range(len(alphas)):  # noqa: B007
+            last = [*last[-1:], fit.session.solve(begin)]
+            stale = fit.session.replayed
+            yield last[-1]
 
     def _errors(self, fit: Fit, train: Tensor, test: Tensor, grids: list[np.ndarray]) -> Tensor:
         """One fold's mean squared errors, by ratio and alpha."""

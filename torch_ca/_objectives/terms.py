@@ -48,7 +48,7 @@ class Terms:
         return cls(torch.stack(torch.broadcast_tensors(*columns), 1))
 
     def __getitem__(self, which: Tensor | slice) -> Terms:
-        if len(self.table) == 1 and self.groups is None:
+        if self.table.shape[0] == 1 and self.groups is None:
             return self
         table = self.table if len(self.table) == 1 else self.table[which]
         return Terms(table, None if self.groups is None else self.groups[which], self.entropy)
@@ -58,7 +58,12 @@ class Terms:
 
     def scaled(self, factor: float) -> Terms:
         """`factor` times a penalty."""
-        return replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
+        other = replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
+        if factor > 0:  # a path scales one penalty many times, and these stay as they are
+            other.__dict__.update(
+                sparse=self.sparse, strongly_convex=self.strongly_convex, _unpenalised=self._unpenalised
+            )
+        return other
 
     @cached_property
     def fields(self) -> tuple[Tensor, ...]:
@@ -85,12 +90,14 @@ class Terms:
         """False for a coordinate pinned to zero, as a sample of weight 0 is in the dual."""
         return self.fields[LOWER] < self.fields[UPPER]
 
+    @cached_property
+    def _unpenalised(self) -> Tensor:
+        return (self.fields[L1] + self.fields[L2] + self.fields[RADIUS] == 0).nonzero()[:, 0]
+
     def free(self, size: int) -> Tensor:
         """The coordinates with no penalty at all."""
-        unpenalised = (self.fields[L1] + self.fields[L2] + self.fields[RADIUS]) == 0
-        if len(self.table) == 1:
-            return torch.arange(size if unpenalised else 0, device=self.table.device)
-        return unpenalised.nonzero()[:, 0]
+        everything = self.table.shape[0] == self._unpenalised.shape[0]
+        return torch.arange(size, device=self.table.device) if everything else self._unpenalised
 
     def clip(self, values: Tensor) -> Tensor:
         return values.clamp(self.fields[LOWER], self.fields[UPPER])

@@ -54,7 +54,7 @@ class Design(Quadratic):
     @property
     def curvature(self) -> Tensor:
         if self._curvature is None:
-            squares = self.comm.total(self.data.part(self.matrix.moments(self.weights)[1]))
+            squares = self.comm.total(self.data.part(self._squares))
             if self.lift is not None:
                 squares = (squares + ((self.lift @ self.mixing) * self.lift).sum(1)).clamp(min=0)
             self._curvature = squares
@@ -81,9 +81,14 @@ class Design(Quadratic):
     def _weighted(self, image: Tensor) -> Tensor:
         return image if self.weights is None else image * self.weights
 
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.matrix.moments(self.weights)[1]
+
     def prepare(self, which: Tensor) -> None:
         if self._prepared is None or self._prepared[0] is not which:
-            self._prepared = which, self.matrix.gram(which, self.weights)
+            single = which.shape[0] == 1
+            self._prepared = which, self._squares.take(which)[None] if single else self.matrix.gram(which, self.weights)
 
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
@@ -93,15 +98,21 @@ class Design(Quadratic):
         gram, self._prepared = self._prepared[1], None
         gradients = [self.matrix.correlate(self._weighted(point.image), which) for point in points]
         gram, gradients = self._summed(gram, gradients, meanwhile)
-        return self._lifted(gram, which, which), [
-            self._pulled(g, which, p) for g, p in zip(gradients, points, strict=True)
-        ]
+        if self.lift is not None:
+            lift = self.lift.index_select(0, which)
+            gram = gram.addmm(lift.mm(self.mixing), lift.t())
+            for gradient, point in zip(gradients, points, strict=True):
+                gradient.addmv_(lift, point.pull)
+        return gram, gradients
 
     def _summed(
         self, gram: Tensor, others: list[Tensor], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         """One all-reduce for a triangle of `gram` and everything in `others`."""
         if self.comm.group is None:
+            return gram, others
+        if gram.shape[0] == 1:
+            gram, *others = self.comm.sum(gram, *others, meanwhile=meanwhile)
             return gram, others
         triangle, *others = self.comm.sum(backend(gram).pack(gram), *others, meanwhile=meanwhile)
         return backend(gram).unpack(triangle, len(gram)), others

@@ -1,6 +1,6 @@
 """The quadratic of a kernel model. Its image is K·a, and K is only ever computed a few rows at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,23 +12,29 @@ from .._objectives.kernels import Kernel
 from .quadratic import Point, Quadratic
 
 _TILE = 2**19  # kernel values made at once: few enough to stay in cache from the product to the sum
-_ROWS = 512  # the most rows in a tile
+_ROWS = 256  # the most rows in a tile
 
 
 def squares(samples: Matrix) -> Tensor:
     return samples.T.moments()[1]
 
 
-def tiles(kernel: Kernel, left: Matrix, right: Matrix) -> Iterator[tuple[slice, slice, Tensor]]:
-    """The kernel matrix between two sets of samples, in pieces."""
-    rows = max(1, min(_ROWS, left.shape[0]))
-    columns = max(1, min(_TILE // rows, 8 * _TILE * max(1, right.shape[0]) // max(1, right.entries)))
-    lefts = [(first, left.between(first, first + rows)) for first in range(0, left.shape[0], rows)]
+def chunks(samples: Matrix) -> Iterator[tuple[slice, Matrix]]:
+    """Consecutive samples, a tile's width at a time, in the form that products are quickest on."""
+    size = max(1, min(_TILE // _ROWS, 8 * _TILE * samples.shape[0] // max(1, samples.entries)))
+    for first in range(0, samples.shape[0], size):
+        yield slice(first, first + size), samples.between(first, first + size).for_products()
+
+
+def tiles(
+    kernel: Kernel, left: Matrix, right: Matrix, ready: Iterable[tuple[slice, Matrix]] | None = None
+) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The kernel matrix between two sets of samples, in pieces. `ready` is `chunks(right)`, if that was kept."""
+    lefts = [(first, left.between(first, first + _ROWS)) for first in range(0, left.shape[0], _ROWS)]
     lefts = [(first, piece.for_products()) for first, piece in lefts] if left.entries <= 4 * _TILE else lefts
-    for start in range(0, right.shape[0], columns):
-        chunk, across = right.between(start, start + columns).for_products(), slice(start, start + columns)
+    for across, chunk in ready or chunks(right):
         for first, piece in lefts:
-            down = slice(first, first + rows)
+            down = slice(first, first + _ROWS)
             yield down, across, kernel(piece.inner(chunk), squares(left)[down, None], squares(right)[across])
 
 
@@ -48,6 +54,7 @@ class _RowCache:
         self.rows = torch.empty(slots, width, dtype=torch.float64, device=device)  # untouched pages cost nothing
         self.slot = torch.full((samples + 1,), -1, device=device)  # the last entry takes the writes for empty slots
         self._sample = torch.full((slots,), samples, device=device)
+        self.computed = torch.zeros(samples, dtype=torch.bool, device=device)
         self._used, self._clock = torch.zeros_like(self._sample), 0
 
     def admit(self, which: Tensor, missing: Tensor) -> Tensor:
@@ -55,7 +62,7 @@ class _RowCache:
         self._clock += 1
         held = self.slot[which]
         self._used[held[held >= 0]] = self._clock
-        room = min(len(missing), len(self.rows) - (len(which) - len(missing)))
+        room = min(len(missing), len(self.rows) - int((held >= 0).sum()))
         slots = self._used.argsort(stable=True)[:room]
         self.slot[self._sample[slots]] = -1
         self.slot[missing[:room]], self._sample[slots], self._used[slots] = slots, missing[:room], self._clock
@@ -120,9 +127,13 @@ class SplitSamples(KernelQuadratic):
 
     _last: tuple[Tensor, Matrix] | None = None
     _cache: _RowCache | None = None
+    _chunks: list[tuple[slice, Matrix]] | None = None
 
     def cache_rows(self, budget: int) -> None:
         if self._cache is None:
+            local = self.data.local
+            if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
+                self._chunks, budget = list(chunks(local)), budget - dense
             self._cache = _RowCache(self.size, self.image_size, budget, self.device)
 
     def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
@@ -162,10 +173,13 @@ class SplitSamples(KernelQuadratic):
             moved, held = which[todo], cache.slot[which[todo]]
             Matrix(Lines(cache.rows, self.image_size), True).add_times(image, held[held >= 0], change[todo[held >= 0]])
             todo = todo[held < 0]
-            slots = cache.admit(moved, which[todo])
+            again = cache.computed[which[todo]]  # most rows are needed once, and are not worth storing
+            todo = torch.cat([todo[again], todo[~again]])
+            slots = cache.admit(moved, which[todo[: int(again.sum())]])
+            cache.computed[moved] = True
         if not len(todo):
             return
-        for down, across, tile in tiles(self.kernel, samples.T.take(todo).T, self.data.local):
+        for down, across, tile in tiles(self.kernel, samples.T.take(todo).T, self.data.local, self._chunks):
             image[across] += change[todo[down]] @ tile
             if cache is not None and len(kept := slots[down]):
                 cache.rows[:, across].index_copy_(0, kept, tile[: len(kept)])

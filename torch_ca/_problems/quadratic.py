@@ -90,11 +90,11 @@ class Quadratic:
 
     def assign(self, point: Point, which: Tensor, values: Tensor) -> None:
         """Set some coordinates of `point`."""
-        change = values - point.coefficients[which]
-        point.coefficients[which] = values
+        change = values - point.coefficients.take(which)
+        point.coefficients.put_(which, values)
         self._add_to_image(point.image, which, change)
         if self.lift is not None:
-            point.pull += self.mixing @ (change @ self.lift[which])
+            point.pull.addmv_(self.mixing, self.lift.index_select(0, which).t().mv(change))
 
     def move(self, point: Point, coefficients: Tensor) -> Point:
         """Set all coordinates of `point`."""

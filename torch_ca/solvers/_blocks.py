@@ -61,7 +61,7 @@ class BlockStream:
 def plan_steps(gram: Tensor, terms: Terms, positions: Tensor, starts: Tensor | None, exact: bool = False) -> Steps:
     """Give each block its step: a linear solve if `exact`, else a proximal step sized by its largest eigenvalue."""
     if starts is None:
-        return Steps(positions, gram.diagonal()[positions])
+        return Steps(positions, gram.diagonal().take(positions))
     if exact:
         index = positions.view(len(starts) - 1, -1)
         movable = terms.movable.expand(len(gram))[index]

@@ -75,12 +75,14 @@ class DuHLRun(OwningRun):
             self.design.kept["resident"] = Resident(slow, self.counts, budget, self.fast)
         self.resident: Resident = self.design.kept["resident"]
         self.memory: Tensor | None = None
+        self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
         self._cursor = 0  # of the sequential rule, or of the refresh
         self._cycle = torch.from_numpy(np.random.default_rng(seed).permutation(len(self.counts))).to(slow.device)
         self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0}
 
     def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
         which, problem = own + self.span.start, self.problem
+        self._seen[own] = self._drift
         gradient = self.design._pulled(correlations, which, point)
         return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
 
@@ -93,11 +95,16 @@ class DuHLRun(OwningRun):
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
     def _stalest(self, count: int) -> Tensor:
-        """Coordinates outside the block: the next to be copied in, which may be stale, and others in turn."""
+        """Coordinates outside the block to refresh. Some are the next to be copied in, which may be stale. Some rest
+        closest to moving, for how far the model has gone since they were seen. The others are taken in turn."""
         assert self.memory is not None
         outside = ~self.resident.holds
-        best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 2, len(outside)))
+        best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 3, len(outside)))
         urgent = best.indices[best.values > 0]
+        nearness = self.memory / (self._curvature[self.span].sqrt() * (self._drift - self._seen))
+        nearness = nearness.masked_fill(~outside | (self.memory >= 0), -math.inf)
+        best = nearness.topk(min(count * 5 // 6 - len(urgent), len(outside)))
+        urgent = torch.cat([urgent, best.indices[best.values > -math.inf]])
         outside[urgent] = False
         turn = outside[self._cycle.roll(-self._cursor)].nonzero()[: count - len(urgent), 0]
         others = self._cycle[(turn + self._cursor) % max(1, len(outside))]
@@ -131,6 +138,11 @@ class DuHLRun(OwningRun):
 
     def _select(self) -> Tensor:
         ranking = self._ranking()
+        if self.problem.stiffness and self.settings.selection in ("gaps", "exact") and len(self.resident.coordinates):
+            # Where coordinates must sum to zero, blocks with nothing in common cannot trade, so half of one stays.
+            new = ~self.resident.holds[ranking]
+            late = new & ((self.counts[ranking] * new).cumsum(0) - self.counts[ranking] > self.resident.capacity // 2)
+            ranking = torch.cat([ranking[~late], ranking[late]])
         block = ranking[: int((self.counts[ranking].cumsum(0) <= self.resident.capacity).sum())]
         if self.settings.selection == "sequential" and len(ranking):
             self._cursor = (self._cursor + len(block)) % len(ranking)
@@ -166,6 +178,7 @@ class DuHLRun(OwningRun):
         else:
             changes = self._solve()
         self.commit(*changes)
+        self._drift += math.sqrt(self._progress)
         if settings.selection == "gaps":
             assert self.memory is not None
             own, weighted = self.resident.coordinates, self.design._weighted(point.image).to(self.fast)
@@ -180,6 +193,7 @@ class DuHLRun(OwningRun):
         certificate, problem = super().certify(), self.problem
         if self.memory is None or self.settings.refresh is None:
             values, gradient = problem.point.coefficients[self.span], problem.gradient[self.span]
+            self._seen.fill_(self._drift)
             self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
         return certificate
 
@@ -187,6 +201,7 @@ class DuHLRun(OwningRun):
         state = super().state(whole)
         if not whole and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
             state["own"] = [self.memory.to("cpu", copy=True), self.resident.coordinates.cpu(), self._cursor]
+            state["drift"] = [self._drift, self._seen.to("cpu", copy=True)]
         return state
 
     def load(self, state: dict[str, Any], whole: bool) -> None:
@@ -197,6 +212,7 @@ class DuHLRun(OwningRun):
         self.memory = None if whole else self.memory
         if "own" in state:
             memory, held, self._cursor = state["own"]
+            self._drift, self._seen = state["drift"][0], state["drift"][1].to(self.counts.device, copy=True)
             self.memory, held = memory.to(self.counts.device, copy=True), held.to(self.counts.device)
             self.resident.hold(held[:0])
             rising = (held.diff() < 0).nonzero()[:, 0] + 1  # each batch was appended in rising order

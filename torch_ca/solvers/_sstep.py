@@ -78,11 +78,14 @@ class SStepRun(Run[Problem]):
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
         self.counters["s"] = self.tuner.s
+        self._first = torch.zeros(1, dtype=torch.int64)
         self._upcoming: Selection | None = None
 
     def _selection(self, blocks: np.ndarray, first: int) -> Selection:
         flat, starts = self.units.expand(torch.from_numpy(blocks))
-        coordinates, positions = flat.unique(return_inverse=True)
+        coordinates, positions = (
+            (flat, self._first) if blocks.size == len(flat) == 1 else flat.unique(return_inverse=True)
+        )
         device = self.problem.quadratic.device
         starts = None if starts is None else starts.to(device)
         return Selection(first, len(blocks), coordinates.to(device), positions.to(device), starts)
@@ -125,7 +128,7 @@ class SStepRun(Run[Problem]):
         problem, coordinates, point = self.problem, selection.coordinates, self.problem.point
         meanwhile = self._look_ahead if self.tuner.overlap and recentring else None
         gram, (gradient,) = problem.quadratic.gather(coordinates, [point], meanwhile)  # the only collective
-        terms, values = problem.terms[coordinates], point.coefficients[coordinates]
+        terms, values = problem.terms[coordinates], point.coefficients.take(coordinates)
         exact = problem.terms.smooth and not self.units.grouped
         steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
         while done < selection.length:

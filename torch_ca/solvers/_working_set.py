@@ -117,17 +117,25 @@ class GramRun(Run[Problem]):
             self._solve_on_gram(self._ranked(self._wanted()), 1e-6)
 
     def _balanced_block(self, size: int) -> Tensor:
-        """For coordinates that must sum to zero: as many that want to rise as want to fall, in rising order."""
+        """The largest gaps, in rising order of coordinate.
+
+        Where coordinates must sum to zero, as many are taken that want to rise as want to fall. Those off their bounds
+        get up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.
+        """
         problem = self.problem
-        values = problem.point.coefficients
-        if size >= problem.size or not problem.stiffness:
+        values, terms = problem.point.coefficients, problem.terms
+        if size >= problem.size or problem.form == "primal" or terms.smooth:
             return self._ranked(size).sort().values
-        gaps = backend(values).gaps(problem.terms, values, problem.gradient, problem.objective)
+        gaps = backend(values).gaps(terms, values, problem.gradient, problem.objective)
         jitter = torch.from_numpy(self.random().uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties
-        sides = [
-            torch.where(slope < 0, gaps, -slope) * jitter for slope in problem.terms.slopes(values, problem.gradient)
-        ]
-        return torch.cat([side.topk(size // 2).indices for side in sides]).unique()
+        free = terms.interior(values).nonzero()[:, 0]
+        free = free[jitter[free].argsort()[: size // 2]]
+        count, sides = max(1, (size - len(free)) // 2), []
+        for slope in terms.slopes(values, problem.gradient):
+            sides.append(
+                (torch.where(slope < 0, gaps, -slope) * jitter).index_fill_(0, free, -math.inf).topk(count).indices
+            )
+        return torch.cat([free, *sides]).unique()
 
 
 class KernelRun(GramRun):
@@ -170,6 +178,8 @@ class LinearRun(GramRun):
             # Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker.
             # Dense ones are dear, so there the block takes only those that want to move.
             size = self._wanted()
+            if self.gap < 1e-2 * problem.baseline and not self.eager:  # close to the end, few more will join
+                return self._ranked(size, moving_only=not self.design.matrix.sparse)
             if self.design.matrix.sparse or self.design.data.shape[0] < problem.size or self.eager:
                 return self._ranked(max(size + size // 2, 4 * _START) if self.design.matrix.sparse else size)
             return self._ranked(size, moving_only=True)

@@ -23,7 +23,7 @@ def array(vector: Tensor | None, otherwise: Array = NO_WEIGHTS) -> Array:
 
 def _shared(lines: Lines, which: Tensor | None, task: Callable[[int, int], Any], effort: float = 1.0) -> list[Any]:
     """Run `task(first, last)` on ranges of the chosen lines that hold about equally many entries."""
-    count, entries = len(lines if which is None else which), lines.values.numel()
+    count, entries = len(lines) if which is None else which.shape[0], lines.values.numel()
     if not count or entries * effort < 2**18 or (count < 2 and which is not None):
         return [task(0, count)]
     if lines.sparse:
