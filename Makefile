@@ -9,7 +9,7 @@ run: $(VENV)/.run
 	$(BIN)/torchrun --standalone --nproc-per-node 2 recipes/ca_lasso.py $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

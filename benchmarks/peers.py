@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import torch
 from common import alpha_max, by_columns, header, load, panels, parser_for, row, timed
+from numba.core.event import install_recorder
 from sklearn import linear_model as linear
 from sklearn import svm
 
@@ -162,21 +163,25 @@ def classifier(X: Any, y: Any, loss: str, C: float) -> tuple[Any, dict[str, Fit]
 
 def sweep(contest: Contest, fit: Fit, optimum: Any, patience: float) -> tuple[list[tuple[float, float]], bool]:
     """The (seconds, suboptimality) of each tolerance tried, and whether the last is accurate enough."""
+
+    def attempt(tol: float) -> tuple[float, float]:
+        with install_recorder("numba:compiler_lock") as compiling:
+            seconds, model = timed(partial(fit, tol))
+        if compiling.buffer:  # a fit that compiled something does not count
+            seconds, model = timed(partial(fit, tol))
+        return seconds, float(np.max(contest.objective(*model) - optimum) / contest.zero)
+
     curve: list[tuple[float, float]] = []
     fit(10.0)
-    for tol in 10 ** -np.arange(-0.5, 10, 0.5):
-        if curve and curve[-1][1] > 100 * contest.accuracy and len(curve) % 2 and curve[-1][0] > 0.2:
-            curve.append(curve[-1])  # far from the goal, whole decades will do
-            continue
-        seconds, model = timed(partial(fit, tol))
-        error = float(np.max(contest.objective(*model) - optimum) / contest.zero)
-        if error <= contest.accuracy:
-            return [
-                *curve,
-                (min(seconds, timed(partial(fit, tol), 2)[0]) if seconds < min(patience, 1.5) else seconds, error),
-            ], True
-        curve.append((seconds, error))
-        if seconds > patience:
+    for tol in 10.0 ** -np.arange(11):
+        curve.append(attempt(tol))
+        if curve[-1][1] <= contest.accuracy:
+            if (between := attempt(tol * 10**0.5))[1] <= contest.accuracy:
+                tol, curve[-1] = tol * 10**0.5, between
+            if curve[-1][0] < min(patience, 1.5):
+                curve[-1] = min(curve[-1][0], timed(partial(fit, tol), 2)[0]), curve[-1][1]
+            return curve, True
+        if curve[-1][0] > patience:
             break
     return curve, False
 
@@ -203,13 +208,13 @@ def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
         drawn.append((contest.name, curves))
     row("geometric mean", "", "", f"{geometric_mean(ratios):.1f}", "")
     figure, axes = panels(len(drawn))
+    lines: dict[str, Any] = {}
     for panel, (name, curves) in zip(axes, drawn, strict=True):
         for solver, curve in curves.items():
-            panel.loglog(
-                *np.maximum(curve, 1e-10).T, marker=".", label=solver, linewidth=2.5 if solver == "torch_ca" else 1
-            )
+            colour = lines[solver].get_color() if solver in lines else f"C{len(lines)}"
+            (lines[solver],) = panel.loglog(*np.maximum(curve, 1e-10).T, marker=".", color=colour)
         panel.set(title=name, xlabel="seconds", ylabel="relative suboptimality")
-        panel.legend(fontsize=6)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, fontsize=8)
     figure.savefig(flags.out / f"{title}.png", dpi=80)
 
 

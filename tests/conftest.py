@@ -15,6 +15,8 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 WORLD = 4
+torch.set_num_threads(1)  # idle threads spin, and would slow the ranks and the other worker
+os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def _serve(rank, store, connection):
@@ -87,6 +89,13 @@ def real_data():
         return X, y
 
     return load
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "ranks" in item.fixturenames:  # all on one worker, which starts the group once
+            item.add_marker(pytest.mark.xdist_group("ranks"))
 
 
 def pytest_runtest_setup(item):

@@ -40,7 +40,7 @@ MODELS = {
     "squared-hinge": (torch_ca.LinearSVC(C=0.05), [*_LINEAR, "cg"]),
     "logistic": (torch_ca.LogisticRegression(C=0.3), [*_LINEAR, "cg"]),
     "l1-logistic": (torch_ca.LogisticRegression(C=0.5, l1_ratio=1), ["auto", "s-step", "syscd", "duhl"]),
-    "kernel-ridge": (torch_ca.KernelRidge(0.5, kernel="rbf", gamma=0.1), _GRAM),
+    "kernel-ridge": (torch_ca.KernelRidge(0.5, kernel="rbf", gamma=0.1), [*_GRAM, "cg"]),
     "svc": (torch_ca.SVC(), _GRAM),
 }
 PAIRS = [(model, solver) for model, (_, solvers) in MODELS.items() for solver in solvers]

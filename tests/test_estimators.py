@@ -47,9 +47,10 @@ def test_a_grid_search_over_a_pipeline_picks_what_scikit_learn_picks():
 
 
 @pytest.mark.parametrize("features", [12, 400])
-def test_the_path_is_scikit_learns(features, tmp_path):
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
+def test_the_path_is_scikit_learns(features, storage, tmp_path):
     X, y = problem(60, features)
-    alphas, coefs, gaps = torch_ca.lasso_path(sp.csc_matrix(X), y, alphas=20, eps=0.01, tol=1e-11)
+    alphas, coefs, gaps = torch_ca.lasso_path(storage(X), y, alphas=20, eps=0.01, tol=1e-11)
     expected = linear.lasso_path(X, y, alphas=20, eps=0.01, tol=1e-13, max_iter=10**6)
     np.testing.assert_allclose(alphas, expected[0])
     np.testing.assert_allclose(coefs, expected[1], atol=1e-6)
@@ -61,8 +62,10 @@ def test_the_path_is_scikit_learns(features, tmp_path):
 @pytest.mark.parametrize(
     ("name", "settings"), [("LassoCV", {"positive": True}), ("ElasticNetCV", {"l1_ratio": [0.3, 0.9]})]
 )
-def test_cross_validation_is_scikit_learns(name, settings):
-    (X, y), weights = problem(), 1.0 + np.arange(60) % 3
+@pytest.mark.parametrize("features", [12, 200])
+def test_cross_validation_is_scikit_learns(name, settings, features):
+    settings = settings | {"eps": 0.02}
+    (X, y), weights = problem(60, features), 1.0 + np.arange(60) % 3
     ours, theirs = (
         getattr(module, name)(alphas=10, tol=1e-12, max_iter=10**5, **settings).fit(X, y, weights)
         for module in (torch_ca, linear)

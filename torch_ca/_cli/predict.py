@@ -10,7 +10,7 @@ import torch
 from .._comm import Communicator, launched
 from .._estimators.storage import load
 from .._io.datasets import Dataset, read_dataset
-from .._io.tables import write_csv
+from .._io.predictions import write_csv
 
 
 def table_options(flags: Any) -> dict[str, Any]:

@@ -96,6 +96,11 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     return result.view(len(left), right.width)
 
 
+def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
+    """AᵀWA from the sparse rows of an A so narrow that the result stays in cache."""
+    return cross(transpose(rows), rows, weights, True)
+
+
 def pack(matrix: Tensor) -> Tensor:
     """The lower triangle, row by row."""
     rows, columns = torch.tril_indices(len(matrix), len(matrix), device=matrix.device)

@@ -20,7 +20,7 @@ from .._problems.design import Design
 from .._problems.dual import Dual
 from .._problems.kernel import SplitFeatures, SplitSamples, kernel_times
 from .._problems.quadratic import Quadratic
-from ..solvers import SStep, WorkingSet
+from ..solvers import SStep
 from ..solvers._run import Solver
 from .base import Convex, estimator, to_numpy, to_tensor
 from .classifiers import class_factors
@@ -61,9 +61,7 @@ class KernelModel(Convex):
 
     def _prepare(self, fit: Fit, budget: Any) -> tuple[Data, Solver, float, np.ndarray]:
         """The data as the solver is to see it, the solver, gamma, and what was taken from the features."""
-        solver = fit.chooser.solver or WorkingSet(budget)
-        if self.kernel != "linear" and not isinstance(solver, SStep | WorkingSet):
-            raise ValueError(f"{type(solver).__name__} does not serve kernels. Use solver='auto' or 's-step'.")
+        solver = fit.chooser.kernel(isinstance(self, KernelRidge), budget)
         centred = fit.data.centred(fit.weights if fit.weighted else None, may_shift=self.kernel == "rbf")
         gamma, features = self.gamma, fit.data.shape[1]
         if gamma == "scale":

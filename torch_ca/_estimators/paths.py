@@ -22,6 +22,8 @@ from .._matrix import Matrix
 from .._problems.primal import Primal
 from .._problems.problem import Answer
 from ..solvers import WorkingSet
+from ..solvers._run import budget_bytes
+from ..solvers._stretch import stretch
 from ..solvers._working_set import is_tall
 from .base import Linear, estimator, to_numpy
 
@@ -107,10 +109,17 @@ class _Path(RegressorMixin, Linear):
                 problem.start_at(last[-1])
             return solver._start(problem, seed)
 
-        for k in range(len(alphas)):  # noqa: B007
-            last = [*last[-1:], fit.session.solve(begin)]
-            stale = fit.session.replayed
-            yield last[-1]
+        k, session, factors = 0, fit.session, (alphas * problem.weight).tolist()
+        while k < len(alphas):
+            answers = []
+            if isinstance(solver, WorkingSet) and session.unwatched and len(alphas) > 1:
+                budget = budget_bytes(solver.memory_budget, fit.data.nbytes)
+                for answer, certificate in stretch(problem, unit, factors[k:], session.tol, budget, session.seed):
+                    session.record("working set, primal", problem, certificate)
+                    answers.append(answer)
+            answers = answers or [session.solve(begin)]
+            k, last, stale = k + len(answers), [*last, *answers][-2:], session.replayed
+            yield from answers
 
     def _errors(self, fit: Fit, train: Tensor, test: Tensor, grids: list[np.ndarray]) -> Tensor:
         """One fold's mean squared errors, by ratio and alpha."""

@@ -114,5 +114,4 @@ def _tables(
         names = parts[0].names
     targets = [part.targets for part in parts if part.targets is not None]
     y = np.concatenate(targets) if len(targets) == len(parts) else None
-    blank = y is not None and y.dtype.kind == "f" and np.isnan(y).any()
-    return Dataset(as_matrix(np.concatenate([part.features for part in parts])), None if blank else y, parts[0].names)
+    return Dataset(as_matrix(np.concatenate([part.features for part in parts])), y, parts[0].names)

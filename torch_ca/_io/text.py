@@ -10,7 +10,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,14 @@ def part_files(source: PathLike) -> list[Path]:
     )
 
 
+def _readable_lines(path: Path, opener: Any) -> int:
+    lines = 0
+    with suppress(EOFError, OSError, zlib.error, lzma.LZMAError), opener(path) as stream:
+        while block := stream.read1(CHUNK_BYTES):
+            lines += block.count(b"\n")
+    return lines
+
+
 @contextmanager
 def unpacked(path: Path) -> Iterator[Any]:
     """The file's bytes. Archives are known by their content, not by their name."""
@@ -53,7 +61,8 @@ def unpacked(path: Path) -> Iterator[Any]:
             try:
                 yield stream
             except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(f"{path}: the archive is cut off or damaged ({error}). Fetch it again.") from error
+                place = f"{path}, line {_readable_lines(path, opener) + 1}"
+                raise ValueError(f"{place}: the archive is cut off or damaged ({error}). Fetch it again.") from error
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -104,37 +113,27 @@ def whole_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Itera
     """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
     offset, skipping = max(0, start - 1), start > 0  # the line that holds the byte before `start` is another rank's
     pending: list[bytes] = []
-    try:
-        for block in _blocks(path, offset):
-            if offset == 0 and not pending and block.startswith(codecs.BOM_UTF8):
-                block = b"   " + block[3:]
-            if skipping:
-                skipped = block.find(b"\n") + 1
-                offset, block, skipping = (
-                    offset + (skipped or len(block)),
-                    block[skipped:] if skipped else b"",
-                    not skipped,
-                )
-            if offset >= stop:
-                return
-            held = sum(map(len, pending))
-            last = block.find(b"\n", max(0, int(min(stop - 1 - offset - held, len(block))))) + 1
-            end = last or block.rfind(b"\n") + 1
-            if end:
-                yield offset, b"".join([*pending, block[:end]])
-                offset, pending = offset + held + end, []
-            elif held > MAX_LINE_BYTES:
-                raise ValueError(
-                    f"{path}, line {line_at(path, offset)}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
-                )
-            if last:
-                return
-            pending.append(block[end:])
-    except ValueError as error:
-        if "archive is cut off" not in str(error) or start:
-            raise
-        raise ValueError(
-            str(error).replace(f"{path}:", f"{path}, after line {line_at(path, offset) - 1 if offset else 0}:", 1)
-        ) from error
+    for block in _blocks(path, offset):
+        if offset == 0 and not pending and block.startswith(codecs.BOM_UTF8):
+            block = b"   " + block[3:]
+        if skipping:
+            skipped = block.find(b"\n") + 1
+            skipping, skipped = not skipped, skipped or len(block)
+            offset, block = offset + skipped, block[skipped:]
+        if offset >= stop:
+            return
+        held = sum(map(len, pending))
+        last = block.find(b"\n", max(0, int(min(stop - 1 - offset - held, len(block))))) + 1
+        end = last or block.rfind(b"\n") + 1
+        if end:
+            yield offset, b"".join([*pending, block[:end]])
+            offset, pending = offset + held + end, []
+        elif held > MAX_LINE_BYTES:
+            raise ValueError(
+                f"{path}, line {line_at(path, offset)}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
+            )
+        if last:
+            return
+        pending.append(block[end:])
     if any(pending) and offset < stop:
         yield offset, b"".join(pending)

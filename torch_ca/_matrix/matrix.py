@@ -13,6 +13,7 @@ from .._compute import Lines, backend
 
 _CHUNK = 2**20  # numbers in a dense temporary
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
+_NARROW = 200  # columns whose Gram matrix fits a core's own cache
 _DENSE_ENOUGH = 0.2  # from this share of non-zeros, dense products of chunks beat sparse ones
 
 
@@ -183,8 +184,13 @@ class Matrix:
         size = self.shape[1] if which is None else len(which)
         if size == 1 and which is None:
             return self.moments(weights)[1:]
+        if not self._fairly_dense() and size <= _NARROW:
+            return backend(self.stored.values).narrow_gram(self.rows, weights)
         if not self._fairly_dense():
             return backend(self.stored.values).cross(self.columns, self.rows, weights, True)
+        if size <= _PANEL and size * self.shape[0] <= _CHUNK:
+            block = self.dense(which=which).double()
+            return (block if weights is None else block * weights[:, None]).T @ block
         result = torch.zeros(size, size, dtype=torch.float64, device=self.device)
         for first, last in self._row_ranges(size):
             block = self.dense(first, last, which)
@@ -193,7 +199,7 @@ class Matrix:
             for start in range(0, size, _PANEL):
                 stop = start + _PANEL
                 result[start:stop, :stop] += block[:, start:stop].T @ block[:, :stop]
-        return result if size == 1 else result.tril() + result.tril(-1).T
+        return result.tril() + result.tril(-1).T
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
         """A[:, left]ᵀ·W·A[:, right]"""

@@ -129,6 +129,11 @@ class Logistic(SmoothLoss):
         weighted = self.costs * wrong
         return (-self.targets * weighted)[:, None], (weighted * (1 - wrong))[:, None]
 
+    def conjugate(self, slopes: Tensor) -> Tensor:
+        """As the terms' own values, but with plain logarithms, which are vectorised."""
+        wrong = (slopes[:, 0].abs() / self.costs).nan_to_num_(0.0).clamp_(1e-300, 1 - 1e-16)
+        return self.costs @ (wrong * wrong.log() + (1 - wrong) * torch.log1p(-wrong))
+
 
 @dataclass
 class Multinomial(SmoothLoss):

@@ -72,7 +72,7 @@ class Terms:
     @cached_property
     def sparse(self) -> bool:
         """Whether a kink at zero should leave most coordinates there."""
-        return bool((self.fields[L1] + self.fields[RADIUS]).any())
+        return bool(self.table[:, L1::RADIUS].any())
 
     @cached_property
     def strongly_convex(self) -> bool:

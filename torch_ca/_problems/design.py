@@ -78,7 +78,7 @@ class Design(Quadratic):
             columns.T @ (columns if self.weights is None else columns * self.weights[:, None]), which, which
         )
 
-    def _weighted(self, image: Tensor) -> Tensor:
+    def weighted(self, image: Tensor) -> Tensor:
         return image if self.weights is None else image * self.weights
 
     @cached_property
@@ -96,7 +96,7 @@ class Design(Quadratic):
         self.prepare(which)
         assert self._prepared is not None
         gram, self._prepared = self._prepared[1], None
-        gradients = [self.matrix.correlate(self._weighted(point.image), which) for point in points]
+        gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
         gram, gradients = self._summed(gram, gradients, meanwhile)
         if self.lift is not None:
             lift = self.lift.index_select(0, which)
@@ -126,10 +126,10 @@ class Design(Quadratic):
     def whole_gram(self, rough: bool = False) -> Tensor:
         return self._lifted(self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None))
 
-    def condensed(self, start: Point) -> Explicit:
-        """The same function as a whole Gram matrix, for one all-reduce. `start` is the point with zero coefficients."""
-        weighted = self._weighted(start.image)
-        sums = [self.matrix.correlate(weighted), weighted @ start.image]
+    def condensed(self, image: Tensor) -> Explicit:
+        """The same function as a whole Gram matrix, for one all-reduce. `image` is that of zero coefficients."""
+        weighted = self.weighted(image)
+        sums = [self.matrix.correlate(weighted), weighted @ image]
         if "gram" in self.kept:
             sums = list(self.comm.sum(*sums))
         else:
@@ -140,13 +140,13 @@ class Design(Quadratic):
         return explicit
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
-        weighted = self._weighted(point.image)
+        weighted = self.weighted(point.image)
         energy = weighted @ point.image
         correlations = self.matrix.correlate(weighted) if energy else self.zeros(self.matrix.shape[1])
         gradient, energy = self.comm.sum(self.data.part(correlations), self.data.share(energy))
         if self.lift is not None:
             energy = (energy + point.pull @ (point.coefficients @ self.lift)).clamp(min=0)
-        return self._pulled(gradient, slice(None), point), energy
+        return self.pulled(gradient, slice(None), point), energy
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self.data.by == "rows" or self.comm.size == 1:

@@ -87,7 +87,7 @@ class KernelQuadratic(Quadratic):
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
-        return self._pulled(image, slice(None), point), point.coefficients @ image
+        return self.pulled(image, slice(None), point), point.coefficients @ image
 
     def whole_image(self, image: Tensor) -> Tensor:
         return self.data.whole(image)
@@ -112,7 +112,7 @@ class SplitFeatures(KernelQuadratic):
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         gram = self._lifted(self._rows(which)[:, which], which, which)
-        return gram, [self._pulled(point.image[which], which, point) for point in points]
+        return gram, [self.pulled(point.image[which], which, point) for point in points]
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self._last is not None and self._last[0] is which:
@@ -135,6 +135,13 @@ class SplitSamples(KernelQuadratic):
             if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
                 self._chunks, budget = list(chunks(local)), budget - dense
             self._cache = _RowCache(self.size, self.image_size, budget, self.device)
+
+    def direction(self, coefficients: Tensor) -> Point:
+        """The point with these coefficients, from a pass over the kernel matrix."""
+        point = self.origin()
+        for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
+            self.assign(point, which, coefficients[which])
+        return point
 
     def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """The samples `which`, in rising order, on every rank; and their entries of each image."""
@@ -164,7 +171,7 @@ class SplitSamples(KernelQuadratic):
         samples, images = self.samples(which, [point.image for point in points])
         self._last, norms = (which, samples), self._squares[which]
         gram = self._lifted(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
-        return gram, [self._pulled(image, which, point) for image, point in zip(images, points, strict=True)]
+        return gram, [self.pulled(image, which, point) for image, point in zip(images, points, strict=True)]
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]

@@ -26,14 +26,20 @@ class Primal(Problem):
     def __init__(self, design: Design, target: Tensor, terms: Terms, scale: float = 1.0) -> None:
         super().__init__(design, terms, scale)
         self.design = design
-        weights = torch.ones_like(target) if design.weights is None else design.weights
-        total = weights.sum()
-        mean = (weights @ target / total).nan_to_num(0.0) * (design.mean is not None)
-        sums = design.data.share(torch.stack([total, mean, weights @ (target - mean) ** 2]))
-        totals, means, scatters = torch.stack(design.comm.gather(sums, [3] * design.comm.size)).T
-        self.weight = float(totals.sum())
-        self._mean = totals @ means / self.weight
-        self.baseline = float(scatters.sum() + totals @ (means - self._mean) ** 2) / 2
+        weights = design.weights
+        total = float(len(target) if weights is None else weights.sum())
+        mean = (
+            float(target.sum() if weights is None else weights @ target) / total
+            if total and design.mean is not None
+            else 0.0
+        )
+        spread = target - mean
+        parts = [[total, mean, float(spread @ design.weighted(spread))]]
+        if design.data.by == "rows" and design.comm.size > 1:  # means and scatters combine without cancelling
+            parts = [part.tolist() for part in design.comm.gather(target.new_tensor(parts[0]), [3] * design.comm.size)]
+        self.weight = sum(total for total, _, _ in parts)
+        self._mean = sum(total / (self.weight or 1.0) * mean for total, mean, _ in parts)
+        self.baseline = sum(scatter + total * (mean - self._mean) ** 2 for total, mean, scatter in parts) / 2
         self.point.image = self._mean - target
         self._origin_image = self.point.image.clone()
         self._inverse: tuple[Tensor, Tensor] | None = None
@@ -43,10 +49,8 @@ class Primal(Problem):
     def condense(self) -> None:
         """Trade the data for its Gram matrix. Nothing is sent after this."""
         if not isinstance(self.quadratic, Explicit):
-            start = self.point.zeros()
-            start.image = self._origin_image
-            self.quadratic = self.design.condensed(start)
-            self.point = self.quadratic.move(self.quadratic.origin(), self.point.coefficients)
+            self.quadratic = self.design.condensed(self._origin_image)
+            self.point.image = self.quadratic.zeros(0)
 
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
         """`product` is X·coefficients, if the caller has it."""
@@ -78,7 +82,26 @@ class Primal(Problem):
         return 1 / (beyond * scale)
 
     def answer(self) -> Answer:
-        coefficients, design = self.point.coefficients.clone(), self.design
+        return self.answer_for(self.point.coefficients.clone())
+
+    def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
+        quadratic, design = self.quadratic, self.design
+        if isinstance(quadratic, Explicit):
+            slope, energy = quadratic.evaluate(quadratic.origin())
+            gradients = torch.addmm(slope, values, quadratic.gram[block])
+            return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
+        images = design.matrix.take(block).times(values.T) + self._origin_image[:, None]
+        weighted = images if design.weights is None else images * design.weights[:, None]
+        gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
+        if design.lift is not None:
+            lifted = values @ design.lift[block]
+            gradients = torch.addmm(gradients, design.lift, design.mixing @ lifted.T)
+            energies = energies + (lifted @ design.mixing * lifted).sum(1)
+        return gradients.T, energies
+
+    def answer_for(self, coefficients: Tensor) -> Answer:
+        design = self.design
         if design.mean is None or design.shift is None:
             return Answer(coefficients, design.zeros())
         return Answer(coefficients, self._mean - (design.mean + design.shift) @ coefficients)

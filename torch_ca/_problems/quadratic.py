@@ -106,7 +106,7 @@ class Quadratic:
     def _lifted(self, block: Tensor, left: Tensor | slice, right: Tensor | slice) -> Tensor:
         return block if self.lift is None else torch.addmm(block, self.lift[left] @ self.mixing, self.lift[right].T)
 
-    def _pulled(self, gradient: Tensor, which: Tensor | slice, point: Point) -> Tensor:
+    def pulled(self, gradient: Tensor, which: Tensor | slice, point: Point) -> Tensor:
         return gradient if self.lift is None else torch.addmv(gradient, self.lift[which], point.pull)
 
 
@@ -124,8 +124,10 @@ class Explicit(Quadratic):
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
-        rows = self.gram[which]
-        return rows[:, which], [torch.addmv(self._slope[which], rows, point.coefficients) for point in points]
+        rows = self.gram.index_select(0, which)
+        return rows.index_select(1, which), [
+            torch.addmv(self._slope[which], rows, point.coefficients) for point in points
+        ]
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         gradient = torch.addmv(self._slope, self.gram, point.coefficients)

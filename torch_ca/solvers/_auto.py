@@ -15,7 +15,7 @@ from ._duhl import DuHL
 from ._run import DEFAULT_BUDGET, Solver, budget_bytes
 from ._sstep import SStep
 from ._syscd import SySCD
-from ._working_set import WorkingSet, is_tall, most_in_gram
+from ._working_set import WorkingSet, is_tall, kernel_block_size, most_in_gram
 
 NAMED: dict[str, Any] = {
     "working-set": WorkingSet,
@@ -98,6 +98,11 @@ class Chooser:
         if on_dual and self.ranks == 1 and self.data.local.device.type == "cpu" and self.data.local.sparse:
             return WorkingSet(self.budget), True  # a pass of coordinate steps gains about as much as three iterations
         return ConjugateGradient(), on_dual
+
+    def kernel(self, ridge: bool, budget: Any) -> Solver:
+        """Every sample counts in ridge, and blocks of them converge slowly unless one block holds them all."""
+        whole = self.data.shape[0] <= kernel_block_size(budget_bytes(budget, self.data.nbytes), ridge)
+        return self.solver or (ConjugateGradient(budget) if ridge and not whole else WorkingSet(budget))
 
     def classifier(self, loss: type[Loss], terms: Terms, outputs: int = 1) -> tuple[Solver, bool]:
         """Off the dual, the solver is the one for Newton's least-squares problems."""

@@ -10,25 +10,42 @@ from torch import Tensor
 from .._memory import require_memory
 from .._objectives.terms import L2, LINEAR
 from .._problems.design import Design
+from .._problems.kernel import SplitSamples
 from .._problems.primal import Primal
 from .._problems.problem import Certificate, Problem
 from .._problems.quadratic import Explicit, Point
 from ._block_solver import factorise
-from ._run import Run, Solver
+from ._nystrom import nystrom
+from ._run import Run, Solver, budget_bytes
 
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
 
 
 def _require_linear_system(problem: Problem, name: str) -> None:
     if not problem.terms.smooth or not isinstance(problem.quadratic, Design | Explicit):
-        raise ValueError(f"{name} solves linear ridge problems only, without positive=True. Use solver='auto'.")
+        raise ValueError(
+            f"{name} does not serve this model, but only ridge problems without positive=True. Use solver='auto'."
+        )
 
 
 @dataclass(frozen=True)
 class ConjugateGradient(Solver):
-    """For ridge: one iteration, and one all-reduce of a whole vector, in each round."""
+    """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
+
+    With a kernel, a round computes all kernel rows, a few at a time, and `memory_budget` bounds the preconditioner.
+    """
+
+    memory_budget: int | float | str | None = None
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        if isinstance(kernel := problem.quadratic, SplitSamples) and problem.terms.smooth:
+            precondition = nystrom(kernel, problem.terms, budget_bytes(self.memory_budget, kernel.data.nbytes), seed)
+            run = ConjugateRun(problem, seed, precondition, "conjugate gradients (Nyström)")
+            run.limit, run.always_due = 1000, True
+            return run
         _require_linear_system(problem, "ConjugateGradient")
         diagonal = problem.quadratic.curvature + problem.terms.fields[L2]
         # Scaling by the diagonal evens out units, but scatters the eigenvalues that the penalty has clustered.
@@ -86,7 +103,7 @@ class ConjugateRun(Run[Problem]):
         quadratic = self.problem.quadratic
         if isinstance(quadratic, Explicit):
             return Point(direction, quadratic.zeros(0), quadratic.zeros(2)), quadratic.gram @ direction
-        assert isinstance(quadratic, Design)
+        assert isinstance(quadratic, Design | SplitSamples)
         step = quadratic.direction(direction)
         return step, quadratic.evaluate(step)[0]
 

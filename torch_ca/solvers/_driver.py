@@ -11,7 +11,7 @@ from typing import Any
 
 from .._comm import Communicator
 from .._io.checkpoint import Checkpointer
-from .._problems.problem import Answer
+from .._problems.problem import Answer, Certifiable, Certificate
 from ._run import Run
 
 _FULL_PRECISION = 1e-14
@@ -72,6 +72,29 @@ class Session:
             checkpointer.add(answer, asdict(self.results[-1]), self.tol, self.max_iter)
         return answer
 
+    @property
+    def unwatched(self) -> bool:
+        """Whether solves may be done out of the driver's sight, and handed to `record`."""
+        return bool(self.tol) and self.callback is None and self.checkpointer is None and not self.verbose
+
+    def _row(self, problem: Certifiable, rounds: int, objective: float, gap: float) -> dict[str, float]:
+        return {
+            "round": rounds,
+            "seconds": time.perf_counter() - self.started,
+            "collectives": self.comm.collectives,
+            "bytes_sent": self.comm.bytes_sent,
+            "objective": objective * problem.scale,
+            "relative_gap": gap / problem.baseline if problem.baseline else 0.0,
+        }
+
+    def record(self, name: str, problem: Certifiable, certificate: Certificate) -> None:
+        """Add a solve that reached the tolerance in one round."""
+        gap = max(0.0, certificate.objective - certificate.bound)
+        row = self._row(problem, 1, certificate.objective, gap)
+        self.results.append(
+            Result(name, row["objective"], gap * problem.scale, row["relative_gap"], True, 1, history=[row])
+        )
+
     def _drive(self, run: Run[Any]) -> Result:
         problem, checkpointer = run.problem, self.checkpointer
         history: list[dict[str, float]] = []
@@ -91,14 +114,7 @@ class Session:
                 raise ValueError("The objective overflowed. Scale X and y nearer to 1.")
             bound, before = max(bound, newest, 0.0), run.gap
             run.gap = max(0.0, objective - bound)
-            row = {
-                "round": run.rounds,
-                "seconds": time.perf_counter() - self.started,
-                "collectives": self.comm.collectives,
-                "bytes_sent": self.comm.bytes_sent,
-                "objective": objective * problem.scale,
-                "relative_gap": run.gap / problem.baseline if problem.baseline else 0.0,
-            }
+            row = self._row(problem, run.rounds, objective, run.gap)
             history.append(row)
             if bar is not None:
                 bar.set_postfix_str(f"gap {row['relative_gap']:.1e}, goal {self.tol:.0e}", refresh=False)

@@ -83,14 +83,14 @@ class DuHLRun(OwningRun):
     def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
         which, problem = own + self.span.start, self.problem
         self._seen[own] = self._drift
-        gradient = self.design._pulled(correlations, which, point)
+        gradient = self.design.pulled(correlations, which, point)
         return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
 
     def _refresh(self, point: Point, own: Tensor) -> None:
         """Recompute some remembered gaps from the slow memory."""
         assert self.memory is not None
         slow = self.design.matrix
-        self.memory[own] = self._gaps(point, own, slow.correlate(self.design._weighted(point.image), own))
+        self.memory[own] = self._gaps(point, own, slow.correlate(self.design.weighted(point.image), own))
         entries = int(self.counts[own].sum()) if slow.has_columns else slow.entries
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
@@ -181,7 +181,7 @@ class DuHLRun(OwningRun):
         self._drift += math.sqrt(self._progress)
         if settings.selection == "gaps":
             assert self.memory is not None
-            own, weighted = self.resident.coordinates, self.design._weighted(point.image).to(self.fast)
+            own, weighted = self.resident.coordinates, self.design.weighted(point.image).to(self.fast)
             self.memory[own] = self._gaps(
                 point, own, backend(weighted).dots(self.resident.lines(), weighted).to(own.device)
             )

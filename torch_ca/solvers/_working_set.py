@@ -6,7 +6,6 @@ communication. The certificate that follows gives the next round's gaps.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,6 +50,11 @@ class WorkingSet(Solver):
 
 def most_in_gram(budget: int) -> int:
     return max(2, math.isqrt(budget // (8 * _GRAM_COPIES)))
+
+
+def kernel_block_size(budget: int, ridge: bool) -> int:
+    """Ridge blocks are solved by one factorisation, so they can be larger."""
+    return min(most_in_gram(budget // 2), (4 if ridge else 1) * _KERNEL_BLOCK)
 
 
 def is_tall(data: Data, budget: int, solves: int = 1) -> bool:
@@ -112,7 +116,8 @@ class GramRun(Run[Problem]):
 
     def round(self) -> None:
         if self.eager and isinstance(self.problem.quadratic, Explicit):
-            self._solve_on_gram(torch.arange(self.problem.size, device=self.problem.quadratic.device), 0.0)
+            values, gradient = self.problem.point.coefficients, self.problem.gradient.clone()
+            minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, 0.0, self.random())
         else:
             self._solve_on_gram(self._ranked(self._wanted()), 1e-6)
 
@@ -145,8 +150,7 @@ class KernelRun(GramRun):
     def __init__(self, problem: Problem, seed: int, budget: int) -> None:
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, SplitSamples)
-        # Ridge blocks are solved by one factorisation, and the larger they are the fewer rounds it takes.
-        self.size = min(most_in_gram(budget // 2), (4 if problem.terms.smooth else 1) * _KERNEL_BLOCK)
+        self.size = kernel_block_size(budget, problem.terms.smooth)
         self.eager = problem.size <= min(self.size, 256)
         if problem.size > self.size:
             problem.quadratic.cache_rows(budget - 8 * _GRAM_COPIES * self.size**2)
@@ -166,11 +170,8 @@ class LinearRun(GramRun):
         self._image: Tensor | None = None  # the whole image, while it is current
         self._stalls = 0  # rounds on columns that fell short
 
-    def _store(self, kind: Any) -> Any:
-        return self.design.kept.get(kind.__name__) or self.design.kept.setdefault(kind.__name__, kind(self.design))
-
     def _gram(self, block: Tensor) -> Tensor:
-        return self._store(GramStore).of(block, self.most)
+        return GramStore.kept_by(self.design).of(block, self.most)
 
     def _select(self) -> Tensor:
         problem = self.problem
@@ -193,8 +194,7 @@ class LinearRun(GramRun):
         size, design = len(block), self.design
         if size > self.most or size**2 > max(entries, 2**16) * 2:
             return False
-        stored = "GramStore" in design.kept
-        new = len(self._store(GramStore).missing(block)) / size if stored else 1.0
+        new = len(GramStore.kept_by(design).missing(block)) / size
         patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
         return self.eager or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
 
@@ -222,7 +222,7 @@ class LinearRun(GramRun):
             columns = design.columns(design.matrix.columns, slice(None), terms)
             self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
             return
-        store = self._store(ColumnStore)
+        store = ColumnStore.kept_by(self.design)
         lines, held = store.of(block, self.budget // 2), store.coordinates
         image = design.whole_image(point.image) if self._image is None else self._image
         values = point.coefficients[held]

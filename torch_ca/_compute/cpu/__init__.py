@@ -3,7 +3,7 @@
 from .active_set import minimise
 from .descent import descend, recur, sweep
 from .duality import conjugate, feasible_scale, gaps, penalty
-from .products import accumulate, cross, dots, moments, pack, take, transpose, unpack
+from .products import accumulate, cross, dots, moments, narrow_gram, pack, take, transpose, unpack
 
 __all__ = [
     "accumulate",
@@ -15,6 +15,7 @@ __all__ = [
     "gaps",
     "minimise",
     "moments",
+    "narrow_gram",
     "pack",
     "penalty",
     "recur",

@@ -201,6 +201,26 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
 
 
 @kernel
+def _add_outer_products(rows: Any, weights: Array, lower: Array, first: int, last: int) -> None:
+    values, indices, starts = rows
+    for i in range(first, last):
+        for k in range(starts[i], starts[i + 1]):
+            factor, target = np.float64(values[k]) * (weights[i] if weights.size else 1.0), lower[indices[k]]
+            for entry in range(starts[i], k + np.uint64(1)):
+                target[indices[entry]] += factor * values[entry]
+
+
+def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
+    def part(first: int, last: int) -> Array:
+        lower = np.zeros((rows.width, rows.width))
+        _add_outer_products(rows.arrays, array(weights), lower, first, last)
+        return lower
+
+    lower = sum(_shared(rows, None, part, 1 + len(rows.values) / max(1, 2 * len(rows))))
+    return torch.from_numpy(lower + np.tril(lower, -1).T)
+
+
+@kernel
 def _copy_triangle(matrix: Array, triangle: Array, packing: bool) -> None:
     k = 0
     for i in range(matrix.shape[0]):

@@ -21,6 +21,7 @@ __all__ = [
     "feasible_scale",
     "gaps",
     "moments",
+    "narrow_gram",
     "pack",
     "penalty",
     "recur",
@@ -77,6 +78,10 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     out = factors.new_zeros(len(left), right.width)
     _launch(kernels.cross, len(values), factors, inner, tensor.owners(left), *_operands(right), out, BLOCK=32)
     return out
+
+
+def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
+    return cross(transpose(rows), rows, weights)
 
 
 def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
