@@ -56,7 +56,7 @@ def stretch(
     current, slopes, random = point.coefficients[block], gradient[block], np.random.default_rng(seed)
     values = current.new_empty(len(factors), size)
     for row, factor in zip(values, factors, strict=True):
-        minimise(gram, unit.scaled(factor), current, slopes, 0.0, random)
+        minimise(gram, unit.scaled(factor), current, slopes, 1e-16, random)
         row.copy_(current)
     values = problem.comm.total(values * (problem.comm.rank == 0))
     objectives, bounds = _certificates(problem, unit, values.new_tensor(factors), block, values)
