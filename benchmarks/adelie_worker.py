@@ -1,5 +1,6 @@
 """Serves adelie's fits over a pipe. It needs NumPy 1, and importing it pins the process's OpenMP threads."""
 
+import io
 import pickle
 import sys
 
@@ -8,7 +9,9 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 if __name__ == "__main__":
-    while request := sys.stdin.buffer.peek(1) and pickle.load(sys.stdin.buffer):
+    pipe = io.BufferedReader(io.FileIO(0))
+    while pipe.peek(1):
+        request = pickle.load(pipe)
         if "shape" in request:
             parts, threads = [np.frombuffer(*part).copy() for part in request["parts"]], request["threads"]
             y, shape = parts.pop(), request["shape"]

@@ -6,6 +6,7 @@ import pickle
 import signal
 import subprocess
 import time
+from datetime import timedelta
 from pathlib import Path
 from unittest import mock
 
@@ -195,10 +196,13 @@ def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
     np.testing.assert_allclose(torch_ca.load(tmp_path / "m").coef_, expected.coef_, 0, 1e-10)
 
 
-def abandoned(_):
-    from datetime import timedelta
+ABANDONED = []
 
-    group = dist.new_group(backend="gloo", timeout=timedelta(seconds=1))
+
+def abandoned(_):
+    dist.barrier()  # the timeout covers making the group too
+    group = dist.new_group(backend="gloo", timeout=timedelta(seconds=4))
+    ABANDONED.append(group)  # its connections stay open, so only the timeout can tell
     if dist.get_rank() == 0:
         return "raised elsewhere, and never came"
     with pytest.raises(ConnectionError) as caught:

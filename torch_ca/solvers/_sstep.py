@@ -73,7 +73,7 @@ class SStepRun(Run[Problem]):
         if isinstance(design, Design):
             lines = design.matrix.columns  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
-            if plain and problem.comm.group is None and design.device.type == "cpu":
+            if plain and problem.comm.group is None and getattr(backend(lines.values), "SWEEPS_BEAT_GRAM", False):
                 self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)

@@ -24,3 +24,5 @@ __all__ = [
     "transpose",
     "unpack",
 ]
+
+SWEEPS_BEAT_GRAM = True  # here steps on the columns are cheaper than the same steps on their Gram matrix
