@@ -30,7 +30,7 @@ def remove(namespace: str) -> None:
 
 
 @contextmanager
-def hosts(round_trip_ms: float) -> Iterator[list[str]]:
+def hosts(round_trip_ms: int) -> Iterator[list[str]]:
     """Each has one interface, `link0` or `link1`. The delay comes from wirefilter, which needs no kernel support."""
     names = [f"torch-ca-{os.getpid()}-{part}" for part in ("0", "1", "wire")]
     with ExitStack() as stack:
@@ -48,7 +48,17 @@ def hosts(round_trip_ms: float) -> Iterator[list[str]]:
                 stdin=subprocess.DEVNULL,
                 **quiet,
             )  # type: ignore[call-overload]
-            delay = [*wire, "wirefilter", "-v", f"{hub}:tap://link1", "-d", str(round_trip_ms / 2)]
+            back = round_trip_ms // 2  # wirefilter counts whole milliseconds each way
+            delay = [
+                *wire,
+                "wirefilter",
+                "-v",
+                f"{hub}:tap://link1",
+                "-d",
+                f"LR{round_trip_ms - back}",
+                "-d",
+                f"RL{back}",
+            ]
             process = subprocess.Popen(delay, stdin=subprocess.PIPE, **quiet)  # type: ignore[call-overload]
             stack.callback(lambda: (process.kill(), process.wait()))
             time.sleep(0.5)
@@ -64,7 +74,7 @@ def hosts(round_trip_ms: float) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--delays", type=float, nargs="+", default=[0, 1, 10], help="round trips, in ms")
+    parser.add_argument("--delays", type=int, nargs="+", default=[0, 1, 10], help="round trips, in ms")
     flags, rest = parser.parse_known_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     for delay in flags.delays:
