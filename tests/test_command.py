@@ -48,7 +48,7 @@ def command(tmp_path, monkeypatch, capsys):
             return capsys.readouterr().out
         with pytest.raises(SystemExit) as stop:
             main(line.split())
-        (message,) = capsys.readouterr().err.splitlines()
+        (message,) = [line for line in capsys.readouterr().err.splitlines() if "compiling kernels" not in line]
         assert stop.value.code and fails in message
 
     return call

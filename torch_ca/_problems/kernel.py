@@ -175,18 +175,20 @@ class SplitSamples(KernelQuadratic):
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
-        todo, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
+        wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
         if cache is not None:
-            moved, held = which[todo], cache.slot[which[todo]]
-            Matrix(Lines(cache.rows, self.image_size), True).add_times(image, held[held >= 0], change[todo[held >= 0]])
-            todo = todo[held < 0]
-            again = cache.computed[which[todo]]  # most rows are needed once, and are not worth storing
-            todo = torch.cat([todo[again], todo[~again]])
-            slots = cache.admit(moved, which[todo[: int(again.sum())]])
+            moved, held = which[wanted], cache.slot[which[wanted]]
+            Matrix(Lines(cache.rows, self.image_size), True).add_times(
+                image, held[held >= 0], change[wanted[held >= 0]]
+            )
+            wanted = wanted[held < 0]
+            again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing
+            wanted = torch.cat([wanted[again], wanted[~again]])
+            slots = cache.admit(moved, which[wanted[: int(again.sum())]])
             cache.computed[moved] = True
-        if not len(todo):
+        if not len(wanted):
             return
-        for down, across, tile in tiles(self.kernel, samples.T.take(todo).T, self.data.local, self._chunks):
-            image[across] += change[todo[down]] @ tile
+        for down, across, tile in tiles(self.kernel, samples.T.take(wanted).T, self.data.local, self._chunks):
+            image[across] += change[wanted[down]] @ tile
             if cache is not None and len(kept := slots[down]):
                 cache.rows[:, across].index_copy_(0, kept, tile[: len(kept)])
