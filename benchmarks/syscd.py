@@ -10,7 +10,7 @@ from common import header, load, panels, row, run_parts, timed
 import torch_ca
 from torch_ca._compute import cpu
 from torch_ca._compute.threads import side_by_side
-from torch_ca.solvers._syscd import SySCDRun
+from torch_ca.solvers._replicas.syscd import SySCDRun
 
 
 def start(flags: Any, name: str, C: float, **settings: Any) -> Any:

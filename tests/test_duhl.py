@@ -15,8 +15,8 @@ import torch_ca
 from torch_ca._io import mapped
 from torch_ca._matrix import as_matrix
 from torch_ca.solvers import DuHL
-from torch_ca.solvers._duhl import DuHLRun
-from torch_ca.solvers._resident import Resident
+from torch_ca.solvers._replicas.duhl import DuHLRun
+from torch_ca.solvers._replicas.resident import Resident
 
 X, Y = problem(100, 300, 0.2)
 

@@ -13,7 +13,8 @@ from support import problem, unconverged
 import torch_ca
 from torch_ca._compute import threads
 from torch_ca._compute.cpu.descent import deal
-from torch_ca.solvers import SySCD, _topology
+from torch_ca.solvers import SySCD
+from torch_ca.solvers._replicas import topology
 
 
 def fit(solver, X, y, **settings):
@@ -53,7 +54,7 @@ def test_buckets_keep_their_coordinates_together():
 
 
 def test_the_topology_is_read_from_the_system(tmp_path):
-    assert _topology.cache_line_bytes(tmp_path) == 64 and len(_topology.memory_nodes(tmp_path)) == 1
+    assert topology.cache_line_bytes(tmp_path) == 64 and len(topology.memory_nodes(tmp_path)) == 1
     for name, text in {
         "node/node0/cpulist": "0-1,4\n",
         "node/node1/cpulist": "2-3\n",
@@ -61,13 +62,13 @@ def test_the_topology_is_read_from_the_system(tmp_path):
     }.items():
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    with mock.patch.object(_topology, "allowed_cpus", return_value={0, 1, 3, 4}):
-        assert _topology.memory_nodes(tmp_path) == [[0, 1, 4], [3]]
-    assert _topology.cache_line_bytes(tmp_path) == 128
-    assert _topology.place(2, [[0, 1], [2, 3]]) == [([0, 1], 2)] and [
-        n for _, n in _topology.place(3, [[0, 1], [2, 3]])
+    with mock.patch.object(topology, "allowed_cpus", return_value={0, 1, 3, 4}):
+        assert topology.memory_nodes(tmp_path) == [[0, 1, 4], [3]]
+    assert topology.cache_line_bytes(tmp_path) == 128
+    assert topology.place(2, [[0, 1], [2, 3]]) == [([0, 1], 2)] and [
+        n for _, n in topology.place(3, [[0, 1], [2, 3]])
     ] == [2, 1]
-    with _topology.pinned([min(threads.allowed_cpus())]):
+    with topology.pinned([min(threads.allowed_cpus())]):
         assert len(threads.allowed_cpus()) == 1
 
 

@@ -23,8 +23,8 @@ from .._problems.primal import Primal
 from .._problems.problem import Answer
 from ..solvers import WorkingSet
 from ..solvers._run import budget_bytes
-from ..solvers._stretch import stretch
-from ..solvers._working_set import is_tall
+from ..solvers._working_set.rounds import is_tall
+from ..solvers._working_set.stretch import stretch
 from .base import Linear, estimator, to_numpy
 
 

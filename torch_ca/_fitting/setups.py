@@ -12,8 +12,8 @@ from .._problems.dual import Dual
 from .._problems.problem import Answer
 from .._problems.smooth import Smooth
 from ..solvers import WorkingSet
-from ..solvers._multinomial import MultinomialRun
-from ..solvers._newton import NewtonRun
+from ..solvers._newton.multinomial import MultinomialRun
+from ..solvers._newton.rounds import NewtonRun
 from ..solvers._run import Run, Solver
 from .arguments import Fit
 

@@ -10,12 +10,12 @@ from .._memory import memory_limit
 from .._objectives.losses import Hinge, Logistic, Loss
 from .._objectives.terms import Terms
 from .._problems.design import gram_passes
-from ._conjugate import Cholesky, ConjugateGradient
-from ._duhl import DuHL
+from ._linear.conjugate import Cholesky, ConjugateGradient
+from ._replicas.duhl import DuHL
+from ._replicas.syscd import SySCD
 from ._run import DEFAULT_BUDGET, Solver, budget_bytes
-from ._sstep import SStep
-from ._syscd import SySCD
-from ._working_set import WorkingSet, is_tall, kernel_block_size, most_in_gram
+from ._sstep.rounds import SStep
+from ._working_set.rounds import WorkingSet, is_tall, kernel_block_size, most_in_gram
 
 NAMED: dict[str, Any] = {
     "working-set": WorkingSet,

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import whole
-from .._compute import Columns, backend
-from .._compute.threads import side_by_side, thread_count
-from .._matrix.transfer import balanced_sizes
-from .._problems.problem import Problem
-from ._owning import OwningRun
-from ._run import Run, Solver
-from ._topology import cache_line_bytes, memory_nodes, pinned, place
+from ..._checks import whole
+from ..._compute import Columns, backend
+from ..._compute.threads import side_by_side, thread_count
+from ..._matrix.transfer import balanced_sizes
+from ..._problems.problem import Problem
+from .._run import Run, Solver
+from .rounds import OwningRun
+from .topology import cache_line_bytes, memory_nodes, pinned, place
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class SySCDRun(OwningRun):
         return hands if share is None else [np.resize(hand, share if len(hand) else 0) for hand in hands]
 
     def round(self) -> None:
-        from .._compute.cpu.descent import deal
+        from ..._compute.cpu.descent import deal
 
         point, random, size = self.problem.point, self.random(), self.bucket_size
         node_replicas = self.problem.comm.size * len(self.nodes)

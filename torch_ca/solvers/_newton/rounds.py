@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from .._problems.design import Design
-from .._problems.primal import Primal
-from .._problems.problem import Answer
-from .._problems.smooth import Smooth
-from ._conjugate import Cholesky, ConjugateGradient, ConjugateRun
-from ._run import Run, Solver
-from ._working_set import GramRun, WorkingSet
+from ..._problems.design import Design
+from ..._problems.primal import Primal
+from ..._problems.problem import Answer
+from ..._problems.smooth import Smooth
+from .._linear.conjugate import Cholesky, ConjugateGradient, ConjugateRun
+from .._run import Run, Solver
+from .._working_set.rounds import GramRun, WorkingSet
 
 _INNER_ROUNDS = 200
 

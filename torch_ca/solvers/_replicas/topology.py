@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._compute.threads import allowed_cpus
+from ..._compute.threads import allowed_cpus
 
 SYSTEM = Path("/sys/devices/system")
 

@@ -6,13 +6,13 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from .._compute import backend
-from .._objectives.terms import L2, Terms
-from .._problems.smooth import Smooth
-from ._block_solver import minimise
-from ._newton import NewtonRun
-from ._run import budget_bytes
-from ._working_set import WorkingSet, most_in_gram
+from ..._compute import backend
+from ..._objectives.terms import L2, Terms
+from ..._problems.smooth import Smooth
+from .._block_solver import minimise
+from .._run import budget_bytes
+from .._working_set.rounds import WorkingSet, most_in_gram
+from .rounds import NewtonRun
 
 _SMALL = 400  # coefficients whose whole Hessian is cheaper than conjugate gradients
 

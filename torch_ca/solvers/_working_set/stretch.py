@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objectives.terms import L1, L2, LOWER, Terms
-from .._problems.primal import Primal
-from .._problems.problem import Answer, Certificate
-from .._problems.quadratic import Explicit
-from ._block_solver import minimise
-from ._gathered import GramStore
-from ._working_set import most_in_gram
+from ..._objectives.terms import L1, L2, LOWER, Terms
+from ..._problems.primal import Primal
+from ..._problems.problem import Answer, Certificate
+from ..._problems.quadratic import Explicit
+from .._block_solver import minimise
+from .gathered import GramStore
+from .rounds import most_in_gram
 
 _ALPHAS, _LARGEST_BLOCK = 20, 512
 

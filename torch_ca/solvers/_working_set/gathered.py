@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._compute import Lines
-from .._matrix import Matrix
-from .._matrix.transfer import gather_lines
-from .._problems.design import Design
+from ..._compute import Lines
+from ..._matrix import Matrix
+from ..._matrix.transfer import gather_lines
+from ..._problems.design import Design
 
 
 class _Held:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objectives.terms import L2, Terms
-from .._problems.kernel import SplitSamples, tiles
-from ._block_solver import factorise
+from ..._objectives.terms import L2, Terms
+from ..._problems.kernel import SplitSamples, tiles
+from .._block_solver import factorise
 
 _LANDMARKS = 1536
 

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._compute import backend
-from .._matrix import Data
-from .._problems.design import Design, gram_passes
-from .._problems.kernel import SplitSamples
-from .._problems.primal import Primal
-from .._problems.problem import Problem
-from .._problems.quadratic import Explicit
-from ._block_solver import minimise
-from ._blocks import Units
-from ._gathered import ColumnStore, GramStore
-from ._run import Run, Solver, accuracy, budget_bytes
+from ..._compute import backend
+from ..._matrix import Data
+from ..._problems.design import Design, gram_passes
+from ..._problems.kernel import SplitSamples
+from ..._problems.primal import Primal
+from ..._problems.problem import Problem
+from ..._problems.quadratic import Explicit
+from .._block_solver import minimise
+from .._blocks import Units
+from .._run import Run, Solver, accuracy, budget_bytes
+from .gathered import ColumnStore, GramStore
 
 _START = 100  # coordinates in the first block
 _GRAM_COPIES = 4  # the store, the block, and a factorisation's two

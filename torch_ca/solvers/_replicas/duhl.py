@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import choice, number, whole
-from .._comm.launch import find_device
-from .._compute import backend
-from .._problems.problem import Certificate, Problem
-from .._problems.quadratic import Point
-from ._owning import OwningRun
-from ._resident import Resident
-from ._run import Run, Solver, budget_bytes
+from ..._checks import choice, number, whole
+from ..._comm.launch import find_device
+from ..._compute import backend
+from ..._problems.problem import Certificate, Problem
+from ..._problems.quadratic import Point
+from .._run import Run, Solver, budget_bytes
+from .resident import Resident
+from .rounds import OwningRun
 
 _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
 

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._memory import require_memory
-from .._objectives.terms import L2, LINEAR
-from .._problems.design import Design
-from .._problems.kernel import SplitSamples
-from .._problems.primal import Primal
-from .._problems.problem import Certificate, Problem
-from .._problems.quadratic import Explicit, Point
-from ._block_solver import factorise
-from ._nystrom import nystrom
-from ._run import Run, Solver, budget_bytes
+from ..._memory import require_memory
+from ..._objectives.terms import L2, LINEAR
+from ..._problems.design import Design
+from ..._problems.kernel import SplitSamples
+from ..._problems.primal import Primal
+from ..._problems.problem import Certificate, Problem
+from ..._problems.quadratic import Explicit, Point
+from .._block_solver import factorise
+from .._run import Run, Solver, budget_bytes
+from .nystrom import nystrom
 
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problems.design import Design
-from .._problems.problem import Certificate, Problem
-from ._run import Run
+from ..._problems.design import Design
+from ..._problems.problem import Certificate, Problem
+from .._run import Run
 
 
 class OwningRun(Run[Problem]):

@@ -3,12 +3,12 @@
 import statistics
 from collections.abc import Generator
 
-from .._comm.cost import MOST_STEPS, TYPICAL_CORE, Workload, calibrate
-from .._memory import require_memory
-from .._problems.design import Design
-from .._problems.kernel import KernelQuadratic, SplitFeatures
-from .._problems.problem import Problem
-from ._run import DEFAULT_BUDGET
+from ..._comm.cost import MOST_STEPS, TYPICAL_CORE, Workload, calibrate
+from ..._memory import require_memory
+from ..._problems.design import Design
+from ..._problems.kernel import KernelQuadratic, SplitFeatures
+from ..._problems.problem import Problem
+from .._run import DEFAULT_BUDGET
 
 _TRIAL_SECONDS, _TRIAL_ROUNDS = 0.03, 6
 

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import choice, whole
-from .._compute import Columns, Momentum, backend
-from .._problems.design import Design
-from .._problems.problem import Problem
-from ._blocks import BlockStream, Units, plan_steps, some_steps
-from ._run import Run, Solver
-from ._tuning import Tuner
+from ..._checks import choice, whole
+from ..._compute import Columns, Momentum, backend
+from ..._problems.design import Design
+from ..._problems.problem import Problem
+from .._blocks import BlockStream, Units, plan_steps, some_steps
+from .._run import Run, Solver
+from .tuning import Tuner
 
 _RESTART_EPOCHS = 12  # the shortest stretch between restarts
 _CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._compute import Lines, backend
-from .._compute.operands import starts_of
-from .._matrix import Matrix
+from ..._compute import Lines, backend
+from ..._compute.operands import starts_of
+from ..._matrix import Matrix
 
 _PIECE_BYTES = 2**24
 

@@ -1,0 +1,1 @@
+"""Ridge problems as linear systems."""

@@ -1,0 +1,1 @@
+"""Smooth losses, as a sequence of least-squares problems for the other solvers."""

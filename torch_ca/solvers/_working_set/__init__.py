@@ -1,0 +1,1 @@
+"""The default solver, which selects by duality gaps and gathers only what is new."""
