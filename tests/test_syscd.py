@@ -27,9 +27,9 @@ def test_a_round_is_the_sum_of_scaled_local_steps():
     X, y = problem(30, 4)
     pull = X.T @ y
     expected = np.sign(pull) * np.maximum(np.abs(pull) - 30 * 0.02, 0) / (4 * (X**2).sum(0))
-    for topology in (None, [[0, 1], [2, 3]]):
+    for nodes in (None, [[0, 1], [2, 3]]):
         np.testing.assert_allclose(
-            fit(SySCD(4, 1, topology=topology), X, y, max_iter=1, fit_intercept=False).coef_, expected
+            fit(SySCD(4, 1, topology=nodes), X, y, max_iter=1, fit_intercept=False).coef_, expected
         )
 
 

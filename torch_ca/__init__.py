@@ -15,7 +15,7 @@ _HOMES = {
     "LinearSVC": "_estimators.classifiers",
     "LogisticRegression": "_estimators.classifiers",
     "KernelRidge": "_estimators.kernel",
-    "SVC": "_estimators.kernel",
+    "SVC": "_estimators.svc",
     "LassoCV": "_estimators.paths",
     "ElasticNetCV": "_estimators.paths",
     "lasso_path": "_estimators.paths",
@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from . import solvers as solvers
     from ._estimators.classifiers import LinearSVC as LinearSVC
     from ._estimators.classifiers import LogisticRegression as LogisticRegression
-    from ._estimators.kernel import SVC as SVC
     from ._estimators.kernel import KernelRidge as KernelRidge
     from ._estimators.least_squares import ElasticNet as ElasticNet
     from ._estimators.least_squares import GroupLasso as GroupLasso
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
     from ._estimators.paths import LassoCV as LassoCV
     from ._estimators.paths import lasso_path as lasso_path
     from ._estimators.storage import load as load
+    from ._estimators.svc import SVC as SVC
     from ._io.checkpoint import Checkpoint as Checkpoint
     from ._io.libsvm import read_libsvm as read_libsvm
     from ._io.mapped import convert_libsvm as convert_libsvm

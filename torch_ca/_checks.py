@@ -1,7 +1,7 @@
-"""Checks of scalar arguments. Each raises a ValueError that names the argument."""
+"""Checks of small arguments. Each raises a ValueError that names the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,3 +24,8 @@ def number(name: str, value: Any, *, positive: bool = False, most: float = math.
 def choice(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def version(what: str, state: Mapping[str, Any], newest: int) -> None:
+    if state.get("version") not in range(1, newest + 1):
+        raise ValueError(f"This release reads {what} up to version {newest}, not version {state.get('version')}.")

@@ -124,8 +124,7 @@ class Training:
         self.model.eval()
         statistics = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
         if statistics and self.comm.size > 1:  # evaluate the model that is saved: rank 0's
-            shared = self.comm.sum(*(buffer * (self.comm.rank == 0) for buffer in statistics))
-            for buffer, value in zip(statistics, shared, strict=True):
+            for buffer, value in zip(statistics, self.comm.leading(*statistics), strict=True):
                 buffer.copy_(value)
         wrong = torch.zeros((), dtype=torch.int64, device=self.device)
         for images, labels in self.test_loader:

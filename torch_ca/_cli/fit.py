@@ -19,11 +19,19 @@ from .._comm import Communicator, launched
 from .._io.archive import replacing
 from .._io.datasets import Dataset, my_rows, read_dataset
 from .._matrix import Data, Shard
-from .flags import CLASSIFIERS
+from .flags import CLASSIFIERS, table_options
 from .models import build, set_strength
-from .predict import read_for, score, table_options
+from .scoring import read_for, score
 
 Example = Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _detail(key: str, value: Any) -> str:
+    return f", with {key}" if value is True else f", {key.replace('_', ' ')} = {value:,}"
 
 
 class Job:
@@ -100,9 +108,9 @@ class Job:
         with self.comm.together():  # before the test data is read, whose faults must not cost the model
             if self.flags.out and self.comm.rank == 0:
                 model.save(self.flags.out)
-        held_out = (
-            read_for(model, self.flags.test_data, self.flags, self.comm) if self.flags.test_data else self.held_out
-        )
+        held_out = self.held_out
+        if self.flags.test_data:
+            held_out = read_for(model, self.flags.test_data, self.flags, self.comm)
         if held_out is not None and held_out.y is not None:
             self.scores["test"] = score(held_out.y, model.predict(held_out.X), self.labels, self.comm)
 
@@ -117,13 +125,13 @@ class Job:
         strength = getattr(model, f"{name}_", None) or getattr(model, name)
         rows = {
             "model": f"{flags.model}, {name} = {strength:.4g}",
-            "solver": result.solver + "".join(f", {key} = {value:,}" for key, value in result.details.items() if value),
+            "solver": result.solver + "".join(_detail(key, value) for key, value in result.details.items() if value),
             **{f"{part} {measure}": f"{value:.4f}" for part, (measure, value) in self.scores.items()},
             "objective": f"{result.objective:.10g}",
             "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",
             "non-zeros": f"{nonzeros:,} of {kept.size:,}",
-            "seconds": f"{result.seconds:.3f}, for {result.rounds:,} rounds",
-            "collectives": f"{result.collectives:,} on {self.comm.size} rank{'s' * (self.comm.size > 1)}",
+            "seconds": f"{result.seconds:.3f}, for {_counted(result.rounds, 'round')}",
+            "collectives": f"{result.collectives:,} on {_counted(self.comm.size, 'rank')}",
         }
         self.say("\n".join(f"{label:18} {text}" for label, text in rows.items()))
         if flags.report:

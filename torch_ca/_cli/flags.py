@@ -43,6 +43,10 @@ def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     add("--timeout", type=float, default=300, help="seconds that a rank waits for a silent one (default 300)")
 
 
+def table_options(flags: Any) -> dict[str, Any]:
+    return {"ignore": flags.ignore, "encoding": flags.encoding, "decimal": flags.decimal}
+
+
 def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add_data_flags(parser, required)
     group = parser.add_argument_group("model")

@@ -18,15 +18,13 @@ def _solver(flags: Any, device: Any) -> Any:
     stepping = flags.s_step is not None or flags.block_size is not None
     name = flags.solver or ("s-step" if stepping else "auto")
     if name in ("s-step", "accelerated"):
-        s, block_size = (
-            "auto" if flags.s_step is None else flags.s_step,
-            1 if flags.block_size is None else flags.block_size,
-        )
+        s = "auto" if flags.s_step is None else flags.s_step
+        block_size = 1 if flags.block_size is None else flags.block_size
         return SStep(s, block_size, accelerated=name == "accelerated")
     if stepping:
         raise ValueError(f"--s-step and --block-size belong to --solver s-step or accelerated, not {name}.")
     if name == "duhl":
-        return DuHL(flags.memory_budget or DuHL.memory_budget, device)
+        return DuHL(flags.memory_budget, device)
     return SySCD(flags.threads) if name == "syscd" else name
 
 
@@ -74,15 +72,13 @@ def largest_alpha(model: Any, name: str, X: Any, y: Any) -> tuple[float, float]:
         if name in ("lasso", "elastic-net", "group-lasso") and (name != "elastic-net" or model.l1_ratio):
             unit = type(model)(**model.get_params() | {"alpha": 1.0})._penalty()
         if labels:  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
-            targets = [
-                signs(fit.targets == k) * {"logistic": 0.5, "svm": 2.0}.get(name, 1.0) for k in range(len(fit.classes))
-            ]
+            slope = {"logistic": 0.5, "svm": 2.0}.get(name, 1.0)
+            targets = [slope * signs(fit.targets == k) for k in range(len(fit.classes))]
         else:
-            targets = list(fit.targets.view(len(fit.targets), -1 if fit.targets.ndim > 1 else 1).T.contiguous())
+            targets = list(fit.target_rows)
         terms = unit._terms(features, design.device)
-        return max(
-            Primal(design, target, terms).largest_factor() for target in targets
-        ) / fit.total_weight, fit.total_weight
+        largest = max(Primal(design, target, terms).largest_factor() for target in targets)
+        return largest / fit.total_weight, fit.total_weight
 
 
 def set_strength(model: Any, flags: Any, X: Any, y: Any) -> None:

@@ -86,6 +86,10 @@ class Communicator:
     def total(self, part: Tensor) -> Tensor:
         return self.sum(part)[0]
 
+    def leading(self, *parts: Tensor) -> Sequence[Tensor]:
+        """Rank 0's values, on every rank. Ranks that do the same work on unlike processors need not round alike."""
+        return parts if self.size == 1 else self.sum(*(map(torch.zeros_like, parts) if self.rank else parts))
+
     def gather(self, part: Tensor, lengths: Sequence[int] | None = None) -> list[Tensor]:
         """Every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""
         if self.group is None:

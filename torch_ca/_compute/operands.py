@@ -42,9 +42,9 @@ class Lines:
     @cached_property
     def counts(self) -> Tensor:
         """Stored entries in each line."""
-        return (
-            torch.full((len(self),), self.width, device=self.values.device) if not self.sparse else self.parts[2].diff()
-        )
+        if self.starts is None:
+            return torch.full((len(self),), self.width, device=self.values.device)
+        return self.starts.diff()
 
     @cached_property
     def arrays(self) -> Any:

@@ -68,9 +68,8 @@ class Convex(BaseEstimator):
                 choice(name, value, (True, False))
 
     def _fitting(self, X: Any, y: Any, sample_weight: Any, kind: str) -> AbstractContextManager[Fit]:
-        settings = {name: getattr(self, name) for name in self.__dataclass_fields__} | {
-            "the model": type(self).__name__
-        }
+        settings = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        settings["the model"] = type(self).__name__
         return fitting(settings, X, y, sample_weight, kind, self._check)
 
     def _finish(self, fit: Fit, X: Any, model_from: int = 0) -> None:

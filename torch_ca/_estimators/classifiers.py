@@ -17,30 +17,9 @@ from .._matrix import Matrix
 from .._objectives.losses import Hinge, Logistic, Multinomial, SquaredHinge
 from .._problems.problem import Answer
 from .base import Linear, estimator, to_numpy, to_tensor
+from .weighting import class_factors
 
 _UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
-
-
-def class_factors(fit: Fit, class_weight: Any) -> Tensor:
-    """The factor on each class's sample weights."""
-    count = len(fit.classes)
-    totals = fit.weights.new_zeros(count).index_add_(0, fit.targets, fit.weights)
-    totals = fit.data.comm.total(fit.data.share(totals))
-    if isinstance(class_weight, dict):
-        labels = fit.classes.tolist()
-        if (unknown := set(class_weight) - set(labels)) and not set(labels) <= set(class_weight):
-            raise ValueError(f"class_weight names {sorted(unknown, key=str)}, which y does not hold.")
-        factors = totals.new_tensor([number("class_weight", class_weight.get(label, 1.0)) for label in labels])
-    else:
-        choice("class_weight", class_weight, (None, "balanced"))
-        factors = (
-            (totals.sum() / totals.count_nonzero() / totals).nan_to_num(posinf=0.0)
-            if class_weight
-            else torch.ones_like(totals)
-        )
-    if (totals * factors).count_nonzero() < 2:
-        raise ValueError("y has only one class of any weight, and a classifier needs samples of at least 2 classes.")
-    return factors
 
 
 class LinearClassifier(ClassifierMixin, Linear):
@@ -102,9 +81,8 @@ class LinearSVC(LinearClassifier):
                 chosen = fit.targets == positive
                 # As in LIBLINEAR, a class's weight counts in its own problem, and not as one of the rest.
                 weighted = costs * torch.where(chosen | (len(positives) == 1), factors, 1.0)
-                answers.append(
-                    fit.session.solve(starter(fit, loss, signs(chosen), weighted, l1_ratio, self.fit_intercept, start))
-                )
+                begin = starter(fit, loss, signs(chosen), weighted, l1_ratio, self.fit_intercept, start)
+                answers.append(fit.session.solve(begin))
         self._store(fit, X, answers)
         return self
 
@@ -155,11 +133,9 @@ class LogisticRegression(LogisticBase):
 
     def _strengths(self) -> tuple[float, float]:
         share = l1_share(self.penalty, self.l1_ratio)
-        return (
-            (_UNPENALISED_C, 0.0)
-            if self.penalty is None or math.inf == self.C
-            else (number("C", self.C, positive=True), share)
-        )
+        if self.penalty is None or math.inf == self.C:
+            return _UNPENALISED_C, 0.0
+        return number("C", self.C, positive=True), share
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)

@@ -42,7 +42,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, Linear):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`y` may have a column for each of several targets, which share what is gathered."""
         with self._fitting(X, y, sample_weight, "targets") as fit:
-            targets = fit.targets.T.contiguous() if fit.targets.ndim == 2 else fit.targets[None]
+            targets = fit.target_rows
             shape = (fit.data.shape[1],) if len(targets) == 1 else (len(targets), fit.data.shape[1])
             solver, problem_for = self._problems(fit, len(targets))
             start = to_tensor(self.coef_, targets.device).view(len(targets), -1) if self._warm(shape) else None
@@ -157,12 +157,11 @@ class Ridge(LeastSquares):
         has_dual = min(alphas) > 0 and self.penalty_weights is None and not self.positive
         if self.dual is True and not has_dual:
             raise ValueError("dual=True needs alpha above 0, and neither positive nor penalty_weights.")
-        solver, dual = fit.chooser.least_squares(
-            terms[0], has_dual and not (self.warm_start and self.dual == "auto") and self.dual
-        )
+        warm = self.warm_start and self.dual == "auto"  # only the primal can start from coefficients
+        solver, dual = fit.chooser.least_squares(terms[0], has_dual and not warm and self.dual)
         if not dual:
             design = primal_design(fit, solver, self.fit_intercept)
             return solver, lambda y, k: Primal(design, fit.data.carry(y, design.data), terms[k % len(terms)], 2.0)
         weights = fit.data.whole(fit.weights)
-        design = dual_design(fit, solver, self.fit_intercept, weights)
+        design = dual_design(fit.data, solver, self.fit_intercept, weights)
         return solver, lambda y, k: Dual(design, Squared(fit.data.whole(y), weights / alphas[k]), 2 * alphas[k])

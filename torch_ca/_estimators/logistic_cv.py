@@ -13,8 +13,8 @@ from .._fitting.arguments import Fit
 from .._matrix import Matrix
 from .._problems.problem import Answer
 from .base import estimator, to_numpy
-from .classifiers import LogisticBase, LogisticRegression, class_factors, l1_share
-from .paths import folds
+from .classifiers import LogisticBase, LogisticRegression, l1_share
+from .weighting import class_factors, folds
 
 
 class _Scored(LogisticRegression):

@@ -1,7 +1,4 @@
-"""Warm-started paths, and the estimators that choose a penalty by cross-validation.
-
-A fold is the whole data with the held-out samples given weight 0, so nothing is copied or moved between ranks.
-"""
+"""Warm-started paths, and the estimators that choose a penalty by cross-validation."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
@@ -11,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.base import RegressorMixin
-from sklearn.model_selection import check_cv
 from torch import Tensor
 
 from .. import penalties
@@ -26,21 +22,7 @@ from ..solvers._run import budget_bytes
 from ..solvers._working_set.rounds import is_tall
 from ..solvers._working_set.stretch import stretch
 from .base import Linear, estimator, to_numpy
-
-
-def folds(fit: Fit, cv: Any, classifier: bool) -> list[tuple[Tensor, Tensor]]:
-    """For each fold, how often each of this rank's rows is in training, and in testing. Rank 0 draws the folds."""
-    data, y = fit.data, to_numpy(fit.data.whole(fit.targets))
-    marks = torch.zeros(0, 2, len(y), dtype=torch.uint8)
-    with data.comm.together():
-        if data.comm.rank == 0:
-            splits = check_cv(cv, y, classifier=classifier).split(np.empty((len(y), 0)), y)
-            counts = [[np.bincount(np.arange(len(y))[part], minlength=len(y)) for part in split] for split in splits]
-            if not counts:
-                raise ValueError("cv gave no folds.")
-            marks = torch.from_numpy(np.array(counts, np.uint8))
-    marks = data.comm.gather(marks)[0].to(data.local.device)
-    return [(data.mine(train).double(), data.mine(test).double()) for train, test in marks]
+from .weighting import folds
 
 
 @estimator

@@ -35,14 +35,11 @@ def describe(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
     if isinstance(value, np.ndarray | list | tuple | Tensor) and len(value) > 8:
-        items = (
-            value.tolist()
-            if hasattr(value, "tolist")
-            else [np.asarray(item).tolist() for item in value]
-            if np.ndim(value[0]) == 0
-            else map(describe, value)
-        )
-        return f"{len(value)} values with digest {hashlib.sha256(repr(list(items)).encode()).hexdigest()[:12]}"
+        if hasattr(value, "tolist"):
+            items = value.tolist()
+        else:
+            items = [np.asarray(item).tolist() if np.ndim(value[0]) == 0 else describe(item) for item in value]
+        return f"{len(value)} values with digest {hashlib.sha256(repr(items).encode()).hexdigest()[:12]}"
     if dataclasses.is_dataclass(value):
         return f"{type(value).__name__}({', '.join(f'{k}={describe(v)}' for k, v in vars(value).items())})"
     return type(value).__name__ if " at 0x" in (text := repr(value)) else text
@@ -88,6 +85,13 @@ def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:
     return weights
 
 
+def _all_classes(notes: list[dict[str, Any]]) -> np.ndarray:
+    parts = [np.array(*note["classes"]) for note in notes if note["classes"][0]]
+    if len({part.dtype.kind in "OU" for part in parts}) > 1:
+        raise ValueError("The ranks disagree on the type of y: some have text labels, and some numbers.")
+    return np.unique(np.concatenate(parts))
+
+
 @dataclass
 class Fit:
     """`targets` (numbers, or indices into `classes`) and `weights` cover this rank's rows of `data`."""
@@ -100,6 +104,11 @@ class Fit:
     classes: np.ndarray
     session: Session
     chooser: Chooser
+
+    @property
+    def target_rows(self) -> Tensor:
+        """Shape (targets, this rank's samples)."""
+        return self.targets.T.contiguous() if self.targets.ndim == 2 else self.targets[None]
 
 
 @contextmanager
@@ -125,8 +134,7 @@ def fitting(
         note: dict[str, Any] = {"seed": draw_seed(settings["random_state"]), "weighted": sample_weight is not None}
         if kind == "labels":
             taken["y"] = labels = as_labels(y, matrix.shape[0])
-            taken["classes"] = np.unique(labels)
-            note["classes"] = [taken["classes"].tolist(), labels.dtype.str]
+            note["classes"] = [np.unique(labels).tolist(), labels.dtype.str]
         else:
             targets = as_vector("y", y, matrix.shape[0], matrix.device, several=True)
             taken["y"] = targets = targets if kind == "targets" else flat(targets)
@@ -147,15 +155,11 @@ def fitting(
     total = sum(note["weight"] for note in (notes if data.by == "rows" else notes[:1]))
     if not total:
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
-    targets, classes = taken["y"], taken.get("classes", np.empty(0))
+    targets, classes = taken["y"], np.empty(0)
     if kind == "labels":
-        parts = [np.array(*note["classes"]) for note in notes if note["classes"][0]]
-        if len({part.dtype.kind in "OU" for part in parts}) > 1:
-            raise ValueError("The ranks disagree on the type of y: some have text labels, and some numbers.")
-        classes = np.unique(np.concatenate(parts))
-        targets = torch.from_numpy(np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)).to(
-            data.local.device
-        )
+        classes = _all_classes(notes)
+        numbers = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)
+        targets = torch.from_numpy(numbers).to(data.local.device)
     choices, checkpointer = {"seed": notes[0]["seed"], "ranks": data.comm.size}, None
     if (place := settings["checkpoint"]) is not None:
         same = {k: v for k, v in notes[0]["same"].items() if k in settings and k not in _STOPPING}
@@ -168,18 +172,9 @@ def fitting(
         checkpointer = Checkpointer(place, data.comm, data.local.device, identity)
         choices = checkpointer.choices
     max_iter = None if settings["max_iter"] == -1 else settings["max_iter"]
-    session = Session(
-        data.comm,
-        settings["tol"],
-        max_iter,
-        choices["seed"],
-        settings["callback"],
-        settings["verbose"],
-        checkpointer,
-        started,
-    )
+    watchers = settings["callback"], settings["verbose"], checkpointer
+    session = Session(data.comm, settings["tol"], max_iter, choices["seed"], *watchers, started)
     chooser = Chooser(data, taken["solver"], settings["memory_budget"], choices["ranks"])
+    weighted = any(note["weighted"] for note in notes)
     with checkpointer.active() if checkpointer else nullcontext(), torch.no_grad():
-        yield Fit(
-            data, targets, taken["weights"], any(note["weighted"] for note in notes), total, classes, session, chooser
-        )
+        yield Fit(data, targets, taken["weights"], weighted, total, classes, session, chooser)

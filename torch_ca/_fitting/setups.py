@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import penalties
+from .._matrix import Data
 from .._objectives.losses import Loss, Multinomial, SmoothLoss
 from .._problems.design import Design
 from .._problems.dual import Dual
@@ -25,9 +26,9 @@ def primal_design(fit: Fit, solver: Solver, intercept: bool, weights: Tensor | N
     return Design.primal(data, None if weights is None else fit.data.carry(weights, data), intercept)
 
 
-def dual_design(fit: Fit, solver: Solver, intercept: bool, weights: Tensor) -> Design:
+def dual_design(data: Data, solver: Solver, intercept: bool, weights: Tensor) -> Design:
     """`weights` covers all samples."""
-    data = fit.data.split("columns" if solver._split == "rows" else "rows")
+    data = data.split("columns" if solver._split == "rows" else "rows")
     return Design.dual(data, data.mine(weights), intercept)
 
 
@@ -53,7 +54,7 @@ def starter(
         solver, on_dual = fit.chooser.classifier(loss, terms, outputs)
         if on_dual:
             whole = loss(fit.data.whole(targets), fit.data.whole(costs))
-            dual = Dual(dual_design(fit, solver, intercept, whole.costs), whole, scale)
+            dual = Dual(dual_design(fit.data, solver, intercept, whole.costs), whole, scale)
             if start is not None:
                 dual.start_at(start)
             return solver._start(dual, seed)

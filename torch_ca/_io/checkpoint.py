@@ -59,11 +59,9 @@ def require_same_data(what: str, theirs: dict[str, Any], mine: dict[str, Any]) -
 
 def _compact(value: Any) -> Any:
     """Paths keep many answers that are mostly zeros."""
-    return {
-        "size": list(value.shape),
-        "where": (where := value.flatten().nonzero()[:, 0].cpu()),
-        "values": value.flatten().cpu()[where],
-    }
+    flat = value.flatten().cpu()
+    where = flat.nonzero()[:, 0]
+    return {"size": list(value.shape), "where": where, "values": flat[where]}
 
 
 def _expanded(saved: dict[str, Any], device: torch.device) -> Tensor:
@@ -103,9 +101,9 @@ class Checkpointer:
         require_same_data(f"The checkpoint {self._path}", saved["data"], self._content["data"])
 
     def _ballot(self) -> float:
-        return (
-            _STOP if self._signal else float(self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every)
-        )
+        if self._signal:
+            return _STOP
+        return float(self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every)
 
     def _votes(self) -> float:
         return self._ballot() if self._comm.group is None else self._comm.votes

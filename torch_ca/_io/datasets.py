@@ -94,9 +94,8 @@ def read_dataset(
             return _tables(files, comm, target, labels, names, table_options)
     data, y, from_zero = read_rows(source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
     rows = data.local.rows
-    return Dataset(
-        Matrix(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:])), y.numpy(), zero_based=from_zero
-    )
+    widened = Matrix(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
+    return Dataset(widened, y.numpy(), zero_based=from_zero)
 
 
 def _tables(

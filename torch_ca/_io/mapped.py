@@ -14,7 +14,7 @@ from torch import Tensor
 from .._checks import choice
 from .._comm import Communicator
 from .._compute import Lines
-from .._matrix import Matrix, Shard, as_matrix
+from .._matrix import Matrix, Shard
 from .._matrix.intake import compressed, from_numpy
 from .._matrix.transfer import balanced_sizes
 from .archive import PathLike
@@ -37,10 +37,8 @@ def _mapped(folder: Path, name: str, dtype: str, length: int, mode: Any = "r") -
 
 def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, width: int) -> None:
     entries, counts = int(starts[-1]), np.zeros(width, np.int64)
-    values, indices = (
-        _mapped(folder, "rows.values", dtype, entries),
-        _mapped(folder, "rows.indices", "int32", entries, "r+"),
-    )
+    values = _mapped(folder, "rows.values", dtype, entries)
+    indices = _mapped(folder, "rows.indices", "int32", entries, "r+")
     for first in range(0, entries, _PIECE):
         indices[first : first + _PIECE] -= base
         counts += np.bincount(indices[first : first + _PIECE], minlength=width)
@@ -52,9 +50,8 @@ def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, widt
     ]
     rows, first = Lines(from_numpy(values), width, from_numpy(indices), torch.from_numpy(starts)), 0
     for size in balanced_sizes(rows.counts, entries // _PIECE + 1):
-        piece_values, piece_rows, piece_starts = (
-            part.numpy() for part in Matrix(rows.between(first, first + size)).columns.parts
-        )
+        piece = Matrix(rows.between(first, first + size)).columns
+        piece_values, piece_rows, piece_starts = (part.numpy() for part in piece.parts)
         where = np.repeat(cursors[:-1] - piece_starts[:-1], np.diff(piece_starts)) + np.arange(len(piece_values))
         targets[0][where], targets[1][where] = piece_values, piece_rows + first
         cursors[:-1] += np.diff(piece_starts)
@@ -130,10 +127,8 @@ def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -
             )
             values, indices, starts = (_mapped(path, f"{name}.{part}", kind, length) for part, kind, length in parts)
             forms.append(compressed(values, indices, starts, header["shape"], bool(axis)).stored)
-        whole, y = (
-            as_matrix(Matrix.on_disk(*forms)),
-            torch.from_numpy(np.array(_mapped(path, "targets", "float64", header["shape"][0]))),
-        )
+        whole = Matrix.on_disk(*forms)
+        y = torch.from_numpy(np.array(_mapped(path, "targets", "float64", header["shape"][0])))
     if by is None or comm.size == 1:
         return whole if by is None else Shard(whole, by, group), y
     along = whole if by == "rows" else whole.T

@@ -114,9 +114,9 @@ def open_parquet(path: Path) -> Source:
     names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
 
     def plain(column: np.ndarray) -> np.ndarray:
-        return (
-            column if column.dtype.kind in "biuf" else np.array(["" if v is None else str(v) for v in column], object)
-        )
+        if column.dtype.kind in "biuf":
+            return column
+        return np.array(["" if value is None else str(value) for value in column], object)
 
     def chunks() -> Chunks:
         first = 1

@@ -104,11 +104,9 @@ class TableReader:
             raise ImportError(f"Reading {self.path} needs {library}: install torch_ca's 'tables' extra.")
         if self.features is None and self.target is None:
             raise ValueError(f"{self.path} is a table, so name the column to predict with --target.")
-        return (
-            open_parquet(self.path)
-            if self._parquet
-            else open_text(self.path, self.features or [str(self.target)], self.encoding)
-        )
+        if self._parquet:
+            return open_parquet(self.path)
+        return open_text(self.path, self.features or [str(self.target)], self.encoding)
 
     def _columns(self, header: list[str]) -> tuple[list[int], int | None]:
         keys = [key(name) for name in header]

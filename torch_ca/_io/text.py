@@ -72,11 +72,16 @@ def wide_encoding(head: bytes) -> str | None:
     return {"0101": "utf-16-le", "1010": "utf-16-be"}.get("".join("01"[byte == 0] for byte in head[:4]))
 
 
+def _recoded_from(stream: Any) -> str | None:
+    """The encoding of text whose bytes cannot be parsed as they are: it is wide, or its lines end in a bare CR."""
+    head = stream.peek(4096)
+    return wide_encoding(head) or ("latin-1" if b"\r" in head[:-1] and b"\n" not in head else None)
+
+
 def _blocks(path: Path, start: int) -> Iterator[bytes]:
     """The text from byte `start` on, in a single-byte encoding with newlines."""
     with unpacked(path) as stream:
-        head = stream.peek(4096)
-        encoding = wide_encoding(head) or ("latin-1" if b"\r" in head[:-1] and b"\n" not in head else None)
+        encoding = _recoded_from(stream)
         if encoding is None:
             stream.seek(start)
             yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
@@ -90,12 +95,7 @@ def _blocks(path: Path, start: int) -> Iterator[bytes]:
 def text_size(path: Path) -> int:
     """Known at once for a plain file. Others are streamed to count."""
     with unpacked(path) as stream:
-        head = stream.peek(4096)
-        if (
-            isinstance(stream, io.BufferedReader)
-            and not wide_encoding(head)
-            and (b"\n" in head or b"\r" not in head[:-1])
-        ):
+        if isinstance(stream, io.BufferedReader) and _recoded_from(stream) is None:
             return os.path.getsize(path)
     return sum(map(len, _blocks(path, 0)))
 

@@ -48,9 +48,9 @@ class Data:
 
         `check` looks at the local matrix and returns a note; all ranks' notes come back. Their "same" parts must match.
         """
-        local, by, comm = (
-            (X.local, X.by, Communicator.of(X.group)) if isinstance(X, Shard) else (X, "rows", Communicator())
-        )
+        local, by, comm = X, "rows", Communicator()
+        if isinstance(X, Shard):
+            local, by, comm = X.local, X.by, Communicator.of(X.group)
         with comm.together() as notes:
             matrix = as_matrix(local)
             note = check(matrix)

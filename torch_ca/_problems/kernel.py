@@ -178,9 +178,8 @@ class SplitSamples(KernelQuadratic):
         wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
         if cache is not None:
             moved, held = which[wanted], cache.slot[which[wanted]]
-            Matrix(Lines(cache.rows, self.image_size), True).add_times(
-                image, held[held >= 0], change[wanted[held >= 0]]
-            )
+            rows = Matrix(Lines(cache.rows, self.image_size), True)
+            rows.add_times(image, held[held >= 0], change[wanted[held >= 0]])
             wanted = wanted[held < 0]
             again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing
             wanted = torch.cat([wanted[again], wanted[~again]])

@@ -1,10 +1,12 @@
 """Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._compute import backend
-from .._objectives.terms import L1, LOWER, RADIUS, Terms
+from .._objectives.terms import L1, L2, LOWER, RADIUS, Terms
 from .design import Design
 from .problem import Answer, Certificate, Problem
 from .quadratic import Explicit, Point
@@ -20,6 +22,11 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
 
 
+def _residual_bound(scale: Any, energy: Any, explained: Any) -> Any:
+    """The dual objective at `scale` times the residual, before the penalty's conjugate is taken off."""
+    return scale * (energy * (1 - scale / 2) - explained)
+
+
 class Primal(Problem):
     form = "primal"
 
@@ -28,11 +35,9 @@ class Primal(Problem):
         self.design = design
         weights = design.weights
         total = float(len(target) if weights is None else weights.sum())
-        mean = (
-            float(target.sum() if weights is None else weights @ target) / total
-            if total and design.mean is not None
-            else 0.0
-        )
+        mean = 0.0
+        if total and design.mean is not None:
+            mean = float(target.sum() if weights is None else weights @ target) / total
         spread = target - mean
         parts = [[total, mean, float(spread @ design.weighted(spread))]]
         if design.data.by == "rows" and design.comm.size > 1:  # means and scatters combine without cancelling
@@ -75,30 +80,13 @@ class Primal(Problem):
         kinks = self.terms.fields[L1] + self.terms.fields[RADIUS]
         if not kinks.any() or not gradient.any():
             return 0.0
-        beyond = float(4 * kinks.max() / gradient.abs().max()) * (
-            1 if self.terms.groups is None and len(kinks) == 1 else 1e3
-        )
+        uniform = self.terms.groups is None and len(kinks) == 1
+        beyond = float(4 * kinks.max() / gradient.abs().max()) * (1 if uniform else 1e3)
         scale = backend(gradient).feasible_scale(self.terms, beyond * gradient)
         return 1 / (beyond * scale)
 
     def answer(self) -> Answer:
         return self.answer_for(self.point.coefficients.clone())
-
-    def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
-        quadratic, design = self.quadratic, self.design
-        if isinstance(quadratic, Explicit):
-            slope, energy = quadratic.evaluate(quadratic.origin())
-            gradients = torch.addmm(slope, values, quadratic.gram[block])
-            return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
-        images = design.matrix.take(block).times(values.T) + self._origin_image[:, None]
-        weighted = images if design.weights is None else images * design.weights[:, None]
-        gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
-        if design.lift is not None:
-            lifted = values @ design.lift[block]
-            gradients = torch.addmm(gradients, design.lift, design.mixing @ lifted.T)
-            energies = energies + (lifted @ design.mixing * lifted).sum(1)
-        return gradients.T, energies
 
     def answer_for(self, coefficients: Tensor) -> Answer:
         design = self.design
@@ -123,7 +111,7 @@ class Primal(Problem):
         if terms.strongly_convex:
             scales.add(1.0)
         explained = float(coefficients @ gradient)
-        return max(s * energy * (1 - s / 2) - s * explained - loops.conjugate(terms, gradient, s) for s in scales)
+        return max(_residual_bound(s, energy, explained) - loops.conjugate(terms, gradient, s) for s in scales)
 
     def _bound_with_free(self, free: Tensor) -> float:
         """A dual point must be orthogonal to unpenalised columns, so take the residual left once they are refitted.
@@ -147,3 +135,31 @@ class Primal(Problem):
                 return self._bound(point.coefficients, gradient, float(energy))
             held &= ~wrong
         return 0.0
+
+    def _evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
+        quadratic, design = self.quadratic, self.design
+        if isinstance(quadratic, Explicit):
+            slope, energy = quadratic.evaluate(quadratic.origin())
+            gradients = torch.addmm(slope, values, quadratic.gram[block])
+            return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
+        images = design.matrix.take(block).times(values.T) + self._origin_image[:, None]
+        weighted = images if design.weights is None else images * design.weights[:, None]
+        gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
+        if design.lift is not None:
+            lifted = values @ design.lift[block]
+            gradients = torch.addmm(gradients, design.lift, design.mixing @ lifted.T)
+            energies = energies + (lifted @ design.mixing * lifted).sum(1)
+        return gradients.T, energies
+
+    def certify_many(self, unit: Terms, factors: Tensor, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`certify` for each row of `values` at once, under its own factor on `unit`, a single elastic-net term."""
+        gradients, energies = self._evaluate_many(block, values)
+        l1, l2 = factors * unit.fields[L1], factors * unit.fields[L2]
+        forces = gradients.abs() if unit.fields[LOWER] < 0 else gradients.neg().clamp_(min=0)
+        explained = (values * gradients[:, block]).sum(1)
+        bounds = _residual_bound((l1 / forces.amax(1)).clamp(max=1), energies, explained)
+        if unit.strongly_convex:
+            conjugates = (forces - l1[:, None]).clamp_(min=0).square_().sum(1) / (2 * l2)
+            bounds = torch.maximum(bounds, _residual_bound(1.0, energies, explained) - conjugates)
+        return energies / 2 + l1 * values.abs().sum(1) + l2 * values.square().sum(1) / 2, bounds

@@ -125,9 +125,8 @@ class Explicit(Quadratic):
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         rows = self.gram.index_select(0, which)
-        return rows.index_select(1, which), [
-            torch.addmv(self._slope[which], rows, point.coefficients) for point in points
-        ]
+        gradients = [torch.addmv(self._slope[which], rows, point.coefficients) for point in points]
+        return rows.index_select(1, which), gradients
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         gradient = torch.addmv(self._slope, self.gram, point.coefficients)

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import choice, number
+from .._checks import choice, number, version
 from ._loader import Batch
 from ._noise import NoisePolicy
+
+_VERSION = 1
 
 
 class Accumulator:
@@ -58,8 +60,9 @@ class Accumulator:
         return total
 
     def state_dict(self) -> dict[str, Any]:
-        return {"version": 1, "scaler": self._scaler.state_dict()}
+        return {"version": _VERSION, "scaler": self._scaler.state_dict()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state["scaler"]:
-            self._scaler.load_state_dict(state["scaler"])
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        version("Accumulator state", state_dict, _VERSION)
+        if state_dict["scaler"]:
+            self._scaler.load_state_dict(state_dict["scaler"])

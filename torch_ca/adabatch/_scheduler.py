@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from .._checks import number, whole
+from .._checks import number, version, whole
 from ._loader import AdaBatchLoader
 from ._noise import NoisePolicy
 
@@ -138,10 +138,7 @@ class AdaBatch(LRScheduler):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the epoch. The optimizer and loader follow, whether or not the optimizer was loaded first."""
-        if state_dict.get("version") != _VERSION:
-            raise ValueError(
-                f"This release reads AdaBatch state of version {_VERSION}, not {state_dict.get('version')}."
-            )
+        version("AdaBatch state", state_dict, _VERSION)
         self.last_epoch, self._growths = state_dict["epoch"], state_dict["growths"]
         self.base_lrs = list(state_dict["base_lrs"])
         self._set_rates(self.last_epoch)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import penalties
-from .._checks import choice
+from .._checks import choice, version
 from .._fitting.arguments import Fit, describe, fitting
 from .._fitting.setups import dual_design, primal_design, signs, starter
 from .._io.checkpoint import fingerprint, require_same_data
@@ -20,6 +20,7 @@ from .._problems.problem import Answer
 from ..solvers._run import Run
 
 _LOSSES = {"squared": Squared, "hinge": Hinge, "squared_hinge": SquaredHinge, "logistic": Logistic}
+_FIX_THE_STEPS = ("block_size", "accelerated")  # other settings may change when a state is loaded
 _VERSION = 1
 
 
@@ -53,18 +54,11 @@ class ConvexOptimizer(torch.optim.Optimizer):
         parameters = sorted((p for group in self.param_groups for p in group["params"]), key=lambda p: -p.ndim)
         self._weight, self._bias = parameters[0], parameters[1] if len(parameters) > 1 else None
         self._outputs = 1 if self._weight.ndim == 1 else len(self._weight)
-        if (
-            len(parameters) > 2
-            or self._weight.ndim not in (1, 2)
-            or (self._bias is not None and self._bias.numel() != self._outputs)
-        ):
+        bias_fits = self._bias is None or self._bias.numel() == self._outputs
+        if len(parameters) > 2 or self._weight.ndim not in (1, 2) or not bias_fits:
             raise ValueError("params must be the weight, and optionally the bias, of one linear layer.")
-        self._solver, self._penalty, self._loss, self._random_state = (
-            self._settings(**settings),
-            penalty,
-            loss,
-            random_state,
-        )
+        self._solver = self._settings(**settings)
+        self._penalty, self._loss, self._random_state = penalty, loss, random_state
         self.set_data(X, y, sample_weight)
 
     def _check(self, matrix: Matrix) -> None:
@@ -72,12 +66,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         choice("loss", self._loss, ["squared"] if self._dual is False else _LOSSES)
         if not isinstance(penalty, penalties._Penalty):
             raise ValueError(f"penalty must come from torch_ca.penalties, not be {penalty!r}.")
-        plain = (
-            penalty.alpha > 0
-            and penalty.weights is None
-            and not penalty.positive
-            and not isinstance(penalty, penalties.GroupL2)
-        )
+        options = penalty.weights is not None or penalty.positive or isinstance(penalty, penalties.GroupL2)
+        plain = penalty.alpha > 0 and not options
         needs_l2 = self._dual or self._loss == "hinge"
         if (needs_l2 or self._loss != "squared") and (not plain or (needs_l2 and penalty._l1_share())):
             kinds = "L2" if needs_l2 else "L1, L2 or ElasticNet"
@@ -87,24 +77,16 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
     def set_data(self, X: Any, y: Any, sample_weight: Any = None) -> None:
         """Go on with other data. The layer keeps its weights."""
-        settings = {
+        settings = dict.fromkeys(("max_iter", "memory_budget", "checkpoint", "callback", "verbose")) | {
             "solver": self._solver,
             "penalty": self._penalty,
             "loss": self._loss,
             "random_state": self._random_state,
-        }
-        settings |= {
             "tol": 0,
-            "max_iter": None,
-            "memory_budget": None,
-            "checkpoint": None,
-            "callback": None,
-            "verbose": False,
         }
-        with fitting(
-            settings, X, y, sample_weight, "targets" if self._loss == "squared" else "labels", self._check
-        ) as fit:
-            outputs = fit.targets.shape[1] if fit.targets.ndim == 2 else 1
+        kind = "targets" if self._loss == "squared" else "labels"
+        with fitting(settings, X, y, sample_weight, kind, self._check) as fit:
+            outputs = len(fit.target_rows)
             if (outputs, fit.data.shape[1]) != (self._outputs, self._weight.shape[-1]):
                 shape = tuple(self._weight.shape)
                 raise ValueError(
@@ -119,22 +101,12 @@ class ConvexOptimizer(torch.optim.Optimizer):
         solver, alpha, intercept, seed = self._solver, self._penalty.alpha, self._bias is not None, fit.session.seed
         if self._loss != "squared":
             costs, start = fit.weights / (fit.total_weight * alpha), Answer(weights, bias)
-            return [
-                starter(
-                    fit,
-                    _LOSSES[self._loss],
-                    signs(fit.targets == 1),
-                    costs,
-                    self._penalty._l1_share(),
-                    intercept,
-                    start,
-                    alpha,
-                )(seed)
-            ]
-        targets = fit.targets.view(len(fit.targets), self._outputs).T.contiguous()
+            loss, targets, l1_ratio = _LOSSES[self._loss], signs(fit.targets == 1), self._penalty._l1_share()
+            return [starter(fit, loss, targets, costs, l1_ratio, intercept, start, alpha)(seed)]
+        targets = fit.target_rows
         if self._dual:
             costs = fit.data.whole(fit.weights) / (fit.total_weight * alpha)
-            design = dual_design(fit, solver, intercept, costs)
+            design = dual_design(fit.data, solver, intercept, costs)
             return [solver._start(Dual(design, Squared(fit.data.whole(y), costs), alpha), seed) for y in targets]
         design, runs = primal_design(fit, solver, intercept), []
         terms = self._penalty._terms(fit.data.shape[1], targets.device).scaled(fit.total_weight)
@@ -147,11 +119,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
     def _restart(self) -> None:
         fit = self._fit
         bias = self._weight.new_zeros(self._outputs) if self._bias is None else self._bias
-        mine = (
-            part.detach().to(fit.weights) * (fit.data.comm.rank == 0)
-            for part in (self._weight.reshape(self._outputs, -1), bias)
-        )
-        self._runs = self._start(fit, *fit.data.comm.sum(*mine))
+        layer = [part.detach().to(fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)]
+        self._runs = self._start(fit, *fit.data.comm.leading(*layer))
         self._written = self._weight.detach().clone()
         self._bounds = [0.0] * len(self._runs)
         self._objectives: list[float] = []
@@ -207,9 +176,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
         return max(run.gap / (run.problem.baseline or 1.0) for run in self._runs)
 
     def _identity(self) -> dict[str, str]:
-        steps = {
-            name: describe(value) for name, value in vars(self._solver).items() if name in ("block_size", "accelerated")
-        }
+        steps = {name: describe(value) for name, value in vars(self._solver).items() if name in _FIX_THE_STEPS}
         return {"optimizer": type(self).__name__, "penalty": describe(self._penalty), "loss": self._loss, **steps}
 
     def state_dict(self) -> dict[str, Any]:
@@ -227,8 +194,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume exactly. This sets the layer too."""
         own = state_dict.get("solver", {})
-        if own.get("version") != _VERSION:
-            raise ValueError(f"This release reads optimizer state of version {_VERSION}, not {own.get('version')}.")
+        version("optimizer state", own, _VERSION)
         for name, value in self._identity().items():
             if own["settings"].get(name) != value:
                 raise ValueError(f"The state has {name} = {own['settings'].get(name)}, not {value}.")

@@ -108,9 +108,8 @@ class Chooser:
         """Off the dual, the solver is the one for Newton's least-squares problems."""
         data, has_dual = self.data, terms.smooth and outputs == 1
         if self.solver is not None:
-            newton_only = isinstance(self.solver, Cholesky | ConjugateGradient) or (
-                isinstance(self.solver, WorkingSet) and loss is Logistic
-            )
+            newton_only = isinstance(self.solver, Cholesky | ConjugateGradient)
+            newton_only |= isinstance(self.solver, WorkingSet) and loss is Logistic
             return self.solver, loss is Hinge or (has_dual and not newton_only)
         if outputs == 1 and (duhl := self._duhl(data.T if has_dual else data)):
             return duhl, has_dual

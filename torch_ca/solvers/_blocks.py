@@ -30,9 +30,8 @@ class Units:
         sizes = self.sizes[blocks.flatten()]
         ends = starts_of(sizes)
         source = (self._starts[blocks.flatten()] - ends[:-1]).repeat_interleave(sizes)
-        return self._members[source + torch.arange(len(source), device=source.device)], ends[
-            :: blocks.shape[1]
-        ].contiguous()
+        source += torch.arange(len(source), device=source.device)
+        return self._members[source], ends[:: blocks.shape[1]].contiguous()
 
 
 class BlockStream:

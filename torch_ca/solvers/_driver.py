@@ -143,16 +143,8 @@ class Session:
                 bar.close()
         last, converged = history[-1], run.gap <= allowed or not problem.baseline
         name, gap = f"{run.name}, {problem.form}", run.gap * problem.scale
-        return Result(
-            name,
-            last["objective"],
-            gap,
-            last["relative_gap"],
-            converged,
-            run.rounds,
-            history=history,
-            details=run.counters,
-        )
+        figures = last["objective"], gap, last["relative_gap"], converged, run.rounds
+        return Result(name, *figures, history=history, details=run.counters)
 
     def _bar(self, run: Run[Any]) -> Any:
         if not self.verbose or self.comm.rank:

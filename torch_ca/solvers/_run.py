@@ -20,9 +20,8 @@ def budget_bytes(budget: Any, data_bytes: int = 0) -> int:
     if budget is None:
         return DEFAULT_BUDGET
     if isinstance(budget, str) and (found := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)(I?B)?", budget.strip().upper())):
-        budget = (
-            int(float(found[1]) * _UNITS[found[2]]) if found[2] or found[3] or "." not in found[1] else float(found[1])
-        )
+        is_share = "." in found[1] and not (found[2] or found[3])
+        budget = float(found[1]) if is_share else int(float(found[1]) * _UNITS[found[2]])
     if isinstance(budget, bool) or not isinstance(budget, int | float | np.number) or not 0 < budget < 2**62:
         raise ValueError(f"memory_budget must be bytes, text such as '512MB', or a share such as 0.25, not {budget!r}.")
     return int(budget * data_bytes if isinstance(budget, float | np.floating) and budget <= 1 else budget)

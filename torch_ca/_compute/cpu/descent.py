@@ -27,7 +27,6 @@ from .products import array
 
 _NO_INDEX, _NO_LIFT, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
-_HOT, _WORTH = 1.0, 1.0
 _NO_MOMENTUM = (np.empty(0),) * 4
 
 
@@ -160,7 +159,7 @@ def _descend(
         full = hot == 0
         if seed >= 0:
             state = shuffle(order, count if full else hot, state)
-        limits = (resting, _HOT * rate) if full else (math.inf, math.inf)
+        limits = (resting, rate) if full else (math.inf, math.inf)
         moved, entries, worst, kept, found = _pass(
             lines, problem, order, count if full else hot, point, replicas, *limits
         )
@@ -173,7 +172,7 @@ def _descend(
             count, resting, last, rate, hot, extra = kept, 0.5 * worst, moved, moved / entries, found, entries
         else:
             extra -= entries
-            hot = hot if extra > 0.0 and moved > _WORTH * rate * entries else 0
+            hot = hot if extra > 0.0 and moved > rate * entries else 0
         if last <= ratio * first or budget <= 0.0:
             return last / first if first else 0.0
 

@@ -98,28 +98,15 @@ def recur(
 ) -> Tensor:
     if steps.starts is not None or len(gram) > _MOST_IN_REGISTERS:
         return tensor.recur(gram, terms, steps, values, gradient, momentum)
-    moved, plan = (
-        gram.new_zeros(()),
-        (steps.positions.contiguous(), steps.curvatures.contiguous(), len(steps.positions)),
-    )
+    moved = gram.new_zeros(())
+    plan = steps.positions.contiguous(), steps.curvatures.contiguous(), len(steps.positions)
     constants = {
         "ENTROPY": terms.entropy,
         "MOMENTUM": momentum is not None,
         "BLOCK": max(16, 1 << (len(gram) - 1).bit_length()),
     }
-    _launch(
-        kernels.recur,
-        1,
-        gram.contiguous(),
-        len(gram),
-        *_table(terms),
-        *plan,
-        values,
-        gradient,
-        *(momentum or [values] * 4),
-        moved,
-        **constants,
-    )
+    point = values, gradient, *(momentum or [values] * 4)
+    _launch(kernels.recur, 1, gram.contiguous(), len(gram), *_table(terms), *plan, *point, moved, **constants)
     return moved
 
 
@@ -163,9 +150,8 @@ def sweep(
     for programs in _PROGRAMS:
         after, new_image, new_pull = _parallel_pass(columns, order, (values, image, pull), replicas, programs)
         moved = replicas * columns.curvature @ (after - values) ** 2
-        change = ((new_image - image) * weights) @ (new_image + image) / (2 * replicas) + (
-            columns.terms.values(after) - old_terms
-        ).sum()
+        change = ((new_image - image) * weights) @ (new_image + image) / (2 * replicas)
+        change += (columns.terms.values(after) - old_terms).sum()
         if columns.lift is not None:
             change += ((after - values) @ columns.lift) @ (new_pull + pull) / 2
         if change <= -0.1 * moved + 1e-15 * (old_terms.abs().sum() + (image * weights) @ image):

@@ -16,9 +16,16 @@ from ..._problems.problem import Certificate, Problem
 from ..._problems.quadratic import Explicit, Point
 from .._block_solver import factorise
 from .._run import Run, Solver, budget_bytes
+from .iteration import Iteration
 from .nystrom import nystrom
 
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
+
+
+def _float32_serves(design: Design, l2: Tensor) -> bool:
+    """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
+    large = design.image_size * design.size**2 > _ROUGH_FROM
+    return large and design.comm.size == 1 and not design.matrix.sparse and bool((l2 > 1e-6 * design.curvature).all())
 
 
 def _require_linear_system(problem: Problem, name: str) -> None:
@@ -62,10 +69,7 @@ class Cholesky(Solver):
         _require_linear_system(problem, "Cholesky")
         require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
         design, l2 = problem.quadratic, problem.terms.fields[L2]
-        rough = isinstance(design, Design) and design.comm.size == 1 and not design.matrix.sparse
-        rough = (
-            rough and design.image_size * problem.size**2 > _ROUGH_FROM and bool((l2 > 1e-6 * design.curvature).all())
-        )
+        rough = isinstance(design, Design) and _float32_serves(design, l2)
         if isinstance(problem, Primal) and not rough:
             problem.condense()
         quadratic = problem.quadratic
@@ -87,15 +91,14 @@ class ConjugateRun(Run[Problem]):
 
     def __init__(self, problem: Problem, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
         super().__init__(problem, seed)
-        self.name, self._precondition = name, precondition
-        self._direction = self._residual = problem.quadratic.zeros(problem.size)
-        self._size = 0.0  # residual · preconditioned residual, at the last iteration
+        self.name, self._iteration = name, Iteration(problem.quadratic.zeros(problem.size), precondition)
         self._checked = 0
 
     def certify(self) -> Certificate:
         certificate, problem = super().certify(), self.problem
         l2, linear = problem.terms.fields[L2], problem.terms.fields[LINEAR]
-        self._residual = (linear - problem.gradient - l2 * problem.point.coefficients) * problem.terms.movable
+        residual = linear - problem.gradient - l2 * problem.point.coefficients
+        self._iteration.residual = residual * problem.terms.movable
         self._checked = self.rounds
         return certificate
 
@@ -108,29 +111,23 @@ class ConjugateRun(Run[Problem]):
         return step, quadratic.evaluate(step)[0]
 
     def round(self) -> None:
-        terms = self.problem.terms
-        preconditioned = self._precondition(self._residual)
-        size = float(self._residual @ preconditioned)
-        self._direction = preconditioned + (size / self._size if self._size else 0.0) * self._direction
-        self._size = size
-        step, product = self._product(self._direction)
-        product = (product + terms.fields[L2] * self._direction) * terms.movable
-        curvature = float(self._direction @ product)
-        if curvature > 0:
-            length = float(self._residual @ self._direction) / curvature
+        terms, direction = self.problem.terms, self._iteration.turn()
+        step, product = self._product(direction)
+        if length := self._iteration.advance((product + terms.fields[L2] * direction) * terms.movable):
             self.problem.point.add(step, length)
-            self._residual = self._residual - length * product
 
     def due(self) -> bool:
         """With a ridge penalty the gap follows from the residual, so a certificate is needed only to confirm it."""
         l2, waited = self.problem.terms.fields[L2], self.rounds - self._checked
         if self.always_due or waited >= max(24, self._checked // 2):
             return True
-        return float(self._residual @ (self._residual / l2)) / 2 <= self.goal
+        residual = self._iteration.residual
+        return float(residual @ (residual / l2)) / 2 <= self.goal
 
     def state(self, whole: bool) -> dict[str, Any]:
-        return super().state(whole) | {"direction": self._direction.cpu(), "size": self._size}
+        return super().state(whole) | {"direction": self._iteration.direction.cpu(), "size": self._iteration.size}
 
     def load(self, state: dict[str, Any], whole: bool) -> None:
         super().load(state, whole)
-        self._direction, self._size = state["direction"].to(self._residual.device), state["size"]
+        self._iteration.direction = state["direction"].to(self.problem.quadratic.device)
+        self._iteration.size = state["size"]

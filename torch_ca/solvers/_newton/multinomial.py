@@ -1,17 +1,18 @@
 """Newton's method on all classes at once. Their Hessian is Xᵀ·(diag(p) − p·pᵀ)·X, summed over the samples."""
 
-import math
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
 from ..._compute import backend
-from ..._objectives.terms import L2, Terms
+from ..._objectives.terms import L2, LOWER, UPPER, Terms
 from ..._problems.smooth import Smooth
 from .._block_solver import minimise
+from .._linear.iteration import Iteration
 from .._run import budget_bytes
 from .._working_set.rounds import WorkingSet, most_in_gram
+from .._working_set.selection import priorities
 from .rounds import NewtonRun
 
 _SMALL = 400  # coefficients whose whole Hessian is cheaper than conjugate gradients
@@ -35,12 +36,8 @@ class MultinomialRun(NewtonRun):
 
     def _select(self, gradient: Tensor) -> Tensor:
         problem, values = self.problem, self.problem.coefficients.flatten()
-        gaps = backend(values).gaps(problem.terms, values, gradient, problem.objective)
-        support = values != 0
-        size = max(_SMALL, 2 * int(support.sum()))
-        if size <= 2 * self._most // 1.2:
-            gaps[support] = math.inf
-        return gaps.topk(min(size, self._most, len(values))).indices.sort().values
+        size = min(max(_SMALL, 2 * int(values.count_nonzero())), self._most, len(values))
+        return priorities(problem.terms, values, gradient, problem.objective, size).topk(size).indices.sort().values
 
     def _hessian(self, block: Tensor, chances: Tensor) -> Tensor:
         """Over the coefficients `block`, followed by the intercepts."""
@@ -62,19 +59,14 @@ class MultinomialRun(NewtonRun):
     def _from_gram(self, gradient: Tensor, intercept_gradient: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
         problem, gradient = self.problem, gradient.flatten()
         block, coefficients = self._select(gradient), problem.coefficients.clone()
-        table = torch.cat(
-            [
-                problem.terms.table.expand(len(block), -1),
-                Terms.of(block.device).table.expand(len(intercept_gradient), -1),
-            ]
-        )
-        table[-1, 3:5] = 0  # the loss ignores a shift of all intercepts, so the last one stays
+        unpenalised = Terms.of(block.device).table.expand(len(intercept_gradient), -1)
+        table = torch.cat([problem.terms.table.expand(len(block), -1), unpenalised])
+        table[-1, [LOWER, UPPER]] = 0  # the loss ignores a shift of all intercepts, so the last one stays
         values = torch.cat([coefficients.flatten()[block], torch.zeros_like(problem.intercept)])
         slopes = torch.cat([gradient[block], intercept_gradient])
-        minimise(
-            self._hessian(block, chances), Terms(table), values, slopes, 0.0 if self.eager else 1e-5, self.random()
-        )
-        values = problem.comm.total(values * (problem.comm.rank == 0))
+        hessian = self._hessian(block, chances)
+        minimise(hessian, Terms(table), values, slopes, 0.0 if self.eager else 1e-5, self.random())
+        (values,) = problem.comm.leading(values)
         coefficients.view(-1)[block] = values[: len(block)]
         return coefficients, problem.intercept + values[len(block) :]
 
@@ -96,16 +88,12 @@ class MultinomialRun(NewtonRun):
         (sums, squares), total = problem.summed(data.local.moments(spread), spread.sum())
         diagonal = torch.cat([(squares - 2 * mean * sums + mean**2 * total).clamp(min=0) + l2, total[None] + 1e-300])
         diagonal = 0.05 * diagonal + 0.95 * diagonal.median()  # part-way scaling, as Hsia, Chiang and Lin (2018) advise
-        residual = -joined(gradient, intercept_gradient, problem.coefficients)
-        step, direction = torch.zeros_like(residual), residual / diagonal
-        size = float((residual * direction).sum())
-        goal = self.forcing() * size
+        iteration = Iteration(-joined(gradient, intercept_gradient, problem.coefficients), lambda r: r / diagonal)
+        step = torch.zeros_like(iteration.turn())
+        goal = self.forcing() * iteration.size
         for _ in range(500):
-            curved = product(direction)
-            if size <= goal or (curvature := float((direction * curved).sum())) <= 0:
+            if iteration.size <= goal or not (length := iteration.advance(product(iteration.direction))):
                 break
-            step += size / curvature * direction
-            residual -= size / curvature * curved
-            previous, size = size, float((residual * residual / diagonal).sum())
-            direction = residual / diagonal + size / previous * direction
+            step += length * iteration.direction
+            iteration.turn()
         return problem.coefficients + step[:, :-1], problem.intercept + step[:, -1] - step[:, :-1] @ mean

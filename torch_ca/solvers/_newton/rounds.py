@@ -14,6 +14,7 @@ from .._run import Run, Solver
 from .._working_set.rounds import GramRun, WorkingSet
 
 _INNER_ROUNDS = 200
+_LOOSEST = 0.03  # the least reduction of an inner problem's gap
 
 
 class NewtonRun(Run[Smooth]):
@@ -31,11 +32,9 @@ class NewtonRun(Run[Smooth]):
 
     def forcing(self) -> float:
         """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""
-        return (
-            min(0.03, max(math.sqrt(self.gap / self.problem.baseline), 0.3 * self.goal / self.gap))
-            if self.gap
-            else 0.03
-        )
+        if not self.gap:
+            return _LOOSEST
+        return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), 0.3 * self.goal / self.gap))
 
     def _improve(self, subproblem: Primal) -> None:
         run = self.inner._start(subproblem, int(self.random().integers(2**62)))
@@ -53,7 +52,7 @@ class NewtonRun(Run[Smooth]):
                     break
         run.settle()
         for name, value in run.counters.items():
-            self.counters[name] = value + self.counters.get(name, 0) * name.startswith("bytes")
+            self.counters[name] = value + self.counters.get(name, 0) * name.startswith(("bytes", "steps"))
 
     def round(self) -> None:
         problem = self.problem
@@ -70,9 +69,8 @@ class NewtonRun(Run[Smooth]):
             coefficients, intercept = problem.coefficients.clone(), problem.intercept.clone()
             coefficients[k], intercept[k], _ = subproblem.answer()
             change = torch.zeros_like(problem.scores)
-            change[:, k] = (
-                problem.data.times(coefficients[k] - problem.coefficients[k]) + intercept[k] - problem.intercept[k]
-            )
+            shift = intercept[k] - problem.intercept[k]
+            change[:, k] = problem.data.times(coefficients[k] - problem.coefficients[k]) + shift
             self.search(coefficients, intercept, change)
         if problem.loss.outputs > 1 and not problem.terms.sparse:
             # The loss ignores a shift common to all classes, so single classes would take very long to undo one.
@@ -86,10 +84,8 @@ class NewtonRun(Run[Smooth]):
         promised = problem.penalty(coefficients) - problem.penalty(problem.coefficients)
         linear = (problem.slopes * score_change).sum()
         for _ in range(50):
-            trial, scores = (
-                torch.lerp(problem.coefficients, coefficients, length),
-                problem.scores + length * score_change,
-            )
+            trial = torch.lerp(problem.coefficients, coefficients, length)
+            scores = problem.scores + length * score_change
             value, slope = map(float, problem.summed(problem.loss.value(scores), linear))
             value += problem.penalty(trial)
             if value <= problem.objective * (1 + 1e-14) + 1e-3 * length * min(0.0, slope + promised):

@@ -29,12 +29,13 @@ _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at wh
 class DuHL(Solver):
     """Each rank keeps `memory_budget` (bytes, text such as "512MB", or a share of its data) resident on `device`.
 
+    The default is a quarter of the data, or one column if that is more.
     A round takes up to `passes` passes over the resident columns. Meanwhile a background worker refreshes the
     remembered gaps; or, for a repeatable fit, `refresh` is the share of them to refresh in each round.
     `selection` offers the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance" sampling.
     """
 
-    memory_budget: int | float | str = 0.25
+    memory_budget: int | float | str | None = None
     device: str | torch.device | None = None
     selection: str = "gaps"
     refresh: float | None = None
@@ -62,10 +63,9 @@ class DuHLRun(OwningRun):
         self.counts = slow.column_counts() if slow.mapped else slow.columns.counts
         with problem.comm.together():
             self.fast = slow.device if settings.device is None else find_device(settings.device)
-            budget = budget_bytes(settings.memory_budget, slow.nbytes)
             largest = int(self.counts.max()) * slow.stored.entry_bytes if len(self.counts) else 0
-            if isinstance(settings.memory_budget, float) and settings.memory_budget == DuHL.memory_budget:
-                budget = max(budget, largest)  # the default must serve data of fewer than four columns too
+            given = settings.memory_budget
+            budget = max(slow.nbytes // 4, largest) if given is None else budget_bytes(given, slow.nbytes)
             if budget < largest:
                 unit = "feature" if problem.form == "primal" else "sample"
                 raise ValueError(
@@ -77,8 +77,11 @@ class DuHLRun(OwningRun):
         self.memory: Tensor | None = None
         self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
         self._cursor = 0  # of the sequential rule, or of the refresh
-        self._cycle = torch.from_numpy(np.random.default_rng(seed).permutation(len(self.counts))).to(slow.device)
+        self._cycle = self._shuffled()
         self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0}
+
+    def _shuffled(self) -> Tensor:
+        return torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(self.counts.device)
 
     def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
         which, problem = own + self.span.start, self.problem
@@ -182,9 +185,8 @@ class DuHLRun(OwningRun):
         if settings.selection == "gaps":
             assert self.memory is not None
             own, weighted = self.resident.coordinates, self.design.weighted(point.image).to(self.fast)
-            self.memory[own] = self._gaps(
-                point, own, backend(weighted).dots(self.resident.lines(), weighted).to(own.device)
-            )
+            correlations = backend(weighted).dots(self.resident.lines(), weighted)
+            self.memory[own] = self._gaps(point, own, correlations.to(own.device))
             if settings.refresh is not None:
                 self._refresh(point, self._stalest(math.ceil(settings.refresh * len(self.counts))))
 
@@ -206,9 +208,7 @@ class DuHLRun(OwningRun):
 
     def load(self, state: dict[str, Any], whole: bool) -> None:
         super().load(state, whole)
-        self._cycle = torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(
-            self.counts.device
-        )
+        self._cycle = self._shuffled()
         self.memory = None if whole else self.memory
         if "own" in state:
             memory, held, self._cursor = state["own"]

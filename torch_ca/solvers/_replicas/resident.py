@@ -40,9 +40,8 @@ class Resident:
         self.holds = torch.zeros(len(counts), dtype=torch.bool, device=counts.device)
         self.bytes_copied = 0
         largest = int(counts.max()) * self._entry_bytes if len(counts) else 0
-        self._uploader = (
-            _Uploader(device, _PIECE_BYTES + largest) if device.type == "cuda" and slow.device.type == "cpu" else None
-        )
+        uploading = device.type == "cuda" and slow.device.type == "cpu"
+        self._uploader = _Uploader(device, _PIECE_BYTES + largest) if uploading else None
 
     def lines(self) -> Lines:
         starts, height = starts_of(self._counts[self.coordinates]), self._slow.shape[0]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._objectives.terms import L2
 from ..._problems.design import Design
 from ..._problems.problem import Certificate, Problem
 from .._run import Run
@@ -52,7 +53,7 @@ class OwningRun(Run[Problem]):
         if self.rounds - self._checked >= max(8, self._checked // 2) or not self._progress_at_check:
             return True
         terms = self.problem.terms
-        power = 1.0 if terms.entropy or terms.strongly_convex and bool(terms.table[:, 1].any()) else 0.5
+        power = 1.0 if terms.entropy or (terms.strongly_convex and terms.fields[L2].any()) else 0.5
         return self.gap * (self._progress / self._progress_at_check) ** power <= self.goal
 
     def state(self, whole: bool) -> dict[str, Any]:

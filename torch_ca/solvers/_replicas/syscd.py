@@ -45,9 +45,8 @@ class SySCD(Solver):
         for name in ("threads", "bucket_size", "node_rounds", "buckets_per_thread", "updates_per_bucket"):
             if getattr(self, name) is not None or name == "node_rounds":
                 whole(name, getattr(self, name))
-        if self.topology is not None and not (
-            len(self.topology) and all(np.ndim(n) == 1 and len(n) for n in self.topology)
-        ):
+        nodes = self.topology
+        if nodes is not None and not (len(nodes) and all(np.ndim(node) == 1 and len(node) for node in nodes)):
             raise ValueError("topology must list the CPUs of each node, such as [[0, 1], [2, 3]].")
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:

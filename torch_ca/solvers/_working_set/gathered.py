@@ -67,17 +67,14 @@ class ColumnStore(_Held):
         design, new = self.design, self.missing(block)
         if len(new):
             entries = design.rank_counts[:, new].sum(1).tolist()
-            if (
-                self._columns is not None
-                and self._columns.nbytes + sum(entries) * design.matrix.stored.entry_bytes > budget
-            ):
+            needed = sum(entries) * design.matrix.stored.entry_bytes
+            if self._columns is not None and self._columns.nbytes + needed > budget:
                 self._columns = self._columns.take(self._keep_only(block))
             shapes = [(len(new), height) for height in design.data.sizes]
             pieces = gather_lines(design.comm, design.matrix.take(new).columns, shapes, entries)
             fetched = Matrix.stacked([Matrix(piece, True) for piece in pieces]).columns
-            self._columns = Matrix(
-                fetched if self._columns is None else Lines.joined([self._columns.columns, fetched]), True
-            )
+            held = [] if self._columns is None else [self._columns.columns]
+            self._columns = Matrix(Lines.joined([*held, fetched]), True)
             self._hold(torch.cat([self.coordinates, new]))
         assert self._columns is not None
         return self._columns.columns

@@ -7,7 +7,6 @@ communication. The certificate that follows gives the next round's gaps.
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..._compute import backend
@@ -21,6 +20,7 @@ from .._block_solver import minimise
 from .._blocks import Units
 from .._run import Run, Solver, accuracy, budget_bytes
 from .gathered import ColumnStore, GramStore
+from .selection import balanced, ranked, unsettled
 
 _START = 100  # coordinates in the first block
 _GRAM_COPIES = 4  # the store, the block, and a factorisation's two
@@ -76,18 +76,6 @@ class GramRun(Run[Problem]):
         self.eager = problem.size <= min(128, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
 
-    def _ranked(self, size: int, moving_only: bool = False) -> Tensor:
-        """Up to `size` coordinates with the largest gaps, best first. The support leads if there is room for it."""
-        problem, units = self.problem, self.units
-        values = problem.point.coefficients
-        gaps = backend(values).gaps(problem.terms, values, problem.gradient, problem.objective)
-        if problem.terms.sparse and size >= 1.1 * len(support := values.nonzero()[:, 0]):
-            gaps[support] = math.inf
-        if not units.grouped:
-            return gaps.topk(min(size, max(1, int((gaps > 0).sum())) if moving_only else len(gaps))).indices
-        best = problem.terms.group_sums(gaps)[units.leaders].argsort(descending=True, stable=True)
-        return units.expand(best[: int((units.sizes[best].cumsum(0) < size).sum()) + 1, None])[0]
-
     def _wanted(self) -> int:
         problem = self.problem
         if not problem.terms.sparse or problem.size <= 2 * _START:
@@ -99,16 +87,11 @@ class GramRun(Run[Problem]):
     def _gram(self, block: Tensor) -> Tensor:
         return self.problem.quadratic.block(block)
 
-    def _agreed(self, values: Tensor) -> Tensor:
-        """Rank 0's values. Each rank solved the same block, but unlike processors need not round alike."""
-        comm = self.problem.comm
-        return values if comm.size == 1 else comm.total(values * (comm.rank == 0))
-
     def _solve_on_gram(self, block: Tensor, ratio: float) -> None:
         problem = self.problem
         values, gradient = problem.point.coefficients[block], problem.gradient[block]
         minimise(self._gram(block), problem.terms[block], values, gradient, 0.0 if self.eager else ratio, self.random())
-        problem.quadratic.assign(problem.point, block, self._agreed(values))
+        problem.quadratic.assign(problem.point, block, *problem.comm.leading(values))
 
     def _recentre(self) -> None:
         if self.problem.stiffness:
@@ -119,28 +102,7 @@ class GramRun(Run[Problem]):
             values, gradient = self.problem.point.coefficients, self.problem.gradient.clone()
             minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, 0.0, self.random())
         else:
-            self._solve_on_gram(self._ranked(self._wanted()), 1e-6)
-
-    def _balanced_block(self, size: int) -> Tensor:
-        """The largest gaps, in rising order of coordinate.
-
-        Where coordinates must sum to zero, as many are taken that want to rise as want to fall. Those off their bounds
-        get up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.
-        """
-        problem = self.problem
-        values, terms = problem.point.coefficients, problem.terms
-        if size >= problem.size or problem.form == "primal" or terms.smooth:
-            return self._ranked(size).sort().values
-        gaps = backend(values).gaps(terms, values, problem.gradient, problem.objective)
-        jitter = torch.from_numpy(self.random().uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties
-        free = terms.interior(values).nonzero()[:, 0]
-        free = free[jitter[free].argsort()[: size // 2]]
-        count, sides = max(1, (size - len(free)) // 2), []
-        for slope in terms.slopes(values, problem.gradient):
-            sides.append(
-                (torch.where(slope < 0, gaps, -slope) * jitter).index_fill_(0, free, -math.inf).topk(count).indices
-            )
-        return torch.cat([free, *sides]).unique()
+            self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), 1e-6)
 
 
 class KernelRun(GramRun):
@@ -157,7 +119,8 @@ class KernelRun(GramRun):
 
     def round(self) -> None:
         self._recentre()
-        self._solve_on_gram(self._balanced_block(self.size), 0.0 if self.problem.terms.smooth else 1e-3)
+        block = balanced(self.problem, self.units, self.size, self.random())
+        self._solve_on_gram(block, 0.0 if self.problem.terms.smooth else 1e-3)
 
 
 class LinearRun(GramRun):
@@ -174,21 +137,17 @@ class LinearRun(GramRun):
         return GramStore.kept_by(self.design).of(block, self.most)
 
     def _select(self) -> Tensor:
-        problem = self.problem
-        if problem.terms.sparse or self.eager:
-            # Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker.
-            # Dense ones are dear, so there the block takes only those that want to move.
-            size = self._wanted()
-            if self.gap < 1e-2 * problem.baseline and not self.eager:  # close to the end, few more will join
-                return self._ranked(size, moving_only=not self.design.matrix.sparse)
-            if self.design.matrix.sparse or self.design.data.shape[0] < problem.size or self.eager:
-                return self._ranked(max(size + size // 2, 4 * _START) if self.design.matrix.sparse else size)
-            return self._ranked(size, moving_only=True)
-        gaps = backend(problem.gradient).gaps(
-            problem.terms, problem.point.coefficients, problem.gradient, problem.objective
-        )
-        unsettled = int((gaps >= 0).sum())  # shrink away the rest, but for those closest to moving
-        return gaps.topk(min(problem.size, unsettled + unsettled // 2 + _START), sorted=False).indices
+        """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
+        are dear, so there the block takes only those that want to move."""
+        problem, sparse = self.problem, self.design.matrix.sparse
+        if not problem.terms.sparse and not self.eager:
+            return unsettled(problem, _START)
+        size = self._wanted()
+        near_the_end = self.gap < 1e-2 * problem.baseline and not self.eager  # few more will join
+        if sparse:
+            return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
+        dear = self.design.data.shape[0] >= problem.size and not self.eager
+        return ranked(problem, self.units, size, moving_only=near_the_end or dear)
 
     def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
         size, design = len(block), self.design
@@ -206,12 +165,14 @@ class LinearRun(GramRun):
         fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
         if self.units.grouped or fit < min(len(block), self.most) or self._gram_is_cheaper(block, float(ends[-1])):
             self._image = None
-            self._solve_on_gram(block if len(block) <= self.most else self._balanced_block(self.most), ratio * 1e-2)
+            if len(block) > self.most:
+                block = balanced(self.problem, self.units, self.most, self.random())
+            self._solve_on_gram(block, ratio * 1e-2)
         else:
             self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
 
     def _within_budget(self, size: int) -> Tensor:
-        block = self._ranked(size)
+        block = ranked(self.problem, self.units, size)
         used = self.design.rank_counts[:, block].sum(0).cumsum(0) * self.design.matrix.stored.entry_bytes
         return block[: max(1, int((used <= self.budget // 2).sum()))]
 
@@ -228,8 +189,8 @@ class LinearRun(GramRun):
         values = point.coefficients[held]
         columns = design.columns(lines, held, terms)
         reached = loops.descend(columns, store.slot[block], values, image, point.pull.clone(), _PASSES, ratio, seed)
-        agreed = self._agreed(torch.cat([values, values.new_tensor([reached])]))
-        agreed, self._stalls = agreed[:-1], self._stalls + bool(agreed[-1] > ratio)
+        agreed, reached = design.comm.leading(values, values.new_tensor(reached))
+        self._stalls += bool(reached > ratio)
         loops.accumulate(lines, agreed - values, image)
         if design.lift is not None:
             point.pull += design.mixing @ ((agreed - point.coefficients[held]) @ design.lift[held])

@@ -1,0 +1,62 @@
+"""Choose a block of coordinates by their duality gaps, as the last certificate left them."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compute import backend
+from ..._objectives.terms import Terms
+from ..._problems.problem import Problem
+from .._blocks import Units
+
+
+def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float, room: int = 0) -> Tensor:
+    """Each coordinate's gap. The support goes first, if a block of `room` coordinates holds it with some to spare."""
+    gaps: Tensor = backend(values).gaps(terms, values, gradient, objective)
+    if room and terms.sparse and room >= 1.1 * len(support := values.nonzero()[:, 0]):
+        gaps[support] = math.inf
+    return gaps
+
+
+def _priorities(problem: Problem, room: int = 0) -> Tensor:
+    return priorities(problem.terms, problem.point.coefficients, problem.gradient, problem.objective, room)
+
+
+def ranked(problem: Problem, units: Units, size: int, moving_only: bool = False) -> Tensor:
+    """Up to `size` coordinates, best first. Groups come whole, so the last may go over."""
+    gaps = _priorities(problem, size)
+    if not units.grouped:
+        candidates = max(1, int((gaps > 0).sum())) if moving_only else len(gaps)
+        return gaps.topk(min(size, candidates)).indices
+    best = problem.terms.group_sums(gaps)[units.leaders].argsort(descending=True, stable=True)
+    count = int((units.sizes[best].cumsum(0) < size).sum()) + 1
+    return units.expand(best[:count, None])[0]
+
+
+def unsettled(problem: Problem, spare: int) -> Tensor:
+    """All that do not rest at a bound, and of the others those closest to moving."""
+    gaps = _priorities(problem)
+    count = int((gaps >= 0).sum())
+    return gaps.topk(min(problem.size, count + count // 2 + spare), sorted=False).indices
+
+
+def balanced(problem: Problem, units: Units, size: int, random: np.random.Generator) -> Tensor:
+    """The largest gaps, in rising order of coordinate.
+
+    Where coordinates must sum to zero, as many are taken that want to rise as want to fall. Those off their bounds get
+    up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.
+    """
+    values, terms = problem.point.coefficients, problem.terms
+    if size >= problem.size or problem.form == "primal" or terms.smooth:
+        return ranked(problem, units, size).sort().values
+    gaps = _priorities(problem)
+    jitter = torch.from_numpy(random.uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties
+    free = terms.interior(values).nonzero()[:, 0]
+    free = free[jitter[free].argsort()[: size // 2]]
+    chosen, count = [free], max(1, (size - len(free)) // 2)
+    for slope in terms.slopes(values, problem.gradient):
+        urge = torch.where(slope < 0, gaps, -slope) * jitter
+        chosen.append(urge.index_fill_(0, free, -math.inf).topk(count).indices)
+    return torch.cat(chosen).unique()
