@@ -14,7 +14,8 @@ from s_step import step_seconds
 
 import torch_ca
 from torch_ca._comm import Communicator, launched
-from torch_ca._comm.cost import Workload, calibrate
+from torch_ca._comm.calibration import calibrate
+from torch_ca._comm.cost import Workload
 from torch_ca._matrix import as_matrix
 from torch_ca.solvers import SStep
 

@@ -1,21 +1,16 @@
-"""The papers' cost model, time = γ·flops + β·words + α·messages, for one round of an s-step method."""
+"""The papers' cost model, time = γ·flops + β·words + α·messages, for one round of an s-step method.
 
-from __future__ import annotations
+The papers give orders of growth. The factors here count this package's passes over memory, and its Python calls.
+"""
 
 import math
-import statistics
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
-import torch
-
-from .communicator import Communicator
-
-_EXP_FLOPS = 3  # the thesis's μ
 MOST_STEPS = 2**15
+_EXP_FLOPS = 3  # the thesis's μ
+_MOST_COUNTS = 2**26  # of entries, one for each rank and column
+_FEW_WORDS = 1024  # whose time is lost in the latency
 
 
 @dataclass(frozen=True)
@@ -24,7 +19,8 @@ class Machine:
     beta: float  # seconds for a word
     alpha: float  # seconds for a message
     irregular: float = 1.0  # how many times more a flop costs when it waits on memory
-    overhead: float = 0.0  # seconds of interpreter in each round
+    call: float = 0.0  # seconds for a line of small tensor operations
+    pair: float = 1.0  # the share of alpha that two words take; Gloo sums those in one round trip, and more in two
 
 
 PRESETS = {  # section 6.4 of the thesis
@@ -32,7 +28,7 @@ PRESETS = {  # section 6.4 of the thesis
     "spark": Machine(1e-12, 3.7e-10, 5e-6),
     "cloud": Machine(1e-12, 8e-9, 1.25e-3),
 }
-TYPICAL_CORE = Machine(5e-11, 0.0, 0.0, irregular=20.0, overhead=2e-4)
+TYPICAL_CORE = Machine(5e-11, 0.0, 0.0, irregular=50.0, call=1e-5)
 
 
 class Cost(NamedTuple):
@@ -40,17 +36,28 @@ class Cost(NamedTuple):
 
     regular_flops: float
     irregular_flops: float
+    calls: float
     words: float
     messages: float
     memory: float
 
     def seconds(self, machine: Machine) -> dict[str, float]:
         flops = self.regular_flops + machine.irregular * self.irregular_flops
+        is_pair = self.words < 2.5 * self.messages
         return {
-            "arithmetic": machine.gamma * flops + machine.overhead,
+            "arithmetic": machine.gamma * flops + machine.call * self.calls,
             "bandwidth": machine.beta * self.words,
-            "latency": machine.alpha * self.messages,
+            "latency": machine.alpha * self.messages * (machine.pair if is_pair else 1.0),
         }
+
+
+class _Gathering(NamedTuple):
+    """What getting a round's Gram block and gradients, and applying its change, costs a rank."""
+
+    products: float
+    passes: float
+    words: float
+    memory: float
 
 
 @dataclass(frozen=True)
@@ -64,27 +71,44 @@ class Workload:
     block_size: float = 1
     method: str = "linear"  # or "kernel, split features", or "kernel, split samples"
 
+    def sends_entries(self, distinct: float, chosen: float, ranks: int) -> bool:
+        """Whether `distinct` columns travel as their `chosen` entries, at two words each, and not as a Gram triangle.
+
+        Every rank then makes the whole block, so that must be cheap beside the words saved.
+        """
+        possible = self.sparse and 1 < ranks <= _MOST_COUNTS / self.coordinates
+        return possible and 2 * chosen + 0.1 * chosen**2 / self.height < distinct**2 / 2 - _FEW_WORDS
+
+    def _linear(self, distinct: float, chosen: float, ranks: int, held: float) -> _Gathering:
+        products = chosen * (1 + chosen / self.height)
+        memory = 2 * held + 3 * distinct**2  # by rows and by columns; and the block, its triangle and the message
+        if not self.sparse or distinct < 1.5:
+            passes = (3 * chosen + self.height) / ranks + 4 * distinct**2
+            return _Gathering(products / ranks, passes, distinct * (distinct + 3) / 2, memory)
+        if self.sends_entries(distinct, chosen, ranks):
+            passes = chosen * (8 + 8 / ranks) + 3 * min(self.height, 16 * chosen) + 2 * distinct**2
+            return _Gathering(products / 2, passes, 2 * chosen + distinct, memory)
+        passes = (6 * chosen + 6 * self.height) / ranks + 4 * distinct**2
+        return _Gathering(products / 2 / ranks, passes, distinct * (distinct + 3) / 2, memory)
+
+    def _kernel(self, distinct: float, chosen: float, ranks: int, held: float) -> _Gathering:
+        if self.method == "kernel, split features":
+            words = values = distinct * self.coordinates
+        else:
+            words = chosen * (1 + self.sparse) + distinct
+            values = distinct * (distinct + self.coordinates / ranks)
+        products, passes = 2 * chosen * self.entries / self.height / ranks, self.entries / ranks / 2
+        return _Gathering(products, passes + _EXP_FLOPS * values, words, held + 2 * values)
+
     def cost(self, s: int, ranks: int) -> Cost:
         size, picks, hops = self.coordinates, s * self.block_size, math.log2(ranks)
         distinct = size * (1 - (1 - min(1.0, self.block_size / size)) ** s)
         chosen, held = distinct * self.entries / size, self.entries * (1.5 if self.sparse else 1) / ranks
-        inner = 0.3 * picks * distinct + 20 * picks + 30 * s * (self.block_size**3 - 1)
-        if self.method == "linear":
-            products = chosen * (1 + chosen / self.height) / ranks
-            passes = (10 if self.sparse else 3) * chosen / ranks + self.sparse * (
-                distinct > 1
-            ) * 6 * self.height / ranks
-            words, memory = distinct * (distinct + 3) / 2, 2 * held + 3 * distinct**2
-            passes += 4 * distinct**2
-        else:
-            products, passes = 2 * chosen * self.entries / self.height / ranks, 4 * self.entries / ranks / 8
-            if self.method == "kernel, split features":
-                words, values = distinct * size, distinct * size
-            else:
-                words, values = chosen * (1 + self.sparse) + distinct, distinct * (distinct + size / ranks)
-            passes, memory = passes + _EXP_FLOPS * values, held + 2 * values
-        regular = 0 if self.sparse else products
-        return Cost(regular, products - regular + passes + inner, words * hops, hops, memory + 4 * size)
+        gathering = (self._linear if self.method == "linear" else self._kernel)(distinct, chosen, ranks, held)
+        products, passes, words, memory = gathering
+        inner = 0.2 * picks * distinct + 20 * picks + 30 * s * (self.block_size**3 - 1)
+        regular, calls = 0 if self.sparse else products, 45 if picks == 1 else 120
+        return Cost(regular, products - regular + passes + inner, calls, words * hops, hops, memory + 4 * size)
 
     def step_seconds(self, s: int, ranks: int, machine: Machine) -> float:
         return sum(self.cost(s, ranks).seconds(machine).values()) / s
@@ -95,38 +119,3 @@ class Workload:
         choices = [2**k for k in range(16) if k == 0 or 2**k * self.block_size <= MOST_STEPS]
         times = {s: self.step_seconds(s, ranks, machine) for s in choices if self.cost(s, ranks).memory <= room}
         return next(s for s, seconds in times.items() if seconds <= 1.05 * min(times.values()))
-
-
-_calibrated: WeakKeyDictionary[Any, Machine] = WeakKeyDictionary()
-
-
-def _timed(action: Callable[[], Any], repeats: int, device: torch.device) -> list[float]:
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        action()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - start)
-    return times[1:]  # the first waits for the other ranks to arrive
-
-
-def calibrate(comm: Communicator, device: torch.device) -> Machine:
-    """Measure this group, in 10 collectives the first time. All ranks get the same figures."""
-    if comm.group in _calibrated:
-        return _calibrated[comm.group]
-    square, words = (torch.ones(shape, dtype=torch.float64, device=device) for shape in [(256, 256), (2**17,)])
-    index = torch.arange(len(words), device=device) * 7919 % len(words)
-    figures = [
-        min(_timed(lambda: square @ square, 2, device)) / (2 * 256**3),
-        min(_timed(lambda: words.gather(0, index), 2, device)) / (2 * len(words)),
-        statistics.mean(_timed(lambda: comm.sum(words[:64]), 5, device)),
-        statistics.mean(_timed(lambda: comm.sum(words), 2, device)),
-    ]
-    gamma, irregular, small, large = (comm.total(square.new_tensor(figures)) / comm.size).tolist()
-    hops = max(1.0, math.log2(comm.size))
-    beta = max(large - small, 0.1 * large) / (len(words) * hops)
-    machine = Machine(gamma, beta, small / hops, irregular / gamma, TYPICAL_CORE.overhead)
-    if comm.group is not None:
-        _calibrated[comm.group] = machine
-    return machine

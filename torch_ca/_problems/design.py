@@ -12,9 +12,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._compute import Columns, Lines, backend
+from .._comm.cost import Workload
+from .._compute import Columns, Lines
 from .._matrix import Data
 from .._objectives.terms import Terms
+from . import shares
 from .quadratic import Explicit, Point, Quadratic
 
 
@@ -22,9 +24,10 @@ class Design(Quadratic):
     def __init__(self, data: Data, weights: Tensor | None = None) -> None:
         super().__init__(data.shape[1], data.local.shape[0], data.comm, data.local.device)
         self.data, self.matrix, self.weights = data, data.local, weights
+        self.workload = Workload(self.size, data.shape[0], data.entries, data.local.sparse)
         self.mean: Tensor | None = None  # of the stored features, if they are centred
         self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
-        self._prepared: tuple[Tensor, Tensor] | None = None
+        self._prepared: tuple[Tensor, shares.Share] | None = None
         self._curvature: Tensor | None = None
 
     @classmethod
@@ -74,9 +77,8 @@ class Design(Quadratic):
         columns = self.zeros(self.image_size, len(which))
         columns[:, mine] = self.matrix.take(which[mine] - span.start).dense().double()
         columns = self.comm.total(columns)
-        return self._lifted(
-            columns.T @ (columns if self.weights is None else columns * self.weights[:, None]), which, which
-        )
+        weighted = columns if self.weights is None else columns * self.weights[:, None]
+        return self._lifted(columns.T @ weighted, which, which)
 
     def weighted(self, image: Tensor) -> Tensor:
         return image if self.weights is None else image * self.weights
@@ -85,37 +87,46 @@ class Design(Quadratic):
     def _squares(self) -> Tensor:
         return self.matrix.moments(self.weights)[1]
 
+    def _triangle(self, gram: Tensor) -> shares.Share:
+        return shares.as_it_is(gram) if self.comm.group is None else shares.triangle(gram)
+
+    def _share(self, which: Tensor) -> shares.Share:
+        """The Gram block of `which` as a triangle or as the columns' entries, whichever is the shorter message."""
+        size, data, comm = which.shape[0], self.data, self.comm
+        if size == 1:
+            return shares.as_it_is(self._squares.take(which)[None])
+        if self.workload.sends_entries(size, size * data.entries / self.size, comm.size):
+            counts = self.rank_counts[:, which]
+            if self.workload.sends_entries(size, int(counts.sum()), comm.size):
+                columns = self.matrix.take(which).columns
+                return shares.entries(columns, self.weights, counts, comm.rank, data.span, data.shape[0])
+        return self._triangle(self.matrix.gram(which, self.weights))
+
     def prepare(self, which: Tensor) -> None:
         if self._prepared is None or self._prepared[0] is not which:
-            single = which.shape[0] == 1
-            self._prepared = which, self._squares.take(which)[None] if single else self.matrix.gram(which, self.weights)
+            self._prepared = which, self._share(which)
 
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(which)
         assert self._prepared is not None
-        gram, self._prepared = self._prepared[1], None
+        share, self._prepared = self._prepared[1], None
         gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
-        gram, gradients = self._summed(gram, gradients, meanwhile)
+        total, *gradients = self.comm.sum(share.words, *gradients, meanwhile=meanwhile)
+        gram = share.gram(total)
         if self.lift is not None:
             lift = self.lift.index_select(0, which)
-            gram = gram.addmm(lift.mm(self.mixing), lift.t())
+            gram.addmm_(lift.mm(self.mixing), lift.t())
             for gradient, point in zip(gradients, points, strict=True):
                 gradient.addmv_(lift, point.pull)
         return gram, gradients
 
-    def _summed(
-        self, gram: Tensor, others: list[Tensor], meanwhile: Callable[[], None] | None = None
-    ) -> tuple[Tensor, list[Tensor]]:
+    def _summed(self, gram: Tensor, others: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """One all-reduce for a triangle of `gram` and everything in `others`."""
-        if self.comm.group is None:
-            return gram, others
-        if gram.shape[0] == 1:
-            gram, *others = self.comm.sum(gram, *others, meanwhile=meanwhile)
-            return gram, others
-        triangle, *others = self.comm.sum(backend(gram).pack(gram), *others, meanwhile=meanwhile)
-        return backend(gram).unpack(triangle, len(gram)), others
+        share = self._triangle(gram)
+        total, *others = self.comm.sum(share.words, *others)
+        return share.gram(total), others
 
     def extension(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         """The Hessian's blocks [new, old] and [new, new], in one all-reduce."""

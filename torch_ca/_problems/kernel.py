@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._comm.cost import Workload
 from .._compute import Lines
 from .._matrix import Data, Matrix
 from .._matrix.transfer import gather_lines
@@ -73,6 +74,8 @@ class KernelQuadratic(Quadratic):
     def __init__(self, data: Data, kernel: Kernel, intercept: bool) -> None:
         super().__init__(data.shape[0], data.local.shape[0], data.comm, data.local.device)
         self.data, self.kernel = data, kernel
+        method = f"kernel, split {'samples' if data.by == 'rows' else 'features'}"
+        self.workload = Workload(*data.shape, data.entries, data.local.sparse, method=method)
         self._squares = self.comm.total(data.T.part(squares(data.local)))
         self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
         if not self._diagonal.square().sum().isfinite():

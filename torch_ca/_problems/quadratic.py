@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._comm import Communicator
+from .._comm.cost import Workload
 
 
 @dataclass
@@ -39,6 +40,8 @@ class Point:
 
 
 class Quadratic:
+    workload: Workload  # as the cost model sees it, unless the whole Gram matrix is at hand
+
     def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
         self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
         self.lift: Tensor | None = None

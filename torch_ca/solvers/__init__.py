@@ -4,7 +4,7 @@ from ._driver import Result
 from ._linear.conjugate import Cholesky, ConjugateGradient
 from ._replicas.duhl import DuHL
 from ._replicas.syscd import SySCD
-from ._sstep.rounds import SStep
+from ._sstep import SStep
 from ._working_set.rounds import WorkingSet
 
 __all__ = ["Cholesky", "ConjugateGradient", "DuHL", "Result", "SStep", "SySCD", "WorkingSet"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._comm.cost import calibrate
+from .._comm.calibration import calibrate
 from .._compute.threads import thread_count
 from .._matrix import Data
 from .._memory import memory_limit
@@ -14,7 +14,7 @@ from ._linear.conjugate import Cholesky, ConjugateGradient
 from ._replicas.duhl import DuHL
 from ._replicas.syscd import SySCD
 from ._run import DEFAULT_BUDGET, Solver, budget_bytes
-from ._sstep.rounds import SStep
+from ._sstep import SStep
 from ._working_set.rounds import WorkingSet, is_tall, kernel_block_size, most_in_gram
 
 NAMED: dict[str, Any] = {

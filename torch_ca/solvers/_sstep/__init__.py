@@ -1,1 +1,36 @@
-"""The s-step methods: the same iterates as the classic ones, for one all-reduce in `s` steps."""
+"""s-step block coordinate descent: CA-BCD, CA-BDCD, SA-Lasso, SA-SVM, CA-KRR and CA-KSVM.
+
+They are one method on different problems (Devarakonda, Fountoulakis, Demmel and Mahoney).
+"""
+
+from dataclasses import dataclass
+
+from ..._checks import choice, whole
+from ..._problems.problem import Problem
+from .._run import Run, Solver
+from .accelerated import AcceleratedRun
+from .rounds import SStepRun
+
+
+@dataclass(frozen=True)
+class SStep(Solver):
+    """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
+
+    The iterates do not depend on `s`. With "auto" it starts from the cost model and follows the timed rounds.
+    `overlap` computes the next round's Gram block while the all-reduce is in flight; "auto" does if that is faster.
+    """
+
+    s: int | str = "auto"
+    block_size: int = 1
+    accelerated: bool = False
+    overlap: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.s != "auto":
+            whole("s", self.s)
+        whole("block_size", self.block_size)
+        choice("accelerated", self.accelerated, (False, True))
+        choice("overlap", self.overlap, ("auto", False, True))
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        return (AcceleratedRun if self.accelerated else SStepRun)(problem, seed, self)

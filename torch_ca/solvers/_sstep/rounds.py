@@ -1,53 +1,28 @@
-"""s-step block coordinate descent: CA-BCD, CA-BDCD, SA-Lasso, SA-SVM, CA-KRR and CA-KSVM.
-
-They are one method on different problems (Devarakonda, Fountoulakis, Demmel and Mahoney). A round gathers the Gram
-matrix of the distinct coordinates in its `s` blocks, and the steps then index into it, so a repeated coordinate needs
-no correction. The accelerated form keeps the papers' z as `point` and u as `carried`; its answer is θ²·u + z.
+"""A round gathers the Gram matrix of the distinct coordinates in its `s` blocks, and the steps then index into it, so a
+repeated coordinate needs no correction.
 """
+
+from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import choice, whole
-from ..._compute import Columns, Momentum, backend
+from ..._compute import Columns, backend
 from ..._problems.design import Design
 from ..._problems.problem import Problem
 from .._blocks import BlockStream, Units, plan_steps, some_steps
-from .._run import Run, Solver
+from .._run import Run
 from .tuning import Tuner
 
-_RESTART_EPOCHS = 12  # the shortest stretch between restarts
+if TYPE_CHECKING:
+    from . import SStep
+
 _CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
-
-
-@dataclass(frozen=True)
-class SStep(Solver):
-    """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
-
-    The iterates do not depend on `s`. With "auto" it starts from the cost model and follows the timed rounds.
-    `overlap` computes the next round's Gram block while the all-reduce is in flight; "auto" does if that is faster.
-    """
-
-    s: int | str = "auto"
-    block_size: int = 1
-    accelerated: bool = False
-    overlap: bool | str = "auto"
-
-    def __post_init__(self) -> None:
-        if self.s != "auto":
-            whole("s", self.s)
-        whole("block_size", self.block_size)
-        choice("accelerated", self.accelerated, (False, True))
-        choice("overlap", self.overlap, ("auto", False, True))
-
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
-        return (AcceleratedRun if self.accelerated else SStepRun)(problem, seed, self)
 
 
 class Selection(NamedTuple):
@@ -83,9 +58,8 @@ class SStepRun(Run[Problem]):
 
     def _selection(self, blocks: np.ndarray, first: int) -> Selection:
         flat, starts = self.units.expand(torch.from_numpy(blocks))
-        coordinates, positions = (
-            (flat, self._first) if blocks.size == len(flat) == 1 else flat.unique(return_inverse=True)
-        )
+        single = blocks.size == len(flat) == 1
+        coordinates, positions = (flat, self._first) if single else flat.unique(return_inverse=True)
         device = self.problem.quadratic.device
         starts = None if starts is None else starts.to(device)
         return Selection(first, len(blocks), coordinates.to(device), positions.to(device), starts)
@@ -106,7 +80,7 @@ class SStepRun(Run[Problem]):
             self._descend(self._select(self.steps))
         else:
             self._sweep(self._columns)
-        self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap}
+        self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap, "steps": self.steps}
         self.tuner.observe(time.perf_counter() - start)
 
     def _room(self) -> float:
@@ -156,87 +130,3 @@ class SStepRun(Run[Problem]):
         super().load(state, whole)
         self.steps, self._checked_steps, self._checked_rounds = state["steps"]
         self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None
-
-
-class AcceleratedRun(SStepRun):
-    name = "accelerated s-step"
-
-    def __init__(self, problem: Problem, seed: int, settings: SStep) -> None:
-        super().__init__(problem, seed, settings)
-        self.point, self.carried = problem.point.copy(), problem.point.zeros()
-        self.first_theta = self.theta = self.block_size / self.units.count
-        self.blend = 0.0  # the last step's θ²
-        self.restarts, self.restart_at = 0, _RESTART_EPOCHS * self.epoch
-
-    def _thetas(self, count: int) -> Tensor:
-        thetas, theta = [], self.theta
-        for _ in range(count):
-            thetas.append(theta)
-            theta = theta * (math.sqrt(theta * theta + 4) - theta) / 2
-        self.theta, self.blend = theta, thetas[-1] ** 2
-        return torch.tensor(thetas, dtype=torch.float64, device=self.problem.quadratic.device)
-
-    def _descend(self, selection: Selection, recentring: bool = True) -> None:
-        problem, coordinates, points = self.problem, selection.coordinates, [self.point, self.carried]
-        meanwhile = self._look_ahead if self.tuner.overlap else None
-        gram, (gradient, carried_gradient) = problem.quadratic.gather(coordinates, points, meanwhile)
-        terms, done = problem.terms[coordinates], 0
-        steps = plan_steps(gram, terms, selection.positions, selection.starts)
-        while done < selection.length:
-            count = min(selection.length - done, self.restart_at - self.steps)
-            part, theta = some_steps(steps, done, done + count), self._thetas(count)
-            relative = theta / self.first_theta
-            values, carried = (point.coefficients[coordinates] for point in points)
-            momentum = Momentum(carried, carried_gradient, theta**2, (relative - 1) / theta**2)
-            backend(gram).recur(
-                gram, terms, part._replace(curvatures=part.curvatures * relative), values, gradient, momentum
-            )
-            problem.quadratic.assign(self.point, coordinates, values)
-            problem.quadratic.assign(self.carried, coordinates, carried)
-            done, self.steps = done + count, self.steps + count
-            if self.steps == self.restart_at:
-                gradient += self.blend * carried_gradient
-                carried_gradient.zero_()
-                gradient += self._restart()
-
-    def _restart(self) -> Tensor | float:
-        """Stretches of 1, 2, 1, 4, 1, 2, 1, 8... units suit any conditioning (Fercoq and Qu). They count steps."""
-        self.point.add(self.carried, self.blend)
-        self.point.coefficients = self.problem.terms.clip(self.point.coefficients)
-        for part in self.carried.parts():
-            part.zero_()
-        self.restarts += 1
-        self.theta = self.first_theta
-        self.restart_at += _RESTART_EPOCHS * self.epoch * ((self.restarts + 1) & -(self.restarts + 1))
-        return self.problem.recentre(self.point)
-
-    def settle(self) -> None:
-        answer = self.point.copy().add(self.carried, self.blend)
-        answer.coefficients = self.problem.terms.clip(answer.coefficients)  # it is feasible but for rounding
-        self.problem.point = answer
-
-    def finish(self) -> bool:
-        """The blend of two sequences is not sparse, so end with a plain pass over its non-zeros."""
-        if self.problem.terms.smooth:
-            return False
-        active = self.problem.point.coefficients.cpu() != 0
-        groups = self.problem.terms.groups
-        units = active.nonzero()[:, 0] if groups is None else groups.cpu()[active].unique()
-        steps = self.steps
-        for chunk in units.split(256) if len(units) else ():
-            super()._descend(self._selection(chunk[:, None].numpy(), steps), recentring=False)
-        self.steps = steps
-        self.point, self.carried, self.theta = self.problem.point.copy(), self.carried.zeros(), self.first_theta
-        return True
-
-    def state(self, whole: bool) -> dict[str, Any]:
-        points = [self.problem.saved(point, whole) for point in (self.point, self.carried)]
-        return super().state(whole) | {
-            "points": points,
-            "momentum": [self.theta, self.blend, self.restarts, self.restart_at],
-        }
-
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        super().load(state, whole)
-        self.point, self.carried = (self.problem.restored(parts, whole) for parts in state["points"])
-        self.theta, self.blend, self.restarts, self.restart_at = state["momentum"]

@@ -2,28 +2,15 @@
 
 import statistics
 from collections.abc import Generator
+from dataclasses import replace
 
-from ..._comm.cost import MOST_STEPS, TYPICAL_CORE, Workload, calibrate
+from ..._comm.calibration import calibrate
+from ..._comm.cost import MOST_STEPS, TYPICAL_CORE
 from ..._memory import require_memory
-from ..._problems.design import Design
-from ..._problems.kernel import KernelQuadratic, SplitFeatures
 from ..._problems.problem import Problem
 from .._run import DEFAULT_BUDGET
 
 _TRIAL_SECONDS, _TRIAL_ROUNDS = 0.03, 6
-
-
-def workload_of(problem: Problem, block_size: float) -> Workload:
-    quadratic = problem.quadratic
-    if isinstance(quadratic, Design):
-        data, method = quadratic.data, "linear"
-    else:
-        assert isinstance(quadratic, KernelQuadratic)
-        data, method = (
-            quadratic.data.T,
-            f"kernel, split {'features' if isinstance(quadratic, SplitFeatures) else 'samples'}",
-        )
-    return Workload(data.shape[1], data.shape[0], data.entries, data.local.sparse, block_size, method)
 
 
 class Tuner:
@@ -31,7 +18,7 @@ class Tuner:
 
     def __init__(self, problem: Problem, s: int | str, overlap: bool | str, block_size: float) -> None:
         self._comm, self._zeros = problem.comm, problem.quadratic.zeros
-        self._workload, ranks = workload_of(problem, block_size), self._comm.size
+        self._workload, ranks = replace(problem.quadratic.workload, block_size=block_size), self._comm.size
         self.overlap = overlap is True
         self._climb: Generator[None, float, None] | None = None
         if s != "auto":

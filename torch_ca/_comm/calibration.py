@@ -1,0 +1,50 @@
+"""Measure a live group, as a `Machine` for the cost model."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+
+from .communicator import Communicator
+from .cost import Machine
+
+_calibrated: WeakKeyDictionary[Any, Machine] = WeakKeyDictionary()
+
+
+def _timed(action: Callable[[], Any], repeats: int, device: torch.device) -> list[float]:
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        action()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        times.append(time.perf_counter() - start)
+    return times[1:]  # the first warms up, and waits for the other ranks to arrive
+
+
+def calibrate(comm: Communicator, device: torch.device) -> Machine:
+    """It takes 20 collectives, the first time for each group. All ranks get the same figures."""
+    if comm.group in _calibrated:
+        return _calibrated[comm.group]
+    square = torch.ones(256, 256, dtype=torch.float64, device=device)
+    words = square.new_ones(2**17)
+    scattered = torch.arange(len(words), device=device) * 7919 % len(words)
+    figures = [
+        min(_timed(lambda: square @ square, 3, device)) / (2 * 256**3),
+        min(_timed(lambda: words.gather(0, scattered), 5, device)) / (2 * len(words)),
+        min(_timed(lambda: words[:8] + words[:8], 20, device)),
+        statistics.median(_timed(lambda: comm.sum(words[:2]), 4, device)),
+        statistics.mean(_timed(lambda: comm.sum(words[:64]), 9, device)),  # a scheduler's stalls count too
+        min(_timed(lambda: comm.sum(words), 3, device)),
+    ]
+    gamma, irregular, call, pair, small, large = (comm.total(square.new_tensor(figures)) / comm.size).tolist()
+    hops = max(1.0, math.log2(comm.size))
+    beta = max(large - small, 0.2 * large) / (len(words) * hops)
+    machine = Machine(gamma, beta, small / hops, irregular / gamma, call, min(1.0, pair / small))
+    if comm.group is not None:
+        _calibrated[comm.group] = machine
+    return machine
