@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from common import header, is_first_rank, row, timed, under_torchrun
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.utils.data import DataLoader
 
 from torch_ca._comm import launched
@@ -26,6 +28,13 @@ def images(count: int) -> InMemory:
 
 def batch_sizes(count: int, sizes: list[int], network: str = "vgg19") -> None:
     model = torch.nn.parallel.DistributedDataParallel(MODELS[network](10))
+    buckets: list[int] = []
+
+    def counted(state: Any, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
+        buckets.append(bucket.buffer().nbytes)
+        return allreduce_hook(state, bucket)
+
+    model.register_comm_hook(None, counted)
     accumulator = Accumulator(model, torch.optim.SGD(model.parameters(), 1e-3, 0.9))
 
     def epoch(loader: AdaBatchLoader) -> None:
@@ -33,18 +42,19 @@ def batch_sizes(count: int, sizes: list[int], network: str = "vgg19") -> None:
             accumulator.step(batch, lambda piece: F.cross_entropy(model(piece[0] / 255), piece[1]))
 
     epoch(AdaBatchLoader(images(8), 4))
-    header(f"{network}: batch, for {count} images", "all-reduces of the gradient", "seconds", "speed-up")
+    header(f"{network}: batch, for {count} images", "steps", "all-reduces of gradients", "MB", "seconds", "speed-up")
     times = []
     for size in sizes:
         loader = AdaBatchLoader(images(count), size, micro_batch=64)
+        buckets.clear()
         times.append(timed(lambda: epoch(loader))[0])  # noqa: B023
-        row(size, len(loader), times[-1], times[0] / times[-1])
+        row(size, len(loader), len(buckets), round(sum(buckets) / 1e6), times[-1], times[0] / times[-1])
 
 
 def overhead() -> None:
     """The two loops differ only in loading and scheduling, so those are timed alone and set against a training step."""
     dataset, model = images(4096), resnet20(10)
-    optimizer, alone = torch.optim.SGD(model.parameters(), 0.01), torch.distributed.new_group([0])
+    optimizer, alone = torch.optim.SGD(model.parameters(), 0.01), dist.new_group([0])
     if not is_first_rank():
         return
     ours = AdaBatchLoader(dataset, 128, group=alone)

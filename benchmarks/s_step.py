@@ -23,7 +23,7 @@ def step_seconds(model: Any, data: Any, solver: SStep, rounds: int) -> float:
     """The time for a step between the first certificate and the last, so without set-up but with the gap checks."""
     model.set_params(solver=solver, tol=0, random_state=0, max_iter=rounds).fit(*data)
     history = model.result_.history
-    return float(history[-1]["seconds"] - history[0]["seconds"]) / (rounds * int(solver.s))
+    return float(history[-1]["seconds"] - history[0]["seconds"]) / model.result_.details["steps"]
 
 
 def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:

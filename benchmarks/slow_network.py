@@ -13,10 +13,12 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import DEVNULL
 
 from common import parser_for
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")
+JOB = Path(__file__).with_name("slow_network_job.py")
 
 
 def ip(*arguments: str) -> str:
@@ -25,43 +27,37 @@ def ip(*arguments: str) -> str:
 
 def remove(namespace: str) -> None:
     for pid in ip("netns", "pids", namespace).split():
-        subprocess.run(["kill", "-9", pid], stderr=subprocess.DEVNULL)
+        subprocess.run(["kill", "-9", pid], stderr=DEVNULL)
     ip("netns", "delete", namespace)
+
+
+def inside(namespace: str, *command: str) -> list[str]:
+    return ["ip", "netns", "exec", namespace, *command]
+
+
+def delayed_link(stack: ExitStack, namespace: str, round_trip_ms: int) -> None:
+    """Two taps, joined through wirefilter, which needs no kernel support. It counts whole milliseconds each way."""
+    hub, back = Path(stack.enter_context(tempfile.TemporaryDirectory()), "hub"), round_trip_ms // 2
+    for k in range(2):
+        ip("-n", namespace, "tuntap", "add", f"link{k}", "mode", "tap")
+    switch = inside(namespace, "vde_switch", "--daemon", "--hub", "--tap", "link0", "--sock", str(hub))
+    subprocess.run(switch, check=True, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
+    wire = inside(namespace, "wirefilter", "-v", f"{hub}:tap://link1", f"-dLR{round_trip_ms - back}", f"-dRL{back}")
+    process = subprocess.Popen(wire, stdin=subprocess.PIPE, stdout=DEVNULL, stderr=DEVNULL)
+    stack.callback(lambda: (process.kill(), process.wait()))
+    time.sleep(0.5)
 
 
 @contextmanager
 def hosts(round_trip_ms: int) -> Iterator[list[str]]:
-    """Each has one interface, `link0` or `link1`. The delay comes from wirefilter, which needs no kernel support."""
+    """Each has one interface, `link0` or `link1`."""
     names = [f"torch-ca-{os.getpid()}-{part}" for part in ("0", "1", "wire")]
     with ExitStack() as stack:
         for name in names:
             ip("netns", "add", name)
             stack.callback(remove, name)
-        wire, hub = ["ip", "netns", "exec", names[2]], Path(stack.enter_context(tempfile.TemporaryDirectory()), "hub")
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         if round_trip_ms:
-            for k in range(2):
-                ip("-n", names[2], "tuntap", "add", f"link{k}", "mode", "tap")
-            subprocess.run(
-                [*wire, "vde_switch", "--daemon", "--hub", "--tap", "link0", "--sock", str(hub)],
-                check=True,
-                stdin=subprocess.DEVNULL,
-                **quiet,
-            )  # type: ignore[call-overload]
-            back = round_trip_ms // 2  # wirefilter counts whole milliseconds each way
-            delay = [
-                *wire,
-                "wirefilter",
-                "-v",
-                f"{hub}:tap://link1",
-                "-d",
-                f"LR{round_trip_ms - back}",
-                "-d",
-                f"RL{back}",
-            ]
-            process = subprocess.Popen(delay, stdin=subprocess.PIPE, **quiet)  # type: ignore[call-overload]
-            stack.callback(lambda: (process.kill(), process.wait()))
-            time.sleep(0.5)
+            delayed_link(stack, names[2], round_trip_ms)
         else:
             ip("-n", names[2], "link", "add", "link0", "type", "veth", "peer", "name", "link1")
         for k, address in enumerate(ADDRESSES):
@@ -70,6 +66,12 @@ def hosts(round_trip_ms: int) -> Iterator[list[str]]:
             for interface in (f"link{k}", "lo"):
                 ip("-n", names[k], "link", "set", interface, "up")
         yield names[:2]
+
+
+def node(namespace: str, rank: int, *arguments: str) -> subprocess.Popen[bytes]:
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", f"--master-addr={ADDRESSES[0]}"]
+    command = inside(namespace, *torchrun, f"--node-rank={rank}", str(JOB), *arguments)
+    return subprocess.Popen(command, env=os.environ | {"GLOO_SOCKET_IFNAME": f"link{rank}", "OMP_NUM_THREADS": "1"})
 
 
 def main() -> None:
@@ -81,30 +83,7 @@ def main() -> None:
         with hosts(delay) as names:
             times = ip("netns", "exec", names[0], "ping", "-q", "-c", "30", "-i", "0.02", ADDRESSES[1]).splitlines()[-1]
             print(f"\nAsked for {delay:g} ms; ping gives {times}", flush=True)
-            jobs = []
-            for k, name in enumerate(names):
-                command = [
-                    "ip",
-                    "netns",
-                    "exec",
-                    name,
-                    sys.executable,
-                    "-m",
-                    "torch.distributed.run",
-                    "--nnodes=2",
-                    f"--node-rank={k}",
-                ]
-                command += [
-                    f"--master-addr={ADDRESSES[0]}",
-                    str(Path(__file__).with_name("slow_network_job.py")),
-                    str(flags.data),
-                    *rest,
-                ]
-                jobs.append(
-                    subprocess.Popen(
-                        command, env=os.environ | {"GLOO_SOCKET_IFNAME": f"link{k}", "OMP_NUM_THREADS": "1"}
-                    )
-                )
+            jobs = [node(name, rank, str(flags.data), *rest) for rank, name in enumerate(names)]
             if any(job.wait(3600) for job in jobs):
                 sys.exit(1)
 

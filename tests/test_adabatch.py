@@ -206,3 +206,9 @@ def test_the_noise_policy_measures_the_noise_scale_and_grows_when_it_is_large(ra
     assert measure_noise(None, 7, 0.5) == (pytest.approx(4, rel=0.15), 20)
     with pytest.raises(ValueError, match="two pieces"):
         measure_noise(None, None, 0.5)
+
+
+def test_the_state_of_a_newer_accumulator_is_refused():
+    accumulator = Accumulator(nn.Linear(1, 1), sgd())
+    with pytest.raises(ValueError, match="up to version 1, not version 2"):
+        accumulator.load_state_dict(accumulator.state_dict() | {"version": 2})

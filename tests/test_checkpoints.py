@@ -166,6 +166,16 @@ def test_the_samples_of_each_format_version_still_open(tmp_path):
         assert part.state_dict()["solver"]["runs"][0]["rounds"] == 1 if name == "optimizer" else part.batch_size == 8
 
 
+def test_the_sample_of_a_training_checkpoint_still_resumes(tmp_path):
+    from samples import make as samples
+
+    (tmp_path / "old").write_bytes((SAMPLES / "v1/training.pt").read_bytes())
+    resumed, whole = (samples.training(tmp_path / name, 3) for name in ("old", "new"))
+    assert resumed.log[0] == torch.load(SAMPLES / "v1/training.pt", weights_only=True)["log"][0]
+    assert [row["batch_size"] for row in resumed.log] == [row["batch_size"] for row in whole.log]
+    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict())
+
+
 def children(pid):
     return [
         int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()

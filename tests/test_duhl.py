@@ -117,3 +117,10 @@ def test_a_failed_conversion_leaves_nothing_and_a_damaged_folder_is_refused(tmp_
         (folder / name).write_bytes(content)
         with pytest.raises(ValueError, match=message):
             torch_ca.open_mapped(folder)
+
+
+def test_only_the_default_budget_grows_to_hold_a_column():
+    X, y = problem(60, 3)
+    assert torch_ca.Lasso(0.05, solver=DuHL()).fit(X, y).result_.converged
+    with pytest.raises(ValueError, match="less than one column"):
+        torch_ca.Lasso(0.05, solver=DuHL(0.25)).fit(X, y)

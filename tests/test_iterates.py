@@ -10,6 +10,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 from support import part_of, problem, unconverged
 
 import torch_ca
+from torch_ca._comm.cost import Workload
 from torch_ca.solvers import SStep
 from torch_ca.solvers._blocks import BlockStream
 
@@ -85,6 +86,43 @@ def test_lasso_takes_the_plain_loops_steps(ranks, size, accelerated, block_size,
         for model, (s, rounds) in zip(fitted, plan, strict=True):
             assert model.result_.relative_gap > 1e-7
             np.testing.assert_allclose(model.coef_, plain_lasso(X, y, block_size, s * rounds, accelerated), 0, 1e-10)
+
+
+def thin_columns(samples, features=300, entries=5):
+    """Columns so sparse that a round's entries are a shorter message than their Gram triangle."""
+    random = np.random.default_rng(0)
+    rows = random.choice(samples, 120, replace=False)[random.integers(120, size=features * entries)]
+    X = sp.csr_matrix((random.normal(1, 1, len(rows)), (rows, np.arange(len(rows)) % features)), (samples, features))
+    return X, X @ random.normal(0, samples / 100, features) + random.normal(size=samples)
+
+
+def fit_weighted(group, model, X, y, weights):
+    with unconverged():
+        return model.fit(*part_of(group, X, y), sample_weight=part_of(group, X, weights)[1])
+
+
+@pytest.mark.parametrize(("size", "samples"), [(2, 150), (3, 150), (4, 150), (2, 13_000)])
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_columns_sent_as_entries_give_the_plain_loops_steps(ranks, size, samples, accelerated):
+    (X, y), weights = thin_columns(samples), 1.0 + np.arange(samples) % 3
+    (model,) = stepped(torch_ca.Lasso(ALPHA), [(200, 3)], accelerated=accelerated, overlap=size == 3)
+    repeated = np.repeat(np.arange(samples), weights.astype(int))
+    expected = plain_lasso(np.asfortranarray(X[repeated].toarray()), y[repeated], 1, 600, accelerated)
+    for fitted in ranks(size, fit_weighted, model, X, y, weights):
+        np.testing.assert_allclose(fitted.coef_, expected, 0, 1e-9)
+        assert np.count_nonzero(expected) > 50 and fitted.result_.bytes_sent < 8 * 140**2 / 2  # under one triangle
+
+
+@pytest.mark.parametrize(("storage", "s"), [("dense", 1), ("dense", 100), ("sparse", 20), ("sparse", 200)])
+def test_the_cost_model_counts_the_words_that_are_sent(ranks, storage, s):
+    X, y = thin_columns(150)
+    work = Workload(*X.shape[::-1], X.nnz if storage == "sparse" else 150 * 300, storage == "sparse")
+    models = stepped(torch_ca.Lasso(ALPHA), [(s, 300)])
+    result = ranks(2, fit_all, models, X if storage == "sparse" else X.toarray(), y, "rows")[0][0].result_
+    first, last = result.history[0], result.history[-1]
+    certificates = (len(result.history) - 1) * (X.shape[1] + 1)
+    words = (last["bytes_sent"] - first["bytes_sent"]) / 8 - certificates
+    assert words / 300 == pytest.approx(work.cost(s, 2).words, rel=0.05)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize, nnls
@@ -13,6 +14,11 @@ from sklearn.preprocessing import MaxAbsScaler
 from support import MODELS, PAIRS, SOLVERS, make, objective, problem, scores, targets_for, unconverged
 
 import torch_ca
+from torch_ca._matrix import Data
+from torch_ca._objectives.terms import Terms
+from torch_ca._problems.design import Design
+from torch_ca._problems.primal import Primal
+from torch_ca._problems.problem import Answer
 from torch_ca.solvers import SStep, WorkingSet
 
 TIGHT = {"tol": 1e-13, "max_iter": 100_000}
@@ -201,3 +207,28 @@ def test_the_accelerated_answer_is_sparse():
     X, y = problem(60, 100)
     ours = torch_ca.Lasso(0.1, solver=SStep(37, accelerated=True), tol=1e-7, random_state=0).fit(X, y)
     assert ((ours.coef_ != 0) == (linear.Lasso(0.1, **TIGHT).fit(X, y).coef_ != 0)).all()
+
+
+@pytest.mark.parametrize("condensed", [False, True])
+@pytest.mark.parametrize("term", [{"l1": 1.0}, {"l1": 1.0, "l2": 0.5}, {"l1": 1.0, "lower": 0.0}])
+def test_certifying_many_points_at_once_is_certifying_each(condensed, term):
+    X, y = problem()
+    unit, block, factors = Terms.of(torch.device("cpu"), **term), torch.tensor([4, 0, 2]), torch.tensor([9.0, 2.0])
+    design = Design.primal(
+        Data.agreed(X, lambda _: {"same": {}})[0], torch.linspace(1, 2, len(y), dtype=torch.float64), True
+    )
+    primal = Primal(design, torch.from_numpy(y), unit)
+    if condensed:
+        primal.condense()
+    values = torch.tensor([[0.0, 1.5, 0.5], [0.1, 2.0, 1.0]], dtype=torch.float64)
+    together = torch.stack(primal.certify_many(unit, factors.double(), block, values), 1)
+    for factor, row, certificate in zip(factors.tolist(), values, together, strict=True):
+        primal.repenalise(unit.scaled(factor))
+        primal.start_at(Answer(row.new_zeros(X.shape[1]).index_copy(0, block, row), row[0]))
+        np.testing.assert_allclose(certificate, primal.certify(), 1e-10)
+
+
+def test_sparse_coef_holds_just_the_support():
+    model = torch_ca.Lasso(0.3).fit(*problem())
+    assert 0 < model.sparse_coef_.nnz == np.count_nonzero(model.coef_) < len(model.coef_)
+    np.testing.assert_array_equal(model.sparse_coef_.toarray(), model.coef_[None])

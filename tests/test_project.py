@@ -1,10 +1,11 @@
-"""The direction of imports, and the manual's examples."""
+"""The direction of imports, the public surface, and the manual's examples."""
 
 import ast
 import re
 
 import pytest
 from support import ROOT
+from surface import surface
 
 LAYERS = (
     "_checks _memory _objectives penalties _compute _comm _matrix _problems _io "
@@ -23,12 +24,14 @@ def test_imports_point_down_the_layers():
     layers = LAYERS.split()
     for path in set((ROOT / "torch_ca").rglob("*.py")) - {ROOT / "torch_ca/__init__.py"}:
         own = path.relative_to(ROOT / "torch_ca").parts[0].removesuffix(".py")
-        assert set(imported(path)) <= set(["_checks", "_comm"] if own == "adabatch" else layers[: layers.index(own)]), (
-            path
-        )
-        assert own == "_comm" or not re.search(
-            r"import torch\.distributed|from torch\.distributed", path.read_text()
-        ), path
+        allowed = ["_checks", "_comm"] if own == "adabatch" else layers[: layers.index(own)]
+        assert set(imported(path)) <= set(allowed), path
+        assert own == "_comm" or not re.search(r"(import|from) torch\.distributed", path.read_text()), path
+
+
+def test_the_public_surface_is_the_one_on_record():
+    """Releases keep all of it. Record additions with tests/surface.py."""
+    assert surface() == (ROOT / "tests/samples/surface.txt").read_text().splitlines()
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,13 @@
 import json
 import runpy
 import sys
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from cnn.training import Training
 from PIL import Image
 from support import ROOT, run
 
@@ -54,15 +56,20 @@ def folders(tmp_path):
     return tmp_path / "images"
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights(folders, tmp_path):
-    from cnn.training import Training
+@contextmanager
+def stopping_after_an_epoch():
+    save = Training.save
+    with (
+        mock.patch.object(Training, "save", lambda self: (save(self), sys.exit(9))),
+        pytest.raises(SystemExit, match="9"),
+    ):
+        yield
 
-    flags, save = (
-        ["--data", folders, "--epochs", 3, "--batch-size", 4, "--preset", "noise", "--workers", 1, "--checkpoint"],
-        Training.save,
-    )
+
+def test_an_interrupted_run_resumes_to_the_same_weights(folders, tmp_path):
+    flags = ["--data", folders, "--epochs", 3, "--batch-size", 4, "--preset", "noise", "--workers", 1, "--checkpoint"]
     call("adabatch_cifar", *flags, tmp_path / "whole", "--plot", tmp_path / "plot.png")
-    with mock.patch.object(Training, "save", lambda self: (save(self), sys.exit(9))), pytest.raises(SystemExit):
+    with stopping_after_an_epoch():
         call("adabatch_cifar", *flags, tmp_path / "broken")
     call("adabatch_cifar", *flags, tmp_path / "broken", "--report", tmp_path / "log")
     whole, resumed = (torch.load(tmp_path / name, weights_only=True)["model"] for name in ("whole", "broken"))
@@ -79,19 +86,10 @@ def test_a_missing_folder_or_unreadable_image_is_named(recipe, folders, capsys):
         assert name in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_the_imagenet_recipe_trains_and_evaluates_on_two_ranks(folders):
-    flags = [
-        "--data",
-        folders,
-        "--epochs",
-        2,
-        "--batch-size",
-        8,
-        "--micro-batch",
-        2,
-        "--image-size",
-        32,
-        "--workers",
-        0,
-    ]
-    assert "epoch   2  batch     14" in run("recipes/adabatch_imagenet.py", *flags, ranks=2).stdout
+def test_the_imagenet_recipe_trains_evaluates_and_resumes_on_two_ranks(folders, tmp_path):
+    flags = ["--epochs", "2", "--batch-size", "8", "--micro-batch", "2", "--image-size", "32", "--workers", "0"]
+    flags += ["--data", folders, "--checkpoint", tmp_path / "run"]
+    with stopping_after_an_epoch():
+        call("adabatch_imagenet", *flags)
+    lines = run("recipes/adabatch_imagenet.py", *flags, ranks=2).stdout.splitlines()
+    assert lines[0] == "Resuming after epoch 1." and "epoch   2  batch     14" in lines[1] and "test error" in lines[1]

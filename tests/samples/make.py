@@ -1,8 +1,13 @@
-"""Write a sample of each stored format into a new folder: python tests/samples/make.py tests/samples/vN"""
+"""Write a sample of each stored format into a new folder.
 
+PYTHONPATH=recipes python tests/samples/make.py tests/samples/vN
+"""
+
+import argparse
 import json
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +44,24 @@ def stateful():
     return {"optimizer": optimizer, "scheduler": torch_ca.AdaBatch(torch.optim.SGD(layer.parameters()), 4, 1)}
 
 
+def training(path, epochs):
+    """The CNN recipes' loop on a tiny network, stopped after `epochs` of its 3."""
+    from cnn.data import Images, InMemory
+    from cnn.presets import cifar_presets
+    from cnn.training import Training, add_flags
+
+    add_flags(parser := argparse.ArgumentParser(), micro_batch=2, workers=0)
+    flags = parser.parse_args(["--checkpoint", str(path)])
+    pictures = InMemory(torch.tensor(100 * X).to(torch.uint8).view(12, 3, 1, 1), [k % 3 for k in range(12)])
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Conv2d(3, 3, 1), torch.nn.BatchNorm2d(3), torch.nn.Flatten())
+    preset = replace(cifar_presets("resnet20")["adaptive"], batch_size=4).compressed(3)
+    run = Training(model, Images(pictures, pictures, 3), preset, flags, torch.device("cpu"))
+    run.preset = replace(preset, epochs=epochs)
+    run.run()
+    return run
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (folder := Path(sys.argv[1])).mkdir()
@@ -52,5 +75,6 @@ if __name__ == "__main__":
     for part in parts.values():
         part.step()
     torch.save({name: part.state_dict() for name, part in parts.items()}, folder / "states.pt")
+    training(folder / "training.pt", 1)
     dump_svmlight_file(X, Y, str(folder / "data.svm"))
     torch_ca.convert_libsvm(folder / "data.svm", folder / "mapped")
