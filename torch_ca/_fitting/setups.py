@@ -12,9 +12,7 @@ from .._problems.design import Design
 from .._problems.dual import Dual
 from .._problems.problem import Answer
 from .._problems.smooth import Smooth
-from ..solvers import WorkingSet
-from ..solvers._newton.multinomial import MultinomialRun
-from ..solvers._newton.rounds import NewtonRun
+from ..solvers._newton import start_newton
 from ..solvers._run import Run, Solver
 from .arguments import Fit
 
@@ -65,8 +63,6 @@ def starter(
         problem = Smooth(data, smooth, terms, intercept, scale)
         if start is not None:
             problem.start_at(start)
-        if outputs > 1 and isinstance(solver, WorkingSet):
-            return MultinomialRun(problem, seed, solver)
-        return NewtonRun(problem, seed, solver)
+        return start_newton(problem, seed, solver)
 
     return begin

@@ -5,6 +5,7 @@ A smooth loss also gives what Newton's method needs, on scores of shape (samples
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -77,6 +78,10 @@ class SmoothLoss(Loss):
     def derivatives(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The first derivative by each score, and the second."""
         raise NotImplementedError
+
+    def hessian(self, scores: Tensor, curvatures: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map from a change in the scores to the change in the first derivatives."""
+        return curvatures.mul
 
     def imbalance(self, slopes: Tensor) -> Tensor:
         """Sums over the samples, for `balanced`."""
@@ -159,6 +164,11 @@ class Multinomial(SmoothLoss):
         chances = scores.softmax(1)
         expected = chances * self.costs[:, None]
         return expected - self._observed, expected * (1 - chances)
+
+    def hessian(self, scores: Tensor, curvatures: Tensor) -> Callable[[Tensor], Tensor]:
+        chances = scores.softmax(1)
+        expected = chances * self.costs[:, None]
+        return lambda change: expected * (change - (chances * change).sum(1, keepdim=True))
 
     def imbalance(self, slopes: Tensor) -> Tensor:
         return slopes.sum(0)

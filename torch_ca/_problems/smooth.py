@@ -1,5 +1,6 @@
 """A smooth loss of the scores X·Wᵀ + b, plus a penalty on W: what Newton's method works on."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,9 +21,9 @@ class Smooth:
 
     def __init__(self, data: Data, loss: SmoothLoss, terms: Terms, intercept: bool, scale: float = 1.0) -> None:
         self.loss, self.terms, self.fit_intercept, self.scale = loss, terms, intercept, scale
-        self.mean = self.shift = loss.costs.new_zeros(data.shape[1])
+        self.shift = loss.costs.new_zeros(data.shape[1])
         if intercept:
-            data, self.shift, self.mean, *_ = data.centred(loss.costs)
+            data, self.shift, _, self.scatter, _ = data.centred(loss.costs)
         self.data, (self._totals,) = data, self.summed(loss.totals(), data=data)
         start, self.baseline = loss.constant_model(self._totals, intercept)
         self.objective = self.baseline
@@ -32,6 +33,11 @@ class Smooth:
     @property
     def comm(self) -> Communicator:
         return self.data.comm
+
+    @cached_property
+    def scatter(self) -> Tensor:
+        """Σ cost·(x − mean)², for each feature."""
+        return self.summed(self.data.local.moments(self.loss.costs)[1])[0]
 
     def summed(self, *parts: Tensor, data: Data | None = None) -> list[Tensor]:
         """Sums over this rank's rows, completed over all rows."""
@@ -44,10 +50,19 @@ class Smooth:
     def scores_of(self, coefficients: Tensor, intercept: Tensor) -> Tensor:
         return self.data.times(coefficients.T) + intercept
 
+    def pulled_back(self, forces: Tensor) -> tuple[Tensor, Tensor]:
+        """From derivatives by the scores to those by coefficients and intercepts. The data must be split by rows."""
+        features, sums = self.summed(self.data.local.correlate(forces), forces.sum(0) * self.fit_intercept)
+        return features.T, sums
+
+    def gradient(self) -> tuple[Tensor, Tensor]:
+        """Of the loss, at the last certificate, whose dual point is the slopes themselves if there is no intercept."""
+        return self.pulled_back(self.slopes) if self.fit_intercept else (self._correlations.T, 0 * self.intercept)
+
     def start_at(self, answer: Answer) -> None:
-        self.coefficients = answer.coefficients.to(self.mean.device, copy=True).view_as(self.coefficients)
+        self.coefficients = answer.coefficients.to(self.shift.device, copy=True).view_as(self.coefficients)
         if self.fit_intercept:
-            self.intercept = answer.intercept.to(self.mean.device).flatten() + self.coefficients @ self.shift
+            self.intercept = answer.intercept.to(self.shift.device).flatten() + self.coefficients @ self.shift
         self.scores = self.scores_of(self.coefficients, self.intercept)
 
     def answer(self) -> Answer:
@@ -60,7 +75,8 @@ class Smooth:
         value, imbalance = self.summed(loss.value(self.scores), loss.imbalance(self.slopes))
         self.objective = float(value) + self.penalty(self.coefficients)
         dual = loss.balanced(self.slopes, imbalance, self._totals) if self.fit_intercept else self.slopes
-        gradient = self.data.correlate(dual).flatten()
+        self._correlations = self.data.correlate(dual)
+        gradient = self._correlations.flatten()
         scales = sorted({loops.feasible_scale(terms, gradient)} | ({1.0} if terms.strongly_convex else set()))
         (conjugates,) = self.summed(torch.stack([loss.conjugate(scale * dual) for scale in scales]))
         bounds = [-c - loops.conjugate(terms, gradient, s) for c, s in zip(conjugates.tolist(), scales, strict=True)]
@@ -71,5 +87,5 @@ class Smooth:
         return {"model": [part.to("cpu", copy=True) for part in (self.coefficients, self.intercept, scores)]}
 
     def load(self, state: dict[str, Any], whole: bool) -> None:
-        self.coefficients, self.intercept, scores = (part.to(self.mean.device, copy=True) for part in state["model"])
+        self.coefficients, self.intercept, scores = (part.to(self.shift.device, copy=True) for part in state["model"])
         self.scores = self.data.mine(scores) if whole else scores
