@@ -44,7 +44,8 @@ def delayed_link(stack: ExitStack, namespace: str, round_trip_ms: int) -> None:
     subprocess.run(switch, check=True, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
     wire = inside(namespace, "wirefilter", "-v", f"{hub}:tap://link1", f"-dLR{round_trip_ms - back}", f"-dRL{back}")
     process = subprocess.Popen(wire, stdin=subprocess.PIPE, stdout=DEVNULL, stderr=DEVNULL)
-    stack.callback(lambda: (process.kill(), process.wait()))
+    stack.callback(process.wait)
+    stack.callback(process.kill)
     time.sleep(0.5)
 
 

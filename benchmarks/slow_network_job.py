@@ -147,7 +147,7 @@ def baselines(flags: Any) -> None:
         X, y = load(flags.data, name)
         data, alpha = my_shard(X, y), alpha_max(X, y) / divisor
         local, cg = (data[0].local, data[1]), torch_ca.Ridge(solver="cg", dual=False, **options)
-        contests = [
+        contests: list[tuple[Any, str, Callable[[], Any]]] = [
             (torch_ca.Lasso(alpha, **options), "proximal descent", partial(proximal_descent, *local, alpha, len(y))),
             (torch_ca.Ridge(**options), "conjugate gradients", partial(fit_seconds, cg, data)),
             (torch_ca.LogisticRegression(**options), "L-BFGS", partial(lbfgs, *local, len(y))),

@@ -83,7 +83,9 @@ def test_the_thread_count_respects_torch_affinity_and_other_ranks(monkeypatch, s
     assert threads.thread_count() == expected
 
 
-def test_ctrl_c_stops_a_fit_that_would_never_end():
+def test_ctrl_c_stops_a_fit_that_would_never_end(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts deaf to it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
     with pytest.raises(KeyboardInterrupt), mock.patch.object(torch, "get_num_threads", return_value=2):
         fit(
