@@ -1,6 +1,5 @@
 """The s-step papers' experiments, with plots. Each panel says whether it is measured or modelled."""
 
-import math
 import os
 import warnings
 from typing import Any
@@ -31,24 +30,18 @@ def stability(left: Any, right: Any, X: Any, y: Any) -> None:
     sizes, steps = (1, 4, 16, 64, 256, 1024), 1024
 
     def coefficients(data: Any, s: int) -> Any:
-        solver = SStep(s, accelerated=True)
-        return (
-            torch_ca.Lasso(alpha_max(X, y) / 1000, solver=solver, tol=0, max_iter=steps // s, random_state=0)
-            .fit(data, y)
-            .coef_
-        )
+        model = torch_ca.Lasso(alpha_max(X, y) / 1000, tol=0, max_iter=steps // s, random_state=0)
+        return model.set_params(solver=SStep(s, accelerated=True)).fit(data, y).coef_
 
     reference = coefficients(X, 1)
+    drawn = [np.unique(BlockStream(X.shape[1], 1, 0).take(0, s)) for s in sizes]
+    header("data", "largest distance from float64 with s=1")
     for dtype in (np.float64, np.float32):
         errors = [np.abs(coefficients(X.astype(dtype), s) - reference).max() for s in sizes]
+        conditions = [np.linalg.cond((X.T @ X).astype(dtype)[np.ix_(J, J)]) for J in drawn]
         left.loglog(sizes, np.maximum(errors, 1e-17), marker="o", label=f"{dtype.__name__} data")
-        drawn = [np.unique(BlockStream(X.shape[1], 1, 0).take(0, s)) for s in sizes]
-        right.loglog(
-            sizes,
-            [np.linalg.cond((X.T @ X).astype(dtype)[np.ix_(J, J)]) for J in drawn],
-            marker="o",
-            label=dtype.__name__,
-        )
+        right.loglog(sizes, conditions, marker="o", label=dtype.__name__)
+        row(dtype.__name__, max(errors))
     left.set(title="accelerated Lasso, housing (measured)", xlabel="s", ylabel="distance from float64, s=1")
     right.set(title="Gram block, housing (measured)", xlabel="s", ylabel="condition number")
 
@@ -72,9 +65,8 @@ def measured_scaling(axes: Any, X: Any, y: Any) -> None:
             times = []
             for ranks in (ranks for ranks in counts if rank < ranks):
                 rows = slice(rank, None, ranks if kind == "strong" else counts[-1])
-                times.append(
-                    1e6 * step_seconds(model, (torch_ca.shard(X[rows], group=groups[ranks]), y[rows]), SStep(s), 100)
-                )
+                data = torch_ca.shard(X[rows], group=groups[ranks]), y[rows]
+                times.append(1e6 * step_seconds(model, data, SStep(s), 100))
             dist.barrier()
             axes.semilogy(counts[-len(times) :], times, marker="o", label=f"{kind}, s={s}")
     axes.set(title="scaling, 20news (measured)", xlabel="ranks", ylabel="µs a step", xticks=counts)
@@ -87,31 +79,28 @@ def modelled_scaling(strong: Any, weak: Any) -> None:
         works = [Workload(2**20, height, 0.001 * 2**20 * height, True) for height in heights]
         for (name, machine), colour in zip(PRESETS.items(), ("C0", "C1", "C2"), strict=True):
             pairs = list(zip(works, counts, strict=True))
-            axes.loglog(
-                counts, [work.step_seconds(1, p, machine) for work, p in pairs], f"{colour}--", label=f"{name}, s=1"
-            )
-            axes.loglog(
-                counts,
-                [work.step_seconds(work.best_s(p, machine), p, machine) for work, p in pairs],
-                colour,
-                label="best s",
-            )
-        axes.set(title=f"{kind} scaling, Lasso (modelled)", xlabel="ranks", ylabel="seconds a step")
+            single = [work.step_seconds(1, p, machine) for work, p in pairs]
+            best = [work.step_seconds(work.best_s(p, machine), p, machine) for work, p in pairs]
+            axes.loglog(counts, single, f"{colour}--")
+            axes.loglog(counts, best, colour, label=name)
+        axes.set(title=f"{kind} scaling, Lasso (modelled)", xlabel="ranks (dashed: s=1; solid: best s)")
+        axes.set(ylabel="seconds a step")
 
 
 def preset_speed_ups() -> None:
-    """Section 6.4 of the thesis: a kernel method on 2²⁰ samples, features and ranks, density 0.1, s=200."""
-    side, hops = 2**20, math.log2(2**20)
-    header(
-        "machine", "thesis", "ours, split features", "ours, split samples", "with no kernel rows sent or transformed"
-    )
+    """Section 6.4 of the thesis: a kernel method on 2²⁰ samples, features and ranks, density 0.1, s=200.
+
+    A speed-up is (work + latency) / (work + latency / s), so each of the thesis's figures implies a step's work.
+    """
+    side, hops, s = 2**20, 20, 200
+    works = [Workload(side, side, 0.1 * side**2, True, 1, f"kernel, split {by}") for by in ("features", "samples")]
+    columns = "ours, split features", "split samples", "without kernel rows", "a row's time (µs)", "implied work (µs)"
+    header("machine", "thesis", *columns)
     for (name, machine), theirs in zip(PRESETS.items(), (26, 120, 197), strict=True):
-        works = [
-            Workload(side, side, 0.1 * side**2, True, 1, f"kernel, split {part}") for part in ("features", "samples")
-        ]
-        bare = 0.1 * side * machine.gamma + hops * machine.beta
-        ours = [work.step_seconds(1, side, machine) / work.step_seconds(200, side, machine) for work in works]
-        row(name, theirs, *ours, (bare + hops * machine.alpha) / (bare + hops * machine.alpha / 200))
+        latency, bare = hops * machine.alpha, 0.1 * side * machine.gamma + hops * machine.beta
+        ours = [work.step_seconds(1, side, machine) / work.step_seconds(s, side, machine) for work in works]
+        kernel_row, implied = side * hops * machine.beta, latency * (1 - theirs / s) / (theirs - 1)
+        row(name, theirs, *ours, (bare + latency) / (bare + latency / s), round(1e6 * kernel_row), 1e6 * implied)
 
 
 def main() -> None:
@@ -125,9 +114,9 @@ def main() -> None:
         modelled_scaling(axes[6], axes[7])
         preset_speed_ups()
         for panel in axes:
-            panel.legend(fontsize=7)
+            panel.legend(fontsize=8, framealpha=0.6)
         flags.out.mkdir(parents=True, exist_ok=True)
-        figure.savefig(flags.out / "papers.png", dpi=75)
+        figure.savefig(flags.out / "papers.png", dpi=85)
 
 
 if __name__ == "__main__":

@@ -47,15 +47,8 @@ def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:
 
 
 def steps(flags: Any) -> None:
-    header(
-        "method",
-        "bare all-reduce (µs)",
-        "s=1 step (µs)",
-        "best s",
-        "its step (µs)",
-        "ratio",
-        "Gram / all-reduce / inner",
-    )
+    columns = "s=1 step (µs)", "best s", "its step (µs)", "ratio", "Gram / all-reduce / inner"
+    header("method", "bare all-reduce (µs)", *columns)
     kernel: dict[str, Any] = {"kernel": "rbf", "gamma": 0.05}
     cases = [
         (f"Lasso, {name}", name, "rows", torch_ca.Lasso(alpha_max(*load(flags.data, name)) / 20), 4096)
@@ -76,40 +69,21 @@ def steps(flags: Any) -> None:
         times = torch.tensor([step_seconds(model, data, SStep(s), min(500, max(4, count // s))) for s in choices])
         dist.all_reduce(times)
         best, times = choices[int(times.argmin())], times / 2e-6
-        row(
-            title,
-            round(1e6 * bare),
-            round(float(times[0])),
-            best,
-            float(times.min()),
-            float(times[0] / times.min()),
-            " / ".join(f"{share:.0%}" for share in shares(model, data, best, max(4, count // best))),
-        )
+        single, quickest = float(times[0]), float(times.min())
+        split = " / ".join(f"{share:.0%}" for share in shares(model, data, best, max(4, count // best)))
+        row(title, round(1e6 * bare), round(single), best, quickest, single / quickest, split)
 
 
 def collectives(flags: Any) -> None:
-    header(
-        "problem, to tol=1e-6",
-        "collectives",
-        "MB sent",
-        "s-step (s=256): MB for each epoch",
-        "collectives for each epoch",
-    )
+    header("problem, to tol=1e-6", "collectives", "MB sent", "s-step at s=256, for each epoch: collectives", "MB")
     for name, divisor in LASSO:
         X, y = load(flags.data, name)
-        model, data = (
-            torch_ca.Lasso(alpha_max(X, y) / divisor, fit_intercept=False, tol=1e-6, random_state=0),
-            my_shard(X, y),
-        )
+        model = torch_ca.Lasso(alpha_max(X, y) / divisor, fit_intercept=False, tol=1e-6, random_state=0)
+        data, rounds = my_shard(X, y), -(-X.shape[1] // 256)
         result = model.fit(*data).result_
-        sample, rounds = model.set_params(solver=SStep(256), max_iter=2).fit(*data).result_, -(-X.shape[1] // 256)
-        row(
-            f"Lasso, {name}, α_max/{divisor}",
-            result.collectives,
-            result.bytes_sent / 1e6,
-            rounds * (sample.bytes_sent - 3 * 8 * X.shape[1]) / 2e6,
-            rounds,
-        )
+        sent = [model.set_params(solver=SStep(256), tol=0, max_iter=k).fit(*data).result_.bytes_sent for k in (33, 41)]
+        epoch = rounds * (sent[1] - sent[0]) / 8  # no certificate falls between those rounds
+        row(f"Lasso, {name}, α_max/{divisor}", result.collectives, result.bytes_sent / 1e6, rounds, epoch / 1e6)
     result = torch_ca.LogisticRegression(tol=1e-6).fit(*my_shard(*load(flags.data, "a9a"))).result_
     row("logistic, a9a, C=1", result.collectives, result.bytes_sent / 1e6, "", "")
 

@@ -12,6 +12,7 @@ import torch
 from .communicator import Communicator
 from .cost import Machine
 
+_LATENCY_SECONDS = 0.04
 _calibrated: WeakKeyDictionary[Any, Machine] = WeakKeyDictionary()
 
 
@@ -27,21 +28,28 @@ def _timed(action: Callable[[], Any], repeats: int, device: torch.device) -> lis
 
 
 def calibrate(comm: Communicator, device: torch.device) -> Machine:
-    """It takes 20 collectives, the first time for each group. All ranks get the same figures."""
+    """It takes 20 to 60 collectives, the first time for each group. All ranks get the same figures."""
     if comm.group in _calibrated:
         return _calibrated[comm.group]
     square = torch.ones(256, 256, dtype=torch.float64, device=device)
     words = square.new_ones(2**17)
-    scattered = torch.arange(len(words), device=device) * 7919 % len(words)
-    figures = [
+    scattered, gathered = torch.arange(len(words), device=device) * 7919 % len(words), torch.empty_like(words)
+
+    def agreed(*figures: float) -> list[float]:
+        return (comm.total(square.new_tensor(figures)) / comm.size).tolist()
+
+    gamma, irregular, call, pair = agreed(
         min(_timed(lambda: square @ square, 3, device)) / (2 * 256**3),
-        min(_timed(lambda: words.gather(0, scattered), 5, device)) / (2 * len(words)),
+        min(_timed(lambda: torch.gather(words, 0, scattered, out=gathered), 8, device)) / (2 * len(words)),
         min(_timed(lambda: words[:8] + words[:8], 20, device)),
         statistics.median(_timed(lambda: comm.sum(words[:2]), 4, device)),
-        statistics.mean(_timed(lambda: comm.sum(words[:64]), 9, device)),  # a scheduler's stalls count too
+    )
+    # On a quick link most of the time is the scheduler's rare stalls, and their mean needs many samples.
+    repeats = int(min(48, max(8, _LATENCY_SECONDS / pair)))
+    small, large = agreed(
+        statistics.mean(_timed(lambda: comm.sum(words[:64]), repeats, device)),
         min(_timed(lambda: comm.sum(words), 3, device)),
-    ]
-    gamma, irregular, call, pair, small, large = (comm.total(square.new_tensor(figures)) / comm.size).tolist()
+    )
     hops = max(1.0, math.log2(comm.size))
     beta = max(large - small, 0.2 * large) / (len(words) * hops)
     machine = Machine(gamma, beta, small / hops, irregular / gamma, call, min(1.0, pair / small))
