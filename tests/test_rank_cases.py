@@ -41,6 +41,22 @@ def test_wide_weighted_data_takes_few_collectives(ranks, name, storage):
     assert fit.result_.collectives <= (150 if "logistic" in name else 50)
 
 
+def newton_messages(group, intercept):
+    X, y = problem(150, 1200, 0.1)
+    model = torch_ca.LogisticRegression(solver="cg", fit_intercept=intercept, tol=1e-9)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        model.fit(*part_of(group, X, y > np.median(y)))
+    return model.result_.rounds, [call.args[0].numel() for call in all_reduce.call_args_list]
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_newtons_scalars_ride_with_its_vectors(ranks, intercept):
+    rounds, sizes = ranks(2, newton_messages, intercept)[0]
+    assert rounds >= 4
+    # Each round has its line search, and with an intercept the dual point's imbalance. The rest is setting up.
+    assert sum(size < 1200 for size in sizes) <= (1 + intercept) * rounds + 4
+
+
 @pytest.mark.parametrize("model", [torch_ca.Lasso(0.01, tol=1e-10), torch_ca.Ridge(tol=1e-10)])
 def test_tall_data_takes_one_gram_all_reduce(ranks, model):
     result = ranks(2, fit_on, model, *problem(2000, 100))[0].result_

@@ -57,7 +57,7 @@ class Smooth:
 
     def gradient(self) -> tuple[Tensor, Tensor]:
         """Of the loss, at the last certificate, whose dual point is the slopes themselves if there is no intercept."""
-        return self.pulled_back(self.slopes) if self.fit_intercept else (self._correlations.T, 0 * self.intercept)
+        return self.pulled_back(self.slopes) if self.fit_intercept else (self._correlations, 0 * self.intercept)
 
     def start_at(self, answer: Answer) -> None:
         self.coefficients = answer.coefficients.to(self.shift.device, copy=True).view_as(self.coefficients)
@@ -69,18 +69,28 @@ class Smooth:
         intercept = self.intercept - self.coefficients @ self.shift
         return Answer(self.coefficients.clone(), intercept - intercept.mean() * (len(intercept) > 1))
 
+    def _dual_point(self) -> Tensor:
+        if not self.fit_intercept:
+            return self.slopes
+        (imbalance,) = self.summed(self.loss.imbalance(self.slopes))
+        return self.loss.balanced(self.slopes, imbalance, self._totals)
+
     def certify(self) -> Certificate:
-        loss, loops, terms = self.loss, backend(self.scores), self.terms
+        """One all-reduce, with a short one more for an intercept, and another where an L1 part shrinks the dual."""
+        data, loss, loops, terms = self.data, self.loss, backend(self.scores), self.terms
         self.slopes, self.curvatures = loss.derivatives(self.scores)
-        value, imbalance = self.summed(loss.value(self.scores), loss.imbalance(self.slopes))
-        self.objective = float(value) + self.penalty(self.coefficients)
-        dual = loss.balanced(self.slopes, imbalance, self._totals) if self.fit_intercept else self.slopes
-        self._correlations = self.data.correlate(dual)
+        dual = self._dual_point()
+        sums = torch.stack([loss.value(self.scores), loss.conjugate(dual), self.curvatures.sum(), loss.costs.sum()])
+        self._correlations, sums = data.comm.sum(data.part(data.local.correlate(dual).T), data.share(sums))
+        value, conjugate, curvature, self.total_cost = sums.tolist()
+        self.total_curvature = curvature / loss.outputs
+        self.objective = value + self.penalty(self.coefficients)
         gradient = self._correlations.flatten()
-        scales = sorted({loops.feasible_scale(terms, gradient)} | ({1.0} if terms.strongly_convex else set()))
-        (conjugates,) = self.summed(torch.stack([loss.conjugate(scale * dual) for scale in scales]))
-        bounds = [-c - loops.conjugate(terms, gradient, s) for c, s in zip(conjugates.tolist(), scales, strict=True)]
-        return Certificate(self.objective, max(bounds))
+        scale = loops.feasible_scale(terms, gradient)
+        conjugates = {1.0: conjugate} if scale == 1 or terms.strongly_convex else {}
+        if scale < 1:
+            conjugates[scale] = float(self.summed(loss.conjugate(scale * dual))[0])
+        return Certificate(self.objective, max(-c - loops.conjugate(terms, gradient, s) for s, c in conjugates.items()))
 
     def state(self, whole: bool) -> dict[str, Any]:
         scores = self.data.whole(self.scores) if whole else self.scores

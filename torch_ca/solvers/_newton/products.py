@@ -16,20 +16,24 @@ _MOST_PRODUCTS = 500
 class ProductsRun(NewtonRun):
     name = "Newton with conjugate gradients"
 
-    def _metric(self) -> tuple[Tensor, Tensor]:
-        """The features' means, weighted by curvature, which part the intercept from the rest; and a diagonal.
+    def _gradient_and_means(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss's gradient, and the means, weighted by curvature, that part the intercept from the features."""
+        problem = self.problem
+        if not problem.fit_intercept:
+            return *problem.gradient(), torch.zeros_like(problem.shift)
+        features, sums = problem.pulled_back(torch.cat([problem.slopes, problem.curvatures.mean(1, keepdim=True)], 1))
+        return features[:-1], sums[:-1], features[-1] / (sums[-1] + 1e-300)
 
-        The diagonal is the Hessian's if all samples had the mean curvature, so that no vector need be sent for it.
-        """
-        problem, curvatures = self.problem, self.problem.curvatures.mean(1)
-        sums = problem.data.local.correlate(curvatures) if problem.fit_intercept else curvatures.new_zeros(1)
-        sums, total, cost = problem.summed(sums, curvatures.sum() + 1e-300, problem.loss.costs.sum())
-        diagonal = problem.scatter * (total / cost) + problem.terms.fields[L2]
+    def _diagonal(self) -> Tensor:
+        """The Hessian's, if all samples had the mean curvature, so that no vector need be sent for it."""
+        problem, total = self.problem, self.problem.total_curvature + 1e-300
+        diagonal = problem.scatter * (total / problem.total_cost) + problem.terms.fields[L2]
         diagonal = 0.05 * diagonal + 0.95 * diagonal.median()  # part-way scaling, as Hsia, Chiang and Lin (2018) advise
-        return (sums / total).expand_as(diagonal), torch.cat([diagonal, total[None]])
+        return torch.cat([diagonal, diagonal.new_tensor([total])])
 
     def round(self) -> None:
-        problem, l2, (mean, diagonal) = self.problem, self.problem.terms.fields[L2], self._metric()
+        problem, l2, diagonal = self.problem, self.problem.terms.fields[L2], self._diagonal()
+        gradient, intercept_gradient, mean = self._gradient_and_means()
         hessian = problem.loss.hessian(problem.scores, problem.curvatures)
 
         def joined(features: Tensor, sums: Tensor, coefficients: Tensor) -> Tensor:
@@ -39,7 +43,7 @@ class ProductsRun(NewtonRun):
             forces = hessian(problem.scores_of(vector[:, :-1], vector[:, -1] - vector[:, :-1] @ mean))
             return joined(*problem.pulled_back(forces), vector[:, :-1])
 
-        iteration = Iteration(-joined(*problem.gradient(), problem.coefficients), lambda r: r / diagonal)
+        iteration = Iteration(-joined(gradient, intercept_gradient, problem.coefficients), lambda r: r / diagonal)
         step = torch.zeros_like(iteration.turn())
         goal = self.forcing() * iteration.size
         for _ in range(_MOST_PRODUCTS):
