@@ -57,6 +57,27 @@ def test_newtons_scalars_ride_with_its_vectors(ranks, intercept):
     assert sum(size < 1200 for size in sizes) <= (1 + intercept) * rounds + 4
 
 
+def wide_logistic(group, X, y, C):
+    model = torch_ca.LogisticRegression(C=C, solver="cg", tol=1e-12)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        model.fit(*part_of(group, X, y))
+    size = model.coef_.size + model.intercept_.size
+    return model, [call.args[0].dtype for call in all_reduce.call_args_list if call.args[0].numel() == size]
+
+
+@pytest.mark.parametrize(
+    ("C", "classes", "first"), [(0.1, 2, torch.float32), (0.1, 3, torch.float32), (1e5, 2, torch.float64)]
+)
+def test_hessian_products_travel_in_float32_only_where_that_costs_nothing(ranks, C, classes, first):
+    X = sp.random(300, 9000, density=0.02, format="csr", random_state=0)
+    y = np.random.default_rng(0).integers(classes, size=300)
+    fit, dtypes = ranks(2, wide_logistic, X, y, C)[0]
+    alone = torch_ca.LogisticRegression(C=C, solver="cg", tol=1e-12).fit(X, y)
+    assert dtypes[0] == first  # the curvature falls as the margins grow, so later products may be shorter
+    assert fit.result_.converged and fit.result_.rounds <= alone.result_.rounds
+    np.testing.assert_allclose(fit.coef_, alone.coef_, atol=1e-6 * np.abs(alone.coef_).max())
+
+
 @pytest.mark.parametrize("model", [torch_ca.Lasso(0.01, tol=1e-10), torch_ca.Ridge(tol=1e-10)])
 def test_tall_data_takes_one_gram_all_reduce(ranks, model):
     result = ranks(2, fit_on, model, *problem(2000, 100))[0].result_

@@ -51,13 +51,18 @@ class Smooth:
         return self.data.times(coefficients.T) + intercept
 
     def pulled_back(self, forces: Tensor) -> tuple[Tensor, Tensor]:
-        """From derivatives by the scores to those by coefficients and intercepts. The data must be split by rows."""
-        features, sums = self.summed(self.data.local.correlate(forces), forces.sum(0) * self.fit_intercept)
-        return features.T, sums
+        """From derivatives by the scores to this rank's share of those by coefficients and intercepts.
+
+        The data must be split by rows.
+        """
+        return self.data.local.correlate(forces).T, forces.sum(0) * self.fit_intercept
 
     def gradient(self) -> tuple[Tensor, Tensor]:
         """Of the loss, at the last certificate, whose dual point is the slopes themselves if there is no intercept."""
-        return self.pulled_back(self.slopes) if self.fit_intercept else (self._correlations, 0 * self.intercept)
+        if not self.fit_intercept:
+            return self._correlations, 0 * self.intercept
+        features, sums = self.summed(*self.pulled_back(self.slopes))
+        return features, sums
 
     def start_at(self, answer: Answer) -> None:
         self.coefficients = answer.coefficients.to(self.shift.device, copy=True).view_as(self.coefficients)

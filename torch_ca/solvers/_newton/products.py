@@ -4,6 +4,7 @@ Features are centred as they are used. A vector has a row for each output, with 
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._objectives.terms import L2
@@ -11,6 +12,8 @@ from .._linear.iteration import Iteration
 from .rounds import NewtonRun
 
 _MOST_PRODUCTS = 500
+_LONG_MESSAGE = 8192  # words, from which their number matters beside the latency
+_MOST_CONDITION = 1e6
 
 
 class ProductsRun(NewtonRun):
@@ -21,7 +24,8 @@ class ProductsRun(NewtonRun):
         problem = self.problem
         if not problem.fit_intercept:
             return *problem.gradient(), torch.zeros_like(problem.shift)
-        features, sums = problem.pulled_back(torch.cat([problem.slopes, problem.curvatures.mean(1, keepdim=True)], 1))
+        forces = torch.cat([problem.slopes, problem.curvatures.mean(1, keepdim=True)], 1)
+        features, sums = problem.summed(*problem.pulled_back(forces))
         return features[:-1], sums[:-1], features[-1] / (sums[-1] + 1e-300)
 
     def _diagonal(self) -> Tensor:
@@ -31,19 +35,34 @@ class ProductsRun(NewtonRun):
         diagonal = 0.05 * diagonal + 0.95 * diagonal.median()  # part-way scaling, as Hsia, Chiang and Lin (2018) advise
         return torch.cat([diagonal, diagonal.new_tensor([total])])
 
+    def _message_dtype(self) -> torch.dtype:
+        """Rounding a product errs in the step by about ε·√condition, and trace over penalty bounds the condition.
+
+        So float32 often serves, at half the bytes. Gradients and certificates stay in float64.
+        """
+        problem = self.problem
+        trace = float(problem.scatter.sum()) * problem.total_curvature / problem.total_cost
+        is_long = problem.comm.size > 1 and problem.coefficients.numel() >= _LONG_MESSAGE
+        return torch.float32 if is_long and trace <= _MOST_CONDITION * problem.terms.fields[L2] else torch.float64
+
     def round(self) -> None:
-        problem, l2, diagonal = self.problem, self.problem.terms.fields[L2], self._diagonal()
+        problem, diagonal, dtype = self.problem, self._diagonal(), self._message_dtype()
         gradient, intercept_gradient, mean = self._gradient_and_means()
         hessian = problem.loss.hessian(problem.scores, problem.curvatures)
 
-        def joined(features: Tensor, sums: Tensor, coefficients: Tensor) -> Tensor:
-            return torch.cat([features - sums[:, None] * mean + l2 * coefficients, sums[:, None]], 1)
+        def centred(features: Tensor, sums: Tensor) -> Tensor:
+            return torch.cat([features - sums[:, None] * mean, sums[:, None]], 1)
+
+        def penalised(coefficients: Tensor) -> Tensor:
+            return F.pad(problem.terms.fields[L2] * coefficients, (0, 1))
 
         def product(vector: Tensor) -> Tensor:
             forces = hessian(problem.scores_of(vector[:, :-1], vector[:, -1] - vector[:, :-1] @ mean))
-            return joined(*problem.pulled_back(forces), vector[:, :-1])
+            (total,) = problem.summed(centred(*problem.pulled_back(forces)).to(dtype))
+            return total + penalised(vector[:, :-1])
 
-        iteration = Iteration(-joined(gradient, intercept_gradient, problem.coefficients), lambda r: r / diagonal)
+        residual = -centred(gradient, intercept_gradient) - penalised(problem.coefficients)
+        iteration = Iteration(residual, lambda r: r / diagonal)
         step = torch.zeros_like(iteration.turn())
         goal = self.forcing() * iteration.size
         for _ in range(_MOST_PRODUCTS):
