@@ -12,16 +12,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 from common import find, header, parser_for, row, torchrun
 
 import torch_ca
 from torch_ca._io.archive import read_archive
-
-
-def children(pid: int) -> list[int]:
-    return sorted(
-        int(c) for task in Path(f"/proc/{pid}/task").iterdir() for c in (task / "children").read_text().split()
-    )
 
 
 def main() -> None:
@@ -40,7 +35,7 @@ def main() -> None:
         )
         try:
             for kill in range(flags.kills):
-                while len(workers := [pid for pid in children(job.pid) if pid not in seen]) < 2:
+                while len(workers := sorted({rank.pid for rank in psutil.Process(job.pid).children()} - seen)) < 2:
                     time.sleep(0.02)
                 seen.update(workers)
                 born = time.time()
@@ -63,7 +58,7 @@ def main() -> None:
         mid_write,
         code,
         float(np.abs(whole - killed).max()),
-        sum(Path(f"/proc/{pid}").exists() for pid in seen),
+        sum(map(psutil.pid_exists, seen)),
     )
 
 

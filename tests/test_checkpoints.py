@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import psutil
 import pytest
 import torch
 import torch.distributed as dist
@@ -176,12 +177,6 @@ def test_the_sample_of_a_training_checkpoint_still_resumes(tmp_path):
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict())
 
 
-def children(pid):
-    return [
-        int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
-    ]
-
-
 def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
     dump_svmlight_file(X, Y, str(tmp_path / "data"))
     flags = (
@@ -196,12 +191,12 @@ def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
             (tmp_path / "c").exists() and read_archive(tmp_path / "c", "checkpoint", 1)["unfinished"]
         ):
             time.sleep(0.02)
-        workers = children(job.pid)
+        workers = sorted(rank.pid for rank in psutil.Process(job.pid).children())
         os.kill(workers[-1], signal.SIGKILL)
         assert job.wait(200) == 0
     finally:
         job.terminate()
-    assert not any(Path(f"/proc/{pid}").exists() for pid in workers)
+    assert not any(map(psutil.pid_exists, workers))
     expected = torch_ca.Lasso(0.05, solver=SStep(16), tol=1e-9, random_state=0).fit(X, Y)
     np.testing.assert_allclose(torch_ca.load(tmp_path / "m").coef_, expected.coef_, 0, 1e-10)
 
