@@ -60,9 +60,8 @@ class Terms:
         """`factor` times a penalty."""
         other = replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
         if factor > 0:  # a path scales one penalty many times, and these stay as they are
-            other.__dict__.update(
-                sparse=self.sparse, strongly_convex=self.strongly_convex, _unpenalised=self._unpenalised
-            )
+            kept = "sparse", "strongly_convex", "smooth", "_unpenalised"
+            other.__dict__.update({name: getattr(self, name) for name in kept})
         return other
 
     @cached_property
