@@ -9,6 +9,7 @@ import math
 import os
 import pickle
 import subprocess
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -164,11 +165,15 @@ def classifier(X: Any, y: Any, loss: str, C: float) -> tuple[Any, dict[str, Fit]
 def sweep(contest: Contest, fit: Fit, optimum: Any, patience: float) -> tuple[list[tuple[float, float]], bool]:
     """The (seconds, suboptimality) of each tolerance tried, and whether the last is accurate enough."""
 
+    def measure(tol: float, repeats: int = 1) -> tuple[float, Any]:
+        time.sleep(0.25)  # BLAS threads spin after the last fit is scored, and would take cores from this one
+        return timed(partial(fit, tol), repeats)
+
     def attempt(tol: float) -> tuple[float, float]:
         with install_recorder("numba:compiler_lock") as compiling:
-            seconds, model = timed(partial(fit, tol))
+            seconds, model = measure(tol)
         if compiling.buffer:  # a fit that compiled something does not count
-            seconds, model = timed(partial(fit, tol))
+            seconds, model = measure(tol)
         return seconds, float(np.max(contest.objective(*model) - optimum) / contest.zero)
 
     curve: list[tuple[float, float]] = []
@@ -179,7 +184,7 @@ def sweep(contest: Contest, fit: Fit, optimum: Any, patience: float) -> tuple[li
             if (between := attempt(tol * 10**0.5))[1] <= contest.accuracy:
                 tol, curve[-1] = tol * 10**0.5, between
             if curve[-1][0] < min(patience, 1.5):
-                curve[-1] = min(curve[-1][0], timed(partial(fit, tol), 2)[0]), curve[-1][1]
+                curve[-1] = min(curve[-1][0], measure(tol, 2)[0]), curve[-1][1]
             return curve, True
         if curve[-1][0] > patience:
             break
