@@ -22,7 +22,8 @@ from torch_ca._io.archive import read_archive
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--kills", type=int, default=20)
-    flags, rng, seen = parser.parse_args(), random.Random(0), set()
+    flags, rng = parser.parse_args(), random.Random(0)
+    seen: set[int] = set()
     with tempfile.TemporaryDirectory() as folder:
         saved, partial, mid_write = Path(folder, "c"), Path(folder, ".c.partial"), 0
         fit = ["-m", "torch_ca", "fit", "lasso", "--data", find(flags.data, "w1a").resolve(), "--alpha-ratio", 0.01]
