@@ -219,6 +219,7 @@ def hold(title: str, contests: Iterator[Contest], flags: Any) -> None:
             colour = lines[solver].get_color() if solver in lines else f"C{len(lines)}"
             (lines[solver],) = panel.loglog(*np.maximum(curve, 1e-10).T, marker=".", color=colour)
         panel.set(title=name, xlabel="seconds", ylabel="relative suboptimality")
+        panel.tick_params(which="minor", labelbottom=False)  # on a short axis they overlap
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, fontsize=8)
     figure.savefig(flags.out / f"{title}.png", dpi=80)
 

@@ -72,6 +72,7 @@ def ablation(flags: Any) -> None:
         count, seconds = epochs(run, lock_free(run, 2) if label == "lock-free" else None)
         row(label, count, 1e3 * seconds / count)
         right.bar_label(right.bar(label, 1e3 * seconds / count), [f"{count} epochs"])
+    right.margins(y=0.12)
     right.set(ylabel="ms an epoch, 2 threads", title=name)
     figure.savefig(flags.out / "syscd.png", dpi=80)
 
