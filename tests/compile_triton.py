@@ -19,8 +19,8 @@ CASES = [
     (kernels.gaps, "*fp64", {}),
     (kernels.recur, "*fp64", {"ENTROPY": False, "MOMENTUM": True}),
     (kernels.recur, "*fp64", {"ENTROPY": True, "MOMENTUM": False}),
-    (kernels.sweep, "*fp32", {"SPARSE": True, "WEIGHTED": True, "LIFTED": True, "ENTROPY": False}),
-    (kernels.sweep, "*fp64", {"SPARSE": False, "WEIGHTED": False, "LIFTED": False, "ENTROPY": True}),
+    (kernels.sweep, "*fp32", {"SPARSE": True, "WEIGHTED": True, "LOW_RANK": True, "ENTROPY": False}),
+    (kernels.sweep, "*fp64", {"SPARSE": False, "WEIGHTED": False, "LOW_RANK": False, "ENTROPY": True}),
 ]
 
 if __name__ == "__main__":

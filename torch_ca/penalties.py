@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._checks import number, whole
+from ._checks import integer, number
 from ._objectives.terms import Terms
 
 __all__ = ["L1", "L2", "ElasticNet", "GroupL2"]
@@ -85,7 +85,7 @@ class GroupL2(_Penalty):
 
     def _labels(self, features: int) -> tuple[np.ndarray, int]:
         if isinstance(self.groups, Integral) or not hasattr(self.groups, "__len__"):
-            size = whole("groups", self.groups)
+            size = integer("groups", self.groups)
             return np.arange(features) // size, -(-features // size)
         groups = self.groups.tolist() if hasattr(self.groups, "tolist") else list(self.groups)
         if all(np.ndim(group) == 0 for group in groups):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from torch_ca._checks import whole
+from torch_ca._checks import integer
 from torch_ca._cli.errors import reported
 from torch_ca._comm import Communicator, launched
 from torch_ca._io.archive import read_archive, replacing, write_archive
@@ -124,7 +124,7 @@ class Training:
         self.model.eval()
         statistics = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
         if statistics and self.comm.size > 1:  # evaluate the model that is saved: rank 0's
-            for buffer, value in zip(statistics, self.comm.leading(*statistics), strict=True):
+            for buffer, value in zip(statistics, self.comm.broadcast(*statistics), strict=True):
                 buffer.copy_(value)
         wrong = torch.zeros((), dtype=torch.int64, device=self.device)
         for images, labels in self.test_loader:
@@ -179,7 +179,7 @@ def train(flags: Any, preset: Preset, load: Callable[[], Images], build: Callabl
     """Run `preset`, as changed by `flags`, on this process or under torchrun."""
     with reported(), launched(flags.device, flags.timeout) as device:
         if flags.epochs is not None:
-            preset = preset.compressed(whole("--epochs", flags.epochs))
+            preset = preset.compressed(integer("--epochs", flags.epochs))
         changes = {name: getattr(flags, name) for name in ("batch_size", "rate") if getattr(flags, name) is not None}
         with Communicator.of().together():
             images = load()

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from .. import plots
-from .._checks import whole
+from .._checks import integer
 from .._comm import Communicator, launched
 from .._io.archive import replacing
 from .._io.datasets import Dataset, my_rows, read_dataset
@@ -148,7 +148,7 @@ class Job:
 @contextmanager
 def started(flags: Any, example: Example | None = None) -> Iterator[Job]:
     if flags.threads is not None:
-        torch.set_num_threads(whole("--threads", flags.threads))
+        torch.set_num_threads(integer("--threads", flags.threads))
     with launched(flags.device, flags.timeout) as device:
         if Communicator.of().rank:
             warnings.simplefilter("ignore")  # rank 0 gives the same ones

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch_ca
 
-from .._checks import number, whole
+from .._checks import integer, number
 from .._fitting.setups import primal_design, signs
 from .._problems.primal import Primal
 from ..penalties import L1
@@ -58,7 +58,7 @@ def build(flags: Any, device: Any, progress: bool) -> Any:
         if settings and not settings.keys() <= known.keys():
             raise ValueError(f"{flag} does not apply to {flags.model}.")
         model.set_params(**settings or {})
-    if flags.cv is not None and whole("--cv", flags.cv, 2) and "cv" in known:
+    if flags.cv is not None and integer("--cv", flags.cv, 2) and "cv" in known:
         model.cv = flags.cv
     return model
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .._checks import number, whole
+from .._checks import integer, number
 from .._comm import Communicator, launched
 from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
@@ -26,11 +26,11 @@ def methods(model: str, primal: Workload) -> dict[str, Workload]:
 
 
 def _primal(flags: Any, comm: Communicator) -> Workload:
-    block_size = whole("--block-size", flags.block_size)
+    block_size = integer("--block-size", flags.block_size)
     if (flags.data is None) == (flags.shape is None):
         raise ValueError("Give either --data or --shape.")
     if flags.shape:
-        samples, features = (whole("--shape", side) for side in flags.shape)
+        samples, features = (integer("--shape", side) for side in flags.shape)
         density = number("--density", flags.density, positive=True, most=1)
         return Workload(features, samples, samples * features * density, density < 1, block_size)
     X = read_dataset(flags.data, comm, flags.target, True, **table_options(flags)).X
@@ -66,7 +66,7 @@ def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
 def run(flags: Any) -> None:
     with launched(flags.device, flags.timeout) as device:
         comm = Communicator.of()
-        ranks = comm.size if flags.ranks is None else whole("--ranks", flags.ranks)
+        ranks = comm.size if flags.ranks is None else integer("--ranks", flags.ranks)
         if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None:
             raise ValueError("One process cannot time a network. Run under torchrun, or give --latency or --machine.")
         primal, machine = _primal(flags, comm), _machine(flags, comm, device)

@@ -29,8 +29,8 @@ def _timed(action: Callable[[], Any], repeats: int, device: torch.device) -> lis
 
 def calibrate(comm: Communicator, device: torch.device) -> Machine:
     """It takes 20 to 60 collectives, the first time for each group. All ranks get the same figures."""
-    if comm.group in _calibrated:
-        return _calibrated[comm.group]
+    if comm.process_group in _calibrated:
+        return _calibrated[comm.process_group]
     square = torch.ones(256, 256, dtype=torch.float64, device=device)
     words = square.new_ones(2**17)
     scattered, gathered = torch.arange(len(words), device=device) * 7919 % len(words), torch.empty_like(words)
@@ -53,6 +53,6 @@ def calibrate(comm: Communicator, device: torch.device) -> Machine:
     hops = max(1.0, math.log2(comm.size))
     beta = max(large - small, 0.2 * large) / (len(words) * hops)
     machine = Machine(gamma, beta, small / hops, irregular / gamma, call, min(1.0, pair / small))
-    if comm.group is not None:
-        _calibrated[comm.group] = machine
+    if comm.process_group is not None:
+        _calibrated[comm.process_group] = machine
     return machine

@@ -20,15 +20,15 @@ class Communicator:
     """Without a group, every collective returns its input and nothing is counted."""
 
     def __init__(self, group: dist.ProcessGroup | None = None) -> None:
-        self.group = group
+        self.process_group = group
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
         self.collectives = 0
         self.bytes_sent = 0
         self.wait_seconds = 0.0
         # A request that rides on the next sum, so that ranks can agree to act without a collective of its own.
-        self.ballot: Callable[[], float] | None = None
-        self.votes = 0.0
+        self.piggyback: Callable[[], float] | None = None
+        self.piggyback_sum = 0.0
         config = "" if group is None else dist.get_backend_config(group)
         self._backends = dict(pair.split(":") for pair in config.split(",") if pair)
 
@@ -43,7 +43,7 @@ class Communicator:
 
     def fresh(self) -> Communicator:
         """The same group, with counters at zero."""
-        return Communicator(self.group)
+        return Communicator(self.process_group)
 
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
@@ -54,7 +54,7 @@ class Communicator:
     def _call(self, collective: Callable[..., Any], sent: Tensor, *args: Any, **options: Any) -> Any:
         self.collectives += 1
         self.bytes_sent += sent.nbytes
-        return self._waiting(collective, *args, group=self.group, **options)
+        return self._waiting(collective, *args, group=self.process_group, **options)
 
     def _waiting(self, call: Callable[..., Any], *args: Any, **options: Any) -> Any:
         start = time.perf_counter()
@@ -68,31 +68,31 @@ class Communicator:
 
     def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None) -> Sequence[Tensor]:
         """Sum tensors of one dtype over the ranks in one all-reduce. `meanwhile` runs while it is in flight."""
-        if self.group is None:
+        if self.process_group is None:
             return parts
         flat = [part if part.ndim == 1 else part.reshape(-1) for part in parts]
-        if self.ballot:
-            flat.append(parts[0].new_full((1,), self.ballot()))
+        if self.piggyback:
+            flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
         work = self._call(dist.all_reduce, message, message, async_op=meanwhile is not None)
         if meanwhile is not None:
             meanwhile()
             self._waiting(work.wait)
         pieces = message.to(parts[0].device).split_with_sizes([part.numel() for part in flat])
-        if self.ballot:
-            self.votes = float(pieces[-1])
+        if self.piggyback:
+            self.piggyback_sum = float(pieces[-1])
         return [p if part.ndim == 1 else p.view(part.shape) for p, part in zip(pieces, parts, strict=False)]
 
     def total(self, part: Tensor) -> Tensor:
         return self.sum(part)[0]
 
-    def leading(self, *parts: Tensor) -> Sequence[Tensor]:
+    def broadcast(self, *parts: Tensor) -> Sequence[Tensor]:
         """Rank 0's values, on every rank. Ranks that do the same work on unlike processors need not round alike."""
         return parts if self.size == 1 else self.sum(*(map(torch.zeros_like, parts) if self.rank else parts))
 
     def gather(self, part: Tensor, lengths: Sequence[int] | None = None) -> list[Tensor]:
         """Every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""
-        if self.group is None:
+        if self.process_group is None:
             return [part]
         if lengths is None:
             lengths = [int(n) for n in self.gather(torch.tensor([len(part)]), [1] * self.size)]
@@ -104,7 +104,7 @@ class Communicator:
 
     def exchange(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """Send `parts[r]`, a vector, to rank r; return what each rank sent here."""
-        if self.group is None:
+        if self.process_group is None:
             return list(parts)
         sent = [len(part) for part in parts]
         counts = self._wire(torch.tensor(sent))
@@ -118,7 +118,7 @@ class Communicator:
 
     def notes(self, note: Any) -> list[Any]:
         """Every rank's `note`, which must be JSON data."""
-        if self.group is None:
+        if self.process_group is None:
             return [note]
         text = json.dumps(note).encode()
         head = len(text).to_bytes(8, "little") + text[:_NOTE_BYTES].ljust(_NOTE_BYTES)
@@ -138,7 +138,7 @@ class Communicator:
         The block may append one note to the list; afterwards the list holds every rank's, for the same collective.
         """
         notes: list[Any] = []
-        if self.group is None:
+        if self.process_group is None:
             yield notes
             return
         failure, cause = None, None

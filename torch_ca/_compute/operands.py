@@ -103,14 +103,14 @@ class Momentum(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + lift_j·pull.
+    """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + basis_j·correction.
 
-    Moving it by δ adds δ·line_j to the image, and δ·mixing·lift_j to the pull.
+    Moving it by δ adds δ·line_j to the image, and δ·core·basis_j to the correction.
     """
 
     lines: Lines
     terms: Terms
     curvature: Tensor
     weights: Tensor | None
-    lift: Tensor | None  # (coordinates, 2)
-    mixing: Tensor  # (2, 2)
+    basis: Tensor | None  # (coordinates, 2)
+    core: Tensor  # (2, 2)

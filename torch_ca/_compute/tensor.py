@@ -145,7 +145,7 @@ def recur(
         for sweep in range(last - first):
             before, current, here = change, start + repeats @ change, slope + coupling @ change
             if steps.inverses is None:
-                after = chosen.minimiser(curvature * current - here, curvature)
+                after = chosen.prox(curvature * current - here, curvature)
             else:
                 here = here + chosen.fields[L2] * current - chosen.fields[LINEAR]
                 after = current - (steps.inverses[first:last] @ here.view(last - first, -1, 1)).flatten()
@@ -164,11 +164,11 @@ def recur(
 
 
 def sweep(
-    columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0
+    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> Tensor:
     """One coordinate step for each entry of `order`, in turn. Returns what `recur` does.
 
-    With `replicas`, curvature and the changes to image and pull are that many times larger: that many such sweeps,
+    With `replicas`, curvature and the changes to image and correction are that many times larger: that many such sweeps,
     on different coordinates, can then be added safely.
     """
     moved = values.new_zeros(())
@@ -181,17 +181,17 @@ def sweep(
             block = lines.values.double()
             gram = (block if weights is None else block * weights) @ block.T
         gradient = dots(lines, image if weights is None else image * weights)
-        if columns.lift is not None:
-            lift = columns.lift[which]
-            gram += lift @ columns.mixing @ lift.T
-            gradient += lift @ pull
+        if columns.basis is not None:
+            basis = columns.basis[which]
+            gram += basis @ columns.core @ basis.T
+            gradient += basis @ correction
         after, steps = values[which], Steps(positions, replicas * columns.curvature[chunk])
         moved += recur(replicas * gram, columns.terms[which], steps, after, gradient)
         change = replicas * (after - values[which])
         values[which] = after
         accumulate(lines, change, image)
-        if columns.lift is not None:
-            pull += columns.mixing @ (change @ lift)
+        if columns.basis is not None:
+            correction += columns.core @ (change @ basis)
     return moved
 
 
@@ -200,7 +200,7 @@ def descend(
     order: Tensor,
     values: Tensor,
     image: Tensor,
-    pull: Tensor,
+    correction: Tensor,
     passes: int,
     ratio: float,
     seed: int,
@@ -215,7 +215,7 @@ def descend(
     moved: list[float] = []
     while len(moved) < min(passes, 8) and not (moved and moved[-1] <= ratio * moved[0]):
         shuffled = order[torch.randperm(len(order), generator=generator, device=order.device)]
-        moved.append(float(one_pass(columns, shuffled, values, image, pull, replicas)))
+        moved.append(float(one_pass(columns, shuffled, values, image, correction, replicas)))
     return moved[-1] / moved[0] if moved[0] else 0.0
 
 

@@ -59,7 +59,7 @@ class KernelModel(Convex):
             means = centred.mean + centred.shift
             spread = float(centred.scatter.sum() / centred.weight + (means - means.mean()).square().sum())
             gamma = 1 / spread if spread else 1.0
-        data = centred.data if isinstance(solver, SStep) and fit.data.comm.group else centred.data.split("rows")
+        data = centred.data if isinstance(solver, SStep) and fit.data.comm.process_group else centred.data.split("rows")
         return data, solver, 1 / features if gamma in (None, "auto") else float(gamma), to_numpy(centred.shift)
 
     def _quadratic(self, data: Data, gamma: float, intercept: bool) -> Quadratic:
@@ -97,7 +97,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         with self._fitting(X, y, sample_weight, "targets") as fit:
             data, solver, gamma, shift = self._prepare(fit, self.memory_budget)
-            targets, weights = fit.data.whole(fit.targets), fit.data.whole(fit.weights)
+            targets, weights = fit.data.gather_rows(fit.targets), fit.data.gather_rows(fit.weights)
             columns, quadratic, answers = targets.view(len(targets), -1).T, self._quadratic(data, gamma, False), []
             for target, alpha in zip(columns, alphas_for(self.alpha, len(columns)), strict=True):
                 alpha = alpha or 1e-12 * float(quadratic.curvature.mean()) or 1.0

@@ -162,6 +162,6 @@ class Ridge(LeastSquares):
         if not dual:
             design = primal_design(fit, solver, self.fit_intercept)
             return solver, lambda y, k: Primal(design, fit.data.carry(y, design.data), terms[k % len(terms)], 2.0)
-        weights = fit.data.whole(fit.weights)
+        weights = fit.data.gather_rows(fit.weights)
         design = dual_design(fit.data, solver, self.fit_intercept, weights)
-        return solver, lambda y, k: Dual(design, Squared(fit.data.whole(y), weights / alphas[k]), 2 * alphas[k])
+        return solver, lambda y, k: Dual(design, Squared(fit.data.gather_rows(y), weights / alphas[k]), 2 * alphas[k])

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics import accuracy_score, get_scorer
 from torch import Tensor
 
-from .._checks import choice, number, whole
+from .._checks import choice, integer, number
 from .._fitting.arguments import Fit
 from .._matrix import Matrix
 from .._problems.problem import Answer
@@ -42,18 +42,18 @@ class LogisticRegressionCV(LogisticBase):
         choice("penalty", self.penalty, ("auto", "l1", "l2", "elasticnet"))
         ratios = dict.fromkeys(l1_share(self.penalty, ratio) for ratio in np.ravel(self.l1_ratios).tolist())
         if isinstance(self.Cs, Integral):
-            return np.logspace(-4, 4, whole("Cs", self.Cs)), list(ratios)
+            return np.logspace(-4, 4, integer("Cs", self.Cs)), list(ratios)
         return np.array([number("Cs", C, positive=True) for C in np.ravel(self.Cs).tolist()]), list(ratios)
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
-        whole("the number of Cs", len(self._grid()[0]))
+        integer("the number of Cs", len(self._grid()[0]))
         get_scorer(self.scoring)
 
     def _score(self, fit: Fit, answer: Answer, labels: np.ndarray, weights: np.ndarray) -> float:
         scores: Tensor = fit.data.times(answer.coefficients.view(-1, fit.data.shape[1]).T) + answer.intercept
         model, held = _Scored(), weights > 0
-        model.classes_, held_scores = fit.classes, to_numpy(fit.data.whole(scores))[held]
+        model.classes_, held_scores = fit.classes, to_numpy(fit.data.gather_rows(scores))[held]
         if not held.any():
             return np.nan
         if self.scoring is None:
@@ -65,10 +65,10 @@ class LogisticRegressionCV(LogisticBase):
         with self._fitting(X, y, sample_weight, "labels") as fit:
             weights = fit.weights * class_factors(fit, self.class_weight)[fit.targets]
             (Cs, ratios), splits = self._grid(), folds(fit, self.cv, True)
-            labels = fit.classes[to_numpy(fit.data.whole(fit.targets))]
+            labels = fit.classes[to_numpy(fit.data.gather_rows(fit.targets))]
             scores = np.empty((len(splits), len(ratios), len(Cs)))
             for fold, (train, test) in enumerate(splits):
-                held = to_numpy(fit.data.whole(fit.weights * test))
+                held = to_numpy(fit.data.gather_rows(fit.weights * test))
                 for row, ratio in enumerate(ratios):
                     answer = None
                     for column in Cs.argsort():

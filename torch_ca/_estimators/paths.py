@@ -11,7 +11,7 @@ from sklearn.base import RegressorMixin
 from torch import Tensor
 
 from .. import penalties
-from .._checks import number, whole
+from .._checks import integer, number
 from .._fitting.arguments import Fit
 from .._fitting.setups import primal_design
 from .._matrix import Matrix
@@ -20,7 +20,7 @@ from .._problems.problem import Answer
 from ..solvers import WorkingSet
 from ..solvers._run import budget_bytes
 from ..solvers._working_set.rounds import is_tall
-from ..solvers._working_set.stretch import stretch
+from ..solvers._working_set.segment import solve_segment
 from .base import Linear, estimator, to_numpy
 from .weighting import folds
 
@@ -46,8 +46,8 @@ class _Path(RegressorMixin, Linear):
 
     def _given(self) -> np.ndarray | int:
         if self.alphas is None or isinstance(self.alphas, Integral):
-            return whole("alphas", self.n_alphas or (100 if self.alphas is None else self.alphas))
-        whole("the number of alphas", np.size(self.alphas))
+            return integer("alphas", self.n_alphas or (100 if self.alphas is None else self.alphas))
+        integer("the number of alphas", np.size(self.alphas))
         return np.sort([number("alphas", alpha) for alpha in np.ravel(np.asarray(self.alphas)).tolist()])[::-1]
 
     def _check(self, matrix: Matrix) -> None:
@@ -96,7 +96,7 @@ class _Path(RegressorMixin, Linear):
             answers = []
             if isinstance(solver, WorkingSet) and session.unwatched and len(alphas) > 1:
                 budget = budget_bytes(solver.memory_budget, fit.data.nbytes)
-                for answer, certificate in stretch(problem, unit, factors[k:], session.tol, budget, session.seed):
+                for answer, certificate in solve_segment(problem, unit, factors[k:], session.tol, budget, session.seed):
                     session.record("working set, primal", problem, certificate)
                     answers.append(answer)
             answers = answers or [session.solve(begin)]

@@ -59,8 +59,8 @@ class SVC(ClassifierMixin, KernelModel):
             factors, count = class_factors(fit, self.class_weight), len(fit.classes)
             budget = self.memory_budget if self.cache_size is None else int(self.cache_size * 2**20)
             data, solver, gamma, shift = self._prepare(fit, budget)
-            labels = fit.data.whole(fit.targets)
-            costs = self.C * fit.data.whole(fit.weights) * factors[labels]
+            labels = fit.data.gather_rows(fit.targets)
+            costs = self.C * fit.data.gather_rows(fit.weights) * factors[labels]
             # LIBSVM's layout: a sample has a coefficient for each other class, and a pair's first class is positive.
             duals, intercepts = costs.new_zeros(count - 1, len(costs)), []
             weights = costs.new_zeros(count * (count - 1) // 2 * (self.kernel == "linear"), data.shape[1])
@@ -128,5 +128,5 @@ class SVC(ClassifierMixin, KernelModel):
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self._pair_scores(X)
-        votes, confidence = self._tally(-scores if len(self.classes_) == 2 else scores)
-        return self.classes_[(votes + self.break_ties * confidence).argmax(1)]
+        piggyback_sum, confidence = self._tally(-scores if len(self.classes_) == 2 else scores)
+        return self.classes_[(piggyback_sum + self.break_ties * confidence).argmax(1)]

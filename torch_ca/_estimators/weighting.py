@@ -37,7 +37,7 @@ def folds(fit: Fit, cv: Any, classifier: bool) -> list[tuple[Tensor, Tensor]]:
     """For each fold, how often each of this rank's rows is in training, and in testing. Rank 0 draws the folds."""
     from sklearn.model_selection import check_cv
 
-    data, y = fit.data, to_numpy(fit.data.whole(fit.targets))
+    data, y = fit.data, to_numpy(fit.data.gather_rows(fit.targets))
     marks = torch.zeros(0, 2, len(y), dtype=torch.uint8)
     with data.comm.together():
         if data.comm.rank == 0:
@@ -47,4 +47,4 @@ def folds(fit: Fit, cv: Any, classifier: bool) -> list[tuple[Tensor, Tensor]]:
                 raise ValueError("cv gave no folds.")
             marks = torch.from_numpy(np.array(counts, np.uint8))
     marks = data.comm.gather(marks)[0].to(data.local.device)
-    return [(data.mine(train).double(), data.mine(test).double()) for train, test in marks]
+    return [(data.local_rows(train).double(), data.local_rows(test).double()) for train, test in marks]

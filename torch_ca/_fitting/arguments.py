@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import number, whole
+from .._checks import integer, number
 from .._io.checkpoint import Checkpoint, Checkpointer, fingerprint
 from .._matrix import Data, Matrix
 from .._matrix.intake import as_vector
@@ -50,7 +50,7 @@ def draw_seed(random_state: Any) -> int:
         return int(random_state.randint(2**31))
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
-    return secrets.randbits(31) if random_state is None else whole("random_state", random_state, 0)
+    return secrets.randbits(31) if random_state is None else integer("random_state", random_state, 0)
 
 
 def flat(y: Any) -> Any:
@@ -125,7 +125,7 @@ def fitting(
         require_memory(64 * sum(matrix.shape), f"A fit to data of shape {matrix.shape}", "Drop the unused features.")
         number("tol", settings["tol"])
         if settings["max_iter"] not in (None, -1):
-            whole("max_iter", settings["max_iter"])
+            integer("max_iter", settings["max_iter"])
         if not isinstance(settings["checkpoint"], str | os.PathLike | Checkpoint | None):
             raise ValueError(f"checkpoint must be a path or a Checkpoint, not {settings['checkpoint']!r}.")
         taken["solver"] = resolve(settings["solver"], settings["memory_budget"])

@@ -27,7 +27,7 @@ def primal_design(fit: Fit, solver: Solver, intercept: bool, weights: Tensor | N
 def dual_design(data: Data, solver: Solver, intercept: bool, weights: Tensor) -> Design:
     """`weights` covers all samples."""
     data = data.split("columns" if solver._split == "rows" else "rows")
-    return Design.dual(data, data.mine(weights), intercept)
+    return Design.dual(data, data.local_rows(weights), intercept)
 
 
 def signs(chosen: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def starter(
     def begin(seed: int) -> Run[Any]:
         solver, on_dual = fit.chooser.classifier(loss, terms, outputs)
         if on_dual:
-            whole = loss(fit.data.whole(targets), fit.data.whole(costs))
+            whole = loss(fit.data.gather_rows(targets), fit.data.gather_rows(costs))
             dual = Dual(dual_design(fit.data, solver, intercept, whole.costs), whole, scale)
             if start is not None:
                 dual.start_at(start)

@@ -45,7 +45,7 @@ def fingerprint(data: Data, vectors: Sequence[Tensor]) -> dict[str, Any]:
     """Weighted sums that do not depend on how the data is split, each with the size of its rounding errors."""
     rows, columns = (_probe(count, data.local.device) for count in data.shape)
     parts = [data.times(columns)] + [v if v.ndim == 1 else v @ _probe(v.shape[1], v.device) for v in vectors]
-    sums = torch.stack([torch.stack([part @ data.mine(rows), part.abs().sum()]) for part in parts])
+    sums = torch.stack([torch.stack([part @ data.local_rows(rows), part.abs().sum()]) for part in parts])
     return {"shape": list(data.shape), "sums": data.comm.total(data.share(sums)).tolist()}
 
 
@@ -100,13 +100,13 @@ class Checkpointer:
                 )
         require_same_data(f"The checkpoint {self._path}", saved["data"], self._content["data"])
 
-    def _ballot(self) -> float:
+    def _request(self) -> float:
         if self._signal:
             return _STOP
         return float(self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every)
 
-    def _votes(self) -> float:
-        return self._ballot() if self._comm.group is None else self._comm.votes
+    def _requests(self) -> float:
+        return self._request() if self._comm.process_group is None else self._comm.piggyback_sum
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -122,29 +122,29 @@ class Checkpointer:
                 raise KeyboardInterrupt
             self._signal, first = kind, time.monotonic()
 
-        self._comm.ballot = self._ballot
+        self._comm.piggyback = self._request
         for kind in handlers:
             signal.signal(kind, remember)
         try:
             yield
             self.save()
         finally:
-            self._comm.ballot = None
+            self._comm.piggyback = None
             for kind, handler in handlers.items():
                 signal.signal(kind, handler)
 
     def due(self) -> bool:
-        return self._votes() > 0
+        return self._requests() > 0
 
     def note(self, state: dict[str, Any]) -> None:
         self._content["unfinished"] = state | {"solve": len(self._content["finished"])}
 
     def save(self) -> None:
-        stopping = self._votes() >= _STOP
+        stopping = self._requests() >= _STOP
         with self._comm.together():
             if self._comm.rank == 0:
                 write_archive(self._path, _KIND, _VERSION, self._content)
-        self._saved_at, self._comm.votes = time.monotonic(), 0.0
+        self._saved_at, self._comm.piggyback_sum = time.monotonic(), 0.0
         if stopping and self._signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
         if stopping:

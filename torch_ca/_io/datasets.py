@@ -81,7 +81,7 @@ def read_dataset(
 ) -> Dataset:
     """`width`, `names` and `zero_based` are those of a model that is to predict for this data."""
     if Path(source, HEADER).is_file():
-        X, y = open_mapped(source, "rows" if comm.group else None, group=comm.group)
+        X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
         return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
     with comm.together():
         files = part_files(source)

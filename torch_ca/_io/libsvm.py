@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import choice, whole
+from .._checks import choice, integer
 from .._comm import Communicator
 from .._compute import Lines
 from .._compute.operands import starts_of
 from .._matrix import Data, Matrix, Shard
 from .._memory import require_memory
 from .archive import PathLike
-from .text import line_at, part_files, text_size, whole_lines
+from .text import complete_lines, line_at, part_files, text_size
 
 
 def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1) -> Iterator[Any]:
@@ -25,7 +25,7 @@ def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1) -> Iterator[Any
     sizes = [text_size(file) for file in files] if ranks > 1 else [2**62 // len(files)] * len(files)
     start, stop = (sum(sizes) * r // ranks for r in (rank, rank + 1))
     for file, size in zip(files, sizes, strict=True):
-        for offset, text in whole_lines(file, max(0, start), stop) if start < size and stop > 0 else ():
+        for offset, text in complete_lines(file, max(0, start), stop) if start < size and stop > 0 else ():
             try:
                 yield parse(text)
             except TextError as error:
@@ -44,7 +44,7 @@ def layout(
         raise ValueError(f"{source} has a feature 0, but its indices should start at 1.")
     base = 0 if zero_based is True or least == 0 else 1
     width = max(1, most + 1 - base)
-    if n_features is not None and whole("n_features", n_features) < width:
+    if n_features is not None and integer("n_features", n_features) < width:
         raise ValueError(f"{source} has {width} features, more than n_features={n_features}.")
     width = n_features or width
     require_memory(64 * width, f"{source}: a model with {width:,} features", "Number the features consecutively.")

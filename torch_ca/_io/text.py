@@ -109,7 +109,7 @@ def line_at(path: Path, offset: int) -> int:
     return line
 
 
-def whole_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
+def complete_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
     """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
     offset, skipping = max(0, start - 1), start > 0  # the line that holds the byte before `start` is another rank's
     pending: list[bytes] = []

@@ -108,16 +108,16 @@ class Data:
             self._other.append(Data(local, self.comm, by, sizes, self.entries, self.mapped))
         return self._other[0]
 
-    def whole(self, values: Tensor) -> Tensor:
+    def gather_rows(self, values: Tensor) -> Tensor:
         """From values for this rank's rows to values for all rows."""
         return torch.cat(self.comm.gather(values, self.sizes)) if self.by == "rows" and self.comm.size > 1 else values
 
-    def mine(self, values: Tensor) -> Tensor:
+    def local_rows(self, values: Tensor) -> Tensor:
         return values[self.span] if self.by == "rows" else values
 
     def carry(self, values: Tensor, other: Data) -> Tensor:
         """From values for this rank's rows to values for its rows in `other`, another split of the same matrix."""
-        return values if other.by == self.by else other.mine(self.whole(values))
+        return values if other.by == self.by else other.local_rows(self.gather_rows(values))
 
     def part(self, values: Tensor) -> Tensor:
         """This rank's share of a sum over ranks, from results for its own columns (the last dimension)."""
@@ -143,7 +143,7 @@ class Data:
         """The rows marked in `chosen`, a mask over all rows, split as these are."""
         if chosen.all():
             return self
-        local = self.local.T.take(self.mine(chosen).nonzero()[:, 0]).T
+        local = self.local.T.take(self.local_rows(chosen).nonzero()[:, 0]).T
         sizes = [int(part.sum()) for part in chosen.split(self.sizes)] if self.by == "rows" else self.sizes
         entries = int(self.comm.total(torch.tensor(local.entries, device=local.device)))
         return Data(local, self.comm, self.by, sizes, entries, False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._checks import choice, number, whole
+from .._checks import choice, integer, number
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Kernel:
         choice("kernel", self.name, ("linear", "poly", "polynomial", "rbf"))
         number("gamma", self.gamma)
         if self.name.startswith("poly"):  # anything else need not be positive semidefinite, and has no certificate
-            whole("degree", self.degree, 0)
+            integer("degree", self.degree, 0)
             number("coef0", self.coef0)
 
     def __call__(self, products: Tensor, left_squares: Tensor, right_squares: Tensor) -> Tensor:

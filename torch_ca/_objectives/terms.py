@@ -60,7 +60,7 @@ class Terms:
         """`factor` times a penalty."""
         other = replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
         if factor > 0:  # a path scales one penalty many times, and these stay as they are
-            kept = "sparse", "strongly_convex", "smooth", "_unpenalised"
+            kept = "sparse", "strongly_convex", "is_quadratic", "_unpenalised"
             other.__dict__.update({name: getattr(self, name) for name in kept})
         return other
 
@@ -75,11 +75,11 @@ class Terms:
 
     @cached_property
     def strongly_convex(self) -> bool:
-        """Whether every coordinate with a kink is also curved, so that any force has a finite conjugate."""
+        """Whether every coordinate with a kink is also curved, so that any rhs has a finite conjugate."""
         return bool(((self.fields[L2] > 0) | (self.fields[L1] + self.fields[RADIUS] == 0)).all())
 
     @cached_property
-    def smooth(self) -> bool:
+    def is_quadratic(self) -> bool:
         """Whether g is a plain quadratic, so that a linear solve minimises it."""
         unbounded = self.table[:, LOWER : UPPER + 1].isinf().all(1)
         return not self.sparse and bool((unbounded | ~self.movable).all())
@@ -130,25 +130,25 @@ class Terms:
             result = result + radius * self.group_sums(a * a).sqrt() / sizes[index]
         return result
 
-    def minimiser(self, force: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
-        """The a that minimises curvature·a²/2 − force·a + g(a), for each coordinate or group.
+    def prox(self, rhs: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
+        """The a that minimises curvature·a²/2 − rhs·a + g(a), for each coordinate or group.
 
         Where that is linear and falls without bound, the answer is `reach` in that direction.
         """
         l1, l2, linear, lower, upper, radius = self.fields
         if self.entropy:
-            return self._entropy_minimiser(force, curvature)
-        pull, total = soft(force + linear, l1), curvature.clamp(min=0) + l2
+            return self._entropy_prox(rhs, curvature)
+        shrunk, total = soft(rhs + linear, l1), curvature.clamp(min=0) + l2
         if self.groups is not None:
-            pull = self.clip(pull)  # the bounds of a group penalty are 0 or infinite
-            pull = pull * (1 - radius / self.group_sums(pull * pull).sqrt()).nan_to_num(0.0).clamp(min=0)
-        best = self.clip(torch.where(pull == 0, 0.0, pull / total))
+            shrunk = self.clip(shrunk)  # the bounds of a group penalty are 0 or infinite
+            shrunk = shrunk * (1 - radius / self.group_sums(shrunk * shrunk).sqrt()).nan_to_num(0.0).clamp(min=0)
+        best = self.clip(torch.where(shrunk == 0, 0.0, shrunk / total))
         return torch.where(best.isinf(), best.sign() * reach, best)
 
-    def _entropy_minimiser(self, force: Tensor, curvature: Tensor) -> Tensor:
+    def _entropy_prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
         """Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
         signed = self.fields[LOWER] + self.fields[UPPER]
-        target, slope = force * signed.sign(), curvature * signed.abs()
+        target, slope = rhs * signed.sign(), curvature * signed.abs()
         mirrored = target > slope / 2
         target = torch.where(mirrored, slope - target, target)
         logit = target.clamp(max=0)
@@ -157,18 +157,18 @@ class Terms:
             logit = (logit - (logit + slope * share - target) / (1 + slope * share * (1 - share))).clamp(max=0)
         return signed * torch.where(mirrored, -logit, logit).sigmoid()
 
-    def conjugates(self, force: Tensor, reach: Value = 0.0) -> Tensor:
-        """g_i*(force_i). Where it is infinite, a_i is confined to ±`reach`; 0 suits a force known to be feasible."""
+    def conjugates(self, rhs: Tensor, reach: Value = 0.0) -> Tensor:
+        """g_i*(rhs_i). Where it is infinite, a_i is confined to ±`reach`; 0 suits a rhs known to be feasible."""
         if self.entropy:
             signed = self.fields[LOWER] + self.fields[UPPER]
-            return signed.abs() * F.softplus(force * signed.sign(), threshold=40)
-        best = self.minimiser(force, force.new_zeros(()), reach)
-        return force * best - self.values(best)
+            return signed.abs() * F.softplus(rhs * signed.sign(), threshold=40)
+        best = self.prox(rhs, rhs.new_zeros(()), reach)
+        return rhs * best - self.values(best)
 
-    def feasible_scale(self, force: Tensor) -> Tensor:
-        """The largest factor, up to 1, that brings `force` within the kinks. Coordinates with no kink are ignored."""
+    def feasible_scale(self, rhs: Tensor) -> Tensor:
+        """The largest factor, up to 1, that brings `rhs` within the kinks. Coordinates with no kink are ignored."""
         l1, _, _, lower, upper, radius = self.fields
-        size = torch.where(force > 0, force * (upper > 0), -force * (lower < 0))
+        size = torch.where(rhs > 0, rhs * (upper > 0), -rhs * (lower < 0))
         if self.groups is None:
             return torch.where((size > l1) & (l1 > 0), l1 / size, 1.0).min()
         # Each group's excess is convex in the factor, so Newton's method from 1 falls onto the root.
@@ -183,9 +183,9 @@ class Terms:
     def slopes(self, a: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The objective's rate of change as each coordinate moves up, and down; infinite at a bound."""
         l1, l2, linear, lower, upper, _ = self.fields
-        smooth = gradient + l2 * a - linear
-        up = torch.where(a < upper, smooth + torch.where(a >= 0, l1, -l1), math.inf)
-        return up, torch.where(a > lower, torch.where(a <= 0, l1, -l1) - smooth, math.inf)
+        slope = gradient + l2 * a - linear
+        up = torch.where(a < upper, slope + torch.where(a >= 0, l1, -l1), math.inf)
+        return up, torch.where(a > lower, torch.where(a <= 0, l1, -l1) - slope, math.inf)
 
     def gaps(self, a: Tensor, gradient: Tensor, objective: float) -> Tensor:
         """Each coordinate's duality gap; for one that rests at a kink or a bound, minus its distance from moving.
@@ -200,7 +200,7 @@ class Terms:
         if self.groups is None:
             slack = torch.minimum(*self.slopes(a, gradient))
         else:
-            pull = self.clip(soft(-gradient, l1))
-            slack = (radius - self.group_sums(pull * pull).sqrt()) * (self.group_sums(a.abs()) == 0)
+            shrunk = self.clip(soft(-gradient, l1))
+            slack = (radius - self.group_sums(shrunk * shrunk).sqrt()) * (self.group_sums(a.abs()) == 0)
             gaps = self.group_sums(gaps)
         return torch.where(slack > 0, -slack, gaps.clamp(min=0))

@@ -37,8 +37,8 @@ class Design(Quadratic):
         centred = data.centred(weights, may_shift)
         design = cls(centred.data, weights)
         design.mean, design.shift, design._curvature = centred.mean, centred.shift, centred.scatter
-        design.lift = torch.stack([centred.mean, torch.zeros_like(centred.mean)], 1)
-        design.mixing[0, 0] = -centred.weight
+        design.basis = torch.stack([centred.mean, torch.zeros_like(centred.mean)], 1)
+        design.core[0, 0] = -centred.weight
         return design
 
     @classmethod
@@ -49,24 +49,24 @@ class Design(Quadratic):
         centred = data.centred(weights)
         design, mean = cls(centred.data.T), centred.mean
         design.mean, design.shift = mean, centred.shift
-        products = design.data.correlate(design.data.mine(mean))
-        design.lift = torch.stack([torch.ones_like(products), products], 1)
-        design.mixing = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
+        products = design.data.correlate(design.data.local_rows(mean))
+        design.basis = torch.stack([torch.ones_like(products), products], 1)
+        design.core = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
         return design
 
     @property
     def curvature(self) -> Tensor:
         if self._curvature is None:
             squares = self.comm.total(self.data.part(self._squares))
-            if self.lift is not None:
-                squares = (squares + ((self.lift @ self.mixing) * self.lift).sum(1)).clamp(min=0)
+            if self.basis is not None:
+                squares = (squares + ((self.basis @ self.core) * self.basis).sum(1)).clamp(min=0)
             self._curvature = squares
         return self._curvature
 
-    def stiffened(self, stiffness: float) -> Quadratic:
-        other = super().stiffened(stiffness)
+    def augmented(self, augmentation: float) -> Quadratic:
+        other = super().augmented(augmentation)
         assert isinstance(other, Design)
-        other._curvature = self.curvature + stiffness
+        other._curvature = self.curvature + augmentation
         return other
 
     def block(self, which: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class Design(Quadratic):
         columns[:, mine] = self.matrix.take(which[mine] - span.start).dense().double()
         columns = self.comm.total(columns)
         weighted = columns if self.weights is None else columns * self.weights[:, None]
-        return self._lifted(columns.T @ weighted, which, which)
+        return self._corrected_block(columns.T @ weighted, which, which)
 
     def weighted(self, image: Tensor) -> Tensor:
         return image if self.weights is None else image * self.weights
@@ -88,7 +88,7 @@ class Design(Quadratic):
         return self.matrix.moments(self.weights)[1]
 
     def _triangle(self, gram: Tensor) -> shares.Share:
-        return shares.as_it_is(gram) if self.comm.group is None else shares.triangle(gram)
+        return shares.as_it_is(gram) if self.comm.process_group is None else shares.triangle(gram)
 
     def _share(self, which: Tensor) -> shares.Share:
         """The Gram block of `which` as a triangle or as the columns' entries, whichever is the shorter message."""
@@ -115,11 +115,11 @@ class Design(Quadratic):
         gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
         total, *gradients = self.comm.sum(share.words, *gradients, meanwhile=meanwhile)
         gram = share.gram(total)
-        if self.lift is not None:
-            lift = self.lift.index_select(0, which)
-            gram.addmm_(lift.mm(self.mixing), lift.t())
+        if self.basis is not None:
+            basis = self.basis.index_select(0, which)
+            gram.addmm_(basis.mm(self.core), basis.t())
             for gradient, point in zip(gradients, points, strict=True):
-                gradient.addmv_(lift, point.pull)
+                gradient.addmv_(basis, point.correction)
         return gram, gradients
 
     def _summed(self, gram: Tensor, others: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
@@ -132,10 +132,12 @@ class Design(Quadratic):
         """The Hessian's blocks [new, old] and [new, new], in one all-reduce."""
         side = self.matrix.cross(new, old, self.weights) if len(old) else self.zeros(len(new), 0)
         corner, (side,) = self._summed(self.matrix.gram(new, self.weights), [side])
-        return self._lifted(side, new, old), self._lifted(corner, new, new)
+        return self._corrected_block(side, new, old), self._corrected_block(corner, new, new)
 
-    def whole_gram(self, rough: bool = False) -> Tensor:
-        return self._lifted(self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None))
+    def full_gram(self, rough: bool = False) -> Tensor:
+        return self._corrected_block(
+            self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None)
+        )
 
     def condensed(self, image: Tensor) -> Explicit:
         """The same function as a whole Gram matrix, for one all-reduce. `image` is that of zero coefficients."""
@@ -145,7 +147,7 @@ class Design(Quadratic):
             sums = list(self.comm.sum(*sums))
         else:
             gram, sums = self._summed(self.matrix.gram(None, self.weights), sums)
-            self.kept["gram"] = self._lifted(gram, slice(None), slice(None))
+            self.kept["gram"] = self._corrected_block(gram, slice(None), slice(None))
         explicit = Explicit(self.kept["gram"], *sums)
         explicit.kept = self.kept.setdefault("condensed", {})
         return explicit
@@ -155,9 +157,9 @@ class Design(Quadratic):
         energy = weighted @ point.image
         correlations = self.matrix.correlate(weighted) if energy else self.zeros(self.matrix.shape[1])
         gradient, energy = self.comm.sum(self.data.part(correlations), self.data.share(energy))
-        if self.lift is not None:
-            energy = (energy + point.pull @ (point.coefficients @ self.lift)).clamp(min=0)
-        return self.pulled(gradient, slice(None), point), energy
+        if self.basis is not None:
+            energy = (energy + point.correction @ (point.coefficients @ self.basis)).clamp(min=0)
+        return self.corrected(gradient, slice(None), point), energy
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self.data.by == "rows" or self.comm.size == 1:
@@ -167,30 +169,30 @@ class Design(Quadratic):
 
     def direction(self, coefficients: Tensor) -> Point:
         """The change in a point that a change of `coefficients` makes."""
-        return Point(coefficients, self.data.times(coefficients), self.pull_of(coefficients))
+        return Point(coefficients, self.data.times(coefficients), self.correction_of(coefficients))
 
-    def pull_of(self, coefficients: Tensor) -> Tensor:
-        return self.zeros(2) if self.lift is None else self.mixing @ (coefficients @ self.lift)
+    def correction_of(self, coefficients: Tensor) -> Tensor:
+        return self.zeros(2) if self.basis is None else self.core @ (coefficients @ self.basis)
 
-    def whole_image(self, image: Tensor) -> Tensor:
-        return self.data.whole(image)
+    def gather_image(self, image: Tensor) -> Tensor:
+        return self.data.gather_rows(image)
 
-    def my_image(self, whole: Tensor) -> Tensor:
-        return self.data.mine(whole)
+    def local_image(self, gathered: Tensor) -> Tensor:
+        return self.data.local_rows(gathered)
 
     def columns(self, lines: Lines, which: Tensor | slice, terms: Terms) -> Columns:
         """The problem on the coordinates `which`, given their whole columns as `lines`, on those lines' device."""
         device = lines.values.device
-        weights = None if self.weights is None else self._whole_weights.to(device)
-        lift = None if self.lift is None else self.lift[which].to(device)
+        weights = None if self.weights is None else self._gathered_weights.to(device)
+        basis = None if self.basis is None else self.basis[which].to(device)
         return Columns(
-            lines, terms[which].to(device), self.curvature[which].to(device), weights, lift, self.mixing.to(device)
+            lines, terms[which].to(device), self.curvature[which].to(device), weights, basis, self.core.to(device)
         )
 
     @cached_property
-    def _whole_weights(self) -> Tensor:
+    def _gathered_weights(self) -> Tensor:
         assert self.weights is not None
-        return self.data.whole(self.weights)
+        return self.data.gather_rows(self.weights)
 
     @cached_property
     def rank_counts(self) -> Tensor:

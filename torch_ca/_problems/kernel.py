@@ -81,22 +81,22 @@ class KernelQuadratic(Quadratic):
         if not self._diagonal.square().sum().isfinite():
             raise ValueError("The kernel overflows on X. Scale the features, or lower gamma or degree.")
         if intercept:
-            self.lift = torch.stack([torch.ones_like(self._squares), torch.zeros_like(self._squares)], 1)
-            self.mixing = self._squares.new_tensor([[0, -1], [-1, 0]])
+            self.basis = torch.stack([torch.ones_like(self._squares), torch.zeros_like(self._squares)], 1)
+            self.core = self._squares.new_tensor([[0, -1], [-1, 0]])
 
     @property
     def curvature(self) -> Tensor:
-        return self._diagonal + self.mixing[0, 0]
+        return self._diagonal + self.core[0, 0]
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
-        return self.pulled(image, slice(None), point), point.coefficients @ image
+        return self.corrected(image, slice(None), point), point.coefficients @ image
 
-    def whole_image(self, image: Tensor) -> Tensor:
-        return self.data.whole(image)
+    def gather_image(self, image: Tensor) -> Tensor:
+        return self.data.gather_rows(image)
 
-    def my_image(self, whole: Tensor) -> Tensor:
-        return self.data.mine(whole)
+    def local_image(self, gathered: Tensor) -> Tensor:
+        return self.data.local_rows(gathered)
 
 
 class SplitFeatures(KernelQuadratic):
@@ -114,8 +114,8 @@ class SplitFeatures(KernelQuadratic):
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
-        gram = self._lifted(self._rows(which)[:, which], which, which)
-        return gram, [self.pulled(point.image[which], which, point) for point in points]
+        gram = self._corrected_block(self._rows(which)[:, which], which, which)
+        return gram, [self.corrected(point.image[which], which, point) for point in points]
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self._last is not None and self._last[0] is which:
@@ -149,7 +149,7 @@ class SplitSamples(KernelQuadratic):
     def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """The samples `which`, in rising order, on every rank; and their entries of each image."""
         span, local = self.data.span, self.data.local
-        if self.comm.group is None:
+        if self.comm.process_group is None:
             return local.T.take(which).T, [image[which] for image in images]
         edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
         here = slice(*edges[self.comm.rank : self.comm.rank + 2])
@@ -173,8 +173,8 @@ class SplitSamples(KernelQuadratic):
     ) -> tuple[Tensor, list[Tensor]]:
         samples, images = self.samples(which, [point.image for point in points])
         self._last, norms = (which, samples), self._squares[which]
-        gram = self._lifted(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
-        return gram, [self.pulled(image, which, point) for image, point in zip(images, points, strict=True)]
+        gram = self._corrected_block(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
+        return gram, [self.corrected(image, which, point) for image, point in zip(images, points, strict=True)]
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
@@ -192,5 +192,5 @@ class SplitSamples(KernelQuadratic):
             return
         for down, across, tile in tiles(self.kernel, samples.T.take(wanted).T, self.data.local, self._chunks):
             image[across] += change[wanted[down]] @ tile
-            if cache is not None and len(kept := slots[down]):
-                cache.rows[:, across].index_copy_(0, kept, tile[: len(kept)])
+            if cache is not None and len(targets := slots[down]):
+                cache.rows[:, across].index_copy_(0, targets, tile[: len(targets)])

@@ -64,7 +64,7 @@ class Primal(Problem):
         if product is None:
             self.quadratic.move(self.point, coefficients)
         else:
-            self.point = Point(coefficients, self._origin_image + product, self.design.pull_of(coefficients))
+            self.point = Point(coefficients, self._origin_image + product, self.design.correction_of(coefficients))
 
     def repenalise(self, terms: Terms) -> None:
         """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
@@ -146,10 +146,10 @@ class Primal(Problem):
         images = design.matrix.take(block).times(values.T) + self._origin_image[:, None]
         weighted = images if design.weights is None else images * design.weights[:, None]
         gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
-        if design.lift is not None:
-            lifted = values @ design.lift[block]
-            gradients = torch.addmm(gradients, design.lift, design.mixing @ lifted.T)
-            energies = energies + (lifted @ design.mixing * lifted).sum(1)
+        if design.basis is not None:
+            projected = values @ design.basis[block]
+            gradients = torch.addmm(gradients, design.basis, design.core @ projected.T)
+            energies = energies + (projected @ design.core * projected).sum(1)
         return gradients.T, energies
 
     def certify_many(self, unit: Terms, factors: Tensor, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,9 +35,9 @@ class Certifiable(Protocol):
 
     def answer(self) -> Answer: ...
 
-    def state(self, whole: bool) -> dict[str, Any]: ...
+    def state(self, portable: bool) -> dict[str, Any]: ...
 
-    def load(self, state: dict[str, Any], whole: bool) -> None: ...
+    def load(self, state: dict[str, Any], portable: bool) -> None: ...
 
 
 class Problem:
@@ -45,7 +45,7 @@ class Problem:
     baseline: float  # the objective of the model with zero coefficients
     gradient: Tensor  # of the quadratic, and the objective, at the last certificate
     objective: float
-    stiffness = 0.0  # above 0 if the coordinates must sum to zero: the weight of the penalty on their sum
+    augmentation = 0.0  # above 0 if the coordinates must sum to zero: the weight of the penalty on their sum
 
     def __init__(self, quadratic: Quadratic, terms: Terms, scale: float) -> None:
         self.quadratic, self.terms, self.scale = quadratic, terms, scale
@@ -67,26 +67,28 @@ class Problem:
 
     def recentre(self, point: Point) -> Tensor | float:
         """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""
-        if not self.stiffness:
+        if not self.augmentation:
             return 0.0
-        change = -self.stiffness * point.pull[1]  # that is Σ a, even where a rank knows only its own coordinates
-        point.pull[0] += change
+        change = (
+            -self.augmentation * point.correction[1]
+        )  # that is Σ a, even where a rank knows only its own coordinates
+        point.correction[0] += change
         return change
 
-    def saved(self, point: Point, whole: bool) -> list[Tensor]:
+    def saved(self, point: Point, portable: bool) -> list[Tensor]:
         """Copies on the host. A `whole` image suits any number of ranks, and takes a collective."""
-        image = self.quadratic.whole_image(point.image) if whole else point.image
-        return [part.to("cpu", copy=True) for part in (point.coefficients, image, point.pull)]
+        image = self.quadratic.gather_image(point.image) if portable else point.image
+        return [part.to("cpu", copy=True) for part in (point.coefficients, image, point.correction)]
 
-    def restored(self, parts: list[Tensor], whole: bool) -> Point:
+    def restored(self, parts: list[Tensor], portable: bool) -> Point:
         point = Point(*(part.to(self.quadratic.device) for part in parts))
-        point.image = self.quadratic.my_image(point.image) if whole else point.image
+        point.image = self.quadratic.local_image(point.image) if portable else point.image
         if (len(point.coefficients), len(point.image)) != (self.size, self.quadratic.image_size):
             raise ValueError("The saved state is of data with another shape.")
         return point.copy()
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        return {"point": self.saved(self.point, whole)}
+    def state(self, portable: bool) -> dict[str, Any]:
+        return {"point": self.saved(self.point, portable)}
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        self.point = self.restored(state["point"], whole)
+    def load(self, state: dict[str, Any], portable: bool) -> None:
+        self.point = self.restored(state["point"], portable)

@@ -1,7 +1,7 @@
 """The smooth half of a problem: a quadratic in the coordinates `a`, with Hessian Q₀ + U·M·Uᵀ.
 
 The second term has rank two at most. It carries centring and the dual's intercept, so the data is never rewritten
-for them. U is the `lift`, M the `mixing`, and M·Uᵀa plus an offset is a point's `pull`.
+for them. U is the `basis`, M the `core`, and M·Uᵀa plus an offset is a point's `correction`.
 """
 
 from __future__ import annotations
@@ -22,10 +22,10 @@ from .._comm.cost import Workload
 class Point:
     coefficients: Tensor  # whole, on every rank
     image: Tensor  # the coefficients as the data sees them, such as the residual; it may be split over ranks
-    pull: Tensor
+    correction: Tensor
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.coefficients, self.image, self.pull
+        return self.coefficients, self.image, self.correction
 
     def copy(self) -> Point:
         return Point(*(part.clone() for part in self.parts()))
@@ -44,8 +44,8 @@ class Quadratic:
 
     def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
         self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
-        self.lift: Tensor | None = None
-        self.mixing = self.zeros(2, 2)
+        self.basis: Tensor | None = None
+        self.core = self.zeros(2, 2)
         self.kept: dict[str, Any] = {}  # what solvers have gathered, for later problems on the same data
 
     def zeros(self, *shape: int) -> Tensor:
@@ -68,11 +68,11 @@ class Quadratic:
     def block(self, which: Tensor) -> Tensor:
         return self.gather(which, [])[0]
 
-    def stiffened(self, stiffness: float) -> Quadratic:
-        """With stiffness·(Σ a)²/2 added. The lift's first column must be all ones."""
+    def augmented(self, augmentation: float) -> Quadratic:
+        """With augmentation·(Σ a)²/2 added. The basis's first column must be all ones."""
         other = copy(self)
-        other.mixing, other.kept = self.mixing.clone(), {}
-        other.mixing[0, 0] += stiffness
+        other.core, other.kept = self.core.clone(), {}
+        other.core[0, 0] += augmentation
         return other
 
     def prepare(self, which: Tensor) -> None:
@@ -82,11 +82,11 @@ class Quadratic:
         """The whole gradient, and twice the value."""
         raise NotImplementedError
 
-    def whole_image(self, image: Tensor) -> Tensor:
+    def gather_image(self, image: Tensor) -> Tensor:
         return image
 
-    def my_image(self, whole: Tensor) -> Tensor:
-        return whole
+    def local_image(self, gathered: Tensor) -> Tensor:
+        return gathered
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         raise NotImplementedError
@@ -96,8 +96,8 @@ class Quadratic:
         change = values - point.coefficients.take(which)
         point.coefficients.put_(which, values)
         self._add_to_image(point.image, which, change)
-        if self.lift is not None:
-            point.pull.addmv_(self.mixing, self.lift.index_select(0, which).t().mv(change))
+        if self.basis is not None:
+            point.correction.addmv_(self.core, self.basis.index_select(0, which).t().mv(change))
 
     def move(self, point: Point, coefficients: Tensor) -> Point:
         """Set all coordinates of `point`."""
@@ -106,11 +106,11 @@ class Quadratic:
             self.assign(point, which, coefficients[which])
         return point
 
-    def _lifted(self, block: Tensor, left: Tensor | slice, right: Tensor | slice) -> Tensor:
-        return block if self.lift is None else torch.addmm(block, self.lift[left] @ self.mixing, self.lift[right].T)
+    def _corrected_block(self, block: Tensor, left: Tensor | slice, right: Tensor | slice) -> Tensor:
+        return block if self.basis is None else torch.addmm(block, self.basis[left] @ self.core, self.basis[right].T)
 
-    def pulled(self, gradient: Tensor, which: Tensor | slice, point: Point) -> Tensor:
-        return gradient if self.lift is None else torch.addmv(gradient, self.lift[which], point.pull)
+    def corrected(self, gradient: Tensor, which: Tensor | slice, point: Point) -> Tensor:
+        return gradient if self.basis is None else torch.addmv(gradient, self.basis[which], point.correction)
 
 
 class Explicit(Quadratic):

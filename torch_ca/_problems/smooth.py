@@ -50,7 +50,7 @@ class Smooth:
     def scores_of(self, coefficients: Tensor, intercept: Tensor) -> Tensor:
         return self.data.times(coefficients.T) + intercept
 
-    def pulled_back(self, forces: Tensor) -> tuple[Tensor, Tensor]:
+    def adjoint(self, forces: Tensor) -> tuple[Tensor, Tensor]:
         """From derivatives by the scores to this rank's share of those by coefficients and intercepts.
 
         The data must be split by rows.
@@ -61,7 +61,7 @@ class Smooth:
         """Of the loss, at the last certificate, whose dual point is the slopes themselves if there is no intercept."""
         if not self.fit_intercept:
             return self._correlations, 0 * self.intercept
-        features, sums = self.summed(*self.pulled_back(self.slopes))
+        features, sums = self.summed(*self.adjoint(self.slopes))
         return features, sums
 
     def start_at(self, answer: Answer) -> None:
@@ -97,10 +97,10 @@ class Smooth:
             conjugates[scale] = float(self.summed(loss.conjugate(scale * dual))[0])
         return Certificate(self.objective, max(-c - loops.conjugate(terms, gradient, s) for s, c in conjugates.items()))
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        scores = self.data.whole(self.scores) if whole else self.scores
+    def state(self, portable: bool) -> dict[str, Any]:
+        scores = self.data.gather_rows(self.scores) if portable else self.scores
         return {"model": [part.to("cpu", copy=True) for part in (self.coefficients, self.intercept, scores)]}
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
+    def load(self, state: dict[str, Any], portable: bool) -> None:
         self.coefficients, self.intercept, scores = (part.to(self.shift.device, copy=True) for part in state["model"])
-        self.scores = self.data.mine(scores) if whole else scores
+        self.scores = self.data.local_rows(scores) if portable else scores

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
-from .._checks import whole
+from .._checks import integer
 from .._comm import Communicator
 
 
@@ -88,14 +88,14 @@ class AdaBatchLoader:
         if not hasattr(dataset, "__len__") or len(dataset) == 0:
             raise ValueError("dataset must have a length, and at least one sample.")
         self.dataset = dataset
-        self.batch_size = whole("batch_size", batch_size)
-        self.micro_batch = None if micro_batch is None else whole("micro_batch", micro_batch)
+        self.batch_size = integer("batch_size", batch_size)
+        self.micro_batch = None if micro_batch is None else integer("micro_batch", micro_batch)
         self.epoch = 0
         self.weight = 1.0
         """The factor on the mean loss of the share last yielded. It is 1 unless the ranks' shares differ."""
         self._train, self._drop_last = train, drop_last
         self._shuffle = train if shuffle is None else shuffle
-        self._seed = whole("seed", seed, 0)
+        self._seed = integer("seed", seed, 0)
         self._comm = Communicator.of(group)
         self._requests = _Requests()
         options.setdefault("persistent_workers", options.get("num_workers", 0) > 0)
@@ -104,7 +104,7 @@ class AdaBatchLoader:
         self._loader = DataLoader(_Seeded(dataset), batch_sampler=self._requests, **options)
 
     def _sizes(self) -> list[int]:
-        full, rest = divmod(len(self.dataset), whole("batch_size", self.batch_size))
+        full, rest = divmod(len(self.dataset), integer("batch_size", self.batch_size))
         sizes = [self.batch_size] * full
         if self._drop_last and full:
             return sizes

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from .._checks import number, version, whole
+from .._checks import integer, number, version
 from ._loader import AdaBatchLoader
 from ._noise import NoisePolicy
 
@@ -52,16 +52,16 @@ class AdaBatch(LRScheduler):
             raise ValueError("warmup_epochs needs reference_batch_size, the batch that the rates are meant for.")
         self._loader = loader if isinstance(loader, AdaBatchLoader) else None
         self._policy = policy
-        self._first = self._loader.batch_size if self._loader is not None else whole("loader", loader)
-        self._step_size = None if step_size is None else whole("step_size", step_size)
-        self._milestones = None if milestones is None else sorted(whole("milestones", m, 0) for m in milestones)
+        self._first = self._loader.batch_size if self._loader is not None else integer("loader", loader)
+        self._step_size = None if step_size is None else integer("step_size", step_size)
+        self._milestones = None if milestones is None else sorted(integer("milestones", m, 0) for m in milestones)
         self._growth, self._decay = float(growth), number("decay", decay, positive=True)
-        self._largest = None if max_batch_size is None else whole("max_batch_size", max_batch_size, self._first)
+        self._largest = None if max_batch_size is None else integer("max_batch_size", max_batch_size, self._first)
         if self._loader is not None:  # a batch cannot outgrow the data, so from there on the rate must decay
             self._largest = max(self._first, min(self._largest or 2**62, len(self._loader.dataset)))
         self._warmup = number("warmup_epochs", warmup_epochs)
         reference = self._first if reference_batch_size is None else reference_batch_size
-        self._scale = self._first / whole("reference_batch_size", reference)
+        self._scale = self._first / integer("reference_batch_size", reference)
         self._growths = 0
         super().__init__(optimizer)
 

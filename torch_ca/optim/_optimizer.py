@@ -105,9 +105,9 @@ class ConvexOptimizer(torch.optim.Optimizer):
             return [starter(fit, loss, targets, costs, l1_ratio, intercept, start, alpha)(seed)]
         targets = fit.target_rows
         if self._dual:
-            costs = fit.data.whole(fit.weights) / (fit.total_weight * alpha)
+            costs = fit.data.gather_rows(fit.weights) / (fit.total_weight * alpha)
             design = dual_design(fit.data, solver, intercept, costs)
-            return [solver._start(Dual(design, Squared(fit.data.whole(y), costs), alpha), seed) for y in targets]
+            return [solver._start(Dual(design, Squared(fit.data.gather_rows(y), costs), alpha), seed) for y in targets]
         design, runs = primal_design(fit, solver, intercept), []
         terms = self._penalty._terms(fit.data.shape[1], targets.device).scaled(fit.total_weight)
         for y, row in zip(targets, weights, strict=True):
@@ -120,7 +120,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
         fit = self._fit
         bias = self._weight.new_zeros(self._outputs) if self._bias is None else self._bias
         layer = [part.detach().to(fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)]
-        self._runs = self._start(fit, *fit.data.comm.leading(*layer))
+        self._runs = self._start(fit, *fit.data.comm.broadcast(*layer))
         self._written = self._weight.detach().clone()
         self._bounds = [0.0] * len(self._runs)
         self._objectives: list[float] = []

@@ -87,11 +87,11 @@ class Chooser:
         if self.solver is not None:
             return self.solver, on_dual
         design = self.data.T if on_dual else self.data
-        if terms.smooth and not self.data.mapped and self._worth_factorising(design):
+        if terms.is_quadratic and not self.data.mapped and self._worth_factorising(design):
             return Cholesky(), on_dual
         if terms.groups is None and not is_tall(self.data, self.budget) and (duhl := self._duhl(design)):
             return duhl, on_dual
-        if not terms.smooth:
+        if not terms.is_quadratic:
             return WorkingSet(self.budget), False
         if dual == "auto" and self.ranks > 1:  # conjugate gradients is as quick either way, so leave the data be
             on_dual = self.data.by == "columns"
@@ -106,7 +106,7 @@ class Chooser:
 
     def classifier(self, loss: type[Loss], terms: Terms, outputs: int = 1) -> tuple[Solver, bool]:
         """Off the dual, the solver is the one for Newton's least-squares problems."""
-        data, has_dual = self.data, terms.smooth and outputs == 1
+        data, has_dual = self.data, terms.is_quadratic and outputs == 1
         if self.solver is not None:
             newton_only = isinstance(self.solver, Cholesky | ConjugateGradient)
             newton_only |= isinstance(self.solver, WorkingSet) and loss is Logistic

@@ -71,7 +71,7 @@ def minimise(
     """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
     loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
-    if plain and hasattr(loops, "minimise") and size <= (128 if terms.smooth else 1024):
+    if plain and hasattr(loops, "minimise") and size <= (128 if terms.is_quadratic else 1024):
         return loops.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))
     everything = torch.arange(units.count, device=gram.device)[:, None]
     curvatures = plan_steps(gram, terms, *units.expand(everything)).curvatures

@@ -15,7 +15,7 @@ from .._problems.problem import Answer, Certifiable, Certificate
 from ._run import Run
 
 _FULL_PRECISION = 1e-14
-_EAGER_ROUNDS = 30
+_REFINING_ROUNDS = 30
 
 
 @dataclass
@@ -103,7 +103,7 @@ class Session:
             run.load(saved["run"], True)
             history, bound = saved["history"], saved["bound"]
         limit, allowed = self.max_iter or run.limit, self.tol * problem.baseline
-        run.goal = min(allowed, _FULL_PRECISION * problem.baseline) if run.eager else allowed
+        run.goal = min(allowed, _FULL_PRECISION * problem.baseline) if run.full_precision else allowed
         bar = self._bar(run)
 
         def check() -> bool:
@@ -122,7 +122,7 @@ class Session:
             if self.callback is not None and self.callback(row) is True:
                 self._stopped = True
             if self.tol and run.gap <= allowed:  # an eager run goes on only while it is getting somewhere
-                limit = min(limit, run.rounds + (_EAGER_ROUNDS if run.gap < 0.9 * before else 0))
+                limit = min(limit, run.rounds + (_REFINING_ROUNDS if run.gap < 0.9 * before else 0))
             return self._stopped or not problem.baseline or (run.gap <= run.goal and (self.tol > 0 or not run.rounds))
 
         try:

@@ -39,7 +39,7 @@ class Solver:
 class Run(Generic[AnyProblem]):
     name: str
     limit = 1000  # rounds, if the caller sets no max_iter
-    eager = False  # whether rounds are so cheap that the driver should go on to full precision
+    full_precision = False  # whether rounds are so cheap that the driver should go on to full precision
     needs_certificate = False  # whether a round starts from what the last certificate computed
     goal = 0.0  # the gap that the driver is after, and the last one it saw
     gap = float("inf")
@@ -75,12 +75,12 @@ class Run(Generic[AnyProblem]):
         """Tidy a converged answer. Returns whether that changed it."""
         return False
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        return {"rounds": self.rounds, "seed": self.seed, "problem": self.problem.state(whole)}
+    def state(self, portable: bool) -> dict[str, Any]:
+        return {"rounds": self.rounds, "seed": self.seed, "problem": self.problem.state(portable)}
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
+    def load(self, state: dict[str, Any], portable: bool) -> None:
         self.rounds, self.seed = state["rounds"], state["seed"]
-        self.problem.load(state["problem"], whole)
+        self.problem.load(state["problem"], portable)
 
 
 def accuracy(run: Run[Any]) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._objectives.terms import Terms
 from .jit import helper, kernel
-from .primitives import Array, add_line, minimiser, shuffle, term_of
+from .primitives import Array, add_line, prox, shuffle, term_of
 from .products import array
 
 _DAMPING = 1e-12
@@ -106,7 +106,7 @@ def _minimise(
         moved, noise, count = 0.0, 0.0, 0
         for j in order:
             term, before, curvature = term_of(table, j), values[j], gram[j, j]
-            after = minimiser(term, curvature * before - gradient[j], curvature, 0.0)
+            after = prox(term, curvature * before - gradient[j], curvature, 0.0)
             if after != before:
                 values[j] = after
                 moved += curvature * (after - before) ** 2

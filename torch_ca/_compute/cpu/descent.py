@@ -14,9 +14,9 @@ from .primitives import (
     Array,
     add_line,
     dot,
-    entropy_minimiser,
-    minimiser,
+    entropy_prox,
     prefetch,
+    prox,
     shuffle,
     slack,
     span,
@@ -25,7 +25,7 @@ from .primitives import (
 )
 from .products import array
 
-_NO_INDEX, _NO_LIFT, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
 _NO_MOMENTUM = (np.empty(0),) * 4
 
@@ -45,9 +45,9 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
             if inverses.size:
                 after[k - first] = slope + term[1] * values[j] - term[2]
             elif entropy:
-                after[k - first] = entropy_minimiser(term, curvature * values[j] - slope, curvature)
+                after[k - first] = entropy_prox(term, curvature * values[j] - slope, curvature)
             else:
-                after[k - first] = minimiser(term, curvature * values[j] - slope, curvature, 0.0)
+                after[k - first] = prox(term, curvature * values[j] - slope, curvature, 0.0)
         begin = first
         while groups.size and begin < last:  # shrink each group towards zero
             j, end, squares = positions[begin], begin, 0.0
@@ -103,10 +103,10 @@ def _pass(
     """Visit the first `count` of `order`. Drop those with more slack than `resting`, and move to the front those whose
     progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
     """
-    table, entropy, curvatures, weights, lift, mixing = problem
-    values, image, pull = point
-    pull0, pull1 = pull[0], pull[1]
-    moved, entries, worst, kept, hot = 0.0, 0.0, 0.0, 0, 0
+    table, entropy, curvatures, weights, basis, core = problem
+    values, image, correction = point
+    correction0, correction1 = correction[0], correction[1]
+    moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
     for k in range(count):
         j = order[k]
         if k + 1 < count:
@@ -115,32 +115,32 @@ def _pass(
         cost = _VISIT + np.float64(last - first)
         entries += cost
         slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
-        if lift.size:
-            slope += lift[j, 0] * pull0 + lift[j, 1] * pull1
+        if basis.size:
+            slope += basis[j, 0] * correction0 + basis[j, 1] * correction1
         term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
         if entropy:
-            after = entropy_minimiser(term, curvature * before - slope, curvature)
+            after = entropy_prox(term, curvature * before - slope, curvature)
         else:
             rest = slack(term, before, slope)
             if rest > resting:
                 continue
             worst = max(worst, -rest)
-            after = minimiser(term, curvature * before - slope, curvature, 0.0)
-        order[kept] = j
-        kept += 1
+            after = prox(term, curvature * before - slope, curvature, 0.0)
+        order[active] = j
+        active += 1
         if after != before:
             values[j] = after
             change, progress = replicas * (after - before), curvature * (after - before) ** 2
             moved += progress
             add_line(lines, j, change, image)
-            if lift.size:
-                pull0 += change * (mixing[0, 0] * lift[j, 0] + mixing[0, 1] * lift[j, 1])
-                pull1 += change * (mixing[1, 0] * lift[j, 0] + mixing[1, 1] * lift[j, 1])
+            if basis.size:
+                correction0 += change * (core[0, 0] * basis[j, 0] + core[0, 1] * basis[j, 1])
+                correction1 += change * (core[1, 0] * basis[j, 0] + core[1, 1] * basis[j, 1])
             if progress > rate * cost:
-                order[kept - 1], order[hot] = order[hot], j
+                order[active - 1], order[hot] = order[hot], j
                 hot += 1
-    pull[0], pull[1] = pull0, pull1
-    return moved, entries, worst, kept, hot
+    correction[0], correction[1] = correction0, correction1
+    return moved, entries, worst, active, hot
 
 
 @kernel
@@ -160,7 +160,7 @@ def _descend(
         if seed >= 0:
             state = shuffle(order, count if full else hot, state)
         limits = (resting, rate) if full else (math.inf, math.inf)
-        moved, entries, worst, kept, found = _pass(
+        moved, entries, worst, active, found = _pass(
             lines, problem, order, count if full else hot, point, replicas, *limits
         )
         if seed < 0 or entries == 0.0:
@@ -169,7 +169,7 @@ def _descend(
             first, budget = moved, passes * entries
         budget -= entries
         if full:
-            count, resting, last, rate, hot, extra = kept, 0.5 * worst, moved, moved / entries, found, entries
+            count, resting, last, rate, hot, extra = active, 0.5 * worst, moved, moved / entries, found, entries
         else:
             extra -= entries
             hot = hot if extra > 0.0 and moved > rate * entries else 0
@@ -184,13 +184,15 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
         terms.entropy,
         array(columns.curvature),
         array(columns.weights),
-        array(columns.lift, _NO_LIFT),
-        array(columns.mixing),
+        array(columns.basis, _NO_BASIS),
+        array(columns.core),
     )
 
 
-def sweep(columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0) -> float:
-    point = values.numpy(), image.numpy(), pull.numpy()
+def sweep(
+    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+) -> float:
+    point = values.numpy(), image.numpy(), correction.numpy()
     return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)
 
 
@@ -199,13 +201,13 @@ def descend(
     order: Tensor,
     values: Tensor,
     image: Tensor,
-    pull: Tensor,
+    correction: Tensor,
     passes: int,
     ratio: float,
     seed: int,
     replicas: float = 1.0,
 ) -> float:
-    point = values.numpy(), image.numpy(), pull.numpy()
+    point = values.numpy(), image.numpy(), correction.numpy()
     return _descend(*_operands(columns), order.numpy().copy(), point, float(replicas), passes, ratio, seed)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..._objectives.terms import Terms
 from .. import tensor
 from .jit import helper, kernel
-from .primitives import Array, Term, minimiser, slack, term_of
+from .primitives import Array, Term, prox, slack, term_of
 from .products import array
 
 
@@ -21,9 +21,9 @@ def _value(term: Term, a: float) -> float:
 
 
 @helper
-def _conjugate(term: Term, force: float, reach: float) -> float:
-    best = minimiser(term, force, 0.0, reach)
-    return force * best - _value(term, best)
+def _conjugate(term: Term, rhs: float, reach: float) -> float:
+    best = prox(term, rhs, 0.0, reach)
+    return rhs * best - _value(term, best)
 
 
 @kernel

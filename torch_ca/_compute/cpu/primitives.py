@@ -104,22 +104,22 @@ def term_of(table: Array, j: int) -> Term:
 
 
 @helper
-def minimiser(term: Term, force: float, curvature: float, reach: float) -> float:
-    """As `Terms.minimiser`."""
+def prox(term: Term, rhs: float, curvature: float, reach: float) -> float:
+    """As `Terms.prox`."""
     l1, l2, linear, lower, upper = term
-    pull = force + linear
-    pull -= min(max(pull, -l1), l1)
-    if pull == 0.0:
+    shrunk = rhs + linear
+    shrunk -= min(max(shrunk, -l1), l1)
+    if shrunk == 0.0:
         return 0.0
-    best = min(max(pull / (max(curvature, 0.0) + l2), lower), upper)
+    best = min(max(shrunk / (max(curvature, 0.0) + l2), lower), upper)
     return math.copysign(reach, best) if abs(best) == math.inf else best
 
 
 @helper
-def entropy_minimiser(term: Term, force: float, curvature: float) -> float:
-    """As `Terms.minimiser` with entropy. Newton's error squares, so a step under 1e-5 is the last."""
+def entropy_prox(term: Term, rhs: float, curvature: float) -> float:
+    """As `Terms.prox` with entropy. Newton's error squares, so a step under 1e-5 is the last."""
     signed = term[3] + term[4]
-    target, slope = force if signed > 0 else -force, curvature * abs(signed)
+    target, slope = rhs if signed > 0 else -rhs, curvature * abs(signed)
     mirrored = target > slope / 2
     if mirrored:
         target = slope - target
@@ -139,9 +139,9 @@ def entropy_minimiser(term: Term, force: float, curvature: float) -> float:
 def slack(term: Term, value: float, gradient: float) -> float:
     """The lesser of `Terms.slopes`: positive for a coordinate that rests, negative for one that would move."""
     l1, l2, linear, lower, upper = term
-    smooth = gradient + l2 * value - linear
-    up = smooth + (l1 if value >= 0 else -l1) if value < upper else math.inf
-    down = (l1 if value <= 0 else -l1) - smooth if value > lower else math.inf
+    slope = gradient + l2 * value - linear
+    up = slope + (l1 if value >= 0 else -l1) if value < upper else math.inf
+    down = (l1 if value <= 0 else -l1) - slope if value > lower else math.inf
     return min(up, down)
 
 

@@ -113,18 +113,18 @@ def recur(
 def _parallel_pass(
     columns: Columns, order: Tensor, point: tuple[Tensor, ...], replicas: float, programs: int
 ) -> list[Tensor]:
-    lines, terms, curvature, weights, lift, mixing = columns
+    lines, terms, curvature, weights, basis, core = columns
     results, unused = [part.clone() for part in point], curvature
     problem = (
         curvature.contiguous(),
         unused if weights is None else weights,
-        unused if lift is None else lift.contiguous(),
-        mixing,
+        unused if basis is None else basis.contiguous(),
+        core,
     )
     flags = {
         "SPARSE": lines.sparse,
         "WEIGHTED": weights is not None,
-        "LIFTED": lift is not None,
+        "LOW_RANK": basis is not None,
         "ENTROPY": terms.entropy,
     }
     arguments = (
@@ -140,23 +140,25 @@ def _parallel_pass(
 
 
 def sweep(
-    columns: Columns, order: Tensor, values: Tensor, image: Tensor, pull: Tensor, replicas: float = 1.0
+    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> Tensor:
     """Steps taken at once can overshoot together on correlated columns, so a pass is kept only if it lowers the
     objective about as a sequential one would. Otherwise it is done again with fewer in flight."""
     if len(order.unique()) < len(order):
-        return tensor.sweep(columns, order, values, image, pull, replicas)
+        return tensor.sweep(columns, order, values, image, correction, replicas)
     weights, old_terms = 1.0 if columns.weights is None else columns.weights, columns.terms.values(values)
     for programs in _PROGRAMS:
-        after, new_image, new_pull = _parallel_pass(columns, order, (values, image, pull), replicas, programs)
+        after, new_image, new_correction = _parallel_pass(
+            columns, order, (values, image, correction), replicas, programs
+        )
         moved = replicas * columns.curvature @ (after - values) ** 2
         change = ((new_image - image) * weights) @ (new_image + image) / (2 * replicas)
         change += (columns.terms.values(after) - old_terms).sum()
-        if columns.lift is not None:
-            change += ((after - values) @ columns.lift) @ (new_pull + pull) / 2
+        if columns.basis is not None:
+            change += ((after - values) @ columns.basis) @ (new_correction + correction) / 2
         if change <= -0.1 * moved + 1e-15 * (old_terms.abs().sum() + (image * weights) @ image):
             break
-    for part, new in zip((values, image, pull), (after, new_image, new_pull), strict=True):
+    for part, new in zip((values, image, correction), (after, new_image, new_correction), strict=True):
         part.copy_(new)
     return moved
 

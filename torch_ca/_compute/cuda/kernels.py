@@ -132,14 +132,12 @@ def _term(row: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _minimiser(
-    row: tl.tensor, force: tl.tensor, curvature: tl.tensor, reach: tl.tensor, ENTROPY: tl.constexpr
-) -> tl.tensor:
-    """As `Terms.minimiser`."""
+def _prox(row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, reach: tl.tensor, ENTROPY: tl.constexpr) -> tl.tensor:
+    """As `Terms.prox`."""
     l1, l2, linear, lower, upper = _term(row)
     if ENTROPY:
         signed = lower + upper
-        target, slope = tl.where(signed > 0, force, -force), curvature * tl.abs(signed)
+        target, slope = tl.where(signed > 0, rhs, -rhs), curvature * tl.abs(signed)
         mirrored = target > slope / 2
         target = tl.where(mirrored, slope - target, target)
         logit, step = tl.minimum(target, 0.0), target * 0 + 1
@@ -149,13 +147,13 @@ def _minimiser(
             logit -= step
         best = signed * tl.where(mirrored, 1.0, tl.exp(logit)) / (1 + tl.exp(logit))
     else:
-        pull = force + linear
-        pull -= tl.minimum(tl.maximum(pull, -l1), l1)
+        shrunk = rhs + linear
+        shrunk -= tl.minimum(tl.maximum(shrunk, -l1), l1)
         total = tl.maximum(curvature, 0.0) + l2
-        edge = tl.where(pull > 0, upper, lower)
-        edge = tl.where(tl.abs(edge) == float("inf"), tl.where(pull > 0, reach, -reach), edge)
-        best = tl.minimum(tl.maximum(pull / tl.where(total > 0, total, 1.0), lower), upper)
-        best = tl.where(pull == 0, 0.0, tl.where(total > 0, best, edge))
+        edge = tl.where(shrunk > 0, upper, lower)
+        edge = tl.where(tl.abs(edge) == float("inf"), tl.where(shrunk > 0, reach, -reach), edge)
+        best = tl.minimum(tl.maximum(shrunk / tl.where(total > 0, total, 1.0), lower), upper)
+        best = tl.where(shrunk == 0, 0.0, tl.where(total > 0, best, edge))
     return best
 
 
@@ -175,11 +173,11 @@ def gaps(
     j = tl.minimum(k, size - 1)
     l1, l2, linear, lower, upper = _term(table + j * stride)
     a, slope = tl.load(values + j), tl.load(gradient + j)
-    best = _minimiser(table + j * stride, -slope, a * 0, tl.load(objective) / tl.where(l1 > 0, l1, 1.0), False)
+    best = _prox(table + j * stride, -slope, a * 0, tl.load(objective) / tl.where(l1 > 0, l1, 1.0), False)
     gap = (a - best) * (slope - linear) + l1 * (tl.abs(a) - tl.abs(best)) + l2 * (a * a - best * best) / 2
-    smooth = slope + l2 * a - linear
-    up = tl.where(a < upper, smooth + tl.where(a >= 0, l1, -l1), float("inf"))
-    slack = tl.minimum(up, tl.where(a > lower, tl.where(a <= 0, l1, -l1) - smooth, float("inf")))
+    inner_slope = slope + l2 * a - linear
+    up = tl.where(a < upper, inner_slope + tl.where(a >= 0, l1, -l1), float("inf"))
+    slack = tl.minimum(up, tl.where(a > lower, tl.where(a <= 0, l1, -l1) - inner_slope, float("inf")))
     tl.store(out + k, tl.where(slack > 0, -slack, tl.maximum(gap, 0.0)), k < size)
 
 
@@ -213,7 +211,7 @@ def recur(
         before, slope = tl.sum(tl.where(k == j, a, 0.0)), tl.sum(tl.where(k == j, slopes, 0.0))
         if MOMENTUM:
             slope += tl.load(blend + t) * tl.sum(tl.where(k == j, u_slopes, 0.0))
-        after = _minimiser(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
+        after = _prox(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
         row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
         a, slopes = tl.where(k == j, after, a), slopes + row
         if MOMENTUM:
@@ -241,16 +239,16 @@ def sweep(
     stride: tl.tensor,
     curvatures: tl.tensor,
     weights: tl.tensor,
-    lift: tl.tensor,
-    mixing: tl.tensor,
+    basis: tl.tensor,
+    core: tl.tensor,
     replicas: tl.tensor,
     before: tl.tensor,
     after: tl.tensor,
     image: tl.tensor,
-    pull: tl.tensor,
+    correction: tl.tensor,
     SPARSE: tl.constexpr,
     WEIGHTED: tl.constexpr,
-    LIFTED: tl.constexpr,
+    LOW_RANK: tl.constexpr,
     ENTROPY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -260,19 +258,19 @@ def sweep(
         j = tl.load(order + t)
         first, last = _span(starts, j, width, SPARSE)
         slope = _dot(values, indices, first, last, image, weights, SPARSE, WEIGHTED, BLOCK)
-        if LIFTED:  # an atomic read, so that all threads of the program see one value
-            slope += tl.load(lift + 2 * j) * tl.atomic_add(pull, sigma * 0) + tl.load(lift + 2 * j + 1) * tl.atomic_add(
-                pull + 1, sigma * 0
-            )
+        if LOW_RANK:  # an atomic read, so that all threads of the program see one value
+            slope += tl.load(basis + 2 * j) * tl.atomic_add(correction, sigma * 0) + tl.load(
+                basis + 2 * j + 1
+            ) * tl.atomic_add(correction + 1, sigma * 0)
         old, curvature = tl.load(before + j), sigma * tl.load(curvatures + j)
-        new = _minimiser(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
+        new = _prox(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
         if new != old:
             tl.store(after + j, new)
             _add(values, indices, first, last, sigma * (new - old), image, SPARSE, BLOCK)
-            if LIFTED:
-                mixed = tl.load(mixing + 2 * two) * tl.load(lift + 2 * j) + tl.load(mixing + 2 * two + 1) * tl.load(
-                    lift + 2 * j + 1
+            if LOW_RANK:
+                mixed = tl.load(core + 2 * two) * tl.load(basis + 2 * j) + tl.load(core + 2 * two + 1) * tl.load(
+                    basis + 2 * j + 1
                 )
-                tl.atomic_add(pull + two, sigma * (new - old) * mixed)
+                tl.atomic_add(correction + two, sigma * (new - old) * mixed)
         tl.debug_barrier()
         t += tl.num_programs(0)

@@ -29,7 +29,7 @@ def _float32_serves(design: Design, l2: Tensor) -> bool:
 
 
 def _require_linear_system(problem: Problem, name: str) -> None:
-    if not problem.terms.smooth or not isinstance(problem.quadratic, Design | Explicit):
+    if not problem.terms.is_quadratic or not isinstance(problem.quadratic, Design | Explicit):
         raise ValueError(
             f"{name} does not serve this model, but only ridge problems without positive=True. Use solver='auto'."
         )
@@ -48,7 +48,7 @@ class ConjugateGradient(Solver):
         budget_bytes(self.memory_budget)
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
-        if isinstance(kernel := problem.quadratic, SplitSamples) and problem.terms.smooth:
+        if isinstance(kernel := problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
             precondition = nystrom(kernel, problem.terms, budget_bytes(self.memory_budget, kernel.data.nbytes), seed)
             run = ConjugateRun(problem, seed, precondition, "conjugate gradients (Nyström)")
             run.limit, run.always_due = 1000, True
@@ -75,13 +75,13 @@ class Cholesky(Solver):
         quadratic = problem.quadratic
         assert isinstance(quadratic, Design | Explicit)
         if "factor" not in quadratic.kept or not torch.equal(quadratic.kept["factor"][0], l2):
-            hessian = quadratic.gram.clone() if isinstance(quadratic, Explicit) else quadratic.whole_gram(rough)
+            hessian = quadratic.gram.clone() if isinstance(quadratic, Explicit) else quadratic.full_gram(rough)
             movable = problem.terms.movable.expand(problem.size)
             hessian.diagonal().add_(l2)
             quadratic.kept["factor"] = l2, factorise(hessian * movable[:, None] * movable, 1e-15 if l2.all() else 1e-11)
         factor = quadratic.kept["factor"][1]
         run = ConjugateRun(problem, seed, lambda r: torch.cholesky_solve(r[:, None], factor)[:, 0], "Cholesky")
-        run.eager, run.limit, run.always_due = not rough, 50, not rough
+        run.full_precision, run.limit, run.always_due = not rough, 50, not rough
         return run
 
 
@@ -124,10 +124,10 @@ class ConjugateRun(Run[Problem]):
         residual = self._iteration.residual
         return float(residual @ (residual / l2)) / 2 <= self.goal
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        return super().state(whole) | {"direction": self._iteration.direction.cpu(), "size": self._iteration.size}
+    def state(self, portable: bool) -> dict[str, Any]:
+        return super().state(portable) | {"direction": self._iteration.direction.cpu(), "size": self._iteration.size}
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        super().load(state, whole)
+    def load(self, state: dict[str, Any], portable: bool) -> None:
+        super().load(state, portable)
         self._iteration.direction = state["direction"].to(self.problem.quadratic.device)
         self._iteration.size = state["size"]

@@ -24,14 +24,14 @@ def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Ca
     factor, small = quadratic.zeros(quadratic.image_size, count), quadratic.zeros(count, count)  # Lᵀ, times the scale
     for down, across, tile in tiles(quadratic.kernel, samples, data.local):
         factor[across, down] = tile.T
-    for piece, scales in zip(factor.split(2048), data.mine(scale).split(2048), strict=True):
+    for piece, scales in zip(factor.split(2048), data.local_rows(scale).split(2048), strict=True):
         piece.copy_(torch.linalg.solve_triangular(root.T, piece, upper=True, left=False) * scales[:, None])
         small.addmm_(piece.T, piece)
     small = factorise(comm.total(small) + torch.eye(count, dtype=small.dtype, device=small.device))
 
     def precondition(residual: Tensor) -> Tensor:
         scaled = scale * residual
-        weights = torch.cholesky_solve(comm.total(data.mine(scaled) @ factor)[:, None], small)[:, 0]
-        return scale * (scaled - data.whole(factor @ weights))
+        weights = torch.cholesky_solve(comm.total(data.local_rows(scaled) @ factor)[:, None], small)[:, 0]
+        return scale * (scaled - data.gather_rows(factor @ weights))
 
     return precondition

@@ -16,6 +16,6 @@ def start_newton(problem: Smooth, seed: int, inner: Solver) -> NewtonRun:
         most = most_in_gram(budget_bytes(inner.memory_budget, problem.data.nbytes))
         on_gram = problem.terms.sparse or problem.coefficients.numel() <= min(SMALL, most)
         return MultinomialRun(problem, seed, most) if on_gram else ProductsRun(problem, seed)
-    if isinstance(inner, ConjugateGradient) and problem.terms.smooth:
+    if isinstance(inner, ConjugateGradient) and problem.terms.is_quadratic:
         return ProductsRun(problem, seed)
     return LeastSquaresRun(problem, seed, inner)

@@ -55,7 +55,7 @@ class MultinomialRun(NewtonRun):
         values = torch.cat([coefficients.flatten()[block], torch.zeros_like(problem.intercept)])
         slopes = torch.cat([gradient[block], intercept_gradient])
         hessian = self._hessian(block, problem.scores.softmax(1))
-        minimise(hessian, Terms(table), values, slopes, 0.0 if self.eager else 1e-5, self.random())
-        (values,) = problem.comm.leading(values)
+        minimise(hessian, Terms(table), values, slopes, 0.0 if self.full_precision else 1e-5, self.random())
+        (values,) = problem.comm.broadcast(values)
         coefficients.view(-1)[block] = values[: len(block)]
         self.search(coefficients, problem.intercept + values[len(block) :])

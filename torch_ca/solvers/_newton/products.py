@@ -25,7 +25,7 @@ class ProductsRun(NewtonRun):
         if not problem.fit_intercept:
             return *problem.gradient(), torch.zeros_like(problem.shift)
         forces = torch.cat([problem.slopes, problem.curvatures.mean(1, keepdim=True)], 1)
-        features, sums = problem.summed(*problem.pulled_back(forces))
+        features, sums = problem.summed(*problem.adjoint(forces))
         return features[:-1], sums[:-1], features[-1] / (sums[-1] + 1e-300)
 
     def _diagonal(self) -> Tensor:
@@ -58,7 +58,7 @@ class ProductsRun(NewtonRun):
 
         def product(vector: Tensor) -> Tensor:
             forces = hessian(problem.scores_of(vector[:, :-1], vector[:, -1] - vector[:, :-1] @ mean))
-            (total,) = problem.summed(centred(*problem.pulled_back(forces)).to(dtype))
+            (total,) = problem.summed(centred(*problem.adjoint(forces)).to(dtype))
             return total + penalised(vector[:, :-1])
 
         residual = -centred(gradient, intercept_gradient) - penalised(problem.coefficients)

@@ -16,7 +16,7 @@ class NewtonRun(Run[Smooth]):
 
     def __init__(self, problem: Smooth, seed: int) -> None:
         super().__init__(problem, seed)
-        self.eager = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
+        self.full_precision = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
 
     def forcing(self) -> float:
         """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""

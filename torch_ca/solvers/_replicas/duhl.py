@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import choice, number, whole
+from ..._checks import choice, integer, number
 from ..._comm.launch import find_device
 from ..._compute import backend
 from ..._problems.problem import Certificate, Problem
@@ -46,7 +46,7 @@ class DuHL(Solver):
     def __post_init__(self) -> None:
         budget_bytes(self.memory_budget)
         choice("selection", self.selection, ("gaps", "exact", "sequential", "random", "importance"))
-        whole("passes", self.passes)
+        integer("passes", self.passes)
         if self.refresh is not None:
             number("refresh", self.refresh, positive=True, most=1)
 
@@ -86,7 +86,7 @@ class DuHLRun(OwningRun):
     def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
         which, problem = own + self.span.start, self.problem
         self._seen[own] = self._drift
-        gradient = self.design.pulled(correlations, which, point)
+        gradient = self.design.corrected(correlations, which, point)
         return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
 
     def _refresh(self, point: Point, own: Tensor) -> None:
@@ -141,7 +141,11 @@ class DuHLRun(OwningRun):
 
     def _select(self) -> Tensor:
         ranking = self._ranking()
-        if self.problem.stiffness and self.settings.selection in ("gaps", "exact") and len(self.resident.coordinates):
+        if (
+            self.problem.augmentation
+            and self.settings.selection in ("gaps", "exact")
+            and len(self.resident.coordinates)
+        ):
             # Where coordinates must sum to zero, blocks with nothing in common cannot trade, so half of one stays.
             new = ~self.resident.holds[ranking]
             late = new & ((self.counts[ranking] * new).cumsum(0) - self.counts[ranking] > self.resident.capacity // 2)
@@ -152,18 +156,18 @@ class DuHLRun(OwningRun):
         return block
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Passes over the resident block, in fast memory. Returns the changes to image and pull, and the progress."""
+        """Passes over the resident block, in fast memory. Returns the changes to image and correction, and the progress."""
         point, own, replicas = self.problem.point, self.resident.coordinates, self.problem.comm.size
         which, home = own + self.span.start, point.image.device
         columns = self.design.columns(self.resident.lines(), which, self.problem.terms)
         before = point.coefficients[which]
-        values, image, pull = (part.to(self.fast, copy=True) for part in (before, point.image, point.pull))
+        values, image, correction = (part.to(self.fast, copy=True) for part in (before, point.image, point.correction))
         order, seed = torch.arange(len(own), device=self.fast), int(self.random().integers(2**62))
-        backend(values).descend(columns, order, values, image, pull, self.settings.passes, 1e-6, seed, replicas)
+        backend(values).descend(columns, order, values, image, correction, self.settings.passes, 1e-6, seed, replicas)
         after = values.to(home)
         point.coefficients[which] = after
         progress = self._curvature[which] @ (after - before) ** 2
-        return (image.to(home) - point.image) / replicas, (pull.to(home) - point.pull) / replicas, progress
+        return (image.to(home) - point.image) / replicas, (correction.to(home) - point.correction) / replicas, progress
 
     def round(self) -> None:
         copied, point, settings = self.resident.bytes_copied, self.problem.point, self.settings
@@ -199,17 +203,17 @@ class DuHLRun(OwningRun):
             self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
         return certificate
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        state = super().state(whole)
-        if not whole and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
+    def state(self, portable: bool) -> dict[str, Any]:
+        state = super().state(portable)
+        if not portable and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
             state["own"] = [self.memory.to("cpu", copy=True), self.resident.coordinates.cpu(), self._cursor]
             state["drift"] = [self._drift, self._seen.to("cpu", copy=True)]
         return state
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        super().load(state, whole)
+    def load(self, state: dict[str, Any], portable: bool) -> None:
+        super().load(state, portable)
         self._cycle = self._shuffled()
-        self.memory = None if whole else self.memory
+        self.memory = None if portable else self.memory
         if "own" in state:
             memory, held, self._cursor = state["own"]
             self._drift, self._seen = state["drift"][0], state["drift"][1].to(self.counts.device, copy=True)

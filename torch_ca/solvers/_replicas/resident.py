@@ -65,9 +65,9 @@ class Resident:
         new, before = wanted[~self.holds[wanted]].sort().values, self.lines()
         self.holds = torch.zeros_like(self.holds).index_fill_(0, wanted, True)
         stays = self.holds[self.coordinates]
-        kept = stays.nonzero()[:, 0]
+        staying = stays.nonzero()[:, 0]
         unmoved = int(stays.cumprod(0).sum())
-        offset, moving = int(self._counts[self.coordinates[:unmoved]].sum()), kept[unmoved:]
+        offset, moving = int(self._counts[self.coordinates[:unmoved]].sum()), staying[unmoved:]
         for piece in self._pieces(moving, self._counts[self.coordinates[moving]], _PIECE_BYTES):
             offset = self._write(backend(before.values).take(before, piece.to(self._device)), offset)
         if self._uploader:
@@ -78,5 +78,5 @@ class Resident:
             offset = self._write(self._slow.take(piece).columns, offset, self._uploader)
         if self._uploader:
             torch.cuda.current_stream(self._device).wait_stream(self._uploader.stream)
-        self.coordinates = torch.cat([self.coordinates[kept], new])
+        self.coordinates = torch.cat([self.coordinates[staying], new])
         self.bytes_copied += int(self._counts[new].sum()) * self._entry_bytes

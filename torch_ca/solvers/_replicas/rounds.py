@@ -28,13 +28,13 @@ class OwningRun(Run[Problem]):
         self.span = self.design.data.span
         self._curvature = self.design.curvature  # a collective, so not to be left to a worker or to one rank
 
-    def commit(self, image_change: Tensor, pull_change: Tensor, progress: Tensor | float) -> None:
+    def commit(self, image_change: Tensor, correction_change: Tensor, progress: Tensor | float) -> None:
         """Add up what the ranks did, in the round's only collective."""
         point = self.problem.point
-        progress = torch.as_tensor(progress, dtype=torch.float64).to(point.pull.device)
-        image_change, pull_change, progress = self.problem.comm.sum(image_change, pull_change, progress)
+        progress = torch.as_tensor(progress, dtype=torch.float64).to(point.correction.device)
+        image_change, correction_change, progress = self.problem.comm.sum(image_change, correction_change, progress)
         point.image += image_change
-        point.pull += pull_change
+        point.correction += correction_change
         self._progress = float(progress)
         self._progress_at_check = self._progress_at_check or self._progress
         self.problem.recentre(point)
@@ -56,7 +56,7 @@ class OwningRun(Run[Problem]):
         power = 1.0 if terms.entropy or (terms.strongly_convex and terms.fields[L2].any()) else 0.5
         return self.gap * (self._progress / self._progress_at_check) ** power <= self.goal
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        if whole:
+    def state(self, portable: bool) -> dict[str, Any]:
+        if portable:
             self.settle()
-        return super().state(whole)
+        return super().state(portable)

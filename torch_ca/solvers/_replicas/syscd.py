@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import whole
+from ..._checks import integer
 from ..._compute import Columns, backend
 from ..._compute.threads import side_by_side, thread_count
 from ..._matrix.transfer import balanced_sizes
@@ -44,7 +44,7 @@ class SySCD(Solver):
     def __post_init__(self) -> None:
         for name in ("threads", "bucket_size", "node_rounds", "buckets_per_thread", "updates_per_bucket"):
             if getattr(self, name) is not None or name == "node_rounds":
-                whole(name, getattr(self, name))
+                integer(name, getattr(self, name))
         nodes = self.topology
         if nodes is not None and not (len(nodes) and all(np.ndim(node) == 1 and len(node) for node in nodes)):
             raise ValueError("topology must list the CPUs of each node, such as [[0, 1], [2, 3]].")
@@ -97,7 +97,7 @@ class SySCDRun(OwningRun):
 
         point, random, size = self.problem.point, self.random(), self.bucket_size
         node_replicas = self.problem.comm.size * len(self.nodes)
-        start = torch.cat([point.image, point.pull])
+        start = torch.cat([point.image, point.correction])
         shared, progress = [start] * len(self.nodes), 0.0
 
         def work(task: int) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ They are one method on different problems (Devarakonda, Fountoulakis, Demmel and
 
 from dataclasses import dataclass
 
-from ..._checks import choice, whole
+from ..._checks import choice, integer
 from ..._problems.problem import Problem
 from .._run import Run, Solver
 from .accelerated import AcceleratedRun
@@ -27,8 +27,8 @@ class SStep(Solver):
 
     def __post_init__(self) -> None:
         if self.s != "auto":
-            whole("s", self.s)
-        whole("block_size", self.block_size)
+            integer("s", self.s)
+        integer("block_size", self.block_size)
         choice("accelerated", self.accelerated, (False, True))
         choice("overlap", self.overlap, ("auto", False, True))
 

@@ -77,7 +77,7 @@ class AcceleratedRun(SStepRun):
 
     def finish(self) -> bool:
         """The blend of two sequences is not sparse, so end with a plain pass over its non-zeros."""
-        if self.problem.terms.smooth:
+        if self.problem.terms.is_quadratic:
             return False
         active = self.problem.point.coefficients.cpu() != 0
         groups = self.problem.terms.groups
@@ -89,14 +89,14 @@ class AcceleratedRun(SStepRun):
         self.point, self.carried, self.theta = self.problem.point.copy(), self.carried.zeros(), self.first_theta
         return True
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        points = [self.problem.saved(point, whole) for point in (self.point, self.carried)]
-        return super().state(whole) | {
+    def state(self, portable: bool) -> dict[str, Any]:
+        points = [self.problem.saved(point, portable) for point in (self.point, self.carried)]
+        return super().state(portable) | {
             "points": points,
             "momentum": [self.theta, self.blend, self.restarts, self.restart_at],
         }
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        super().load(state, whole)
-        self.point, self.carried = (self.problem.restored(parts, whole) for parts in state["points"])
+    def load(self, state: dict[str, Any], portable: bool) -> None:
+        super().load(state, portable)
+        self.point, self.carried = (self.problem.restored(parts, portable) for parts in state["points"])
         self.theta, self.blend, self.restarts, self.restart_at = state["momentum"]

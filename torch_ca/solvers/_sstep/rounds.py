@@ -48,7 +48,11 @@ class SStepRun(Run[Problem]):
         if isinstance(design, Design):
             lines = design.matrix.columns  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
-            if plain and problem.comm.group is None and getattr(backend(lines.values), "SWEEPS_BEAT_GRAM", False):
+            if (
+                plain
+                and problem.comm.process_group is None
+                and getattr(backend(lines.values), "SWEEPS_BEAT_GRAM", False)
+            ):
                 self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
@@ -85,7 +89,7 @@ class SStepRun(Run[Problem]):
 
     def _room(self) -> float:
         """The intercept's multiplier moves after each epoch of steps, wherever in a round that falls."""
-        return self.epoch - self.steps % self.epoch if self.problem.stiffness else math.inf
+        return self.epoch - self.steps % self.epoch if self.problem.augmentation else math.inf
 
     def _sweep(self, columns: Columns) -> None:
         """With no group there is nothing to avoid, and the same steps are cheaper on the columns themselves."""
@@ -103,7 +107,7 @@ class SStepRun(Run[Problem]):
         meanwhile = self._look_ahead if self.tuner.overlap and recentring else None
         gram, (gradient,) = problem.quadratic.gather(coordinates, [point], meanwhile)  # the only collective
         terms, values = problem.terms[coordinates], point.coefficients.take(coordinates)
-        exact = problem.terms.smooth and not self.units.grouped
+        exact = problem.terms.is_quadratic and not self.units.grouped
         steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
         while done < selection.length:
             room = self._room() if recentring else math.inf
@@ -123,10 +127,10 @@ class SStepRun(Run[Problem]):
         self._checked_rounds, self._checked_steps = self.rounds, self.steps
         return True
 
-    def state(self, whole: bool) -> dict[str, Any]:
-        return super().state(whole) | {"steps": [self.steps, self._checked_steps, self._checked_rounds]}
+    def state(self, portable: bool) -> dict[str, Any]:
+        return super().state(portable) | {"steps": [self.steps, self._checked_steps, self._checked_rounds]}
 
-    def load(self, state: dict[str, Any], whole: bool) -> None:
-        super().load(state, whole)
+    def load(self, state: dict[str, Any], portable: bool) -> None:
+        super().load(state, portable)
         self.steps, self._checked_steps, self._checked_rounds = state["steps"]
         self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None

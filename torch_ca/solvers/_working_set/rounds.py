@@ -24,7 +24,7 @@ from .selection import balanced, ranked, unsettled
 
 _START = 100  # coordinates in the first block
 _GRAM_COPIES = 4  # the store, the block, and a factorisation's two
-_WHOLE_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
+_FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
 _PASSES = 50  # over a block's columns in one round
 _KERNEL_BLOCK = 1024
 
@@ -60,7 +60,7 @@ def kernel_block_size(budget: int, ridge: bool) -> int:
 def is_tall(data: Data, budget: int, solves: int = 1) -> bool:
     """Whether the Gram matrix of all columns fits, and is cheap beside the rounds of `solves` problems."""
     size = data.shape[1]
-    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _WHOLE_GRAM_PASSES * min(solves, 10)
+    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES * min(solves, 10)
     return cheap and size <= min(most_in_gram(budget), max(128, data.shape[0]))
 
 
@@ -73,7 +73,7 @@ class GramRun(Run[Problem]):
         super().__init__(problem, seed)
         self.budget, self.most = budget, most_in_gram(budget)
         self.units = Units(problem.terms.groups, problem.size)
-        self.eager = problem.size <= min(128, self.most)
+        self.full_precision = problem.size <= min(128, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
 
     def _wanted(self) -> int:
@@ -90,15 +90,22 @@ class GramRun(Run[Problem]):
     def _solve_on_gram(self, block: Tensor, ratio: float) -> None:
         problem = self.problem
         values, gradient = problem.point.coefficients[block], problem.gradient[block]
-        minimise(self._gram(block), problem.terms[block], values, gradient, 0.0 if self.eager else ratio, self.random())
-        problem.quadratic.assign(problem.point, block, *problem.comm.leading(values))
+        minimise(
+            self._gram(block),
+            problem.terms[block],
+            values,
+            gradient,
+            0.0 if self.full_precision else ratio,
+            self.random(),
+        )
+        problem.quadratic.assign(problem.point, block, *problem.comm.broadcast(values))
 
     def _recentre(self) -> None:
-        if self.problem.stiffness:
+        if self.problem.augmentation:
             self.problem.gradient += self.problem.recentre(self.problem.point)
 
     def round(self) -> None:
-        if self.eager and isinstance(self.problem.quadratic, Explicit):
+        if self.full_precision and isinstance(self.problem.quadratic, Explicit):
             values, gradient = self.problem.point.coefficients, self.problem.gradient.clone()
             minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, 0.0, self.random())
         else:
@@ -112,15 +119,15 @@ class KernelRun(GramRun):
     def __init__(self, problem: Problem, seed: int, budget: int) -> None:
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, SplitSamples)
-        self.size = kernel_block_size(budget, problem.terms.smooth)
-        self.eager = problem.size <= min(self.size, 256)
+        self.size = kernel_block_size(budget, problem.terms.is_quadratic)
+        self.full_precision = problem.size <= min(self.size, 256)
         if problem.size > self.size:
             problem.quadratic.cache_rows(budget - 8 * _GRAM_COPIES * self.size**2)
 
     def round(self) -> None:
         self._recentre()
         block = balanced(self.problem, self.units, self.size, self.random())
-        self._solve_on_gram(block, 0.0 if self.problem.terms.smooth else 1e-3)
+        self._solve_on_gram(block, 0.0 if self.problem.terms.is_quadratic else 1e-3)
 
 
 class LinearRun(GramRun):
@@ -140,13 +147,13 @@ class LinearRun(GramRun):
         """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
         are dear, so there the block takes only those that want to move."""
         problem, sparse = self.problem, self.design.matrix.sparse
-        if not problem.terms.sparse and not self.eager:
+        if not problem.terms.sparse and not self.full_precision:
             return unsettled(problem, _START)
         size = self._wanted()
-        near_the_end = self.gap < 1e-2 * problem.baseline and not self.eager  # few more will join
+        near_the_end = self.gap < 1e-2 * problem.baseline and not self.full_precision  # few more will join
         if sparse:
             return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
-        dear = self.design.data.shape[0] >= problem.size and not self.eager
+        dear = self.design.data.shape[0] >= problem.size and not self.full_precision
         return ranked(problem, self.units, size, moving_only=near_the_end or dear)
 
     def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
@@ -155,7 +162,7 @@ class LinearRun(GramRun):
             return False
         new = len(GramStore.kept_by(design).missing(block)) / size
         patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
-        return self.eager or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
+        return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
 
     def round(self) -> None:
         self._recentre()
@@ -185,14 +192,16 @@ class LinearRun(GramRun):
             return
         store = ColumnStore.kept_by(self.design)
         lines, held = store.of(block, self.budget // 2), store.coordinates
-        image = design.whole_image(point.image) if self._image is None else self._image
+        image = design.gather_image(point.image) if self._image is None else self._image
         values = point.coefficients[held]
         columns = design.columns(lines, held, terms)
-        reached = loops.descend(columns, store.slot[block], values, image, point.pull.clone(), _PASSES, ratio, seed)
-        agreed, reached = design.comm.leading(values, values.new_tensor(reached))
+        reached = loops.descend(
+            columns, store.slot[block], values, image, point.correction.clone(), _PASSES, ratio, seed
+        )
+        agreed, reached = design.comm.broadcast(values, values.new_tensor(reached))
         self._stalls += bool(reached > ratio)
         loops.accumulate(lines, agreed - values, image)
-        if design.lift is not None:
-            point.pull += design.mixing @ ((agreed - point.coefficients[held]) @ design.lift[held])
+        if design.basis is not None:
+            point.correction += design.core @ ((agreed - point.coefficients[held]) @ design.basis[held])
         point.coefficients[held] = agreed
-        point.image, self._image = design.my_image(image), image
+        point.image, self._image = design.local_image(image), image

@@ -49,7 +49,7 @@ def balanced(problem: Problem, units: Units, size: int, random: np.random.Genera
     up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.
     """
     values, terms = problem.point.coefficients, problem.terms
-    if size >= problem.size or problem.form == "primal" or terms.smooth:
+    if size >= problem.size or problem.form == "primal" or terms.is_quadratic:
         return ranked(problem, units, size).sort().values
     gaps = _priorities(problem)
     jitter = torch.from_numpy(random.uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties

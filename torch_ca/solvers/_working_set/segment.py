@@ -18,7 +18,7 @@ from .rounds import most_in_gram
 _ALPHAS, _LARGEST_BLOCK = 20, 512
 
 
-def stretch(
+def solve_segment(
     problem: Primal, unit: Terms, factors: Sequence[float], tol: float, budget: int, seed: int
 ) -> Iterator[tuple[Answer, Certificate]]:
     """The answers for as many of the first `factors` as one block serves to `tol`, which may be none.
@@ -40,7 +40,7 @@ def stretch(
     for row, factor in zip(values, factors, strict=True):
         minimise(gram, unit.scaled(factor), current, slopes, 1e-16, random)
         row.copy_(current)
-    (values,) = problem.comm.leading(values)
+    (values,) = problem.comm.broadcast(values)
     objectives, bounds = problem.certify_many(unit, values.new_tensor(factors), block, values)
     count = int((objectives - bounds <= tol * problem.baseline).cumprod(0).sum())
     coefficients = quadratic.zeros(count, problem.size).index_copy_(1, block, values[:count])
