@@ -67,7 +67,7 @@ def test_a_signal_to_one_rank_saves_and_other_ranks_resume_the_same_iterates(kin
     settings = {"alpha": 0.05, "solver": SStep(16, accelerated=True), "tol": 1e-6, "random_state": 1}
     model = torch_ca.Lasso(**settings, checkpoint=tmp_path / "c")
     ranks(2, stop_one_rank, model, kind)
-    assert read_archive(tmp_path / "c", "checkpoint", 1)["unfinished"]["run"]["rounds"] >= 4
+    assert read_archive(tmp_path / "c", "checkpoint", 2)["unfinished"]["run"]["rounds"] >= 4
     np.testing.assert_allclose(
         ranks(3, fit_on, model, X, Y)[2].coef_, torch_ca.Lasso(**settings).fit(X, Y).coef_, 0, 1e-10
     )
@@ -137,7 +137,7 @@ def test_bad_model_files_get_clear_errors_and_run_no_code(tmp_path, monkeypatch)
     for other, message in [
         (RunsCode(), "damaged"),
         ({"a": 1}, "not a torch_ca"),
-        (content | {"version": 2}, "Upgrade"),
+        (content | {"version": 3}, "Upgrade"),
         (content | {"model": "load"}, "damaged"),
     ]:
         torch.save(other, "bad")
@@ -188,7 +188,7 @@ def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
     )
     try:
         while job.poll() is None and not (
-            (tmp_path / "c").exists() and read_archive(tmp_path / "c", "checkpoint", 1)["unfinished"]
+            (tmp_path / "c").exists() and read_archive(tmp_path / "c", "checkpoint", 2)["unfinished"]
         ):
             time.sleep(0.02)
         workers = sorted(rank.pid for rank in psutil.Process(job.pid).children())

@@ -16,9 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_ca
 from torch_ca._compute import Momentum, Steps, cpu, tensor, threads, using
 from torch_ca._matrix import Data, as_matrix
-from torch_ca._objectives.losses import Hinge, Logistic
 from torch_ca._objectives.terms import Terms
 from torch_ca._problems.design import Design
+from torch_ca.losses import Hinge, Logistic
 from torch_ca.solvers import DuHL, SStep, SySCD, WorkingSet
 
 if not torch.cuda.is_available():
@@ -53,7 +53,7 @@ def draw(*shape, device="cpu"):
 def terms_of(kind, size, device):
     labels, costs = draw(size, device=device).sign(), draw(size, 2, device=device)[:, 0].clamp(min=0)
     plain = {"lasso": Terms.of(device, l1=2.0), "weighted": Terms.of(device, l1=costs, l2=0.5, lower=0.0)}
-    return plain.get(kind) or {"hinge": Hinge, "logistic": Logistic}[kind](labels, costs).terms
+    return plain.get(kind) or {"hinge": Hinge, "logistic": Logistic}[kind]()._dual_terms(labels, costs)
 
 
 @given(

@@ -8,8 +8,8 @@ from support import ROOT
 from surface import surface
 
 LAYERS = (
-    "_checks _memory _objectives penalties _compute _comm _matrix _problems _io "
-    "solvers _fitting optim _estimators plots _cli __main__"
+    "_types _docs _checks _memory _objectives losses penalties _compute _comm _matrix _problems _io "
+    "solvers _planning _fitting optim _estimators plots _cli __main__"
 )
 
 

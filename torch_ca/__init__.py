@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "AdaBatch": "adabatch",
     "AdaBatchLoader": "adabatch",
+    "LinearModel": "_estimators.linear_model",
     "Lasso": "_estimators.least_squares",
     "ElasticNet": "_estimators.least_squares",
     "GroupLasso": "_estimators.least_squares",
@@ -27,11 +28,12 @@ _HOMES = {
     "open_mapped": "_io.mapped",
     "Checkpoint": "_io.checkpoint",
 }
-_MODULES = ("adabatch", "optim", "penalties", "plots", "solvers")
+_MODULES = ("adabatch", "losses", "optim", "penalties", "plots", "solvers")
 __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from . import adabatch as adabatch
+    from . import losses as losses
     from . import optim as optim
     from . import penalties as penalties
     from . import plots as plots
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from ._estimators.least_squares import GroupLasso as GroupLasso
     from ._estimators.least_squares import Lasso as Lasso
     from ._estimators.least_squares import Ridge as Ridge
+    from ._estimators.linear_model import LinearModel as LinearModel
     from ._estimators.logistic_cv import LogisticRegressionCV as LogisticRegressionCV
     from ._estimators.paths import ElasticNetCV as ElasticNetCV
     from ._estimators.paths import LassoCV as LassoCV

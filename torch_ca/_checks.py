@@ -5,6 +5,10 @@ from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+# Metadata for a field of a settings class that stored files may predate. At its default it is left out of the text
+# by which they are matched.
+ADDED_SETTING = {"added": True}
+
 
 def integer(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -21,7 +25,7 @@ def number(name: str, value: Any, *, positive: bool = False, most: float = math.
     return float(value)
 
 
-def choice(name: str, value: Any, options: Collection[Any]) -> None:
+def choice(name: str, value: object, options: Collection[object]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 

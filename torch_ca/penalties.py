@@ -1,87 +1,158 @@
-"""Penalties on the coefficients `w`. Optimizers minimise the mean loss plus one of these.
-
-`weights` scales the penalty of each feature (for `GroupL2`, of each group), and 0 leaves it unpenalised.
-`positive=True` keeps the coefficients at or above zero.
-"""
+"""Penalties on the coefficients `w`. `LinearModel` and the optimizers minimise a mean loss plus one of these."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 
-from ._checks import integer, number
-from ._objectives.terms import Terms
+from ._checks import ADDED_SETTING, integer, number
+from ._docs import documented
+from ._objectives.terms import Terms, Value
+from ._types import Values
 
-__all__ = ["L1", "L2", "ElasticNet", "GroupL2"]
+__all__ = ["L1", "L2", "ElasticNet", "GroupL2", "Penalty"]
+
+_ARGUMENTS = {
+    "alpha": "The penalty's strength, at least 0.",
+    "weights": "A factor on the penalty of each feature. 0 leaves that feature unpenalised.",
+    "positive": "Keep the coefficients at or above zero.",
+    "lower": "The least value of a coefficient: a number, or one for each feature.",
+    "upper": "The greatest, likewise.",
+}
 
 
+def _numbers(values: Values, device: torch.device) -> torch.Tensor:
+    tensor = values.detach() if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values, float))
+    return tensor.to(device, torch.float64)
+
+
+@documented(_ARGUMENTS)
 @dataclass(frozen=True, eq=False)
-class _Penalty:
+class Penalty:
+    """alpha·Σ weights·(l1·|w| + l2·w²/2), for lower ≤ w ≤ upper. A subclass states l1 and l2 in `shares`.
+
+    Example:
+        >>> class Balanced(Penalty):
+        ...     def shares(self):
+        ...         return 1.0, 1.0
+        >>> penalty = Balanced(0.1, lower=-1.0, upper=1.0)
+    """
+
     alpha: float
     _: KW_ONLY
-    weights: Any = None
+    weights: Values | None = None
     positive: bool = False
+    lower: Values | None = field(default=None, metadata=ADDED_SETTING)
+    upper: Values | None = field(default=None, metadata=ADDED_SETTING)
 
     def __post_init__(self) -> None:
         number("alpha", self.alpha)
-        number("l1_ratio", self._l1_share(), most=1)
+        for share in self.shares():
+            number("each of a penalty's shares", share)
 
-    def _l1_share(self) -> float:
-        raise NotImplementedError
+    def shares(self) -> tuple[float, float]:
+        """The factors on |w| and on w²/2."""
+        raise NotImplementedError("A penalty must define shares(). Use L1, L2, ElasticNet or GroupL2, or a subclass.")
 
-    def _strengths(self, count: int, unit: str, device: torch.device) -> Any:
+    def _strengths(self, count: int, unit: str, device: torch.device) -> Value:
         if self.weights is None:
             return float(self.alpha)
-        weights = self.weights if torch.is_tensor(self.weights) else torch.from_numpy(np.array(self.weights, float))
+        weights = _numbers(self.weights, device)
         if weights.shape != (count,) or not bool((weights.isfinite() & (weights >= 0)).all()):
             raise ValueError(f"The penalty weights must be {count} finite numbers of at least 0, one for each {unit}.")
-        return self.alpha * weights.to(device, torch.float64)
+        return self.alpha * weights
+
+    def _bounds(self, features: int, device: torch.device) -> tuple[Value, Value]:
+        if self.lower is None and self.upper is None:
+            return 0.0 if self.positive else -math.inf, math.inf
+        lower = _numbers(-math.inf if self.lower is None else self.lower, device)
+        upper = _numbers(math.inf if self.upper is None else self.upper, device)
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if bound.shape not in ((), (features,)) or bound.isnan().any():
+                raise ValueError(f"{name} must be a number, or {features} numbers: one for each feature. NaN is none.")
+        lower = lower.clamp(min=0) if self.positive else lower
+        empty = ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).flatten()
+        if empty.any():
+            raise ValueError(
+                f"lower and upper leave no value for feature {int(empty.nonzero()[0])}. Keep lower ≤ upper."
+            )
+        return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
 
     def _terms(self, features: int, device: torch.device) -> Terms:
-        strength, share = self._strengths(features, "feature", device), self._l1_share()
-        return Terms.of(device, share * strength, (1 - share) * strength, lower=0.0 if self.positive else -math.inf)
+        strength, (l1, l2) = self._strengths(features, "feature", device), self.shares()
+        return Terms.of(device, l1 * strength, l2 * strength, 0.0, *self._bounds(features, device))
 
 
-class L1(_Penalty):
-    """alpha·‖w‖₁"""
+@documented(_ARGUMENTS)
+class L1(Penalty):
+    """alpha·‖w‖₁, which sets most coefficients to zero.
 
-    def _l1_share(self) -> float:
-        return 1.0
+    Example:
+        >>> penalty = L1(0.01, weights=[0, 1, 1], upper=2.0)
+    """
 
-
-class L2(_Penalty):
-    """alpha·‖w‖²/2"""
-
-    def _l1_share(self) -> float:
-        return 0.0
+    def shares(self) -> tuple[float, float]:
+        return 1.0, 0.0
 
 
+@documented(_ARGUMENTS)
+class L2(Penalty):
+    """alpha·‖w‖²/2
+
+    Example:
+        >>> penalty = L2(0.1, lower=0.0, upper=[1.0, 2.0, 5.0])
+    """
+
+    def shares(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+
+@documented(_ARGUMENTS)
 @dataclass(frozen=True, eq=False)
-class ElasticNet(_Penalty):
-    """alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2)"""
+class ElasticNet(Penalty):
+    """alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2)
+
+    Args:
+        l1_ratio: The L1 share of the penalty, from 0 to 1.
+
+    Example:
+        >>> penalty = ElasticNet(0.01, l1_ratio=0.9)
+    """
 
     l1_ratio: float = 0.5
 
-    def _l1_share(self) -> float:
-        return self.l1_ratio
+    def shares(self) -> tuple[float, float]:
+        return number("l1_ratio", self.l1_ratio, most=1), 1 - self.l1_ratio
 
 
+@documented(_ARGUMENTS)
 @dataclass(frozen=True, eq=False)
-class GroupL2(_Penalty):
-    """alpha·Σ_g weights_g·((1 − l1_ratio)·‖w_g‖₂ + l1_ratio·‖w_g‖₁); an `l1_ratio` above 0 is the sparse-group lasso.
+class GroupL2(Penalty):
+    """alpha·Σ_g weights_g·((1 − l1_ratio)·‖w_g‖₂ + l1_ratio·‖w_g‖₁), which sets whole groups to zero.
 
-    `groups` is a size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
-    With labels, `weights` follows their sorted order.
+    With several outputs, each has its own groups.
+
+    Args:
+        groups: A size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
+        l1_ratio: Above 0, this is the sparse-group lasso.
+        weights: A factor on the penalty of each group. With labels, in their sorted order.
+        lower: Not for groups, which take only `positive`.
+        upper: Likewise.
+
+    Example:
+        >>> penalty = GroupL2(0.05, groups=[[0, 1], [2, 3, 4]])
     """
 
-    groups: Any = 1
+    groups: Any = 1  # a number, labels of any type, or ragged lists
     l1_ratio: float = 0.0
 
-    def _l1_share(self) -> float:
-        return self.l1_ratio
+    def shares(self) -> tuple[float, float]:
+        if self.lower is not None or self.upper is not None:
+            raise ValueError("lower and upper are for separable penalties. GroupL2 takes only positive=True.")
+        return number("l1_ratio", self.l1_ratio, most=1), 0.0
 
     def _labels(self, features: int) -> tuple[np.ndarray, int]:
         if isinstance(self.groups, Integral) or not hasattr(self.groups, "__len__"):
@@ -103,7 +174,7 @@ class GroupL2(_Penalty):
         labels, count = self._labels(features)
         groups = torch.from_numpy(labels).to(device)
         strength = self._strengths(count, "group", device)
-        strength = strength if self.weights is None else strength[groups]
+        strength = strength if isinstance(strength, float) else strength[groups]
         lower = 0.0 if self.positive else -math.inf
         terms = Terms.of(device, self.l1_ratio * strength, lower=lower, radius=(1 - self.l1_ratio) * strength)
         return replace(terms, groups=groups.unique(return_inverse=True)[1])

@@ -5,10 +5,11 @@ from typing import Any
 import torch_ca
 
 from .._checks import integer, number
-from .._fitting.setups import primal_design, signs
-from .._problems.primal import Primal
+from .._fitting.fit import signs
+from .._problems.objective import Objective
+from ..losses import Squared
 from ..penalties import L1
-from ..solvers import DuHL, SStep, SySCD, WorkingSet
+from ..solvers import DuHL, SStep, SySCD
 from .flags import CLASSIFIERS, MODELS
 
 _WITH_PATHS = ("lasso", "elastic-net", "logistic")
@@ -66,19 +67,21 @@ def build(flags: Any, device: Any, progress: bool) -> Any:
 def largest_alpha(model: Any, name: str, X: Any, y: Any) -> tuple[float, float]:
     """The smallest alpha that gives all zeros (for a model with no L1 part, the Lasso's), and the number of samples."""
     intercept, labels = getattr(model, "fit_intercept", False), name in CLASSIFIERS
-    with torch_ca.Lasso()._fitting(X, y, None, "labels" if labels else "targets") as fit:
-        design, features = primal_design(fit, WorkingSet(), intercept), fit.data.shape[1]
-        unit = L1(1.0)
-        if name in ("lasso", "elastic-net", "group-lasso") and (name != "elastic-net" or model.l1_ratio):
-            unit = type(model)(**model.get_params() | {"alpha": 1.0})._penalty()
-        if labels:  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
-            slope = {"logistic": 0.5, "svm": 2.0}.get(name, 1.0)
-            targets = [slope * signs(fit.targets == k) for k in range(len(fit.classes))]
-        else:
-            targets = list(fit.target_rows)
-        terms = unit._terms(features, design.device)
-        largest = max(Primal(design, target, terms).largest_factor() for target in targets)
-        return largest / fit.total_weight, fit.total_weight
+    fit = torch_ca.Lasso()._agree(X, y, None, "labels" if labels else "targets")
+    unit = L1(1.0)
+    if name in ("lasso", "elastic-net", "group-lasso") and (name != "elastic-net" or model.l1_ratio):
+        unit = type(model)(**model.get_params() | {"alpha": 1.0})._penalty()
+    if labels:  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
+        slope = {"logistic": 0.5, "svm": 2.0}.get(name, 1.0)
+        targets = [slope * signs(fit.targets == k) for k in range(len(fit.classes))]
+    else:
+        targets = list(fit.target_rows)
+    terms = unit._terms(fit.data.shape[1], fit.weights.device)
+    largest = max(
+        Objective(fit.features(intercept), Squared(), target, terms).primal("rows").largest_factor()
+        for target in targets
+    )
+    return largest / fit.total_weight, fit.total_weight
 
 
 def set_strength(model: Any, flags: Any, X: Any, y: Any) -> None:

@@ -1,6 +1,8 @@
 """The only part of the package that talks to torch.distributed."""
 
+from torch.distributed import ProcessGroup
+
 from .communicator import Communicator
 from .launch import launched
 
-__all__ = ["Communicator", "launched"]
+__all__ = ["Communicator", "ProcessGroup", "launched"]

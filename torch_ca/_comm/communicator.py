@@ -26,24 +26,22 @@ class Communicator:
         self.collectives = 0
         self.bytes_sent = 0
         self.wait_seconds = 0.0
-        # A request that rides on the next sum, so that ranks can agree to act without a collective of its own.
+        # Whether all ranks are known to round alike. Then what they compute from the same bits needs no broadcast.
+        self.uniform = self.size == 1
+        # A number that rides on each sum, so that ranks can agree to act without a collective of its own.
         self.piggyback: Callable[[], float] | None = None
         self.piggyback_sum = 0.0
         config = "" if group is None else dist.get_backend_config(group)
         self._backends = dict(pair.split(":") for pair in config.split(",") if pair)
 
     @classmethod
-    def of(cls, group: Any = None) -> Communicator:
+    def of(cls, group: dist.ProcessGroup | None = None) -> Communicator:
         """Over `group`; by default over the world, or over this process if there is no world."""
         if group is None:
             return cls(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
         if not isinstance(group, dist.ProcessGroup):
             raise ValueError("group must be a process group that this rank belongs to.")
         return cls(group)
-
-    def fresh(self) -> Communicator:
-        """The same group, with counters at zero."""
-        return Communicator(self.process_group)
 
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
@@ -87,8 +85,19 @@ class Communicator:
         return self.sum(part)[0]
 
     def broadcast(self, *parts: Tensor) -> Sequence[Tensor]:
-        """Rank 0's values, on every rank. Ranks that do the same work on unlike processors need not round alike."""
+        """Rank 0's values, on every rank."""
         return parts if self.size == 1 else self.sum(*(map(torch.zeros_like, parts) if self.rank else parts))
+
+    def agree(self, *parts: Tensor) -> Sequence[Tensor]:
+        """Make the same bits of what every rank has computed for itself. It is free among ranks that round alike.
+
+        Whatever steers a step or a branch must come from a collective or from here, or the ranks drift apart.
+        """
+        return parts if self.uniform else self.broadcast(*parts)
+
+    def agree_on(self, *numbers: float) -> list[float]:
+        """`agree`, for Python numbers."""
+        return list(numbers) if self.uniform else self.broadcast(torch.tensor(numbers, dtype=torch.float64))[0].tolist()
 
     def gather(self, part: Tensor, lengths: Sequence[int] | None = None) -> list[Tensor]:
         """Every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""

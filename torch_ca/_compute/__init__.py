@@ -1,34 +1,41 @@
-"""The hot loops, three times behind one interface. `tensor` defines it, and is the reference for the others."""
+"""The hot loops, three times behind one interface, `Backend`."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
 
 import torch
 
 from .._checks import choice
-from .operands import Columns, Lines, Momentum, Steps
+from .operands import Columns, Damping, Lines, Momentum, Steps
+from .protocol import Backend
 
-__all__ = ["Columns", "Lines", "Momentum", "Steps", "backend", "using"]
+__all__ = ["Backend", "Columns", "Damping", "Lines", "Momentum", "Steps", "backend", "using"]
 
-_MODULES = {"tensor": ".tensor", "numba": ".cpu", "triton": ".cuda"}
 _chosen = [os.environ.get("TORCH_CA_BACKEND", "auto")]
 
 
 @cache
-def _load(name: str, device: torch.device) -> Any:
-    choice("TORCH_CA_BACKEND", name, ["auto", *_MODULES])
-    if name == "auto" or (name == "numba" and device.type != "cpu"):
-        name = "numba" if device.type == "cpu" else "triton" if find_spec("triton") else "tensor"
-    return import_module(_MODULES[name], __name__)
+def _load(name: str, device: torch.device) -> Backend:
+    """Each is imported on first use, since numba and Triton are slow to load."""
+    choice("TORCH_CA_BACKEND", name, ["auto", "tensor", "numba", "triton"])
+    if name in ("auto", "numba") and device.type == "cpu":
+        from . import cpu
+
+        return cpu
+    if name == "triton" or (name != "tensor" and find_spec("triton")):
+        from . import cuda
+
+        return cuda
+    from . import tensor
+
+    return tensor
 
 
-def backend(tensor: torch.Tensor) -> Any:
-    """The module whose loops serve `tensor`'s device."""
+def backend(tensor: torch.Tensor) -> Backend:
+    """The loops that serve `tensor`'s device."""
     return _load(_chosen[-1], tensor.device)
 
 

@@ -102,6 +102,14 @@ class Momentum(NamedTuple):
     carry: Tensor
 
 
+class Damping(NamedTuple):
+    """More damping, on top of a sweep's `replicas`, for some positions of the image and for the correction."""
+
+    marks: Tensor  # uint8 (image,): 1 at those positions
+    curvature: Tensor  # (coordinates,): the part of each one's that is theirs
+    extra: float
+
+
 class Columns(NamedTuple):
     """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + basis_j·correction.
 
@@ -114,3 +122,4 @@ class Columns(NamedTuple):
     weights: Tensor | None
     basis: Tensor | None  # (coordinates, 2)
     core: Tensor  # (2, 2)
+    damping: Damping | None = None

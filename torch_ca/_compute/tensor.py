@@ -8,6 +8,7 @@ from torch import Tensor
 from .._objectives.terms import L2, LINEAR, Terms
 from .operands import Columns, Lines, Momentum, Steps, starts_of
 
+NAME, SERIAL = "tensor", False
 _CHUNK = 2**22  # numbers in a temporary array
 _STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
 
@@ -24,7 +25,6 @@ def _dense_chunks(lines: Lines) -> Iterator[tuple[slice, Tensor]]:
 
 
 def take(lines: Lines, which: Tensor) -> Lines:
-    """A copy of the chosen lines."""
     if not lines.sparse:
         return Lines(lines.values[which], lines.width)
     values, indices, starts = lines.parts
@@ -34,6 +34,17 @@ def take(lines: Lines, which: Tensor) -> Lines:
     source = (starts[which] - taken[:-1]).repeat_interleave(counts, output_size=total)
     source += torch.arange(total, device=values.device)
     return Lines(values[source], lines.width, indices[source], taken)
+
+
+def restrict(lines: Lines, which: Tensor) -> Lines:
+    if not lines.sparse:
+        return Lines(lines.values.gather(1, which.expand(len(lines), -1)), len(which))
+    values, indices, starts = lines.parts
+    numbers = indices.new_full((lines.width,), -1)
+    numbers[which] = torch.arange(len(which), dtype=indices.dtype, device=indices.device)
+    renumbered = numbers[indices]
+    chosen = renumbered >= 0
+    return Lines(values[chosen], len(which), renumbered[chosen], starts_of(chosen)[starts])
 
 
 def transpose(lines: Lines) -> Lines:
@@ -46,7 +57,6 @@ def transpose(lines: Lines) -> Lines:
 
 
 def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
-    """Each chosen line times `vector`."""
     lines = lines if which is None else take(lines, which)
     result = vector.new_zeros(len(lines))
     if lines.sparse:
@@ -57,7 +67,6 @@ def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
 
 
 def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
-    """Add to `out` each chosen line times its factor."""
     lines = lines if which is None else take(lines, which)
     if lines.sparse:
         out.index_add_(0, lines.parts[1], lines.values * factors[owners(lines)])
@@ -66,8 +75,17 @@ def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None 
         out += factors[rows] @ chunk
 
 
+def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+    values, indices, line = lines.values.to(matrix.dtype), lines.parts[1], owners(lines)
+    sources, targets = (line, indices) if transposed else (indices, line)
+    result = matrix.new_zeros(lines.width if transposed else len(lines), matrix.shape[1])
+    size = max(1, _CHUNK // max(1, matrix.shape[1]))
+    for entries, source, target in zip(values.split(size), sources.split(size), targets.split(size), strict=True):
+        result.index_add_(0, target, matrix[source] * entries[:, None])
+    return result
+
+
 def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
-    """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
     result = lines.values.new_zeros((2, len(lines) if along else lines.width), dtype=torch.float64)
     if lines.sparse:
         values, indices, line = lines.values.double(), lines.parts[1], owners(lines)
@@ -79,11 +97,14 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     return result
 
 
-def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
-    """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.
+def tiers(lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
+    squares = moments(lines, None, True)[1]
+    return torch.stack(
+        [squares, 0 * squares if marks is None else moments(lines, marks.double(), True)[1], dots(lines, vector)]
+    )
 
-    `symmetric` promises that the result is, which may halve the work.
-    """
+
+def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
     values, indices, _ = left.parts
     values = values.double() if weights is None else values * weights[indices]
     offsets = owners(left) * right.width
@@ -97,12 +118,10 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
 
 
 def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
-    """AᵀWA from the sparse rows of an A so narrow that the result stays in cache."""
     return cross(transpose(rows), rows, weights, True)
 
 
 def pack(matrix: Tensor) -> Tensor:
-    """The lower triangle, row by row."""
     rows, columns = torch.tril_indices(len(matrix), len(matrix), device=matrix.device)
     return matrix[rows, columns]
 
@@ -118,9 +137,7 @@ def unpack(triangle: Tensor, size: int) -> Tensor:
 def recur(
     gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
 ) -> Tensor:
-    """Take `steps` on a quadratic, updating `values` and `gradient`. Returns Σ curvature·δ², about twice the decrease.
-
-    Each step depends only on earlier ones, so the changes are the fixed point of a triangular map. Sweeping it
+    """Each step depends only on earlier ones, so the changes are the fixed point of a triangular map. Sweeping it
     settles at least one more step each time, and usually all of them in a few sweeps.
     """
     count = len(steps.curvatures)
@@ -163,14 +180,30 @@ def recur(
     return moved
 
 
+def damped(
+    one_pass: Callable[..., Tensor],
+    columns: Columns,
+    order: Tensor,
+    values: Tensor,
+    image: Tensor,
+    correction: Tensor,
+    replicas: float,
+) -> Tensor:
+    """A sweep with `Damping`, as a plain one on the image over its damping, with that damping as weights."""
+    assert columns.damping is not None and columns.weights is None
+    marks, marked, extra = columns.damping
+    weights, curvature = marks.double() * extra + replicas, replicas * columns.curvature + extra * marked
+    plain = Columns(columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * (replicas + extra))
+    moved = one_pass(plain, order, values, image.div_(weights), correction)
+    image.mul_(weights)
+    return moved
+
+
 def sweep(
     columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> Tensor:
-    """One coordinate step for each entry of `order`, in turn. Returns what `recur` does.
-
-    With `replicas`, curvature and the changes to image and correction are that many times larger: that many such sweeps,
-    on different coordinates, can then be added safely.
-    """
+    if columns.damping is not None:
+        return damped(sweep, columns, order, values, image, correction, replicas)
     moved = values.new_zeros(())
     for chunk in order.split(4 * _STEPS):
         which, positions = chunk.unique(return_inverse=True)
@@ -207,10 +240,6 @@ def descend(
     replicas: float = 1.0,
     one_pass: Callable[..., Tensor] = sweep,
 ) -> float:
-    """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done.
-
-    Returns the ratio reached.
-    """
     generator = torch.Generator(order.device).manual_seed(seed)
     moved: list[float] = []
     while len(moved) < min(passes, 8) and not (moved and moved[-1] <= ratio * moved[0]):
@@ -228,7 +257,6 @@ def penalty(terms: Terms, values: Tensor) -> float:
 
 
 def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
-    """g*(−scale·gradient), leaving out the terms that would be infinite."""
     return float(terms.conjugates(-scale * gradient).sum())
 
 

@@ -1,59 +1,66 @@
 """What all estimators share: the solver's settings, taking in data, and linear scores."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from .._checks import choice
-from .._fitting.arguments import Fit, fitting
+from .._docs import documented
+from .._fitting.fit import Fit
+from .._io.checkpoint import Checkpoint
 from .._matrix import Data, Matrix, Shard
-from ..solvers._driver import Result
+from .._matrix.intake import as_vector
+from .._types import Budget, Callback, Features, PathLike, Seed, Values
+from ..losses import Loss
+from ..solvers import Result
+from ..solvers._run import Solver
+from .descriptions import ARGUMENTS, ATTRIBUTES
+from .model_file import write_model
+
+Estimator = TypeVar("Estimator", bound=type)
 
 
 @dataclass_transform(eq_default=False)
-def estimator(cls: Any) -> Any:
+def estimator(cls: Estimator) -> Estimator:
     """A dataclass's constructor stores its arguments and does nothing else, as scikit-learn asks."""
-    return dataclass(repr=False, eq=False)(cls)
+    return documented(ARGUMENTS, getattr(cls, "_attributes", {}) | ATTRIBUTES)(
+        dataclass(init="__init__" not in vars(cls), repr=False, eq=False)(cls)
+    )
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
-def to_tensor(array: Any, device: torch.device) -> Tensor:
+def to_tensor(array: Values, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float64)).to(device)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Convex(BaseEstimator):
-    """The settings that every estimator takes.
-
-    tol: the duality gap to reach, over the objective of the model with zero coefficients. 0 runs all rounds.
-    max_iter: the most rounds; by default a limit that suits the solver.
-    solver: "auto", a solver's name, or an object from `torch_ca.solvers`.
-    memory_budget: bytes, text such as "2GB", or a share of the data, for what the solver holds beside the data.
-    checkpoint: a path or a `Checkpoint`, to save to and resume from.
-    callback: called with each row of the history. Returning True, on all ranks alike, stops the fit.
-    verbose: show a progress bar on rank 0.
-    """
+    """The settings that every estimator takes. `descriptions.py` describes them."""
 
     tol: float = 1e-4
     max_iter: int | None = None
-    solver: Any = "auto"
-    random_state: Any = None
-    memory_budget: int | float | str | None = None
-    checkpoint: Any = None
-    callback: Callable[[dict[str, float]], Any] | None = None
+    solver: str | Solver = "auto"
+    random_state: Seed = None
+    memory_budget: Budget = None
+    checkpoint: PathLike | Checkpoint | None = None
+    callback: Callback | None = None
     verbose: bool | int = False
 
-    def __sklearn_tags__(self) -> Any:
+    _attributes: ClassVar[dict[str, str]] = {}  # the descriptions that a family of estimators shares
+    # What a model file keeps beside the settings and the public attributes: its name there, and the attribute's.
+    _stored: ClassVar[dict[str, str]] = {"origin": "_origin"}
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -67,25 +74,35 @@ class Convex(BaseEstimator):
             if not isinstance(value := getattr(self, name, False), np.bool_):
                 choice(name, value, (True, False))
 
-    def _fitting(self, X: Any, y: Any, sample_weight: Any, kind: str) -> AbstractContextManager[Fit]:
-        settings = {name: getattr(self, name) for name in self.__dataclass_fields__}
+    def _agree(
+        self,
+        X: Features,
+        y: Values | None,
+        sample_weight: Values | None,
+        kind: str,
+        offset: Values | None = None,
+        loss: Callable[[], Loss] | None = None,
+    ) -> Fit:
+        settings = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
         settings["the model"] = type(self).__name__
-        return fitting(settings, X, y, sample_weight, kind, self._check)
+        return Fit.agree(settings, X, y, sample_weight, kind, self._check, offset, loss)
 
-    def _finish(self, fit: Fit, X: Any, model_from: int = 0) -> None:
+    def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         for stale in ("feature_names_in_", "_units"):
             self.__dict__.pop(stale, None)
         table = X.local if isinstance(X, Shard) and X.by == "rows" else X
         if not isinstance(table, Matrix) and hasattr(table, "columns"):
             validate_data(self, table, skip_check_array=True)
         self.n_features_in_ = fit.data.shape[1]
-        self.n_iter_: Any = max(result.rounds for result in fit.session.results[model_from:])
+        self.n_iter_: Any = max(
+            result.rounds for result in fit.session.results[model_from:]
+        )  # or an array, as scikit-learn's
         self.result_: Result = fit.session.result(model_from)
 
     def _warm(self, shape: tuple[int, ...]) -> bool:
         return bool(getattr(self, "warm_start", False)) and getattr(self, "coef_", np.empty(0)).shape == shape
 
-    def _queries(self, X: Any) -> Data:
+    def _queries(self, X: Features) -> Data:
         """Samples to predict for. Rows need no other rank."""
         check_is_fitted(self)
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
@@ -103,21 +120,23 @@ class Convex(BaseEstimator):
         """The model was fitted to features divided by `units`. Make it take them as they were."""
         raise NotImplementedError
 
-    def save(self, path: Any) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fitted model atomically, for `torch_ca.load`. In a process group, call it on one rank."""
-        from .storage import save
-
         check_is_fitted(self)
-        save(self, path)
+        write_model(self, self._stored, path)
 
 
 class Linear(Convex):
     coef_: np.ndarray
-    intercept_: Any
+    intercept_: Any  # a number or an array, as scikit-learn has it for each model
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Features, offset: Values | None = None) -> np.ndarray:
         data = self._queries(X)
-        return to_numpy(data.times(to_tensor(self.coef_, data.local.device).t())) + self.intercept_
+        scores = data.times(to_tensor(self.coef_, data.local.device).t().contiguous())
+        if offset is not None:
+            shifts = as_vector("offset", offset, len(scores), scores.device, several=scores.ndim > 1)
+            scores += shifts if shifts.ndim == scores.ndim else shifts[:, None]
+        return np.add(to_numpy(scores), self.intercept_, order="C")
 
     def _rescale(self, units: np.ndarray) -> None:
         self.coef_ = self.coef_ / units

@@ -4,74 +4,25 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
-import torch
-from sklearn.base import MultiOutputMixin, RegressorMixin
-from torch import Tensor
+from sklearn.base import MultiOutputMixin
 
 from .. import penalties
 from .._checks import choice, number
-from .._fitting.arguments import Fit
-from .._fitting.setups import dual_design, primal_design
+from .._fitting.fit import Fit
 from .._matrix import Matrix
-from .._objectives.losses import Squared
-from .._objectives.terms import Terms
-from .._problems.dual import Dual
-from .._problems.primal import Primal
-from .._problems.problem import Answer, Problem
-from ..solvers._run import Run, Solver
-from .base import Linear, estimator, to_numpy, to_tensor
+from .._problems.objective import Objective
+from .._types import Features, Values
+from .base import estimator
+from .regression import LinearRegressor
 
 
-class LeastSquares(MultiOutputMixin, RegressorMixin, Linear):
-    fit_intercept: bool
-
-    def _penalty(self) -> Any:
-        raise NotImplementedError
-
-    def _check(self, matrix: Matrix) -> None:
-        super()._check(matrix)
-        self._penalty()
-
-    def _problems(self, fit: Fit, count: int) -> tuple[Solver, Any]:
-        """The solver, and a function from a target and its number to its problem."""
-        terms = self._penalty()._terms(fit.data.shape[1], fit.data.local.device).scaled(fit.total_weight)
-        solver, _ = fit.chooser.least_squares(terms)
-        design = primal_design(fit, solver, self.fit_intercept)
-        return solver, lambda y, _: Primal(design, fit.data.carry(y, design.data), terms, 1 / fit.total_weight)
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+class LeastSquares(MultiOutputMixin, LinearRegressor):
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         """`y` may have a column for each of several targets, which share what is gathered."""
-        with self._fitting(X, y, sample_weight, "targets") as fit:
-            targets = fit.target_rows
-            shape = (fit.data.shape[1],) if len(targets) == 1 else (len(targets), fit.data.shape[1])
-            solver, problem_for = self._problems(fit, len(targets))
-            start = to_tensor(self.coef_, targets.device).view(len(targets), -1) if self._warm(shape) else None
-            answers = []
-            for index, target in enumerate(targets):
+        return self._fit(X, y, sample_weight, "targets")
 
-                def begin(seed: int, index: int = index, target: Tensor = target) -> Run[Any]:
-                    problem: Problem = problem_for(target, index)
-                    if start is not None:
-                        problem.start_at(Answer(start[index], start.new_zeros(())))
-                    return solver._start(problem, seed)
-
-                answers.append(fit.session.solve(begin))
-        self.coef_ = to_numpy(torch.stack([answer.coefficients for answer in answers])).reshape(shape)
-        intercepts = np.array([float(answer.intercept) for answer in answers])
-        self.intercept_ = intercepts if fit.targets.ndim == 2 else float(intercepts[0])
-        gaps = [result.gap for result in fit.session.results]
-        self.dual_gap_ = np.array(gaps) if len(gaps) > 1 else gaps[0]
-        self._finish(fit, X)
-        return self
-
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         return self._scores(X)
-
-    @property
-    def sparse_coef_(self) -> Any:
-        from scipy.sparse import csr_matrix
-
-        return csr_matrix(self.coef_)
 
 
 @estimator
@@ -80,10 +31,10 @@ class _Sparse(LeastSquares):
     _: KW_ONLY
     fit_intercept: bool = True
     positive: bool = False
-    penalty_weights: Any = None
+    penalty_weights: Values | None = None
     warm_start: bool = False
     # scikit-learn's, and without effect: the solver chooses these for itself, and never changes X.
-    precompute: Any = False
+    precompute: object = False
     copy_X: bool = True
     selection: str = "cyclic"
 
@@ -94,30 +45,48 @@ class _Sparse(LeastSquares):
 
 @estimator
 class Lasso(_Sparse):
-    """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ penalty_weights·|w|."""
+    """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ penalty_weights·|w|, which sets most coefficients to zero.
 
-    def _penalty(self) -> Any:
+    Example:
+        >>> model = Lasso(alpha=0.1).fit(X, y)
+        >>> chosen = model.coef_.nonzero()[0]
+    """
+
+    def _penalty(self) -> penalties.Penalty:
         return penalties.L1(self.alpha, weights=self.penalty_weights, positive=self.positive)
 
 
 @estimator
 class ElasticNet(_Sparse):
-    """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ penalty_weights·(l1_ratio·|w| + (1 − l1_ratio)·w²/2)."""
+    """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ penalty_weights·(l1_ratio·|w| + (1 − l1_ratio)·w²/2).
+
+    Example:
+        >>> model = ElasticNet(alpha=0.1, l1_ratio=0.9).fit(X, y)
+    """
 
     l1_ratio: float = 0.5
 
-    def _penalty(self) -> Any:
+    def _penalty(self) -> penalties.Penalty:
         return penalties.ElasticNet(self.alpha, self.l1_ratio, weights=self.penalty_weights, positive=self.positive)
 
 
 @estimator
 class GroupLasso(_Sparse):
-    """Minimises ‖y − X·w − b‖²/(2n) plus `penalties.GroupL2`, where `penalty_weights` has one for each group."""
+    """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ_g penalty_weights_g·((1 − l1_ratio)·‖w_g‖₂ + l1_ratio·‖w_g‖₁).
+
+    Args:
+        groups: A size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
+        l1_ratio: Above 0, this is the sparse-group lasso.
+        penalty_weights: A factor on the penalty of each group.
+
+    Example:
+        >>> model = GroupLasso(alpha=0.1, groups=2).fit(X, y)
+    """
 
     groups: Any = 1
     l1_ratio: float = 0.0
 
-    def _penalty(self) -> Any:
+    def _penalty(self) -> penalties.Penalty:
         return penalties.GroupL2(
             self.alpha, self.groups, self.l1_ratio, weights=self.penalty_weights, positive=self.positive
         )
@@ -133,35 +102,42 @@ def alphas_for(alpha: Any, count: int | None = None) -> list[float]:
 
 @estimator
 class Ridge(LeastSquares):
-    """Minimises ‖y − X·w − b‖² + alpha·Σ penalty_weights·w². With `dual="auto"`, wide data is solved in the dual."""
+    """Minimises ‖y − X·w − b‖² + alpha·Σ penalty_weights·w². With alpha = 0 it is the solution of least norm.
 
-    alpha: Any = 1.0
+    Args:
+        alpha: The penalty's strength, or one for each target.
+        dual: Work on the samples, or with False on the features. "auto" leaves it to the planner.
+
+    Example:
+        >>> model = Ridge(alpha=2.0).fit(X, y)
+    """
+
+    alpha: Values = 1.0
     _: KW_ONLY
     fit_intercept: bool = True
     positive: bool = False
-    penalty_weights: Any = None
+    penalty_weights: Values | None = None
     warm_start: bool = False
     dual: bool | str = "auto"
     copy_X: bool = True
 
-    def _penalty(self) -> Any:
-        return [
-            penalties.L2(alpha, weights=self.penalty_weights, positive=self.positive)
-            for alpha in alphas_for(self.alpha)
-        ]
+    def _penalty(self) -> penalties.Penalty:
+        """With a strength of 1."""
+        return penalties.L2(1.0, weights=self.penalty_weights, positive=self.positive)
 
-    def _problems(self, fit: Fit, count: int) -> tuple[Solver, Any]:
+    def _check(self, matrix: Matrix) -> None:
+        super()._check(matrix)
         choice("dual", self.dual, ("auto", True, False))
-        alphas = alphas_for(self.alpha, count)
-        terms: list[Terms] = [penalty._terms(fit.data.shape[1], fit.data.local.device) for penalty in self._penalty()]
-        has_dual = min(alphas) > 0 and self.penalty_weights is None and not self.positive
-        if self.dual is True and not has_dual:
+        if (
+            not (min(alphas_for(self.alpha)) > 0 and self.penalty_weights is None and not self.positive)
+            and self.dual is True
+        ):
             raise ValueError("dual=True needs alpha above 0, and neither positive nor penalty_weights.")
-        warm = self.warm_start and self.dual == "auto"  # only the primal can start from coefficients
-        solver, dual = fit.chooser.least_squares(terms[0], has_dual and not warm and self.dual)
-        if not dual:
-            design = primal_design(fit, solver, self.fit_intercept)
-            return solver, lambda y, k: Primal(design, fit.data.carry(y, design.data), terms[k % len(terms)], 2.0)
-        weights = fit.data.gather_rows(fit.weights)
-        design = dual_design(fit.data, solver, self.fit_intercept, weights)
-        return solver, lambda y, k: Dual(design, Squared(fit.data.gather_rows(y), weights / alphas[k]), 2 * alphas[k])
+
+    def _form(self) -> str | None:
+        return super()._form() if self.dual == "auto" else "dual" if self.dual else "primal"
+
+    def _objective(self, fit: Fit, output: int) -> Objective:
+        alpha = alphas_for(self.alpha, fit.targets.shape[1] if fit.targets.ndim == 2 else 1)[output]
+        terms = self._penalty()._terms(fit.data.shape[1], fit.data.local.device).scaled(alpha)
+        return fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 2.0, output)

@@ -1,7 +1,7 @@
 """Warm-started paths, and the estimators that choose a penalty by cross-validation."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,16 +12,16 @@ from torch import Tensor
 
 from .. import penalties
 from .._checks import integer, number
-from .._fitting.arguments import Fit
-from .._fitting.setups import primal_design
+from .._fitting.fit import Fit
 from .._matrix import Matrix
-from .._problems.primal import Primal
+from .._objectives.terms import Terms
+from .._problems.objective import Objective
 from .._problems.problem import Answer
-from ..solvers import WorkingSet
-from ..solvers._run import budget_bytes
-from ..solvers._working_set.rounds import is_tall
-from ..solvers._working_set.segment import solve_segment
+from .._types import Features, Values
+from ..losses import Squared
 from .base import Linear, estimator, to_numpy
+from .descriptions import REGRESSION_ATTRIBUTES
+from .walking import batched, scores_of, walk
 from .weighting import folds
 
 
@@ -33,13 +33,19 @@ class _Path(RegressorMixin, Linear):
     eps: float = 1e-3
     fit_intercept: bool = True
     positive: bool = False
-    penalty_weights: Any = None
+    penalty_weights: Values | None = None
     cv: Any = None
     # scikit-learn's, and without effect.
     precompute: Any = "auto"
     copy_X: bool = True
     selection: str = "cyclic"
     n_jobs: int | None = None
+
+    _attributes = REGRESSION_ATTRIBUTES | {
+        "alpha_": "The chosen alpha.",
+        "alphas_": "The values that were tried, for each L1 share if there are several.",
+        "mse_path_": "The mean squared error of each alpha on each fold.",
+    }
 
     def _ratios(self) -> list[float]:
         return [1.0]
@@ -57,73 +63,51 @@ class _Path(RegressorMixin, Linear):
             raise ValueError("With l1_ratio=0 no alpha gives all zeros, so there is no default grid. Give alphas.")
         self._given()
 
-    def _terms(self, fit: Fit, alpha: float, ratio: float) -> Any:
+    def _terms(self, fit: Fit, alpha: float, ratio: float) -> Terms:
         penalty = penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive)
         return penalty._terms(fit.data.shape[1], fit.data.local.device)
 
-    def _problem(self, fit: Fit, weights: Tensor | None = None) -> tuple[Primal, Any]:
-        solver = fit.chooser.solver or fit.chooser.least_squares(self._terms(fit, 1.0, 1.0))[0]
-        design = primal_design(fit, solver, self.fit_intercept, weights)
-        problem = Primal(design, fit.data.carry(fit.targets, design.data), self._terms(fit, 1.0, 1.0))
-        problem.scale = 1 / problem.weight
-        if isinstance(solver, WorkingSet) and is_tall(design.data, fit.chooser.budget, solves=10):
-            problem.condense()
-        return problem, solver
+    def _objective(self, fit: Fit, weights: Tensor | None = None) -> Objective:
+        """With the L1 penalty of strength 1."""
+        total = fit.total_weight if weights is None else float(fit.data.comm.total(fit.data.share(weights.sum())))
+        return fit.objective(
+            fit.features(self.fit_intercept, weights), Squared(), self._terms(fit, total, 1.0), 1 / total
+        )
 
-    def _grid(self, problem: Primal, ratio: float) -> np.ndarray:
+    def _grids(self, objective: Objective) -> list[np.ndarray]:
         count = self._given()
         if not isinstance(count, int):
-            return count
-        return (problem.largest_factor() / problem.weight / ratio or 1e-15) * np.geomspace(1, self.eps, count)
+            return [count] * len(self._ratios())
+        largest = objective.primal(objective.data.by).largest_factor()
+        return [(largest / ratio or 1e-15) * np.geomspace(1, self.eps, count) for ratio in self._ratios()]
 
-    def _walk(self, fit: Fit, problem: Primal, solver: Any, alphas: np.ndarray, ratio: float) -> Iterator[Answer]:
-        """All the solves share one problem, and so whatever its solver has gathered."""
-        unit, stale = self._terms(fit, 1.0, ratio), False
-        last: list[Answer] = []
-
-        def begin(seed: int) -> Any:
-            problem.repenalise(unit.scaled(alphas[k] * problem.weight))
-            if len(last) == 2 and alphas[k - 1] < alphas[k - 2]:  # between kinks, the Lasso's path is a straight line
-                older, newer = (answer.coefficients for answer in last)
-                ahead = torch.lerp(older, newer, min(3, (alphas[k] - alphas[k - 2]) / (alphas[k - 1] - alphas[k - 2])))
-                problem.start_at(last[1]._replace(coefficients=ahead * (ahead * newer > 0)))
-            elif stale:
-                problem.start_at(last[-1])
-            return solver._start(problem, seed)
-
-        k, session, factors = 0, fit.session, (alphas * problem.weight).tolist()
-        while k < len(alphas):
-            answers = []
-            if isinstance(solver, WorkingSet) and session.unwatched and len(alphas) > 1:
-                budget = budget_bytes(solver.memory_budget, fit.data.nbytes)
-                for answer, certificate in solve_segment(problem, unit, factors[k:], session.tol, budget, session.seed):
-                    session.record("working set, primal", problem, certificate)
-                    answers.append(answer)
-            answers = answers or [session.solve(begin)]
-            k, last, stale = k + len(answers), [*last, *answers][-2:], session.replayed
-            yield from answers
+    def _walk(self, fit: Fit, objective: Objective, alphas: np.ndarray, ratio: float) -> Iterator[Answer]:
+        return walk(fit, replace(objective, terms=self._terms(fit, 1 / objective.scale, ratio)), alphas.tolist())
 
     def _errors(self, fit: Fit, train: Tensor, test: Tensor, grids: list[np.ndarray]) -> Tensor:
         """One fold's mean squared errors, by ratio and alpha."""
-        problem, solver = self._problem(fit, fit.weights * train)
-        weights, sums = fit.weights * test, []
+        objective, weights, sums = self._objective(fit, fit.weights * train), fit.weights * test, []
         for ratio, grid in zip(self._ratios(), grids, strict=True):
-            problem.start_at(Answer(problem.quadratic.zeros(problem.size), weights.new_zeros(())))
-            for answer in self._walk(fit, problem, solver, grid, ratio):
-                sums.append(weights @ (fit.data.times(answer.coefficients) + answer.intercept - fit.targets) ** 2)
-        errors, total = fit.data.comm.sum(fit.data.share(torch.stack(sums)), fit.data.share(weights.sum()))
+            for answers in batched(self._walk(fit, objective, grid, ratio), fit.data):
+                sums.append(weights @ (scores_of(fit.data, answers) - fit.targets[:, None]).square_())
+        errors, total = fit.data.comm.sum(fit.data.share(torch.cat(sums)), fit.data.share(weights.sum()))
         return (errors / total).view(len(grids), -1)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        with self._fitting(X, y, sample_weight, "target") as fit:
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        fit = self._agree(X, y, sample_weight, "target")
+        with fit.session:
             splits, ratios = folds(fit, self.cv, False), self._ratios()
-            problem, solver = self._problem(fit)
-            grids = [self._grid(problem, ratio) for ratio in ratios]
+            objective = self._objective(fit)
+            grids = self._grids(objective)
             errors = to_numpy(torch.stack([self._errors(fit, *split, grids) for split in splits], 2))
             best_ratio, best_alpha = np.unravel_index(np.nanmean(errors, 2).argmin(), errors.shape[:2])
             choosing, alpha = len(fit.session.results), grids[best_ratio][best_alpha]
-            (answer,) = self._walk(fit, problem, solver, np.array([alpha]), ratios[best_ratio])
-        self.alpha_, self.coef_, self.intercept_ = float(alpha), to_numpy(answer.coefficients), float(answer.intercept)
+            (answer,) = self._walk(fit, objective, np.array([alpha]), ratios[best_ratio])
+        self.alpha_, self.coef_, self.intercept_ = (
+            float(alpha),
+            to_numpy(answer.coefficients.flatten()),
+            float(answer.intercept),
+        )
         self.alphas_ = np.array(grids) if len(ratios) > 1 and isinstance(self._given(), int) else grids[0].copy()
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         if hasattr(self, "l1_ratio"):
@@ -132,18 +116,32 @@ class _Path(RegressorMixin, Linear):
         self.dual_gap_ = self.result_.gap
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         return self._scores(X)
 
 
 @estimator
 class LassoCV(_Path):
-    """The Lasso, with alpha chosen by cross-validation. `cv` is scikit-learn's, over the rows of all ranks in order."""
+    """`Lasso`, with alpha chosen by cross-validation along warm-started paths.
+
+    Example:
+        >>> best = LassoCV(alphas=20, cv=3).fit(X, y).alpha_
+    """
 
 
 @estimator
 class ElasticNetCV(_Path):
-    """The elastic net, with alpha and `l1_ratio` (one or a list) chosen by cross-validation."""
+    """`ElasticNet`, with alpha and `l1_ratio` chosen by cross-validation along warm-started paths.
+
+    Args:
+        l1_ratio: The L1 share of the penalty, or a list of them to choose from.
+
+    Attributes:
+        l1_ratio_: The chosen share.
+
+    Example:
+        >>> model = ElasticNetCV(l1_ratio=[0.5, 0.9], alphas=20, cv=3).fit(X, y)
+    """
 
     _: KW_ONLY
     l1_ratio: Any = 0.5
@@ -153,18 +151,27 @@ class ElasticNetCV(_Path):
 
 
 def lasso_path(
-    X: Any, y: Any, *, sample_weight: Any = None, return_n_iter: bool = False, **settings: Any
+    X: Features, y: Values, *, sample_weight: Values | None = None, return_n_iter: bool = False, **settings: Any
 ) -> tuple[Any, ...]:
     """The Lasso for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`; `coefs` is features × alphas.
 
-    `settings` are those of `LassoCV`, such as `alphas` (a count or the values), `eps`, `tol` and `checkpoint`.
+    Args:
+        X: The features, or a shard of them.
+        y: The targets.
+        sample_weight: A weight for each sample.
+        return_n_iter: Also return the rounds that each alpha took.
+        settings: Those of `LassoCV`, such as `alphas` (a count or the values), `eps`, `tol` and `checkpoint`.
+
+    Example:
+        >>> alphas, coefs, gaps = lasso_path(X, y, alphas=10)
     """
     path = LassoCV(**settings, fit_intercept=False)
-    with path._fitting(X, y, sample_weight, "target") as fit:
-        problem, solver = path._problem(fit)
-        alphas = path._grid(problem, 1.0).copy()
+    fit = path._agree(X, y, sample_weight, "target")
+    with fit.session:
+        objective = path._objective(fit)
+        alphas = path._grids(objective)[0].copy()
         coefficients = np.empty((len(alphas), fit.data.shape[1]))
-        for row, answer in zip(coefficients, path._walk(fit, problem, solver, alphas, 1.0), strict=True):
+        for row, answer in zip(coefficients, path._walk(fit, objective, alphas, 1.0), strict=True):
             row[:] = to_numpy(answer.coefficients)
     fit.session.result()
     found = alphas, coefficients.T, np.array([result.gap for result in fit.session.results])

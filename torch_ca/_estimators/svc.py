@@ -1,7 +1,6 @@
 """Kernel support vector machines."""
 
 from dataclasses import KW_ONLY
-from functools import partial
 from itertools import combinations
 from typing import Any, Self
 
@@ -9,14 +8,15 @@ import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from .._checks import choice, number
-from .._fitting.setups import dual_design, signs
-from .._matrix import Data, Matrix
-from .._objectives.losses import Hinge
-from .._problems.dual import Dual
-from ..solvers._run import Solver
+from .._fitting.fit import signs
+from .._matrix import Matrix
+from .._problems.objective import Features as F
+from .._problems.objective import Objective
+from .._types import Features, Values
+from ..losses import Hinge
+from ..penalties import L2
 from .base import estimator, to_numpy, to_tensor
 from .kernel import KernelModel
 from .weighting import class_factors
@@ -48,14 +48,9 @@ class SVC(ClassifierMixin, KernelModel):
         if self.cache_size is not None:
             number("cache_size", self.cache_size, positive=True)
 
-    def _start_pair(self, data: Data, chosen: Tensor, solver: Solver, gamma: float, loss: Hinge, seed: int) -> Any:
-        data = data.subset(chosen)
-        if self.kernel != "linear":
-            return solver._start(Dual(self._quadratic(data, gamma, True), loss), seed)
-        return solver._start(Dual(dual_design(data, solver, True, loss.costs), loss), seed)
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        with self._fitting(X, y, sample_weight, "labels") as fit:
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        fit = self._agree(X, y, sample_weight, "labels")
+        with fit.session:
             factors, count = class_factors(fit, self.class_weight), len(fit.classes)
             budget = self.memory_budget if self.cache_size is None else int(self.cache_size * 2**20)
             data, solver, gamma, shift = self._prepare(fit, budget)
@@ -66,13 +61,26 @@ class SVC(ClassifierMixin, KernelModel):
             weights = costs.new_zeros(count * (count - 1) // 2 * (self.kernel == "linear"), data.shape[1])
             for first, second in combinations(range(count), 2):
                 chosen = ((labels == first) | (labels == second)) & (costs > 0)
-                loss = Hinge(signs(labels[chosen] == first), costs[chosen])
+                targets = signs(labels[chosen] == first)
                 if not chosen.any():
                     intercepts.append(0.0)
                     continue
-                answer = fit.session.solve(partial(self._start_pair, data, chosen, solver, gamma, loss))
+                part = data.subset(chosen)
+                if self.kernel == "linear":
+                    o = Objective(
+                        F(part, part.local_rows(costs[chosen]), True),
+                        Hinge(),
+                        part.local_rows(targets),
+                        L2(1.0)._terms(1, costs.device),
+                        keeps_dual=True,
+                    )
+                    answer = fit.solve(o, None, "dual")
+                else:
+                    answer = self._solve(
+                        fit, solver, self._quadratic(part, gamma, True), Hinge(), targets, costs[chosen], 1.0, 1.0
+                    )
                 assert answer.dual is not None
-                duals[torch.where(loss.targets > 0, second - 1, first), chosen.nonzero()[:, 0]] = answer.dual
+                duals[torch.where(targets > 0, second - 1, first), chosen.nonzero()[:, 0]] = answer.dual
                 intercepts.append(float(answer.intercept))
                 if self.kernel == "linear":  # far from the origin, the sum over support vectors would cancel
                     weights[len(intercepts) - 1] = answer.coefficients
@@ -106,7 +114,7 @@ class SVC(ClassifierMixin, KernelModel):
             raise AttributeError("coef_ is only available when using a linear kernel")
         return self._weights
 
-    def _pair_scores(self, X: Any) -> np.ndarray:
+    def _pair_scores(self, X: Features) -> np.ndarray:
         if self.kernel == "linear":
             data = self._queries(X)
             return to_numpy(data.times(to_tensor(self._weights, data.local.device).T)) + self.intercept_
@@ -120,13 +128,13 @@ class SVC(ClassifierMixin, KernelModel):
         confidence = scores @ (first - second)
         return (scores > 0) @ first + (scores <= 0) @ second, confidence / (3 * (np.abs(confidence) + 1))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Features) -> np.ndarray:
         scores = self._pair_scores(X)
         if len(self.classes_) == 2:
             return scores[:, 0]
         return scores if self.decision_function_shape == "ovo" else np.add(*self._tally(scores))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         scores = self._pair_scores(X)
-        piggyback_sum, confidence = self._tally(-scores if len(self.classes_) == 2 else scores)
-        return self.classes_[(piggyback_sum + self.break_ties * confidence).argmax(1)]
+        votes, confidence = self._tally(-scores if len(self.classes_) == 2 else scores)
+        return self.classes_[(votes + self.break_ties * confidence).argmax(1)]

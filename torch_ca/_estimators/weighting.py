@@ -10,14 +10,22 @@ import torch
 from torch import Tensor
 
 from .._checks import choice, number
-from .._fitting.arguments import Fit
+from .._fitting.fit import Fit
 from .base import to_numpy
 
+ClassWeight = dict[Any, float] | str | None
 
-def class_factors(fit: Fit, class_weight: Any) -> Tensor:
+
+def class_weighted(fit: Fit, class_weight: ClassWeight) -> Tensor | None:
+    """The sample weights with their classes' factors, or None if they are the fit's own."""
+    factors = class_factors(fit, class_weight)
+    return None if class_weight is None else fit.weights * factors[fit.targets]
+
+
+def class_factors(fit: Fit, class_weight: ClassWeight) -> Tensor:
     """The factor on each class's sample weights."""
     count = len(fit.classes)
-    totals = fit.weights.new_zeros(count).index_add_(0, fit.targets, fit.weights)
+    totals = fit.targets.bincount(fit.weights, count).double()
     totals = fit.data.comm.total(fit.data.share(totals))
     if isinstance(class_weight, dict):
         labels = fit.classes.tolist()

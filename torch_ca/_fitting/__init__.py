@@ -1,1 +1,1 @@
-"""What estimators and optimizers share: taking in a fit's arguments, and setting up its problems."""
+"""What estimators and optimizers share: taking in a fit's arguments, and solving its objectives."""

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import torch
 from filelock import FileLock
 
-PathLike = str | os.PathLike[str]
+from .._types import PathLike
 
 
 @contextmanager

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from .._comm import Communicator
 from .._comm.communicator import require_same
-from .._compute import Lines
+from .._compute import Lines, backend
+from .._compute.arithmetic import arithmetic_signature
+from .._types import Features
 from .intake import as_matrix
 from .matrix import Matrix
 from .shards import Shard
@@ -38,11 +40,14 @@ class Data:
     sizes: list[int]  # each rank's rows or columns
     entries: int  # on all ranks
     mapped: bool  # on any rank
-    _other: list[Data] = field(default_factory=list)
+    stored_by: str = "rows"  # on rank 0
+    serial: bool = True  # whether single coordinate steps are cheap on every rank
+    _other_split: Data | None = field(default=None, init=False)
+    _last_centred: tuple[Tensor | None, bool, Centred] | None = field(default=None, init=False)
 
     @classmethod
     def agreed(
-        cls, X: Any, check: Callable[[Matrix], dict[str, Any]], allow_empty: bool = False
+        cls, X: Features, check: Callable[[Matrix], dict[str, Any]], allow_empty: bool = False
     ) -> tuple[Data, list[dict[str, Any]]]:
         """Take in `X`, a shard or a plain matrix, with one collective.
 
@@ -57,8 +62,16 @@ class Data:
             size, other = matrix.shape if by == "rows" else matrix.shape[::-1]
             note["same"] = {"by": by, "the width of X" if by == "rows" else "the height of X": other} | note["same"]
             kind = {"the dtype of X": str(matrix.stored.values.dtype)[6:], "whether X is sparse": matrix.sparse}
+            note["arithmetic"] = arithmetic_signature(matrix.stored.values) if comm.size > 1 else ""
             notes.append(note | {"size": size, "entries": matrix.entries, "kind": kind, "mapped": matrix.mapped})
+            notes[0] |= {
+                "stored": "rows" if matrix.has_rows else "columns",
+                "serial": backend(matrix.stored.values).SERIAL,
+            }
         require_same([note["same"] for note in notes])
+        comm.uniform = all(
+            note["arithmetic"] is not None and note["arithmetic"] == notes[0]["arithmetic"] for note in notes
+        )
         kind = next((note["kind"] for note in notes if note["size"]), kind)
         require_same([note["kind"] if note["size"] else kind for note in notes])
         if size == 0:  # an empty shard takes on the others' form
@@ -68,6 +81,7 @@ class Data:
             matrix = Matrix(lines, by == "columns")
         sizes, entries = [note["size"] for note in notes], sum(note["entries"] for note in notes)
         data = cls(matrix, comm, by, sizes, entries, any(note["mapped"] for note in notes))
+        data.stored_by, data.serial = notes[0]["stored"], all(note["serial"] for note in notes)
         for count, unit in zip(data.shape, ("sample", "feature"), strict=True):
             if count == 0 and not allow_empty:
                 raise ValueError(f"X has 0 {unit}(s) (shape={data.shape}) while a minimum of 1 is required.")
@@ -89,15 +103,15 @@ class Data:
 
     @property
     def T(self) -> Data:
-        return replace(self, local=self.local.T, by="columns" if self.by == "rows" else "rows", _other=[])
+        return replace(self, local=self.local.T, by="columns" if self.by == "rows" else "rows")
 
     def split(self, by: str) -> Data:
         """The same matrix, split `by` rows or columns. It is redistributed at most once."""
         if by == self.by:
             return self
-        if by == "rows" and not self._other:
-            self._other.append(self.T.split("columns").T)
-        elif not self._other:
+        if by == "rows" and self._other_split is None:
+            self._other_split = self.T.split("columns").T
+        elif self._other_split is None:
             if self.comm.size == 1:
                 local, sizes = self.local, [self.shape[1]]
             elif self.local.source is not None:
@@ -105,8 +119,8 @@ class Data:
                 local = self.local.source.T.between(sum(sizes[: self.comm.rank]), sum(sizes[: self.comm.rank + 1])).T
             else:
                 local, sizes = rows_to_columns(self.comm, self.local, self.sizes)
-            self._other.append(Data(local, self.comm, by, sizes, self.entries, self.mapped))
-        return self._other[0]
+            self._other_split = Data(local, self.comm, by, sizes, self.entries, self.mapped)
+        return self._other_split
 
     def gather_rows(self, values: Tensor) -> Tensor:
         """From values for this rank's rows to values for all rows."""
@@ -154,13 +168,26 @@ class Data:
             return self.T.gathered().T
         return Matrix(Lines.joined(gather_lines(self.comm, self.local.rows, [(n, self.shape[1]) for n in self.sizes])))
 
+    def alone(self, local: Matrix | None = None) -> Data:
+        """`local`, by default this rank's part, as the whole matrix of one process."""
+        local = local or self.local
+        return Data(local, Communicator(), "rows", [local.shape[0]], local.entries, local.mapped)
+
     def centred(self, weights: Tensor | None, may_shift: bool = True) -> Centred:
         """The features' weighted means. Features far from the origin are first moved to it, in a copy."""
+        last = self._last_centred  # the planner, targets and classes share it
+        if last is None or last[0] is not weights or last[1] != may_shift:
+            found = self._centred(weights, may_shift)
+            # It must not refer to this object: a cycle would keep the data alive until the next collection.
+            self._last_centred = last = weights, may_shift, found._replace(data=replace(found.data))
+        return last[2]
+
+    def _centred(self, weights: Tensor | None, may_shift: bool) -> Centred:
         moments = self.part(self.local.moments(weights))
         weight = moments.new_tensor(self.local.shape[0]) if weights is None else weights.sum()
         (sums, squares), weight = self.comm.sum(moments, self.share(weight))
         mean = sums / weight
-        scatter = squares - sums * mean
+        scatter = squares - sums * mean  # single operations on the same bits, so alike on every rank
         far = (scatter * _FAR < squares).nonzero()[:, 0]
         if not may_shift or self.mapped or not len(far):
             return Centred(self, torch.zeros_like(mean), mean, scatter * (scatter > 1e-13 * squares), float(weight))
@@ -177,4 +204,4 @@ class Data:
         shift = torch.zeros_like(mean)
         shift[far] = (sample * (counts == self.shape[0]))[far]  # a sparse feature can only move if it is all stored
         local = self.local.combined(torch.sub, shift if self.by == "rows" else shift[self.span])
-        return replace(self, local=local, _other=[]).centred(weights, False)._replace(shift=shift)
+        return replace(self, local=local).centred(weights, False)._replace(shift=shift)

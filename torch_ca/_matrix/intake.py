@@ -116,7 +116,7 @@ def as_matrix(X: Any) -> Matrix:
         X = X.copy() if min(X.strides) < 0 else X  # a reversed axis of length 1 still counts as contiguous
         matrix = _dense(from_numpy(X), _is_mapped(X))
     # The solvers need these sums anyway, and one bad entry spoils them.
-    if not math.isfinite((matrix if matrix.has_columns else matrix.T).moments()[1].sum()):
+    if not math.isfinite(matrix.moments()[1].sum()):
         raise ValueError("X contains NaN or infinity, or a value too large to square. Drop or impute those entries.")
     return matrix
 

@@ -89,16 +89,28 @@ class Matrix:
             self._moments[self._row_axis] = result
         return result
 
+    def _correlate_many(self, vectors: Tensor) -> Tensor:
+        """Aᵀ·vectors, in their precision. Dense results are stored by columns: BLAS is much quicker at few long rows."""
+        if vectors.shape[1] == 1:
+            return self.correlate(vectors[:, 0].double().contiguous())[:, None]
+        if self.sparse:
+            return backend(vectors).multiply(
+                self.columns if self.has_columns else self.rows, vectors, not self.has_columns
+            )
+        if self.stored.values.dtype == vectors.dtype:
+            return (vectors.T @ self.dense()).T
+        if self.has_columns:
+            pieces = (self.T.dense(a, b).to(vectors.dtype) for a, b in self.T._row_ranges(self.shape[0]))
+            return torch.cat([vectors.T[:, :0], *(vectors.T @ piece.T for piece in pieces)], 1).T
+        result = vectors.new_zeros(vectors.shape[1], self.shape[1])
+        for first, last in self._row_ranges(self.shape[1]):
+            result.addmm_(vectors[first:last].T, self.dense(first, last).to(vectors.dtype))
+        return result.T
+
     def correlate(self, vector: Tensor, which: Tensor | None = None) -> Tensor:
         """A[:, which]ᵀ·vector. Without `which`, `vector` may have several columns."""
-        if vector.ndim == 2 and (self.sparse or vector.shape[1] == 1):
-            return torch.stack([self.correlate(column) for column in vector.T.contiguous()], 1)
-        if vector.ndim == 2 and self.has_columns:
-            pieces = [self.T.dense(first, last).double() @ vector for first, last in self.T._row_ranges(self.shape[0])]
-            return torch.cat([vector[:0], *pieces])
         if vector.ndim == 2:
-            terms = (self.dense(a, b).double().T @ vector[a:b] for a, b in self._row_ranges(self.shape[1]))
-            return sum(terms, vector.new_zeros(self.shape[1], vector.shape[1]))
+            return self._correlate_many(vector)
         if self.has_columns:
             return backend(vector).dots(self.columns, vector, which)
         result = vector.new_zeros(self.shape[1])
@@ -125,6 +137,16 @@ class Matrix:
         if self.sparse or self.has_columns:
             return Matrix(backend(self.stored.values).take(self.columns, which), True)
         return Matrix(Lines(self.rows.values.T[which].contiguous(), self.shape[0]), True)
+
+    def restrict(self, which: Tensor) -> Matrix:
+        """A copy of A[:, which], for `which` in rising order, stored as A is."""
+        if not self.has_rows:
+            return self.take(which)
+        return Matrix(backend(self.stored.values).restrict(self.rows, which))
+
+    def take_rows(self, which: Tensor) -> Matrix:
+        """A copy of A[which]."""
+        return self.T.take(which).T
 
     def between(self, first: int, last: int) -> Matrix:
         """A[first:last], a view if A is stored by rows."""

@@ -11,7 +11,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -22,6 +24,14 @@ Value = float | Tensor
 
 def soft(values: Tensor, threshold: Tensor) -> Tensor:
     return values - values.clamp(-threshold, threshold)
+
+
+class _Facts(NamedTuple):
+    sparse: bool
+    strongly_convex: bool
+    bounded: bool
+    boxed: bool
+    unpenalised: np.ndarray  # rows of the table
 
 
 @dataclass(frozen=True)
@@ -58,45 +68,89 @@ class Terms:
 
     def scaled(self, factor: float) -> Terms:
         """`factor` times a penalty."""
-        other = replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
-        if factor > 0:  # a path scales one penalty many times, and these stay as they are
-            kept = "sparse", "strongly_convex", "is_quadratic", "_unpenalised"
-            other.__dict__.update({name: getattr(self, name) for name in kept})
-        return other
+        return replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
+
+    def repeated(self, outputs: int) -> Terms:
+        """The same penalty on each column of a matrix with `outputs` columns, flattened row by row."""
+        if outputs == 1:
+            return self
+        table = self.table if len(self.table) == 1 else self.table.repeat_interleave(outputs, 0)
+        if self.groups is None:
+            return Terms(table)
+        return Terms(table, (self.groups[:, None] * outputs + torch.arange(outputs, device=table.device)).flatten())
 
     @cached_property
     def fields(self) -> tuple[Tensor, ...]:
         return self.table.unbind(1)
 
     @cached_property
+    def _facts(self) -> _Facts:
+        table = self.table.cpu().numpy()  # for a row or a few, NumPy takes a fraction of the time
+        l1, l2, _, lower, upper, radius = table.T
+        kinked, edges = (l1 + radius) > 0, table[:, LOWER : UPPER + 1]
+        return _Facts(
+            sparse=bool(kinked.any()),
+            strongly_convex=bool(((l2 > 0) | ~kinked).all()),
+            bounded=bool((np.isfinite(edges).any(1) & (lower < upper)).any()),
+            boxed=bool((np.isfinite(edges) & (edges != 0)).any()),
+            unpenalised=np.flatnonzero(~kinked & (l2 == 0)),
+        )
+
+    @property
     def sparse(self) -> bool:
         """Whether a kink at zero should leave most coordinates there."""
-        return bool(self.table[:, L1::RADIUS].any())
+        return self._facts.sparse
 
-    @cached_property
+    @property
     def strongly_convex(self) -> bool:
-        """Whether every coordinate with a kink is also curved, so that any rhs has a finite conjugate."""
-        return bool(((self.fields[L2] > 0) | (self.fields[L1] + self.fields[RADIUS] == 0)).all())
+        """Whether every coordinate with a kink is also curved, so that its conjugate is finite everywhere."""
+        return self._facts.strongly_convex
 
-    @cached_property
+    @property
+    def boxed(self) -> bool:
+        """Whether there are bounds other than 0 and infinity."""
+        return self._facts.boxed
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether g is a plain quadratic, so that a linear solve minimises it."""
-        unbounded = self.table[:, LOWER : UPPER + 1].isinf().all(1)
-        return not self.sparse and bool((unbounded | ~self.movable).all())
+        return not (self.sparse or self._facts.bounded or self.entropy)
+
+    @cached_property
+    def ridge(self) -> float:
+        """λ if g is λ·‖a‖²/2 and no more, which is what the dual methods need. Otherwise 0."""
+        l2 = self.fields[L2]
+        return float(l2[0]) if self.is_quadratic and bool(self.movable.all() and (l2 == l2[0]).all()) else 0.0
 
     @property
     def movable(self) -> Tensor:
-        """False for a coordinate pinned to zero, as a sample of weight 0 is in the dual."""
+        """False for a coordinate pinned to one value, as a sample of weight 0 is in the dual."""
         return self.fields[LOWER] < self.fields[UPPER]
 
-    @cached_property
-    def _unpenalised(self) -> Tensor:
-        return (self.fields[L1] + self.fields[L2] + self.fields[RADIUS] == 0).nonzero()[:, 0]
+    def free_count(self, size: int) -> int:
+        return len(self._facts.unpenalised) * (size if len(self.table) == 1 else 1)
 
     def free(self, size: int) -> Tensor:
         """The coordinates with no penalty at all."""
-        everything = self.table.shape[0] == self._unpenalised.shape[0]
-        return torch.arange(size, device=self.table.device) if everything else self._unpenalised
+        if self.free_count(size) == size:
+            return torch.arange(size, device=self.table.device)
+        return torch.from_numpy(self._facts.unpenalised).to(self.table.device)
+
+    def cone(self, values: Tensor | None = None) -> Terms:
+        """With each finite bound moved to 0. Given `values`, the bounds that they do not touch are dropped."""
+        table = self.table.clone() if values is None else self.table.expand(len(values), -1).clone()
+        for side, far in ((LOWER, -math.inf), (UPPER, math.inf)):
+            table[:, side] = torch.where(
+                table[:, side].isfinite() if values is None else table[:, side] == values, 0.0, far
+            )
+        return replace(self, table=table)
+
+    def with_free(self, size: int, count: int) -> Terms:
+        """For `size` coordinates with these terms, followed by `count` with none."""
+        table = torch.cat([self.table.expand(size, -1), Terms.of(self.table.device).table.expand(count, -1)])
+        if self.groups is None:
+            return Terms(table)
+        return Terms(table, torch.cat([self.groups, self.groups.max() + 1 + torch.arange(count, device=table.device)]))
 
     def clip(self, values: Tensor) -> Tensor:
         return values.clamp(self.fields[LOWER], self.fields[UPPER])
@@ -129,6 +183,16 @@ class Terms:
             index, sizes = self._group_index
             result = result + radius * self.group_sums(a * a).sqrt() / sizes[index]
         return result
+
+    def rise(self, before: Tensor, after: Tensor) -> float:
+        """g(after) − g(before) for a penalty, with no cancellation between the two."""
+        l1, l2, _, _, _, radius = self.fields
+        squares = (after - before) * (after + before)
+        rises = l1 * (after.abs() - before.abs()) + l2 / 2 * squares if self.sparse else l2 / 2 * squares
+        if self.groups is not None:
+            norms = self.group_sums(before * before).sqrt() + self.group_sums(after * after).sqrt()
+            rises += radius * squares / norms.clamp(min=1e-300)
+        return float(rises.sum())
 
     def prox(self, rhs: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
         """The a that minimises curvature·a²/2 − rhs·a + g(a), for each coordinate or group.
@@ -166,7 +230,10 @@ class Terms:
         return rhs * best - self.values(best)
 
     def feasible_scale(self, rhs: Tensor) -> Tensor:
-        """The largest factor, up to 1, that brings `rhs` within the kinks. Coordinates with no kink are ignored."""
+        """The largest factor, up to 1, that brings `rhs` within the kinks.
+
+        Coordinates with no kink are ignored, and so is a direction that a bound at 0 blocks.
+        """
         l1, _, _, lower, upper, radius = self.fields
         size = torch.where(rhs > 0, rhs * (upper > 0), -rhs * (lower < 0))
         if self.groups is None:
@@ -179,6 +246,15 @@ class Terms:
             step = (norm - radius) * norm / self.group_sums(excess * size)
             scale = torch.where((norm > radius) & (l1 + radius > 0), scale - step, scale)
         return scale.min()
+
+    def dual_norm(self, rhs: Tensor) -> float:
+        """The least factor on the penalty whose kinks hold `rhs`, so that zero is optimal."""
+        l1, _, _, lower, upper, radius = self.fields
+        ratios = torch.where(rhs > 0, rhs * (upper > 0), -rhs * (lower < 0)) / (l1 + radius)
+        largest = float(ratios.nan_to_num(0.0, 0.0).max())
+        if self.groups is None or not largest:
+            return largest
+        return largest / 2 / float(self.feasible_scale(rhs * (2 / largest)))  # sure to lie outside, so it is scaled
 
     def slopes(self, a: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The objective's rate of change as each coordinate moves up, and down; infinite at a bound."""

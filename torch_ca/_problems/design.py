@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._comm.cost import Workload
-from .._compute import Columns, Lines
+from .._compute import Columns, Lines, backend
 from .._matrix import Data
 from .._objectives.terms import Terms
 from . import shares
@@ -29,6 +30,7 @@ class Design(Quadratic):
         self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
         self._prepared: tuple[Tensor, shares.Share] | None = None
         self._curvature: Tensor | None = None
+        self._gram: Tensor | None = None
 
     @classmethod
     def primal(cls, data: Data, weights: Tensor | None, intercept: bool, may_shift: bool = True) -> Design:
@@ -42,14 +44,20 @@ class Design(Quadratic):
         return design
 
     @classmethod
-    def dual(cls, data: Data, weights: Tensor, intercept: bool) -> Design:
-        """Centring leaves a model with an intercept as it is, and makes its dual much better conditioned."""
+    def dual(cls, data: Data, weights: Tensor | None, intercept: bool, own: bool = False) -> Design:
+        """With `own`, of this rank's samples alone.
+
+        Centring leaves a model with an intercept as it is, and makes its dual much better conditioned.
+        """
         if not intercept:
-            return cls(data.T)
+            return cls((data.alone() if own else data).T)
         centred = data.centred(weights)
-        design, mean = cls(centred.data.T), centred.mean
+        design, mean = cls((centred.data.alone() if own else centred.data).T), centred.mean
         design.mean, design.shift = mean, centred.shift
-        products = design.data.correlate(design.data.local_rows(mean))
+        if design.comm.size == 1 and design.matrix.has_columns:  # one pass gives both
+            design._squares, _, products = backend(mean).tiers(design.matrix.columns, None, mean)
+        else:
+            products = design.data.correlate(design.data.local_rows(mean))
         design.basis = torch.stack([torch.ones_like(products), products], 1)
         design.core = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
         return design
@@ -63,9 +71,8 @@ class Design(Quadratic):
             self._curvature = squares
         return self._curvature
 
-    def augmented(self, augmentation: float) -> Quadratic:
+    def augmented(self, augmentation: float) -> Self:
         other = super().augmented(augmentation)
-        assert isinstance(other, Design)
         other._curvature = self.curvature + augmentation
         return other
 
@@ -113,14 +120,14 @@ class Design(Quadratic):
         assert self._prepared is not None
         share, self._prepared = self._prepared[1], None
         gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
+        basis = None if self.basis is None else self.basis.index_select(0, which)
+        # Before the sum and from one rank: each rank's own running correction would feed its rounding back.
+        for gradient, point in zip(gradients, points, strict=True):
+            if basis is not None and not self.comm.rank:
+                gradient.addmv_(basis, point.correction)
         total, *gradients = self.comm.sum(share.words, *gradients, meanwhile=meanwhile)
         gram = share.gram(total)
-        if self.basis is not None:
-            basis = self.basis.index_select(0, which)
-            gram.addmm_(basis.mm(self.core), basis.t())
-            for gradient, point in zip(gradients, points, strict=True):
-                gradient.addmv_(basis, point.correction)
-        return gram, gradients
+        return gram if basis is None else gram.addmm_(basis.mm(self.core), basis.t()), gradients
 
     def _summed(self, gram: Tensor, others: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """One all-reduce for a triangle of `gram` and everything in `others`."""
@@ -135,6 +142,8 @@ class Design(Quadratic):
         return self._corrected_block(side, new, old), self._corrected_block(corner, new, new)
 
     def full_gram(self, rough: bool = False) -> Tensor:
+        if self._gram is not None:
+            return self._gram.clone()
         return self._corrected_block(
             self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None)
         )
@@ -143,14 +152,29 @@ class Design(Quadratic):
         """The same function as a whole Gram matrix, for one all-reduce. `image` is that of zero coefficients."""
         weighted = self.weighted(image)
         sums = [self.matrix.correlate(weighted), weighted @ image]
-        if "gram" in self.kept:
-            sums = list(self.comm.sum(*sums))
-        else:
-            gram, sums = self._summed(self.matrix.gram(None, self.weights), sums)
-            self.kept["gram"] = self._corrected_block(gram, slice(None), slice(None))
-        explicit = Explicit(self.kept["gram"], *sums)
-        explicit.kept = self.kept.setdefault("condensed", {})
-        return explicit
+        if self._gram is not None:
+            return Explicit(self._gram, *self.comm.sum(*sums))
+        gram, sums = self._summed(self.matrix.gram(None, self.weights), sums)
+        self._gram = self._corrected_block(gram, slice(None), slice(None))
+        return Explicit(self._gram, *sums)
+
+    @property
+    def norms(self) -> tuple[Tensor, Tensor]:
+        """Of the columns before centring: as they are stored, and as the caller gave them."""
+        squares = self.curvature if self._gram is None or self.mean is not None else self._gram.diagonal()
+        if self.mean is None or self.shift is None or len(self.mean) != self.size or self.core[0, 0] >= 0:
+            return squares.sqrt(), squares.sqrt()
+        stored, given = (squares - self.core[0, 0] * mean.square() for mean in (self.mean, self.mean + self.shift))
+        return stored.sqrt(), given.sqrt()
+
+    def measure(self, which: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """For the primal: the Hessian's block times some directions, and their Gram matrix, taken on the data."""
+        (whole,) = self.comm.agree(self.zeros(self.size, directions.shape[1]).index_copy_(0, which, directions))
+        images = self.data.times(whole) - (0.0 if self.mean is None else self.mean @ whole)
+        weighted = images if self.weights is None else images * self.weights[:, None]
+        products = self.data.part(self.matrix.correlate(weighted).T).T
+        products, sums, small = self.comm.sum(products, *map(self.data.share, (weighted.sum(0), images.T @ weighted)))
+        return (products if self.mean is None else products.addr_(self.mean, sums, alpha=-1))[which], small
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         weighted = self.weighted(point.image)
@@ -159,7 +183,8 @@ class Design(Quadratic):
         gradient, energy = self.comm.sum(self.data.part(correlations), self.data.share(energy))
         if self.basis is not None:
             energy = (energy + point.correction @ (point.coefficients @ self.basis)).clamp(min=0)
-        return self.corrected(gradient, slice(None), point), energy
+        gradient, energy = self.comm.agree(self.corrected(gradient, slice(None), point), energy)
+        return gradient, energy
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self.data.by == "rows" or self.comm.size == 1:

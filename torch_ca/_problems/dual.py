@@ -9,34 +9,81 @@ import torch
 from torch import Tensor
 
 from .._compute import backend
-from .._objectives.losses import Loss, Squared
+from .._matrix import Data
+from .._types import State
 from .design import Design
 from .problem import Answer, Certificate, Problem
 from .quadratic import Quadratic
+from .samples import ConstantModel, SampleLoss
+from .whitening import EPSILON
+
+_DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
 
 
 class Dual(Problem):
     form = "dual"
 
-    def __init__(self, quadratic: Quadratic, loss: Loss, scale: float = 1.0) -> None:
-        """`quadratic` has a basis if there is an intercept. `loss` covers all samples, on every rank."""
-        super().__init__(quadratic, loss.terms, scale)
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        loss: SampleLoss,
+        constant: ConstantModel,
+        ridge: float,
+        scale: float,
+        owners: Data | None = None,
+    ) -> None:
+        """For scale·(loss + ridge·‖w‖²/2). `quadratic` has a basis if there is an intercept.
+
+        It and `loss` cover all samples, on every rank; or, given the `owners`, just this rank's rows of that data.
+        """
+        terms = loss.dual_terms(ridge)
+        assert terms is not None
+        super().__init__(quadratic, terms, scale * ridge, owners and owners.comm)
+        self.owners, self._across, self.keeps_dual = owners, loss.comm, True
         self._intercept = quadratic.basis is not None
-        start, self.baseline = loss.constant_model(loss.totals(), self._intercept)
-        self.point.correction[0] = start[0]
+        self.baseline, self.point.correction[0] = constant.baseline / ridge, constant.intercept[0]
+        self._weights, self._ridge, self._constant = loss.weights, ridge, constant
+        self.rests = loss.loss._duals_rest()
+        self.samples = owners.shape[0] if owners else self.size
         self._norms = quadratic.curvature.sqrt()
         # Centred ridge meets the constraint by itself. Otherwise the penalty must be too small to spoil the steps,
         # yet large enough to move the intercept when the costs are tiny.
-        if self._intercept and not isinstance(loss, Squared):
-            self.augmentation = float(0.1 * loss.costs @ quadratic.curvature + 10) / float(loss.costs.sum())
+        if self._intercept and (owners or not loss.loss._quadratic):
+            squares = quadratic.curvature.sum() if loss.weights is None else loss.weights @ quadratic.curvature
+            (self.augmentation,) = self.comm.agree_on(
+                (0.1 * float(self._across.total(squares)) + 10 * ridge) / constant.weight
+            )
             self.quadratic = quadratic.augmented(self.augmentation)
 
+    def augment(self, augmentation: float) -> None:
+        """Change the weight of the penalty on Σ a."""
+        self.quadratic, self.augmentation = self.quadratic.augmented(augmentation - self.augmentation), augmentation
+
+    def feature_curvature(self) -> Tensor:
+        """For each feature, how many samples' worth of the coordinates' curvature it holds over all ranks."""
+        assert self.owners is not None
+        scatter, constant = self.owners.centred(self._weights, self._intercept).scatter, self._constant
+        return self.comm.agree(
+            scatter
+            / (self._ridge / constant.curvature + scatter.sum() / constant.weight)
+            * (self.samples / constant.weight)
+        )[0]
+
     def start_at(self, answer: Answer) -> None:
-        if answer.dual is not None and len(answer.dual) == self.size:
-            self.quadratic.move(self.point, self.terms.clip(answer.dual.to(self.quadratic.device)))
-            shift = getattr(self.quadratic, "shift", None)
-            if shift is not None:
-                self.point.correction[0] = answer.intercept + shift @ answer.coefficients
+        dual, point, design = answer.dual, self.point, self.quadratic
+        if dual is None or len(dual) != self.samples:
+            return
+        dual = (self.owners.local_rows(dual) if self.owners else dual).to(design.device)
+        change = design.move(design.origin(), self.terms.clip(dual))
+        point.coefficients, (point.image, correction) = (
+            change.coefficients,
+            self._across.sum(change.image, change.correction),
+        )
+        point.correction += correction
+        if isinstance(design, Design) and design.shift is not None and self.augmentation:
+            point.correction[0] = (
+                answer.intercept.to(dual).sum() + design.shift @ answer.coefficients.to(dual).flatten()
+            )
 
     def answer(self) -> Answer:
         design, point = self.quadratic, self.point
@@ -47,31 +94,53 @@ class Dual(Problem):
         if design.mean is not None and design.shift is not None:
             weights += point.correction[1] * design.mean
             intercept -= design.shift @ weights
-        return Answer(weights, intercept, dual)
+        if self.owners and not self.keeps_dual:
+            return Answer(*self.comm.agree(weights, intercept))
+        weights, intercept = self.comm.agree(weights, intercept)
+        return Answer(weights, intercept, self.owners.gather_rows(dual) if self.owners else dual)
 
     def certify(self) -> Certificate:
-        point, loops = self.point, backend(self.point.coefficients)
-        dual, self.gradient = point.coefficients, self.quadratic.evaluate(point)[0]
-        plain = self.gradient  # K·a, without the intercept
-        if self._intercept:
-            offset, design = point.correction[0], self.quadratic
-            if isinstance(design, Design) and design.basis is not None:  # the intercept of the centred features
-                offset = (
-                    offset + dual @ design.basis[:, 1] + point.correction[1] * (design.core[0, 0] - self.augmentation)
-                )
-            plain = plain - offset
-        norm = max(0.0, float(dual @ plain)) / 2
-        self.objective = norm + loops.conjugate(self.terms, self.gradient, 1.0)
-        if self._intercept:
-            change = self._balancing(dual)
-            norm += float(plain @ change + (self._norms @ change.abs()) ** 2 / 2)  # at least the balanced point's
-            dual = dual + change
-        return Certificate(self.objective, -norm - loops.penalty(self.terms, dual))
+        point, loops, design = self.point, backend(self.point.coefficients), self.quadratic
+        if not self.owners:
+            point.coefficients, point.correction = self.comm.agree(point.coefficients, point.correction)
+        dual, self.gradient = point.coefficients, design.evaluate(point)[0]
+        centred = isinstance(design, Design) and design.basis is not None
+        sums = [dual @ self.gradient, dual.new_tensor(loops.conjugate(self.terms, self.gradient, 1.0))]
+        sums += [
+            (self._norms * dual).square().sum(),
+            dual @ design.basis[:, 1] if centred and design.basis is not None else sums[0],
+        ]
+        # Each sign's total: of all coordinates, and of those off their bounds.
+        signed = [dual.clamp(min=0), dual.clamp(max=0)] if self._intercept else []
+        inner = self.terms.interior(dual).double() if self._intercept else dual
+        sums += [total for part in signed for total in (part.sum(), part @ inner)]
+        product, loss, size, mean_score, *totals = self._across.total(torch.stack(sums)).tolist()
+        offset, excess = 0.0, totals[0] + totals[2] if totals else 0.0
+        if self._intercept:  # K·a is the gradient less this: the intercept of the centred features
+            offset = float(point.correction[0])
+            offset += (
+                mean_score + float(point.correction[1] * (design.core[0, 0] - self.augmentation)) if centred else 0.0
+            )
+        norm = max(0.0, product - offset * excess) / 2
+        self.objective, extra = norm + loss, [0.0, 0.0]
+        if excess:  # make Σ a = 0, by shrinking the heavier sign, off the bounds if that is enough
+            heavy, (everywhere, inside) = signed[excess < 0], totals[2 * (excess < 0) :][:2]
+            change = (
+                heavy * inner * (-excess / inside) if abs(inside) >= abs(excess) else heavy * (-excess / everywhere)
+            )
+            dual, extra = dual + change, [float(self.gradient @ change), float(self._norms @ change.abs())]
+        penalty, slope, length = self._across.total(dual.new_tensor([loops.penalty(self.terms, dual), *extra])).tolist()
+        norm += slope + offset * excess + length**2 / 2  # at least the balanced point's
+        return Certificate(self.objective, -norm - penalty, _DRIFT**2 * size)
 
-    def _balancing(self, dual: Tensor) -> Tensor:
-        """A change that makes Σ a = 0. It shrinks the heavier sign, off the bounds if it can, where that is cheap."""
-        excess = dual.sum()
-        heavy = dual * (dual * excess > 0)
-        inner = heavy * self.terms.interior(dual)
-        chosen = torch.where(inner.sum().abs() >= excess.abs(), inner, heavy)
-        return -chosen * (excess / chosen.sum()).nan_to_num(0.0).clamp(max=1)
+    def state(self, portable: bool) -> State:
+        state = super().state(portable)
+        if portable and self.owners:
+            state["point"][0] = self.owners.gather_rows(self.point.coefficients).cpu()
+        return state
+
+    def load(self, state: State, portable: bool) -> None:
+        coefficients, *others = state["point"]
+        if self.owners and len(coefficients) == self.samples:
+            coefficients = self.owners.local_rows(coefficients)
+        super().load({"point": [coefficients, *others]}, portable)

@@ -90,7 +90,12 @@ class KernelQuadratic(Quadratic):
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
-        return self.corrected(image, slice(None), point), point.coefficients @ image
+        gradient, energy = self.comm.agree(self.corrected(image, slice(None), point), point.coefficients @ image)
+        return gradient, energy
+
+    def _agreed(self, which: Tensor, images: Sequence[Tensor], points: Sequence[Point]) -> list[Tensor]:
+        gradients = [self.corrected(image, which, point) for image, point in zip(images, points, strict=True)]
+        return list(self.comm.agree(*gradients)) if gradients else []
 
     def gather_image(self, image: Tensor) -> Tensor:
         return self.data.gather_rows(image)
@@ -115,7 +120,7 @@ class SplitFeatures(KernelQuadratic):
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         gram = self._corrected_block(self._rows(which)[:, which], which, which)
-        return gram, [self.corrected(point.image[which], which, point) for point in points]
+        return gram, self._agreed(which, [point.image[which] for point in points], points)
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self._last is not None and self._last[0] is which:
@@ -174,7 +179,7 @@ class SplitSamples(KernelQuadratic):
         samples, images = self.samples(which, [point.image for point in points])
         self._last, norms = (which, samples), self._squares[which]
         gram = self._corrected_block(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
-        return gram, [self.corrected(image, which, point) for image, point in zip(images, points, strict=True)]
+        return gram, self._agreed(which, images, points)
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]

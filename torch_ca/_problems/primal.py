@@ -1,17 +1,20 @@
 """Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
 
-from typing import Any
+import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._compute import backend
-from .._objectives.terms import L1, L2, LOWER, RADIUS, Terms
+from .._objectives.terms import L1, L2, RADIUS, Terms
+from .bounds import DROPPED, MOST_FREE, TOO_MANY, best_bound, feasible_scales, orthogonalised
 from .design import Design
 from .problem import Answer, Certificate, Problem
 from .quadratic import Explicit, Point
+from .whitening import EPSILON, Whitening, whiten
 
-_MOST_FREE = 4096  # unpenalised coordinates whose Gram matrix a certificate may invert
+_FINEST = 1e-11  # beside the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
 
 
 def pseudo_inverse(gram: Tensor) -> Tensor:
@@ -20,11 +23,6 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
     scale = scale[..., None] * scale[..., None, :]
     return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
-
-
-def _residual_bound(scale: Any, energy: Any, explained: Any) -> Any:
-    """The dual objective at `scale` times the residual, before the penalty's conjugate is taken off."""
-    return scale * (energy * (1 - scale / 2) - explained)
 
 
 class Primal(Problem):
@@ -47,15 +45,24 @@ class Primal(Problem):
         self.baseline = sum(scatter + total * (mean - self._mean) ** 2 for total, mean, scatter in parts) / 2
         self.point.image = self._mean - target
         self._origin_image = self.point.image.clone()
-        self._inverse: tuple[Tensor, Tensor] | None = None
+        self._free_space: tuple[Tensor, Whitening] | None = None
         self._last: tuple[Tensor, Tensor] | None = None
         self._known: tuple[Tensor, Tensor] | None = None
+        if terms.boxed and (nearest := terms.clip(self.point.coefficients)).any():  # zero is out of bounds
+            energy = design.evaluate(design.move(self.point, nearest))[1]
+            (self.baseline,) = self.comm.agree_on(float(energy) / 2 + backend(nearest).penalty(terms, nearest))
 
     def condense(self) -> None:
-        """Trade the data for its Gram matrix. Nothing is sent after this."""
+        """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
         if not isinstance(self.quadratic, Explicit):
             self.quadratic = self.design.condensed(self._origin_image)
             self.point.image = self.quadratic.zeros(0)
+
+    def expand(self) -> None:
+        """Undo `condense`."""
+        if isinstance(self.quadratic, Explicit):
+            self.quadratic, self.point = self.design, self.design.direction(self.point.coefficients)
+            self.point.image += self._origin_image
 
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
         """`product` is X·coefficients, if the caller has it."""
@@ -74,16 +81,19 @@ class Primal(Problem):
         """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
         free, point = self.terms.free(self.size), self.point.copy()
         gradient = self.quadratic.evaluate(point)[0]
-        if 0 < len(free) <= _MOST_FREE:
-            self.quadratic.assign(point, free, -pseudo_inverse(self.quadratic.block(free)) @ gradient[free])
+        if 0 < len(free) <= MOST_FREE:
+            self.quadratic.assign(point, free, -self.whitening(free).solve(gradient[free]))
             gradient = self.quadratic.evaluate(point)[0]
-        kinks = self.terms.fields[L1] + self.terms.fields[RADIUS]
-        if not kinks.any() or not gradient.any():
-            return 0.0
-        uniform = self.terms.groups is None and len(kinks) == 1
-        beyond = float(4 * kinks.max() / gradient.abs().max()) * (1 if uniform else 1e3)
-        scale = backend(gradient).feasible_scale(self.terms, beyond * gradient)
-        return 1 / (beyond * scale)
+        return self.comm.agree_on(self.terms.dual_norm(-gradient))[0]
+
+    def whitening(self, which: Tensor) -> Whitening:
+        if self._free_space is None or not torch.equal(self._free_space[0], which):
+            gram, norms = self.quadratic.block(which), (norms[which] for norms in self.design.norms)
+            self._free_space = (
+                which,
+                whiten(gram, next(norms), next(norms), partial(self.design.measure, which), self.comm),
+            )
+        return self._free_space[1]
 
     def answer(self) -> Answer:
         return self.answer_for(self.point.coefficients.clone())
@@ -92,58 +102,75 @@ class Primal(Problem):
         design = self.design
         if design.mean is None or design.shift is None:
             return Answer(coefficients, design.zeros())
-        return Answer(coefficients, self._mean - (design.mean + design.shift) @ coefficients)
+        return Answer(coefficients, *self.comm.agree(self._mean - (design.mean + design.shift) @ coefficients))
+
+    def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        point = self.design.direction(coefficients)
+        point.image += self._origin_image
+        return self.design.evaluate(point)
+
+    def _rounding(self, coefficients: Tensor, objective: float, condensed: bool) -> float:
+        """Of a gap at these coefficients. A Gram matrix also errs in the gradient, which a weak penalty magnifies."""
+        norms = self.design.norms[0]
+        size = float((norms * coefficients).norm())
+        if not condensed or not size:
+            return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
+        errors, fields = norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
+        slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
+        return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
 
     def certify(self) -> Certificate:
-        terms, coefficients = self.terms, self.point.coefficients
-        self.gradient, energy = self._last = self._known or self.quadratic.evaluate(self.point)
-        self._known = None
-        self.objective = float(energy) / 2 + backend(coefficients).penalty(terms, coefficients)
-        free = terms.free(self.size)
-        if len(free):
-            return Certificate(self.objective, self._bound_with_free(free))
-        return Certificate(self.objective, self._bound(coefficients, self.gradient, float(energy)))
+        self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
+        self._last, self._known = self._known or self.quadratic.evaluate(self.point), None
+        self.gradient = self.comm.agree(self._last[0])[0] if isinstance(self.quadratic, Explicit) else self._last[0]
+        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, float(self._last[1]))
+        self.objective = certificate.objective
+        return certificate
 
-    def _bound(self, coefficients: Tensor, gradient: Tensor, energy: float) -> float:
-        """The dual objective at a multiple of the residual: the one that is feasible, or 1 where that is too."""
-        terms, loops = self.terms, backend(gradient)
-        scales = {loops.feasible_scale(terms, gradient) if terms.sparse else 1.0}
-        if terms.strongly_convex:
-            scales.add(1.0)
-        explained = float(coefficients @ gradient)
-        return max(_residual_bound(s, energy, explained) - loops.conjugate(terms, gradient, s) for s in scales)
+    def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, energy: float) -> Certificate:
+        """For any coefficients, given the quadratic's gradient and twice its value there.
 
-    def _bound_with_free(self, free: Tensor) -> float:
-        """A dual point must be orthogonal to unpenalised columns, so take the residual left once they are refitted.
-
-        One that is held at zero by its sign may correlate one way. With too many of them, the bound is just 0.
+        The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
-        coefficients = self.point.coefficients
-        held = (coefficients[free] == 0) & (self.terms[free].fields[LOWER] == 0) & (self.gradient[free] > 0)
-        for _ in range(3):
-            refitted = free[~held]
-            if len(refitted) > _MOST_FREE:
-                break
-            point, gradient = self.point.copy(), self.gradient
-            if len(refitted):
-                if self._inverse is None or not torch.equal(self._inverse[0], refitted):
-                    self._inverse = refitted, pseudo_inverse(self.quadratic.block(refitted))
-                self.quadratic.assign(point, refitted, coefficients[refitted] - self._inverse[1] @ gradient[refitted])
-            gradient, energy = self.quadratic.evaluate(point)
-            wrong = held & (gradient[free] < 0)
-            if not wrong.any():
-                return self._bound(point.coefficients, gradient, float(energy))
-            held &= ~wrong
-        return 0.0
+        penalty, doubt = backend(coefficients).penalty(terms, coefficients), ""
+        condensed = isinstance(self.quadratic, Explicit)
+        rounding = self._rounding(coefficients, energy / 2 + penalty, condensed)
+        if condensed and self.comm.agree_on(float(rounding > max(0.1 * self.resolution, _FINEST * self.baseline)))[0]:
+            gradient, twice = self._evaluate_on_data(coefficients)
+            energy, condensed = float(twice), False
+            rounding = self._rounding(coefficients, energy / 2 + penalty, False)
+        objective, refitted, left = energy / 2 + penalty, coefficients, 0.0
 
-    def _evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        def refit(which: Tensor) -> Tensor | None:
+            nonlocal refitted, energy, left, doubt
+            if not len(which):
+                return gradient
+            if len(which) > MOST_FREE or not (space := self.whitening(which)).proven:
+                doubt = TOO_MANY if len(which) > MOST_FREE else DROPPED
+                return None
+            (refitted,) = self.comm.agree(coefficients.index_add(0, which, space.solve(gradient[which]), alpha=-1))
+            if condensed and space.conditioned:
+                corrected, twice = self.comm.agree(*self.quadratic.evaluate(Point(refitted, *self.point.parts()[1:])))
+            else:
+                corrected, twice = self._evaluate_on_data(refitted)
+            energy, left = float(twice), float((corrected[which] @ space.basis).square().sum())
+            return corrected.index_fill(0, which, 0.0)
+
+        dual = orthogonalised(terms, coefficients, gradient, refit) if terms.free_count(self.size) else gradient
+        if dual is None:
+            return Certificate(objective, 0.0, rounding, doubt)
+        scales, explained = feasible_scales(terms, coefficients, dual), float(refitted @ dual)
+        bounds = [scale * (energy * (1 - scale / 2) - explained) - left for scale in scales]
+        return Certificate(objective, best_bound(terms, dual, scales, bounds), rounding)
+
+    def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
         quadratic, design = self.quadratic, self.design
         if isinstance(quadratic, Explicit):
             slope, energy = quadratic.evaluate(quadratic.origin())
             gradients = torch.addmm(slope, values, quadratic.gram[block])
             return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
-        images = design.matrix.take(block).times(values.T) + self._origin_image[:, None]
+        images = design.matrix.take(block).times(values.T.contiguous()) + self._origin_image[:, None]
         weighted = images if design.weights is None else images * design.weights[:, None]
         gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
         if design.basis is not None:
@@ -151,15 +178,3 @@ class Primal(Problem):
             gradients = torch.addmm(gradients, design.basis, design.core @ projected.T)
             energies = energies + (projected @ design.core * projected).sum(1)
         return gradients.T, energies
-
-    def certify_many(self, unit: Terms, factors: Tensor, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """`certify` for each row of `values` at once, under its own factor on `unit`, a single elastic-net term."""
-        gradients, energies = self._evaluate_many(block, values)
-        l1, l2 = factors * unit.fields[L1], factors * unit.fields[L2]
-        forces = gradients.abs() if unit.fields[LOWER] < 0 else gradients.neg().clamp_(min=0)
-        explained = (values * gradients[:, block]).sum(1)
-        bounds = _residual_bound((l1 / forces.amax(1)).clamp(max=1), energies, explained)
-        if unit.strongly_convex:
-            conjugates = (forces - l1[:, None]).clamp_(min=0).square_().sum(1) / (2 * l2)
-            bounds = torch.maximum(bounds, _residual_bound(1.0, energies, explained) - conjugates)
-        return energies / 2 + l1 * values.abs().sum(1) + l2 * values.square().sum(1) / 2, bounds

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from .._comm import Communicator
 from .._objectives.terms import Terms
+from .._types import State
 from .quadratic import Point, Quadratic
 
 
 class Certificate(NamedTuple):
     objective: float  # of the model
     bound: float  # no model's objective is lower
+    rounding: float = 0.0  # no smaller gap can be told from the errors of arithmetic
+    doubt: str = ""  # what prevents a better bound, if anything does
 
 
 class Answer(NamedTuple):
@@ -25,8 +28,11 @@ class Answer(NamedTuple):
 class Certifiable(Protocol):
     """What the driver needs. `scale` turns the objective into the caller's units."""
 
-    baseline: float
+    form: str
+    baseline: float  # the objective of the model with zero coefficients, above the floor
+    floor: float  # the least that the loss could be with any scores
     scale: float
+    resolution: float  # the gap that a certificate must be able to show
 
     @property
     def comm(self) -> Communicator: ...
@@ -35,26 +41,31 @@ class Certifiable(Protocol):
 
     def answer(self) -> Answer: ...
 
-    def state(self, portable: bool) -> dict[str, Any]: ...
+    def start_at(self, answer: Answer) -> None: ...
 
-    def load(self, state: dict[str, Any], portable: bool) -> None: ...
+    def state(self, portable: bool) -> State: ...
+
+    def load(self, state: State, portable: bool) -> None: ...
 
 
 class Problem:
     form: str
-    baseline: float  # the objective of the model with zero coefficients
+    baseline: float
+    floor = resolution = 0.0
     gradient: Tensor  # of the quadratic, and the objective, at the last certificate
     objective: float
     augmentation = 0.0  # above 0 if the coordinates must sum to zero: the weight of the penalty on their sum
 
-    def __init__(self, quadratic: Quadratic, terms: Terms, scale: float) -> None:
+    def __init__(self, quadratic: Quadratic, terms: Terms, scale: float, comm: Communicator | None = None) -> None:
+        """`comm` joins ranks that each hold other coordinates. By default all hold all, as the quadratic's ranks do."""
+        self._comm = comm or quadratic.comm
         self.quadratic, self.terms, self.scale = quadratic, terms, scale
         self.size = quadratic.size
         self.point = quadratic.origin()
 
     @property
     def comm(self) -> Communicator:
-        return self.quadratic.comm
+        return self._comm
 
     def certify(self) -> Certificate:
         raise NotImplementedError
@@ -69,14 +80,12 @@ class Problem:
         """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""
         if not self.augmentation:
             return 0.0
-        change = (
-            -self.augmentation * point.correction[1]
-        )  # that is Σ a, even where a rank knows only its own coordinates
+        change = -self.augmentation * point.correction[1]  # that is Σ a, over all ranks
         point.correction[0] += change
         return change
 
     def saved(self, point: Point, portable: bool) -> list[Tensor]:
-        """Copies on the host. A `whole` image suits any number of ranks, and takes a collective."""
+        """Copies on the host. A `portable` image suits any number of ranks, and takes a collective."""
         image = self.quadratic.gather_image(point.image) if portable else point.image
         return [part.to("cpu", copy=True) for part in (point.coefficients, image, point.correction)]
 
@@ -87,8 +96,18 @@ class Problem:
             raise ValueError("The saved state is of data with another shape.")
         return point.copy()
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         return {"point": self.saved(self.point, portable)}
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         self.point = self.restored(state["point"], portable)
+
+
+def answer_in(state: State, features: int) -> Answer:
+    """Where any method may start from, given the portable state of any problem on the same data."""
+    if "model" in state:
+        return Answer(*state["model"][:2])
+    coefficients, image, correction = state["point"]
+    if len(coefficients) == features != len(image):
+        return Answer(coefficients, correction.new_zeros(()))
+    return Answer(image, correction[0], coefficients)

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Self, TypeVar
+from weakref import proxy
 
 import torch
 from torch import Tensor
@@ -39,6 +40,16 @@ class Point:
         return self
 
 
+class Cache:
+    """What a solver has gathered from a quadratic, for the later problems of a path or of other targets."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        pass
+
+
+AnyCache = TypeVar("AnyCache", bound=Cache)
+
+
 class Quadratic:
     workload: Workload  # as the cost model sees it, unless the whole Gram matrix is at hand
 
@@ -46,7 +57,15 @@ class Quadratic:
         self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
         self.basis: Tensor | None = None
         self.core = self.zeros(2, 2)
-        self.kept: dict[str, Any] = {}  # what solvers have gathered, for later problems on the same data
+        self._caches: list[Cache] = []
+
+    def cache(self, kind: type[AnyCache]) -> AnyCache:
+        """This quadratic's one object of `kind`, made on first use."""
+        for cache in self._caches:
+            if type(cache) is kind:
+                return cache
+        self._caches.append(made := kind(proxy(self)))  # a cycle would keep the data alive until the next collection
+        return made
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
@@ -68,10 +87,10 @@ class Quadratic:
     def block(self, which: Tensor) -> Tensor:
         return self.gather(which, [])[0]
 
-    def augmented(self, augmentation: float) -> Quadratic:
+    def augmented(self, augmentation: float) -> Self:
         """With augmentation·(Σ a)²/2 added. The basis's first column must be all ones."""
         other = copy(self)
-        other.core, other.kept = self.core.clone(), {}
+        other.core, other._caches = self.core.clone(), []
         other.core[0, 0] += augmentation
         return other
 

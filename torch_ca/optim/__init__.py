@@ -1,30 +1,70 @@
 """The solvers as `torch.optim.Optimizer`s. They minimise the mean loss plus a penalty, over an `nn.Linear`."""
 
 from .. import solvers
-from ._optimizer import ConvexOptimizer
+from .._docs import documented
+from ._features import collect_features
+from ._optimizer import ARGUMENTS, ConvexOptimizer
 
-__all__ = ["CABCD", "CABDCD", "DuHL", "SySCD"]
+__all__ = ["CABCD", "CABDCD", "Auto", "DuHL", "SySCD", "collect_features"]
 
 
+@documented(ARGUMENTS | {"settings": "None are taken."})
+class Auto(ConvexOptimizer):
+    """The planner's method for mean loss + penalty. A step is one of its rounds, so a few usually suffice.
+
+    Example:
+        >>> layer = torch.nn.Linear(X.shape[1], 1)
+        >>> optimizer = Auto(layer.parameters(), X, y, torch_ca.penalties.L1(0.01), loss=torch_ca.losses.Huber())
+        >>> while optimizer.relative_gap() > 1e-4:
+        ...     optimizer.step()
+    """
+
+
+@documented(ARGUMENTS | {"settings": "Those of `solvers.SStep`, such as `s`."})
 class CABCD(ConvexOptimizer):
-    """s-step block coordinate descent over the features, for the squared loss and any penalty."""
+    """s-step block coordinate descent over the features, for mean loss + penalty.
 
-    _settings, _dual = solvers.SStep, False
+    With the squared loss a step is one all-reduce. With another it is a Newton step, solved by many of them.
+
+    Example:
+        >>> layer = torch.nn.Linear(X.shape[1], 1)
+        >>> CABCD(layer.parameters(), X, y, torch_ca.penalties.L1(0.01), s=64).step()
+    """
+
+    _settings, _form = solvers.SStep, "primal"
 
 
+@documented(ARGUMENTS | {"settings": "Those of `solvers.SStep`, such as `s`."})
 class CABDCD(ConvexOptimizer):
-    """s-step block coordinate descent over the samples, for an `L2` penalty and any loss."""
+    """s-step block coordinate descent over the samples, for mean loss + an `L2` penalty. A step is one all-reduce.
 
-    _settings, _dual = solvers.SStep, True
+    Example:
+        >>> layer = torch.nn.Linear(X.shape[1], 1)
+        >>> CABDCD(layer.parameters(), X, labels, torch_ca.penalties.L2(0.1), loss="hinge", s=64).step()
+    """
+
+    _settings, _form = solvers.SStep, "dual"
 
 
+@documented(ARGUMENTS | {"settings": "Those of `solvers.SySCD`, such as `threads`."})
 class SySCD(ConvexOptimizer):
-    """Coordinate descent on all cores. A step is an epoch."""
+    """Coordinate descent on all cores, for mean loss + penalty. A step is an epoch.
+
+    Example:
+        >>> layer = torch.nn.Linear(X.shape[1], 1)
+        >>> SySCD(layer.parameters(), X, labels, torch_ca.penalties.L2(0.1), loss="logistic").step()
+    """
 
     _settings = solvers.SySCD
 
 
+@documented(ARGUMENTS | {"settings": "Those of `solvers.DuHL`, such as `memory_budget`."})
 class DuHL(ConvexOptimizer):
-    """Coordinate descent on the part of the data that has the largest duality gaps."""
+    """Coordinate descent on the part of the data that has the largest duality gaps, for mean loss + penalty.
+
+    Example:
+        >>> layer = torch.nn.Linear(X.shape[1], 1)
+        >>> DuHL(layer.parameters(), X, y, torch_ca.penalties.L1(0.01), memory_budget=0.5).step()
+    """
 
     _settings = solvers.DuHL

@@ -1,5 +1,8 @@
 """What the optimizers share."""
 
+import io
+import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -7,76 +10,102 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import penalties
+from .. import losses
 from .._checks import choice, version
-from .._fitting.arguments import Fit, describe, fitting
-from .._fitting.setups import dual_design, primal_design, signs, starter
+from .._comm import Communicator
+from .._fitting.arguments import describe
+from .._fitting.fit import Fit
 from .._io.checkpoint import fingerprint, require_same_data
-from .._matrix import Matrix
-from .._objectives.losses import Hinge, Logistic, Squared, SquaredHinge
-from .._problems.dual import Dual
-from .._problems.primal import Primal
+from .._matrix import Matrix, Shard
 from .._problems.problem import Answer
-from ..solvers._run import Run
+from .._types import Features, Seed, State, Values
+from ..penalties import Penalty
+from ._stepping import Stepper
 
-_LOSSES = {"squared": Squared, "hinge": Hinge, "squared_hinge": SquaredHinge, "logistic": Logistic}
+ARGUMENTS = {
+    "params": """A linear layer's weight and, if it has one, its bias, which is not penalised. A frozen bias is left
+        alone, as an offset. A solver over the features starts from the layer's weights (rank 0's), and follows if all
+        ranks change them alike. One over the samples starts from zero.""",
+    "X": "The features, or under torchrun a `shard` of them.",
+    "y": "The targets, with a column for each output; or labels.",
+    "penalty": "An object from `torch_ca.penalties`.",
+    "loss": 'An object from `torch_ca.losses`, one of your own, or "squared", "hinge", "squared_hinge" or "logistic".',
+    "sample_weight": "A weight for each sample.",
+    "random_state": "Seeds the order of coordinates.",
+}
+_LOSSES = {
+    "squared": losses.Squared,
+    "hinge": losses.Hinge,
+    "squared_hinge": losses.SquaredHinge,
+    "logistic": losses.Logistic,
+}
 _FIX_THE_STEPS = ("block_size", "accelerated")  # other settings may change when a state is loaded
-_VERSION = 1
+_VERSION = 2
+
+
+class _Group(dict[str, Any]):
+    """A parameter group that tells a rate scheduler why it has no rate."""
+
+    def __missing__(self, key: str) -> None:
+        if key in ("lr", "initial_lr"):
+            raise ValueError(
+                "A convex optimizer has no learning rate, so it takes no scheduler: it sizes its own steps."
+            )
+        raise KeyError(key)
 
 
 class ConvexOptimizer(torch.optim.Optimizer):
-    """`params` is a linear layer's weight and, if it has one, its bias, which is not penalised.
-
-    `loss` is "squared" (half the squared error; `y` has a column for each output), or for one output and two labels
-    "hinge", "squared_hinge" or "logistic". Other keywords are the solver's settings, such as `s` or `threads`.
-    A solver over the features starts from the layer's weights (rank 0's), and follows if all ranks change them alike.
-    One over the samples starts from zero.
-    """
-
-    _settings: ClassVar[Any]
-    _dual: ClassVar[bool | None] = None
+    _settings: ClassVar[Any] = None  # the solver's class, unless the planner chooses
+    _form: ClassVar[str | None] = None
 
     def __init__(
         self,
         params: Iterable[Any],
-        X: Any,
-        y: Any,
-        penalty: Any,
+        X: Features,
+        y: Values,
+        penalty: Penalty,
         *,
-        loss: str = "squared",
-        sample_weight: Any = None,
-        random_state: Any = 0,
+        loss: str | losses.Loss = "squared",
+        sample_weight: Values | None = None,
+        random_state: Seed = 0,
         **settings: Any,
     ) -> None:
-        if unknown := settings.keys() - {field.name for field in fields(self._settings)}:
+        if unknown := settings.keys() - {field.name for field in (fields(self._settings) if self._settings else ())}:
             raise TypeError(f"{type(self).__name__} has no setting {min(unknown)!r}.")
         super().__init__(params, {})
+        self.param_groups = [_Group(group) for group in self.param_groups]
         parameters = sorted((p for group in self.param_groups for p in group["params"]), key=lambda p: -p.ndim)
         self._weight, self._bias = parameters[0], parameters[1] if len(parameters) > 1 else None
         self._outputs = 1 if self._weight.ndim == 1 else len(self._weight)
         bias_fits = self._bias is None or self._bias.numel() == self._outputs
         if len(parameters) > 2 or self._weight.ndim not in (1, 2) or not bias_fits:
             raise ValueError("params must be the weight, and optionally the bias, of one linear layer.")
-        self._solver = self._settings(**settings)
-        self._penalty, self._loss, self._random_state = penalty, loss, random_state
+        if not isinstance(loss, losses.Loss):
+            choice("loss", loss, _LOSSES)
+        self._solver = self._settings(**settings) if self._settings else "auto"
+        self._penalty, self._random_state = penalty, random_state
+        self._loss = loss if isinstance(loss, losses.Loss) else _LOSSES[loss]()
+        self.state[self._weight] = {"stepping": True}  # torch.distributed.checkpoint steps an optimizer with no state
         self.set_data(X, y, sample_weight)
 
     def _check(self, matrix: Matrix) -> None:
-        penalty = self._penalty
-        choice("loss", self._loss, ["squared"] if self._dual is False else _LOSSES)
-        if not isinstance(penalty, penalties._Penalty):
-            raise ValueError(f"penalty must come from torch_ca.penalties, not be {penalty!r}.")
-        options = penalty.weights is not None or penalty.positive or isinstance(penalty, penalties.GroupL2)
-        plain = penalty.alpha > 0 and not options
-        needs_l2 = self._dual or self._loss == "hinge"
-        if (needs_l2 or self._loss != "squared") and (not plain or (needs_l2 and penalty._l1_share())):
-            kinds = "L2" if needs_l2 else "L1, L2 or ElasticNet"
-            raise ValueError(
-                f"penalty must be {kinds} with alpha above 0 and no options, for {type(self).__name__} with this loss."
-            )
+        if not isinstance(self._penalty, Penalty):
+            raise ValueError(f"penalty must come from torch_ca.penalties, not be {self._penalty!r}.")
 
-    def set_data(self, X: Any, y: Any, sample_weight: Any = None) -> None:
-        """Go on with other data. The layer keeps its weights."""
+    def set_data(self, X: Features, y: Values, sample_weight: Values | None = None) -> None:
+        """Replace the data. The layer keeps its weights.
+
+        Later steps fit this data alone, so do not call it on each mini-batch: see `collect_features`.
+        """
+        if not isinstance(X, Shard) and Communicator.of().size > 1:
+            message = (
+                "X is not a shard, so each rank fits its own layer to its own data. Pass torch_ca.shard(X) to fit one."
+            )
+            warnings.warn(message, stacklevel=2)
+        self._take_in(X, y, sample_weight)
+
+    @torch.no_grad()
+    def _take_in(self, X: Features, y: Values, sample_weight: Values | None) -> None:
         settings = dict.fromkeys(("max_iter", "memory_budget", "checkpoint", "callback", "verbose")) | {
             "solver": self._solver,
             "penalty": self._penalty,
@@ -84,68 +113,102 @@ class ConvexOptimizer(torch.optim.Optimizer):
             "random_state": self._random_state,
             "tol": 0,
         }
-        kind = "targets" if self._loss == "squared" else "labels"
-        with fitting(settings, X, y, sample_weight, kind, self._check) as fit:
-            outputs = len(fit.target_rows)
-            if (outputs, fit.data.shape[1]) != (self._outputs, self._weight.shape[-1]):
-                shape = tuple(self._weight.shape)
+        kind = self._loss.target_kind
+        fit = Fit.agree(
+            settings,
+            X,
+            y,
+            sample_weight,
+            "targets" if kind == "real" else "labels",
+            self._check,
+            None,
+            lambda: self._loss,
+        )
+        if kind != "real" and (
+            len(fit.classes) < 2 or (kind == "binary" and self._outputs == 1 and len(fit.classes) > 2)
+        ):
+            raise ValueError(f"y must hold two labels for {self._loss!r} and one output, not {len(fit.classes)}.")
+        outputs = (
+            len(fit.target_rows)
+            if kind == "real"
+            else 1
+            if kind == "binary" and len(fit.classes) == 2
+            else len(fit.classes)
+        )
+        if (outputs, fit.data.shape[1]) != (self._outputs, self._weight.shape[-1]):
+            shape = tuple(self._weight.shape)
+            raise ValueError(
+                f"X has {fit.data.shape[1]} features and y has {outputs} outputs, but the weight has shape {shape}."
+            )
+        self._fit, self._given = fit, (X, y, sample_weight)
+        self._fingerprint = fingerprint(fit.data, [fit.targets.double(), fit.weights])
+        self._write(*fit.data.comm.broadcast(*self._layer()))
+        self._build()
+
+    @property
+    def _frozen(self) -> bool:
+        """Whether the bias is. Plain tensors, of which neither has a gradient, are both fitted."""
+        return self._bias is not None and self._weight.requires_grad and not self._bias.requires_grad
+
+    def _layer(self) -> list[Tensor]:
+        bias = self._weight.new_zeros(self._outputs) if self._bias is None else self._bias.reshape(-1)
+        return [
+            part.detach().to(self._fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)
+        ]
+
+    def _parts(self) -> list[tuple[Tensor, Tensor]]:
+        """For each objective, its rows of the weight, and of the bias unless that is an offset."""
+        weight, bias = self._layer()
+        size = self._outputs if self._loss.target_kind == "classes" else 1
+        return list(zip(weight.split(size), (bias * (not self._frozen)).split(size), strict=True))
+
+    def _build(self) -> None:
+        fit, parts, self._had_offset = self._fit, self._parts(), self._frozen
+        fit.offset = self._layer()[1].expand(len(fit.weights), -1) if self._frozen else None
+        terms = self._penalty._terms(fit.data.shape[1], fit.weights.device).scaled(fit.total_weight)
+        features, self._steppers = fit.features(self._bias is not None and not self._frozen), []
+        for k, part in enumerate(parts):
+            output = k if self._loss.target_kind == "real" or len(parts) > 1 else None
+            objective = fit.objective(features, self._loss, terms, 1 / fit.total_weight, output)
+            if self._form == "dual" and not objective.has_dual:
                 raise ValueError(
-                    f"X has {fit.data.shape[1]} features and y has {outputs} outputs, but the weight has shape {shape}."
+                    f"penalty must be L2 with alpha above 0 and no options, and the loss one with a dual, for {type(self).__name__}. Use Auto."
                 )
-            if self._loss != "squared" and len(fit.classes) != 2:
-                raise ValueError(f"y must hold two labels for the {self._loss} loss, not {len(fit.classes)}.")
-            self._fit, self._fingerprint = fit, fingerprint(fit.data, [fit.targets.double(), fit.weights])
-            self._restart()
+            form = self._form or (
+                None if self._settings is None else "primal" if objective.is_least_squares else "dual"
+            )
+            attempts = fit.planner.plan(objective, form, len(parts)).attempts(objective)
+            self._steppers.append(Stepper(objective, attempts, fit.session.seed, Answer(*part)))
 
-    def _start(self, fit: Fit, weights: Tensor, bias: Tensor) -> list[Run[Any]]:
-        solver, alpha, intercept, seed = self._solver, self._penalty.alpha, self._bias is not None, fit.session.seed
-        if self._loss != "squared":
-            costs, start = fit.weights / (fit.total_weight * alpha), Answer(weights, bias)
-            loss, targets, l1_ratio = _LOSSES[self._loss], signs(fit.targets == 1), self._penalty._l1_share()
-            return [starter(fit, loss, targets, costs, l1_ratio, intercept, start, alpha)(seed)]
-        targets = fit.target_rows
-        if self._dual:
-            costs = fit.data.gather_rows(fit.weights) / (fit.total_weight * alpha)
-            design = dual_design(fit.data, solver, intercept, costs)
-            return [solver._start(Dual(design, Squared(fit.data.gather_rows(y), costs), alpha), seed) for y in targets]
-        design, runs = primal_design(fit, solver, intercept), []
-        terms = self._penalty._terms(fit.data.shape[1], targets.device).scaled(fit.total_weight)
-        for y, row in zip(targets, weights, strict=True):
-            problem = Primal(design, fit.data.carry(y, design.data), terms, 1 / fit.total_weight)
-            problem.start_at(Answer(row, bias))
-            runs.append(solver._start(problem, seed))
-        return runs
+    def _write(self, weight: Tensor, bias: Tensor) -> None:
+        self._weight.copy_(weight.view_as(self._weight))
+        if self._bias is not None and not self._frozen:
+            self._bias.copy_(bias.view_as(self._bias))
+        self._written, self._values = self._layer(), list[float]()
 
-    def _restart(self) -> None:
-        fit = self._fit
-        bias = self._weight.new_zeros(self._outputs) if self._bias is None else self._bias
-        layer = [part.detach().to(fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)]
-        self._runs = self._start(fit, *fit.data.comm.broadcast(*layer))
-        self._written = self._weight.detach().clone()
-        self._bounds = [0.0] * len(self._runs)
-        self._objectives: list[float] = []
-        self._certify()
+    def _write_answers(self) -> None:
+        answers = [stepper.answer() for stepper in self._steppers]
+        self._write(*(torch.cat([answer[k].reshape(-1) for answer in answers]) for k in range(2)))
 
     def _follow_layer(self) -> None:
-        if self._runs[0].problem.form == "primal" and not torch.equal(self._weight, self._written):
-            self._restart()
-
-    def _write_layer(self) -> None:
-        for run in self._runs:
-            run.settle()
-        answers = [run.problem.answer() for run in self._runs]
-        self._weight.copy_(torch.stack([answer.coefficients for answer in answers]).view_as(self._weight))
-        if self._bias is not None:
-            self._bias.copy_(torch.stack([answer.intercept for answer in answers]).view_as(self._bias))
-        self._written = self._weight.detach().clone()
-
-    def _certify(self) -> None:
-        if not self._objectives:
-            for k, run in enumerate(self._runs):
-                objective, bound = run.certify()
-                self._bounds[k] = max(self._bounds[k], bound)
-                run.gap = max(0.0, objective - self._bounds[k])
-                self._objectives.append(objective * run.problem.scale)
+        if (copied := self.__dict__.pop("_copied", None)) is not None:  # a copy takes in its data when it is first used
+            layer = [
+                part.detach().clone() for part in (self._weight, self._weight if self._bias is None else self._bias)
+            ]
+            self._take_in(*self._given)
+            self.load_state_dict(copied)
+            for part, value in zip((self._weight, self._bias), layer, strict=True):
+                if part is not None:
+                    part.copy_(value)
+        (weight, bias), written = self._layer(), self._written
+        self._written = [weight, bias]
+        if self._frozen != self._had_offset or (self._frozen and not torch.equal(bias, written[1])):
+            self._values = []
+            self._build()
+        elif not (torch.equal(weight, written[0]) and torch.equal(bias, written[1])):
+            self._values = []
+            for stepper, part in zip(self._steppers, self._parts(), strict=True):
+                stepper.restart(Answer(*part))
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         """One round, which updates the layer in place. No gradient is needed."""
@@ -153,55 +216,77 @@ class ConvexOptimizer(torch.optim.Optimizer):
             value = None if closure is None else closure()
         with torch.no_grad():
             self._follow_layer()
-            if self._runs[0].needs_certificate:
-                self._certify()
-            for run in self._runs:
-                run.step()
-            self._objectives = []
-            self._write_layer()
+            for stepper in self._steppers:
+                stepper.step()
+            self._write_answers()
         return value
 
+    @torch.no_grad()
     def objective(self) -> float:
-        """The mean loss plus the penalty, with the best bias. Like `relative_gap`, it takes a pass and a collective."""
+        """The mean loss plus the penalty, of the layer as it is now. It takes a pass and a collective."""
         self._follow_layer()
-        self._certify()
-        return sum(self._objectives)
+        self._values = self._values or [
+            stepper.value_at(*part) for stepper, part in zip(self._steppers, self._parts(), strict=True)
+        ]
+        return sum(self._values)
 
+    @torch.no_grad()
     def relative_gap(self) -> float:
-        """The duality gap over the objective at zero weights; the largest, for several outputs."""
+        """The layer's duality gap, over the objective at zero weights; the largest, for several outputs."""
         self.objective()
-        if all(run.rounds == 0 for run in self._runs):  # the bias is not yet the one that the gap speaks of
-            with torch.no_grad():
-                self._write_layer()
-        return max(run.gap / (run.problem.baseline or 1.0) for run in self._runs)
+        for stepper in self._steppers:
+            stepper.certify()
+        return max(
+            max(0.0, value - s.bound) / s.baseline for s, value in zip(self._steppers, self._values, strict=True)
+        )
 
     def _identity(self) -> dict[str, str]:
-        steps = {name: describe(value) for name, value in vars(self._solver).items() if name in _FIX_THE_STEPS}
-        return {"optimizer": type(self).__name__, "penalty": describe(self._penalty), "loss": self._loss, **steps}
+        steps = {name: describe(getattr(self._solver, name)) for name in _FIX_THE_STEPS if hasattr(self._solver, name)}
+        loss = next((name for name, cls in _LOSSES.items() if type(self._loss) is cls), describe(self._loss))
+        frozen = {"the frozen bias": describe(self._layer()[1].tolist())} if self._frozen else {}
+        return {"optimizer": type(self).__name__, "penalty": describe(self._penalty), "loss": loss, **steps, **frozen}
 
-    def state_dict(self) -> dict[str, Any]:
+    def _rank_key(self) -> str:
+        return f"rank {self._fit.data.comm.rank} of {self._fit.data.comm.size}"
+
+    def state_dict(self) -> State:
         """This rank's state. It holds no data, and loads with `weights_only=True`."""
-        runs = [run.state(False) for run in self._runs]
+        if "_copied" in self.__dict__:
+            return dict(self.__dict__["_copied"])
         own = {
             "version": _VERSION,
             "settings": self._identity(),
             "data": self._fingerprint,
-            "runs": runs,
-            "bounds": [*self._bounds],
+            "runs": [stepper.state() for stepper in self._steppers],
+            "bounds": [stepper.bound for stepper in self._steppers],
         }
-        return super().state_dict() | {"solver": own}  # beside "state", whose tensors torch casts to the layer's dtype
+        # torch casts the tensors of "state" to the layer's dtype, and torch.distributed.checkpoint keeps nothing else.
+        torch.save(own, buffer := io.BytesIO())
+        state = super().state_dict()
+        state["state"] = {
+            index: {self._rank_key(): buffer.getvalue()}
+            for group in state["param_groups"]
+            for index in group["params"][:1]
+        } | {index: {"stepping": True} for group in state["param_groups"] for index in group["params"][1:]}
+        return state | {"solver": own}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    @torch.no_grad()
+    def load_state_dict(self, state_dict: State) -> None:
         """Resume exactly. This sets the layer too."""
-        own = state_dict.get("solver", {})
+        if self.__dict__.pop("_copied", None) is not None:
+            self._take_in(*self._given)
+        packed = [part[self._rank_key()] for part in state_dict.get("state", {}).values() if self._rank_key() in part]
+        own = state_dict.get("solver") or (torch.load(io.BytesIO(packed[0]), weights_only=True) if packed else {})
         version("optimizer state", own, _VERSION)
-        for name, value in self._identity().items():
-            if own["settings"].get(name) != value:
-                raise ValueError(f"The state has {name} = {own['settings'].get(name)}, not {value}.")
+        for name in own["settings"] | (mine := self._identity()):
+            if own["settings"].get(name) != mine.get(name):
+                raise ValueError(f"The state has {name} = {own['settings'].get(name)}, not {mine.get(name)}.")
         require_same_data("The state", own["data"], self._fingerprint)
-        super().load_state_dict(state_dict)
-        with torch.no_grad():
-            for run, state in zip(self._runs, own["runs"], strict=True):
-                run.load(state, False)
-            self._bounds, self._objectives = list(own["bounds"]), []
-            self._write_layer()
+        for stepper, state, bound in zip(self._steppers, own["runs"], own["bounds"], strict=True):
+            stepper.load(state, bound if own["version"] > 1 else -math.inf)  # version 1 has bounds that may be false
+        self._write_answers()
+
+    def __getstate__(self) -> State:
+        """For pickle and deepcopy: the arguments, with the data, and the solver's state."""
+        names = ("_weight", "_bias", "_outputs", "_solver", "_penalty", "_random_state", "_loss", "_given")
+        return super().__getstate__() | {name: getattr(self, name) for name in names} | {"_copied": self.state_dict()}

@@ -30,6 +30,13 @@ def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
     raise ValueError("The Gram matrix of X overflows. Scale the features.")
 
 
+def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
+    """Solve with a Cholesky factor. `torch.cholesky_solve` would copy it first, which takes longer than the solve."""
+    half = torch.linalg.solve_triangular(factor, rhs.reshape(len(rhs), -1), upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
+    return solution.reshape(rhs.shape)
+
+
 def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:
     """Step towards the minimum over `which`, keeping their signs. Returns whether a bound stopped it."""
     terms, start, rows = terms[which], values[which], gram[which]
@@ -44,8 +51,9 @@ def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, w
         hessian += (radius / norm)[:, None] * (
             torch.diag(torch.ones_like(unit)) - (terms.groups[:, None] == terms.groups) * unit.outer(unit)
         )
-    direction = -torch.cholesky_solve(slope[:, None], factorise(hessian, 1e-12))[:, 0]
-    lower, upper = torch.where((l1 > 0) & (start > 0), 0.0, lower), torch.where((l1 > 0) & (start < 0), 0.0, upper)
+    direction = -substitute(factorise(hessian, 1e-12), slope)
+    lower = torch.where((l1 > 0) & (start > 0), lower.clamp(min=0), lower)
+    upper = torch.where((l1 > 0) & (start < 0), upper.clamp(max=0), upper)
     room = (torch.where(direction > 0, upper, lower) - start) / direction
     reach = float(room.nan_to_num(math.inf).abs().min()) * (1 + 1e-12)
     if reach >= 1 and terms.groups is None:
@@ -71,8 +79,10 @@ def minimise(
     """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
     loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
-    if plain and hasattr(loops, "minimise") and size <= (128 if terms.is_quadratic else 1024):
-        return loops.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))
+    if plain and loops.SERIAL and size <= (128 if terms.is_quadratic else 1024):
+        from .._compute.cpu import active_set
+
+        return active_set.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))
     everything = torch.arange(units.count, device=gram.device)[:, None]
     curvatures = plan_steps(gram, terms, *units.expand(everything)).curvatures
 

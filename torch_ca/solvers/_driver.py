@@ -1,157 +1,188 @@
-"""The one loop that runs every solver: stopping, history, progress, callbacks and checkpoints."""
+"""The one loop that runs every solver: history, progress, callbacks, checkpoints, and the hand-over between methods."""
 
 from __future__ import annotations
 
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from types import TracebackType
+from typing import Any, NamedTuple
+
+import torch
+from tqdm import tqdm
 
 from .._comm import Communicator
 from .._io.checkpoint import Checkpointer
 from .._problems.problem import Answer, Certifiable, Certificate
+from .._types import Callback, HistoryRow, State
+from ._result import Result
 from ._run import Run
+from ._stopping import Progress
 
-_FULL_PRECISION = 1e-14
-_REFINING_ROUNDS = 30
+_REFINING_ROUNDS = 30  # the most that are spent on full precision, once a fit could have stopped
+
+
+class Attempt(NamedTuple):
+    label: str  # of the method, as a checkpoint records it
+    start: Callable[[int, Answer | None], Run[Any]]  # from a seed, and a point to start at
+    patience: float = math.inf  # rounds, after which the next attempt takes over
 
 
 @dataclass
-class Result:
-    """What a fit proved, and what it cost. `objective` is at most `gap` above the optimum.
+class _Solve:
+    """One objective's way through its attempts."""
 
-    `relative_gap` is `gap` over the objective of the model with zero coefficients. For a fit of several problems
-    (targets, classes, folds) objective, gap and rounds are sums, and `relative_gap` is the largest.
-    `history` has a row for each certificate. `details` holds a solver's own figures, such as the `s` it chose.
-    """
-
-    solver: str
-    objective: float
-    gap: float
-    relative_gap: float
-    converged: bool
-    rounds: int
-    collectives: int = 0
-    bytes_sent: int = 0
-    seconds: float = 0.0
-    wait_seconds: float = 0.0
-    history: list[dict[str, float]] = field(default_factory=list, repr=False)
-    details: dict[str, Any] = field(default_factory=dict)
+    progress: Progress
+    history: list[HistoryRow] = field(default_factory=list)
+    earlier_rounds: int = 0  # of attempts that have handed over
 
 
 @dataclass
 class Session:
-    """All the solves of one fit."""
+    """All the solves of one fit. Inside `with`, autograd is off, and a checkpoint answers signals."""
 
     comm: Communicator
     tol: float
     max_iter: int | None
     seed: int
-    callback: Callable[[dict[str, float]], Any] | None = None
+    callback: Callback | None = None
     verbose: bool = False
     checkpointer: Checkpointer | None = None
     started: float = field(default_factory=time.perf_counter)
     results: list[Result] = field(default_factory=list)
     replayed: bool = False  # whether the last answer came from the checkpoint, with its problem left untouched
     _stopped: bool = False
+    _doubt: str = ""
+    _exits: ExitStack = field(default_factory=ExitStack)
 
-    def solve(self, start: Callable[[int], Run[Any]]) -> Answer:
-        """Run `start(seed)` to the tolerance, unless the checkpoint already has its answer."""
+    def __enter__(self) -> None:
+        if self.checkpointer:
+            self._exits.enter_context(self.checkpointer.active())
+        self._exits.enter_context(torch.no_grad())
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._exits.__exit__(kind, error, trace)
+
+    def solve(self, attempts: Sequence[Attempt], plan: str, start: Answer | None = None) -> Answer:
+        """Run the first attempt to the tolerance, unless the checkpoint already has the answer."""
         checkpointer = self.checkpointer
-        saved = checkpointer.finished(len(self.results), self.tol, self.max_iter) if checkpointer else None
-        self.replayed = saved is not None
-        if saved is not None:
-            self.results.append(Result(**saved[1] | {"converged": saved[1]["relative_gap"] <= self.tol}))
-            return Answer(*saved[0])
-        run = start(self.seed)
-        self.results.append(self._drive(run))
-        answer: Answer = run.problem.answer()
+        finished = checkpointer.finished(len(self.results), self.tol, self.max_iter) if checkpointer else None
+        self.replayed = finished is not None
+        if finished is not None:
+            self.results.append(Result(**finished[1] | {"converged": finished[1]["relative_gap"] <= self.tol}))
+            return Answer(*finished[0])
+        saved = checkpointer.unfinished() if checkpointer else None
+        solve, best = _Solve(Progress(self.tol)), None
+        labels = [attempt.label for attempt in attempts]
+        if checkpointer and saved:
+            saved["method"] = saved["method"] or checkpointer.first_method(saved, labels)
+            attempts = attempts[labels.index(saved["method"]) :] if saved["method"] in labels else attempts
+            start = start if saved["method"] in labels else checkpointer.point_of(saved)
+            solve = _Solve(Progress(self.tol, saved["bound"]), saved["history"], saved["earlier_rounds"])
+        for attempt in attempts:
+            run = attempt.start(self.seed, start)
+            if saved and saved["method"] == attempt.label:
+                run.load(saved["run"], True)
+            elif saved:
+                solve.earlier_rounds += saved["run"]["rounds"]
+            self._drive(run, solve, attempt if attempt is not attempts[-1] else attempt._replace(patience=math.inf))
+            saved, start, progress = None, run.problem.answer(), solve.progress
+            solve.earlier_rounds += run.rounds
+            if best is None or progress.objective <= best[0] or progress.met:
+                best = progress.objective, start, run
+            if progress.met or self._stopped or not self.tol or solve.earlier_rounds >= (self.max_iter or math.inf):
+                break
+            if attempt is not attempts[-1]:
+                plan += f" After {run.rounds:,} rounds, more than estimated, {attempt.label} handed over."
+        assert best is not None
+        objective, answer, run = best
+        progress.gap = progress.gap if objective == progress.objective else max(0.0, objective - progress.bound)
+        self._doubt = self._doubt if progress.converged else self._doubt or progress.doubt
+        figures = objective, progress.gap, progress.relative_gap, progress.converged, solve.earlier_rounds
+        name = f"{run.name}, {run.problem.form}"
+        self.results.append(Result(name, *figures, history=solve.history, details=run.counters, plan=plan))
         if checkpointer:
             checkpointer.add(answer, asdict(self.results[-1]), self.tol, self.max_iter)
         return answer
+
+    def _drive(self, run: Run[Any], solve: _Solve, attempt: Attempt) -> None:
+        problem, checkpointer, progress = run.problem, self.checkpointer, solve.progress
+        limit = min(
+            self.max_iter - solve.earlier_rounds if self.max_iter else run.limit,
+            attempt.patience if self.tol else math.inf,
+        )
+        problem.resolution = self.tol * problem.baseline
+        bar = (
+            tqdm(desc=run.name, total=self.max_iter, unit=" rounds", leave=False)
+            if self.verbose and not self.comm.rank
+            else None
+        )
+
+        def check() -> bool:
+            """Certify, and say whether to stop."""
+            nonlocal limit
+            progress.update(problem, run.certify())
+            run.gap, run.goal = progress.gap / problem.scale, progress.goal(run.full_precision) / problem.scale
+            problem.resolution = progress.wanted / problem.scale
+            solve.history.append(row := self._row(solve.earlier_rounds + run.rounds, progress))
+            if bar is not None:
+                bar.set_postfix_str(f"gap {row['relative_gap']:.1e}, goal {self.tol:.0e}", refresh=False)
+                bar.update(run.rounds - bar.n)
+            if self.callback is not None and self.callback(row) is True:
+                self._stopped = True
+            if self.tol and progress.met:
+                limit = min(limit, run.rounds + _REFINING_ROUNDS)
+            return self._stopped or progress.done(run.full_precision) or (run.stalled and self.tol > 0)
+
+        def state() -> State:
+            own = {"history": list(solve.history), "bound": progress.bound, "earlier_rounds": solve.earlier_rounds}
+            return {"method": attempt.label, "run": run.state(True), **own}
+
+        try:
+            done = check()
+            while not done and run.rounds < limit:
+                run.step()
+                done = (run.rounds >= limit or run.stalled or run.due()) and check()
+                if checkpointer and not done and checkpointer.due():
+                    checkpointer.note(state())
+                    checkpointer.save()
+            if checkpointer:  # so that a tighter tol can go on from here
+                checkpointer.note(state())
+            if run.rounds and progress.converged and run.finish():
+                check()
+        finally:
+            if bar is not None:
+                bar.close()
 
     @property
     def unwatched(self) -> bool:
         """Whether solves may be done out of the driver's sight, and handed to `record`."""
         return bool(self.tol) and self.callback is None and self.checkpointer is None and not self.verbose
 
-    def _row(self, problem: Certifiable, rounds: int, objective: float, gap: float) -> dict[str, float]:
+    def _row(self, rounds: int, progress: Progress) -> HistoryRow:
         return {
             "round": rounds,
             "seconds": time.perf_counter() - self.started,
             "collectives": self.comm.collectives,
             "bytes_sent": self.comm.bytes_sent,
-            "objective": objective * problem.scale,
-            "relative_gap": gap / problem.baseline if problem.baseline else 0.0,
+            "objective": progress.objective,
+            "relative_gap": progress.relative_gap,
         }
 
-    def record(self, name: str, problem: Certifiable, certificate: Certificate) -> None:
-        """Add a solve that reached the tolerance in one round."""
-        gap = max(0.0, certificate.objective - certificate.bound)
-        row = self._row(problem, 1, certificate.objective, gap)
-        self.results.append(
-            Result(name, row["objective"], gap * problem.scale, row["relative_gap"], True, 1, history=[row])
-        )
+    def judge(self, problem: Certifiable, certificate: Certificate) -> Progress:
+        progress = Progress(self.tol)
+        progress.update(problem, certificate)
+        return progress
 
-    def _drive(self, run: Run[Any]) -> Result:
-        problem, checkpointer = run.problem, self.checkpointer
-        history: list[dict[str, float]] = []
-        bound = -math.inf
-        if checkpointer and (saved := checkpointer.unfinished()):
-            run.load(saved["run"], True)
-            history, bound = saved["history"], saved["bound"]
-        limit, allowed = self.max_iter or run.limit, self.tol * problem.baseline
-        run.goal = min(allowed, _FULL_PRECISION * problem.baseline) if run.full_precision else allowed
-        bar = self._bar(run)
-
-        def check() -> bool:
-            """Certify, and say whether to stop."""
-            nonlocal bound, limit
-            objective, newest = run.certify()
-            if not math.isfinite(objective):
-                raise ValueError("The objective overflowed. Scale X and y nearer to 1.")
-            bound, before = max(bound, newest, 0.0), run.gap
-            run.gap = max(0.0, objective - bound)
-            row = self._row(problem, run.rounds, objective, run.gap)
-            history.append(row)
-            if bar is not None:
-                bar.set_postfix_str(f"gap {row['relative_gap']:.1e}, goal {self.tol:.0e}", refresh=False)
-                bar.update(run.rounds - bar.n)
-            if self.callback is not None and self.callback(row) is True:
-                self._stopped = True
-            if self.tol and run.gap <= allowed:  # an eager run goes on only while it is getting somewhere
-                limit = min(limit, run.rounds + (_REFINING_ROUNDS if run.gap < 0.9 * before else 0))
-            return self._stopped or not problem.baseline or (run.gap <= run.goal and (self.tol > 0 or not run.rounds))
-
-        try:
-            done = check()
-            while not done and run.rounds < limit:
-                run.step()
-                done = (run.rounds >= limit or run.due()) and check()
-                # A condensed problem sends nothing, so its ranks cannot vote until it ends.
-                if checkpointer and not done and problem.comm.size == self.comm.size and checkpointer.due():
-                    checkpointer.note({"run": run.state(True), "history": history, "bound": bound})
-                    checkpointer.save()
-            if checkpointer:  # so that a tighter tol can go on from here
-                checkpointer.note({"run": run.state(True), "history": list(history), "bound": bound})
-            if run.rounds and run.gap <= allowed and run.finish():
-                check()
-        finally:
-            if bar is not None:
-                bar.close()
-        last, converged = history[-1], run.gap <= allowed or not problem.baseline
-        name, gap = f"{run.name}, {problem.form}", run.gap * problem.scale
-        figures = last["objective"], gap, last["relative_gap"], converged, run.rounds
-        return Result(name, *figures, history=history, details=run.counters)
-
-    def _bar(self, run: Run[Any]) -> Any:
-        if not self.verbose or self.comm.rank:
-            return None
-        from tqdm import tqdm
-
-        return tqdm(desc=run.name, total=self.max_iter, unit=" rounds", leave=False)
+    def record(self, name: str, progress: Progress, plan: str) -> None:
+        """Add a solve that met the stopping rule in one round."""
+        figures = progress.objective, progress.gap, progress.relative_gap, True, 1
+        self.results.append(Result(name, *figures, history=[self._row(1, progress)], plan=plan))
 
     def result(self, model_from: int = 0) -> Result:
         """Sum up, with one warning at most. Solves before `model_from` only served to choose the model."""
@@ -161,7 +192,8 @@ class Session:
         if not converged and not self._stopped:
             from sklearn.exceptions import ConvergenceWarning
 
-            message = f"Stopped with a relative duality gap of {worst:.2e}, above tol={self.tol:g}."
+            message = f"Stopped with a relative duality gap of {worst:.2e}, above tol={self.tol:g}"
+            message += f": {self._doubt}." if self._doubt else "."
             warnings.warn(f"{message} Scale the features, or raise max_iter or tol.", ConvergenceWarning, stacklevel=3)
         return Result(
             results[-1].solver,
@@ -176,4 +208,5 @@ class Session:
             comm.wait_seconds,
             [row for result in final for row in result.history],
             results[-1].details,
+            results[-1].plan,
         )

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from .._problems.problem import Certifiable, Certificate, Problem
+from .._types import Budget, State
 
 DEFAULT_BUDGET = 2**30  # bytes for what a solver gathers and caches, beside the data
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
@@ -15,7 +16,7 @@ _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 AnyProblem = TypeVar("AnyProblem", bound=Certifiable)
 
 
-def budget_bytes(budget: Any, data_bytes: int = 0) -> int:
+def budget_bytes(budget: Budget, data_bytes: int = 0) -> int:
     """From a count of bytes, text such as "512MB" (powers of 1024), or a share of the data as a float up to 1."""
     if budget is None:
         return DEFAULT_BUDGET
@@ -33,6 +34,7 @@ class Solver:
     _split: ClassVar[str] = "rows"
 
     def _start(self, problem: Problem, seed: int) -> Run[Any]:
+        """On a quadratic with separable terms: least squares, or a dual."""
         raise NotImplementedError
 
 
@@ -41,13 +43,14 @@ class Run(Generic[AnyProblem]):
     limit = 1000  # rounds, if the caller sets no max_iter
     full_precision = False  # whether rounds are so cheap that the driver should go on to full precision
     needs_certificate = False  # whether a round starts from what the last certificate computed
+    stalled = False  # whether further rounds would change nothing
     goal = 0.0  # the gap that the driver is after, and the last one it saw
     gap = float("inf")
 
     def __init__(self, problem: AnyProblem, seed: int) -> None:
         self.problem, self.seed = problem, seed
         self.rounds = 0
-        self.counters: dict[str, Any] = {}
+        self.counters: dict[str, int | bool] = {}
 
     def random(self) -> np.random.Generator:
         """This round's generator. It depends on the seed and the round alone, so a resumed run draws the same."""
@@ -69,16 +72,17 @@ class Run(Generic[AnyProblem]):
 
     def certify(self) -> Certificate:
         self.settle()
-        return self.problem.certify()
+        certificate = self.problem.certify()
+        return Certificate(*self.problem.comm.agree_on(*certificate[:3]), certificate.doubt)  # type: ignore[call-arg, arg-type]
 
     def finish(self) -> bool:
         """Tidy a converged answer. Returns whether that changed it."""
         return False
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         return {"rounds": self.rounds, "seed": self.seed, "problem": self.problem.state(portable)}
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         self.rounds, self.seed = state["rounds"], state["seed"]
         self.problem.load(state["problem"], portable)
 

@@ -1,9 +1,21 @@
-"""The hot loops as numba kernels that release the GIL. `tensor` documents each function."""
+"""The hot loops as numba kernels that release the GIL."""
 
-from .active_set import minimise
 from .descent import descend, recur, sweep
 from .duality import conjugate, feasible_scale, gaps, penalty
-from .products import accumulate, cross, dots, moments, narrow_gram, pack, take, transpose, unpack
+from .products import (
+    accumulate,
+    cross,
+    dots,
+    moments,
+    multiply,
+    narrow_gram,
+    pack,
+    restrict,
+    take,
+    tiers,
+    transpose,
+    unpack,
+)
 
 __all__ = [
     "accumulate",
@@ -13,16 +25,18 @@ __all__ = [
     "dots",
     "feasible_scale",
     "gaps",
-    "minimise",
     "moments",
+    "multiply",
     "narrow_gram",
     "pack",
     "penalty",
     "recur",
+    "restrict",
     "sweep",
     "take",
+    "tiers",
     "transpose",
     "unpack",
 ]
 
-SWEEPS_BEAT_GRAM = True  # here steps on the columns are cheaper than the same steps on their Gram matrix
+NAME, SERIAL = "numba", True

@@ -50,7 +50,9 @@ def _drop(factor: Array, free: Array, count: int, gone: int) -> None:
 def _limit(table: Array, j: int, value: float, direction: float) -> float:
     """The first kink or bound in that direction."""
     l1, _, _, lower, upper = term_of(table, j)
-    return 0.0 if l1 > 0.0 and value * direction < 0.0 else upper if direction > 0.0 else lower
+    if l1 > 0.0 and value * direction < 0.0:
+        return min(max(0.0, lower), upper)
+    return upper if direction > 0.0 else lower
 
 
 @helper

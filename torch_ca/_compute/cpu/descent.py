@@ -15,18 +15,21 @@ from .primitives import (
     add_line,
     dot,
     entropy_prox,
+    index_at,
     prefetch,
     prox,
     shuffle,
     slack,
     span,
     term_of,
+    value_at,
     weighted_dot,
 )
 from .products import array
 
 _NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
+_NO_DAMPING = np.empty(0, np.uint8), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
 
 
@@ -103,7 +106,7 @@ def _pass(
     """Visit the first `count` of `order`. Drop those with more slack than `resting`, and move to the front those whose
     progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
     """
-    table, entropy, curvatures, weights, basis, core = problem
+    table, entropy, curvatures, weights, basis, core, marks, marked, extra = problem
     values, image, correction = point
     correction0, correction1 = correction[0], correction[1]
     moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
@@ -118,6 +121,8 @@ def _pass(
         if basis.size:
             slope += basis[j, 0] * correction0 + basis[j, 1] * correction1
         term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
+        if marks.size:
+            curvature += extra * marked[j]
         if entropy:
             after = entropy_prox(term, curvature * before - slope, curvature)
         else:
@@ -132,7 +137,14 @@ def _pass(
             values[j] = after
             change, progress = replicas * (after - before), curvature * (after - before) ** 2
             moved += progress
-            add_line(lines, j, change, image)
+            if marks.size:
+                more = extra * (after - before)
+                for entry in range(first, last):
+                    i = index_at(lines, (j, entry))
+                    image[i] += (change + more * marks[i]) * value_at(lines, (j, entry))
+                change += more
+            else:
+                add_line(lines, j, change, image)
             if basis.size:
                 correction0 += change * (core[0, 0] * basis[j, 0] + core[0, 1] * basis[j, 1])
                 correction1 += change * (core[1, 0] * basis[j, 0] + core[1, 1] * basis[j, 1])
@@ -178,7 +190,7 @@ def _descend(
 
 
 def _operands(columns: Columns) -> tuple[Any, Any]:
-    terms = columns.terms
+    terms, damping = columns.terms, columns.damping
     return columns.lines.arrays, (
         array(terms.table),
         terms.entropy,
@@ -186,6 +198,7 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
         array(columns.weights),
         array(columns.basis, _NO_BASIS),
         array(columns.core),
+        *(_NO_DAMPING if damping is None else (array(damping.marks), array(damping.curvature), float(damping.extra))),
     )
 
 

@@ -110,7 +110,7 @@ def prox(term: Term, rhs: float, curvature: float, reach: float) -> float:
     shrunk = rhs + linear
     shrunk -= min(max(shrunk, -l1), l1)
     if shrunk == 0.0:
-        return 0.0
+        return min(max(0.0, lower), upper)
     best = min(max(shrunk / (max(curvature, 0.0) + l2), lower), upper)
     return math.copysign(reach, best) if abs(best) == math.inf else best
 

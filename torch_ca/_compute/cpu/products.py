@@ -8,17 +8,27 @@ import torch
 from torch import Tensor
 
 from .. import tensor
-from ..operands import Lines
+from ..operands import Lines, starts_of
 from ..threads import side_by_side, thread_count
+from . import dense
 from .jit import kernel
 from .primitives import Array, add_line, dot, index_at, span, value_at
 
 _ALL = np.empty(0, np.int64)  # an empty choice of lines stands for all of them
-NO_WEIGHTS = np.empty(0)
+NO_WEIGHTS, NO_MARKS = np.empty(0), np.empty(0, np.uint8)
 
 
 def array(vector: Tensor | None, otherwise: Array = NO_WEIGHTS) -> Array:
     return otherwise if vector is None else vector.contiguous().numpy()
+
+
+def zeros(*shape: int) -> Array:
+    """From torch's allocator, whose alignment never varies. BLAS rounds differently at another one."""
+    return torch.zeros(shape, dtype=torch.float64).numpy()
+
+
+def empty(*shape: int) -> Array:
+    return torch.empty(shape, dtype=torch.float64).numpy()
 
 
 def _shared(lines: Lines, which: Tensor | None, task: Callable[[int, int], Any], effort: float = 1.0) -> list[Any]:
@@ -43,9 +53,12 @@ def _dots(lines: Any, which: Array, vector: Array, out: Array, first: int, last:
 
 
 def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
-    out = np.empty(len(lines if which is None else which))
+    out = empty(len(lines if which is None else which))
     arguments = lines.arrays, array(which, _ALL), array(vector), out
-    _shared(lines, which, lambda first, last: _dots(*arguments, first, last))
+    if which is None and not lines.sparse:
+        _shared(lines, None, lambda first, last: dense.dots(lines.arrays, *arguments[2:], first, last))
+    else:
+        _shared(lines, which, lambda first, last: _dots(*arguments, first, last))
     return torch.from_numpy(out)
 
 
@@ -61,12 +74,43 @@ def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None 
 
     def part(first: int, last: int) -> Array:
         target = total if last - first == count else np.zeros(lines.width)
-        _accumulate(*arguments, target, first, last)
+        if which is None and not lines.sparse:
+            dense.accumulate(lines.arrays, arguments[2], target, first, last)
+        else:
+            _accumulate(*arguments, target, first, last)
         return target
 
     for partial in _shared(lines, which, part):
         if partial is not total:
             total += partial
+
+
+@kernel
+def _multiply(lines: Any, matrix: Array, transposed: bool, out: Array, first: int, last: int) -> None:
+    values, indices, starts = lines
+    for j in range(first, last):
+        for k in range(starts[j], starts[j + 1]):
+            i, value = np.int64(indices[k]), out.dtype.type(values[k])
+            source, target = (matrix[j], out[i]) if transposed else (matrix[i], out[j])
+            for column in range(np.uint64(out.shape[1])):
+                target[column] += value * source[column]
+
+
+def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+    source, width = array(matrix), matrix.shape[1]
+    shared = None if transposed else matrix.new_zeros(len(lines), width).numpy()
+
+    def part(first: int, last: int) -> Array:
+        out = matrix.new_zeros(lines.width, width).numpy() if shared is None else shared
+        _multiply(lines.arrays, source, transposed, out, first, last)
+        return out
+
+    # A thread's own result must be small beside the entries that it reads.
+    worth_sharing = not transposed or len(lines.values) > 16 * lines.width
+    total, *others = _shared(lines, None, part, (1 + width / 4) * worth_sharing)
+    for other in others if transposed else ():
+        total += other
+    return torch.from_numpy(total)
 
 
 @kernel
@@ -100,17 +144,41 @@ def _moments_across(lines: Any, weights: Array, sums: Array, squares: Array, fir
 def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     arguments = lines.arrays, array(weights)
     if along:
-        out = np.empty((2, len(lines)))
+        out = empty(2, len(lines))
         _shared(lines, None, lambda first, last: _moments_along(*arguments, out, first, last))
         return torch.from_numpy(out)
 
     def part(first: int, last: int) -> Array:
-        partial = np.zeros((2, lines.width))
-        _moments_across(*arguments, *partial, first, last)
+        partial = zeros(2, lines.width)
+        (_moments_across if lines.sparse else dense.moments)(*arguments, *partial, first, last)
         return partial
 
     partials = _shared(lines, None, part)
-    return torch.from_numpy(sum(partials[1:], partials[0]))
+    for partial in partials[1:]:
+        partials[0] += partial
+    return torch.from_numpy(partials[0])
+
+
+@kernel
+def _tiers(lines: Any, marks: Array, vector: Array, out: Array, first: int, last: int) -> None:
+    for j in range(first, last):
+        squares = marked = product = 0.0
+        begin, end = span(lines, j)
+        for k in range(begin, end):
+            value = value_at(lines, (j, k))
+            squares += value * value
+            product += value * vector[index_at(lines, (j, k))]
+        for k in range(begin, end if marks.size else begin):
+            marked += value_at(lines, (j, k)) ** 2 * marks[index_at(lines, (j, k))]
+        out[0, j], out[1, j], out[2, j] = squares, marked, product
+
+
+def tiers(lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
+    out = empty(3, len(lines))
+    _shared(
+        lines, None, lambda first, last: _tiers(lines.arrays, array(marks, NO_MARKS), array(vector), out, first, last)
+    )
+    return torch.from_numpy(out)
 
 
 @kernel
@@ -135,6 +203,47 @@ def take(lines: Lines, which: Tensor) -> Lines:
     taken = _unfilled(lines, lines.width, starts)
     _take(lines.arrays, chosen, taken.arrays)
     return taken
+
+
+@kernel
+def _restrict(lines: Any, numbers: Array, out: Any, first: int, last: int) -> int:
+    """Every entry is written and only the chosen advance the cursor, since a branch would mispredict."""
+    values, indices, starts = lines
+    cursor = starts[first]
+    for j in range(first, last):
+        begin = cursor
+        for k in range(starts[j], starts[j + 1]):
+            number = numbers[indices[k]]
+            out[0][cursor], out[1][cursor] = values[k], number
+            cursor += np.uint64(number >= 0)
+        out[2][j] = cursor - begin
+    return cursor
+
+
+def restrict(lines: Lines, which: Tensor) -> Lines:
+    if not lines.sparse:
+        out = np.empty((len(lines), len(which)), lines.arrays.dtype)
+        _shared(lines, None, lambda first, last: dense.restrict(lines.arrays, array(which), out, first, last))
+        return Lines(torch.from_numpy(out), len(which))
+    numbers = np.full(lines.width, -1, np.int32)
+    numbers[which.numpy()] = np.arange(len(which))
+    # Room for all entries, so that one pass does. Pages that are never written take no memory.
+    values, indices = np.empty_like(lines.arrays[0]), np.empty(len(lines.values), np.int32)
+    counts, end = np.empty(len(lines), np.int64), 0
+
+    def part(first: int, last: int) -> slice:
+        return slice(
+            int(lines.arrays[2][first]), _restrict(lines.arrays, numbers, (values, indices, counts), first, last)
+        )
+
+    for written in _shared(lines, None, part):
+        size = written.stop - written.start
+        if written.start != end:
+            values[end : end + size], indices[end : end + size] = values[written], indices[written]
+        end += size
+    return Lines(
+        torch.from_numpy(values[:end]), len(which), torch.from_numpy(indices[:end]), starts_of(torch.from_numpy(counts))
+    )
 
 
 @kernel
@@ -193,7 +302,7 @@ def _cross(left: Any, right: Any, weights: Array, symmetric: bool, out: Array, f
 
 
 def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
-    out = np.zeros((len(left), right.width))
+    out = zeros(len(left), right.width)
     parts = thread_count(len(left.values) * (1 + len(right.values) / max(1, len(right))))
     arguments = left.arrays, right.arrays, array(weights), symmetric, out
     side_by_side(lambda part: _cross(*arguments, part, parts), parts)
@@ -217,7 +326,7 @@ def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
         return lower
 
     lower = sum(_shared(rows, None, part, 1 + len(rows.values) / max(1, 2 * len(rows))))
-    return torch.from_numpy(lower + np.tril(lower, -1).T)
+    return torch.from_numpy(lower + np.tril(lower, -1).T).clone()
 
 
 @kernel
@@ -239,6 +348,6 @@ def pack(matrix: Tensor) -> Tensor:
 
 
 def unpack(triangle: Tensor, size: int) -> Tensor:
-    matrix = np.empty((size, size))
+    matrix = empty(size, size)
     _copy_triangle(matrix, array(triangle), False)
     return torch.from_numpy(matrix)

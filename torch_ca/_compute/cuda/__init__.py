@@ -9,7 +9,19 @@ from torch import Tensor
 from ..._objectives.terms import Terms
 from .. import tensor
 from ..operands import Columns, Lines, Momentum, Steps
-from ..tensor import conjugate, feasible_scale, moments, pack, penalty, take, transpose, unpack
+from ..tensor import (
+    conjugate,
+    feasible_scale,
+    moments,
+    multiply,
+    pack,
+    penalty,
+    restrict,
+    take,
+    tiers,
+    transpose,
+    unpack,
+)
 from . import kernels
 
 __all__ = [
@@ -21,16 +33,20 @@ __all__ = [
     "feasible_scale",
     "gaps",
     "moments",
+    "multiply",
     "narrow_gram",
     "pack",
     "penalty",
     "recur",
+    "restrict",
     "sweep",
     "take",
+    "tiers",
     "transpose",
     "unpack",
 ]
 
+NAME, SERIAL = "triton", False
 _BLOCK = 128
 _MOST_IN_REGISTERS = 4096
 _PROGRAMS = (512, 64, 8, 1)  # coordinates in flight, tried in turn; the last is the sequential method
@@ -113,7 +129,7 @@ def recur(
 def _parallel_pass(
     columns: Columns, order: Tensor, point: tuple[Tensor, ...], replicas: float, programs: int
 ) -> list[Tensor]:
-    lines, terms, curvature, weights, basis, core = columns
+    lines, terms, curvature, weights, basis, core, _ = columns
     results, unused = [part.clone() for part in point], curvature
     problem = (
         curvature.contiguous(),
@@ -144,6 +160,8 @@ def sweep(
 ) -> Tensor:
     """Steps taken at once can overshoot together on correlated columns, so a pass is kept only if it lowers the
     objective about as a sequential one would. Otherwise it is done again with fewer in flight."""
+    if columns.damping is not None:
+        return tensor.damped(sweep, columns, order, values, image, correction, replicas)
     if len(order.unique()) < len(order):
         return tensor.sweep(columns, order, values, image, correction, replicas)
     weights, old_terms = 1.0 if columns.weights is None else columns.weights, columns.terms.values(values)

@@ -153,7 +153,7 @@ def _prox(row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, reach: tl.tensor
         edge = tl.where(shrunk > 0, upper, lower)
         edge = tl.where(tl.abs(edge) == float("inf"), tl.where(shrunk > 0, reach, -reach), edge)
         best = tl.minimum(tl.maximum(shrunk / tl.where(total > 0, total, 1.0), lower), upper)
-        best = tl.where(shrunk == 0, 0.0, tl.where(total > 0, best, edge))
+        best = tl.where(shrunk == 0, tl.minimum(tl.maximum(shrunk, lower), upper), tl.where(total > 0, best, edge))
     return best
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,19 +13,22 @@ from ..._problems.design import Design
 from ..._problems.kernel import SplitSamples
 from ..._problems.primal import Primal
 from ..._problems.problem import Certificate, Problem
-from ..._problems.quadratic import Explicit, Point
-from .._block_solver import factorise
+from ..._problems.quadratic import Cache, Explicit, Point
+from ..._problems.whitening import whiten
+from ..._types import Budget, State
+from .._block_solver import factorise, substitute
 from .._run import Run, Solver, budget_bytes
 from .iteration import Iteration
 from .nystrom import nystrom
 
+_CONDITIONED = 1e-9  # the penalty's share of the Hessian's diagonal from which a factorisation keeps six digits
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
 
 
 def _float32_serves(design: Design, l2: Tensor) -> bool:
     """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
-    large = design.image_size * design.size**2 > _ROUGH_FROM
-    return large and design.comm.size == 1 and not design.matrix.sparse and bool((l2 > 1e-6 * design.curvature).all())
+    large = design.data.shape[0] * design.size**2 > _ROUGH_FROM
+    return large and not design.matrix.sparse and bool((l2 > 1e-6 * design.curvature).all())
 
 
 def _require_linear_system(problem: Problem, name: str) -> None:
@@ -39,10 +42,17 @@ def _require_linear_system(problem: Problem, name: str) -> None:
 class ConjugateGradient(Solver):
     """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
 
-    With a kernel, a round computes all kernel rows, a few at a time, and `memory_budget` bounds the preconditioner.
+    With a kernel, a round computes all kernel rows, a few at a time. For another loss with an L2 penalty, it is
+    Newton's method with conjugate gradients inside.
+
+    Args:
+        memory_budget: Bounds a kernel's preconditioner.
+
+    Example:
+        >>> model = torch_ca.Ridge(solver=ConjugateGradient()).fit(X, y)
     """
 
-    memory_budget: int | float | str | None = None
+    memory_budget: Budget = None
 
     def __post_init__(self) -> None:
         budget_bytes(self.memory_budget)
@@ -56,31 +66,66 @@ class ConjugateGradient(Solver):
         _require_linear_system(problem, "ConjugateGradient")
         diagonal = problem.quadratic.curvature + problem.terms.fields[L2]
         # Scaling by the diagonal evens out units, but scatters the eigenvalues that the penalty has clustered.
-        uneven = diagonal.max() > 1e4 * diagonal.median()
+        # With no penalty on wide data it would also lead away from the solution of least norm.
+        underdetermined = not problem.terms.fields[L2].any() and problem.size >= problem.quadratic.workload.height
+        uneven = diagonal.max() > 1e4 * diagonal.median() and not underdetermined
         scale = torch.where(diagonal > 0, 1 / diagonal, 0.0) if uneven else torch.ones_like(diagonal)
         return ConjugateRun(problem, seed, lambda residual: residual * scale, "conjugate gradients")
 
 
+class _Factorisation(Cache):
+    """The inverse of a design's Hessian under the last penalty."""
+
+    l2: Tensor | None = None
+    solve: Callable[[Tensor], Tensor]
+    conditioned: bool  # whether the Gram matrix alone holds all that the data says
+
+
+def _factorised(problem: Problem, design: Design, rough: bool) -> _Factorisation:
+    known, l2 = design.cache(_Factorisation), problem.terms.fields[L2]
+    if known.l2 is not None and torch.equal(known.l2, l2):
+        return known
+    movable = problem.terms.movable.expand(problem.size)
+    hessian = design.full_gram(rough)
+    hessian.diagonal().add_(l2)
+    hessian = hessian if movable.all() else hessian * movable[:, None] * movable
+    known.l2, known.conditioned = l2, problem.form == "dual" or bool((l2 > _CONDITIONED * hessian.diagonal()).all())
+    if known.conditioned:
+        known.solve = partial(substitute, factorise(hessian, 1e-15))
+        return known
+
+    def measure(directions: Tensor) -> tuple[Tensor, Tensor]:
+        products, small = design.measure(torch.arange(design.size, device=design.device), directions)
+        return products + l2[:, None] * directions, small + directions.T @ (l2[:, None] * directions)
+
+    stored, given = design.norms
+    space = whiten(hessian, (stored.square() + l2).sqrt(), given, measure, design.comm).least_norm(measure, design.comm)
+    known.solve, known.conditioned = space.solve, space.conditioned
+    return known
+
+
 @dataclass(frozen=True)
 class Cholesky(Solver):
-    """For ridge: one all-reduce of the whole Gram matrix, and its factorisation. Further rounds refine the answer."""
+    """For ridge: one all-reduce of the whole Gram matrix, and its factorisation. Further rounds refine the answer.
+
+    With no penalty it gives the solution of least norm. For another loss it is `Newton`, with the exact Hessian.
+
+    Example:
+        >>> model = torch_ca.Ridge(solver=Cholesky()).fit(X, y)
+    """
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         _require_linear_system(problem, "Cholesky")
         require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
-        design, l2 = problem.quadratic, problem.terms.fields[L2]
-        rough = isinstance(design, Design) and _float32_serves(design, l2)
+        design = problem.design if isinstance(problem, Primal) else problem.quadratic
+        assert isinstance(design, Design)
+        rough = _float32_serves(design, problem.terms.fields[L2])
         if isinstance(problem, Primal) and not rough:
             problem.condense()
-        quadratic = problem.quadratic
-        assert isinstance(quadratic, Design | Explicit)
-        if "factor" not in quadratic.kept or not torch.equal(quadratic.kept["factor"][0], l2):
-            hessian = quadratic.gram.clone() if isinstance(quadratic, Explicit) else quadratic.full_gram(rough)
-            movable = problem.terms.movable.expand(problem.size)
-            hessian.diagonal().add_(l2)
-            quadratic.kept["factor"] = l2, factorise(hessian * movable[:, None] * movable, 1e-15 if l2.all() else 1e-11)
-        factor = quadratic.kept["factor"][1]
-        run = ConjugateRun(problem, seed, lambda r: torch.cholesky_solve(r[:, None], factor)[:, 0], "Cholesky")
+        known = _factorised(problem, design, rough)
+        if isinstance(problem, Primal) and not known.conditioned:
+            problem.expand()
+        run = ConjugateRun(problem, seed, known.solve, "Cholesky")
         run.full_precision, run.limit, run.always_due = not rough, 50, not rough
         return run
 
@@ -88,10 +133,11 @@ class Cholesky(Solver):
 class ConjugateRun(Run[Problem]):
     limit = 10_000
     always_due = False
+    needs_certificate = True
 
     def __init__(self, problem: Problem, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
         super().__init__(problem, seed)
-        self.name, self._iteration = name, Iteration(problem.quadratic.zeros(problem.size), precondition)
+        self.name, self._iteration = name, Iteration(problem.quadratic.zeros(problem.size), precondition, problem.comm)
         self._checked = 0
 
     def certify(self) -> Certificate:
@@ -122,12 +168,12 @@ class ConjugateRun(Run[Problem]):
         if self.always_due or waited >= max(24, self._checked // 2):
             return True
         residual = self._iteration.residual
-        return float(residual @ (residual / l2)) / 2 <= self.goal
+        return self.problem.comm.agree_on(float(residual @ (residual / l2)))[0] / 2 <= self.goal
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         return super().state(portable) | {"direction": self._iteration.direction.cpu(), "size": self._iteration.size}
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self._iteration.direction = state["direction"].to(self.problem.quadratic.device)
         self._iteration.size = state["size"]

@@ -2,41 +2,44 @@
 
 import torch
 
+from ..._problems.composite import Composite
 from ..._problems.design import Design
 from ..._problems.primal import Primal
 from ..._problems.problem import Answer
-from ..._problems.smooth import Smooth
-from .._linear.conjugate import Cholesky, ConjugateRun
+from .._linear.conjugate import ConjugateRun
 from .._run import Solver
 from .._working_set.rounds import GramRun, WorkingSet
-from .rounds import NewtonRun
+from .rounds import CompositeRun
 
 _INNER_ROUNDS = 200
 
 
-class LeastSquaresRun(NewtonRun):
+class LeastSquaresRun(CompositeRun):
     """With several outputs it takes them in turn, holding the others still."""
 
     name = "Newton"
 
-    def __init__(self, problem: Smooth, seed: int, inner: Solver) -> None:
+    def __init__(self, problem: Composite, seed: int, inner: Solver) -> None:
         super().__init__(problem, seed)
         self.inner = inner
-        if not isinstance(inner, Cholesky | WorkingSet) and not problem.data.mapped:
+        groups = problem.terms.groups
+        if problem.loss.outputs > 1 and groups is not None and bool(groups[0] == groups[1]):
+            raise ValueError(f"{type(inner).__name__} does not serve groups that span the outputs. Use solver='auto'.")
+        if not isinstance(inner, WorkingSet) and not problem.data.mapped:
             _ = problem.data.local.columns  # now, so that a resumed run sums in the same order from its first round
 
     def _improve(self, subproblem: Primal) -> None:
         run = self.inner._start(subproblem, int(self.random().integers(2**62)))
-        self.name = f"Newton with {run.name}"
-        objective, bound = run.certify()
-        run.gap = objective - bound
+        self.name, subproblem.resolution = f"Newton with {run.name}", subproblem.baseline
+        objective, bound, *_ = run.certify()
+        run.gap = objective - max(bound, 0.0)
         run.goal = self.forcing() * run.gap
         single = isinstance(run, GramRun) or (isinstance(run, ConjugateRun) and run.always_due)
         for _ in range(1 if single else _INNER_ROUNDS):
             run.step()
             if not single and run.due():
-                objective, bound = run.certify()
-                run.gap = objective - bound
+                objective, bound, *_ = run.certify()
+                run.gap = objective - max(bound, 0.0)
                 if run.gap <= run.goal:
                     break
         run.settle()
@@ -44,25 +47,29 @@ class LeastSquaresRun(NewtonRun):
             self.counters[name] = value + self.counters.get(name, 0) * name.startswith(("bytes", "steps"))
 
     def round(self) -> None:
-        problem = self.problem
-        for k in range(problem.loss.outputs):
-            if k:
-                problem.slopes, problem.curvatures = problem.loss.derivatives(problem.scores)
-            slopes, scores = problem.slopes[:, k], problem.scores[:, k]
-            # Huge margins have no curvature to speak of, and would put the target at infinity.
-            weights = torch.maximum(problem.curvatures[:, k], 1e-6 * slopes.abs() + 1e-14 * problem.loss.costs)
+        problem, loss, fall = self.problem, self.problem.loss, 0.0
+        # A huge margin has no curvature to speak of, and would put the target at infinity. Beyond a kink there is
+        # none at all, and a little keeps the step within reach.
+        least = problem.constant.curvature * (1e-14 if loss.loss.smooth else 1e-2)
+        for k in range(loss.outputs):
+            slopes, own = loss.slopes(problem.scores)[:, k], problem.parameters[:, k]
+            floor = 1e-6 * slopes.abs() + least * (1.0 if loss.weights is None else loss.weights)
+            weights = torch.maximum(loss.curvature(problem.scores)[:, k], floor)
+            centre = 0.0 if problem.model.mean is None else problem.model.mean @ own[:-1]
             design = Design.primal(problem.data, weights, problem.fit_intercept, may_shift=False)
-            subproblem = Primal(design, scores - (slopes / weights).nan_to_num(0.0), problem.terms)
-            subproblem.start_at(Answer(problem.coefficients[k], problem.intercept[k]), scores - problem.intercept[k])
+            terms = (
+                problem.terms[torch.arange(k, problem.coefficients.numel(), loss.outputs, device=own.device)]
+                if loss.outputs > 1
+                else problem.terms
+            )
+            subproblem = Primal(design, problem.scores[:, k] - (slopes / weights).nan_to_num(0.0), terms)
+            subproblem.start_at(Answer(own[:-1].contiguous(), own[-1]), problem.scores[:, k] - (own[-1] - centre))
             self._improve(subproblem)
-            coefficients, intercept = problem.coefficients.clone(), problem.intercept.clone()
-            coefficients[k], intercept[k], _ = subproblem.answer()
-            change = torch.zeros_like(problem.scores)
-            shift = intercept[k] - problem.intercept[k]
-            change[:, k] = problem.data.times(coefficients[k] - problem.coefficients[k]) + shift
-            self.search(coefficients, intercept, change)
-        if problem.loss.outputs > 1 and not problem.terms.sparse:
+            proposal, (coefficients, intercept, _) = problem.parameters.clone(), subproblem.answer()
+            proposal[:-1, k] = coefficients
+            proposal[-1, k] = intercept + (0.0 if problem.model.mean is None else problem.model.mean @ coefficients)
+            fall += self.search(proposal)
+        if loss.coupled and problem.terms.is_quadratic:
             # The loss ignores a shift common to all classes, so single classes would take very long to undo one.
-            problem.coefficients -= problem.coefficients.mean(0)
-            problem.scores = problem.scores_of(problem.coefficients, problem.intercept)
-            problem.certify()
+            problem.move(*problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True)))
+        problem.tighten(fall, self.goal)

@@ -7,7 +7,6 @@ import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,8 @@ from ..._checks import choice, integer, number
 from ..._comm.launch import find_device
 from ..._compute import backend
 from ..._problems.problem import Certificate, Problem
-from ..._problems.quadratic import Point
+from ..._problems.quadratic import Cache, Point
+from ..._types import Budget, State
 from .._run import Run, Solver, budget_bytes
 from .resident import Resident
 from .rounds import OwningRun
@@ -27,15 +27,22 @@ _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at wh
 
 @dataclass(frozen=True)
 class DuHL(Solver):
-    """Each rank keeps `memory_budget` (bytes, text such as "512MB", or a share of its data) resident on `device`.
+    """Coordinate descent on the part of the data with the largest duality gaps, which is kept in fast memory.
 
-    The default is a quarter of the data, or one column if that is more.
-    A round takes up to `passes` passes over the resident columns. Meanwhile a background worker refreshes the
-    remembered gaps; or, for a repeatable fit, `refresh` is the share of them to refresh in each round.
-    `selection` offers the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance" sampling.
+    Args:
+        memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a share of its data. By default a
+            quarter, or one column if that is more.
+        device: Where the fast memory is. By default with the data.
+        selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
+        refresh: The share of the remembered gaps to refresh in each round, for a repeatable fit. By default a
+            background worker refreshes as many as it can.
+        passes: Over the resident columns in a round, at most.
+
+    Example:
+        >>> model = torch_ca.Lasso(0.1, solver=DuHL(0.5, refresh=0.2)).fit(X, y)
     """
 
-    memory_budget: int | float | str | None = None
+    memory_budget: Budget = None
     device: str | torch.device | None = None
     selection: str = "gaps"
     refresh: float | None = None
@@ -52,6 +59,10 @@ class DuHL(Solver):
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         return DuHLRun(problem, seed, self)
+
+
+class _FastMemory(Cache):
+    resident: Resident | None = None
 
 
 class DuHLRun(OwningRun):
@@ -71,9 +82,8 @@ class DuHLRun(OwningRun):
                 raise ValueError(
                     f"memory_budget is {budget:,} bytes, less than one column: the largest {unit} takes {largest:,}."
                 )
-        if "resident" not in self.design.kept:  # shared by the problems of a path, or of several targets
-            self.design.kept["resident"] = Resident(slow, self.counts, budget, self.fast)
-        self.resident: Resident = self.design.kept["resident"]
+        held = self.design.cache(_FastMemory)
+        self.resident = held.resident = held.resident or Resident(slow, self.counts, budget, self.fast)
         self.memory: Tensor | None = None
         self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
         self._cursor = 0  # of the sequential rule, or of the refresh
@@ -203,14 +213,14 @@ class DuHLRun(OwningRun):
             self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
         return certificate
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         state = super().state(portable)
         if not portable and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
             state["own"] = [self.memory.to("cpu", copy=True), self.resident.coordinates.cpu(), self._cursor]
             state["drift"] = [self._drift, self._seen.to("cpu", copy=True)]
         return state
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self._cycle = self._shuffled()
         self.memory = None if portable else self.memory

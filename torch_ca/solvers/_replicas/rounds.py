@@ -4,14 +4,13 @@ Replicas are summed as in CoCoA (Smith et al., 2018): with σ of them, each take
 the sum of their steps a descent step whatever the data.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..._objectives.terms import L2
 from ..._problems.design import Design
 from ..._problems.problem import Certificate, Problem
+from ..._types import State
 from .._run import Run
 
 
@@ -27,6 +26,9 @@ class OwningRun(Run[Problem]):
         self.design = problem.quadratic
         self.span = self.design.data.span
         self._curvature = self.design.curvature  # a collective, so not to be left to a worker or to one rank
+        terms = problem.terms  # the gap falls as the progress does where they are curved, and otherwise as its root
+        curved = len(terms.table) and (terms.entropy or (terms.strongly_convex and bool(terms.fields[L2].any())))
+        self._power = 1.0 if problem.comm.total(self.design.zeros() + bool(curved)) else 0.5
 
     def commit(self, image_change: Tensor, correction_change: Tensor, progress: Tensor | float) -> None:
         """Add up what the ranks did, in the round's only collective."""
@@ -40,9 +42,9 @@ class OwningRun(Run[Problem]):
         self.problem.recentre(point)
 
     def settle(self) -> None:
-        """Between certificates a rank knows only its own coordinates."""
+        """In the primal, between certificates, a rank knows only its own coordinates."""
         point = self.problem.point
-        point.coefficients = self.problem.comm.total(self.design.data.part(point.coefficients[self.span]))
+        point.coefficients = self.design.comm.total(self.design.data.part(point.coefficients[self.span]))
 
     def certify(self) -> Certificate:
         self._checked, self._progress_at_check = self.rounds, self._progress
@@ -52,11 +54,9 @@ class OwningRun(Run[Problem]):
         """A certificate reads all the data, so wait until the rounds' progress has fallen as far as the gap must."""
         if self.rounds - self._checked >= max(8, self._checked // 2) or not self._progress_at_check:
             return True
-        terms = self.problem.terms
-        power = 1.0 if terms.entropy or (terms.strongly_convex and terms.fields[L2].any()) else 0.5
-        return self.gap * (self._progress / self._progress_at_check) ** power <= self.goal
+        return self.gap * (self._progress / self._progress_at_check) ** self._power <= self.goal
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         if portable:
             self.settle()
         return super().state(portable)

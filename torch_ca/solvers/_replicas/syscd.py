@@ -12,24 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import integer
 from ..._compute import Columns, backend
 from ..._compute.threads import side_by_side, thread_count
 from ..._matrix.transfer import balanced_sizes
 from ..._problems.problem import Problem
-from .._run import Run, Solver
 from .rounds import OwningRun
 from .topology import cache_line_bytes, memory_nodes, pinned, place
 
 
 @dataclass(frozen=True)
-class SySCD(Solver):
-    """Coordinate descent on all cores. A seed, a thread count and a topology fix the result bit for bit.
-
-    By default `threads` is what the process may use (fewer for small data), a bucket is one cache line of coordinates,
-    `topology` (the CPUs of each NUMA node) is the system's, and a round is one epoch. More threads than cores take
-    turns. With `repartition=False` each thread keeps its buckets.
-    """
+class Layout:
+    """The settings that say how work is dealt to threads. `SySCD` describes them."""
 
     threads: int | None = None
     bucket_size: int | None = None
@@ -39,18 +32,8 @@ class SySCD(Solver):
     repartition: bool = True
     topology: Sequence[Sequence[int]] | None = None
 
-    _split = "columns"
-
-    def __post_init__(self) -> None:
-        for name in ("threads", "bucket_size", "node_rounds", "buckets_per_thread", "updates_per_bucket"):
-            if getattr(self, name) is not None or name == "node_rounds":
-                integer(name, getattr(self, name))
-        nodes = self.topology
-        if nodes is not None and not (len(nodes) and all(np.ndim(node) == 1 and len(node) for node in nodes)):
-            raise ValueError("topology must list the CPUs of each node, such as [[0, 1], [2, 3]].")
-
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
-        return SySCDRun(problem, seed, self)
+    def threads_for(self, entries: Tensor) -> int:
+        return self.threads or (thread_count(entries.numel()) if entries.is_cpu else 1)
 
 
 class Node(NamedTuple):
@@ -63,11 +46,11 @@ class Node(NamedTuple):
 class SySCDRun(OwningRun):
     name = "SySCD"
 
-    def __init__(self, problem: Problem, seed: int, settings: SySCD) -> None:
+    def __init__(self, problem: Problem, seed: int, settings: Layout) -> None:
         super().__init__(problem, seed)
         self.settings, self.bucket_size = settings, settings.bucket_size or cache_line_bytes() // 8
         lines = self.design.matrix.columns
-        threads = settings.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
+        threads = settings.threads_for(lines.values)
         placement = place(threads, settings.topology or memory_nodes())
         self.counters["threads"] = threads
         if len(placement) == 1 or not len(lines):
@@ -105,7 +88,7 @@ class SySCDRun(OwningRun):
             node = self.nodes[k]
             with pinned(node.cpus):
                 order = deal(buckets, size, len(node.columns.lines), self.settings.updates_per_bucket or size, seed)
-                replica, values = _private_copy(shared[k]), point.coefficients[node.span]
+                replica, values = private_copy(shared[k]), point.coefficients[node.span]
                 replicas = node_replicas * node.threads
                 return replica, backend(values).sweep(
                     node.columns, order.to(values.device), values, replica[:-2], replica[-2:], replicas
@@ -122,7 +105,7 @@ class SySCDRun(OwningRun):
         self.commit(change[:-2], change[-2:], progress)
 
 
-def _private_copy(vector: Tensor) -> Tensor:
+def private_copy(vector: Tensor) -> Tensor:
     """Written by the calling thread alone; torch's own copy would start threads of its own."""
     return torch.from_numpy(vector.numpy().copy()) if vector.is_cpu else vector.clone()
 

@@ -16,8 +16,16 @@ from .rounds import SStepRun
 class SStep(Solver):
     """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
 
-    The iterates do not depend on `s`. With "auto" it starts from the cost model and follows the timed rounds.
-    `overlap` computes the next round's Gram block while the all-reduce is in flight; "auto" does if that is faster.
+    The iterates do not depend on `s`.
+
+    Args:
+        s: Steps in a round. With "auto" it starts from the cost model, and on a group follows the timed rounds.
+        block_size: Coordinates, or groups, in a step.
+        accelerated: Use Nesterov's momentum, with restarts.
+        overlap: Compute the next round's Gram block while the all-reduce is in flight. "auto" does if that is faster.
+
+    Example:
+        >>> model = torch_ca.Lasso(0.1, solver=SStep(s=64)).fit(X, y)
     """
 
     s: int | str = "auto"

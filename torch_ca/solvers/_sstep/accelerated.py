@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..._compute import Momentum, backend
 from ..._problems.problem import Problem
+from ..._types import State
 from .._blocks import plan_steps, some_steps
-from .rounds import Selection, SStepRun
+from .rounds import Selection, SStepRun, Stepping
 
-if TYPE_CHECKING:
-    from . import SStep
-
-_RESTART_EPOCHS = 12  # the shortest stretch between restarts
+_RESTART_EPOCHS = 12  # the shortest interval between restarts
 
 
 class AcceleratedRun(SStepRun):
     name = "accelerated s-step"
 
-    def __init__(self, problem: Problem, seed: int, settings: SStep) -> None:
+    def __init__(self, problem: Problem, seed: int, settings: Stepping) -> None:
         super().__init__(problem, seed, settings)
         self.point, self.carried = problem.point.copy(), problem.point.zeros()
         self.first_theta = self.theta = self.block_size / self.units.count
@@ -60,7 +57,7 @@ class AcceleratedRun(SStepRun):
                 gradient += self._restart()
 
     def _restart(self) -> Tensor | float:
-        """Stretches of 1, 2, 1, 4, 1, 2, 1, 8... units suit any conditioning (Fercoq and Qu). They count steps."""
+        """Intervals of 1, 2, 1, 4, 1, 2, 1, 8... units suit any conditioning (Fercoq and Qu). They count steps."""
         self.point.add(self.carried, self.blend)
         self.point.coefficients = self.problem.terms.clip(self.point.coefficients)
         for part in self.carried.parts():
@@ -89,14 +86,14 @@ class AcceleratedRun(SStepRun):
         self.point, self.carried, self.theta = self.problem.point.copy(), self.carried.zeros(), self.first_theta
         return True
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         points = [self.problem.saved(point, portable) for point in (self.point, self.carried)]
         return super().state(portable) | {
             "points": points,
             "momentum": [self.theta, self.blend, self.restarts, self.restart_at],
         }
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self.point, self.carried = (self.problem.restored(parts, portable) for parts in state["points"])
         self.theta, self.blend, self.restarts, self.restart_at = state["momentum"]

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import math
 import time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,14 +15,25 @@ from torch import Tensor
 from ..._compute import Columns, backend
 from ..._problems.design import Design
 from ..._problems.problem import Problem
+from ..._types import State
 from .._blocks import BlockStream, Units, plan_steps, some_steps
 from .._run import Run
 from .tuning import Tuner
 
-if TYPE_CHECKING:
-    from . import SStep
-
 _CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
+
+
+class Stepping(Protocol):
+    """The settings of `SStep`."""
+
+    @property
+    def s(self) -> int | str: ...
+    @property
+    def block_size(self) -> int: ...
+    @property
+    def accelerated(self) -> bool: ...
+    @property
+    def overlap(self) -> bool | str: ...
 
 
 class Selection(NamedTuple):
@@ -36,7 +47,7 @@ class Selection(NamedTuple):
 class SStepRun(Run[Problem]):
     name = "s-step"
 
-    def __init__(self, problem: Problem, seed: int, settings: SStep) -> None:
+    def __init__(self, problem: Problem, seed: int, settings: Stepping) -> None:
         super().__init__(problem, seed)
         groups = problem.terms.groups
         self.units = Units(None if groups is None else groups.cpu(), problem.size)
@@ -48,11 +59,7 @@ class SStepRun(Run[Problem]):
         if isinstance(design, Design):
             lines = design.matrix.columns  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
-            if (
-                plain
-                and problem.comm.process_group is None
-                and getattr(backend(lines.values), "SWEEPS_BEAT_GRAM", False)
-            ):
+            if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
                 self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
@@ -127,10 +134,10 @@ class SStepRun(Run[Problem]):
         self._checked_rounds, self._checked_steps = self.rounds, self.steps
         return True
 
-    def state(self, portable: bool) -> dict[str, Any]:
+    def state(self, portable: bool) -> State:
         return super().state(portable) | {"steps": [self.steps, self._checked_steps, self._checked_rounds]}
 
-    def load(self, state: dict[str, Any], portable: bool) -> None:
+    def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self.steps, self._checked_steps, self._checked_rounds = state["steps"]
         self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None

@@ -1,1 +1,1 @@
-"""The default solver, which selects by duality gaps and gathers only what is new."""
+"""The working-set method, which selects by duality gaps and gathers only what is new."""

@@ -1,7 +1,5 @@
 """What a working set has gathered so far, so that each round sends only what is new."""
 
-from typing import Self
-
 import torch
 from torch import Tensor
 
@@ -9,18 +7,14 @@ from ..._compute import Lines
 from ..._matrix import Matrix
 from ..._matrix.transfer import gather_lines
 from ..._problems.design import Design
+from ..._problems.quadratic import Cache
 
 
-class _Held:
+class _Held(Cache):
     def __init__(self, design: Design) -> None:
         self.design = design
         self.coordinates = torch.zeros(0, dtype=torch.int64, device=design.device)
         self.slot = torch.full((design.size,), -1, device=design.device)
-
-    @classmethod
-    def kept_by(cls, design: Design) -> Self:
-        """The design's own store, which outlives any one problem."""
-        return design.kept.get(cls.__name__) or design.kept.setdefault(cls.__name__, cls(design))
 
     def missing(self, block: Tensor) -> Tensor:
         return block[self.slot[block] < 0]

@@ -1,4 +1,4 @@
-"""The default solver: DuHL's selection by duality gaps, joined to the s-step methods' gather.
+"""The working-set method: DuHL's selection by duality gaps, joined to the s-step methods' gather.
 
 A round takes the support and the largest gaps, gathers that block's Gram matrix or its columns, and solves it with no
 communication. The certificate that follows gives the next round's gaps.
@@ -16,6 +16,7 @@ from ..._problems.kernel import SplitSamples
 from ..._problems.primal import Primal
 from ..._problems.problem import Problem
 from ..._problems.quadratic import Explicit
+from ..._types import Budget
 from .._block_solver import minimise
 from .._blocks import Units
 from .._run import Run, Solver, accuracy, budget_bytes
@@ -31,21 +32,41 @@ _KERNEL_BLOCK = 1024
 
 @dataclass(frozen=True)
 class WorkingSet(Solver):
-    """`memory_budget` bounds the gathered Gram blocks, columns and kernel rows of each rank (default 1 GiB)."""
+    """Coordinate descent on the coordinates with the largest duality gaps, whose Gram block or columns are gathered.
 
-    memory_budget: int | float | str | None = None
+    It takes very few collectives, but every rank solves the same block.
+
+    Args:
+        memory_budget: Bounds the gathered Gram blocks, columns and kernel rows of each rank.
+
+    Example:
+        >>> model = torch_ca.Lasso(0.1, solver=WorkingSet("256MB")).fit(X, y)
+    """
+
+    memory_budget: Budget = None
 
     def __post_init__(self) -> None:
         budget_bytes(self.memory_budget)
 
+    def _condenses(self, data: Data) -> bool:
+        """Whether least squares on `data` is traded for its whole Gram matrix."""
+        return is_tall(data, budget_bytes(self.memory_budget, data.nbytes))
+
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         quadratic = problem.quadratic
         budget = budget_bytes(self.memory_budget, quadratic.data.nbytes if hasattr(quadratic, "data") else 2**30)
-        if isinstance(problem, Primal) and is_tall(problem.design.data, budget):
+        if isinstance(problem, Primal) and self._condenses(problem.design.data):
             problem.condense()
         if isinstance(problem.quadratic, Design):
             return LinearRun(problem, seed, budget)
         return (KernelRun if isinstance(quadratic, SplitSamples) else GramRun)(problem, seed, budget)
+
+
+class WholeGram(WorkingSet):
+    """Where the planner has found the whole Gram matrix to be worth its cost."""
+
+    def _condenses(self, data: Data) -> bool:
+        return True
 
 
 def most_in_gram(budget: int) -> int:
@@ -57,10 +78,10 @@ def kernel_block_size(budget: int, ridge: bool) -> int:
     return min(most_in_gram(budget // 2), (4 if ridge else 1) * _KERNEL_BLOCK)
 
 
-def is_tall(data: Data, budget: int, solves: int = 1) -> bool:
-    """Whether the Gram matrix of all columns fits, and is cheap beside the rounds of `solves` problems."""
+def is_tall(data: Data, budget: int) -> bool:
+    """Whether the Gram matrix of all columns fits, and is cheap beside a fit's rounds."""
     size = data.shape[1]
-    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES * min(solves, 10)
+    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
     return cheap and size <= min(most_in_gram(budget), max(128, data.shape[0]))
 
 
@@ -68,6 +89,7 @@ class GramRun(Run[Problem]):
     """Rounds on Gram blocks. By itself it serves a problem whose whole Gram matrix is at hand."""
 
     name = "working set (whole Gram matrix)"
+    needs_certificate = True
 
     def __init__(self, problem: Problem, seed: int, budget: int) -> None:
         super().__init__(problem, seed)
@@ -98,7 +120,7 @@ class GramRun(Run[Problem]):
             0.0 if self.full_precision else ratio,
             self.random(),
         )
-        problem.quadratic.assign(problem.point, block, *problem.comm.broadcast(values))
+        problem.quadratic.assign(problem.point, block, *problem.comm.agree(values))
 
     def _recentre(self) -> None:
         if self.problem.augmentation:
@@ -137,11 +159,11 @@ class LinearRun(GramRun):
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, Design)
         self.design = problem.quadratic
-        self._image: Tensor | None = None  # the whole image, while it is current
+        self._image: Tensor | None = None  # all ranks' image, while it is current
         self._stalls = 0  # rounds on columns that fell short
 
     def _gram(self, block: Tensor) -> Tensor:
-        return GramStore.kept_by(self.design).of(block, self.most)
+        return self.design.cache(GramStore).of(block, self.most)
 
     def _select(self) -> Tensor:
         """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
@@ -160,7 +182,7 @@ class LinearRun(GramRun):
         size, design = len(block), self.design
         if size > self.most or size**2 > max(entries, 2**16) * 2:
             return False
-        new = len(GramStore.kept_by(design).missing(block)) / size
+        new = len(design.cache(GramStore).missing(block)) / size
         patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
         return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
 
@@ -190,7 +212,7 @@ class LinearRun(GramRun):
             columns = design.columns(design.matrix.columns, slice(None), terms)
             self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
             return
-        store = ColumnStore.kept_by(self.design)
+        store = design.cache(ColumnStore)
         lines, held = store.of(block, self.budget // 2), store.coordinates
         image = design.gather_image(point.image) if self._image is None else self._image
         values = point.coefficients[held]
@@ -198,7 +220,7 @@ class LinearRun(GramRun):
         reached = loops.descend(
             columns, store.slot[block], values, image, point.correction.clone(), _PASSES, ratio, seed
         )
-        agreed, reached = design.comm.broadcast(values, values.new_tensor(reached))
+        agreed, reached = design.comm.agree(values, values.new_tensor(reached))
         self._stalls += bool(reached > ratio)
         loops.accumulate(lines, agreed - values, image)
         if design.basis is not None:

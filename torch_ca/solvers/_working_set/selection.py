@@ -21,7 +21,8 @@ def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float,
 
 
 def _priorities(problem: Problem, room: int = 0) -> Tensor:
-    return priorities(problem.terms, problem.point.coefficients, problem.gradient, problem.objective, room)
+    gaps = priorities(problem.terms, problem.point.coefficients, problem.gradient, problem.objective, room)
+    return problem.comm.agree(gaps)[0]
 
 
 def ranked(problem: Problem, units: Units, size: int, moving_only: bool = False) -> Tensor:

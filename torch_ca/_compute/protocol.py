@@ -1,0 +1,101 @@
+"""What a compute backend provides. Each is a module: `tensor` is the reference, `cpu` and `cuda` are tuned."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from .._objectives.terms import Terms
+from .operands import Columns, Lines, Momentum, Steps
+
+
+class Backend(Protocol):
+    NAME: str
+    SERIAL: bool  # whether it compiles plain loops, so that single coordinate steps are cheap
+
+    def take(self, lines: Lines, which: Tensor) -> Lines:
+        """A copy of the chosen lines."""
+
+    def restrict(self, lines: Lines, which: Tensor) -> Lines:
+        """A copy of every line with only the positions `which`, given in rising order, numbered from 0."""
+
+    def transpose(self, lines: Lines) -> Lines:
+        """The same matrix, stored the other way."""
+
+    def dots(self, lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
+        """Each chosen line times `vector`."""
+
+    def accumulate(self, lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
+        """Add to `out` each chosen line times its factor."""
+
+    def multiply(self, lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+        """Sparse lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision."""
+
+    def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
+        """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
+
+    def tiers(self, lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
+        """For each line: its squares, those at the positions marked 1, and its product with `vector`. Shape (3, lines)."""
+
+    def cross(self, left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
+        """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.
+
+        `symmetric` promises that the result is, which may halve the work.
+        """
+
+    def narrow_gram(self, rows: Lines, weights: Tensor | None) -> Tensor:
+        """AᵀWA from the sparse rows of an A so narrow that the result stays in cache."""
+
+    def pack(self, matrix: Tensor) -> Tensor:
+        """The lower triangle, row by row."""
+
+    def unpack(self, triangle: Tensor, size: int) -> Tensor:
+        """The symmetric matrix with this lower triangle."""
+
+    def recur(
+        self,
+        gram: Tensor,
+        terms: Terms,
+        steps: Steps,
+        values: Tensor,
+        gradient: Tensor,
+        momentum: Momentum | None = None,
+    ) -> Tensor | float:
+        """Take `steps` on a quadratic, updating `values` and `gradient`. Returns Σ curvature·δ²."""
+
+    def sweep(
+        self, columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+    ) -> Tensor | float:
+        """One coordinate step for each entry of `order`, in turn. Returns Σ curvature·δ², about twice the decrease.
+
+        With `replicas`, curvature and the changes to image and correction are that many times larger: that many such
+        sweeps, on different coordinates, can then be added safely.
+        """
+
+    def descend(
+        self,
+        columns: Columns,
+        order: Tensor,
+        values: Tensor,
+        image: Tensor,
+        correction: Tensor,
+        passes: int,
+        ratio: float,
+        seed: int,
+        replicas: float = 1.0,
+    ) -> float:
+        """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done.
+
+        Returns the ratio reached.
+        """
+
+    def gaps(self, terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
+        """As `Terms.gaps`."""
+
+    def penalty(self, terms: Terms, values: Tensor) -> float:
+        """g(values)"""
+
+    def conjugate(self, terms: Terms, gradient: Tensor, scale: float) -> float:
+        """g*(−scale·gradient), leaving out the terms that would be infinite."""
+
+    def feasible_scale(self, terms: Terms, gradient: Tensor) -> float:
+        """As `Terms.feasible_scale`, at −gradient."""

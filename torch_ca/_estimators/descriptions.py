@@ -1,0 +1,47 @@
+"""The arguments and attributes that several estimators share, as `help()` shows them."""
+
+_UNUSED = "scikit-learn's, accepted and without effect."
+ARGUMENTS = {
+    "tol": """The duality gap to reach, over the objective of the model with zero coefficients. A fit also goes on until
+        its gap is within 10·tol of its own objective. 0 runs all rounds.""",
+    "max_iter": "The most rounds. By default a limit that suits the solver.",
+    "solver": "\"auto\" for the planner's choice, a solver's name, or an object from `torch_ca.solvers`.",
+    "random_state": "Seeds the order of coordinates and the samples of rows. None stands for 0.",
+    "memory_budget": 'Bytes, text such as "2GB", or a share of the data, for what the solver holds beside the data.',
+    "checkpoint": "A path or a `Checkpoint`, to save to and resume from.",
+    "callback": "Called with each row of the history. Returning True, on all ranks alike, stops the fit.",
+    "verbose": "Show a progress bar on rank 0.",
+    "alpha": "The penalty's strength, at least 0.",
+    "l1_ratio": "The L1 share of the penalty, from 0 to 1.",
+    "C": "The weight of the summed loss, against the penalty.",
+    "fit_intercept": "Fit an intercept, which is not penalised.",
+    "positive": "Keep the coefficients at or above zero.",
+    "penalty_weights": "A factor on the penalty of each feature. 0 leaves that feature unpenalised.",
+    "warm_start": "Start from the last fit.",
+    "class_weight": 'A factor on the samples of each label, as a dict, or "balanced" for the inverse frequencies.',
+    "cv": "A number of folds (default 5), or a scikit-learn splitter, over the rows of all ranks in order.",
+    "alphas": "How many values of alpha to try, evenly on a log scale, or the values.",
+    "n_alphas": "scikit-learn's older name for a count of `alphas`.",
+    "eps": "The least alpha over the greatest, which is the smallest that gives all zeros.",
+    "kernel": '"linear", "poly" for (gamma·x·z + coef0)^degree, or "rbf" for exp(−gamma·‖x − z‖²).',
+    "gamma": 'The kernel\'s scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.',
+    "degree": "Of the polynomial kernel.",
+    "coef0": "The polynomial kernel's constant, at least 0.",
+    **dict.fromkeys(("precompute", "copy_X", "selection", "n_jobs", "dual", "intercept_scaling", "shrinking"), _UNUSED),
+}
+REGRESSION_ATTRIBUTES = {
+    "coef_": "Shape (features,), or (targets, features).",
+    "intercept_": "A number, or one for each target.",
+    "dual_gap_": "The duality gap, or one for each target.",
+}
+CLASSIFIER_ATTRIBUTES = {
+    "classes_": "The labels, in sorted order.",
+    "coef_": "Shape (1, features) for two classes, and otherwise (classes, features).",
+    "intercept_": "One for each row of `coef_`.",
+}
+ATTRIBUTES = {
+    "result_": "A `solvers.Result`: the objective, its duality gap, the plan, and what the fit cost.",
+    "n_iter_": "The solver's rounds.",
+    "n_features_in_": "The width of X.",
+    "feature_names_in_": "The names of the columns, if X had them.",
+}

@@ -1,0 +1,69 @@
+"""The conjugate ℓ*(u) = sup_z u·z − ℓ(z) of a smooth convex loss, from its values and derivatives alone.
+
+At u = ℓ′(z) it is exactly u·z − ℓ(z). Any other u is bracketed between two such derivatives. ℓ* is convex, so the
+chord between them lies above it: the result is an upper bound, which keeps a duality gap true however wide the bracket.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Elementwise = Callable[[Tensor, Tensor], Tensor]  # of scores and targets
+
+ROUNDING = 1e-13  # by how much, beside the largest, a dual value may miss the conjugate's domain
+_MOST_STEPS = 120  # enough to widen a bracket from 1e-12 to 1e24, and then to halve it as often
+
+
+def conjugate_bound(
+    value: Elementwise,
+    derivative: Elementwise,
+    duals: Tensor,
+    targets: Tensor,
+    scores: Tensor,
+    step: Tensor,
+    width: float,
+) -> Tensor:
+    """At least ℓ*(duals), for each sample. It is infinite where no derivative reaches that far.
+
+    The search starts at `scores` with a step of size `step`. It ends once a bracket is `width` times its distance from
+    the start; the bound then errs by under that share of the amount by which the start falls short.
+    """
+    near, near_slope, step = scores.clone(), derivative(scores, targets).clone(), step.clone()
+    far, far_slope = torch.full_like(near, math.nan), torch.full_like(near, math.nan)
+    direction = (duals - near_slope).sign()
+    slack = ROUNDING * float(near_slope.abs().max()) if len(near) else 0.0
+    which = ((duals - near_slope).abs() > slack).nonzero()[:, 0]
+    for _ in range(_MOST_STEPS):
+        if not len(which):
+            break
+        inner, outer, sign = near[which], far[which], direction[which]
+        trial = torch.where(outer.isnan(), inner + sign * step[which], (inner + outer) / 2)
+        slope = derivative(trial, targets[which])
+        short = ((duals[which] - slope) * sign > 0) & slope.isfinite()  # an overflow counts as too far
+        for ends, slopes, chosen in ((near, near_slope, short), (far, far_slope, ~short)):
+            ends[which[chosen]], slopes[which[chosen]] = trial[chosen], slope[chosen]
+        step[which] *= 4
+        narrow = (far[which] - near[which]).abs() <= width * (far[which] - scores[which]).abs()
+        reached = (duals[which] - near_slope[which]).abs() <= slack
+        which = which[~((narrow & far_slope[which].isfinite()) | reached)]
+    result = duals * near - value(near, targets)
+    which = ((duals - near_slope).abs() > slack).nonzero()[:, 0]
+    if len(which):
+        inner, outer, low, high = near[which], far[which], near_slope[which], far_slope[which]
+        share = (duals[which] - low) / (high - low)
+        outer_value = high * outer - value(torch.where(outer.isnan(), inner, outer), targets[which])
+        chord = torch.lerp(result[which] - (duals[which] - low) * inner, outer_value, share)
+        result[which] = torch.where(chord.isfinite(), chord, math.inf)
+    return result
+
+
+def within(values: Tensor, inside: Tensor, duals: Tensor) -> Tensor:
+    """`values` of a closed-form conjugate, taken at `inside`, the nearest point of its domain to `duals`."""
+    if not duals.numel():
+        return values
+    distance, slack = (duals - inside).abs_(), 10 * ROUNDING * float(inside.abs().max())
+    if distance.max() <= slack:
+        return values
+    return torch.where(distance.view(len(values), -1).amax(1) <= slack, values, math.inf)

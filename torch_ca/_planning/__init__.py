@@ -1,0 +1,1 @@
+"""Choose a method for an objective, by comparing estimated costs in seconds."""

@@ -1,0 +1,191 @@
+"""Each method's estimate of its own cost. To add a method, add a function here and list it in `RULES`.
+
+Counts of iterations are typical ones, to the default tolerance. A method that takes far more hands over.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from .._comm.link import LOOPBACK
+from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SySCD, WorkingSet
+from ..solvers._run import Solver
+from ..solvers._working_set.rounds import WholeGram, most_in_gram
+from .task import CALLS, Task
+
+_VISIT = {False: 2.5e-8, True: 9e-8}  # seconds for a coordinate step beside its entries, without and with a logarithm
+_BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
+_REFRESHED = 0.25  # of DuHL's remembered gaps, in each round
+_FORMS = {"primal": "least squares", "dual": "the dual", "composite": "the loss"}
+
+
+class Method(NamedTuple):
+    name: str
+    solver: Solver
+    form: str  # "primal" for least squares over the features, "dual", or "composite" for any loss over the features
+    seconds: float = 0.0
+    rounds: float = 1.0
+    alone: bool = False  # whether every rank gathers the data, and solves it all
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} on {_FORMS[self.form]}" + ", with the data gathered" * self.alone
+
+
+def factorising(task: Task) -> Iterator[Method]:
+    if not (task.least_squares and task.quadratic_penalty) or task.mapped:
+        return
+    sides = [("primal", "rows", task.features, task.samples), ("dual", "columns", task.samples, task.features)]
+    for form, by, size, lines in sides[: 1 + task.has_dual]:
+        if size <= most_in_gram(task.budget):
+            shared = task.split(by) + task.gram(size, lines) + task.factorisation(size)
+            # It is exact, which is worth a little.
+            yield Method("Cholesky", Cholesky(), form, 0.5 * shared / task.solves + 2 * task.product() + CALLS, 3)
+
+
+def _iterations(task: Task) -> float:
+    """Of conjugate gradients or L-BFGS. Dense features are assumed to be correlated."""
+    largest = task.condition * task.samples / min(task.loud_features, task.features)
+    return min(8 + 2.5 * math.sqrt(largest), 40) if task.sparse else min(10 + 6 * math.sqrt(largest), 250)
+
+
+def conjugate_gradients(task: Task) -> Iterator[Method]:
+    if task.least_squares and task.quadratic_penalty:
+        on_dual = task.has_dual and task.ranks > 1 and task.split_by == "columns"
+        length, count = task.samples if on_dual else task.features, 1.5 * _iterations(task)
+        each = 2 * task.product() + task.message(length) + task.vector(12 * length) + CALLS
+        seconds = task.split("columns" if on_dual else "rows") + count * each
+        yield Method("conjugate gradients", ConjugateGradient(), "dual" if on_dual else "primal", seconds, count)
+
+
+def working_set(task: Task) -> Iterator[Method]:
+    """Every rank solves the same block, so only the certificates' passes gain from ranks."""
+    if task.outputs > 1 or task.quadratic_penalty or task.over_budget:
+        return
+    solver, size = WorkingSet(task.budget), task.features
+    if task.least_squares and size <= min(most_in_gram(task.budget), max(128, task.samples)):
+        seconds = (task.split("rows") + task.gram(size, task.samples)) / task.solves + task.factorisation(size / 2)
+        yield Method(
+            "the working set's whole Gram matrix", WholeGram(task.budget), "primal", seconds + task.product(), 50
+        )
+    rounds, passes = (8, 40) if task.least_squares else (14, 250)
+    block = _BLOCK_SHARE * (1 if task.sparse else min(1.0, 300 / size))
+    each = task.product() + 3 * CALLS + 3 * task.message(size / 3) + task.vector(10 * size)
+    each += 0 if task.least_squares else 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
+    once = (
+        task.split("rows")
+        + task.gathering(block)
+        + task.transposition() * (task.stored_by == "rows") * (1 if task.sparse else block)
+    )
+    steps = passes * block * 1.5 * task.product() * task.workers * (1 if task.serial else 20)
+    seconds = once / task.solves + rounds * each + steps + (0 if task.smooth else 100 * each)
+    yield Method("the working set", solver, "primal" if task.least_squares else "composite", seconds, 3 * rounds)
+
+
+def _epoch(task: Task) -> float:
+    return 2.5 * task.product() * task.workers + task.samples * _VISIT[not task.duals_rest and not task.least_squares]
+
+
+def _epochs(task: Task) -> float:
+    """Of dual coordinate descent. Among many more features than samples, the samples are nearly orthogonal."""
+    return 3.5 + 1.5 * min(task.condition, 3 + task.samples / min(task.loud_features, task.features))
+
+
+def dual_descent(task: Task) -> Iterator[Method]:
+    if not task.has_dual or task.over_budget:
+        return
+    epochs, slow = _epochs(task), 1 if task.serial else 20
+    setup = 3 * task.product() + task.transposition() * (task.stored_by != "rows") + 4 * task.message(task.features / 2)
+    if task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
+        seconds = (
+            task.split("columns") + task.gathering(1) + setup + (2 + 0.3 * epochs) * _epoch(task) * slow + 12 * CALLS
+        )
+        yield Method("the working set", WorkingSet(task.budget), "dual", seconds, 2 + epochs / 8)
+    for threads in {1, task.threads}:
+        replicas = task.ranks * threads
+        count = epochs * (1 + 0.15 * math.log2(replicas) * min(task.condition, 2)) * (0.6 if task.duals_rest else 1)
+        work = _epoch(task) / replicas * slow
+        fewest = math.ceil(2 * math.sqrt(replicas))
+        short = (task.message(min(task.features, 4096)) + CALLS) * (replicas > 1) * (3 if task.duals_rest else 1)
+        each = work + fewest * short + task.message(task.features) + task.vector(10 * task.features) + CALLS
+        solver = SySCD(threads, merges=None if task.link.latency <= LOOPBACK.latency else fewest)
+        name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
+        yield Method(name, solver, "dual", task.split("rows") + setup + count * each + 2 * task.losses(), count)
+
+
+def _step(task: Task, share: float = 1.0) -> float:
+    """One evaluation of the loss and its gradient. Dense rows are read once for both products."""
+    products = task.product(task.outputs) * share * (2 if task.sparse or task.outputs > 2 else 1.5)
+    return products + task.losses() + task.message(task.features * task.outputs * share**2) + 2 * CALLS
+
+
+def _setup(task: Task) -> float:
+    return task.split("rows") + 2 * _step(task) + 3 * task.message()
+
+
+def newton(task: Task) -> Iterator[Method]:
+    size = (task.features + 1) * task.outputs
+    if size > most_in_gram(task.budget) or (task.least_squares and task.quadratic_penalty) or task.over_budget:
+        return
+    steps, hessians = (7 + 6 * (task.outputs > 1), 4) if task.smooth else (45, 30)
+    rows = min(task.samples, 12 * size if task.smooth else 4 * size)
+    hessian = (
+        task.gram(size, rows)
+        if task.outputs == 1
+        else task.flops(rows * size * (size + 300)) / task.ranks + task.message(size**2 / 2)
+    )
+    each = _step(task) * (1 if task.smooth else 2) + task.factorisation(size) * (1 if task.quadratic_penalty else 2)
+    seconds = _setup(task) + steps * each + hessians * (hessian + 2 * task.losses() + 2 * CALLS)
+    yield Method("Newton", Newton(task.budget), "composite", seconds, 2 * hessians)
+
+
+def quasi_newton(task: Task) -> Iterator[Method]:
+    size, hard = task.features * task.outputs, (2 if task.outputs > 1 else 1) * (1 if task.smooth else 15)
+    if task.sparse_penalty:
+        count = hard * ((30 if task.least_squares else 70) if task.sparse else 300)
+        seconds = 5 * (_step(task) + task.product() + task.vector(30 * size)) + count * (
+            _step(task, _BLOCK_SHARE) + 2 * CALLS
+        )
+        yield Method("quasi-Newton", QuasiNewton(), "composite", _setup(task) + seconds, 8 * hard)
+        return
+    each = _step(task) + task.vector(25 * size)
+    count = hard * _iterations(task) * (1 if task.quadratic_penalty else 2)
+    yield Method("quasi-Newton", QuasiNewton(), "composite", _setup(task) + count * each, 1 + count / 50)
+    if task.quadratic_penalty and task.features <= most_in_gram(task.budget):
+        grams = (
+            2
+            * hard
+            * (
+                task.gram(task.features, min(task.samples, 6 * task.features + 1000)) / 2
+                + task.factorisation(task.features)
+            )
+        )
+        count = 12 * hard * (2 if task.outputs > 1 else 1)
+        seconds = _setup(task) + task.product() + grams + count * (each + task.flops(4 * task.features * size))
+        yield Method(
+            "quasi-Newton with a Gram preconditioner",
+            QuasiNewton(preconditioner="gram"),
+            "composite",
+            seconds,
+            3 * hard,
+        )
+
+
+def out_of_core(task: Task) -> Iterator[Method]:
+    """The other methods read all the data in every iteration, which is what a budget below its size rules out."""
+    longest = (task.features if task.has_dual else task.samples) * (task.value_bytes + 4 * task.sparse)
+    if task.over_budget and task.outputs == 1 and not task.grouped and task.budget >= 2 * longest:
+        on_dual = task.has_dual and not (task.least_squares and task.samples > task.features)
+        form = "dual" if on_dual else "primal" if task.least_squares else "composite"
+        yield Method("DuHL", DuHL(task.budget, refresh=_REFRESHED), form, 3 * task.product(), math.inf)
+
+
+RULES: list[Callable[[Task], Iterator[Method]]] = [
+    factorising,
+    conjugate_gradients,
+    working_set,
+    dual_descent,
+    newton,
+    quasi_newton,
+    out_of_core,
+]

@@ -1,0 +1,224 @@
+"""From an objective and the caller's `solver` to the attempts that the driver makes, and the reason in words."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from .._comm.link import DISTANT, measure_link
+from .._matrix import Data
+from .._memory import memory_limit
+from .._objectives.terms import L2
+from .._problems.objective import Objective
+from .._problems.problem import Answer, Certifiable
+from .._types import Budget
+from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SStep, SySCD, WorkingSet
+from ..solvers._driver import Attempt
+from ..solvers._newton.settings import start_on_loss
+from ..solvers._run import DEFAULT_BUDGET, Run, Solver, budget_bytes
+from .methods import RULES, Method
+from .task import Task
+
+NAMED = {
+    "working-set": WorkingSet,
+    "s-step": SStep,
+    "accelerated": partial(SStep, accelerated=True),
+    "syscd": SySCD,
+    "duhl": DuHL,
+    "cg": ConjugateGradient,
+    "cholesky": Cholesky,
+    "newton": Newton,
+    "quasi-newton": QuasiNewton,
+}
+# scikit-learn's names, so that code written for it runs unchanged. They all mean "auto".
+_THEIRS = (
+    "lbfgs",
+    "liblinear",
+    "newton-cg",
+    "newton-cholesky",
+    "sag",
+    "saga",
+    "svd",
+    "lsqr",
+    "sparse_cg",
+    "highs",
+    "highs-ds",
+    "highs-ipm",
+)
+_PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
+_GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
+
+
+def resolve(solver: object, budget: Budget) -> Solver | None:
+    """The settings object that `solver` stands for, or None for "auto"."""
+    budget_bytes(budget)
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, str) and solver in ("auto", *_THEIRS):
+        return None
+    if not isinstance(solver, str) or solver not in NAMED:
+        raise ValueError(
+            f"solver must be 'auto', one of {', '.join(map(repr, NAMED))}, or a solver object, not {solver!r}."
+        )
+    budgeted = budget is not None and solver in ("working-set", "duhl", "newton")
+    made: Solver = NAMED[solver](*[budget] * budgeted)  # type: ignore[operator]
+    return made
+
+
+def ranked(task: Task, may_gather: bool = False) -> list[Method]:
+    """The methods that serve `task`, cheapest first."""
+    methods = [method for rule in RULES for method in rule(task)]
+    if may_gather and task.ranks > 1 and task.nbytes <= min(_GATHERED_BYTES, task.budget // 2):
+        extra = task.gathering(1) / task.solves + task.message()
+        methods += [m._replace(seconds=m.seconds + extra, alone=True) for m in ranked(replace(task, ranks=1))]
+    return sorted(methods, key=lambda method: method.seconds)
+
+
+def build(objective: Objective, method: Method) -> Certifiable:
+    """The problem that `method` works on, with the data split as its solver needs."""
+    objective, by = objective.gathered() if method.alone else objective, method.solver._split
+    if method.form == "dual":  # its coordinates are the rows
+        return objective.dual("columns" if by == "rows" else "rows")
+    return objective.primal(by) if method.form == "primal" else objective.composite(by)
+
+
+def start_run(method: Method, problem: Any, seed: int) -> Run[Any]:
+    return (
+        start_on_loss(method.solver, problem, seed)
+        if method.form == "composite"
+        else method.solver._start(problem, seed)
+    )
+
+
+def _begin(objective: Objective, method: Method, seed: int, start: Answer | None) -> Run[Any]:
+    problem = build(objective, method)
+    if start is not None:
+        problem.start_at(start)
+    return start_run(method, problem, seed)
+
+
+@dataclass
+class Plan:
+    methods: list[Method]
+    reason: str
+
+    def attempts(self, objective: Objective) -> list[Attempt]:
+        """The best method, and the best two of other kinds to take over from it."""
+        kinds: dict[tuple[bool, type], Method] = {}
+        for method in self.methods:
+            kinds.setdefault((method.form == "dual", type(method.solver) if method.form != "dual" else Solver), method)
+        chosen = list(kinds.values())[:3]
+        limits = [_PATIENCE * a.rounds * b.seconds / a.seconds + 2 for a, b in zip(chosen, chosen[1:], strict=False)]
+        return [
+            Attempt(m.label, partial(_begin, objective, m), limit)
+            for m, limit in zip(chosen, [*limits, math.inf], strict=True)
+        ]
+
+
+@dataclass
+class Planner:
+    data: Data
+    solver: Solver | None
+    memory_budget: Budget
+    threads: int  # the fewest that any rank has
+    may_gather: bool  # whether the ranks may each solve the whole problem, and be sure to agree
+
+    def __post_init__(self) -> None:
+        share = self.data.nbytes // self.data.comm.size
+        self.budget = budget_bytes(self.memory_budget, share)
+        self.over_budget = share > self.budget and self.memory_budget is not None
+        if self.data.mapped and self.memory_budget is None and share > DEFAULT_BUDGET:
+            limit = min(self.data.comm.notes(memory_limit()))
+            self.over_budget, self.budget = share > limit // 4, max(self.budget, limit // 8)
+
+    def task(self, objective: Objective, solves: int) -> Task:
+        data, terms, features = objective.data, objective.terms, objective.features
+        condition = loud = math.inf
+        if not terms.sparse and (ridge := float(terms.fields[L2].median())):
+            centred = data.centred(features.weights, features.intercept)
+            scatter = (
+                centred.scatter if features.intercept else centred.scatter + centred.weight * centred.mean.square()
+            )
+            curvature = 1.0 if objective.loss._quadratic else objective.constant.curvature
+            trace = float(scatter.sum())
+            condition, loud = (
+                curvature * trace / ridge / data.shape[0],
+                1 / float((scatter / trace).square().sum()) if trace else 1.0,
+            )
+            condition, loud = data.comm.agree_on(condition, loud)
+        return Task(
+            *data.shape,
+            data.entries,
+            data.local.sparse,
+            data.local.stored.values.element_size(),
+            objective.outputs,
+            data.stored_by,
+            objective.is_least_squares,
+            objective.loss.smooth,
+            objective.has_dual,
+            objective.loss._duals_rest(),
+            terms.is_quadratic and bool(terms.movable.all()),
+            terms.sparse,
+            terms.groups is not None,
+            condition,
+            loud,
+            solves,
+            data.comm.size,
+            min(self.threads, max(1, data.entries // data.comm.size // 300_000)),
+            data.by,
+            data.serial,
+            self.budget,
+            self.over_budget,
+            data.mapped,
+        )
+
+    def plan(self, objective: Objective, form: str | None = None, solves: int = 1) -> Plan:
+        """`form` is "dual" or "primal" if the caller insists. `solves` objectives will share what is gathered."""
+        if self.solver is not None:
+            method = self._given(objective, self.solver, form)
+            return Plan([method], f"{method.label.capitalize()}: the caller chose it.")
+        task, comm = self.task(objective, solves), self.data.comm
+
+        def options(task: Task) -> list[Method]:
+            methods = ranked(task, self.may_gather)
+            return [m for m in methods if form is None or (m.form == "dual") == (form == "dual")] or methods
+
+        methods, link = options(task), ""
+        if comm.size > 1 and options(replace(task, link=DISTANT))[0].label != methods[0].label:
+            task = replace(task, link=measure_link(comm, self.data.local.device))
+            methods, link = options(task), f", with a latency of about {1e3 * task.link.latency:.2g} ms"
+        rivals = (
+            ", ".join(f"{method.label} ({method.seconds:.2g} s)" for method in methods[1:4]) or "no other that serves"
+        )
+        shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
+        machine = f"{task.ranks} rank{'s' * (task.ranks > 1)} of {task.threads} thread{'s' * (task.threads > 1)}{link}"
+        best = methods[0]
+        reason = f"{best.label[0].upper()}{best.label[1:]}: the least estimated cost ({best.seconds:.2g} s) for {shape} on {machine}, against {rivals}."
+        return Plan(methods, reason)
+
+    def _given(self, objective: Objective, solver: Solver, form: str | None) -> Method:
+        """The caller's solver, on the form that suits it."""
+        (samples, features), on_loss = objective.data.shape, isinstance(solver, Newton | QuasiNewton)
+        wanted = solver.dual if isinstance(solver, SySCD) else "auto"
+        if wanted is True and not objective.has_dual:
+            raise ValueError(
+                "dual=True needs one output, a built-in loss, and an L2 penalty with no weights or bounds."
+            )
+        if not objective.has_dual or on_loss:
+            on_dual = False
+        elif wanted != "auto" or form is not None:
+            on_dual = form == "dual" if wanted == "auto" else bool(wanted)
+        elif objective.is_least_squares:
+            on_dual = samples < features
+        elif isinstance(solver, Cholesky | ConjugateGradient):
+            on_dual = False
+        elif (
+            isinstance(solver, SySCD) and objective.loss.smooth
+        ):  # on tall data the dual's epochs grow with the condition
+            on_dual = samples < 4 * features or self.task(objective, 1).condition < 30
+        else:
+            on_dual = not isinstance(solver, WorkingSet) or objective.loss._duals_rest()
+        primal = "primal" if objective.is_least_squares and not on_loss else "composite"
+        return Method("the given solver", solver, "dual" if on_dual else primal)

@@ -1,0 +1,127 @@
+"""What a fit minimises, and the three problems that a solver may be given for it. Every fit is built here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from .._comm import Communicator
+from .._matrix import Data
+from .._objectives.terms import Terms
+from ..losses import Loss
+from .composite import Composite
+from .design import Design
+from .dual import Dual
+from .primal import Primal
+from .samples import ConstantModel, SampleLoss
+
+
+@dataclass
+class Features:
+    """The data with its sample weights. Objectives that share it also share what solvers gather from it."""
+
+    data: Data
+    weights: Tensor | None  # for this rank's rows; None stands for ones
+    intercept: bool
+    _designs: dict[tuple[str, str], Design] = field(default_factory=dict, init=False)  # by form and split
+
+    def carried(self, values: Tensor | None, data: Data) -> Tensor | None:
+        return None if values is None else self.data.carry(values, data)
+
+    def design(self, form: str, by: str) -> Design:
+        """`by` is how the samples × features matrix is split."""
+        if (form, by) not in self._designs:
+            data = self.data.split(by)
+            weights = self.carried(self.weights, data)
+            design = (
+                Design.primal(data, weights, self.intercept)
+                if form == "primal"
+                else Design.dual(data, weights, self.intercept, by == "rows")
+            )
+            self._designs[form, by] = design
+        return self._designs[form, by]
+
+    @cached_property
+    def gathered(self) -> Features:
+        """All of it, on every rank."""
+        weights = None if self.weights is None else self.data.gather_rows(self.weights)
+        return Features(self.data.alone(self.data.gathered()), weights, self.intercept)
+
+
+@dataclass
+class Objective:
+    """scale·(Σ weight·loss(x·w + b + offset, target) + terms(w)). Targets and offset cover this rank's rows."""
+
+    features: Features
+    loss: Loss
+    targets: Tensor
+    terms: Terms  # for one output, unless `joint`
+    scale: float = 1.0
+    offset: Tensor | None = None
+    outputs: int = 1
+    joint: bool = False  # whether `terms` covers all outputs, feature by feature
+    keeps_dual: bool = False  # whether the caller needs the dual coefficients of all samples
+
+    @property
+    def data(self) -> Data:
+        return self.features.data
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.loss._quadratic and self.outputs == 1
+
+    @cached_property
+    def has_dual(self) -> bool:
+        """Whether the coordinate methods can work on the samples."""
+        if self.outputs > 1 or not self.terms.ridge:
+            return False
+        terms = self.loss._dual_terms(self.targets[:0].double(), self.targets[:0].double())
+        return terms is not None and not (terms.entropy and self.offset is not None)
+
+    def samples(self, data: Data) -> SampleLoss:
+        """The loss of this rank's rows in `data`, some split of the features."""
+        weights, offset = (self.features.carried(part, data) for part in (self.features.weights, self.offset))
+        comm = data.comm if data.by == "rows" else Communicator()
+        return SampleLoss(self.loss, self.data.carry(self.targets, data), weights, offset, self.outputs, comm)
+
+    @cached_property
+    def constant(self) -> ConstantModel:
+        constant = self.samples(self.data).constant_model(self.features.intercept)
+        if self.data.by == "rows":
+            return constant
+        return ConstantModel(*self.data.comm.agree(constant.intercept), *self.data.comm.agree_on(*constant[1:]))
+
+    def penalised(self, terms: Terms) -> Objective:
+        """With another penalty. What is known of the loss carries over."""
+        other = replace(self, terms=terms)
+        other.constant = self.constant
+        return other
+
+    def gathered(self) -> Objective:
+        offset = None if self.offset is None else self.data.gather_rows(self.offset)
+        return replace(
+            self, features=self.features.gathered, targets=self.data.gather_rows(self.targets), offset=offset
+        )
+
+    def primal(self, by: str) -> Primal:
+        """Least squares over the features."""
+        design = self.features.design("primal", by)
+        targets = self.targets if self.offset is None else self.targets - self.offset
+        return Primal(design, self.data.carry(targets, design.data), self.terms, self.scale)
+
+    def dual(self, by: str) -> Dual:
+        """Over the samples. Split by rows, each rank holds only its own."""
+        data = self.data.split(by)
+        owners = data if by == "rows" else None
+        problem = Dual(
+            self.features.design("dual", by), self.samples(data), self.constant, self.terms.ridge, self.scale, owners
+        )
+        problem.keeps_dual = self.keeps_dual
+        return problem
+
+    def composite(self, by: str) -> Composite:
+        """Over the features, for any loss."""
+        data, terms = self.data.split(by), self.terms if self.joint else self.terms.repeated(self.outputs)
+        return Composite(data, self.samples(data), self.constant, terms, self.features.intercept, self.scale)

@@ -1,0 +1,264 @@
+"""A loss bound to one rank's samples: Σ weight·ℓ(score + offset, target).
+
+Scores have shape (samples, outputs), and exclude the offset. Methods that take `rows` work on that slice of the samples.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._comm import Communicator
+from .._objectives.conjugate import conjugate_bound
+from .._objectives.terms import LINEAR, Terms
+from .._types import State
+from ..losses import Loss
+from ..losses._classification import softmax
+from .user_loss import check_loss, concave_at
+
+ALL = slice(None)
+
+
+class Damping(NamedTuple):
+    """A trust region on the scores, for where a loss is nearly straight and Newton's step would run far."""
+
+    of_slope: float  # a sample's curvature is at least its slope times this, so its own step is at most the inverse
+    floor: float  # added to every sample's, since one that has no slope now may gain one on the way
+
+
+class ConstantModel(NamedTuple):
+    intercept: Tensor  # the best, or 0 if there is none
+    value: float  # the loss there
+    floor: float  # no scores have a lower loss
+    weight: float  # of all samples
+    curvature: float  # typical of one sample, for each unit of weight
+
+    @property
+    def baseline(self) -> float:
+        """What gaps are measured against. Adding a constant to the loss does not change it."""
+        return self.value - self.floor
+
+    def damping(self, strength: float) -> Damping:
+        """In the loss's own units. Of the floors tried, on softmax, hinge and quantile fits, this took fewest steps."""
+        reach = math.sqrt(self.baseline / self.weight / self.curvature) if 0 < self.baseline < math.inf else 1.0
+        return Damping(strength / reach, 0.15 * strength * self.curvature)
+
+
+class SampleLoss:
+    def __init__(
+        self,
+        loss: Loss,
+        targets: Tensor,
+        weights: Tensor | None,
+        offset: Tensor | None = None,
+        outputs: int = 1,
+        comm: Communicator | None = None,
+    ) -> None:
+        """`comm` joins the ranks that hold the other samples. Softmax's targets number the classes."""
+        self.loss, self.weights, self.outputs, self.comm = loss, weights, outputs, comm or Communicator()
+        self.coupled = loss.target_kind == "classes"  # whether a sample's outputs share one term
+        self.targets = targets if self.coupled else targets.reshape(len(targets), outputs)
+        self.offset = offset if offset is None or offset.ndim == 2 else offset[:, None]
+        self.size, self.device = len(targets), targets.device
+        self._masked = weights is not None and not bool(weights.all())
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def _arguments(self, scores: Tensor, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
+        """As the loss takes them. A sample of weight 0 is given the score 0, so that it cannot overflow."""
+        scores = scores if self.offset is None else scores + self.offset[rows]
+        if self._masked and self.weights is not None:
+            scores = scores * self.weights[rows, None].sign()
+        return (scores, self.targets[rows]) if self.coupled else (scores.reshape(-1), self.targets[rows].reshape(-1))
+
+    def _each(self, values: Tensor, rows: slice | Tensor) -> Tensor:
+        values = values if self.coupled else values.view(-1, self.outputs)
+        return values if self.weights is None else values * self.weights[rows, None].to(values.dtype)
+
+    def _total(self, values: Tensor, rows: slice) -> Tensor:
+        if self.weights is None:
+            return values.sum(dtype=torch.float64)
+        weights = self.weights[rows]
+        return (weights @ values.view(len(weights), 1 if self.coupled else self.outputs).double()).sum()
+
+    @cached_property
+    def constant(self) -> Tensor:
+        """This rank's part of the value that `evaluate` leaves out."""
+        values = self.loss._constant(self.targets.reshape(-1))
+        return self.zeros() if values is None else self._total(values, ALL)
+
+    def value(self, scores: Tensor, rows: slice = ALL) -> Tensor:
+        return self._total(self.loss.value(*self._arguments(scores, rows)), rows)
+
+    def evaluate(self, scores: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
+        """The value less `constant`, and its derivatives by the scores."""
+        values, slopes = self.loss._evaluate(*self._arguments(scores, rows))
+        return self._total(values, rows), self._each(slopes, rows)
+
+    def slopes(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
+        return self._each(self.loss.derivative(*self._arguments(scores, rows)), rows)
+
+    def curvature(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
+        """The diagonal of each sample's Hessian."""
+        curvature = self._each(self.loss.curvature(*self._arguments(scores, rows)), rows)
+        return curvature if self.loss._trusted else curvature.nan_to_num(0.0, 0.0, 0.0).clamp_(min=0)
+
+    def damped_curvature(self, scores: Tensor, rows: slice | Tensor, damping: Damping | None) -> Tensor:
+        if damping is None or self.loss._quadratic:
+            return self.curvature(scores, rows)
+        if self.coupled:  # one exponential serves both
+            chances = self.chances(scores, rows)
+            slopes = chances.scatter_add(1, self.targets[rows, None], chances.new_full((len(chances), 1), -1.0))
+            curvature, slopes = self._each(chances.mul_(1 - chances), rows), self._each(slopes, rows)
+        else:
+            curvature, slopes = self.curvature(scores, rows), self.slopes(scores, rows)
+        curvature = torch.maximum(curvature, slopes.abs_().mul_(damping.of_slope))
+        return curvature.add_(damping.floor * (1.0 if self.weights is None else self.weights[rows, None]))
+
+    def chances(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
+        return softmax(self._arguments(scores, rows)[0])
+
+    def hessian(self, scores: Tensor, rows: slice = ALL) -> Callable[[Tensor], Tensor]:
+        """The map from changes in the scores, of shape (samples, outputs, changes), to those in the slopes."""
+        if not self.coupled:
+            return self.curvature(scores, rows)[:, :, None].mul
+        chances = self.chances(scores, rows)
+        expected = self._each(chances, rows)[:, :, None]
+        return lambda change: expected * (change - (chances[:, :, None] * change).sum(1, keepdim=True))
+
+    def conjugate(self, duals: Tensor, scores: Tensor, rows: slice = ALL) -> Tensor:
+        """At least the conjugate of the whole term, at `duals`, which are near the slopes at `scores`."""
+        shifted, targets = self._arguments(scores, rows)
+        unit = duals if self.weights is None else duals / self.weights[rows, None].clamp(min=1e-300)
+        values = self.loss.conjugate(unit if self.coupled else unit.reshape(-1), targets, shifted)
+        if self._masked and self.weights is not None:
+            values = (
+                values.view(len(duals), -1).masked_fill(self.weights[rows, None] == 0, 0.0) if len(duals) else values
+            )
+        total = self._total(values, rows)
+        return total if self.offset is None else total - (duals * self.offset[rows]).sum()
+
+    def fault(self, scores: Tensor, rows: slice = ALL) -> Tensor:
+        """Above 0 if a user's loss is seen, at these scores, not to be convex."""
+        return self.zeros() if self.loss._trusted else concave_at(self.loss, *self._arguments(scores, rows))
+
+    def imbalance(self, slopes: Tensor) -> Tensor:
+        """Sums over the samples, for `balanced`: shape (2, outputs)."""
+        sums = slopes.sum(0, dtype=torch.float64)
+        return torch.stack([sums, sums if self.coupled else slopes.abs().sum(0, dtype=torch.float64)])
+
+    def balanced(self, slopes: Tensor, imbalance: Tensor, rows: slice = ALL) -> Tensor:
+        """A nearby dual point that sums to zero over the samples, as an intercept demands."""
+        sums, sizes = imbalance
+        if not self.coupled:  # the heavier sign shrinks
+            share = (2 * sums / (sizes + sums.abs())).nan_to_num(0.0)
+            return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(share)
+        # Each sample hands the same share of every over-predicted class to the under-predicted ones.
+        own = slopes.new_ones(len(slopes), 1) if self.weights is None else self.weights[rows, None]
+        given = slopes.scatter_add(1, self.targets[rows, None], own)
+        given *= (sums.clamp(min=0) / (self._target_sums[0] + sums)).nan_to_num(0.0)
+        wanted = sums.clamp(max=0)
+        return (slopes - given).addr_(given.sum(1), (wanted / wanted.sum()).nan_to_num(1 / self.outputs))
+
+    def dual_terms(self, ridge: float) -> Terms | None:
+        """For the dual of the loss over `ridge`, plus ‖w‖²/2."""
+        costs = (self.zeros(self.size) + 1 if self.weights is None else self.weights) / ridge
+        terms = self.loss._dual_terms(self.targets.reshape(-1), costs)
+        if terms is not None and self.offset is not None:
+            terms.table[:, LINEAR] -= self.offset[:, 0]
+        return terms
+
+    @cached_property
+    def _target_sums(self) -> tuple[Tensor, float]:
+        """Weighted, over all ranks: each output's targets (for softmax, each class's samples), and all samples."""
+        weights = self.zeros(self.size) + 1 if self.weights is None else self.weights
+        sums = self.zeros(self.outputs).index_add_(0, self.targets, weights) if self.coupled else weights @ self.targets
+        sums, weight = self.comm.sum(sums, weights.sum())
+        return sums, float(weight)
+
+    def _best_intercept(self) -> Tensor:
+        sums, weight = self._target_sums
+        best = self.loss._best_constant(sums / weight)
+        if best is not None and self.offset is None:
+            return self.comm.agree(best)[0]
+
+        def slope(intercept: Tensor) -> Tensor:
+            return self.comm.total(self.slopes(intercept.expand(self.size, -1)).sum(0))
+
+        if self.coupled:  # iterative scaling
+            best = self.zeros(self.outputs)
+            for _ in range(200):
+                change = (sums.clamp(min=1e-16 * weight) / (sums + slope(best)).clamp(min=1e-300)).log()
+                best, change = self.comm.agree(best + change, change)
+                if change.abs().max() < 1e-12:
+                    break
+            return best
+        start = self.zeros(self.outputs) if best is None else best
+        roots = [
+            _root(lambda b, k=k: float(slope(self.zeros(self.outputs) + b)[k]), float(start[k]))
+            for k in range(self.outputs)
+        ]  # type: ignore[misc]
+        return start.new_tensor(roots)
+
+    def constant_model(self, intercept: bool) -> ConstantModel:
+        """The best model with zero coefficients."""
+        loss, weight = self.loss, self._target_sums[1]
+        if not loss._trusted:
+            with self.comm.together():
+                check_loss(loss, *self._arguments(self.zeros(self.size, self.outputs), ALL))
+        best = self._best_intercept() if intercept else self.zeros(self.outputs)
+        scores = best.expand(self.size, -1)
+        if self.coupled and self.offset is None:  # all samples of a class are alike
+            chances = best.softmax(0)
+            value, curvature = self.comm.agree_on(
+                -float(self._target_sums[0] @ best.log_softmax(0)), float(chances @ (1 - chances))
+            )
+            return ConstantModel(best, value, 0.0, weight, curvature / self.outputs)
+        floor = self.zeros()
+        if loss.minimum is None:
+            shifted, targets = self._arguments(scores, ALL)
+            least = conjugate_bound(loss.value, loss.derivative, 0 * shifted, targets, shifted, 1 + shifted.abs(), 1e-5)
+            floor = -self._total(least.nan_to_num(math.inf, math.inf), ALL)
+        curvature = self.curvature(scores).sum() if loss.smooth else self.zeros()
+        sums = torch.stack([self.value(scores), floor.nan_to_num(-math.inf, None, -math.inf), curvature])
+        value, lowest, curved = self.comm.total(sums).tolist()
+        if not math.isfinite(value):
+            raise ValueError(f"{loss!r} is {value} at the model with zero coefficients. Check y and offset.")
+        lowest += (loss.minimum or 0.0) * weight * (1 if self.coupled else self.outputs)
+        curved = curved / weight / self.outputs or weight / max(value - lowest, 1e-300)
+        return ConstantModel(best, value, min(lowest, value), weight, curved)
+
+    def tighten(self, scores: Tensor, error: float, goal: float) -> bool:
+        """If this stands in for a loss with kinks, bring it closer. Returns whether it changed."""
+        return False
+
+    def state(self, gather: Callable[[Tensor], Tensor]) -> State:
+        return {}
+
+    def load(self, state: State, local: Callable[[Tensor], Tensor]) -> None:
+        pass
+
+
+def _root(slope: Callable[[float], float], start: float) -> float:
+    """Where a rising function crosses zero, or the furthest point tried if it never does."""
+    from scipy.optimize import brentq
+
+    here, step = slope(start), max(1.0, abs(start))
+    sign = -math.copysign(1.0, here)
+    for _ in range(60):
+        if not here:
+            break
+        there = slope(start + sign * step)
+        if not math.isfinite(there):
+            step /= 8
+        elif there * sign >= 0:
+            return float(brentq(slope, start, start + sign * step, xtol=1e-14 * step, maxiter=200, disp=False))
+        else:
+            start, here, step = start + sign * step, there, 4 * step
+    return start

@@ -1,0 +1,128 @@
+"""What a loss states about itself, and what is derived for one that gives only its value."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._objectives.conjugate import conjugate_bound
+from .._objectives.terms import Terms
+
+# What follows from `value`. A subclass that changes `value` must not inherit its parent's versions of them.
+_DERIVED = (
+    "derivative",
+    "curvature",
+    "conjugate",
+    "minimum",
+    "_evaluate",
+    "_constant",
+    "_best_constant",
+    "_dual_terms",
+    "_quadratic",
+    "_trusted",
+)
+
+
+class Loss:
+    """A convex function ℓ(score, target) of one sample. A smooth one needs only `value`, written in torch.
+
+    Autograd then gives its derivatives, and its conjugate is bounded numerically, so the fit still has a true duality
+    gap. Overriding `derivative`, `curvature` or `conjugate` only makes that quicker. A loss that is seen not to be
+    convex, or that returns NaN or the wrong shape, raises a ValueError. All tensors are float64.
+
+    Attributes:
+        target_kind: "real" for numbers. "binary" for labels, which `value` sees as ±1. "classes" for `Softmax`.
+        smooth: Whether the loss has a continuous derivative.
+        minimum: The least value over the scores, if that is known and the same for every target.
+
+    Example:
+        >>> class PseudoHuber(Loss):
+        ...     def value(self, scores, targets):
+        ...         return torch.sqrt(1 + (scores - targets) ** 2) - 1
+        >>> model = torch_ca.LinearModel(PseudoHuber(), torch_ca.penalties.L1(0.01)).fit(X, y)
+    """
+
+    target_kind: Literal["real", "binary", "classes"] = "real"
+    smooth = True
+    minimum: float | None = None
+    _quadratic = False  # whether it is least squares, which has solvers of its own
+    _trusted = False  # whether it is known to be convex, so that fits need not check
+
+    def __init_subclass__(cls) -> None:
+        if "value" in vars(cls):
+            for name in _DERIVED:
+                if name not in vars(cls):
+                    setattr(cls, name, vars(Loss)[name])
+            cls._trusted = cls.__module__.startswith(f"{__package__}.")
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """One number for each sample, from that sample's score and target alone. Both have shape (samples,)."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(self, scores, targets).")
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Each sample's derivative by its score."""
+        return self._differentiated(scores, targets, 1)
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Each sample's second derivative by its score."""
+        return self._differentiated(scores, targets, 2)
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        """sup_z dual·z − ℓ(z, target) for each sample, or an upper bound. `scores` are near the maximum."""
+        newton = ((duals - self.derivative(scores, targets)) / self.curvature(scores, targets)).abs()
+        # A little beyond Newton's step brackets the maximum at once. The cap is for where the loss is nearly straight.
+        step = torch.minimum(1.3 * newton.nan_to_num(math.inf), 1 + scores.abs())
+        step = torch.where(step > 0, step, 1e-8)
+        return conjugate_bound(self.value, self.derivative, duals, targets, scores, step, 0.26)
+
+    def predict(self, scores: Tensor) -> Tensor:
+        """What a regression predicts for these scores: the inverse link. By default the scores themselves."""
+        return scores
+
+    def accepts(self, targets: Tensor) -> tuple[Tensor, str]:
+        """Which targets the loss is defined for, and their range in words, such as "at least 0"."""
+        return torch.ones_like(targets, dtype=torch.bool), "finite"
+
+    def _differentiated(self, scores: Tensor, targets: Tensor, order: int) -> Tensor:
+        with torch.inference_mode(False), torch.enable_grad():
+            variable = scores.detach().clone().requires_grad_()
+            result = self.value(variable, targets.clone())
+            for remaining in reversed(range(order)):
+                if not result.requires_grad:  # the derivative is constant
+                    return torch.zeros_like(scores)
+                (result,) = torch.autograd.grad(
+                    result.sum(), variable, create_graph=remaining > 0, materialize_grads=True
+                )
+        return result.detach()
+
+    def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The values less `_constant`, and the derivatives: what a solver's inner loop asks for."""
+        return self.value(scores, targets), self.derivative(scores, targets)
+
+    def _constant(self, targets: Tensor) -> Tensor | None:
+        """A part of the value that does not depend on the score, and is worth computing only once."""
+        return None
+
+    def _best_constant(self, mean: Tensor) -> Tensor | None:
+        """The best single score for targets with this weighted mean, if the mean decides it."""
+        return None
+
+    def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms | None:
+        """g_i(a) = (cost_i·ℓ)*(−a), if the coordinate kernels have a form for it. The model is then Σ a_i·x_i."""
+        return None
+
+    def _duals_rest(self) -> bool:
+        """Whether many dual coefficients stay at a bound, as the hinge's do."""
+        one = torch.ones(1, dtype=torch.float64)
+        terms = self._dual_terms(one, one)
+        return terms is not None and not terms.entropy and not terms.is_quadratic
+
+
+def inverse(costs: Tensor) -> Tensor:
+    """1 / costs. A sample of cost 0 is pinned to zero in the dual, so any finite number serves there."""
+    return torch.where(costs > 0, 1 / costs, 1.0)

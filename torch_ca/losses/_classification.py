@@ -1,0 +1,170 @@
+"""Losses of labels. The two-class ones see their targets as ±1."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._objectives.conjugate import within
+from .._objectives.terms import Terms
+from ._base import Loss, inverse
+
+_LEAST_EXPONENT = -60.0  # chances are negligible below it, and their products would turn subnormal and slow in float32
+_RAREST = 1e-16  # the share given to a class that no sample has, as in a fold
+
+
+def _signed_box(targets: Tensor, costs: Tensor, size: Tensor | float) -> dict[str, Tensor]:
+    """The dual coefficient has the target's sign, and at most this size."""
+    signed = torch.where(costs > 0, targets * size, 0.0)
+    return {"lower": signed.clamp(max=0), "upper": signed.clamp(min=0)}
+
+
+def softmax(scores: Tensor) -> Tensor:
+    """Spelled out, since torch's own is slow for a few classes and ignores how the scores are stored."""
+    odds = (scores - scores.amax(1, keepdim=True)).clamp_(min=_LEAST_EXPONENT).exp_()
+    return odds.div_(odds.sum(1, keepdim=True))
+
+
+def _entropy(chances: Tensor) -> Tensor:
+    """p·log p, by the plain logarithm, which is vectorised where xlogy is not."""
+    return chances.clamp(min=1e-300).log_().mul_(chances)
+
+
+@dataclass(frozen=True)
+class Hinge(Loss):
+    """max(0, 1 − target·score), the loss of support vector machines.
+
+    Example:
+        >>> model = torch_ca.LinearModel(Hinge(), torch_ca.penalties.L1(0.01)).fit(X, labels)
+    """
+
+    target_kind = "binary"
+    minimum, smooth = 0.0, False
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return (1 - targets * scores).clamp(min=0)
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return -targets * (targets * scores < 1)
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        inside = (signed := duals * targets).clamp(-1, 0)
+        return within(inside, inside, signed)
+
+    def _best_constant(self, mean: Tensor) -> Tensor:
+        return mean.sign()
+
+    def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
+        return Terms.of(costs.device, linear=targets, **_signed_box(targets, costs, costs))
+
+
+@dataclass(frozen=True)
+class SquaredHinge(Loss):
+    """max(0, 1 − target·score)²
+
+    Example:
+        >>> model = torch_ca.LinearModel(SquaredHinge(), torch_ca.penalties.L2(0.01)).fit(X, labels)
+    """
+
+    target_kind = "binary"
+    minimum = 0.0
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return (1 - targets * scores).clamp(min=0).square()
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return (targets * scores - 1).clamp(max=0) * (2 * targets)
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return 2 * (targets * scores < 1).to(scores.dtype)
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        inside = (signed := duals * targets).clamp(max=0)
+        return within(inside * (1 + inside / 4), inside, signed)
+
+    def _best_constant(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
+        return Terms.of(costs.device, l2=inverse(costs) / 2, linear=targets, **_signed_box(targets, costs, math.inf))
+
+
+@dataclass(frozen=True)
+class Logistic(Loss):
+    """log(1 + exp(−target·score))
+
+    Example:
+        >>> model = torch_ca.LinearModel(Logistic(), torch_ca.penalties.GroupL2(0.01, groups=2)).fit(X, labels)
+    """
+
+    target_kind = "binary"
+    minimum = 0.0
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return -torch.nn.functional.logsigmoid(targets * scores)
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        flipped = -targets
+        return (flipped * scores).sigmoid_() * flipped
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        smaller = scores.abs().neg_().sigmoid_()
+        return smaller * (1 - smaller)
+
+    def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        errors = (targets * scores).neg_()
+        wrong = errors.sigmoid()
+        return errors.clamp_(min=0).sub_(torch.maximum(wrong, 1 - wrong).log_()), wrong.mul_(targets).neg_()
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        inside = (wrong := -duals * targets).clamp(0, 1)
+        return within(
+            _entropy(inside).add_(inside.clamp(max=1 - 1e-16).neg_().log1p_().mul_(1 - inside)), inside, wrong
+        )
+
+    def _best_constant(self, mean: Tensor) -> Tensor:
+        return ((1 + mean).clamp(min=_RAREST) / (1 - mean).clamp(min=_RAREST)).log()
+
+    def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
+        return replace(Terms.of(costs.device, **_signed_box(targets, costs, costs)), entropy=True)
+
+
+@dataclass(frozen=True)
+class Softmax(Loss):
+    """−log softmax(scores)[target], the cross-entropy. Scores have a column for each class, and targets number them.
+
+    `curvature` is the diagonal of each sample's Hessian, diag(p) − p·pᵀ.
+
+    Example:
+        >>> model = torch_ca.LinearModel(Softmax(), torch_ca.penalties.L2(0.01)).fit(X, labels)
+    """
+
+    target_kind = "classes"
+    minimum = 0.0
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return self._evaluate(scores, targets)[0]
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return self._evaluate(scores, targets)[1]
+
+    def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        shifted = scores - scores.amax(1, keepdim=True)
+        own = shifted.gather(1, targets[:, None])
+        sums = shifted.clamp_(min=_LEAST_EXPONENT).exp_().sum(1, keepdim=True)
+        slopes = shifted.div_(sums).scatter_add_(1, targets[:, None], scores.new_full((len(scores), 1), -1.0))
+        return (sums.log_() - own)[:, 0], slopes
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        chances = softmax(scores)
+        return chances.mul_(1 - chances)
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        chances = duals.scatter_add(1, targets[:, None], duals.new_ones(len(duals), 1))
+        inside = chances.clamp(0, 1)
+        return within(_entropy(inside).sum(1), inside, chances)
+
+    def _best_constant(self, mean: Tensor) -> Tensor:
+        logs = mean.clamp(min=_RAREST).log()
+        return logs - logs.mean()
