@@ -13,7 +13,7 @@ from common import header, is_first_rank, row, timed, under_torchrun
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.utils.data import DataLoader
 
-from torch_ca._comm import launched
+from torch_ca._comm import join_group
 from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "recipes"))
@@ -78,6 +78,6 @@ if __name__ == "__main__":
     parser.add_argument("--batches", type=int, nargs="+", default=[128, 256, 512, 1024, 2048])
     flags = parser.parse_args()
     under_torchrun(2)
-    with launched():
+    with join_group():
         batch_sizes(flags.images, flags.batches)
         overhead()

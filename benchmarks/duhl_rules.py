@@ -23,7 +23,7 @@ def trace(X: Any, y: Any, penalty: Any, loss: str, rule: str) -> np.ndarray:
     layer = torch.nn.Linear(X.shape[1], 1, bias=False, dtype=torch.float64)
     torch.nn.init.zeros_(layer.weight)
     optimizer = torch_ca.optim.DuHL(layer.parameters(), X, y, penalty, loss=loss, selection=rule, refresh=0.05)
-    rows, seconds, counters = [], 0.0, optimizer._runs[0].counters
+    rows, seconds, counters = [], 0.0, optimizer._steppers[0].run.counters
     for done in range(1, MOST_ROUNDS + 1):
         seconds += timed(optimizer.step)[0]
         if done < 40 or done % 5 == 0:

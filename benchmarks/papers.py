@@ -11,7 +11,7 @@ from common import alpha_max, header, is_first_rank, load, my_shard, panels, par
 from s_step import shares, step_seconds
 
 import torch_ca
-from torch_ca._comm import launched
+from torch_ca._comm import join_group
 from torch_ca._comm.cost import PRESETS, Workload
 from torch_ca.solvers import SStep
 from torch_ca.solvers._blocks import BlockStream
@@ -122,5 +122,5 @@ def main() -> None:
 if __name__ == "__main__":
     under_torchrun(max(2, min(torch.get_num_threads(), os.cpu_count() or 1)))
     warnings.simplefilter("ignore")
-    with launched():
+    with join_group():
         main()

@@ -13,7 +13,7 @@ from common import alpha_max, by_columns, header, load, my_shard, row, run_parts
 from peers import LASSO
 
 import torch_ca
-from torch_ca._comm import launched
+from torch_ca._comm import join_group
 from torch_ca._compute import cpu
 from torch_ca._matrix import Matrix
 from torch_ca.solvers import SStep
@@ -102,5 +102,5 @@ def scaling(flags: Any) -> None:
 if __name__ == "__main__":
     under_torchrun(2)
     warnings.simplefilter("ignore")
-    with launched():
+    with join_group():
         run_parts(__doc__, {"steps": steps, "collectives": collectives, "scaling": scaling})

@@ -17,7 +17,7 @@ from common import alpha_max, header, load, my_shard, row, run_parts, timed
 from s_step import step_seconds
 
 import torch_ca
-from torch_ca._comm import Communicator, launched
+from torch_ca._comm import Communicator, join_group
 from torch_ca._comm.calibration import calibrate
 from torch_ca._comm.cost import Workload
 from torch_ca._matrix import as_matrix
@@ -163,5 +163,5 @@ def adabatch(flags: Any) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    with launched():
+    with join_group():
         run_parts(__doc__, {"s": choice_of_s, "baselines": baselines, "adabatch": adabatch})

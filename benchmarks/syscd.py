@@ -17,7 +17,7 @@ def start(flags: Any, name: str, C: float, **settings: Any) -> Any:
     """The run inside an optimizer, so that epochs can be timed and counted apart from certificates."""
     X, y = load(flags.data, name)
     layer, penalty = torch.nn.Linear(X.shape[1], 1, bias=False), torch_ca.penalties.L2(1 / (C * len(y)))
-    return torch_ca.optim.SySCD(layer.parameters(), X, y, penalty, loss="logistic", **settings)._runs[0]
+    return torch_ca.optim.SySCD(layer.parameters(), X, y, penalty, loss="logistic", **settings)._steppers[0].run
 
 
 def epochs(run: SySCDRun, step: Any = None, most: int = 300) -> tuple[int, float]:
@@ -26,7 +26,7 @@ def epochs(run: SySCDRun, step: Any = None, most: int = 300) -> tuple[int, float
     for epoch in range(1, most + 1):
         total += timed(step or run.step)[0]
         if epoch < 20 or epoch % 4 == 0:
-            objective, bound = run.certify()
+            objective, bound, *_ = run.certify()
             if objective - bound <= 1e-5 * run.problem.baseline:
                 break
     return epoch, total

@@ -6,9 +6,23 @@ torchrun --nproc-per-node 2 recipes/ca_kernel.py --data FILE --test-data FILE --
 
 from examples import odd_digits
 
-from torch_ca._cli.recipe import parser_for, run_recipe
+import torch_ca
+from torch_ca import cli
+
+MODELS = {"kernel-svm": torch_ca.SVC, "kernel-ridge": torch_ca.KernelRidge}
+
+
+def main() -> None:
+    parser = cli.parser(__doc__)
+    parser.add_argument("--model", choices=list(MODELS), default="kernel-svm")
+    flags = parser.parse_args()
+    with cli.reported(), torch_ca.join_group(flags.device, flags.timeout) as device:
+        job = cli.Job(flags, device, example=odd_digits)
+        X, y = job.read_shard()  # this rank's rows; in a script of your own, torch_ca.shard(rows)
+        model = job.configure(MODELS[flags.model]())  # sets the penalty, solver and tolerance from the flags
+        model.fit(X, y, **job.fit_options)  # all ranks together; each ends with the whole model
+        job.report(model)
+
 
 if __name__ == "__main__":
-    parser = parser_for(__doc__)
-    parser.add_argument("--model", choices=["kernel-svm", "kernel-ridge"], default="kernel-svm")
-    run_recipe(parser.parse_args(), odd_digits)
+    main()

@@ -6,7 +6,20 @@ torchrun --nproc-per-node 2 recipes/ca_lasso.py --data FILE --alpha-ratio 0.05 -
 
 from examples import diabetes_products
 
-from torch_ca._cli.recipe import parser_for, run_recipe
+import torch_ca
+from torch_ca import cli
+
+
+def main() -> None:
+    flags = cli.parser(__doc__, model="lasso").parse_args()
+    with cli.reported(), torch_ca.join_group(flags.device, flags.timeout) as device:
+        job = cli.Job(flags, device, example=diabetes_products)
+        X, y = job.read_shard()  # this rank's rows; in a script of your own, torch_ca.shard(rows)
+        model = job.configure(torch_ca.Lasso())  # sets the penalty, solver and tolerance from the flags
+        baselines = job.compare(model, s=256)  # the same model with solver=SStep(1) and SStep(256)
+        model.fit(X, y, **job.fit_options)  # all ranks together; each ends with the whole model
+        job.report(model, baselines)
+
 
 if __name__ == "__main__":
-    run_recipe(parser_for(__doc__, model="lasso").parse_args(), diabetes_products, compare_with_s=256)
+    main()

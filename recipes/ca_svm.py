@@ -6,7 +6,19 @@ torchrun --nproc-per-node 2 recipes/ca_svm.py --data FILE --test-data FILE --C 1
 
 from examples import odd_digits
 
-from torch_ca._cli.recipe import parser_for, run_recipe
+import torch_ca
+from torch_ca import cli
+
+
+def main() -> None:
+    flags = cli.parser(__doc__, model="svm", loss="hinge").parse_args()
+    with cli.reported(), torch_ca.join_group(flags.device, flags.timeout) as device:
+        job = cli.Job(flags, device, example=odd_digits)
+        X, y = job.read_shard()  # this rank's rows; in a script of your own, torch_ca.shard(rows)
+        model = job.configure(torch_ca.LinearSVC())  # sets the penalty, solver and tolerance from the flags
+        model.fit(X, y, **job.fit_options)  # all ranks together; each ends with the whole model
+        job.report(model)
+
 
 if __name__ == "__main__":
-    run_recipe(parser_for(__doc__, model="svm", loss="hinge").parse_args(), odd_digits)
+    main()

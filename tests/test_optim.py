@@ -47,7 +47,8 @@ def converge(optimizer):
 
 @pytest.mark.parametrize(("cls", "penalty", "settings", "peer"), CASES)
 def test_the_layer_is_updated_in_place_to_the_optimum(cls, penalty, settings, peer):
-    layer, y = nn.Linear(12, 1), LABELS if "loss" in settings else Y
+    exact = settings.get("loss") == "hinge"  # at a kink, rounding to float32 costs more than the gap asked for
+    layer, y = nn.Linear(12, 1, dtype=torch.float64 if exact else torch.float32), LABELS if "loss" in settings else Y
     address, optimizer = layer.weight.data_ptr(), cls(layer.parameters(), X, y, penalty=penalty, **settings)
     converge(optimizer)
     assert isinstance(optimizer, torch.optim.Optimizer) and layer.weight.data_ptr() == address
@@ -80,7 +81,8 @@ def test_new_data_keeps_the_weights_and_refuses_the_old_state():
         optimizer.load_state_dict(state)
     with torch.no_grad():
         layer.weight.zero_()
-    assert optimizer.objective() == pytest.approx(1.0001**2 * Y.var())
+    residuals = np.c_[Y, -Y] * 1.0001 - layer.bias.detach().numpy()
+    assert optimizer.objective() == pytest.approx((residuals**2).mean(0).sum() / 2)
 
 
 def train_on(group):

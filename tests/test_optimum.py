@@ -221,11 +221,14 @@ def test_certifying_many_points_at_once_is_certifying_each(condensed, term):
     if condensed:
         primal.condense()
     values = torch.tensor([[0.0, 1.5, 0.5], [0.1, 2.0, 1.0]], dtype=torch.float64)
-    together = torch.stack(primal.certify_many(unit, factors.double(), block, values), 1)
-    for factor, row, certificate in zip(factors.tolist(), values, together, strict=True):
+    for factor, row, gradient, energy in zip(
+        factors.tolist(), values, *primal.evaluate_many(block, values), strict=True
+    ):
+        whole = row.new_zeros(X.shape[1]).index_copy(0, block, row)
+        certificate = primal.certificate(unit.scaled(factor), whole, gradient.contiguous(), float(energy))
         primal.repenalise(unit.scaled(factor))
-        primal.start_at(Answer(row.new_zeros(X.shape[1]).index_copy(0, block, row), row[0]))
-        np.testing.assert_allclose(certificate, primal.certify(), 1e-10)
+        primal.start_at(Answer(whole, row[0]))
+        np.testing.assert_allclose(certificate[:2], primal.certify()[:2], 1e-10)
 
 
 def test_sparse_coef_holds_just_the_support():

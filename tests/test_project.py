@@ -9,7 +9,7 @@ from surface import surface
 
 LAYERS = (
     "_types _docs _checks _memory _objectives losses penalties _compute _comm _matrix _problems _io "
-    "solvers _planning _fitting optim _estimators plots _cli __main__"
+    "solvers _planning _fitting optim _estimators plots _cli cli __main__"
 )
 
 

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ._types import PathLike
+from .solvers import Result
+
 __all__ = ["plot_history", "plot_path", "plot_validation"]
 
 
@@ -22,8 +25,16 @@ def _done(figure: Any, path: Any) -> Any:
     return figure
 
 
-def plot_history(results: Mapping[str, Any], path: Any = None) -> Any:
-    """The relative duality gap of each named `result_`, against time and against collectives (rounds, if none)."""
+def plot_history(results: Mapping[str, Result], path: PathLike | None = None) -> Any:
+    """The relative duality gap of each named `result_`, against time and against collectives (rounds, if none).
+
+    Args:
+        results: By their names in the legend.
+        path: A picture file to write.
+
+    Example:
+        >>> figure = plot_history({"auto": torch_ca.Lasso(0.1).fit(X, y).result_})
+    """
     figure = _figure(9)
     count = "collectives" if any(result.collectives for result in results.values()) else "round"
     for axes, key in zip(figure.subplots(1, 2, sharey=True), ("seconds", count), strict=True):
@@ -36,8 +47,18 @@ def plot_history(results: Mapping[str, Any], path: Any = None) -> Any:
     return _done(figure, path)
 
 
-def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: Any = None, most: int = 200) -> Any:
-    """What `lasso_path` returns: the `most` coefficients that grow largest, as alpha falls."""
+def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: PathLike | None = None, most: int = 200) -> Any:
+    """What `lasso_path` returns: the `most` coefficients that grow largest, as alpha falls.
+
+    Args:
+        alphas: The path's.
+        coefs: Shape (features, alphas).
+        path: A picture file to write.
+        most: The number of curves.
+
+    Example:
+        >>> figure = plot_path(*torch_ca.lasso_path(X, y, alphas=10)[:2])
+    """
     axes = _figure(5.5).subplots()
     axes.plot(alphas, coefs[np.abs(coefs).max(1).argsort()[-most:]].T, linewidth=0.8)
     axes.set(xlabel="alpha", ylabel="coefficient", xscale="log")
@@ -45,10 +66,20 @@ def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: Any = None, most: int
     return _done(axes.figure, path)
 
 
-def plot_validation(model: Any, path: Any = None) -> Any:
-    """A cross-validated model's held-out error or score, with the spread over folds and the chosen value."""
+def plot_validation(model: Any, path: PathLike | None = None) -> Any:
+    """A cross-validated model's held-out error or score, with the spread over folds and the chosen value.
+
+    Args:
+        model: A fitted `LassoCV`, `ElasticNetCV`, `LogisticRegressionCV` or `LinearModelCV`.
+        path: A picture file to write.
+
+    Example:
+        >>> figure = plot_validation(torch_ca.LassoCV(alphas=10).fit(X, y))
+    """
     axes = _figure(5.5).subplots()
-    if hasattr(model, "mse_path_"):
+    if hasattr(model, "loss_path_"):
+        curves, grids, chosen, labels = model.loss_path_[None], model.alphas_, model.alpha_, ("alpha", "mean loss")
+    elif hasattr(model, "mse_path_"):
         curves = model.mse_path_.reshape(-1, *model.mse_path_.shape[-2:])
         grids, chosen, labels = model.alphas_, model.alpha_, ("alpha", "mean squared error")
     else:

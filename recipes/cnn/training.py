@@ -10,16 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from torch_ca._checks import integer
-from torch_ca._cli.errors import reported
-from torch_ca._comm import Communicator, launched
-from torch_ca._io.archive import read_archive, replacing, write_archive
+from torch_ca import join_group
 from torch_ca.adabatch import Accumulator, AdaBatchLoader, NoisePolicy
+from torch_ca.cli import read_archive, replacing, reported, together, write_archive
 
 from .data import Images
 from .presets import Preset
@@ -60,17 +59,18 @@ def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
 
 class Training:
     def __init__(self, model: nn.Module, images: Images, preset: Preset, flags: Any, device: torch.device) -> None:
-        self.preset, self.flags, self.device, self.comm = preset, flags, device, Communicator.of()
+        self.preset, self.flags, self.device = preset, flags, device
+        self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         self.model = model.to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.parallel = DistributedDataParallel(self.model) if self.comm.size > 1 else self.model
+        self.parallel = DistributedDataParallel(self.model) if self.ranks > 1 else self.model
         self.mean = 255 * torch.tensor(images.mean, device=device).view(3, 1, 1)
         self.deviation = 255 * torch.tensor(images.deviation, device=device).view(3, 1, 1)
         micro_batch = flags.micro_batch
-        if preset.noise and self.comm.size == 1:  # the policy compares pieces of a batch
+        if preset.noise and self.ranks == 1:  # the policy compares pieces of a batch
             micro_batch = min(micro_batch, preset.batch_size // 2)
         options = {"num_workers": flags.workers, "pin_memory": device.type == "cuda", "seed": flags.seed}
         self.loader = AdaBatchLoader(images.train, preset.batch_size, micro_batch=micro_batch, **options)
-        self.test_loader = AdaBatchLoader(images.test, min(micro_batch, 256) * self.comm.size, train=False, **options)
+        self.test_loader = AdaBatchLoader(images.test, min(micro_batch, 256) * self.ranks, train=False, **options)
         self.policy = NoisePolicy() if preset.noise else None
         optimizer = torch.optim.SGD(model.parameters(), preset.rate, momentum=0.9, weight_decay=preset.weight_decay)
         self.scheduler = preset.scheduler(optimizer, self.loader, self.policy)
@@ -92,6 +92,11 @@ class Training:
         }
         self.log: list[dict[str, Any]] = []
 
+    def _summed(self, value: Tensor) -> Tensor:
+        if self.ranks > 1:
+            dist.all_reduce(value)
+        return value
+
     def _inputs(self, images: Tensor) -> Tensor:
         normalised = (images.to(self.device, non_blocking=True) - self.mean) / self.deviation
         return normalised.contiguous(memory_format=torch.channels_last)
@@ -102,10 +107,10 @@ class Training:
     def train_epoch(self) -> dict[str, Any]:
         epoch, steps, start = self.scheduler.last_epoch, len(self.loader), time.perf_counter()
         rate = self.scheduler.get_last_lr()[0]
-        torch.manual_seed(hash((self.flags.seed, epoch, self.comm.rank)) % 2**32)  # so a resumed epoch repeats
+        torch.manual_seed(hash((self.flags.seed, epoch, self.rank)) % 2**32)  # so a resumed epoch repeats
         self.model.train()
         loss = torch.zeros((), device=self.device)
-        bar = tqdm(self.loader.steps(), f"epoch {epoch + 1}", steps, False, disable=self.comm.rank > 0 or None)
+        bar = tqdm(self.loader.steps(), f"epoch {epoch + 1}", steps, False, disable=self.rank > 0 or None)
         for step, batch in enumerate(bar):
             self.scheduler.warm_up(step / steps)
             loss += self.accumulator.step(batch, self._loss) * batch.size
@@ -113,9 +118,9 @@ class Training:
             "epoch": epoch + 1,
             "batch_size": self.loader.batch_size,
             "rate": rate,
-            "train_loss": float(self.comm.total(loss)) / (self.comm.size * len(self.loader.dataset)),
+            "train_loss": float(self._summed(loss)) / (self.ranks * len(self.loader.dataset)),
             "optimizer_steps": steps,
-            "gradient_all_reduces": steps if self.comm.size > 1 else 0,
+            "gradient_all_reduces": steps if self.ranks > 1 else 0,
             "seconds": time.perf_counter() - start,
         }
 
@@ -123,17 +128,16 @@ class Training:
     def test_error(self) -> float:
         self.model.eval()
         statistics = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
-        if statistics and self.comm.size > 1:  # evaluate the model that is saved: rank 0's
-            for buffer, value in zip(statistics, self.comm.broadcast(*statistics), strict=True):
-                buffer.copy_(value)
+        for buffer in statistics if self.ranks > 1 else ():  # evaluate the model that is saved: rank 0's
+            dist.broadcast(buffer, 0)
         wrong = torch.zeros((), dtype=torch.int64, device=self.device)
         for images, labels in self.test_loader:
             wrong += (self.model(self._inputs(images)).argmax(1) != labels.to(self.device)).sum()
-        return 100 * int(self.comm.total(wrong)) / len(self.test_loader.dataset)
+        return 100 * int(self._summed(wrong)) / len(self.test_loader.dataset)
 
     def resume(self) -> None:
         path = self.flags.checkpoint
-        with self.comm.together() as epochs:
+        with together() as epochs:
             if path and path.exists():
                 saved = read_archive(path, _KIND, _VERSION)
                 for name, value in self.settings.items():
@@ -158,7 +162,7 @@ class Training:
 
     def run(self) -> None:
         self.resume()
-        if self.log and self.comm.rank == 0:
+        if self.log and self.rank == 0:
             print(f"Resuming after epoch {len(self.log)}.")
             self.save()
         while len(self.log) < self.preset.epochs:
@@ -167,21 +171,23 @@ class Training:
             if self.policy:
                 row["noise_scale"] = self.policy.noise_scale if math.isfinite(self.policy.noise_scale) else None
             self.log.append(row)
-            if self.comm.rank == 0:
+            if self.rank == 0:
                 self.save()
                 line = "epoch {epoch:3}  batch {batch_size:6}  rate {rate:.4f}  loss {train_loss:.3f}"
                 print((line + "  test error {test_error:5.2f}%  {seconds:.1f} s").format(**row), flush=True)
-        if self.flags.plot and self.comm.rank == 0:
+        if self.flags.plot and self.rank == 0:
             plot({self.flags.preset: self.log}, self.flags.plot)
 
 
 def train(flags: Any, preset: Preset, load: Callable[[], Images], build: Callable[[int], nn.Module]) -> None:
     """Run `preset`, as changed by `flags`, on this process or under torchrun."""
-    with reported(), launched(flags.device, flags.timeout) as device:
+    with reported(), join_group(flags.device, flags.timeout) as device:
         if flags.epochs is not None:
-            preset = preset.compressed(integer("--epochs", flags.epochs))
+            if flags.epochs < 1:
+                raise ValueError(f"--epochs must be at least 1, not {flags.epochs}.")
+            preset = preset.compressed(flags.epochs)
         changes = {name: getattr(flags, name) for name in ("batch_size", "rate") if getattr(flags, name) is not None}
-        with Communicator.of().together():
+        with together():
             images = load()
         torch.manual_seed(flags.seed)
         Training(build(images.classes), images, replace(preset, **changes), flags, device).run()

@@ -1,1 +1,1 @@
-"""The torch-ca command, and the plumbing that the recipes share with it."""
+"""The torch-ca command."""

@@ -9,7 +9,12 @@ from contextlib import contextmanager
 
 @contextmanager
 def reported() -> Iterator[None]:
-    """Set TORCH_CA_DEBUG=1 to see the traceback instead."""
+    """End the program with one line and exit code 1 on a user's mistake. TORCH_CA_DEBUG=1 shows the traceback.
+
+    Example:
+        >>> with reported():
+        ...     model = torch_ca.Lasso(0.1).fit(X, y)
+    """
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
     try:
         yield

@@ -12,9 +12,15 @@ MODELS = {
     "logistic": "LogisticRegression",
     "kernel-ridge": "KernelRidge",
     "kernel-svm": "SVC",
+    "poisson": "PoissonRegressor",
+    "gamma": "GammaRegressor",
+    "tweedie": "TweedieRegressor",
+    "huber": "LinearModel",
+    "quantile": "QuantileRegressor",
+    "svr": "LinearSVR",
 }
 CLASSIFIERS = ("svm", "logistic", "kernel-svm")
-SOLVERS = ("auto", "working-set", "s-step", "accelerated", "syscd", "duhl", "cg", "cholesky")
+SOLVERS = ("auto", "working-set", "s-step", "accelerated", "syscd", "duhl", "cg", "cholesky", "newton", "quasi-newton")
 
 
 class Parser(argparse.ArgumentParser):
@@ -34,17 +40,31 @@ _number_or_auto.__name__ = "whole number or 'auto'"  # argparse puts this in its
 
 def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument_group("data").add_argument
-    add("--data", required=required, help="LIBSVM, CSV, TSV, Parquet, .npy or .npz; parts; or a converted folder")
-    add("--target", help="a table's column to predict; for NumPy data, a column's number or a .npy file")
+    add(
+        "--data",
+        required=required,
+        help="LIBSVM, a text table, .xlsx, Parquet, .npy or .npz; parts; or a converted folder",
+    )
+    add("--target", help="a table's column to predict, by name or by number from 0; for NumPy data, also a .npy file")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="leave out a table's column; may be repeated")
+    add("--categorical", action="append", default=[], metavar="COLUMN", help="read a column as categories; likewise")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="one more way of writing a missing cell; likewise",
+    )
+    add("--fill", type=float, help="the number for missing cells (default: the training mean)")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the table has one, if the guess is wrong")
+    add("--strict", action="store_true", help="refuse text columns and missing cells")
+    add("--sheet", help="of a workbook (default: the first that has the target)")
+    add("--weight", metavar="COLUMN", help="a table's column of sample weights")
+    add("--offset", metavar="COLUMN", help="a table's column to add to the scores, such as the logarithm of exposure")
     add("--encoding", help="a table's text encoding, if it is not Unicode or Windows-1252")
     add("--decimal", choices=[".", ","], help="a table's decimal mark, if it is ambiguous")
     add("--device", default="cpu", help="cpu, or cuda for each rank's own GPU")
     add("--timeout", type=float, default=300, help="seconds that a rank waits for a silent one (default 300)")
-
-
-def table_options(flags: Any) -> dict[str, Any]:
-    return {"ignore": flags.ignore, "encoding": flags.encoding, "decimal": flags.decimal}
 
 
 def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -55,15 +75,21 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     strength(
         "--alpha-ratio", type=float, help="alpha as a fraction of the smallest that gives all zeros under an L1 penalty"
     )
-    strength("--C", "-C", type=float, help="a classifier's weight on the summed loss (default 1)")
+    strength("--C", "-C", type=float, help="a classifier's or svr's weight on the summed loss (default 1)")
     strength("--cv", type=int, metavar="FOLDS", help="choose alpha or C by cross-validation")
     add("--l1-ratio", type=float, help="the L1 share of the penalty")
     add("--group-size", type=int, help="features in each group of the group lasso")
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
-    add("--kernel", choices=["linear", "poly", "rbf"], help="default rbf")
+    add("--kernel", choices=["linear", "poly", "rbf", "laplacian"], help="default rbf; for svr, linear")
     add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
+    add("--power", type=float, help="for tweedie (default 1.5)")
+    add("--delta", type=float, help="for huber (default: from the spread of the target)")
+    add("--quantile", type=float, help="default 0.5")
+    add("--epsilon", type=float, help="for svr")
+    add("--one-standard-error", action="store_true", help="with --cv, the strongest penalty that is about as good")
     add("--degree", type=int)
     add("--coef0", type=float)
+    add("--probability", action="store_true", help="for kernel-svm: also fit probabilities, for predict")
     add("--balanced", action="store_true", help="weigh classes by their inverse frequency")
     add("--positive", action="store_true")
     add("--no-intercept", action="store_true")

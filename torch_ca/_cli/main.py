@@ -15,7 +15,7 @@ def build_parser() -> Parser:
     predict = commands.add_parser("predict", help="write a model's predictions as CSV")
     predict.add_argument("--model", required=True, help="a file written by fit --out")
     predict.add_argument("--out", help="default: standard output")
-    predict.add_argument("--probabilities", action="store_true", help="add a column for each class of a logistic model")
+    predict.add_argument("--probabilities", action="store_true", help="add a column for each class")
     add_data_flags(predict, True)
     convert = commands.add_parser("convert", help="turn LIBSVM text into a memory-mapped folder")
     convert.add_argument("--data", required=True)

@@ -1,21 +1,32 @@
-"""From flags to an estimator."""
+"""From flags to an estimator's settings, and to the strength of its penalty."""
 
+import inspect
+from argparse import Namespace
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
 
 import torch_ca
 
+from .. import losses, penalties
 from .._checks import integer, number
-from .._fitting.fit import signs
-from .._problems.objective import Objective
-from ..losses import Squared
-from ..penalties import L1
+from .._comm import Communicator
+from .._estimators.weighting import class_weighted
+from .._io.datasets import Dataset
+from .._matrix import Shard
 from ..solvers import DuHL, SStep, SySCD
+from ..solvers._run import Solver
 from .flags import CLASSIFIERS, MODELS
+from .scoring import offsets, score
 
-_WITH_PATHS = ("lasso", "elastic-net", "logistic")
+_OWN_CV = ("lasso", "elastic-net", "logistic")
+_WEAK = 1e-4  # the default alpha of the models with no usual one; scikit-learn's 1 flattens most real data
 
 
-def _solver(flags: Any, device: Any) -> Any:
+def _solver(flags: Namespace, device: torch.device) -> str | Solver:
     stepping = flags.s_step is not None or flags.block_size is not None
     name = flags.solver or ("s-step" if stepping else "auto")
     if name in ("s-step", "accelerated"):
@@ -29,72 +40,150 @@ def _solver(flags: Any, device: Any) -> Any:
     return SySCD(flags.threads) if name == "syscd" else name
 
 
-def build(flags: Any, device: Any, progress: bool) -> Any:
-    """The estimator, but for the strength of its penalty."""
-    cls = getattr(torch_ca, MODELS[flags.model] + "CV" * (flags.cv is not None and flags.model in _WITH_PATHS))
-    model = cls(
-        tol=flags.tol, max_iter=flags.max_iter, solver=_solver(flags, device), random_state=flags.seed, verbose=progress
-    )
-    model.memory_budget = flags.memory_budget
+def estimator_for(flags: Namespace) -> Any:
+    if flags.model == "huber":
+        penalty = penalties.ElasticNet(_WEAK, flags.l1_ratio or 0.0, positive=flags.positive)
+        return torch_ca.LinearModel(losses.Huber(1.0 if flags.delta is None else flags.delta), penalty)
+    if flags.model == "svr" and flags.kernel is not None:
+        return torch_ca.SVR()
+    defaults = {"alpha": _WEAK} if flags.model in ("poisson", "gamma", "tweedie", "quantile") else {}
+    return getattr(torch_ca, MODELS[flags.model])(**defaults | ({"power": 1.5} if flags.model == "tweedie" else {}))
+
+
+def apply_flags(model: Any, flags: Namespace, device: torch.device, progress: bool) -> Any:
+    """All but the strength of the penalty. With --cv, a model that has its own estimator for that becomes it."""
+    if flags.cv is not None and integer("--cv", flags.cv, 2) and flags.model in _OWN_CV:
+        model = getattr(torch_ca, f"{MODELS[flags.model]}CV")(cv=flags.cv)
+    model.set_params(tol=flags.tol, max_iter=flags.max_iter, solver=_solver(flags, device), random_state=flags.seed)
+    model.memory_budget, model.verbose = flags.memory_budget, progress
     model.checkpoint = flags.checkpoint and torch_ca.Checkpoint(flags.checkpoint, flags.checkpoint_every)
-    known = model.get_params()
+    known, huber = model.get_params(), flags.model == "huber"
     if "kernel" in known:
         model.set_params(kernel="rbf", gamma="scale")
     ratio = {"l1_ratios": [flags.l1_ratio]} if "l1_ratios" in known else {"l1_ratio": flags.l1_ratio}
     if flags.model == "svm" and flags.l1_ratio in (0, 1):
         ratio = {"penalty": "l1" if flags.l1_ratio else "l2"}
+    by_path = flags.cv is not None and "cv" not in known and "kernel" not in known
     given = {
-        "--l1-ratio": flags.l1_ratio is not None and ratio,
+        "--l1-ratio": flags.l1_ratio is not None and not huber and ratio,
         "--group-size": flags.group_size is not None and {"groups": flags.group_size},
-        "--loss": flags.loss and {"loss": flags.loss.replace("-", "_")},
+        "--loss": flags.loss and {"loss" if flags.model in CLASSIFIERS else "": flags.loss.replace("-", "_")},
         "--balanced": flags.balanced and {"class_weight": "balanced"},
-        "--positive": flags.positive and {"positive": True},
+        "--positive": flags.positive and not huber and {"positive": True},
+        "--probability": flags.probability and {"probability": True},
         "--no-intercept": flags.no_intercept and flags.model != "kernel-ridge" and {"fit_intercept": False},
+        "--one-standard-error": flags.one_standard_error and not by_path and {"one_standard_error": True},
+        "--delta": flags.delta is not None and not huber and {"": None},
+        "--offset": flags.offset and "offset" not in inspect.signature(model.fit).parameters and {"": None},
     }
     given |= {
         f"--{name}": (value := getattr(flags, name)) is not None and {name: value}
-        for name in ("kernel", "gamma", "degree", "coef0", "C")
+        for name in ("kernel", "gamma", "degree", "coef0", "C", "power", "quantile", "epsilon")
     }
     for flag, settings in given.items():
         if settings and not settings.keys() <= known.keys():
             raise ValueError(f"{flag} does not apply to {flags.model}.")
         model.set_params(**settings or {})
-    if flags.cv is not None and integer("--cv", flags.cv, 2) and "cv" in known:
-        model.cv = flags.cv
     return model
 
 
-def largest_alpha(model: Any, name: str, X: Any, y: Any) -> tuple[float, float]:
-    """The smallest alpha that gives all zeros (for a model with no L1 part, the Lasso's), and the number of samples."""
-    intercept, labels = getattr(model, "fit_intercept", False), name in CLASSIFIERS
-    fit = torch_ca.Lasso()._agree(X, y, None, "labels" if labels else "targets")
-    unit = L1(1.0)
-    if name in ("lasso", "elastic-net", "group-lasso") and (name != "elastic-net" or model.l1_ratio):
-        unit = type(model)(**model.get_params() | {"alpha": 1.0})._penalty()
-    if labels:  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
-        slope = {"logistic": 0.5, "svm": 2.0}.get(name, 1.0)
-        targets = [slope * signs(fit.targets == k) for k in range(len(fit.classes))]
+def strength_of(model: Any) -> tuple[str, float]:
+    name = "C" if hasattr(model, "C") or hasattr(model, "Cs") else "alpha"
+    holder = model.penalty if isinstance(model, torch_ca.LinearModel) else model
+    return name, float(getattr(model, f"{name}_", None) or getattr(holder, name))
+
+
+def _as_linear(model: Any) -> tuple[losses.Loss, penalties.Penalty]:
+    """Its loss, and its penalty with a strength of 1. A kernel model is given the linear one's."""
+    if hasattr(model, "_penalty"):
+        return model._loss(), replace(model._penalty(), alpha=1.0)
+    if isinstance(model, torch_ca.LogisticRegression):
+        return losses.Logistic(), penalties.ElasticNet(1.0, model.l1_ratio or 0.0)
+    if isinstance(model, torch_ca.LinearSVC | torch_ca.SVC):
+        penalty = penalties.ElasticNet(1.0, float(getattr(model, "penalty", "l2") == "l1"))
+        return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalty
+    return losses.Squared(), penalties.L2(1.0)
+
+
+def _set_alpha(model: Any, alpha: float, weight: float) -> None:
+    """`alpha` stands beside the mean loss."""
+    if isinstance(model, torch_ca.LinearModel) and model.penalty is not None:
+        model.penalty = replace(model.penalty, alpha=alpha)
+    elif hasattr(model, "C"):
+        model.C = 1 / (weight * number("--alpha", alpha, positive=True))
     else:
-        targets = list(fit.target_rows)
-    terms = unit._terms(fit.data.shape[1], fit.weights.device)
-    largest = max(
-        Objective(fit.features(intercept), Squared(), target, terms).primal("rows").largest_factor()
-        for target in targets
+        model.alpha = alpha * (weight if isinstance(model, torch_ca.Ridge | torch_ca.KernelRidge) else 1)
+
+
+def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
+    """The smallest alpha that gives all zeros. A model with no L1 part takes the same scale as if it had one."""
+    (loss, penalty), factor = _as_linear(model), 1.0
+    if not isinstance(penalty, penalties.GroupL2) and not penalty.shares()[0]:
+        penalty = penalties.L1(1.0)
+    if (
+        loss.target_kind == "binary"
+    ):  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
+        factor = {losses.Logistic: 0.5, losses.SquaredHinge: 2.0}.get(type(loss), 1.0)
+    linear = torch_ca.LinearModel(loss, penalty, fit_intercept=getattr(model, "fit_intercept", False))
+    fit = linear._take_in(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset"))
+    objectives = linear._unit_objectives(fit)
+    if loss.target_kind == "binary":
+        objectives = [replace(objective, loss=losses.Squared()) for objective in objectives]
+    return factor * max(objective.largest_factor() for objective in objectives)
+
+
+def _by_grid(model: Any, folds: int, X: Shard, data: Dataset, comm: Communicator) -> None:
+    """For kernel models, which have no path: powers of ten, on interleaved folds given weight 0 in turn."""
+    y, name, weights = np.asarray(data.y), strength_of(model)[0], data.extras.get("weight", 1.0)
+    fold = (np.arange(len(y)) + sum(comm.notes(len(y))[: comm.rank])) % folds
+    trial, scores = clone(model).set_params(checkpoint=None), {}
+    for value in 10.0 ** np.arange(-3, 4):
+        predictions = np.empty_like(y, None if hasattr(model, "class_weight") else float)
+        for k in range(folds):
+            trial.set_params(**{name: value}).fit(X, y, (fold != k) * weights)
+            predictions[fold == k] = trial.predict(X)[fold == k]
+        scores[value] = score(trial, data, predictions, comm)[1]
+    model.set_params(**{name: max(scores, key=scores.__getitem__)})
+
+
+def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
+    y, weights = np.asarray(data.y), data.extras.get("weight")
+    if flags.balanced:
+        fit = torch_ca.LinearSVC()._agree(X, y, weights, "labels")
+        weights = class_weighted(fit, "balanced")
+    shared = {
+        name: getattr(model, name) for name in ("tol", "solver", "memory_budget", "fit_intercept", "random_state")
+    }
+    search = torch_ca.LinearModelCV(
+        *_as_linear(model), alphas=20, cv=flags.cv, one_standard_error=flags.one_standard_error, **shared
     )
-    return largest / fit.total_weight, fit.total_weight
+    return search.fit(X, y, weights, **offsets(data))
 
 
-def set_strength(model: Any, flags: Any, X: Any, y: Any) -> None:
-    """A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros."""
+def set_strength(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
+    """Returns the `LinearModelCV` that chose it, if one did.
+
+    A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros.
+    """
     alpha, ratio = flags.alpha, flags.alpha_ratio
+    if flags.model == "huber" and flags.delta is None:  # Huber's 1.345, times a robust standard deviation
+        y = torch.cat(comm.gather(torch.tensor(data.y, dtype=torch.float64)))
+        model.loss = losses.Huber(1.345 * 1.4826 * float((y - y.median()).abs().median()) or 1.0)
+    if hasattr(model, "cv"):
+        return None
+    weight = sum(comm.notes(float(data.extras["weight"].sum()) if "weight" in data.extras else len(np.asarray(data.y))))
+    if flags.cv is not None and hasattr(model, "kernel"):
+        return _by_grid(model, flags.cv, X, data, comm)
+    if flags.cv is not None:
+        search = _by_path(model, flags, X, data, comm)
+        _set_alpha(model, search.alpha_, weight)
+        return search
     if alpha is None and ratio is None and flags.model in ("lasso", "elastic-net", "group-lasso"):
         ratio = 0.05
-    if ratio is not None or (alpha is not None and flags.model in CLASSIFIERS):
-        largest, samples = largest_alpha(model, flags.model, X, y)
-        alpha = alpha if ratio is None else number("--alpha-ratio", ratio) * largest
-        if flags.model in CLASSIFIERS:
-            model.C = 1 / (samples * number("--alpha", alpha, positive=True))
-            return
-        alpha *= samples if flags.model in ("ridge", "kernel-ridge") else 1  # their losses are sums
-    if alpha is not None:
+    if ratio is not None:
+        _set_alpha(model, number("--alpha-ratio", ratio) * _largest_alpha(model, X, data), weight)
+    elif alpha is not None and hasattr(model, "alpha"):  # it is then the estimator's own
         model.alpha = alpha
+    elif alpha is not None:
+        _set_alpha(model, alpha, weight)
+    return None

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 
 from .._checks import integer, number
-from .._comm import Communicator, launched
+from .._comm import Communicator, join_group
 from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
 from .._io.datasets import read_dataset
-from .flags import CLASSIFIERS, table_options
+from .flags import CLASSIFIERS
+from .scoring import table_options
 
 _GIGABIT = 1.25e8  # bytes a second, assumed where there is no link to time
 _ROW = "{:22} {:>6} {:>11} {:>9} {:>11} {:>10} {:>8} {:>11}"
@@ -33,7 +34,7 @@ def _primal(flags: Any, comm: Communicator) -> Workload:
         samples, features = (integer("--shape", side) for side in flags.shape)
         density = number("--density", flags.density, positive=True, most=1)
         return Workload(features, samples, samples * features * density, density < 1, block_size)
-    X = read_dataset(flags.data, comm, flags.target, True, **table_options(flags)).X
+    X = read_dataset(flags.data, comm, flags.target, True, options=table_options(flags)).X
     samples, entries = map(sum, zip(*comm.notes([X.shape[0], X.entries]), strict=True))
     return Workload(X.shape[1], samples, entries, X.sparse, block_size)
 
@@ -64,7 +65,7 @@ def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
 
 
 def run(flags: Any) -> None:
-    with launched(flags.device, flags.timeout) as device:
+    with join_group(flags.device, flags.timeout) as device:
         comm = Communicator.of()
         ranks = comm.size if flags.ranks is None else integer("--ranks", flags.ranks)
         if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None:

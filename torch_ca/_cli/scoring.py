@@ -1,6 +1,9 @@
 """Held-out data for a model, and the model's score on it."""
 
+import re
 import warnings
+from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -8,30 +11,86 @@ import torch
 
 from .._comm import Communicator
 from .._io.datasets import Dataset, read_dataset
-from .flags import table_options
+from .._io.tables import Layout, TableOptions
 
 
-def read_for(model: Any, source: str, flags: Any, comm: Communicator) -> Dataset:
+def table_options(flags: Namespace) -> TableOptions:
+    return TableOptions(**{field.name: getattr(flags, field.name) for field in fields(TableOptions)})
+
+
+def _layout(model: Any) -> Layout | None:
+    if stored := getattr(model, "_origin", {}).get("table"):
+        return Layout(**stored)
+    names = list(getattr(model, "feature_names_in_", ()))
+    categories = [
+        levels and [str(level) for level in levels] for levels in getattr(model, "categories_", [None] * len(names))
+    ]
+    return Layout(names, categories, [None] * len(names)) if names else None
+
+
+def _respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Communicator) -> np.ndarray:
+    """Labels that differ from a class only in case and punctuation count as that class, with a warning."""
+
+    def bare(label: object) -> str:
+        return re.sub(r"^[\s'\"]+|[\s.,;'\"]+$|(?<=\d)\.0+$", "", str(label)).casefold()
+
+    own, known = np.unique(labels).tolist(), classes.tolist()
+    strange = sorted({label for part in comm.notes(own) for label in part if label not in known}, key=str)
+    twins = {label: found[0] for label in strange if len(found := [c for c in known if bare(c) == bare(label)]) == 1}
+    if twins:
+        pairs = ", ".join(f"{label!r} for {twin!r}" for label, twin in list(twins.items())[:5])
+        warnings.warn(
+            f"{source} spells labels unlike the training data: {pairs}. They are scored as the same.", stacklevel=1
+        )
+    if others := [label for label in strange if label not in twins]:
+        warnings.warn(
+            f"{source} has labels {others[:5]}, and the model only {known[:5]}. They count as wrong.", stacklevel=1
+        )
+    return np.array([twins.get(label, label) for label in labels.tolist()], object) if twins else labels
+
+
+def read_for(model: Any, source: str, flags: Namespace, comm: Communicator) -> Dataset:
     """Data to predict for, lined up with the model's features."""
-    origin, width = getattr(model, "_origin", {}), model.n_features_in_
-    names = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
-    target = flags.target or origin.get("target")
+    origin, width, options = getattr(model, "_origin", {}), model.n_features_in_, table_options(flags)
+    target, labels = flags.target or origin.get("target"), hasattr(model, "classes_")
     if source != flags.data and str(target).endswith(".npy"):  # those are the training data's answers
         target = None
-    labels = hasattr(model, "classes_")
-    dataset = read_dataset(source, comm, target, labels, width, names, origin.get("zero_based"), **table_options(flags))
+    options.offset, options.weight = options.offset or origin.get("offset"), options.weight or origin.get("weight")
+    dataset = read_dataset(source, comm, target, labels, width, _layout(model), origin.get("zero_based"), options)
     if dataset.zero_based is not None and dataset.X.shape[1] > width and hasattr(model, "coef_"):
         warnings.warn(f"{source} has features beyond the model's {width}. Their coefficients are zero.", stacklevel=1)
         dataset.X = dataset.X.take(torch.arange(width))
+    if dataset.y is not None:
+        dataset.y = dataset.y[dataset.extras.get("known", slice(None))]
+        dataset.y = _respelled(dataset.y, model.classes_, source, comm) if labels else dataset.y
     return dataset
 
 
-def score(y: np.ndarray, predictions: np.ndarray, labels: bool, comm: Communicator) -> tuple[str, float]:
-    """Accuracy or R², over the rows of all ranks."""
-    if labels:
-        right, count = comm.total(torch.tensor([float((y == predictions).sum()), len(y)], dtype=torch.float64)).tolist()
-        return "accuracy", right / count
-    parts = [torch.tensor(part, dtype=torch.float64) for part in (y, predictions)]
-    y, predictions = (torch.cat(comm.gather(part)).numpy() for part in parts)
-    errors, spread = ((y - predictions.reshape(y.shape)) ** 2).sum(), ((y - y.mean(0)) ** 2).sum()
-    return "R²", float(1 - errors / spread) if spread else float(errors == 0)
+def offsets(dataset: Dataset) -> dict[str, np.ndarray]:
+    """As keywords for `fit` and `predict`."""
+    return {"offset": dataset.extras["offset"]} if "offset" in dataset.extras else {}
+
+
+def score(model: Any, dataset: Dataset, predictions: np.ndarray, comm: Communicator) -> tuple[str, float]:
+    """Accuracy, R², or with a log link D², over the rows of all ranks."""
+    known = dataset.extras.get("known", slice(None))
+    y, predictions = np.asarray(dataset.y), predictions[known]
+    weights = dataset.extras["weight"][known] if "weight" in dataset.extras else np.ones(len(y))
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return comm.total(torch.from_numpy(np.atleast_1d(weights @ values))).numpy()
+
+    total = summed(np.ones(len(y)))[0]
+    if hasattr(model, "classes_"):
+        return "accuracy", float(summed(y == predictions)[0] / total)
+    loss, y = model._loss() if hasattr(model, "_loss") else None, y.astype(float)
+    guesses = predictions.reshape(y.shape), summed(y) / total + 0 * y
+    if loss is not None and hasattr(loss, "power"):
+        name, values = (
+            "D²",
+            [loss.value(torch.from_numpy(guess).log(), torch.from_numpy(y)).numpy() for guess in guesses],
+        )
+    else:
+        name, values = "R²", [(y - guess) ** 2 for guess in guesses]
+    errors, spread = (summed(part).sum() for part in values)
+    return name, float(1 - errors / spread) if spread else float(errors == 0)

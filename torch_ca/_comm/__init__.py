@@ -3,6 +3,6 @@
 from torch.distributed import ProcessGroup
 
 from .communicator import Communicator
-from .launch import launched
+from .launch import join_group
 
-__all__ = ["Communicator", "ProcessGroup", "launched"]
+__all__ = ["Communicator", "ProcessGroup", "join_group"]

@@ -1,6 +1,8 @@
 """Join the process group that torchrun describes, if there is one."""
 
 import os
+import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -27,22 +29,56 @@ def find_device(name: str | torch.device) -> torch.device:
     return torch.device("cuda", index)
 
 
+def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
+    """A name that the living ranks share, and no earlier attempt had.
+
+    torchrun keeps its store over restarts, with the dead ranks' addresses, and each agent counts only its own restarts.
+    So every rank posts a fresh name, and rank 0 answers each with its own until all have taken it.
+    """
+    own, deadline = uuid.uuid4().hex, time.monotonic() + timeout
+    if rank:
+        store.set(f"torch_ca/asking/{rank}", own)
+        shared = bytes(store.get(f"torch_ca/answer/{own}")).decode()
+        store.set(f"torch_ca/taken/{shared}/{rank}", "")
+        return shared
+    waiting = list(range(1, size))
+    while waiting := [other for other in waiting if not store.check([f"torch_ca/taken/{own}/{other}"])]:
+        if time.monotonic() > deadline:
+            raise ConnectionError(f"Rank {waiting[0]} did not join the group within {timeout:g} seconds.")
+        for other in waiting:
+            store.set(f"torch_ca/answer/{bytes(store.get(f'torch_ca/asking/{other}')).decode()}", own)
+        time.sleep(0.005)
+    return own
+
+
 @contextmanager
-def launched(device_name: str = "cpu", timeout: float = 300.0) -> Iterator[torch.device]:
-    """This rank's device, inside a group under torchrun. A collective fails after `timeout` seconds."""
-    device = find_device(device_name)
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    joining = "WORLD_SIZE" in os.environ and "RANK" in os.environ and not dist.is_initialized()
-    if joining:
-        limit = timedelta(seconds=timeout)
-        store, rank, size = next(dist.rendezvous("env://", timeout=limit))
-        # torchrun keeps its store over restarts, where the addresses of dead ranks would still be found.
-        attempt = dist.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=limit)
+def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> Iterator[torch.device]:
+    """Under torchrun, join its process group, and leave it at the end. On one process there is none to join.
+
+    It gives this rank's device. The backend is Gloo for "cpu" and NCCL for "cuda". It is safe over restarts.
+
+    Args:
+        device: "cpu"; "cuda" for this rank's own GPU; or "auto" for that if there is one.
+        timeout: Seconds after which a collective gives up on a silent rank.
+
+    Example:
+        >>> with join_group() as device:
+        ...     model = torch_ca.Lasso(0.1).fit(torch_ca.shard(X), y)
+    """
+    own = find_device(device)
+    if own.type == "cuda":
+        torch.cuda.set_device(own)
+    if not ("WORLD_SIZE" in os.environ and "RANK" in os.environ and not dist.is_initialized()):
+        yield own
+        return
+    limit, backend = timedelta(seconds=timeout), "nccl" if own.type == "cuda" else "gloo"
+    store, rank, size = next(dist.rendezvous("env://", timeout=limit))
+    attempt = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
+    dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=limit)
     try:
-        yield device
-    finally:
-        if joining:
-            dist.destroy_process_group()
+        yield own
+    except BaseException:
+        # An orderly end under NCCL waits for collectives that the other ranks have begun, and this one never will.
+        (dist.distributed_c10d._abort_process_group if backend == "nccl" else dist.destroy_process_group)()
+        raise
+    dist.destroy_process_group()

@@ -34,7 +34,7 @@ class Backend(Protocol):
         """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
 
     def tiers(self, lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
-        """For each line: its squares, those at the positions marked 1, and its product with `vector`. Shape (3, lines)."""
+        """Shape (3, lines): each one's squares, those at the positions marked 1, and its product with `vector`."""
 
     def cross(self, left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
         """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.

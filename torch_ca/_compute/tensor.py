@@ -8,7 +8,8 @@ from torch import Tensor
 from .._objectives.terms import L2, LINEAR, Terms
 from .operands import Columns, Lines, Momentum, Steps, starts_of
 
-NAME, SERIAL = "tensor", False
+NAME: str = "tensor"
+SERIAL: bool = False
 _CHUNK = 2**22  # numbers in a temporary array
 _STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
 

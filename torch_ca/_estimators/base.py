@@ -1,21 +1,23 @@
 """What all estimators share: the solver's settings, taking in data, and linear scores."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from .._checks import choice
+from .._comm import Communicator
 from .._docs import documented
 from .._fitting.fit import Fit
 from .._io.checkpoint import Checkpoint
 from .._matrix import Data, Matrix, Shard
+from .._matrix.frames import Categories, coefficient_names, encode, encode_agreed, has_levels, is_frame
 from .._matrix.intake import as_vector
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Loss
@@ -30,9 +32,8 @@ Estimator = TypeVar("Estimator", bound=type)
 @dataclass_transform(eq_default=False)
 def estimator(cls: Estimator) -> Estimator:
     """A dataclass's constructor stores its arguments and does nothing else, as scikit-learn asks."""
-    return documented(ARGUMENTS, getattr(cls, "_attributes", {}) | ATTRIBUTES)(
-        dataclass(init="__init__" not in vars(cls), repr=False, eq=False)(cls)
-    )
+    dataclass(init="__init__" not in vars(cls), repr=False, eq=False)(cls)
+    return documented(ARGUMENTS, getattr(cls, "_attributes", {}) | ATTRIBUTES)(cls)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -70,7 +71,7 @@ class Convex(BaseEstimator):
 
     def _check(self, matrix: Matrix) -> None:
         """Validate this estimator's own settings."""
-        for name in ("fit_intercept", "positive", "warm_start"):
+        for name in ("fit_intercept", "positive", "warm_start", "standardize", "probability"):
             if not isinstance(value := getattr(self, name, False), np.bool_):
                 choice(name, value, (True, False))
 
@@ -88,16 +89,20 @@ class Convex(BaseEstimator):
         return Fit.agree(settings, X, y, sample_weight, kind, self._check, offset, loss)
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
-        for stale in ("feature_names_in_", "_units"):
+        for stale in ("feature_names_in_", "coef_names_", "categories_", "_units", "_origin"):
             self.__dict__.pop(stale, None)
         table = X.local if isinstance(X, Shard) and X.by == "rows" else X
         if not isinstance(table, Matrix) and hasattr(table, "columns"):
             validate_data(self, table, skip_check_array=True)
         self.n_features_in_ = fit.data.shape[1]
-        self.n_iter_: Any = max(
-            result.rounds for result in fit.session.results[model_from:]
-        )  # or an array, as scikit-learn's
+        rounds = max(result.rounds for result in fit.session.results[model_from:])
+        self.n_iter_: Any = rounds  # or an array, as scikit-learn's
         self.result_: Result = fit.session.result(model_from)
+
+    def _name_columns(self, names: Sequence[object], categories: Categories | None) -> None:
+        self.coef_names_ = coefficient_names(names, categories or [None] * len(names))
+        if categories and any(levels is not None for levels in categories):
+            self.categories_, self.n_features_in_ = categories, len(categories)
 
     def _warm(self, shape: tuple[int, ...]) -> bool:
         return bool(getattr(self, "warm_start", False)) and getattr(self, "coef_", np.empty(0)).shape == shape
@@ -108,12 +113,17 @@ class Convex(BaseEstimator):
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
         if not isinstance(X, Shard | Matrix) and hasattr(X, "columns"):
             validate_data(self, X, reset=False, skip_check_array=True)
+        categories, width = (
+            getattr(self, "categories_", None),
+            len(getattr(self, "coef_names_", ())) or self.n_features_in_,
+        )
+        if categories and not isinstance(X, Matrix) and not is_frame(X):
+            raise ValueError("The model was fitted to a data frame with categories, so X must be a data frame too.")
+        X = encode(X, categories) if categories and is_frame(X) else X
         data = Data.agreed(X, lambda matrix: {"same": {}}, allow_empty=True)[0]
-        if data.shape[1] != self.n_features_in_:
+        if data.shape[1] != width:
             name = type(self).__name__
-            raise ValueError(
-                f"X has {data.shape[1]} features, but {name} is expecting {self.n_features_in_} features as input."
-            )
+            raise ValueError(f"X has {data.shape[1]} features, but {name} is expecting {width} features as input.")
         return data
 
     def _rescale(self, units: np.ndarray) -> None:
@@ -126,9 +136,68 @@ class Convex(BaseEstimator):
         write_model(self, self._stored, path)
 
 
+def plain(values: Any) -> Any:
+    """A tensor as an array, whatever its device, precision and gradient. Anything else as it is."""
+    if not isinstance(values, Tensor):
+        return values
+    return to_numpy(values.detach().float() if values.dtype == torch.bfloat16 else values.detach())
+
+
+class Regressor(RegressorMixin):
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
+        """R², on this rank's rows."""
+        return float(super().score(X, plain(y), plain(sample_weight)))
+
+
+class Classifier(ClassifierMixin):
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
+        """Accuracy, on this rank's rows."""
+        return float(super().score(X, plain(y), plain(sample_weight)))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
 class Linear(Convex):
-    coef_: np.ndarray
-    intercept_: Any  # a number or an array, as scikit-learn has it for each model
+    standardize: bool = False
+
+    if TYPE_CHECKING:
+        coef_: np.ndarray = field(init=False)
+        intercept_: Any = field(init=False)  # a number or an array, as scikit-learn has it for each model
+
+    def _needs_even_penalty(self) -> bool:
+        """Whether its penalty or method cannot take a strength for each feature."""
+        return False
+
+    def _agree(
+        self,
+        X: Features,
+        y: Values | None,
+        sample_weight: Values | None,
+        kind: str,
+        offset: Values | None = None,
+        loss: Callable[[], Loss] | None = None,
+    ) -> Fit:
+        categories, given = None, X.local if isinstance(X, Shard) else X
+        if isinstance(X, Shard) and X.by == "rows" and is_frame(X.local):
+            local, categories = encode_agreed(X.local, Communicator.of(X.group))
+            X = replace(X, local=local)
+        elif isinstance(X, Shard) and is_frame(X.local):
+            with Communicator.of(X.group).together():
+                if has_levels(X.local) and encode_agreed(X.local, Communicator())[1]:
+                    raise ValueError("A data frame with categories must be split by rows, not by columns.")
+        elif has_levels(X):
+            X, categories = encode_agreed(X, Communicator())
+        fit = super()._agree(X, y, sample_weight, kind, offset, loss)
+        fit.categories, fit.given = categories, given
+        if self.standardize:
+            fit.standardize(self._needs_even_penalty())
+        return fit
+
+    def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
+        super()._finish(fit, X, model_from)
+        if is_frame(table := X.local if isinstance(X, Shard) and X.by == "rows" else X):
+            self._name_columns(list(table.columns), fit.categories)
+        if fit.divisors is not None:
+            self._rescale(to_numpy(fit.divisors))
 
     def _scores(self, X: Features, offset: Values | None = None) -> np.ndarray:
         data = self._queries(X)

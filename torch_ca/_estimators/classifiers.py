@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.special import expit, log_expit, log_softmax, softmax
-from sklearn.base import ClassifierMixin
 from torch import Tensor
 
 from .. import losses, penalties
@@ -16,19 +15,19 @@ from .._fitting.fit import Fit
 from .._matrix import Matrix
 from .._problems.problem import Answer
 from .._types import Features, Values
-from .base import Linear, estimator, to_numpy, to_tensor
+from .base import Classifier, Linear, estimator, to_numpy, to_tensor
 from .descriptions import CLASSIFIER_ATTRIBUTES
 from .weighting import ClassWeight, class_factors, class_weighted
 
 _UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
 
 
-class LinearClassifier(ClassifierMixin, Linear):
+class LinearClassifier(Classifier, Linear):
     classes_: np.ndarray
     fit_intercept: bool
     _attributes = CLASSIFIER_ATTRIBUTES
 
-    def _solve(
+    def _solve_for(
         self,
         fit: Fit,
         loss: losses.Loss,
@@ -39,7 +38,7 @@ class LinearClassifier(ClassifierMixin, Linear):
         output: int | None = None,
     ) -> Answer:
         """C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2"""
-        terms = penalties.ElasticNet(1 / C, l1_ratio)._terms(fit.data.shape[1], fit.data.local.device)
+        terms = fit.terms(penalties.ElasticNet(1 / C, l1_ratio))
         objective = fit.objective(fit.features(self.fit_intercept, weights), loss, terms, C, output)
         objective.keeps_dual = bool(getattr(self, "warm_start", False) or hasattr(self, "Cs"))
         return fit.solve(objective, start)
@@ -93,6 +92,9 @@ class LinearSVC(LinearClassifier):
     intercept_scaling: float = 1.0
     multi_class: str = "ovr"
 
+    def _needs_even_penalty(self) -> bool:
+        return self.penalty == "l2"
+
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
         number("C", self.C, positive=True)
@@ -108,11 +110,11 @@ class LinearSVC(LinearClassifier):
             positives, answers = range(len(fit.classes)) if len(fit.classes) > 2 else [1], []
             for positive, start in zip(positives, self._starts(fit, len(positives)), strict=False):
                 weights = None
-                if (
-                    self.class_weight is not None
-                ):  # as in LIBLINEAR, it counts in its own problem, and not among the rest
+                if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
                     weights = fit.weights * torch.where((fit.targets == positive) | (len(positives) == 1), factors, 1.0)
-                answers.append(self._solve(fit, loss, weights, self.C, float(self.penalty == "l1"), start, positive))
+                answers.append(
+                    self._solve_for(fit, loss, weights, self.C, float(self.penalty == "l1"), start, positive)
+                )
         self._store(fit, X, answers)
         return self
 
@@ -179,7 +181,7 @@ class LogisticRegression(LogisticBase):
         with fit.session:
             weights = class_weighted(fit, self.class_weight)
             start = self._starts(fit, 1 if len(fit.classes) == 2 else len(fit.classes))[0]
-            answer = self._solve(fit, log_loss(fit), weights, *self._strengths(), start)
+            answer = self._solve_for(fit, log_loss(fit), weights, *self._strengths(), start)
         self._store(fit, X, [answer])
         self.n_iter_ = np.array([self.n_iter_])
         return self

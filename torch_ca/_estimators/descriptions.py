@@ -17,27 +17,39 @@ ARGUMENTS = {
     "fit_intercept": "Fit an intercept, which is not penalised.",
     "positive": "Keep the coefficients at or above zero.",
     "penalty_weights": "A factor on the penalty of each feature. 0 leaves that feature unpenalised.",
+    "standardize": """Penalise the coefficients as if each feature had a standard deviation of 1. They come back in
+        the caller's units.""",
+    "one_standard_error": "Choose the largest alpha whose mean error is within one standard error of the best.",
     "warm_start": "Start from the last fit.",
     "class_weight": 'A factor on the samples of each label, as a dict, or "balanced" for the inverse frequencies.',
     "cv": "A number of folds (default 5), or a scikit-learn splitter, over the rows of all ranks in order.",
     "alphas": "How many values of alpha to try, evenly on a log scale, or the values.",
     "n_alphas": "scikit-learn's older name for a count of `alphas`.",
     "eps": "The least alpha over the greatest, which is the smallest that gives all zeros.",
-    "kernel": '"linear", "poly" for (gamma·x·z + coef0)^degree, or "rbf" for exp(−gamma·‖x − z‖²).',
+    "kernel": """"linear"; "poly" for (gamma·x·z + coef0)^degree; "rbf" for exp(−gamma·‖x − z‖²); "laplacian" for
+        exp(−gamma·‖x − z‖₁); "precomputed" if X holds the kernel's values; or a function.""",
+    "cache_size": "In MiB: scikit-learn's name for `memory_budget`.",
+    "epsilon": "The largest residual that costs nothing.",
     "gamma": 'The kernel\'s scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.',
     "degree": "Of the polynomial kernel.",
     "coef0": "The polynomial kernel's constant, at least 0.",
     **dict.fromkeys(("precompute", "copy_X", "selection", "n_jobs", "dual", "intercept_scaling", "shrinking"), _UNUSED),
 }
+_FRAME_ATTRIBUTES = {
+    "coef_names_": 'If X was a data frame, the name of each coefficient: "column", or "column[level]".',
+    "categories_": "If it had categorical or text columns, the levels of each column, with None for one of numbers.",
+}
 REGRESSION_ATTRIBUTES = {
     "coef_": "Shape (features,), or (targets, features).",
     "intercept_": "A number, or one for each target.",
+    **_FRAME_ATTRIBUTES,
     "dual_gap_": "The duality gap, or one for each target.",
 }
 CLASSIFIER_ATTRIBUTES = {
     "classes_": "The labels, in sorted order.",
     "coef_": "Shape (1, features) for two classes, and otherwise (classes, features).",
     "intercept_": "One for each row of `coef_`.",
+    **_FRAME_ATTRIBUTES,
 }
 ATTRIBUTES = {
     "result_": "A `solvers.Result`: the objective, its duality gap, the plan, and what the fit cost.",

@@ -1,29 +1,32 @@
 """What the kernel models share, and kernel ridge regression."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin
+from sklearn.metrics import pairwise_kernels
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
+from .._checks import choice
 from .._fitting.fit import Fit
+from .._fitting.kernel_fit import KernelFit
 from .._matrix import Data, Matrix, as_matrix
-from .._objectives.kernels import Kernel
-from .._planning.kernels import plan_kernel
-from .._problems.dual import Dual
-from .._problems.kernel import SplitFeatures, SplitSamples, kernel_times
-from .._problems.problem import Answer
-from .._problems.quadratic import Quadratic
-from .._problems.samples import SampleLoss
-from .._types import Features, Values
-from ..losses import Loss, Squared
+from .._objectives.kernels import LEAST_EXPONENT, Kernel
+from .._planning.kernels import kernel_budget
+from .._problems.kernel import kernel_matrix, kernel_times
+from .._types import Budget, Features, Values
 from ..solvers import SStep
-from ..solvers._driver import Attempt
-from ..solvers._run import Solver
-from .base import Convex, estimator, to_numpy, to_tensor
+from .base import Convex, Regressor, estimator, to_numpy, to_tensor
 from .least_squares import alphas_for
+
+_NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "precomputed")
+_CHECKED = 1000  # samples on which a caller's own kernel is seen to be positive semidefinite
 
 
 def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
@@ -38,9 +41,41 @@ def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
     return as_matrix(matrix.to_numpy() - shifts).to(matrix.device)
 
 
+def _laplacian(gamma: float, left: Tensor, right: Tensor) -> Tensor:
+    return torch.cdist(left, right, p=1).mul_(-gamma).clamp_(min=LEAST_EXPONENT).exp_()
+
+
+def _called(function: Callable[..., Any], left: Tensor, right: Tensor) -> Tensor:
+    if not len(left) or not len(right):
+        return left.new_zeros(len(left), len(right))
+    result = function(to_numpy(left), to_numpy(right))
+    values = to_tensor(result.toarray() if hasattr(result, "toarray") else result, left.device)
+    if values.shape != (len(left), len(right)) or not values.isfinite().all():
+        raise ValueError(
+            f"kernel must return finite numbers of shape {len(left), len(right)}, not {tuple(values.shape)}."
+        )
+    return values
+
+
+def _looked_up(table: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
+    assert table is not None
+    return table[left[:, 0].long()][:, right[:, 0].long()]
+
+
+def _require_semidefinite(kernel: Kernel, data: Data) -> None:
+    chosen = torch.arange(data.shape[0], device=data.local.device) % -(-data.shape[0] // _CHECKED) == 0
+    samples = data.subset(chosen).gathered()
+    with data.comm.together():
+        matrix = kernel_matrix(kernel, samples, samples)
+        slack = 1e-6 * float(matrix.diagonal().abs().max()) + 1e-300  # a kernel made in float32 errs by this much
+        shifted = matrix + slack * len(matrix) ** 0.5 * torch.eye(len(matrix)).to(matrix)
+        if (matrix - matrix.T).abs().max() > 10 * slack or torch.linalg.cholesky_ex(shifted).info:
+            raise ValueError("The kernel is not symmetric and positive semidefinite, so no duality gap can be given.")
+
+
 class KernelModel(Convex):
-    kernel: str
-    gamma: Any
+    kernel: str | Callable[..., Any]
+    gamma: float | str | None
     degree: int
     coef0: float
     _gamma: float
@@ -48,53 +83,65 @@ class KernelModel(Convex):
     _units: np.ndarray | None = None
     _stored = Convex._stored | {"gamma": "_gamma", "shift": "_shift", "units": "_units", "weights": "_weights"}
 
-    def _kernel(self, gamma: float) -> Kernel:
-        return Kernel(self.kernel, gamma, self.degree, self.coef0)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
+
+    def _on_blocks(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The caller's kernel, as a function of two matrices."""
+        return function
+
+    def _kernel(self, gamma: float, table: Tensor | None = None) -> Kernel:
+        if callable(self.kernel):
+            return Kernel("own", between=partial(_called, self._on_blocks(self.kernel)))
+        if self.kernel is None and hasattr(self, "result_"):
+            raise ValueError("A model file cannot hold a kernel's code. Call set_params(kernel=...) with it first.")
+        choice("kernel", self.kernel, _NAMES)
+        others = {"laplacian": partial(_laplacian, gamma), "precomputed": partial(_looked_up, table)}
+        return Kernel(self.kernel, gamma, self.degree, self.coef0, others.get(self.kernel))
 
     def _check(self, matrix: Matrix) -> None:
+        super()._check(matrix)
         from_data = self.gamma is None or (isinstance(self.gamma, str) and self.gamma in ("scale", "auto"))
-        self._kernel(1.0 if from_data else self.gamma)
+        self._kernel(1.0 if from_data else self.gamma)  # type: ignore[arg-type]
 
-    def _prepare(self, fit: Fit, budget: Any) -> tuple[Data, Solver, float, np.ndarray]:
-        """The data as the solver is to see it, the solver, gamma, and what was taken from the features."""
-        solver, self._plan = plan_kernel(fit.planner, isinstance(self, KernelRidge), budget)
+    def _prepare(self, fit: Fit, budget: Budget) -> tuple[KernelFit, np.ndarray]:
+        """And what was taken from the features."""
         centred = fit.data.centred(fit.weights if fit.weighted else None, may_shift=self.kernel == "rbf")
-        gamma, features = self.gamma, fit.data.shape[1]
+        gamma, (samples, features), data, table = self.gamma, fit.data.shape, centred.data, None
         if gamma == "scale":
             means = centred.mean + centred.shift
             spread = float(centred.scatter.sum() / centred.weight + (means - means.mean()).square().sum())
-            gamma = 1 / spread if spread else 1.0
-        data = centred.data if isinstance(solver, SStep) and fit.data.comm.process_group else centred.data.split("rows")
-        return data, solver, 1 / features if gamma in (None, "auto") else float(gamma), to_numpy(centred.shift)
+            (gamma,) = data.comm.agree_on(1 / spread if spread else 1.0)
+        if self.kernel == "precomputed":  # each sample is then known by its number
+            if samples != features:
+                raise ValueError(f"A precomputed kernel must be a square matrix, not one of shape {fit.data.shape}.")
+            table, data = data.gathered().dense().double(), data.split("rows")
+            numbers = torch.arange(samples, dtype=torch.float64, device=table.device)[data.span, None]
+            data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.serial)
+        kernel = self._kernel(1 / features if gamma is None or gamma == "auto" else float(gamma), table)
+        as_given = isinstance(fit.planner.solver, SStep) and data.comm.process_group and kernel.between is None
+        data = data if as_given else data.split("rows")
+        if callable(self.kernel) or table is not None:
+            _require_semidefinite(kernel, data)
+        return KernelFit(fit, data, kernel, kernel_budget(budget, fit.data)), to_numpy(centred.shift)
 
-    def _quadratic(self, data: Data, gamma: float, intercept: bool) -> Quadratic:
-        return (SplitSamples if data.by == "rows" else SplitFeatures)(data, self._kernel(gamma), intercept)
+    def _samples(self, fit: Fit, chosen: Tensor) -> Any:
+        """The training samples that predictions need. A precomputed kernel needs none."""
+        return (
+            np.empty((0, 0)) if self.kernel == "precomputed" else fit.data.subset(chosen).gathered().to_numpy().copy()
+        )
 
-    def _solve(
-        self,
-        fit: Fit,
-        solver: Solver,
-        quadratic: Quadratic,
-        loss: Loss,
-        targets: torch.Tensor,
-        weights: torch.Tensor,
-        ridge: float,
-        scale: float,
-    ) -> Answer:
-        def begin(seed: int, start: Answer | None) -> Any:
-            samples = SampleLoss(loss, targets, weights)
-            problem = Dual(quadratic, samples, samples.constant_model(quadratic.basis is not None), ridge, scale)
-            if start is not None:
-                problem.start_at(start)
-            return solver._start(problem, seed)
-
-        return fit.session.solve([Attempt("the given solver on the dual", begin)], self._plan)
-
-    def _expansion(self, X: Features, samples: Any, factors: np.ndarray) -> np.ndarray:
-        """K(X, samples)·factors, a tile at a time."""
+    def _expansion(self, X: Features, samples: Any, factors: np.ndarray, support: Any = slice(None)) -> np.ndarray:
+        """K(X, samples)·factors, a tile at a time. `support` has the samples' places in the training data."""
         queries = self._queries(X)
         rows = queries.split("rows")
         device = rows.local.device
+        if self.kernel == "precomputed" or not len(factors):
+            spread = np.zeros((queries.shape[1], *factors.shape[1:]))
+            spread[support] = factors
+            return to_numpy(queries.times(to_tensor(spread, device)))
         local = rows.local if self._units is None else rows.local.combined(torch.div, to_tensor(self._units, device))
         left, right = _moved(as_matrix(samples).to(device), self._shift), _moved(local, self._shift)
         values = kernel_times(self._kernel(self._gamma), left, right, to_tensor(factors, device))
@@ -105,15 +152,31 @@ class KernelModel(Convex):
 
 
 @estimator
-class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
-    """Minimises ‖y − K·a‖² + alpha·aᵀ·K·a. An alpha of 0 stands for 1e-12 of the kernel's mean diagonal."""
+class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
+    """Minimises ‖y − K·a‖² + alpha·aᵀ·K·a, for the kernel matrix K. All targets share one factorisation.
 
-    alpha: Any = 1.0
+    Args:
+        alpha: The penalty's strength, or one for each target. 0 stands for 1e-12 of the kernel's mean diagonal.
+        kernel_params: Keyword arguments for a `kernel` that is a function, here of two samples.
+
+    Attributes:
+        dual_coef_: The coefficients a: shape (samples,), or (samples, targets).
+        X_fit_: The training samples of all ranks.
+
+    Example:
+        >>> predicted = KernelRidge(alpha=0.1, kernel="rbf").fit(X, y).predict(X)
+    """
+
+    alpha: Values = 1.0
     _: KW_ONLY
-    kernel: str = "linear"
-    gamma: Any = None
+    kernel: str | Callable[..., Any] = "linear"
+    gamma: float | str | None = None
     degree: int = 3
     coef0: float = 1.0
+    kernel_params: dict[str, Any] | None = None
+
+    def _on_blocks(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(pairwise_kernels, metric=function, **self.kernel_params or {})
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
@@ -122,15 +185,13 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, KernelModel):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "targets")
         with fit.session:
-            data, solver, gamma, shift = self._prepare(fit, self.memory_budget)
+            duals, shift = self._prepare(fit, self.memory_budget)
             targets, weights = fit.data.gather_rows(fit.targets), fit.data.gather_rows(fit.weights)
-            columns, quadratic, answers = targets.view(len(targets), -1).T, self._quadratic(data, gamma, False), []
-            for target, alpha in zip(columns, alphas_for(self.alpha, len(columns)), strict=True):
-                alpha = alpha or 1e-12 * float(quadratic.curvature.mean()) or 1.0
-                answers.append(self._solve(fit, solver, quadratic, Squared(), target.contiguous(), weights, alpha, 2.0))
-            self.X_fit_ = fit.data.gathered().to_numpy().copy()
-        self.dual_coef_ = to_numpy(torch.stack([answer.coefficients for answer in answers], 1).view_as(targets))
-        self._gamma, self._shift = gamma, shift
+            columns = targets.view(len(targets), -1)
+            found = duals.ridge(columns, weights, alphas_for(self.alpha, columns.shape[1]))
+            self.X_fit_ = self._samples(fit, torch.ones_like(weights, dtype=torch.bool))
+        self.dual_coef_ = to_numpy(found.reshape(targets.shape).contiguous())
+        self._gamma, self._shift = duals.kernel.gamma, shift
         self._finish(fit, X)
         return self
 

@@ -1,16 +1,20 @@
-"""Lasso, elastic net, group lasso and ridge."""
+"""Least squares: plain, with the Lasso or one of its kin, or with a ridge."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import MultiOutputMixin
+from sklearn.utils import Tags
 
 from .. import penalties
 from .._checks import choice, number
 from .._fitting.fit import Fit
 from .._matrix import Matrix
+from .._objectives.terms import Terms
 from .._problems.objective import Objective
+from .._problems.problem import Answer
 from .._types import Features, Values
 from .base import estimator
 from .regression import LinearRegressor
@@ -86,10 +90,92 @@ class GroupLasso(_Sparse):
     groups: Any = 1
     l1_ratio: float = 0.0
 
+    def _needs_even_penalty(self) -> bool:
+        return True
+
     def _penalty(self) -> penalties.Penalty:
         return penalties.GroupL2(
             self.alpha, self.groups, self.l1_ratio, weights=self.penalty_weights, positive=self.positive
         )
+
+
+@estimator
+class _MultiTask(LeastSquares):
+    alpha: float = 1.0
+    _: KW_ONLY
+    fit_intercept: bool = True
+    warm_start: bool = False
+    copy_X: bool = True
+    selection: str = "cyclic"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
+
+    def _solve(self, fit: Fit, starts: list[Answer | None]) -> list[Answer]:
+        if fit.targets.ndim == 1:
+            raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
+        table, outputs = fit.terms(self._penalty()).scaled(fit.total_weight).table, len(starts)
+        if outputs == 1:
+            return super()._solve(fit, starts)
+        features = torch.arange(fit.data.shape[1], device=table.device)
+        rows = Terms(table[:, [5, 1, 2, 3, 4, 0]]).repeated(outputs)  # the L1 weight becomes the group's radius
+        terms = replace(rows, groups=features.repeat_interleave(outputs))
+        objective = fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 1 / fit.total_weight)
+        given = [start for start in starts if start is not None]
+        start = Answer(*(torch.stack([start[k] for start in given]) for k in range(2))) if given else None  # type: ignore[misc]
+        return [fit.solve(replace(objective, joint=True), start)]
+
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        super().fit(X, y, sample_weight)
+        self.coef_ = np.atleast_2d(self.coef_)
+        return self
+
+
+@estimator
+class MultiTaskLasso(_MultiTask):
+    """Minimises ‖Y − X·Wᵀ − b‖²/(2n) + alpha·Σ_j ‖W[:, j]‖₂, so that all targets use the same few features.
+
+    Example:
+        >>> model = MultiTaskLasso(alpha=0.1).fit(X, np.c_[y, 2 * y])
+    """
+
+    def _penalty(self) -> penalties.Penalty:
+        return penalties.L1(self.alpha)
+
+
+@estimator
+class MultiTaskElasticNet(_MultiTask):
+    """Minimises ‖Y − X·Wᵀ − b‖²/(2n) + alpha·Σ_j (l1_ratio·‖W[:, j]‖₂ + (1 − l1_ratio)·‖W[:, j]‖²/2).
+
+    Example:
+        >>> model = MultiTaskElasticNet(alpha=0.1, l1_ratio=0.9).fit(X, np.c_[y, 2 * y])
+    """
+
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+
+    def _penalty(self) -> penalties.Penalty:
+        return penalties.ElasticNet(self.alpha, self.l1_ratio)
+
+
+@estimator
+class LinearRegression(LeastSquares):
+    """Minimises ‖y − X·w − b‖²/(2n). Where many coefficients do that, it gives those of least norm.
+
+    Example:
+        >>> model = LinearRegression().fit(X, y)
+    """
+
+    _: KW_ONLY
+    fit_intercept: bool = True
+    positive: bool = False
+    copy_X: bool = True
+    n_jobs: int | None = None
+
+    def _penalty(self) -> penalties.Penalty:
+        return penalties.L2(0.0, positive=self.positive)
 
 
 def alphas_for(alpha: Any, count: int | None = None) -> list[float]:
@@ -134,10 +220,16 @@ class Ridge(LeastSquares):
         ):
             raise ValueError("dual=True needs alpha above 0, and neither positive nor penalty_weights.")
 
+    def _needs_even_penalty(self) -> bool:
+        return self.dual is True
+
+    def _shares_penalty(self) -> bool:
+        return np.size(self.alpha) == 1
+
     def _form(self) -> str | None:
         return super()._form() if self.dual == "auto" else "dual" if self.dual else "primal"
 
     def _objective(self, fit: Fit, output: int) -> Objective:
         alpha = alphas_for(self.alpha, fit.targets.shape[1] if fit.targets.ndim == 2 else 1)[output]
-        terms = self._penalty()._terms(fit.data.shape[1], fit.data.local.device).scaled(alpha)
+        terms = fit.terms(self._penalty()).scaled(alpha)
         return fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 2.0, output)

@@ -1,6 +1,6 @@
 """Any loss with any penalty."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Self
 
 import numpy as np
@@ -17,9 +17,10 @@ from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Logistic, Loss, Softmax, Squared
-from ..penalties import L2, Penalty
+from ..penalties import L2, GroupL2, Penalty
 from ..solvers._run import Solver
-from .base import Linear, estimator, to_numpy, to_tensor
+from .base import Linear, estimator, plain, to_numpy, to_tensor
+from .walking import grid, walk
 from .weighting import class_factors
 
 
@@ -43,6 +44,11 @@ class AnyLinear(Linear):
         if not isinstance(self.penalty, Penalty | None):
             raise ValueError(f"penalty must be None or an object from torch_ca.penalties, not {self.penalty!r}.")
         return self.penalty or L2(0.0)
+
+    def _needs_even_penalty(self) -> bool:
+        penalty = self._penalty()
+        unbounded = penalty.lower is None and penalty.upper is None
+        return isinstance(penalty, GroupL2) or (unbounded and not penalty.shares()[0] and self._loss()._duals_rest())
 
     @property
     def _classifies(self) -> bool:
@@ -79,10 +85,15 @@ class AnyLinear(Linear):
     def _objective(
         self, fit: Fit, penalty: Penalty, output: int | None, weights: torch.Tensor | None = None
     ) -> Objective:
-        features = fit.features(self.fit_intercept, weights)
-        total = fit.total_weight if weights is None else float(fit.data.comm.total(fit.data.share(weights.sum())))
-        terms = penalty._terms(fit.data.shape[1], fit.data.local.device).scaled(total)
+        features, total = fit.features(self.fit_intercept, weights), fit.weight_of(weights)
+        terms = fit.terms(penalty).scaled(total)
         return fit.objective(features, self._loss(), terms, 1 / total, output)
+
+    def _unit_objectives(self, fit: Fit, weights: torch.Tensor | None = None) -> list[Objective]:
+        """Each output's objective, with a penalty of strength 1."""
+        return [
+            self._objective(fit, replace(self._penalty(), alpha=1.0), output, weights) for output in self._outputs(fit)
+        ]
 
     def _store(self, fit: Fit, answers: list[Answer]) -> None:
         self.coef_ = np.vstack([to_numpy(answer.coefficients) for answer in answers])
@@ -117,7 +128,7 @@ class AnyLinear(Linear):
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Accuracy, or for a regression R²."""
-        y = y.detach().cpu() if isinstance(y, torch.Tensor) else y
+        y, sample_weight = plain(y), plain(sample_weight)
         return float(
             (accuracy_score if self._classifies else r2_score)(y, self.predict(X), sample_weight=sample_weight)
         )
@@ -156,6 +167,7 @@ class LinearModel(AnyLinear):
         *,
         fit_intercept: bool = True,
         warm_start: bool = False,
+        standardize: bool = False,
         tol: float = 1e-4,
         max_iter: int | None = None,
         random_state: Seed = None,
@@ -165,7 +177,7 @@ class LinearModel(AnyLinear):
         verbose: bool | int = False,
     ) -> None:
         """Written out, since a dataclass would put the inherited `solver` first."""
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         """`offset` is added to each sample's score. It may have a column for each output."""
@@ -184,3 +196,31 @@ class LinearModel(AnyLinear):
         self._store(fit, answers)
         self._finish(fit, X)
         return self
+
+    def path(
+        self,
+        X: Features,
+        y: Values,
+        alphas: int | Values = 30,
+        *,
+        eps: float | None = None,
+        sample_weight: Values | None = None,
+        offset: Values | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Warm-started fits for falling values of the penalty's alpha. The model itself is left as it is.
+
+        `alphas` and `eps` are as in `LinearModelCV`. Returns `(alphas, coefs, intercepts, gaps)`, with the alphas along
+        the last dimension of each.
+        """
+        fit = self._take_in(X, y, sample_weight, offset)
+        with fit.session:
+            objectives = self._unit_objectives(fit)
+            values = grid(objectives, alphas, eps)
+            walks = [list(walk(fit, objective, values.tolist())) for objective in objectives]
+        fit.session.result()
+        fitted, found = LinearModel(self.loss), []
+        for answers in zip(*walks, strict=True):
+            fitted._store(fit, list(answers))
+            found.append((fitted.coef_ / (1 if fit.divisors is None else to_numpy(fit.divisors)), fitted.intercept_))
+        coefs, intercepts = (np.stack(parts, -1) for parts in zip(*found, strict=True))
+        return values, coefs, intercepts, np.reshape([r.gap for r in fit.session.results], (len(walks), -1)).sum(0)

@@ -1,20 +1,27 @@
 """Logistic regression with its penalty chosen by cross-validation."""
 
+import inspect
+from copy import copy
 from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.metrics import accuracy_score, get_scorer
+import torch
+from sklearn.metrics import get_scorer
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from .._checks import choice, integer, number
 from .._fitting.fit import Fit
 from .._matrix import Matrix
+from .._matrix.frames import is_frame
 from .._problems.problem import Answer
 from .._types import Features, Values
-from .base import estimator, to_numpy
+from .base import estimator, plain, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
+from .walking import scores_of
 from .weighting import class_factors, folds
 
 
@@ -65,37 +72,68 @@ class LogisticRegressionCV(LogisticBase):
         integer("the number of Cs", len(self._grid()[0]))
         get_scorer(self.scoring)
 
-    def _score(self, fit: Fit, answer: Answer, labels: np.ndarray, weights: np.ndarray) -> float:
-        scores: Tensor = (
-            fit.data.times(answer.coefficients.view(-1, fit.data.shape[1]).T.contiguous()) + answer.intercept
+    def _own_score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
+        """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
+        model, held, value = LogisticRegression(), to_numpy(weights > 0), 0.0
+        model.classes_, model.n_features_in_, model.result_ = fit.classes, fit.data.shape[1], fit.session.results[-1]
+        model.coef_, model.intercept_ = (
+            np.atleast_2d(to_numpy(answer.coefficients)),
+            np.atleast_1d(to_numpy(answer.intercept)),
         )
-        model, held = _Scored(), weights > 0
-        model.classes_, held_scores = fit.classes, to_numpy(fit.data.gather_rows(scores))[held]
-        if not held.any():
-            return np.nan
-        if self.scoring is None:
-            return float(accuracy_score(labels[held], model.predict(held_scores), sample_weight=weights[held]))
-        weighting = {"sample_weight": weights[held]} if fit.weighted else {}
-        return float(get_scorer(self.scoring)(model, held_scores, labels[held], **weighting))
+        X = fit.given if fit.data.by == "rows" else fit.data.gathered().to_numpy()
+        X = X.to_numpy() if isinstance(X, Matrix) else X.tocsr() if hasattr(X, "tocsr") else X
+        if is_frame(X):
+            validate_data(model, X, skip_check_array=True)
+            model._name_columns(list(X.columns), fit.categories)
+        weighting = {"sample_weight": to_numpy(weights)[held]} if fit.weighted else {}
+        with fit.data.comm.together():
+            if held.any():
+                rows, labels = _safe_indexing(X, held.nonzero()[0]), fit.classes[to_numpy(fit.targets)[held]]
+                accepted = weighting if "sample_weight" in inspect.signature(self.scoring).parameters else {}
+                value = float(self.scoring(model, rows, labels, **accepted))
+        return fit.weight_of(weights * value) / (fit.weight_of(weights) or np.nan)
 
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+    def _score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
+        if callable(self.scoring) and not type(self.scoring).__module__.startswith("sklearn."):
+            return self._own_score(fit, answer, weights)
+        data, held = fit.data, weights > 0
+        scores = scores_of(data, [answer])
+        if self.scoring is None:
+            right = (scores[:, 0] > 0 if scores.shape[1] == 1 else scores.argmax(1)) == fit.targets
+            return fit.weight_of(weights * right) / (fit.weight_of(weights) or np.nan)
+        parts = (part[held] for part in (scores, fit.targets, weights))
+        values, labels, factors = (to_numpy(torch.cat(data.comm.gather(p)) if data.by == "rows" else p) for p in parts)
+        if not len(labels):
+            return np.nan
+        model, weighting = _Scored(), {"sample_weight": factors} if fit.weighted else {}
+        scorer = copy(get_scorer(self.scoring))
+        if "labels" in inspect.signature(scorer._score_func).parameters:  # a fold may lack a rare class
+            scorer._kwargs = {"labels": fit.classes} | scorer._kwargs
+        model.classes_ = fit.classes
+        return float(scorer(model, values, fit.classes[labels], **weighting))
+
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
+        """By `scoring`, on this rank's rows."""
+        weighting = {} if sample_weight is None else {"sample_weight": plain(sample_weight)}
+        return float(get_scorer(self.scoring or "accuracy")(self, X, plain(y), **weighting))
+
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
+        """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(X, y, sample_weight, "labels")
         with fit.session:
             weights = fit.weights * class_factors(fit, self.class_weight)[fit.targets]
-            (Cs, ratios), splits = self._grid(), folds(fit, self.cv, True)
-            labels = fit.classes[to_numpy(fit.data.gather_rows(fit.targets))]
+            (Cs, ratios), splits = self._grid(), folds(fit, self.cv, True, groups)
             scores = np.empty((len(splits), len(ratios), len(Cs)))
             for fold, (train, test) in enumerate(splits):
                 trained = weights * train
-                held = to_numpy(fit.data.gather_rows(fit.weights * test))
                 for row, ratio in enumerate(ratios):
                     answer = None
                     for column in Cs.argsort():
-                        answer = self._solve(fit, log_loss(fit), trained, Cs[column], ratio, answer)
-                        scores[fold, row, column] = self._score(fit, answer, labels, held)
+                        answer = self._solve_for(fit, log_loss(fit), trained, Cs[column], ratio, answer)
+                        scores[fold, row, column] = self._score(fit, answer, fit.weights * test)
             row, column = np.unravel_index(np.nanmean(scores, 0).round(12).argmax(), scores.shape[1:])
             choosing = len(fit.session.results)
-            answer = self._solve(fit, log_loss(fit), weights, Cs[column], ratios[row], None)
+            answer = self._solve_for(fit, log_loss(fit), weights, Cs[column], ratios[row], None)
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, np.array(ratios), scores
         self.C_, self.l1_ratio_ = float(Cs[column]), ratios[row]
         self._store(fit, X, [answer], choosing)

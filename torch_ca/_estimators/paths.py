@@ -7,11 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import RegressorMixin
 from torch import Tensor
 
 from .. import penalties
-from .._checks import integer, number
+from .._checks import number
 from .._fitting.fit import Fit
 from .._matrix import Matrix
 from .._objectives.terms import Terms
@@ -19,14 +18,14 @@ from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Values
 from ..losses import Squared
-from .base import Linear, estimator, to_numpy
+from .base import Linear, Regressor, estimator, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
-from .walking import batched, scores_of, walk
-from .weighting import folds
+from .walking import batched, given_alphas, scores_of, walk
+from .weighting import chosen_alpha, folds
 
 
 @estimator
-class _Path(RegressorMixin, Linear):
+class _Path(Regressor, Linear):
     _: KW_ONLY
     alphas: Any = 100
     n_alphas: int | None = None
@@ -35,6 +34,7 @@ class _Path(RegressorMixin, Linear):
     positive: bool = False
     penalty_weights: Values | None = None
     cv: Any = None
+    one_standard_error: bool = False
     # scikit-learn's, and without effect.
     precompute: Any = "auto"
     copy_X: bool = True
@@ -51,10 +51,8 @@ class _Path(RegressorMixin, Linear):
         return [1.0]
 
     def _given(self) -> np.ndarray | int:
-        if self.alphas is None or isinstance(self.alphas, Integral):
-            return integer("alphas", self.n_alphas or (100 if self.alphas is None else self.alphas))
-        integer("the number of alphas", np.size(self.alphas))
-        return np.sort([number("alphas", alpha) for alpha in np.ravel(np.asarray(self.alphas)).tolist()])[::-1]
+        counted = self.alphas is None or isinstance(self.alphas, Integral)
+        return given_alphas(self.n_alphas or (100 if self.alphas is None else self.alphas) if counted else self.alphas)
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
@@ -64,12 +62,11 @@ class _Path(RegressorMixin, Linear):
         self._given()
 
     def _terms(self, fit: Fit, alpha: float, ratio: float) -> Terms:
-        penalty = penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive)
-        return penalty._terms(fit.data.shape[1], fit.data.local.device)
+        return fit.terms(penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive))
 
     def _objective(self, fit: Fit, weights: Tensor | None = None) -> Objective:
         """With the L1 penalty of strength 1."""
-        total = fit.total_weight if weights is None else float(fit.data.comm.total(fit.data.share(weights.sum())))
+        total = fit.weight_of(weights)
         return fit.objective(
             fit.features(self.fit_intercept, weights), Squared(), self._terms(fit, total, 1.0), 1 / total
         )
@@ -78,7 +75,7 @@ class _Path(RegressorMixin, Linear):
         count = self._given()
         if not isinstance(count, int):
             return [count] * len(self._ratios())
-        largest = objective.primal(objective.data.by).largest_factor()
+        largest = objective.largest_factor()
         return [(largest / ratio or 1e-15) * np.geomspace(1, self.eps, count) for ratio in self._ratios()]
 
     def _walk(self, fit: Fit, objective: Objective, alphas: np.ndarray, ratio: float) -> Iterator[Answer]:
@@ -93,20 +90,22 @@ class _Path(RegressorMixin, Linear):
         errors, total = fit.data.comm.sum(fit.data.share(torch.cat(sums)), fit.data.share(weights.sum()))
         return (errors / total).view(len(grids), -1)
 
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
+        """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(X, y, sample_weight, "target")
         with fit.session:
-            splits, ratios = folds(fit, self.cv, False), self._ratios()
+            splits, ratios = folds(fit, self.cv, False, groups), self._ratios()
             objective = self._objective(fit)
             grids = self._grids(objective)
             errors = to_numpy(torch.stack([self._errors(fit, *split, grids) for split in splits], 2))
-            best_ratio, best_alpha = np.unravel_index(np.nanmean(errors, 2).argmin(), errors.shape[:2])
+            best_ratio = int(np.nanmean(errors, 2).min(1).argmin())
+            best_alpha = chosen_alpha(errors[best_ratio], self.one_standard_error)
             choosing, alpha = len(fit.session.results), grids[best_ratio][best_alpha]
             (answer,) = self._walk(fit, objective, np.array([alpha]), ratios[best_ratio])
         self.alpha_, self.coef_, self.intercept_ = (
             float(alpha),
             to_numpy(answer.coefficients.flatten()),
-            float(answer.intercept),
+            np.float64(float(answer.intercept)),
         )
         self.alphas_ = np.array(grids) if len(ratios) > 1 and isinstance(self._given(), int) else grids[0].copy()
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
@@ -150,6 +149,44 @@ class ElasticNetCV(_Path):
         return [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio).tolist()]
 
 
+def enet_path(
+    X: Features,
+    y: Values,
+    *,
+    l1_ratio: float = 0.5,
+    sample_weight: Values | None = None,
+    return_n_iter: bool = False,
+    **settings: Any,
+) -> tuple[Any, ...]:
+    """The elastic net for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`; `coefs` is features × alphas.
+
+    Args:
+        X: The features, or a shard of them.
+        y: The targets.
+        l1_ratio: The L1 share of the penalty.
+        sample_weight: A weight for each sample.
+        return_n_iter: Also return the rounds that each alpha took.
+        settings: Those of `LassoCV`, such as `alphas` (a count or the values), `eps`, `tol` and `checkpoint`.
+
+    Example:
+        >>> alphas, coefs, gaps = enet_path(X, y, l1_ratio=0.9, alphas=10)
+    """
+    for unused in ("Xy", "coef_init", "check_input"):  # scikit-learn's, which only save it work
+        settings.pop(unused, None)
+    settings["fit_intercept"] = False
+    path = LassoCV(**settings) if l1_ratio == 1 else ElasticNetCV(l1_ratio=l1_ratio, **settings)
+    fit = path._agree(X, y, sample_weight, "target")
+    with fit.session:
+        objective = path._objective(fit)
+        alphas = path._grids(objective)[0].copy()
+        coefficients = np.empty((len(alphas), fit.data.shape[1]))
+        for row, answer in zip(coefficients, path._walk(fit, objective, alphas, l1_ratio), strict=True):
+            row[:] = to_numpy(answer.coefficients)
+    fit.session.result()
+    found = alphas, coefficients.T, np.array([result.gap for result in fit.session.results])
+    return (*found, [result.rounds for result in fit.session.results]) if return_n_iter else found
+
+
 def lasso_path(
     X: Features, y: Values, *, sample_weight: Values | None = None, return_n_iter: bool = False, **settings: Any
 ) -> tuple[Any, ...]:
@@ -165,14 +202,4 @@ def lasso_path(
     Example:
         >>> alphas, coefs, gaps = lasso_path(X, y, alphas=10)
     """
-    path = LassoCV(**settings, fit_intercept=False)
-    fit = path._agree(X, y, sample_weight, "target")
-    with fit.session:
-        objective = path._objective(fit)
-        alphas = path._grids(objective)[0].copy()
-        coefficients = np.empty((len(alphas), fit.data.shape[1]))
-        for row, answer in zip(coefficients, path._walk(fit, objective, alphas, 1.0), strict=True):
-            row[:] = to_numpy(answer.coefficients)
-    fit.session.result()
-    found = alphas, coefficients.T, np.array([result.gap for result in fit.session.results])
-    return (*found, [result.rounds for result in fit.session.results]) if return_n_iter else found
+    return enet_path(X, y, l1_ratio=1.0, sample_weight=sample_weight, return_n_iter=return_n_iter, **settings)

@@ -5,13 +5,35 @@ from typing import Any
 from .._io.archive import read_archive
 from .._types import PathLike, State
 from ..solvers import Result
-from . import classifiers, kernel, least_squares, linear_model, logistic_cv, paths, svc
+from . import (
+    classifiers,
+    generalised,
+    kernel,
+    least_squares,
+    linear_model,
+    linear_model_cv,
+    logistic_cv,
+    paths,
+    ridge,
+    svc,
+)
 from .base import Convex
 from .model_file import KIND, VERSION, decode
 
 _MODELS = {
     name: cls
-    for module in (classifiers, kernel, least_squares, linear_model, logistic_cv, paths, svc)
+    for module in (
+        classifiers,
+        generalised,
+        kernel,
+        least_squares,
+        linear_model,
+        linear_model_cv,
+        logistic_cv,
+        paths,
+        ridge,
+        svc,
+    )
     for name, cls in vars(module).items()
     if isinstance(cls, type) and issubclass(cls, Convex)
 }
@@ -53,7 +75,7 @@ def load(path: PathLike) -> Any:
         parts = content["settings"] | content["attributes"] | {cls._stored[k]: v for k, v in content["extras"].items()}
         if any(callable(getattr(cls, name, None)) for name in parts):
             raise KeyError(content["model"])
-        vars(model).update({name: decode(value) for name, value in parts.items()})
+        model.__dict__.update({name: decode(value) for name, value in parts.items()})
         if not isinstance(model.result_, Result):
             raise KeyError("result_")
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:

@@ -3,23 +3,54 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import integer, number
 from .._fitting.fit import Fit
 from .._matrix import Data
+from .._objectives.terms import L2
 from .._planning.planner import build, start_run
 from .._problems.objective import Objective
 from .._problems.primal import Primal
 from .._problems.problem import Answer
+from .._types import Values
 from ..solvers import WorkingSet
 from ..solvers._run import Run, budget_bytes
 from ..solvers._working_set.segment import solve_segment
 
 _SHARING = 10  # solves of a path cost about as much as this many from scratch
 _SCORES = 2**22  # held at once, when a path's answers are scored together
+
+
+def given_alphas(alphas: int | Values) -> np.ndarray | int:
+    """A count, or the values in falling order."""
+    if isinstance(alphas, Integral):
+        return integer("alphas", alphas)
+    values = np.ravel(np.asarray(alphas)).tolist()
+    integer("the number of alphas", len(values))
+    return np.sort([number("alphas", alpha) for alpha in values])[::-1].copy()
+
+
+def grid(objectives: Sequence[Objective], alphas: int | Values, eps: float | None) -> np.ndarray:
+    """Factors on the objectives' penalty, falling evenly on a log scale."""
+    count, first = given_alphas(alphas), objectives[0]
+    if not isinstance(count, int):
+        return count
+    if first.terms.sparse:
+        largest, share = max(objective.largest_factor() for objective in objectives) or 1e-15, 1e-3
+    else:  # from the trace of the Hessian, to well below a typical feature's share of it
+        bends = first.constant.curvature * first.data.centred(first.features.weights).scatter / first.terms.fields[L2]
+        bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), 1e-15)])
+        largest, typical = first.data.comm.agree_on(
+            float(bends.sum()), float(bends.quantile(0.5, interpolation="higher"))
+        )
+        share = 1e-4 * typical / largest
+    return largest * np.geomspace(1, share if eps is None else number("eps", eps, positive=True, most=1), count)
 
 
 def _ahead(last: Sequence[Answer], factors: Sequence[float]) -> Answer:

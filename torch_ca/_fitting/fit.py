@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._checks import integer, number
 from .._compute.threads import thread_count
 from .._io.checkpoint import Checkpoint, Checkpointer, fingerprint
 from .._matrix import Data, Matrix, Shard
+from .._matrix.frames import Categories
 from .._matrix.intake import as_vector
 from .._memory import require_memory
 from .._objectives.terms import Terms
@@ -25,6 +26,7 @@ from .._problems.problem import Answer
 from .._types import Features as Table
 from .._types import Values
 from ..losses import Loss
+from ..penalties import Penalty
 from ..solvers._driver import Session
 from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
 
@@ -66,6 +68,10 @@ class Fit:
     classes: np.ndarray
     session: Session
     planner: Planner
+    given: Table = None  # this rank's X, as the caller gave it
+    categories: Categories | None = None  # if X was a data frame that has some
+    units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
+    divisors: Tensor | None = None  # or if `data` has been divided by them
     _features: list[Features] = field(default_factory=list)  # the last that was asked for
 
     @classmethod
@@ -152,13 +158,32 @@ class Fit:
         planner = Planner(
             data, taken["solver"], settings["memory_budget"], min(note["threads"] for note in notes), may_gather
         )
-        weighted = any(note["weighted"] for note in notes)
-        return cls(data, targets, taken["weights"], weighted, total, taken["offset"], classes, session, planner)
+        weighted, given = any(note["weighted"] for note in notes), X.local if isinstance(X, Shard) else X
+        return cls(data, targets, taken["weights"], weighted, total, taken["offset"], classes, session, planner, given)
 
     @property
     def target_rows(self) -> Tensor:
         """Shape (targets, this rank's samples)."""
         return self.targets.T.contiguous() if self.targets.ndim == 2 else self.targets[None]
+
+    def standardize(self, by_copy: bool) -> None:
+        """Penalise the coefficients as if each feature had a standard deviation of 1."""
+        centred, data = self.data.centred(self.weights if self.weighted else None), self.data
+        units = torch.where(centred.scatter > 0, centred.scatter / centred.weight, 1.0).sqrt()
+        if not by_copy:
+            self.units = units
+            return
+        local = data.local.combined(torch.div, units if data.by == "rows" else units[data.span])
+        self.data = self.planner.data = replace(data, local=local)
+        self.divisors = units
+
+    def terms(self, penalty: Penalty) -> Terms:
+        terms = penalty._terms(self.data.shape[1], self.data.local.device)
+        return terms if self.units is None else terms.in_units(self.units)
+
+    def weight_of(self, weights: Tensor | None) -> float:
+        """Summed over all ranks. None stands for the fit's own."""
+        return self.total_weight if weights is None else float(self.data.comm.total(self.data.share(weights.sum())))
 
     def features(self, intercept: bool, weights: Tensor | None = None) -> Features:
         """`weights` replaces the fit's own."""

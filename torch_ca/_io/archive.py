@@ -16,7 +16,15 @@ from .._types import PathLike
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
+    """A file that takes the place of `path` only once it is whole and on disk.
+
+    Args:
+        path: The file to write, or to replace.
+
+    Example:
+        >>> with replacing("log.txt") as file:
+        ...     count = file.write(b"done")
+    """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
         with open(target, "wb") as file:
@@ -43,6 +51,17 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_archive(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Save tensors and plain values, so that a crash or a full disk leaves any earlier file whole.
+
+    Args:
+        path: The file.
+        kind: What it holds, in a few words.
+        version: Of that kind's format, from 1.
+        content: What to save.
+
+    Example:
+        >>> write_archive("run.pt", "my run", 1, {"epoch": 3})
+    """
     buffer = io.BytesIO()  # torch's own writer hides a full disk behind a RuntimeError
     torch.save({"format": f"torch_ca {kind}", "version": version, **content}, buffer)
     with replacing(path) as file:
@@ -50,6 +69,17 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
 
 
 def read_archive(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    """What `write_archive` saved, with its "version". A damaged, foreign or newer file raises a ValueError.
+
+    Args:
+        path: The file.
+        kind: What it must hold.
+        newest: The highest version that the caller can read.
+
+    Example:
+        >>> torch_ca.cli.write_archive("run.pt", "my run", 1, {"epoch": 3})
+        >>> epoch = read_archive("run.pt", "my run", 1)["epoch"]
+    """
     with open(path, "rb") as file:
         try:
             if zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums

@@ -125,7 +125,7 @@ class Checkpointer:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """While a fit runs, requests to save ride on its all-reduces, and a first SIGTERM or Ctrl-C waits for the round to end."""
+        """Requests to save ride on the fit's all-reduces, and a first SIGTERM or Ctrl-C waits for the round to end."""
         main = threading.current_thread() is threading.main_thread()
         handlers = {kind: signal.getsignal(kind) or signal.SIG_DFL for kind in (signal.SIGINT, signal.SIGTERM) if main}
 
@@ -192,7 +192,7 @@ class Checkpointer:
         return answer_in(unfinished["run"]["problem"], self._content["data"]["shape"][1])
 
     def first_method(self, unfinished: State, labels: Sequence[str]) -> str | None:
-        """Which of `labels` a version 1 file holds the state of. That is only certain if the caller named the solver."""
+        """Which of `labels` a version 1 file has the state of. It is only certain if the caller named the solver."""
         problem, features = unfinished["run"]["problem"], self._content["data"]["shape"][1]
         form = "composite" if "model" in problem else "primal" if self.point_of(unfinished).dual is None else "dual"
         ambiguous = form != "composite" and len(problem["point"][0]) == len(problem["point"][1]) == features

@@ -1,8 +1,7 @@
 """Any supported data file, as this rank's rows."""
 
 import zipfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +13,20 @@ from .._compute import Lines
 from .._matrix import Matrix, as_matrix
 from .libsvm import read_rows
 from .mapped import HEADER, open_mapped, read_header
-from .tables import TableReader
+from .tables import Layout, TableOptions, TableReader
 from .text import part_files
 
-_TABLES = (".csv", ".tsv", ".tab", ".parquet", ".pq")
+_TABLES = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".xlsx", ".xlsm")
 
 
 @dataclass
 class Dataset:
     X: Matrix
     y: np.ndarray | None
-    names: list[str] | None = None
+    layout: Layout | None = None  # for a table
     zero_based: bool | None = None  # for LIBSVM data
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # as `Table` has them
+    notes: list[str] = field(default_factory=list)  # what was decided, in words
 
 
 def my_rows(X: Any, y: Any, comm: Communicator) -> Dataset:
@@ -75,42 +76,32 @@ def read_dataset(
     target: str | None = None,
     labels: bool = False,
     width: int | None = None,
-    names: Sequence[str] | None = None,
+    layout: Layout | None = None,
     zero_based: bool | None = None,
-    **table_options: Any,
+    options: TableOptions | None = None,
 ) -> Dataset:
-    """`width`, `names` and `zero_based` are those of a model that is to predict for this data."""
-    if Path(source, HEADER).is_file():
-        X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
-        return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
+    """`width`, `layout` and `zero_based` are those of a model that is to predict for this data."""
+    options = options or TableOptions()
     with comm.together():
-        files = part_files(source)
-        suffixes = [suffix.lower() for suffix in files[0].suffixes[-2:]]
-        if suffixes[-1:] in ([".npy"], [".npz"]):
+        mapped = Path(source, HEADER).is_file()
+        files = [] if mapped else part_files(source)
+        suffixes = [suffix.lower() for file in files[:1] for suffix in file.suffixes[-2:]]
+        arrays = suffixes[-1:] in ([".npy"], [".npz"])
+        if not (mapped or arrays) and (
+            any(s in _TABLES for s in suffixes) or (target is not None and zero_based is None)
+        ):
+            table = TableReader(files, target, labels, options, layout, comm.rank, comm.size).read()
+            return Dataset(table.X, table.y, table.layout, None, table.extras, table.notes)
+        if options.weight or options.offset or (layout and any(layout.categories)):
+            raise ValueError(f"{source} is not a table, so it has no column of weights, offsets or categories.")
+        if arrays:
             if len(files) > 1:
                 raise ValueError(f"{source} names {len(files)} NumPy files. Give one.")
             return my_rows(*_arrays(files[0], target, width), comm)
-        if any(suffix in _TABLES for suffix in suffixes) or (target is not None and zero_based is None):
-            return _tables(files, comm, target, labels, names, table_options)
+    if mapped:
+        X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
+        return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
     data, y, from_zero = read_rows(source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
     rows = data.local.rows
     widened = Matrix(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
     return Dataset(widened, y.numpy(), zero_based=from_zero)
-
-
-def _tables(
-    files: list[Path],
-    comm: Communicator,
-    target: str | None,
-    labels: bool,
-    names: Sequence[str] | None,
-    options: dict[str, Any],
-) -> Dataset:
-    parts = []
-    for index, file in enumerate(files):  # several files are dealt whole, in order
-        share = (comm.rank, comm.size) if len(files) == 1 else (comm.rank != index * comm.size // len(files), 1)
-        parts.append(TableReader(file, target, labels, names, **options).read(*share))
-        names = parts[0].names
-    targets = [part.targets for part in parts if part.targets is not None]
-    y = np.concatenate(targets) if len(targets) == len(parts) else None
-    return Dataset(as_matrix(np.concatenate([part.features for part in parts])), y, parts[0].names)

@@ -88,6 +88,19 @@ def read_libsvm(
     With `by=None`, X is all of it, as a torch CSR tensor. With "rows" or "columns" all ranks of `group` call this, and
     X is this rank's shard. Indices start at 1 unless a 0 occurs. For a test file, give the training data's
     `n_features`, and `zero_based=True` if that started at 0.
+
+    Args:
+        path: The file, folder or pattern.
+        by: None, "rows" or "columns".
+        group: A process group. By default the world.
+        n_features: The width, if it is more than the file shows.
+        zero_based: Whether indices start at 0. "auto" says so if a 0 occurs.
+        dtype: torch.float64 or torch.float32.
+
+    Example:
+        >>> from pathlib import Path
+        >>> size = Path("data.svm").write_text("+1 1:0.5 7:2\\n-1 2:1\\n")
+        >>> features, targets = read_libsvm("data.svm", by="rows")
     """
     choice("by", by, (None, "rows", "columns"))
     rows, labels, _ = read_rows(

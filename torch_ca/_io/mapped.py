@@ -68,7 +68,20 @@ def convert_libsvm(
     zero_based: bool | str = "auto",
     dtype: torch.dtype = torch.float64,
 ) -> None:
-    """Stream LIBSVM text into a new `folder` for `open_mapped`. The folder appears only once it is whole."""
+    """Stream LIBSVM text into a new `folder` for `open_mapped`. The folder appears only once it is whole.
+
+    Args:
+        source: A file, or a folder or pattern of parts.
+        folder: It must not exist yet, or be empty.
+        n_features: The width, if it is more than the file shows.
+        zero_based: Whether indices start at 0. "auto" says so if a 0 occurs.
+        dtype: torch.float64 or torch.float32.
+
+    Example:
+        >>> from pathlib import Path
+        >>> size = Path("data.svm").write_text("+1 1:0.5 7:2\\n-1 2:1\\n")
+        >>> convert_libsvm("data.svm", "converted")
+    """
     choice("dtype", dtype, (torch.float64, torch.float32))
     target, kind = Path(folder), str(dtype)[6:]
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
@@ -114,7 +127,19 @@ def read_header(folder: PathLike) -> dict[str, Any]:
 
 
 def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -> tuple[Any, Tensor]:
-    """`(X, y)` of a converted folder, with X left on disk. `by` is as in `read_libsvm`."""
+    """`(X, y)` of a converted folder, with X left on disk. `by` is as in `read_libsvm`.
+
+    Args:
+        folder: What `convert_libsvm` wrote.
+        by: None for all of it, or "rows" or "columns" for this rank's shard.
+        group: A process group. By default the world.
+
+    Example:
+        >>> from pathlib import Path
+        >>> size = Path("data.svm").write_text("+1 1:0.5 7:2\\n-1 2:1\\n")
+        >>> torch_ca.convert_libsvm("data.svm", "on-disk")
+        >>> features, targets = open_mapped("on-disk")
+    """
     choice("by", by, (None, "rows", "columns"))
     comm, path = Communicator() if by is None else Communicator.of(group), Path(folder)
     with comm.together():

@@ -90,7 +90,7 @@ class Matrix:
         return result
 
     def _correlate_many(self, vectors: Tensor) -> Tensor:
-        """Aᵀ·vectors, in their precision. Dense results are stored by columns: BLAS is much quicker at few long rows."""
+        """Aᵀ·vectors, in their precision. Dense results are stored by columns: BLAS is quicker at few long rows."""
         if vectors.shape[1] == 1:
             return self.correlate(vectors[:, 0].double().contiguous())[:, None]
         if self.sparse:

@@ -1,10 +1,14 @@
-"""Kernel functions, as maps from inner products to kernel values."""
+"""Kernel functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from .._checks import choice, integer, number
+
+_OF_PRODUCTS = ("linear", "poly", "polynomial", "rbf")
+LEAST_EXPONENT = -600  # below it, results turn subnormal and slow
 
 
 @dataclass(frozen=True)
@@ -13,9 +17,12 @@ class Kernel:
     gamma: float = 1.0
     degree: int = 3
     coef0: float = 0.0
+    # For a kernel that is not a function of inner products: its values between two blocks of dense samples.
+    between: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
-        choice("kernel", self.name, ("linear", "poly", "polynomial", "rbf"))
+        if self.between is None:
+            choice("kernel", self.name, _OF_PRODUCTS)
         number("gamma", self.gamma)
         if self.name.startswith("poly"):  # anything else need not be positive semidefinite, and has no certificate
             integer("degree", self.degree, 0)
@@ -25,5 +32,5 @@ class Kernel:
         """Overwrite `products` with the kernel's values. The squared norms broadcast against it."""
         if self.name == "rbf":
             products.mul_(2 * self.gamma).sub_(self.gamma * left_squares).sub_(self.gamma * right_squares)
-            return products.clamp_(-600, 0).exp_()  # below that, results turn subnormal and slow
+            return products.clamp_(LEAST_EXPONENT, 0).exp_()
         return products if self.name == "linear" else products.mul_(self.gamma).add_(self.coef0).pow_(self.degree)

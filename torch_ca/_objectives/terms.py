@@ -70,6 +70,11 @@ class Terms:
         """`factor` times a penalty."""
         return replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
 
+    def in_units(self, units: Tensor) -> Terms:
+        """The penalty of units·a. The bounds stay on a, and a group's members must have the same unit."""
+        ones = torch.ones_like(units)
+        return replace(self, table=self.table * torch.stack([units, units.square(), units, ones, ones, units], 1))
+
     def repeated(self, outputs: int) -> Terms:
         """The same penalty on each column of a matrix with `outputs` columns, flattened row by row."""
         if outputs == 1:

@@ -15,14 +15,17 @@ from .task import CALLS, Task
 
 _VISIT = {False: 2.5e-8, True: 9e-8}  # seconds for a coordinate step beside its entries, without and with a logarithm
 _BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
+_TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
 _REFRESHED = 0.25  # of DuHL's remembered gaps, in each round
-_FORMS = {"primal": "least squares", "dual": "the dual", "composite": "the loss"}
+_FORMS = {"primal": "least squares", "dual": "the dual", "composite": "the loss", "kernel": "the dual"}
 
 
 class Method(NamedTuple):
     name: str
     solver: Solver
-    form: str  # "primal" for least squares over the features, "dual", or "composite" for any loss over the features
+    form: (
+        str  # "primal" (least squares) or "composite" (any loss) over the features; "dual" or "kernel" over the samples
+    )
     seconds: float = 0.0
     rounds: float = 1.0
     alone: bool = False  # whether every rank gathers the data, and solves it all
@@ -101,7 +104,7 @@ def dual_descent(task: Task) -> Iterator[Method]:
             task.split("columns") + task.gathering(1) + setup + (2 + 0.3 * epochs) * _epoch(task) * slow + 12 * CALLS
         )
         yield Method("the working set", WorkingSet(task.budget), "dual", seconds, 2 + epochs / 8)
-    for threads in {1, task.threads}:
+    for threads in {1, task.threads} if task.entries > _TINY else ():
         replicas = task.ranks * threads
         count = epochs * (1 + 0.15 * math.log2(replicas) * min(task.condition, 2)) * (0.6 if task.duals_rest else 1)
         work = _epoch(task) / replicas * slow
@@ -142,7 +145,7 @@ def newton(task: Task) -> Iterator[Method]:
 def quasi_newton(task: Task) -> Iterator[Method]:
     size, hard = task.features * task.outputs, (2 if task.outputs > 1 else 1) * (1 if task.smooth else 15)
     if task.sparse_penalty:
-        count = hard * ((30 if task.least_squares else 70) if task.sparse else 300)
+        count: float = hard * ((30 if task.least_squares else 70) if task.sparse else 300)
         seconds = 5 * (_step(task) + task.product() + task.vector(30 * size)) + count * (
             _step(task, _BLOCK_SHARE) + 2 * CALLS
         )

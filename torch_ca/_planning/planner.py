@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -104,16 +105,31 @@ class Plan:
     methods: list[Method]
     reason: str
 
+    @classmethod
+    def given(cls, method: Method) -> Plan:
+        return cls([method], f"{method.label.capitalize()}: the caller chose it.")
+
+    @classmethod
+    def cheapest(cls, methods: list[Method], task: Task, link: str = "") -> Plan:
+        best, *others = methods = sorted(methods, key=lambda method: method.seconds)
+        rivals = ", ".join(f"{method.label} ({method.seconds:.2g} s)" for method in others[:3])
+        shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
+        machine = f"{task.ranks} rank{'s' * (task.ranks > 1)} of {task.threads} thread{'s' * (task.threads > 1)}{link}"
+        reason = f"{best.label[0].upper()}{best.label[1:]}: the least estimated cost ({best.seconds:.2g} s) for {shape}"
+        return cls(methods, f"{reason} on {machine}, against {rivals or 'no other that serves'}.")
+
     def attempts(self, objective: Objective) -> list[Attempt]:
+        return self.attempts_by(partial(_begin, objective))
+
+    def attempts_by(self, begin: Callable[[Method, int, Answer | None], Run[Any]]) -> list[Attempt]:
         """The best method, and the best two of other kinds to take over from it."""
-        kinds: dict[tuple[bool, type], Method] = {}
-        for method in self.methods:
-            kinds.setdefault((method.form == "dual", type(method.solver) if method.form != "dual" else Solver), method)
+        kinds: dict[type, Method] = {}
+        for method in self.methods:  # the methods on a linear model's dual all stall on the same data
+            kinds.setdefault(Solver if method.form == "dual" else type(method.solver), method)
         chosen = list(kinds.values())[:3]
         limits = [_PATIENCE * a.rounds * b.seconds / a.seconds + 2 for a, b in zip(chosen, chosen[1:], strict=False)]
         return [
-            Attempt(m.label, partial(_begin, objective, m), limit)
-            for m, limit in zip(chosen, [*limits, math.inf], strict=True)
+            Attempt(m.label, partial(begin, m), limit) for m, limit in zip(chosen, [*limits, math.inf], strict=True)
         ]
 
 
@@ -136,12 +152,13 @@ class Planner:
     def task(self, objective: Objective, solves: int) -> Task:
         data, terms, features = objective.data, objective.terms, objective.features
         condition = loud = math.inf
-        if not terms.sparse and (ridge := float(terms.fields[L2].median())):
+        if not terms.sparse and not objective.joint and (ridge := float(terms.fields[L2].median())):
             centred = data.centred(features.weights, features.intercept)
             scatter = (
                 centred.scatter if features.intercept else centred.scatter + centred.weight * centred.mean.square()
             )
             curvature = 1.0 if objective.loss._quadratic else objective.constant.curvature
+            scatter = scatter if len(terms.table) == 1 else (scatter * ridge / terms.fields[L2]).nan_to_num(0.0, 0.0)
             trace = float(scatter.sum())
             condition, loud = (
                 curvature * trace / ridge / data.shape[0],
@@ -177,8 +194,7 @@ class Planner:
     def plan(self, objective: Objective, form: str | None = None, solves: int = 1) -> Plan:
         """`form` is "dual" or "primal" if the caller insists. `solves` objectives will share what is gathered."""
         if self.solver is not None:
-            method = self._given(objective, self.solver, form)
-            return Plan([method], f"{method.label.capitalize()}: the caller chose it.")
+            return Plan.given(self._given(objective, self.solver, form))
         task, comm = self.task(objective, solves), self.data.comm
 
         def options(task: Task) -> list[Method]:
@@ -189,14 +205,7 @@ class Planner:
         if comm.size > 1 and options(replace(task, link=DISTANT))[0].label != methods[0].label:
             task = replace(task, link=measure_link(comm, self.data.local.device))
             methods, link = options(task), f", with a latency of about {1e3 * task.link.latency:.2g} ms"
-        rivals = (
-            ", ".join(f"{method.label} ({method.seconds:.2g} s)" for method in methods[1:4]) or "no other that serves"
-        )
-        shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
-        machine = f"{task.ranks} rank{'s' * (task.ranks > 1)} of {task.threads} thread{'s' * (task.threads > 1)}{link}"
-        best = methods[0]
-        reason = f"{best.label[0].upper()}{best.label[1:]}: the least estimated cost ({best.seconds:.2g} s) for {shape} on {machine}, against {rivals}."
-        return Plan(methods, reason)
+        return Plan.cheapest(methods, task, link)
 
     def _given(self, objective: Objective, solver: Solver, form: str | None) -> Method:
         """The caller's solver, on the form that suits it."""

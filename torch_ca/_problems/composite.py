@@ -35,6 +35,7 @@ class Composite:
 
     form = "primal"
     resolution = 0.0
+    curvature_sum: float | None = None  # over all samples, at the last certificate, if it is set to a number
     thorough = True  # whether a certificate may spend a Hessian on unpenalised features
 
     def __init__(
@@ -118,7 +119,7 @@ class Composite:
             )
         if not parameters[:-1].any():  # the constant model is then the better start
             return self.move(torch.cat([parameters[:-1], self.constant.intercept[None]]))
-        self.move(*self.comm.agree(parameters))
+        self.move(self.comm.agree(parameters)[0])
         if not self.evaluation().value < 1e3 * self.baseline + self.constant.value:  # a start that overflows is no help
             parameters[:-1] = self.terms.clip(0 * self.coefficients).view_as(given)
             self.move(torch.cat([parameters[:-1], self.constant.intercept[None]]))
@@ -157,6 +158,7 @@ class Composite:
                 duals.square().sum(),
                 loss.fault(scores, rows),
             ]
+            sums += [] if self.curvature_sum is None else [loss.curvature(scores, rows).sum()]
             return None if reuse else duals, [torch.stack(sums)]
 
         _, correlations, (sums,) = self.model.sweep(visit, self.scores)
@@ -201,7 +203,7 @@ class Composite:
             (gram.diagonal().clamp(min=0) + (o.square()[:, None] * totals).flatten()).sqrt()[chosen]
             for o in (origin, shifted)
         ]
-        space = whiten(gram[chosen][:, chosen], *norms, measure, self.comm)
+        space = whiten(gram[chosen][:, chosen], norms[0], norms[1], measure, self.comm)
         (step,) = self.comm.agree(spread(space.solve(self.evaluation().gradient[rows].flatten()[chosen, None])))
         return (_Refitted(loss, model.scores(step.view(-1, outputs))), "") if space.proven else (None, DROPPED)
 
@@ -212,6 +214,9 @@ class Composite:
         terms, values, doubt = self.terms, self.coefficients, ""
         dual = self._balanced()
         correlations, sums = self._correlate(dual)
+        self.curvature_sum = sums[4] if len(sums) > 4 else None
+        if self._evaluation is None and not self.fit_intercept and self.loss.loss.smooth:  # the same pass serves a step
+            self._evaluation = Evaluation(self.scores, sums[0], correlations, self.loss.zeros(2, self.loss.outputs))
         if sums[3]:
             raise not_convex(self.loss.loss)
         if math.isnan(sums[0]) and not self.loss.loss._trusted:

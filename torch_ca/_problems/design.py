@@ -196,8 +196,12 @@ class Design(Quadratic):
         """The change in a point that a change of `coefficients` makes."""
         return Point(coefficients, self.data.times(coefficients), self.correction_of(coefficients))
 
-    def correction_of(self, coefficients: Tensor) -> Tensor:
-        return self.zeros(2) if self.basis is None else self.core @ (coefficients @ self.basis)
+    def times(self, directions: Tensor) -> Tensor:
+        if self._gram is not None:
+            return self._gram @ directions
+        images = self.data.times(directions)
+        products = self.data.correlate(images if self.weights is None else images * self.weights[:, None])
+        return products if self.basis is None else products + self.basis @ self.correction_of(directions)
 
     def gather_image(self, image: Tensor) -> Tensor:
         return self.data.gather_rows(image)

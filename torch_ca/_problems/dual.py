@@ -38,7 +38,7 @@ class Dual(Problem):
         """
         terms = loss.dual_terms(ridge)
         assert terms is not None
-        super().__init__(quadratic, terms, scale * ridge, owners and owners.comm)
+        super().__init__(quadratic, terms, scale * ridge, owners.comm if owners else None)
         self.owners, self._across, self.keeps_dual = owners, loss.comm, True
         self._intercept = quadratic.basis is not None
         self.baseline, self.point.correction[0] = constant.baseline / ridge, constant.intercept[0]

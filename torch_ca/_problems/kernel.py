@@ -1,4 +1,4 @@
-"""The quadratic of a kernel model. Its image is K·a, and K is only ever computed a few rows at a time."""
+"""The quadratic of a kernel model. Its image is K·a, and K is computed a few rows at a time unless it is kept."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -14,10 +14,19 @@ from .quadratic import Point, Quadratic
 
 _TILE = 2**19  # kernel values made at once: few enough to stay in cache from the product to the sum
 _ROWS = 256  # the most rows in a tile
+_PANEL = 512  # the side of a square tile, which is mirrored while it is in cache
 
 
 def squares(samples: Matrix) -> Tensor:
     return samples.T.moments()[1]
+
+
+def values(kernel: Kernel, left: Matrix, right: Matrix, norms: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    """K(left, right). `norms` are both sides' `squares`, if they are at hand."""
+    if kernel.between is not None:
+        return kernel.between(left.dense().double(), right.dense().double())
+    down, across = norms or (squares(left), squares(right))
+    return kernel(left.inner(right), down[:, None], across)
 
 
 def chunks(samples: Matrix) -> Iterator[tuple[slice, Matrix]]:
@@ -36,7 +45,7 @@ def tiles(
     for across, chunk in ready or chunks(right):
         for first, piece in lefts:
             down = slice(first, first + _ROWS)
-            yield down, across, kernel(piece.inner(chunk), squares(left)[down, None], squares(right)[across])
+            yield down, across, values(kernel, piece, chunk, (squares(left)[down], squares(right)[across]))
 
 
 def kernel_times(kernel: Kernel, left: Matrix, right: Matrix, factors: Tensor) -> Tensor:
@@ -44,6 +53,23 @@ def kernel_times(kernel: Kernel, left: Matrix, right: Matrix, factors: Tensor) -
     result = factors.new_zeros(right.shape[0], *factors.shape[1:])
     for down, across, tile in tiles(kernel, left, right):
         result[across] += tile.T @ factors[down]
+    return result
+
+
+def kernel_matrix(kernel: Kernel, left: Matrix, right: Matrix | None = None) -> Tensor:
+    """K(left, right). Without `right` it is symmetric, and about half of it is computed."""
+    result = torch.empty(left.shape[0], (right or left).shape[0], dtype=torch.float64, device=left.device)
+    if right is not None or left.shape[0] <= _PANEL:
+        for down, across, tile in tiles(kernel, left, right or left):
+            result[down, across] = tile
+        return result
+    norms, starts = squares(left), range(0, left.shape[0], _PANEL)
+    for k, first in enumerate(starts):
+        down, piece = slice(first, first + _PANEL), left.between(first, first + _PANEL).for_products()
+        for other in starts[: k + 1]:
+            across = slice(other, other + _PANEL)
+            tile = values(kernel, piece, left.between(other, other + _PANEL), (norms[down], norms[across]))
+            result[across, down], result[down, across] = tile.T, tile
     return result
 
 
@@ -77,7 +103,12 @@ class KernelQuadratic(Quadratic):
         method = f"kernel, split {'samples' if data.by == 'rows' else 'features'}"
         self.workload = Workload(*data.shape, data.entries, data.local.sparse, method=method)
         self._squares = self.comm.total(data.T.part(squares(data.local)))
-        self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
+        if kernel.between is None:
+            self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
+        else:
+            pieces = [data.local.between(first, first + 32) for first in range(0, data.local.shape[0], 32)]
+            own = [values(kernel, piece, piece).diagonal() for piece in pieces]
+            self._diagonal = data.gather_rows(torch.cat([self.zeros(0), *own]))
         if not self._diagonal.square().sum().isfinite():
             raise ValueError("The kernel overflows on X. Scale the features, or lower gamma or degree.")
         if intercept:
@@ -136,9 +167,30 @@ class SplitSamples(KernelQuadratic):
     _last: tuple[Tensor, Matrix] | None = None
     _cache: _RowCache | None = None
     _chunks: list[tuple[slice, Matrix]] | None = None
+    _matrix: Tensor | None = None  # K(all samples, this rank's), if it is kept
+
+    def keep(self) -> Tensor:
+        if self._matrix is None:
+            own = self.data.local if self.comm.size > 1 else None
+            self._matrix, self._cache = (
+                kernel_matrix(self.kernel, self.data.gathered() if own else self.data.local, own),
+                None,
+            )
+        return self._matrix
+
+    def times(self, directions: Tensor) -> Tensor:
+        return self.data.gather_rows(self._images(directions))
+
+    def _images(self, directions: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return (directions.T @ self._matrix).T
+        images = self.zeros(self.image_size, directions.shape[1])
+        for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
+            images += kernel_times(self.kernel, self.samples(which)[0], self.data.local, directions[which])
+        return images
 
     def cache_rows(self, budget: int) -> None:
-        if self._cache is None:
+        if self._cache is None and self._matrix is None:
             local = self.data.local
             if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
                 self._chunks, budget = list(chunks(local)), budget - dense
@@ -146,10 +198,7 @@ class SplitSamples(KernelQuadratic):
 
     def direction(self, coefficients: Tensor) -> Point:
         """The point with these coefficients, from a pass over the kernel matrix."""
-        point = self.origin()
-        for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
-            self.assign(point, which, coefficients[which])
-        return point
+        return Point(coefficients, self._images(coefficients[:, None])[:, 0], self.correction_of(coefficients))
 
     def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """The samples `which`, in rising order, on every rank; and their entries of each image."""
@@ -159,29 +208,31 @@ class SplitSamples(KernelQuadratic):
         edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
         here = slice(*edges[self.comm.rank : self.comm.rank + 2])
         mine = which[here] - span.start
-        taken, values = local.T.take(mine).T, self.zeros(len(images), len(which))
-        for row, image in zip(values, images, strict=True):
+        taken, found = local.T.take(mine).T, self.zeros(len(images), len(which))
+        for row, image in zip(found, images, strict=True):
             row[here] = image[mine]
         if self.data.entries > 0.05 * self.size * local.shape[1]:  # dense enough to go with the sums
             block = self.zeros(len(which), local.shape[1])
             block[here] = taken.dense()
-            block, values = self.comm.sum(block, values)
-            return Matrix(Lines(block, local.shape[1])), list(values)
+            block, found = self.comm.sum(block, found)
+            return Matrix(Lines(block, local.shape[1])), list(found)
         entries = self.zeros(self.comm.size)
         entries[self.comm.rank] = taken.entries
-        entries, values = self.comm.sum(entries, values)
+        entries, found = self.comm.sum(entries, found)
         shapes = [(last - first, local.shape[1]) for first, last in zip(edges, edges[1:], strict=False)]
-        return Matrix(Lines.joined(gather_lines(self.comm, taken.rows, shapes, entries.long().tolist()))), list(values)
+        return Matrix(Lines.joined(gather_lines(self.comm, taken.rows, shapes, entries.long().tolist()))), list(found)
 
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         samples, images = self.samples(which, [point.image for point in points])
         self._last, norms = (which, samples), self._squares[which]
-        gram = self._corrected_block(self.kernel(samples.inner(samples), norms[:, None], norms), which, which)
+        gram = self._corrected_block(values(self.kernel, samples, samples, (norms, norms)), which, which)
         return gram, self._agreed(which, images, points)
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        if self._matrix is not None:
+            return Matrix(Lines(self._matrix, self.image_size), True).add_times(image, which, change)
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
         wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
         if cache is not None:

@@ -91,13 +91,27 @@ class Objective:
         constant = self.samples(self.data).constant_model(self.features.intercept)
         if self.data.by == "rows":
             return constant
-        return ConstantModel(*self.data.comm.agree(constant.intercept), *self.data.comm.agree_on(*constant[1:]))
+        return ConstantModel(self.data.comm.agree(constant.intercept)[0], *self.data.comm.agree_on(*constant[1:]))
 
     def penalised(self, terms: Terms) -> Objective:
         """With another penalty. What is known of the loss carries over."""
         other = replace(self, terms=terms)
         other.constant = self.constant
         return other
+
+    def largest_factor(self) -> float:
+        """The least factor on the penalty's kinks that keeps every penalised coefficient at zero.
+
+        Beside least squares, it is taken at the constant model, so it is rough if some features are unpenalised.
+        """
+        data = self.data
+        if self.is_least_squares:
+            return self.primal(data.by).largest_factor()
+        loss, terms = self.samples(data), self.terms if self.joint else self.terms.repeated(self.outputs)
+        slopes = loss.slopes(self.constant.intercept.expand(loss.size, -1))
+        if self.features.intercept:
+            slopes = loss.balanced(slopes, loss.comm.total(loss.imbalance(slopes)))
+        return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))[0]
 
     def gathered(self) -> Objective:
         offset = None if self.offset is None else self.data.gather_rows(self.offset)

@@ -101,6 +101,13 @@ class Quadratic:
         """The whole gradient, and twice the value."""
         raise NotImplementedError
 
+    def times(self, directions: Tensor) -> Tensor:
+        """The Hessian times each column of `directions`."""
+        raise NotImplementedError
+
+    def correction_of(self, coefficients: Tensor) -> Tensor:
+        return self.zeros(2) if self.basis is None else self.core @ (self.basis.T @ coefficients)
+
     def gather_image(self, image: Tensor) -> Tensor:
         return image
 

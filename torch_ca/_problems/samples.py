@@ -1,13 +1,13 @@
 """A loss bound to one rank's samples: Σ weight·ℓ(score + offset, target).
 
-Scores have shape (samples, outputs), and exclude the offset. Methods that take `rows` work on that slice of the samples.
+Scores have shape (samples, outputs), and exclude the offset. Methods that take `rows` work on those samples.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -200,10 +200,11 @@ class SampleLoss:
                     break
             return best
         start = self.zeros(self.outputs) if best is None else best
-        roots = [
-            _root(lambda b, k=k: float(slope(self.zeros(self.outputs) + b)[k]), float(start[k]))
-            for k in range(self.outputs)
-        ]  # type: ignore[misc]
+
+        def slope_of(k: int, intercept: float) -> float:
+            return float(slope(self.zeros(self.outputs) + intercept)[k])
+
+        roots = [_root(partial(slope_of, k), float(start[k])) for k in range(self.outputs)]
         return start.new_tensor(roots)
 
     def constant_model(self, intercept: bool) -> ConstantModel:
@@ -225,8 +226,8 @@ class SampleLoss:
             shifted, targets = self._arguments(scores, ALL)
             least = conjugate_bound(loss.value, loss.derivative, 0 * shifted, targets, shifted, 1 + shifted.abs(), 1e-5)
             floor = -self._total(least.nan_to_num(math.inf, math.inf), ALL)
-        curvature = self.curvature(scores).sum() if loss.smooth else self.zeros()
-        sums = torch.stack([self.value(scores), floor.nan_to_num(-math.inf, None, -math.inf), curvature])
+        bend = self.curvature(scores).sum() if loss.smooth else self.zeros()
+        sums = torch.stack([self.value(scores), floor.nan_to_num(-math.inf, None, -math.inf), bend])
         value, lowest, curved = self.comm.total(sums).tolist()
         if not math.isfinite(value):
             raise ValueError(f"{loss!r} is {value} at the model with zero coefficients. Check y and offset.")

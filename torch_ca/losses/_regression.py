@@ -139,3 +139,30 @@ class EpsilonInsensitive(Loss):
 
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
         return Terms.of(costs.device, l1=float(self.epsilon), linear=targets, lower=-costs, upper=costs)
+
+
+@dataclass(frozen=True)
+class SquaredEpsilonInsensitive(Loss):
+    """max(0, |target − score| − epsilon)², for `LinearSVR`."""
+
+    epsilon: float = 0.0
+    minimum = 0.0
+
+    def __post_init__(self) -> None:
+        number("epsilon", self.epsilon)
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return self.derivative(scores, targets).square() / 4
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return 2 * (scores - targets - (scores - targets).clamp(-self.epsilon, self.epsilon))
+
+    def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return 2 * ((scores - targets).abs() >= self.epsilon).to(scores.dtype)
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        return duals * (duals / 4 + targets) + self.epsilon * duals.abs()
+
+    def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
+        upper = torch.where(costs > 0, math.inf, 0.0)
+        return Terms.of(costs.device, float(self.epsilon), inverse(costs) / 2, targets, -upper, upper)

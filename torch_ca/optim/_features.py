@@ -14,7 +14,7 @@ def collect_features(
 ) -> tuple[Shard, Tensor]:
     """This rank's shard of features, and its targets, from one pass over `loader`.
 
-    An optimizer's `set_data` replaces its data, so calling it on each mini-batch fits only that batch. Use this instead.
+    An optimizer's `set_data` replaces its data, so calling it on each mini-batch fits only that batch.
 
     Args:
         backbone: Maps inputs to features, which are flattened. A module runs in evaluation mode, on its own device,

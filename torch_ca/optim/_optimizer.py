@@ -75,7 +75,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         super().__init__(params, {})
         self.param_groups = [_Group(group) for group in self.param_groups]
         parameters = sorted((p for group in self.param_groups for p in group["params"]), key=lambda p: -p.ndim)
-        self._weight, self._bias = parameters[0], parameters[1] if len(parameters) > 1 else None
+        self._weight: Tensor = parameters[0]
+        self._bias: Tensor | None = parameters[1] if len(parameters) > 1 else None
         self._outputs = 1 if self._weight.ndim == 1 else len(self._weight)
         bias_fits = self._bias is None or self._bias.numel() == self._outputs
         if len(parameters) > 2 or self._weight.ndim not in (1, 2) or not bias_fits:
@@ -151,7 +152,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
         return self._bias is not None and self._weight.requires_grad and not self._bias.requires_grad
 
     def _layer(self) -> list[Tensor]:
-        bias = self._weight.new_zeros(self._outputs) if self._bias is None else self._bias.reshape(-1)
+        bias = self._bias.reshape(-1) if self._bias is not None else self._weight.new_zeros(self._outputs)
         return [
             part.detach().to(self._fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)
         ]
@@ -172,7 +173,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
             objective = fit.objective(features, self._loss, terms, 1 / fit.total_weight, output)
             if self._form == "dual" and not objective.has_dual:
                 raise ValueError(
-                    f"penalty must be L2 with alpha above 0 and no options, and the loss one with a dual, for {type(self).__name__}. Use Auto."
+                    f"For {type(self).__name__}, penalty must be L2 with alpha above 0 and no options, "
+                    "and the loss one with a dual. Use Auto."
                 )
             form = self._form or (
                 None if self._settings is None else "primal" if objective.is_least_squares else "dual"

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from .._comm import Communicator
 from .._io.checkpoint import Checkpointer
-from .._problems.problem import Answer, Certifiable, Certificate
+from .._problems.problem import Answer, Certificate
 from .._types import Callback, HistoryRow, State
 from ._result import Result
 from ._run import Run
@@ -174,15 +174,13 @@ class Session:
             "relative_gap": progress.relative_gap,
         }
 
-    def judge(self, problem: Certifiable, certificate: Certificate) -> Progress:
-        progress = Progress(self.tol)
-        progress.update(problem, certificate)
-        return progress
+    def judge(self, certificate: Certificate, baseline: float, scale: float) -> Progress:
+        return Progress(self.tol).observe(certificate, baseline, scale)
 
-    def record(self, name: str, progress: Progress, plan: str) -> None:
-        """Add a solve that met the stopping rule in one round."""
-        figures = progress.objective, progress.gap, progress.relative_gap, True, 1
-        self.results.append(Result(name, *figures, history=[self._row(1, progress)], plan=plan))
+    def record(self, name: str, progress: Progress, plan: str, rounds: int = 1) -> None:
+        """Add a solve that met the stopping rule."""
+        figures = progress.objective, progress.gap, progress.relative_gap, True, rounds
+        self.results.append(Result(name, *figures, history=[self._row(rounds, progress)], plan=plan))
 
     def result(self, model_from: int = 0) -> Result:
         """Sum up, with one warning at most. Solves before `model_from` only served to choose the model."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .._problems.problem import Certifiable, Certificate
 
-_OWN_OBJECTIVE = 10  # times `tol`: the gap allowed beside a fit's own objective, however small that is
+OWN_OBJECTIVE = 10  # times `tol`: the gap allowed beside a fit's own objective, however small that is
 _FULL_PRECISION = 1e-14  # beside the baseline
 _PROGRESS = 0.9  # a gap must fall below this share of the best so far to count as progress
 _PATIENCE = 10  # certificates without progress, at least, before a fit that is within `tol` gives up on more
@@ -28,19 +28,27 @@ class Progress:
     _best_at: int = 0
 
     def update(self, problem: Certifiable, certificate: Certificate) -> None:
+        self.observe(certificate, problem.baseline, problem.scale, problem.floor)
+
+    def observe(self, certificate: Certificate, baseline: float, scale: float, floor: float = 0.0) -> "Progress":
         if not math.isfinite(certificate.objective):
             raise ValueError("The objective overflowed. Scale X and y nearer to 1.")
-        objective, bound, rounding = (figure * problem.scale for figure in certificate[:3])
-        floor, self.baseline = problem.floor * problem.scale, problem.baseline * problem.scale
+        objective, bound, rounding = (
+            certificate.objective * scale,
+            certificate.bound * scale,
+            certificate.rounding * scale,
+        )
+        floor, self.baseline = floor * scale, baseline * scale
         self.objective, self.bound = objective, max(self.bound, bound - rounding, floor)
         self.gap = max(0.0, objective - self.bound, rounding if objective > floor else 0.0)
-        own = _OWN_OBJECTIVE * self.tol / (1 + _OWN_OBJECTIVE * self.tol) * (objective - floor)
+        own = OWN_OBJECTIVE * self.tol / (1 + OWN_OBJECTIVE * self.tol) * (objective - floor)
         self.wanted = min(self.tol * self.baseline, max(own, 3 * rounding, _FULL_PRECISION * self.baseline))
         self._at_rounding = self.gap <= 3 * rounding
         self.doubt = "rounding hides any smaller gap" if self._at_rounding else certificate.doubt
         self._checks += 1
         if self.gap < _PROGRESS * self._best:
             self._best, self._best_at = self.gap, self._checks
+        return self
 
     @property
     def relative_gap(self) -> float:

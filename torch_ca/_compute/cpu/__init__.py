@@ -39,4 +39,5 @@ __all__ = [
     "unpack",
 ]
 
-NAME, SERIAL = "numba", True
+NAME: str = "numba"
+SERIAL: bool = True

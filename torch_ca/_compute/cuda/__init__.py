@@ -46,7 +46,8 @@ __all__ = [
     "unpack",
 ]
 
-NAME, SERIAL = "triton", False
+NAME: str = "triton"
+SERIAL: bool = False
 _BLOCK = 128
 _MOST_IN_REGISTERS = 4096
 _PROGRAMS = (512, 64, 8, 1)  # coordinates in flight, tried in turn; the last is the sequential method

@@ -19,7 +19,7 @@ from ..._types import Budget, State
 from .._block_solver import factorise, substitute
 from .._run import Run, Solver, budget_bytes
 from .iteration import Iteration
-from .nystrom import nystrom
+from .kernels import factorised, nystrom
 
 _CONDITIONED = 1e-9  # the penalty's share of the Hessian's diagonal from which a factorisation keeps six digits
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
@@ -46,7 +46,7 @@ class ConjugateGradient(Solver):
     Newton's method with conjugate gradients inside.
 
     Args:
-        memory_budget: Bounds a kernel's preconditioner.
+        memory_budget: Bounds a kernel's preconditioner. The kernel matrix is kept if it takes at most half.
 
     Example:
         >>> model = torch_ca.Ridge(solver=ConjugateGradient()).fit(X, y)
@@ -59,7 +59,10 @@ class ConjugateGradient(Solver):
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         if isinstance(kernel := problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
-            precondition = nystrom(kernel, problem.terms, budget_bytes(self.memory_budget, kernel.data.nbytes), seed)
+            budget = budget_bytes(self.memory_budget, kernel.data.nbytes)
+            if 8 * kernel.size * max(kernel.data.sizes) <= budget // 2:
+                kernel.keep()
+            precondition = nystrom(kernel, problem.terms, budget, seed)
             run = ConjugateRun(problem, seed, precondition, "conjugate gradients (Nyström)")
             run.limit, run.always_due = 1000, True
             return run
@@ -70,7 +73,7 @@ class ConjugateGradient(Solver):
         underdetermined = not problem.terms.fields[L2].any() and problem.size >= problem.quadratic.workload.height
         uneven = diagonal.max() > 1e4 * diagonal.median() and not underdetermined
         scale = torch.where(diagonal > 0, 1 / diagonal, 0.0) if uneven else torch.ones_like(diagonal)
-        return ConjugateRun(problem, seed, lambda residual: residual * scale, "conjugate gradients")
+        return ConjugateRun(problem, seed, lambda residual: (residual.t() * scale).t(), "conjugate gradients")
 
 
 class _Factorisation(Cache):
@@ -104,6 +107,16 @@ def _factorised(problem: Problem, design: Design, rough: bool) -> _Factorisation
     return known
 
 
+def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem]:
+    require_memory(16 * problem.size**2, f"Factorising a kernel matrix of {problem.size:,}²", "Use solver='auto'.")
+    known, l2 = kernel.cache(_Factorisation), problem.terms.fields[L2]
+    if known.l2 is None or not torch.equal(known.l2, l2):
+        known.l2, (known.solve, known.conditioned) = l2, factorised(kernel, problem.terms)
+    run = ConjugateRun(problem, seed, known.solve, "Cholesky")
+    run.full_precision, run.limit, run.always_due = known.conditioned and problem.size <= 256, 50, True
+    return run
+
+
 @dataclass(frozen=True)
 class Cholesky(Solver):
     """For ridge: one all-reduce of the whole Gram matrix, and its factorisation. Further rounds refine the answer.
@@ -115,6 +128,8 @@ class Cholesky(Solver):
     """
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        if isinstance(problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
+            return _on_kernel(problem, problem.quadratic, seed)
         _require_linear_system(problem, "Cholesky")
         require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
         design = problem.design if isinstance(problem, Primal) else problem.quadratic
@@ -138,7 +153,7 @@ class ConjugateRun(Run[Problem]):
     def __init__(self, problem: Problem, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
         super().__init__(problem, seed)
         self.name, self._iteration = name, Iteration(problem.quadratic.zeros(problem.size), precondition, problem.comm)
-        self._checked = 0
+        self._checked, self.precondition = 0, precondition
 
     def certify(self) -> Certificate:
         certificate, problem = super().certify(), self.problem

@@ -109,7 +109,7 @@ class HessianRun(CompositeRun):
             self._boost *= 1.5
         whole = len(rows) == len(problem.parameters)
         problem.move(
-            *problem.comm.agree(problem.parameters.index_copy(0, rows, parameters)),
+            problem.comm.agree(problem.parameters.index_copy(0, rows, parameters))[0],
             known.scores,
             known if whole else None,
         )

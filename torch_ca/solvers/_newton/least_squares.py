@@ -71,5 +71,5 @@ class LeastSquaresRun(CompositeRun):
             fall += self.search(proposal)
         if loss.coupled and problem.terms.is_quadratic:
             # The loss ignores a shift common to all classes, so single classes would take very long to undo one.
-            problem.move(*problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True)))
+            problem.move(problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True))[0])
         problem.tighten(fall, self.goal)

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._objectives.terms import L2
+from ..._problems.composite import Composite
 from .._linear.iteration import Iteration
 from .rounds import CompositeRun
 
@@ -15,6 +16,10 @@ _MOST_CONDITION = 1e6
 
 class ProductsRun(CompositeRun):
     name = "Newton with conjugate gradients"
+
+    def __init__(self, problem: Composite, seed: int) -> None:
+        super().__init__(problem, seed)
+        problem.curvature_sum = 0.0  # it rides with each certificate
 
     def _message_dtype(self, trace: float) -> torch.dtype:
         """Rounding a product errs in the step by about ε·√condition, and trace over penalty bounds the condition.
@@ -27,7 +32,7 @@ class ProductsRun(CompositeRun):
 
     def round(self) -> None:
         problem, loss, known = self.problem, self.problem.loss, self.problem.evaluation()
-        total = float(loss.comm.total(loss.curvature(known.scores).sum())) / loss.outputs + 1e-300
+        total = (problem.curvature_sum or 0.0) / loss.outputs + 1e-300
         l2 = F.pad(problem.terms.fields[L2].expand(problem.coefficients.numel()).view(-1, loss.outputs), (0, 0, 0, 1))
         # The Hessian's diagonal if all samples had the mean curvature, so that no vector need be sent for it.
         curved = problem.scatter * (total / problem.constant.weight)

@@ -166,7 +166,7 @@ class DuHLRun(OwningRun):
         return block
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Passes over the resident block, in fast memory. Returns the changes to image and correction, and the progress."""
+        """Passes over the resident block. Returns the changes to image and correction, and the progress."""
         point, own, replicas = self.problem.point, self.resident.coordinates, self.problem.comm.size
         which, home = own + self.span.start, point.image.device
         columns = self.design.columns(self.resident.lines(), which, self.problem.terms)

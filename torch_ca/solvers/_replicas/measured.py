@@ -50,7 +50,8 @@ class MeasuredRun(SySCDRun):
         self._resting, self._shrunk = problem.rests, False  # whether the last round swept few samples
         self._frequent: Tensor | slice = slice(None)
         self._columns = [node.columns for node in self.nodes]
-        self._mean, self._marks, self._marked = self.design.mean, None, self._curvature
+        self._marks: Tensor | None = None
+        self._mean, self._marked = self.design.mean, self._curvature
         # All replicas answer an error in Σ a alike, so its penalty is always damped by their number. They keep the
         # weight that suits a single one, and the problem's own is that much smaller.
         self._local_augmentation = problem.augmentation
@@ -135,8 +136,8 @@ class MeasuredRun(SySCDRun):
         for merge in range(merges):  # noqa: B007
             moved, strong = sum(map(float, side_by_side(work, len(replicas)))), self._damping[0]
             changes = [(torch.cat([r.image[frequent], r.correction]) - shared).div_(strong) for r in replicas]
-            apart = sum(self._norm(change[:-2], change[-2:]) for change in changes)
-            total, sums = comm.sum(sum(changes[1:], changes[0]), shared.new_tensor([moved, float(apart)]))
+            apart = sum(float(self._norm(change[:-2], change[-2:])) for change in changes)
+            total, sums = comm.sum(sum(changes[1:], changes[0]), shared.new_tensor([moved, apart]))
             together, moved, apart = comm.agree_on(float(self._norm(total[:-2], total[-2:])), *sums.tolist())
             total[-2] += (self._local_augmentation - self.problem.augmentation) * total[-1]
             shared += total
@@ -150,7 +151,7 @@ class MeasuredRun(SySCDRun):
         return float(self.problem.comm.total(self.design.zeros() + len(samples))) / self.problem.samples
 
     def _unsettled(self) -> tuple[Tensor | None, float]:
-        """After a certificate: the samples that do not rest at a bound, with those nearest to moving, and their share."""
+        """After a certificate: the samples off their bounds, with those nearest to moving, and their share."""
         problem = self.problem
         if not (self._shrunk and self._checked == self.rounds):
             return None, 1.0
@@ -166,7 +167,7 @@ class MeasuredRun(SySCDRun):
 
     def round(self) -> None:
         """An epoch, and then further sweeps over the samples that moved, while those are few."""
-        point, comm, random, frequent = self.problem.point, self.problem.comm, self.random(), self._frequent
+        point, random, frequent = self.problem.point, self.random(), self._frequent
         start, shared = point.coefficients.clone(), torch.cat([point.image[frequent], point.correction])
         owners = [k for k, node in enumerate(self.nodes) for _ in range(node.threads)]
         images = side_by_side(lambda _: private_copy(point.image), len(owners))

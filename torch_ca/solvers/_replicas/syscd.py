@@ -83,7 +83,7 @@ class SySCDRun(OwningRun):
         start = torch.cat([point.image, point.correction])
         shared, progress = [start] * len(self.nodes), 0.0
 
-        def work(task: int) -> tuple[Tensor, Tensor]:
+        def work(task: int) -> tuple[Tensor, Tensor | float]:
             k, buckets, seed = tasks[task]
             node = self.nodes[k]
             with pinned(node.cpus):

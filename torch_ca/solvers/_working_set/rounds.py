@@ -220,8 +220,8 @@ class LinearRun(GramRun):
         reached = loops.descend(
             columns, store.slot[block], values, image, point.correction.clone(), _PASSES, ratio, seed
         )
-        agreed, reached = design.comm.agree(values, values.new_tensor(reached))
-        self._stalls += bool(reached > ratio)
+        agreed, progress = design.comm.agree(values, values.new_tensor(reached))
+        self._stalls += bool(progress > ratio)
         loops.accumulate(lines, agreed - values, image)
         if design.basis is not None:
             point.correction += design.core @ ((agreed - point.coefficients[held]) @ design.basis[held])

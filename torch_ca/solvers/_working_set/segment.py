@@ -49,7 +49,7 @@ def solve_segment(
     for terms, row, slope, energy in zip(
         penalties, coefficients, gradients.contiguous(), energies.tolist(), strict=True
     ):
-        progress = session.judge(problem, problem.certificate(terms, row, slope, energy))
+        progress = session.judge(problem.certificate(terms, row, slope, energy), problem.baseline, problem.scale)
         if not problem.comm.agree_on(progress.met)[0]:
             break
         found.append((problem.answer_for(row), progress))

@@ -15,7 +15,8 @@ from .._blocks import Units
 def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float, room: int = 0) -> Tensor:
     """Each coordinate's gap. The support goes first, if a block of `room` coordinates holds it with some to spare."""
     gaps: Tensor = backend(values).gaps(terms, values, gradient, objective)
-    if room and terms.sparse and room >= 1.1 * len(support := values.nonzero()[:, 0]):
+    used = values if terms.groups is None else terms.group_sums(values.abs())  # groups come whole
+    if room and terms.sparse and room >= 1.1 * len(support := used.nonzero()[:, 0]):
         gaps[support] = math.inf
     return gaps
 

@@ -1,0 +1,220 @@
+"""One fit, as the flags describe it, on one rank."""
+
+import json
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
+
+from .. import plots
+from .._checks import integer
+from .._comm import Communicator
+from .._io.archive import replacing
+from .._io.datasets import Dataset, my_rows, read_dataset
+from .._matrix import Data, Shard
+from .._matrix.frames import coefficient_names
+from ..solvers import Result, SStep
+from .flags import CLASSIFIERS
+from .models import apply_flags, estimator_for, set_strength, strength_of
+from .scoring import offsets, read_for, score, table_options
+
+_UNEVEN = 1000  # times the typical column's spread, from which one column decides a penalised fit alone
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _detail(key: str, value: int | bool) -> str:
+    return f", with {key}" if value is True else f", {key.replace('_', ' ')} = {value:,}"
+
+
+class Job:
+    """The steps of `torch-ca fit`, for a script that takes the same flags. Every rank calls each of them.
+
+    Args:
+        flags: As `parser` gives them.
+        device: This rank's, as `join_group` gives it.
+        example: Returns `(X, y)`, for when there is no --data. A fifth is held out for a test score.
+
+    Attributes:
+        fit_options: After `read_shard`, the keywords for `fit` that --weight and --offset ask for.
+
+    Example:
+        >>> job = Job(torch_ca.cli.parser("A Lasso.", model="lasso").parse_args([]), example=lambda: (X, y))
+        >>> rows, targets = job.read_shard()
+        >>> model = job.configure(torch_ca.Lasso()).fit(rows, targets, **job.fit_options)
+    """
+
+    def __init__(
+        self, flags: Namespace, device: torch.device | str = "cpu", example: Callable[[], tuple[Any, Any]] | None = None
+    ) -> None:
+        self._flags, self._device, self._example, self._comm = flags, torch.device(device), example, Communicator.of()
+        self._held_out: Dataset | None = None
+        self._search: Any = None
+        self.fit_options: dict[str, np.ndarray] = {}
+        if self._comm.rank:
+            warnings.simplefilter("ignore")  # rank 0 gives the same ones
+        with self._comm.together():  # better to learn of a mistake now than after the data is read
+            if flags.threads is not None:
+                torch.set_num_threads(integer("--threads", flags.threads))
+            apply_flags(estimator_for(flags), flags, self._device, False)
+            self._check_outputs()
+
+    def _check_outputs(self) -> None:
+        flags = self._flags
+        outputs = [Path(path).resolve() for path in (flags.out, flags.report, flags.plot, flags.checkpoint) if path]
+        inputs = [Path(path).resolve() for path in (flags.data, flags.test_data) if path]
+        for path in outputs if self._comm.rank == 0 else ():
+            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise OSError(f"Cannot write {path}: it is a folder, or its folder is missing or read-only.")
+            if (outputs + inputs).count(path) > 1:
+                raise ValueError(f"{path} is given twice, and would be overwritten. Give each output its own file.")
+        if flags.plot and Path(flags.plot).suffix[1:].lower() not in plots._figure(1).canvas.get_supported_filetypes():
+            raise ValueError(f"--plot {flags.plot} should end in .png, .svg or .pdf.")
+
+    def _say(self, lines: list[str]) -> None:
+        if self._comm.rank == 0 and lines:
+            print("\n".join(lines), flush=True)
+
+    def _warn_of_scales(self, spreads: np.ndarray) -> None:
+        layout = self._data.layout
+        if layout is None or not spreads.any():
+            return
+        names, loudest = coefficient_names(layout.names, layout.categories), int(spreads.argmax())
+        if spreads[loudest] > _UNEVEN * (typical := np.quantile(spreads[spreads > 0], 0.5, method="lower")):
+            message = (
+                f"The columns' scales are far apart: {names[loudest]} spreads by {spreads[loudest]:.3g}, a typical one"
+            )
+            warnings.warn(
+                f"{message} by {typical:.3g}. The penalty treats them alike, so give --standardize.", stacklevel=1
+            )
+
+    def read_shard(self) -> tuple[Shard, np.ndarray]:
+        """This rank's rows of --data, on its device, standardised if the flags say so; and their targets."""
+        flags, comm, labels = self._flags, self._comm, self._flags.model in CLASSIFIERS
+        if flags.data is not None:
+            data = read_dataset(flags.data, comm, flags.target, labels, options=table_options(flags))
+        elif self._example is None:
+            raise ValueError("Give --data.")
+        else:
+            X, y = self._example()
+            test = np.arange(len(y)) % 5 == 0
+            data, self._held_out = (my_rows(X[rows], y[rows], comm) for rows in (~test, test))
+        self._data, y = data, np.asarray(data.y)
+        self._say(data.notes)
+        if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
+            data.y = y = y.astype(np.int64)
+        matrix, self._units = data.X if flags.solver == "duhl" else data.X.to(self._device), None
+        if flags.standardize or data.layout:
+            centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
+            spreads = (centred.scatter / centred.weight).sqrt()
+            if flags.standardize:
+                self._units = torch.where(spreads > 0, spreads, 1.0)
+                matrix = matrix.combined(torch.div, self._units)
+            else:
+                self._warn_of_scales(spreads.cpu().numpy())
+        self._X = Shard(matrix, "rows")
+        self.fit_options = offsets(data) | ({"sample_weight": data.extras["weight"]} if flags.weight else {})
+        return self._X, y
+
+    def configure(self, model: Any) -> Any:
+        """`model` with the flags' settings, which may take a pass over the shard. With --cv it may be a new one."""
+        model = apply_flags(model, self._flags, self._device, sys.stderr.isatty())
+        self._search = set_strength(model, self._flags, self._X, self._data, self._comm)
+        return model
+
+    def compare(self, model: Any, s: int) -> dict[str, Result]:
+        """Fit with `s` steps for each all-reduce, and with 1 over the very same steps, if no flag chose the job."""
+        flags = self._flags
+        if any(value is not None for value in (flags.data, flags.solver, flags.s_step, flags.block_size, flags.cv)):
+            return {}
+
+        def fitted(**settings: Any) -> Result:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                result: Result = clone(model).set_params(checkpoint=None, **settings).fit(self._X, self._data.y).result_
+            return result
+
+        for solver in (SStep(s), SStep(1), "auto"):  # so that no row pays for loading the kernels
+            fitted(solver=solver, max_iter=1)
+        large = fitted(solver=SStep(s))
+        return {"s = 1": fitted(solver=SStep(1), tol=0, max_iter=max(1, s * large.rounds)), f"s = {s}": large}
+
+    def _finish(self, model: Any) -> dict[str, tuple[str, float]]:
+        """Save the model, with all that `predict` needs, and score it."""
+        flags, comm, data = self._flags, self._comm, self._data
+        scores = {"training": score(model, data, model.predict(self._X, **offsets(data)), comm)}
+        if self._units is not None:
+            model._rescale(self._units.cpu().numpy())
+        column = None if str(flags.target).endswith(".npy") else flags.target
+        model._origin = {
+            "target": column,
+            "zero_based": data.zero_based,
+            "weight": flags.weight,
+            "offset": flags.offset,
+        }
+        if data.layout is not None:
+            model.feature_names_in_, model._origin["table"] = np.array(data.layout.names, object), asdict(data.layout)
+            model._name_columns(data.layout.names, data.layout.categories)
+        with comm.together():  # before the test data is read, whose faults must not cost the model
+            if flags.out and comm.rank == 0:
+                model.save(flags.out)
+        held_out = read_for(model, flags.test_data, flags, comm) if flags.test_data else self._held_out
+        if held_out is not None and held_out.y is not None:
+            self._say([f"in the test data, {note}" for note in held_out.notes])
+            scores["test"] = score(model, held_out, model.predict(held_out.X, **offsets(held_out)), comm)
+        return scores
+
+    def _largest(self, model: Any) -> dict[str, str]:
+        """By their effect: with --standardize, for one standard deviation of the feature."""
+        if hasattr(model, "kernel") or not model.coef_.any():
+            return {}
+        rows = np.atleast_2d(model.coef_)
+        values = rows[np.abs(rows).argmax(0), np.arange(rows.shape[1])]
+        effects = np.abs(values) * (1 if self._units is None else self._units.cpu().numpy())
+        names = getattr(model, "coef_names_", None)
+        best = [k for k in np.argsort(-effects)[:5] if values[k]]
+        return {"largest": ", ".join(f"{f'feature {k}' if names is None else names[k]} {values[k]:+.3g}" for k in best)}
+
+    def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
+        """Print a summary of the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
+        scores, result, flags = self._finish(model), model.result_, self._flags
+        if self._comm.rank:
+            return
+        if others:
+            self._say([f"{'solver':10} {'objective':>16} {'gap':>9} {'rounds':>7} {'collectives':>12} {'seconds':>8}"])
+            row = "{0:10} {1.objective:16.10g} {1.relative_gap:9.1e} {1.rounds:7} {1.collectives:12} {1.seconds:8.3f}"
+            self._say([*(row.format(*pair) for pair in {**others, "auto": result}.items()), ""])
+        kept, (name, strength) = model.dual_coef_ if hasattr(model, "kernel") else model.coef_, strength_of(model)
+        nonzeros = int(np.count_nonzero(kept))
+        rows = {
+            "model": f"{flags.model}, {name} = {strength:.4g}"
+            + (f", delta = {model.loss.delta:.4g}" if flags.model == "huber" else ""),
+            "solver": result.solver + "".join(_detail(key, value) for key, value in result.details.items() if value),
+            **{f"{part} {measure}": f"{value:.4f}" for part, (measure, value) in scores.items()},
+            "objective": f"{result.objective:.10g}",
+            "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",
+            "non-zeros": f"{nonzeros:,} of {kept.size:,}",
+            **self._largest(model),
+            "seconds": f"{result.seconds:.3f}, for {_counted(result.rounds, 'round')}",
+            "collectives": f"{result.collectives:,} on {_counted(self._comm.size, 'rank')}",
+        }
+        self._say([f"{label:18} {text}" for label, text in rows.items()])
+        if flags.report:
+            extras = {"world_size": self._comm.size, "nonzeros": nonzeros, name: strength}
+            extras |= {f"{part}_score": value for part, (_, value) in scores.items()}
+            with replacing(flags.report) as file:
+                file.write(json.dumps(asdict(result) | extras).encode())
+        if flags.plot and (hasattr(model, "cv") or self._search):
+            plots.plot_validation(self._search or model, flags.plot)
+        elif flags.plot:
+            plots.plot_history({**(others or {}), result.solver: result}, flags.plot)
