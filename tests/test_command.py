@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from sklearn import linear_model as linear
 from sklearn.datasets import dump_svmlight_file
+from sklearn.metrics import d2_tweedie_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import problem, run
@@ -21,6 +22,7 @@ from torch_ca._comm import Communicator
 from torch_ca._io.datasets import read_dataset
 
 X, Y = problem(60, 5)
+POWERS = {"poisson": 1, "gamma": 2, "tweedie": 1.5}
 CLEAN = "größe,weight,price\n1.5,-2,10\n0.25,3,20.5\n"
 VARIANTS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
@@ -39,6 +41,7 @@ VARIANTS = {
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     dump_svmlight_file(X, Y, "numbers", zero_based=False)
+    dump_svmlight_file(X, np.exp(Y / 2), "amounts", zero_based=False)
     dump_svmlight_file(X, Y > 1, "labels", zero_based=False)
 
     def call(line, fails=None):
@@ -61,10 +64,11 @@ def predicted(command, data):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("flags", ["--solver s-step --s-step 64 --alpha-ratio 0.1", "--cv 2 --standardize"])
 def test_every_model_fits_reports_and_predicts(command, tmp_path, model, flags):
-    data = "labels" if model in CLASSIFIERS else "numbers"
+    data = "labels" if model in CLASSIFIERS else "amounts" if model in POWERS else "numbers"
     assert "(converged)" in command(f"fit {model} --data {data} --test-data {data} --out m.pt --report r.json {flags}")
     report, values = json.loads((tmp_path / "r.json").read_text()), predicted(command, data).astype(float)
     score = np.mean(values == (Y > 1)) if model in CLASSIFIERS else 1 - np.mean((values - Y) ** 2) / Y.var()
+    score = d2_tweedie_score(np.exp(Y / 2), values, power=POWERS[model]) if model in POWERS else score
     assert [report["training_score"], report["test_score"]] == pytest.approx([score, score]) and score > 0.3
     assert report["world_size"] == 1 and report["nonzeros"] > 0 and report["history"]
 
@@ -113,7 +117,7 @@ def test_every_format_gives_the_standardised_fit(command):
 def test_spreadsheet_variants_give_the_clean_table(name, tmp_path):
     (tmp_path / "t.csv").write_bytes(VARIANTS[name])
     table = read_dataset(str(tmp_path / "t.csv"), Communicator(), "price")
-    assert (table.names, table.X.dense().tolist(), table.y.tolist()) == (
+    assert (table.layout.names, table.X.dense().tolist(), table.y.tolist()) == (
         ["größe", "weight"],
         [[1.5, -2], [0.25, 3]],
         [10, 20.5],
@@ -151,7 +155,7 @@ def test_ranks_share_a_table_and_judge_its_labels_alike(tmp_path, ranks):
 )
 def test_doubtful_tables_are_never_misread(command, tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
-    command("fit ridge --data t.csv --target y", fails=message)
+    command("fit ridge --data t.csv --target y --strict", fails=message)
 
 
 def test_labels_cannot_run_as_formulas(command):
@@ -196,3 +200,78 @@ def test_help_and_import_load_nothing_heavy():
     )
     run("-c", f"{script}; assert not {{'numba', 'sklearn'}} & set(sys.modules)")
     assert "--alpha-ratio" in run("-m", "torch_ca", "fit", "--help").stdout
+
+
+def untidy_table():
+    """With a category, names, and missing cells; and the design and targets that it should give."""
+    colours = np.array(["red", "green", "blue"])[np.arange(60) % 3]
+    frame = pd.DataFrame({"name": [f"n{k}" for k in range(60)], "size": X[:, 0], "colour": colours, "y": Y})
+    frame = frame.assign(y=Y + 2 * (colours == "red"))
+    frame.loc[[3, 8], "size"], frame.loc[5, "y"] = np.nan, np.nan
+    design = pd.get_dummies(frame[["size", "colour"]].fillna({"size": frame["size"].mean()})).to_numpy(float)
+    return frame, design
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.txt", "t.parquet"])
+def test_an_untidy_table_fits_at_the_first_try_and_says_what_was_decided(command, name):
+    frame, design = untidy_table()
+    frame.to_csv("t.csv", index=False, na_rep="?")
+    frame.to_excel("t.xlsx", index=False)
+    frame.to_string("t.txt", index=False, na_rep="NA", float_format="%.15g".__mod__)
+    frame.to_parquet("t.parquet")
+    said = command(f"fit ridge --data {name} --target y --out m.pt")
+    assert all(text in said for text in ("colour (3)", "name (names or IDs)", "size (2)", "no target, left out: 1"))
+    known = frame.y.notna().to_numpy()
+    expected = linear.Ridge().fit(design[known], frame.y[known])
+    np.testing.assert_allclose(predicted(command, name).astype(float), expected.predict(design))
+    frame.assign(colour="pink").to_csv("new.csv", index=False)
+    with pytest.warns(UserWarning, match="pink"):
+        values = predicted(command, "new.csv").astype(float)
+    np.testing.assert_allclose(values, expected.intercept_ + expected.coef_[0] * design[:, 0])
+
+
+def test_a_table_with_no_header_keeps_all_its_rows(command):
+    table = np.c_[X, Y].round(2)
+    table[20, 1] = 4
+    np.savetxt("t.data", table, "%g", ",")
+    command("fit ridge --data t.data --target 4 --out m.pt")
+    features = np.delete(table, 4, 1)
+    expected = linear.Ridge().fit(features, table[:, 4]).predict(features)
+    np.testing.assert_allclose(predicted(command, "t.data").astype(float), expected)
+
+
+def test_labels_are_matched_across_spellings(command, tmp_path):
+    (tmp_path / "t.csv").write_text("a,y\n-2,low pay\n-1,low\u00a0pay\n1, high\n2,high\n")
+    (tmp_path / "u.csv").write_text("a,y\n-2,low pay.\n2,high.\n")
+    with pytest.warns(UserWarning, match="'high.' for 'high'"):
+        assert "test accuracy      1.0000" in command(
+            "fit logistic --data t.csv --target y --test-data u.csv --out m.pt"
+        )
+    assert torch_ca.load("m.pt").classes_.tolist() == ["high", "low pay"]
+
+
+def test_stray_words_in_several_columns_are_one_message(command, tmp_path):
+    rows = [f"{k},{'tbd' if k == 4 else k},{'<5' if k == 9 else k},{k}" for k in range(30)]
+    (tmp_path / "t.csv").write_text("\n".join(["a,b,c,y", *rows]))
+    for fault in ("line 6, column 'b': 'tbd'", "line 11, column 'c': '<5'"):
+        command("fit ridge --data t.csv --target y", fails=fault)
+
+
+def test_uneven_columns_get_a_warning(command):
+    pd.DataFrame(X * [1e6, 1, 1, 1, 1], columns=list("abcde")).assign(y=Y).to_csv("t.csv", index=False)
+    with pytest.warns(UserWarning, match="a spreads by .* --standardize"):
+        command("fit lasso --data t.csv --target y")
+
+
+def test_weight_and_offset_columns_under_torchrun(command, tmp_path):
+    frame = untidy_table()[0].dropna().drop(columns="name")
+    frame = frame.assign(y=frame.y.abs().round(), w=1 + frame.index % 3, log=np.log(1 + frame.index % 4))
+    frame.sort_values("colour").to_csv("t.csv", index=False)
+    line = f"fit poisson --data {tmp_path}/t.csv --target y --weight w --offset log --tol 1e-12 --out {tmp_path}/m.pt"
+    run("-m", "torch_ca", *line.split(), ranks=2)
+    design, exposure = pd.get_dummies(frame[["size", "colour"]]), np.exp(frame.log)
+    expected = linear.PoissonRegressor(
+        alpha=1e-4 * frame.w.sum() / (frame.w @ exposure), solver="newton-cholesky", tol=1e-12
+    )
+    expected.fit(design, frame.y / exposure, frame.w * exposure)
+    np.testing.assert_allclose(torch_ca.load("m.pt").coef_, expected.coef_, atol=1e-5)

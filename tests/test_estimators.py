@@ -24,6 +24,12 @@ ESTIMATORS += [
     torch_ca.LassoCV(alphas=8, cv=3),
     torch_ca.ElasticNetCV(alphas=8, cv=3),
     torch_ca.LogisticRegressionCV(Cs=2, cv=3),
+    torch_ca.LinearModel(torch_ca.losses.Huber(), torch_ca.penalties.L2(0.01)),
+    torch_ca.LinearModelCV(alphas=3, cv=3),
+    *(getattr(torch_ca, name)() for name in ("LinearRegression", "RidgeCV", "RidgeClassifier", "LinearSVR", "SVR")),
+    *(getattr(torch_ca, f"{name}Regressor")(alpha=0.01) for name in ("Poisson", "Gamma", "Tweedie", "Quantile")),
+    torch_ca.MultiTaskLasso(0.01),
+    torch_ca.MultiTaskElasticNet(0.01),
 ]
 
 

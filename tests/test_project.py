@@ -1,11 +1,18 @@
 """The direction of imports, the public surface, and the manual's examples."""
 
 import ast
+import doctest
+import graphlib
+import inspect
 import re
 
+import numpy as np
 import pytest
-from support import ROOT
+import torch
+from support import ROOT, problem
 from surface import surface
+
+import torch_ca
 
 LAYERS = (
     "_types _docs _checks _memory _objectives losses penalties _compute _comm _matrix _problems _io "
@@ -42,3 +49,32 @@ def test_the_public_surface_is_the_one_on_record():
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), page.name, "exec"), {})
+
+
+def public_things():
+    for name in torch_ca.__all__:
+        thing = getattr(torch_ca, name)
+        members = [(f"{name}.{key}", getattr(thing, key)) for key in getattr(thing, "__all__", ())]
+        yield from members if inspect.ismodule(thing) else [(name, thing)]
+
+
+@pytest.mark.parametrize(("name", "thing"), [pytest.param(*pair, id=pair[0]) for pair in public_things()])
+def test_help_names_every_argument_and_its_example_runs(name, thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, (X, y) = inspect.getdoc(thing), problem()
+    assert not [key for key in inspect.signature(thing).parameters if not re.search(rf"\b{key}\b", text)]
+    examples = doctest.DocTestParser().get_examples(text)
+    assert examples
+    names = {"torch": torch, "np": np, "torch_ca": torch_ca, "X": X, "y": y, "labels": y > 1}
+    exec("".join(example.source for example in examples), names | {name.split(".")[-1]: thing})
+
+
+def test_no_modules_import_each_other():
+    graph = {}
+    for path in (ROOT / "torch_ca").rglob("*.py"):
+        graph[path] = set()
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+                graph[path].add(target / "__init__.py" if target.is_dir() else target.with_suffix(".py"))
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

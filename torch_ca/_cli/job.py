@@ -186,7 +186,7 @@ class Job:
         return {"largest": ", ".join(f"{f'feature {k}' if names is None else names[k]} {values[k]:+.3g}" for k in best)}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
-        """Print a summary of the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
+        """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
         scores, result, flags = self._finish(model), model.result_, self._flags
         if self._comm.rank:
             return

@@ -14,6 +14,7 @@ import torch_ca
 from .. import losses, penalties
 from .._checks import integer, number
 from .._comm import Communicator
+from .._estimators.base import plain
 from .._estimators.weighting import class_weighted
 from .._io.datasets import Dataset
 from .._matrix import Shard
@@ -150,7 +151,7 @@ def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Commun
     y, weights = np.asarray(data.y), data.extras.get("weight")
     if flags.balanced:
         fit = torch_ca.LinearSVC()._agree(X, y, weights, "labels")
-        weights = class_weighted(fit, "balanced")
+        weights = plain(class_weighted(fit, "balanced"))
     shared = {
         name: getattr(model, name) for name in ("tol", "solver", "memory_budget", "fit_intercept", "random_state")
     }

@@ -7,13 +7,17 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .shared import SharedSums
+
 _NOTE_BYTES = 1024  # a JSON note of up to this size crosses in one collective
 _SHARED_ERRORS = (ValueError, TypeError, FileNotFoundError, OSError, MemoryError, ImportError, RuntimeError)
+_hosts: WeakKeyDictionary[dist.ProcessGroup, SharedSums | None] = WeakKeyDictionary()
 
 
 class Communicator:
@@ -31,6 +35,7 @@ class Communicator:
         # A number that rides on each sum, so that ranks can agree to act without a collective of its own.
         self.piggyback: Callable[[], float] | None = None
         self.piggyback_sum = 0.0
+        self._shared: SharedSums | None = None
         config = "" if group is None else dist.get_backend_config(group)
         self._backends = dict(pair.split(":") for pair in config.split(",") if pair)
 
@@ -42,6 +47,25 @@ class Communicator:
         if not isinstance(group, dist.ProcessGroup):
             raise ValueError("group must be a process group that this rank belongs to.")
         return cls(group)
+
+    def share_memory(self) -> bool:
+        """From now on, sum through shared memory, if all ranks are on one host. Finding out takes two collectives, once."""
+        group = self.process_group
+        if group is None or self.size == 1 or self._backends.get("cpu") != "gloo":
+            return False
+        if group not in _hosts:
+            timeout = group._get_backend(torch.device("cpu")).options._timeout.total_seconds()  # type: ignore[attr-defined]
+            _hosts[group] = SharedSums.open(self.rank, self.size, self.notes, timeout)
+        self._shared = _hosts[group]
+        return self._shared is not None
+
+    def sum_in_place(self, message: Tensor) -> None:
+        """`total`, for a contiguous vector, with no copy where the ranks share memory. Nothing rides on it then."""
+        if self._shared is not None and message.is_cpu:
+            self.collectives, self.bytes_sent = self.collectives + 1, self.bytes_sent + message.nbytes
+            self._waiting(self._shared.all_reduce, message.numpy())
+        elif self.process_group is not None:
+            message.copy_(self.total(message))
 
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
@@ -72,10 +96,13 @@ class Communicator:
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
-        work = self._call(dist.all_reduce, message, message, async_op=meanwhile is not None)
-        if meanwhile is not None:
-            meanwhile()
-            self._waiting(work.wait)
+        if self._shared is not None and message.is_cpu and meanwhile is None:
+            self.sum_in_place(message)
+        else:
+            work = self._call(dist.all_reduce, message, message, async_op=meanwhile is not None)
+            if meanwhile is not None:
+                meanwhile()
+                self._waiting(work.wait)
         pieces = message.to(parts[0].device).split_with_sizes([part.numel() for part in flat])
         if self.piggyback:
             self.piggyback_sum = float(pieces[-1])

@@ -22,6 +22,7 @@ class Link(NamedTuple):
         return self.latency * max(1.0, math.log2(ranks)) + self.word * words * 2 * (1 - 1 / max(2, ranks))
 
 
+SHARED_MEMORY = Link(3e-5, 1e-9)
 LOOPBACK = Link(4e-4, 6e-9)  # Gloo on one machine
 DISTANT = Link(4e-2, 2e-7)
 _measured: WeakKeyDictionary[object, Link] = WeakKeyDictionary()

@@ -103,11 +103,12 @@ class Momentum(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """More damping, on top of a sweep's `replicas`, for some positions of the image and for the correction."""
+    """In place of a sweep's one `replicas`: a factor on the change of each position of the image."""
 
-    marks: Tensor  # uint8 (image,): 1 at those positions
-    curvature: Tensor  # (coordinates,): the part of each one's that is theirs
-    extra: float
+    marks: Tensor  # uint8 (image,): each position's place in `factors`. Dense lines go without
+    factors: Tensor  # for each mark; with dense lines, for each position
+    curvature: Tensor  # (coordinates,): a part of each one's, beside `Columns.curvature`
+    replicas: float  # the factor on that part, and on the correction
 
 
 class Columns(NamedTuple):

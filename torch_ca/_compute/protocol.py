@@ -33,8 +33,11 @@ class Backend(Protocol):
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
         """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
 
-    def tiers(self, lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
-        """Shape (3, lines): each one's squares, those at the positions marked 1, and its product with `vector`."""
+    def tiers(self, lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
+        """For each line: its squares where the mark is 0, the others times their factors, and its product with `vector`.
+
+        `marks` and `factors` are as in `Damping`.
+        """
 
     def cross(self, left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
         """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.

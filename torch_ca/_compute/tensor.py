@@ -98,11 +98,10 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     return result
 
 
-def tiers(lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
-    squares = moments(lines, None, True)[1]
-    return torch.stack(
-        [squares, 0 * squares if marks is None else moments(lines, marks.double(), True)[1], dots(lines, vector)]
-    )
+def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
+    plain = moments(lines, (marks == 0).double(), True)[1] if lines.sparse else vector.new_zeros(len(lines))
+    weights = factors[marks.long()] * (marks > 0) if lines.sparse else factors
+    return torch.stack([plain, moments(lines, weights, True)[1], dots(lines, vector)])
 
 
 def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
@@ -192,9 +191,10 @@ def damped(
 ) -> Tensor:
     """A sweep with `Damping`, as a plain one on the image over its damping, with that damping as weights."""
     assert columns.damping is not None and columns.weights is None
-    marks, marked, extra = columns.damping
-    weights, curvature = marks.double() * extra + replicas, replicas * columns.curvature + extra * marked
-    plain = Columns(columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * (replicas + extra))
+    marks, factors, marked, strong = columns.damping
+    weights = factors[marks.long()] if columns.lines.sparse else factors
+    curvature = replicas * columns.curvature + strong * marked
+    plain = Columns(columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * strong)
     moved = one_pass(plain, order, values, image.div_(weights), correction)
     image.mul_(weights)
     return moved

@@ -158,7 +158,7 @@ def enet_path(
     return_n_iter: bool = False,
     **settings: Any,
 ) -> tuple[Any, ...]:
-    """The elastic net for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`; `coefs` is features × alphas.
+    """The elastic net for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`, as `lasso_path`.
 
     Args:
         X: The features, or a shard of them.

@@ -130,7 +130,8 @@ class RidgeCV(LeastSquares):
             scores = np.mean([self._fold(fit, *split) for split in folds(fit, self.cv, False)], 0)
         scores = to_numpy(fit.data.comm.agree(torch.from_numpy(scores))[0])
         alphas, best = np.array(self._grid())[np.nan_to_num(scores, nan=-np.inf).argmax(1)], scores.max(1)
-        self.alpha_, self.best_score_ = (alphas, best) if len(scores) > 1 else (float(alphas[0]), float(best[0]))
+        self.alpha_: Any = alphas if len(scores) > 1 else float(alphas[0])
+        self.best_score_: Any = best if len(scores) > 1 else float(best[0])
 
 
 @estimator

@@ -71,7 +71,7 @@ def folds(fit: Fit, cv: Any, classifier: bool, groups: Values | None = None) -> 
     with data.comm.together():
         if data.comm.rank == 0:
             parts = labels if data.by == "rows" else labels[:1]
-            joined = None if labels[0] is None else np.array([label for part in parts for label in part])
+            joined = None if labels[0] is None else np.array([label for part in parts for label in part or ()])
             marks = torch.from_numpy(_splits(cv, y, classifier, X, joined))
     marks = data.comm.gather(marks)[0].to(data.local.device)
     return [(data.local_rows(train).double(), data.local_rows(test).double()) for train, test in marks]

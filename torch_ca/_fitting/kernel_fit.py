@@ -122,7 +122,7 @@ class KernelFit:
     def _together(
         self, labels: Tensor, costs: Tensor, pairs: np.ndarray, duals: Tensor, intercepts: Tensor
     ) -> list[int]:
-        """Solve small pairs in one kernel, dealt out to the ranks and their threads. Returns the pairs that are left."""
+        """Solve small pairs in one kernel, dealt to the ranks and their threads. Returns the pairs that are left."""
         session, comm, count = self.fit.session, self.data.comm, len(self.fit.classes)
         sizes, totals = (labels.bincount(part, count).cpu().numpy() for part in (None, costs))
         task = self._task(len(labels))

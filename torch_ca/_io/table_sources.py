@@ -1,4 +1,4 @@
-"""The cells of a text table, a workbook or a Parquet file, a chunk of rows at a time, before any is taken for a number."""
+"""The cells of a text table, a workbook or a Parquet file, a chunk of rows at a time, as they are written."""
 
 import codecs
 import csv

@@ -1,9 +1,10 @@
 """The caller's declaration that a matrix is one rank's part of a larger one."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._checks import choice
-from .._comm import Communicator, ProcessGroup
+from .._comm import Communicator
 from .._types import Features
 
 
@@ -13,7 +14,7 @@ class Shard:
 
     local: Features
     by: str
-    group: ProcessGroup | None = None
+    group: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -21,7 +22,7 @@ class Shard:
         return tuple(self.local.shape)
 
 
-def shard(local: Features, by: str = "rows", group: ProcessGroup | None = None) -> Shard:
+def shard(local: Features, by: str = "rows", group: Any = None) -> Shard:
     """Declare `local` to be this rank's part of a matrix split over `group`: by default the world, if there is one.
 
     With `by="rows"` a fit takes this rank's part of `y`; with `by="columns"` it takes the whole of it.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .._comm.link import DISTANT, measure_link
+from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
 from .._objectives.terms import L2
@@ -49,6 +49,7 @@ _THEIRS = (
     "highs-ipm",
 )
 _PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
+_SHARING_FROM = 200_000  # entries; a smaller fit sends too little for shared memory to be worth setting up
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
 
 
@@ -80,6 +81,8 @@ def ranked(task: Task, may_gather: bool = False) -> list[Method]:
 def build(objective: Objective, method: Method) -> Certifiable:
     """The problem that `method` works on, with the data split as its solver needs."""
     objective, by = objective.gathered() if method.alone else objective, method.solver._split
+    if method.form == "dual" and isinstance(method.solver, SySCD) and method.solver._is_measured():
+        return objective.proximal_dual()
     if method.form == "dual":  # its coordinates are the rows
         return objective.dual("columns" if by == "rows" else "rows")
     return objective.primal(by) if method.form == "primal" else objective.composite(by)
@@ -142,6 +145,9 @@ class Planner:
     may_gather: bool  # whether the ranks may each solve the whole problem, and be sure to agree
 
     def __post_init__(self) -> None:
+        # The s-step methods are there to show what a network costs, and to choose `s` by it.
+        large = self.data.entries >= _SHARING_FROM and self.data.serial and not isinstance(self.solver, SStep)
+        self.link = SHARED_MEMORY if large and self.data.comm.share_memory() else LOOPBACK
         share = self.data.nbytes // self.data.comm.size
         self.budget = budget_bytes(self.memory_budget, share)
         self.over_budget = share > self.budget and self.memory_budget is not None
@@ -189,6 +195,7 @@ class Planner:
             self.budget,
             self.over_budget,
             data.mapped,
+            self.link,
         )
 
     def plan(self, objective: Objective, form: str | None = None, solves: int = 1) -> Plan:
@@ -202,7 +209,11 @@ class Planner:
             return [m for m in methods if form is None or (m.form == "dual") == (form == "dual")] or methods
 
         methods, link = options(task), ""
-        if comm.size > 1 and options(replace(task, link=DISTANT))[0].label != methods[0].label:
+        if (
+            comm.size > 1
+            and self.link == LOOPBACK
+            and options(replace(task, link=DISTANT))[0].label != methods[0].label
+        ):
             task = replace(task, link=measure_link(comm, self.data.local.device))
             methods, link = options(task), f", with a latency of about {1e3 * task.link.latency:.2g} ms"
         return Plan.cheapest(methods, task, link)

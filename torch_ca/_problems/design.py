@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._comm.cost import Workload
-from .._compute import Columns, Lines, backend
+from .._compute import Columns, Lines
 from .._matrix import Data
 from .._objectives.terms import Terms
 from . import shares
@@ -54,10 +54,7 @@ class Design(Quadratic):
         centred = data.centred(weights)
         design, mean = cls((centred.data.alone() if own else centred.data).T), centred.mean
         design.mean, design.shift = mean, centred.shift
-        if design.comm.size == 1 and design.matrix.has_columns:  # one pass gives both
-            design._squares, _, products = backend(mean).tiers(design.matrix.columns, None, mean)
-        else:
-            products = design.data.correlate(design.data.local_rows(mean))
+        products = design.data.correlate(design.data.local_rows(mean))
         design.basis = torch.stack([torch.ones_like(products), products], 1)
         design.core = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
         return design

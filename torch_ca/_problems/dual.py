@@ -8,8 +8,10 @@ multiplier that `recentre` updates. The multiplier and the penalty's slope toget
 import torch
 from torch import Tensor
 
+from .._comm import Communicator
 from .._compute import backend
 from .._matrix import Data
+from .._objectives.terms import Terms
 from .._types import State
 from .design import Design
 from .problem import Answer, Certificate, Problem
@@ -17,7 +19,33 @@ from .quadratic import Quadratic
 from .samples import ConstantModel, SampleLoss
 from .whitening import EPSILON
 
-_DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
+DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
+
+
+def dual_bound(
+    terms: Terms, duals: Tensor, intercept: bool, comm: Communicator, sums: list[float]
+) -> tuple[list[float], float, float, Tensor | None]:
+    """Make Σ a = 0, as an intercept demands, by shrinking the heavier sign, off the bounds if that is enough.
+
+    Returns `sums` over the ranks, what Σ a was, g at the balanced point, and the change to it if there is one.
+    """
+    signed, change, excess = [duals.clamp(min=0), duals.clamp(max=0)] if intercept else [], None, 0.0
+    inner = terms.interior(duals).double() if intercept and not terms.entropy else torch.zeros_like(duals)
+    if terms.entropy:  # none is at a bound, and a few take up the change for a fraction of a pass
+        inner[::8] = 1.0
+    totals = [float(total) for part in signed for total in (part.sum(), part @ inner)]
+    totals = totals or [backend(duals).penalty(terms, duals)]
+    found = comm.total(duals.new_tensor([*sums, *totals])).tolist()
+    sums, totals = found[: len(sums)], found[len(sums) :]
+    if not intercept:
+        return sums, 0.0, totals[0], None
+    if excess := totals[0] + totals[2]:
+        heavy, (everywhere, inside) = signed[excess < 0], totals[2 * (excess < 0) :][:2]
+        change = (
+            heavy * inner * (-excess / inside) if abs(inside) >= 2 * abs(excess) else heavy * (-excess / everywhere)
+        )
+    penalty = backend(duals).penalty(terms, duals if change is None else duals + change)
+    return sums, excess, float(comm.total(duals.new_tensor(penalty))), change
 
 
 class Dual(Problem):
@@ -42,8 +70,6 @@ class Dual(Problem):
         self.owners, self._across, self.keeps_dual = owners, loss.comm, True
         self._intercept = quadratic.basis is not None
         self.baseline, self.point.correction[0] = constant.baseline / ridge, constant.intercept[0]
-        self._weights, self._ridge, self._constant = loss.weights, ridge, constant
-        self.rests = loss.loss._duals_rest()
         self.samples = owners.shape[0] if owners else self.size
         self._norms = quadratic.curvature.sqrt()
         # Centred ridge meets the constraint by itself. Otherwise the penalty must be too small to spoil the steps,
@@ -54,20 +80,6 @@ class Dual(Problem):
                 (0.1 * float(self._across.total(squares)) + 10 * ridge) / constant.weight
             )
             self.quadratic = quadratic.augmented(self.augmentation)
-
-    def augment(self, augmentation: float) -> None:
-        """Change the weight of the penalty on Σ a."""
-        self.quadratic, self.augmentation = self.quadratic.augmented(augmentation - self.augmentation), augmentation
-
-    def feature_curvature(self) -> Tensor:
-        """For each feature, how many samples' worth of the coordinates' curvature it holds over all ranks."""
-        assert self.owners is not None
-        scatter, constant = self.owners.centred(self._weights, self._intercept).scatter, self._constant
-        return self.comm.agree(
-            scatter
-            / (self._ridge / constant.curvature + scatter.sum() / constant.weight)
-            * (self.samples / constant.weight)
-        )[0]
 
     def start_at(self, answer: Answer) -> None:
         dual, point, design = answer.dual, self.point, self.quadratic
@@ -105,33 +117,28 @@ class Dual(Problem):
             point.coefficients, point.correction = self.comm.agree(point.coefficients, point.correction)
         dual, self.gradient = point.coefficients, design.evaluate(point)[0]
         centred = isinstance(design, Design) and design.basis is not None
-        sums = [dual @ self.gradient, dual.new_tensor(loops.conjugate(self.terms, self.gradient, 1.0))]
-        sums += [
+        mean_score = dual @ design.basis[:, 1] if centred and design.basis is not None else 0.0
+        sums = [
+            dual @ self.gradient,
+            loops.conjugate(self.terms, self.gradient, 1.0),
             (self._norms * dual).square().sum(),
-            dual @ design.basis[:, 1] if centred and design.basis is not None else sums[0],
+            mean_score,
         ]
-        # Each sign's total: of all coordinates, and of those off their bounds.
-        signed = [dual.clamp(min=0), dual.clamp(max=0)] if self._intercept else []
-        inner = self.terms.interior(dual).double() if self._intercept else dual
-        sums += [total for part in signed for total in (part.sum(), part @ inner)]
-        product, loss, size, mean_score, *totals = self._across.total(torch.stack(sums)).tolist()
-        offset, excess = 0.0, totals[0] + totals[2] if totals else 0.0
+        (product, loss, size, offset), excess, penalty, change = dual_bound(
+            self.terms, dual, self._intercept, self._across, [float(part) for part in sums]
+        )
         if self._intercept:  # K·a is the gradient less this: the intercept of the centred features
-            offset = float(point.correction[0])
-            offset += (
-                mean_score + float(point.correction[1] * (design.core[0, 0] - self.augmentation)) if centred else 0.0
+            offset += float(
+                point.correction[0] + centred * point.correction[1] * (design.core[0, 0] - self.augmentation)
             )
         norm = max(0.0, product - offset * excess) / 2
-        self.objective, extra = norm + loss, [0.0, 0.0]
-        if excess:  # make Σ a = 0, by shrinking the heavier sign, off the bounds if that is enough
-            heavy, (everywhere, inside) = signed[excess < 0], totals[2 * (excess < 0) :][:2]
-            change = (
-                heavy * inner * (-excess / inside) if abs(inside) >= abs(excess) else heavy * (-excess / everywhere)
-            )
-            dual, extra = dual + change, [float(self.gradient @ change), float(self._norms @ change.abs())]
-        penalty, slope, length = self._across.total(dual.new_tensor([loops.penalty(self.terms, dual), *extra])).tolist()
-        norm += slope + offset * excess + length**2 / 2  # at least the balanced point's
-        return Certificate(self.objective, -norm - penalty, _DRIFT**2 * size)
+        self.objective = norm + loss
+        if change is not None:  # at least the balanced point's
+            slope, length = self._across.total(
+                torch.stack([self.gradient @ change, self._norms @ change.abs()])
+            ).tolist()
+            norm += slope + offset * excess + length**2 / 2
+        return Certificate(self.objective, -norm - penalty, DRIFT**2 * size)
 
     def state(self, portable: bool) -> State:
         state = super().state(portable)

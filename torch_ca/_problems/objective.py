@@ -1,4 +1,4 @@
-"""What a fit minimises, and the three problems that a solver may be given for it. Every fit is built here."""
+"""What a fit minimises, and the problems that a solver may be given for it. Every fit is built here."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from .composite import Composite
 from .design import Design
 from .dual import Dual
 from .primal import Primal
+from .proximal_dual import ProximalDual
 from .samples import ConstantModel, SampleLoss
 
 
@@ -131,6 +132,15 @@ class Objective:
         owners = data if by == "rows" else None
         problem = Dual(
             self.features.design("dual", by), self.samples(data), self.constant, self.terms.ridge, self.scale, owners
+        )
+        problem.keeps_dual = self.keeps_dual
+        return problem
+
+    def proximal_dual(self) -> ProximalDual:
+        """Over this rank's own samples, for replicas."""
+        data = self.data.split("rows")
+        problem = ProximalDual(
+            data, self.samples(data), self.constant, self.terms.ridge, self.scale, self.features.intercept
         )
         problem.keeps_dual = self.keeps_dual
         return problem

@@ -190,7 +190,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
     def _write_answers(self) -> None:
         answers = [stepper.answer() for stepper in self._steppers]
-        self._write(*(torch.cat([answer[k].reshape(-1) for answer in answers]) for k in range(2)))
+        weights = torch.cat([answer.coefficients.reshape(-1) for answer in answers])
+        self._write(weights, torch.cat([answer.intercept.reshape(-1) for answer in answers]))
 
     def _follow_layer(self) -> None:
         if (copied := self.__dict__.pop("_copied", None)) is not None:  # a copy takes in its data when it is first used
@@ -209,8 +210,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
             self._build()
         elif not (torch.equal(weight, written[0]) and torch.equal(bias, written[1])):
             self._values = []
-            for stepper, part in zip(self._steppers, self._parts(), strict=True):
-                stepper.restart(Answer(*part))
+            for stepper, start in zip(self._steppers, self._parts(), strict=True):
+                stepper.restart(Answer(*start))
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         """One round, which updates the layer in place. No gradient is needed."""

@@ -18,6 +18,8 @@ from .products import (
 )
 
 __all__ = [
+    "NAME",
+    "SERIAL",
     "accumulate",
     "conjugate",
     "cross",

@@ -15,6 +15,7 @@ from .primitives import (
     add_line,
     dot,
     entropy_prox,
+    factor_at,
     index_at,
     prefetch,
     prox,
@@ -29,7 +30,7 @@ from .products import array
 
 _NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
-_NO_DAMPING = np.empty(0, np.uint8), np.empty(0), 0.0
+_NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
 
 
@@ -106,7 +107,7 @@ def _pass(
     """Visit the first `count` of `order`. Drop those with more slack than `resting`, and move to the front those whose
     progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
     """
-    table, entropy, curvatures, weights, basis, core, marks, marked, extra = problem
+    table, entropy, curvatures, weights, basis, core, marks, factors, marked, strong = problem
     values, image, correction = point
     correction0, correction1 = correction[0], correction[1]
     moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
@@ -121,8 +122,8 @@ def _pass(
         if basis.size:
             slope += basis[j, 0] * correction0 + basis[j, 1] * correction1
         term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
-        if marks.size:
-            curvature += extra * marked[j]
+        if factors.size:
+            curvature += strong * marked[j]
         if entropy:
             after = entropy_prox(term, curvature * before - slope, curvature)
         else:
@@ -137,12 +138,11 @@ def _pass(
             values[j] = after
             change, progress = replicas * (after - before), curvature * (after - before) ** 2
             moved += progress
-            if marks.size:
-                more = extra * (after - before)
+            if factors.size:
                 for entry in range(first, last):
                     i = index_at(lines, (j, entry))
-                    image[i] += (change + more * marks[i]) * value_at(lines, (j, entry))
-                change += more
+                    image[i] += (after - before) * factor_at(lines, (marks, factors, i)) * value_at(lines, (j, entry))
+                change = strong * (after - before)
             else:
                 add_line(lines, j, change, image)
             if basis.size:
@@ -198,7 +198,7 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
         array(columns.weights),
         array(columns.basis, _NO_BASIS),
         array(columns.core),
-        *(_NO_DAMPING if damping is None else (array(damping.marks), array(damping.curvature), float(damping.extra))),
+        *(_NO_DAMPING if damping is None else (*map(array, damping[:3]), float(damping.replicas))),
     )
 
 

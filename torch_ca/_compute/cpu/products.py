@@ -12,10 +12,10 @@ from ..operands import Lines, starts_of
 from ..threads import side_by_side, thread_count
 from . import dense
 from .jit import kernel
-from .primitives import Array, add_line, dot, index_at, span, value_at
+from .primitives import Array, add_line, dot, factor_at, index_at, span, value_at
 
 _ALL = np.empty(0, np.int64)  # an empty choice of lines stands for all of them
-NO_WEIGHTS, NO_MARKS = np.empty(0), np.empty(0, np.uint8)
+NO_WEIGHTS = np.empty(0)
 
 
 def array(vector: Tensor | None, otherwise: Array = NO_WEIGHTS) -> Array:
@@ -160,24 +160,24 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
 
 
 @kernel
-def _tiers(lines: Any, marks: Array, vector: Array, out: Array, first: int, last: int) -> None:
+def _tiers(lines: Any, damping: Any, vector: Array, out: Array, first: int, last: int) -> None:
     for j in range(first, last):
-        squares = marked = product = 0.0
+        plain = marked = product = 0.0
         begin, end = span(lines, j)
         for k in range(begin, end):
-            value = value_at(lines, (j, k))
-            squares += value * value
-            product += value * vector[index_at(lines, (j, k))]
-        for k in range(begin, end if marks.size else begin):
-            marked += value_at(lines, (j, k)) ** 2 * marks[index_at(lines, (j, k))]
-        out[0, j], out[1, j], out[2, j] = squares, marked, product
+            value, i = value_at(lines, (j, k)), index_at(lines, (j, k))
+            plain += value * value * factor_at(lines, (damping[0], damping[1], i))
+            marked += value * value * factor_at(lines, (damping[0], damping[2], i))
+            product += value * vector[i]
+        out[0, j], out[1, j], out[2, j] = plain, marked, product
 
 
-def tiers(lines: Lines, marks: Tensor | None, vector: Tensor) -> Tensor:
-    out = empty(3, len(lines))
-    _shared(
-        lines, None, lambda first, last: _tiers(lines.arrays, array(marks, NO_MARKS), array(vector), out, first, last)
-    )
+def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
+    out, plain, marked = empty(3, len(lines)), np.zeros(len(factors)), array(factors).copy()
+    if lines.sparse:
+        plain[0], marked[0] = 1.0, 0.0
+    arguments = lines.arrays, (array(marks), plain, marked), array(vector), out
+    _shared(lines, None, lambda first, last: _tiers(*arguments, first, last))
     return torch.from_numpy(out)
 
 

@@ -25,6 +25,8 @@ from ..tensor import (
 from . import kernels
 
 __all__ = [
+    "NAME",
+    "SERIAL",
     "accumulate",
     "conjugate",
     "cross",

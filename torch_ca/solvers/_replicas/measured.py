@@ -13,215 +13,235 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compute import Columns, Damping, backend
+from ..._compute import Damping, backend
 from ..._compute.threads import side_by_side
-from ..._problems.dual import Dual
+from ..._problems.problem import Certificate
+from ..._problems.proximal_dual import ProximalDual
 from ..._types import State
-from .._run import accuracy
-from .syscd import Layout, SySCDRun, private_copy
-from .topology import pinned
+from .._run import Run, accuracy
+from .syscd import Layout, Node, private_copy
+from .topology import cache_line_bytes, pinned
 
-_MOST_FREQUENT = 8192  # features in a short merge; so many words take about as long as the latency
-_FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
-_MERGE_ENTRIES = {False: 6e5, True: 1.5e6}  # that a sweep reads in ten times a merge's time, among threads and ranks
 _SHRUNK = 0.7  # the share of the samples, at most, that is worth sweeping again by itself
 _MOST_SWEEPS, _MOST_EPOCHS = 40, 3  # in a round, which must end so that resting samples are looked at again
 
 
+def usual_merges(replicas: int, ranks: int, sparse: bool) -> int:
+    """In an epoch; more gain no epochs. Dense features are all shared, and usually correlated.
+
+    Threads are dealt like samples, but ranks may hold unlike ones, whose models part much faster.
+    """
+    return max(2 + replicas * (2 if sparse else 4), 22 * (ranks > 1))
+
+
 @dataclass
 class _Replica:
-    node: int
-    image: Tensor
-    correction: Tensor
+    node: Node
+    weights: Tensor
+    correction: Tensor  # the intercept, and minus the change of Σ a since the sweep began
     order: Tensor  # the node's samples that it is to visit in this sweep
 
 
-class MeasuredRun(SySCDRun):
-    problem: Dual
+class MeasuredRun(Run[ProximalDual]):
+    name = "SySCD"
+    limit = 5000
+    _progress = 0.0  # Σ curvature·δ² of the last sweep, over all ranks
+    _gap_each = 0.5  # the gap over that; this is typical, until a certificate tells
+    _least_damping, _drift = 1.0, 0.0
+    _catching = 1.0  # the share of its usual step by which a lagging weight catches up
+    _least_progress = math.inf  # of any whole epoch
+    _checked = 0
 
-    def __init__(self, problem: Dual, seed: int, settings: Layout, merges: int | None) -> None:
-        super().__init__(problem, seed, settings)
-        assert problem.owners is not None
-        data, comm = problem.owners, problem.comm
-        self._replicas = int(comm.total(self.design.zeros() + sum(node.threads for node in self.nodes)))
-        work = data.entries * (1.0 if data.local.sparse else 0.25) / self._replicas
-        self._merges = merges or int(min(64, max(self._replicas, 4, min(16, work / _MERGE_ENTRIES[comm.size > 1]))))
+    def __init__(self, problem: ProximalDual, seed: int, settings: Layout, merges: int | None) -> None:
+        super().__init__(problem, seed)
+        data, self._bucket = problem.data, settings.bucket_size or cache_line_bytes() // 8
+        self._nodes = settings.nodes(problem.columns())
+        self.counters["threads"] = threads = sum(node.threads for node in self._nodes)
+        self._replicas = int(problem.comm.total(problem.weights.new_tensor(threads)))
+        self._merges = (
+            1 if self._replicas == 1 else merges or usual_merges(self._replicas, problem.comm.size, data.local.sparse)
+        )
         self._damping = [float(self._replicas), 1.0]  # of the frequent features, and of the rare
-        self._resting, self._shrunk = problem.rests, False  # whether the last round swept few samples
-        self._frequent: Tensor | slice = slice(None)
-        self._columns = [node.columns for node in self.nodes]
-        self._marks: Tensor | None = None
-        self._mean, self._marked = self.design.mean, self._curvature
-        # All replicas answer an error in Σ a alike, so its penalty is always damped by their number. They keep the
-        # weight that suits a single one, and the problem's own is that much smaller.
-        self._local_augmentation = problem.augmentation
-        problem.augment(problem.augmentation / self._replicas)
-        if self._replicas == 1:
-            self._merges = 1
-        elif data.local.sparse:
-            self._part_features()
-
-    def _part_features(self) -> None:
-        """Find the frequent features. Only they are centred here, so that the correction belongs to their merges."""
-        problem, design = self.problem, self.design
-        held = problem.feature_curvature()
-        frequent = (held >= _FREQUENT_FROM).nonzero()[:, 0]
-        if len(frequent) > _MOST_FREQUENT:
-            frequent = frequent[held[frequent].topk(_MOST_FREQUENT, sorted=False).indices].sort().values
-        marks = torch.zeros(len(held), dtype=torch.uint8, device=held.device).index_fill_(0, frequent, 1)
-        mean = design.zeros(len(held)) if design.mean is None else design.mean * marks
-        squares, marked, products = backend(mean).tiers(design.matrix.columns, marks, mean)
-        basis, core = None, design.core.clone()
-        if design.mean is not None:
-            core[0, 0] = mean @ mean + self._local_augmentation
-            basis, centring = torch.stack([torch.ones_like(products), products], 1), core[0, 0] - 2 * products
-            squares, marked = squares + centring, marked + centring
-        self._frequent, self._marks, self._marked = frequent, marks, marked
-        self._mean = None if design.mean is None else mean[frequent]
-        self._columns = [
-            Columns(
-                node.columns.lines,
-                node.columns.terms,
-                squares[node.span],
-                None,
-                None if basis is None else basis[node.span],
-                core,
-            )
-            for node in self.nodes
-        ]
-
-    def _norm(self, change: Tensor, correction: Tensor) -> Tensor:
-        """Twice the quadratic's value at a change of the frequent features. correction[1] is minus the sum of duals."""
-        if self._mean is None:
-            return change @ change
-        centred = change + correction[1] * self._mean
-        return centred @ centred + self.problem.augmentation * correction[1] ** 2
+        self._resting, self._shrunk = problem.loss.loss._duals_rest(), False  # whether the last round swept few samples
+        self._softened = problem.shares * problem.mean
 
     def _measured(self, together: float, apart: float, before: float) -> float:
         ratio = min(max(together / apart, 1.0), self._replicas) if apart > 0 else before
         return max(ratio, math.sqrt(ratio * before))  # it rises at once, and falls by halves
 
+    def _norm(self, change: Tensor) -> float:
+        """Twice the quadratic's value at a change of the frequent weights, followed by that of the correction."""
+        problem, excess = self.problem, float(change[-1])
+        centred = torch.add(change[:-2], self._softened, alpha=excess)
+        return float(centred.dot(centred / problem.shares)) + problem.augmentation * excess**2
+
     def _deal_out(self, replicas: list[_Replica], moving: Tensor | None, random: np.random.Generator) -> None:
         from ..._compute.cpu.descent import deal
 
-        for k, node in enumerate(self.nodes):
+        for node in self._nodes:
             chosen = moving
-            if moving is not None and len(self.nodes) > 1:
+            if moving is not None and len(self._nodes) > 1:
                 chosen = moving[(moving >= node.span.start) & (moving < node.span.stop)] - node.span.start
-            count, size = len(node.columns.lines) if chosen is None else len(chosen), self.bucket_size
+            count, size = len(node.columns.lines) if chosen is None else len(chosen), self._bucket
             hands = np.array_split(random.permutation(-(-count // size)), node.threads)
-            for replica, hand in zip((r for r in replicas if r.node == k), hands, strict=True):
-                order = deal(hand, size, count, size, int(random.integers(2**62))).to(self.design.device)
+            for replica, hand in zip((r for r in replicas if r.node is node), hands, strict=True):
+                order = deal(hand, size, count, size, int(random.integers(2**62))).to(replica.weights.device)
                 replica.order = order if chosen is None else chosen[order]
 
     def _sweep(self, replicas: list[_Replica], merges: int, shared: Tensor) -> tuple[float, float]:
-        """Visit each replica's samples, with `merges` short merges into `shared`: the frequent features, then the
+        """Visit each replica's samples, with `merges` short merges into `shared`: the frequent weights, then the
         correction. Returns Σ curvature·δ², and what the damping added to twice the fall of the objective."""
-        point, comm, frequent = self.problem.point, self.problem.comm, self._frequent
-        progress = surplus = 0.0
+        problem, comm, frequent = self.problem, self.problem.comm, self.problem.frequent
+        messages, progress, surplus = shared.new_empty(len(replicas), len(shared) + 2), 0.0, 0.0
 
-        def work(task: int) -> Tensor | float:
-            replica = replicas[task]
-            node, columns, count = self.nodes[replica.node], self._columns[replica.node], len(replica.order)
-            order, (strong, weak) = (
-                replica.order[count * merge // merges : count * (merge + 1) // merges],
-                self._damping,
-            )
-            if self._marks is not None:
-                columns = columns._replace(damping=Damping(self._marks, self._marked[node.span], strong - weak))
+        def work(task: int) -> None:
+            replica, change = replicas[task], messages[task, :-2]
+            node, count = replica.node, len(replica.order)
+            replica.weights.index_copy_(0, frequent, shared[:-2])
+            replica.correction.copy_(shared[-2:])
+            columns = node.columns._replace(damping=Damping(problem.marks, factors, problem.marked[node.span], strong))
+            order = replica.order[count * merge // merges : count * (merge + 1) // merges]
             with pinned(node.cpus):
-                state = point.coefficients[node.span], replica.image, replica.correction
-                return backend(order).sweep(columns, order, *state, strong if self._marks is None else weak)
+                state = problem.duals[node.span], replica.weights, replica.correction
+                messages[task, -2] = backend(order).sweep(columns, order, *state, weak)
+            torch.cat([replica.weights.index_select(0, frequent), replica.correction], out=change).sub_(shared).div_(
+                strong
+            )
+            messages[task, -1] = self._norm(change)
 
         for merge in range(merges):  # noqa: B007
-            moved, strong = sum(map(float, side_by_side(work, len(replicas)))), self._damping[0]
-            changes = [(torch.cat([r.image[frequent], r.correction]) - shared).div_(strong) for r in replicas]
-            apart = sum(float(self._norm(change[:-2], change[-2:])) for change in changes)
-            total, sums = comm.sum(sum(changes[1:], changes[0]), shared.new_tensor([moved, apart]))
-            together, moved, apart = comm.agree_on(float(self._norm(total[:-2], total[-2:])), *sums.tolist())
-            total[-2] += (self._local_augmentation - self.problem.augmentation) * total[-1]
-            shared += total
-            for replica in replicas:
-                replica.image[frequent], replica.correction[:] = shared[:-2], shared[-2:]
+            strong, weak = self._damping
+            factors = problem.factors(strong, weak)
+            side_by_side(work, len(replicas))
+            comm.sum_in_place(total := messages.sum(0) if len(replicas) > 1 else messages[0])
+            (moved, apart), (together,) = total[-2:].tolist(), comm.agree_on(self._norm(total[:-2]))
+            shared += total[:-2]
             progress, surplus = progress + moved, surplus + strong * apart - together
-            self._damping[0] = self._measured(together, apart, strong)
+            self._damping[0] = max(self._measured(together, apart, strong), self._least_damping)
         return progress, surplus
 
     def _share(self, samples: Tensor) -> float:
-        return float(self.problem.comm.total(self.design.zeros() + len(samples))) / self.problem.samples
+        return (
+            float(self.problem.comm.total(self.problem.weights.new_tensor(len(samples)))) / self.problem.data.shape[0]
+        )
 
     def _unsettled(self) -> tuple[Tensor | None, float]:
         """After a certificate: the samples off their bounds, with those nearest to moving, and their share."""
         problem = self.problem
         if not (self._shrunk and self._checked == self.rounds):
             return None, 1.0
-        gaps = backend(problem.gradient).gaps(
-            problem.terms, problem.point.coefficients, problem.gradient, problem.objective
-        )
+        gaps = backend(problem.gradient).gaps(problem.terms, problem.duals, problem.gradient, problem.objective)
         count = int((gaps >= 0).sum())
-        chosen = gaps.topk(min(len(gaps), count + count // 2 + 100), sorted=False).indices.sort().values
+        wanted, sample = min(1.0, (1.5 * count + 100) / max(1, len(gaps))), gaps[:: 1 + len(gaps) // 4096]
+        chosen = (gaps >= (min(0.0, float(sample.quantile(1 - wanted))) if len(gaps) else 0.0)).nonzero()[:, 0]
         return chosen, self._share(chosen)
 
-    def due(self) -> bool:
-        return self._shrunk or super().due()
+    def _catch_up(self, before: Tensor, shared: Tensor) -> float:
+        """After a sweep from `before`: update the true sums, and move the weights that lag. Returns the lag's square."""
+        problem, change = self.problem, float(shared[-1])
+        weights = shared[:-2].add_(self._softened, alpha=change)
+        problem.sums, problem.excess = problem.sums + (weights - before) / problem.shares, problem.excess - change
+        lag = problem.sums - weights
+        step = lag * problem.shares * self._catching
+        weights += step
+        shared[-2] += self._catching * problem.augmentation * problem.excess - float(problem.mean @ step)
+        shared[-1] = 0.0
+        shared.copy_(problem.comm.agree(shared)[0])
+        return problem.comm.agree_on(float(lag @ lag))[0]
+
+    def _pass(self, moving: Tensor | None, share: float, random: np.random.Generator) -> tuple[float, Tensor]:
+        """Sweep over the `moving` samples, which are a `share` of all. Returns the progress, and the duals before it."""
+        problem, owners = self.problem, [node for node in self._nodes for _ in range(node.threads)]
+        start, own = (problem.duals.clone(), problem.sums, problem.excess), problem.weights[problem.frequent]
+        shared = torch.cat([own, own.new_tensor([problem.intercept, 0.0])])
+        apart = self._replicas > 1 and len(own) < len(problem.weights)  # whether there are rare features to add up
+        copies = side_by_side(lambda k: private_copy(problem.weights) if apart or k else problem.weights, len(owners))
+        replicas = [
+            _Replica(node, copy, shared[-2:].clone(), own[:0]) for node, copy in zip(owners, copies, strict=True)
+        ]
+        self._deal_out(replicas, moving, random)
+        progress, surplus = self._sweep(replicas, math.ceil(self._merges * math.sqrt(share)), shared)
+        lag = self._catch_up(own, shared)
+        if progress + surplus < 0:  # the merges may have undone the steps, which the full damping rules out
+            self._least_damping = min(self._replicas, 1.5 * self._least_damping)
+        length = self._add_rare(replicas, max(0.0, progress + surplus)) if apart else 1.0
+        if length < 1:
+            problem.duals = problem.terms.clip(start[0].lerp(problem.duals, length))
+            problem.sums, problem.excess = (
+                start[1].lerp(problem.sums, length),
+                start[2] + length * (problem.excess - start[2]),
+            )
+        problem.weights.index_copy_(0, problem.frequent, own.lerp_(shared[:-2], length))
+        problem.intercept += length * (float(shared[-2]) - problem.intercept) - self._drift
+        return progress + lag, start[0]
+
+    def _add_rare(self, replicas: list[_Replica], gain: float) -> float:
+        """Add as much of the rare features' changes as is sure to help, and return that share.
+
+        Without them, `gain` is about twice what the sweep took off the negated dual objective, or less.
+        """
+        problem, comm, rare = self.problem, self.problem.comm, self._damping[1]
+
+        def change_of(k: int) -> Tensor:
+            return replicas[k].weights.sub_(problem.weights).index_fill_(0, problem.frequent, 0.0)
+
+        change, *others = (change_of(k) for k in range(len(replicas)))
+        squares = sum(float(part @ part) for part in (change, *others))
+        for part in others:
+            change += part
+        comm.sum_in_place(change)
+        together, shift = comm.agree_on(float(change @ change) / rare**2, float(change @ problem.centre))
+        apart = float(comm.total(change.new_tensor(squares / rare**2)))
+        gain, self._damping[1] = gain + rare * apart - together, self._measured(together, apart, rare)
+        length = 1.0 if gain >= 0.2 * together else max(0.0, 0.5 + gain / (2 * together))
+        problem.weights.add_(change, alpha=length / rare)
+        # The intercept suits the mean score that each replica saw, and their sum must not move that.
+        self._drift = shift * length * (1 / rare - 1 / self._replicas)
+        return length
+
+    def _steady(self, progress: float) -> None:
+        """Steps that grow mean that the lagging weights swing. Short enough multiplier steps always converge (Hong and
+        Luo, 2017), so shorten them."""
+        if progress > 2 * self._least_progress:
+            self._catching, self._least_progress = max(self._catching / 2, 1 / 64), progress
+            self._least_damping = min(self._replicas, 1.5 * self._least_damping)
+        self._least_progress = min(self._least_progress, progress)
 
     def round(self) -> None:
         """An epoch, and then further sweeps over the samples that moved, while those are few."""
-        point, random, frequent = self.problem.point, self.random(), self._frequent
-        start, shared = point.coefficients.clone(), torch.cat([point.image[frequent], point.correction])
-        owners = [k for k, node in enumerate(self.nodes) for _ in range(node.threads)]
-        images = side_by_side(lambda _: private_copy(point.image), len(owners))
-        replicas = [
-            _Replica(k, image, point.correction.clone(), start[:0]) for k, image in zip(owners, images, strict=True)
-        ]
-        moving, share = self._unsettled()
-        before, gain, spent, first = start, 0.0, 0.0, 0.0
+        (moving, share), random, spent, first = self._unsettled(), self.random(), 0.0, 0.0
         for _ in range(_MOST_SWEEPS):
-            self._deal_out(replicas, moving, random)
-            progress, surplus = self._sweep(replicas, math.ceil(self._merges * share), shared)
-            gain, first, spent = gain + progress + surplus, first or progress, spent + share
+            progress, before = self._pass(moving, share, random)
+            if share == 1:
+                self._steady(progress)
+            first, spent, self._progress = first or progress, spent + share, progress
             if not self._resting or progress <= accuracy(self) * first or spent > _MOST_EPOCHS:
                 break
-            moving, before = (point.coefficients != before).nonzero()[:, 0], point.coefficients.clone()
+            moving = (self.problem.duals != before).nonzero()[:, 0]
             share = self._share(moving)
             if share > _SHRUNK:
                 break
         self._shrunk = share <= _SHRUNK
-        self._merge(replicas, shared, start, gain)
-        self._progress = first
-        self._progress_at_check = self._progress_at_check or first
-        self.problem.recentre(point)
 
-    def _merge(self, replicas: list[_Replica], shared: Tensor, start: Tensor, gain: float) -> None:
-        """Add up the rare features, and take as much of the round's step as is sure to help.
+    def certify(self) -> Certificate:
+        certificate, self._checked = super().certify(), self.rounds
+        if self._progress:
+            self._gap_each = (certificate.objective - certificate.bound) / self._progress
+        return certificate
 
-        Without them, `gain` is at least twice what the step takes off the negated dual objective.
-        """
-        point, comm, frequent, rare = self.problem.point, self.problem.comm, self._frequent, self._damping[1]
-        common = shared - torch.cat([point.image[frequent], point.correction])
-        curvature, change = float(self._norm(common[:-2], common[-2:])), common[:-2]
-        if self._marks is not None:
-            assert isinstance(frequent, Tensor)
-            changes = [replica.image.sub_(point.image).index_fill_(0, frequent, 0.0) for replica in replicas]
-            own = sum(part @ part for part in changes) / rare**2
-            for part in changes[1:]:
-                changes[0] += part
-            change, own = comm.sum(changes[0], torch.as_tensor(own))
-            together, apart = comm.agree_on(float(change.div_(rare) @ change), float(own))
-            gain, curvature = gain + rare * apart - together, curvature + together
-            self._damping[1] = self._measured(together, apart, rare)
-            change[frequent] = common[:-2]
-        (length,) = comm.agree_on(1.0 if gain >= 0.2 * curvature else max(0.0, 0.5 + gain / (2 * curvature)))
-        if length < 1:
-            point.coefficients.copy_(self.problem.terms.clip(start.lerp_(point.coefficients, length)))
-        if length < 0.3:
-            self._damping = [float(self._replicas), min(2 * self._damping[1], self._replicas)]
-        point.image.add_(change, alpha=length)
-        point.correction.add_(common[-2:], alpha=length)
+    def due(self) -> bool:
+        """A certificate reads all the data, so wait until the sweeps' progress foretells a small enough gap."""
+        waited = self.rounds - self._checked >= max(8, self._checked // 2)
+        return self._shrunk or waited or self._gap_each * self._progress <= self.goal
 
     def state(self, portable: bool) -> State:
-        return super().state(portable) | {"damping": [*self._damping]}
+        return super().state(portable) | {
+            "damping": [*self._damping, self._least_damping],
+            "swing": [self._catching, self._least_progress],
+        }
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
-        self._damping = [min(damping, self._replicas) for damping in state.get("damping", self._damping)]
+        saved = state.get("damping", [*self._damping, 1.0])
+        *self._damping, self._least_damping = (min(damping, self._replicas) for damping in saved)
+        (self._catching, self._least_progress), self._shrunk = state.get("swing", [1.0, math.inf]), False

@@ -1,12 +1,13 @@
 """The public face of SySCD."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..._checks import ADDED_SETTING, choice, integer
-from ..._problems.dual import Dual
 from ..._problems.problem import Problem
+from ..._problems.proximal_dual import ProximalDual
 from .._run import Run, Solver
 from .measured import MeasuredRun
 from .syscd import Layout, SySCDRun
@@ -52,14 +53,11 @@ class SySCD(Layout, Solver):
         choice("damping", self.damping, ("measured", "fixed"))
         choice("dual", self.dual, ("auto", True, False))
 
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+    def _is_measured(self) -> bool:
         plain = self.node_rounds == 1 and self.repartition and not (self.buckets_per_thread or self.updates_per_bucket)
-        if (
-            self.damping == "measured"
-            and plain
-            and isinstance(problem, Dual)
-            and problem.owners
-            and (problem.comm.size > 1 or problem.rests or self.threads_for(problem.owners.local.stored.values) > 1)
-        ):
+        return self.damping == "measured" and plain
+
+    def _start(self, problem: Problem | ProximalDual, seed: int) -> Run[Any]:
+        if isinstance(problem, ProximalDual):
             return MeasuredRun(problem, seed, self, self.merges)
         return SySCDRun(problem, seed, self)

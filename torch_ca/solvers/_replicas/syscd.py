@@ -20,6 +20,13 @@ from .rounds import OwningRun
 from .topology import cache_line_bytes, memory_nodes, pinned, place
 
 
+class Node(NamedTuple):
+    cpus: Sequence[int] | None
+    threads: int
+    span: slice  # among this rank's coordinates
+    columns: Columns
+
+
 @dataclass(frozen=True)
 class Layout:
     """The settings that say how work is dealt to threads. `SySCD` describes them."""
@@ -32,15 +39,23 @@ class Layout:
     repartition: bool = True
     topology: Sequence[Sequence[int]] | None = None
 
-    def threads_for(self, entries: Tensor) -> int:
-        return self.threads or (thread_count(entries.numel()) if entries.is_cpu else 1)
+    def nodes(self, columns: Columns) -> list[Node]:
+        """This rank's coordinates, parted among the memory nodes that its threads run on."""
+        lines = columns.lines
+        threads = self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
+        placement = place(threads, self.topology or memory_nodes())
+        if len(placement) == 1 or not len(lines):
+            return [Node(None, threads, slice(0, len(lines)), columns)]
+        edges = np.cumsum([0, *balanced_sizes(lines.counts, len(placement))]).tolist()
 
+        def first_touch(k: int) -> Node:  # a page lands on the node of the thread that first writes it
+            with pinned(placement[k][0]):
+                own = torch.arange(edges[k], edges[k + 1], device=lines.values.device)
+                parts = backend(own).take(lines, own), columns.terms[own], columns.curvature[own], columns.weights
+                basis = None if columns.basis is None else columns.basis[own]
+            return Node(*placement[k], slice(edges[k], edges[k + 1]), Columns(*parts, basis, columns.core))
 
-class Node(NamedTuple):
-    cpus: Sequence[int] | None
-    threads: int
-    span: slice
-    columns: Columns
+        return side_by_side(first_touch, len(placement))
 
 
 class SySCDRun(OwningRun):
@@ -49,23 +64,8 @@ class SySCDRun(OwningRun):
     def __init__(self, problem: Problem, seed: int, settings: Layout) -> None:
         super().__init__(problem, seed)
         self.settings, self.bucket_size = settings, settings.bucket_size or cache_line_bytes() // 8
-        lines = self.design.matrix.columns
-        threads = settings.threads_for(lines.values)
-        placement = place(threads, settings.topology or memory_nodes())
-        self.counters["threads"] = threads
-        if len(placement) == 1 or not len(lines):
-            self.nodes = [Node(None, threads, self.span, self.design.columns(lines, self.span, problem.terms))]
-            return
-        edges = np.cumsum([0, *balanced_sizes(lines.counts, len(placement))]).tolist()
-
-        def first_touch(k: int) -> Node:  # a page lands on the node of the thread that first writes it
-            with pinned(placement[k][0]):
-                own = torch.arange(edges[k], edges[k + 1], device=self.design.device)
-                columns = self.design.columns(backend(own).take(lines, own), own + self.span.start, problem.terms)
-            return Node(*placement[k], slice(self.span.start + edges[k], self.span.start + edges[k + 1]), columns)
-
-        self.design.columns(lines, slice(0), problem.terms)  # lets its collectives happen on this thread
-        self.nodes = side_by_side(first_touch, len(placement))
+        self.nodes = settings.nodes(self.design.columns(self.design.matrix.columns, self.span, problem.terms))
+        self.counters["threads"] = sum(node.threads for node in self.nodes)
 
     def _deal(self, node: Node, random: np.random.Generator) -> list[np.ndarray]:
         count, share = -(-len(node.columns.lines) // self.bucket_size), self.settings.buckets_per_thread
@@ -88,7 +88,7 @@ class SySCDRun(OwningRun):
             node = self.nodes[k]
             with pinned(node.cpus):
                 order = deal(buckets, size, len(node.columns.lines), self.settings.updates_per_bucket or size, seed)
-                replica, values = private_copy(shared[k]), point.coefficients[node.span]
+                replica, values = private_copy(shared[k]), point.coefficients[self.span][node.span]
                 replicas = node_replicas * node.threads
                 return replica, backend(values).sweep(
                     node.columns, order.to(values.device), values, replica[:-2], replica[-2:], replicas
