@@ -36,8 +36,8 @@ TWINS = {
     "ridge-classifier": ("RidgeClassifier", {"alpha": 2.0}, linear, {}, CLASSES),
     "multi-task": ("MultiTaskElasticNet", {"alpha": 0.1}, linear, {"tol": 1e-13}, SEVERAL),
     "multi-task-lasso": ("MultiTaskLasso", {"alpha": 0.1}, linear, {"tol": 1e-13}, SEVERAL),
-    "svr": ("SVR", {"C": 3.0}, svm, {"tol": 1e-9}, Y),
-    "svc": ("SVC", {"C": 3.0}, svm, {"tol": 1e-9}, CLASSES),
+    "svr": ("SVR", {"C": 3.0, "gamma": 0.2}, svm, {"tol": 1e-9}, Y),
+    "svc": ("SVC", {"C": 3.0, "gamma": 0.2}, svm, {"tol": 1e-9}, CLASSES),
     "laplacian": ("KernelRidge", {"kernel": "laplacian", "alpha": 0.1}, kernel_ridge, {}, SEVERAL),
 }
 
@@ -54,7 +54,6 @@ def test_weighted_fits_are_scikit_learns_and_are_saved_and_checkpointed(case, st
     ours.set_params(checkpoint=Checkpoint(tmp_path / "c", 0)).fit(storage(X), y, WEIGHTS).save(tmp_path / "m")
     weights = {} if case.startswith("multi") else {"sample_weight": WEIGHTS}
     rows = slice(None) if weights else np.repeat(np.arange(80), WEIGHTS.astype(int))
-    theirs.set_params(**{"gamma": 1 / (7 * X.var())} if case in ("svr", "svc") else {})
     np.testing.assert_allclose(scores(ours, X), scores(theirs.fit(X[rows], y[rows], **weights), X), atol=2e-4)
     np.testing.assert_array_equal(scores(torch_ca.load(tmp_path / "m"), X), scores(ours, X))
     np.testing.assert_allclose(scores(clone(ours).fit(storage(X), y, WEIGHTS), X), scores(ours, X), atol=1e-9)
@@ -76,7 +75,9 @@ def test_linear_svr_is_the_linear_kernels():
 def test_an_offset_is_an_exposure_and_huge_counts_do_not_overflow():
     exposure, claims = 10.0 ** (np.arange(80) % 4), (1e6 * AMOUNTS).round() * (X[:, 6] == 0)
     ours = torch_ca.PoissonRegressor(alpha=1.0, tol=1e-12).fit(30 * X, claims, offset=np.log(exposure))
-    theirs = linear.PoissonRegressor(alpha=1 / exposure.mean(), **NEWTON).fit(30 * X, claims / exposure, exposure)
+    theirs = linear.PoissonRegressor(alpha=1 / exposure.mean(), solver="newton-cholesky", tol=1e-4).fit(
+        30 * X, claims / exposure, exposure
+    )
     np.testing.assert_allclose(ours.predict(30 * X, np.log(exposure)), theirs.predict(30 * X) * exposure, 1e-3, 1)
 
 
@@ -156,7 +157,7 @@ ONE_HOT = np.c_[X[:, 0], np.eye(4)[3 - CLASSES], X[:, 1]]
 def test_a_frames_levels_each_get_a_coefficient_and_are_saved(frame, tmp_path):
     torch_ca.PoissonRegressor(alpha=0.01, tol=1e-12).fit(frame, AMOUNTS).save(tmp_path / "m")
     ours, theirs = torch_ca.load(tmp_path / "m"), linear.PoissonRegressor(alpha=0.01, **NEWTON).fit(ONE_HOT, AMOUNTS)
-    assert [name[-1] for name in ours.coef_names_] == list("eabcde")
+    assert list(ours.coef_names_) == ["size", "kind[a]", "kind[b]", "kind[c]", "kind[d]", "age"]
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     np.testing.assert_allclose(ours.predict(frame[:3]), theirs.predict(ONE_HOT[:3]), 1e-5)
 

@@ -62,7 +62,9 @@ def public_things():
 def test_help_names_every_argument_and_its_example_runs(name, thing, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, (X, y) = inspect.getdoc(thing), problem()
-    assert not [key for key in inspect.signature(thing).parameters if not re.search(rf"\b{key}\b", text)]
+    assert not [
+        key for key in inspect.signature(thing).parameters if key[0] != "_" and not re.search(rf"\b{key}\b", text)
+    ]
     examples = doctest.DocTestParser().get_examples(text)
     assert examples
     names = {"torch": torch, "np": np, "torch_ca": torch_ca, "X": X, "y": y, "labels": y > 1}

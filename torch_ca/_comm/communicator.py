@@ -49,7 +49,7 @@ class Communicator:
         return cls(group)
 
     def share_memory(self) -> bool:
-        """From now on, sum through shared memory, if all ranks are on one host. Finding out takes two collectives, once."""
+        """From now on, sum through shared memory if all ranks are on one host. A group finds out once."""
         group = self.process_group
         if group is None or self.size == 1 or self._backends.get("cpu") != "gloo":
             return False

@@ -46,7 +46,7 @@ class SharedSums:
 
     @classmethod
     def open(cls, rank: int, size: int, notes: Callable[[Any], list[Any]], timeout: float) -> SharedSums | None:
-        """None on all ranks, unless all can map rank 0's memory and share its network. The memory has no name to leak."""
+        """None on all ranks, unless all can map rank 0's memory and share its network. It has no name to leak."""
         length, own, descriptor, made = _LINE * (size + 1) + 2 * size * _SLOT, None, None, None
         if sys.platform == "linux" and os.environ.get("TORCH_CA_SHARED_MEMORY") != "0":
             with suppress(OSError):

@@ -34,7 +34,7 @@ class Backend(Protocol):
         """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
 
     def tiers(self, lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
-        """For each line: its squares where the mark is 0, the others times their factors, and its product with `vector`.
+        """For each line: its squares where the mark is 0, the others times their factors, and its dot with `vector`.
 
         `marks` and `factors` are as in `Damping`.
         """

@@ -212,7 +212,8 @@ class Terms:
             shrunk = self.clip(shrunk)  # the bounds of a group penalty are 0 or infinite
             shrunk = shrunk * (1 - radius / self.group_sums(shrunk * shrunk).sqrt()).nan_to_num(0.0).clamp(min=0)
         best = self.clip(torch.where(shrunk == 0, 0.0, shrunk / total))
-        return torch.where(best.isinf(), best.sign() * reach, best)
+        heading = best.sign() if self.groups is None else shrunk / self.group_sums(shrunk * shrunk).sqrt()
+        return torch.where(best.isinf(), heading * reach, best)
 
     def _entropy_prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
         """Newton's method on the logit, mirrored so that the root lies where the equation is convex."""

@@ -49,7 +49,7 @@ _THEIRS = (
     "highs-ipm",
 )
 _PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
-_SHARING_FROM = 200_000  # entries; a smaller fit sends too little for shared memory to be worth setting up
+_SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
 
 

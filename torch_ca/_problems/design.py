@@ -28,6 +28,7 @@ class Design(Quadratic):
         self.workload = Workload(self.size, data.shape[0], data.entries, data.local.sparse)
         self.mean: Tensor | None = None  # of the stored features, if they are centred
         self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
+        self._primal = False  # whether the coordinates are centred features
         self._prepared: tuple[Tensor, shares.Share] | None = None
         self._curvature: Tensor | None = None
         self._gram: Tensor | None = None
@@ -40,7 +41,7 @@ class Design(Quadratic):
         design = cls(centred.data, weights)
         design.mean, design.shift, design._curvature = centred.mean, centred.shift, centred.scatter
         design.basis = torch.stack([centred.mean, torch.zeros_like(centred.mean)], 1)
-        design.core[0, 0] = -centred.weight
+        design.core[0, 0], design._primal = -centred.weight, True
         return design
 
     @classmethod
@@ -159,7 +160,7 @@ class Design(Quadratic):
     def norms(self) -> tuple[Tensor, Tensor]:
         """Of the columns before centring: as they are stored, and as the caller gave them."""
         squares = self.curvature if self._gram is None or self.mean is not None else self._gram.diagonal()
-        if self.mean is None or self.shift is None or len(self.mean) != self.size or self.core[0, 0] >= 0:
+        if self.mean is None or self.shift is None or not self._primal:
             return squares.sqrt(), squares.sqrt()
         stored, given = (squares - self.core[0, 0] * mean.square() for mean in (self.mean, self.mean + self.shift))
         return stored.sqrt(), given.sqrt()
@@ -174,13 +175,19 @@ class Design(Quadratic):
         return (products if self.mean is None else products.addr_(self.mean, sums, alpha=-1))[which], small
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
-        weighted = self.weighted(point.image)
-        energy = weighted @ point.image
-        correlations = self.matrix.correlate(weighted) if energy else self.zeros(self.matrix.shape[1])
-        gradient, energy = self.comm.sum(self.data.part(correlations), self.data.share(energy))
-        if self.basis is not None:
+        mean = self.mean if self._primal else None
+        # Centred before it is squared: large coefficients can put it so far from zero that no digit would be left.
+        image = point.image if mean is None else point.image - mean @ point.coefficients
+        weighted = self.weighted(image)
+        sums = torch.stack([weighted @ image, weighted.sum()])
+        correlations = self.matrix.correlate(weighted) if sums[0] else self.zeros(self.matrix.shape[1])
+        gradient, (energy, total) = self.comm.sum(self.data.part(correlations), self.data.share(sums))
+        if mean is not None:
+            gradient = gradient - mean * total
+        elif self.basis is not None:
             energy = (energy + point.correction @ (point.coefficients @ self.basis)).clamp(min=0)
-        gradient, energy = self.comm.agree(self.corrected(gradient, slice(None), point), energy)
+            gradient = self.corrected(gradient, slice(None), point)
+        gradient, energy = self.comm.agree(gradient, energy)
         return gradient, energy
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:

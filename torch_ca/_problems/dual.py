@@ -118,7 +118,7 @@ class Dual(Problem):
         dual, self.gradient = point.coefficients, design.evaluate(point)[0]
         centred = isinstance(design, Design) and design.basis is not None
         mean_score = dual @ design.basis[:, 1] if centred and design.basis is not None else 0.0
-        sums = [
+        sums: list[Tensor | float] = [
             dual @ self.gradient,
             loops.conjugate(self.terms, self.gradient, 1.0),
             (self._norms * dual).square().sum(),

@@ -1,75 +1,49 @@
-"""A loader whose global batch may change between epochs, split over ranks and into micro-batches."""
+"""A loader whose global batch may change at any step, split over ranks and into micro-batches."""
 
-import random
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset, get_worker_info
+from torch.utils.data import DistributedSampler, IterableDataset
 
-from .._checks import integer
-from .._comm import Communicator
+from .._checks import integer, version
+from .._comm import Communicator, ProcessGroup
+from ._batch import Batch
+from ._callers import called_from
+from ._sources import IndexedPass, Place, Prefetcher, StreamPass
 
-
-def _split(samples: int, parts: int) -> list[int]:
-    """Up to `parts` nearly equal sizes. None is 1 if that can be helped, which batch normalisation refuses."""
-    parts = max(1, min(parts, samples // 2))
-    return [samples // parts + (i < samples % parts) for i in range(parts)]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """This rank's share of one optimizer step. Iterating loads its micro-batches one at a time.
-
-    `size` counts the samples on all ranks. `weights` holds, for each micro-batch, the factor on its mean loss that
-    makes the average of the ranks' gradients the gradient of the whole batch's mean loss.
-    """
-
-    size: int
-    weights: list[float]
-    _pieces: Iterator[Any]
-
-    def __iter__(self) -> Iterator[Any]:
-        return self._pieces
-
-
-class _Seeded(Dataset[Any]):
-    """Seeds a worker for each micro-batch, so augmentation does not depend on how long the worker has lived."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset = dataset
-
-    def __getitems__(self, request: tuple[int, list[int]]) -> list[Any]:
-        seed, indices = request
-        if get_worker_info() is not None:
-            torch.default_generator.manual_seed(seed)
-            random.seed(seed)
-            np.random.seed(seed)
-        fetch = getattr(self.dataset, "__getitems__", None)
-        return fetch(indices) if fetch else [self.dataset[i] for i in indices]
-
-
-class _Requests:
-    """The batch sampler. It runs in the main process, so workers never hold a stale batch size."""
-
-    def __init__(self) -> None:
-        self.epoch: list[tuple[int, list[int]]] = []
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.epoch)
+_VERSION = 1
 
 
 class AdaBatchLoader:
-    """Loads `batch_size` samples a step over all ranks of `group` (by default the world, if there is one).
+    """Loads `batch_size` samples a step over all ranks. A new `batch_size` takes effect at the very next step.
 
-    Iterating yields this rank's share, as a DataLoader would; `steps()` yields it in micro-batches of about
-    `micro_batch` samples at most. The order depends on `seed` and `epoch` alone, and `epoch` advances with each pass.
-    Every sample comes once, and a single left-over sample joins the batch before it. When `train` is set, all ranks
-    take equally many steps: a rank left without a share gets filler of weight 0. Otherwise there is no filler, and
-    no shuffling by default. Other options go to torch's DataLoader.
+    Iterating yields this rank's share, as a DataLoader would; `steps()` yields it in micro-batches. Every sample comes
+    once, and a single left-over sample joins the batch before it.
+
+    Args:
+        dataset: An indexed data set, the same on all ranks; or an `IterableDataset` of this rank's own samples.
+        batch_size: The first, over all ranks.
+        micro_batch: About the most samples in one piece of `steps()`.
+        train: All ranks then take equally many steps: one left without a share gets filler of weight 0.
+        shuffle: By default as `train`. The order depends on the seed and `epoch` alone. Streams are not shuffled.
+        drop_last: Leave out a short last batch.
+        seed: By default that of a `generator` option, or of `torch.manual_seed`, on rank 0.
+        group: The ranks that share each batch. By default the world, if there is one when a pass begins.
+        sampler: Gives the order of a whole epoch, for all ranks. Rank 0's counts.
+        options: For torch's DataLoader, such as `num_workers` and `collate_fn`.
+
+    Attributes:
+        epoch: Of the next pass.
+        weight: The factor on the mean loss of the share last yielded. It is 1 unless the ranks' shares differ.
+
+    Example:
+        >>> loader = AdaBatchLoader(range(100), batch_size=8)
+        >>> for samples in loader:
+        ...     loader.batch_size += 2
     """
 
     def __init__(
@@ -81,74 +55,159 @@ class AdaBatchLoader:
         train: bool = True,
         shuffle: bool | None = None,
         drop_last: bool = False,
-        seed: int = 0,
-        group: Any = None,
+        seed: int | None = None,
+        group: ProcessGroup | None = None,
+        sampler: Iterable[int] | None = None,
         **options: Any,
     ) -> None:
-        if not hasattr(dataset, "__len__") or len(dataset) == 0:
-            raise ValueError("dataset must have a length, and at least one sample.")
-        self.dataset = dataset
+        self._streams = isinstance(dataset, IterableDataset)
+        if not self._streams and (not hasattr(dataset, "__len__") or len(dataset) == 0):
+            raise ValueError("dataset must be an IterableDataset, or have a length and at least one sample.")
+        if (self._streams and (shuffle or sampler is not None)) or (shuffle and sampler is not None):
+            raise ValueError("Only one of shuffle, sampler and an IterableDataset can decide the order.")
+        if isinstance(sampler, DistributedSampler):
+            raise ValueError("The loader divides the samples among the ranks itself. Leave out the DistributedSampler.")
+        self.dataset, self.sampler = dataset, sampler
         self.batch_size = integer("batch_size", batch_size)
         self.micro_batch = None if micro_batch is None else integer("micro_batch", micro_batch)
-        self.epoch = 0
-        self.weight = 1.0
-        """The factor on the mean loss of the share last yielded. It is 1 unless the ranks' shares differ."""
-        self._train, self._drop_last = train, drop_last
+        self.epoch, self.weight = 0, 1.0
+        self._train, self._drop_last, self._group = train, drop_last, group
         self._shuffle = train if shuffle is None else shuffle
-        self._seed = integer("seed", seed, 0)
-        self._comm = Communicator.of(group)
-        self._requests = _Requests()
-        options.setdefault("persistent_workers", options.get("num_workers", 0) > 0)
-        # With its own generator, starting the workers draws nothing from the training loop's random numbers.
-        options.setdefault("generator", torch.Generator())
-        self._loader = DataLoader(_Seeded(dataset), batch_sampler=self._requests, **options)
+        generator = options.pop("generator", None) or getattr(sampler, "generator", None) or torch.default_generator
+        self._seed = generator.initial_seed() if seed is None else integer("seed", seed, 0)
+        self._seed_given = self._seed_agreed = seed is not None
+        self._options, self._prefetcher = options, Prefetcher(dataset, options)
+        self._place: Place | None = None  # of the pass that last yielded, until it ends
+        self._resuming = self._managed = False
+        self._unscheduled: list[int] = []  # the sizes of the last two steps, since a scheduler last asked
+        self._join()
 
-    def _sizes(self) -> list[int]:
-        full, rest = divmod(len(self.dataset), integer("batch_size", self.batch_size))
-        sizes = [self.batch_size] * full
-        if self._drop_last and full:
-            return sizes
-        if rest == 1 and full:
-            return [*sizes[:-1], self.batch_size + 1]
-        return [*sizes, rest] if rest else sizes
+    def _join(self) -> Communicator:
+        comm = Communicator.of(self._group)
+        if comm.size > 1 and self._shuffle and not self._seed_agreed:
+            self._seed, self._seed_agreed = comm.notes(self._seed)[0], True
+        return comm
+
+    @property
+    def _samples(self) -> int | None:
+        """In an epoch, if that is known."""
+        source: Any = self.dataset if self.sampler is None else self.sampler
+        return None if self._streams or not hasattr(source, "__len__") else len(source)
+
+    def _steps_from(self, start: int) -> int:
+        if self._samples is None:
+            raise TypeError("A loader of a stream has no length.")
+        full, rest = divmod(self._samples - start, integer("batch_size", self.batch_size))
+        if self._drop_last:
+            return full or int(not start)
+        return full + (rest > 1 or (rest and not full))
 
     def __len__(self) -> int:
-        """The optimizer steps in an epoch at the current batch size."""
-        return len(self._sizes())
+        """The optimizer steps in a whole epoch at the current batch size."""
+        return self._steps_from(0)
 
-    def _epoch(self, micro_batch: int | None) -> Iterator[Batch]:
-        rank, ranks = self._comm.rank, self._comm.size
-        rng = np.random.default_rng([self._seed, self.epoch])
-        order = (rng.permutation if self._shuffle else np.arange)(len(self.dataset)).tolist()
-        self.epoch += 1
-        steps, pieces, start = [], [], 0
-        for size in self._sizes():
-            shares = _split(size, ranks)
-            if rank < len(shares):
-                first, share = start + sum(shares[:rank]), shares[rank]
-                counts = [1] * share if micro_batch == 1 else _split(share, -(-share // (micro_batch or share)))
-                for count in counts:
-                    pieces.append(order[first : first + count])
-                    first += count
-                steps.append((size, [count * ranks / size for count in counts]))
-            elif self._train:
-                pieces.append(order[start : start + 2])
-                steps.append((size, [0.0]))
-            start += size
-        seeds = rng.integers(2**32, size=(len(pieces), ranks))[:, rank].tolist()
-        self._requests.epoch = list(zip(seeds, pieces, strict=True))
-        loaded = iter(self._loader)
-        for size, weights in steps:
-            batch = Batch(size, weights, islice(loaded, len(weights)))
-            yield batch
-            for _ in batch:  # what the caller skipped must not leak into the next step
-                pass
+    def _sampled(self, seed: int, epoch: int, comm: Communicator) -> torch.Tensor:
+        sampler: Any = self.sampler
+        getattr(sampler, "set_epoch", int)(epoch)
+        with torch.random.fork_rng([]):
+            (getattr(sampler, "generator", None) or torch.default_generator).manual_seed(seed)
+            order = torch.tensor([int(index) for index in sampler], dtype=torch.int64)
+        return comm.gather(order[: 0 if comm.rank else None])[0]
+
+    def _begin(self) -> tuple[Place, np.random.Generator, Communicator]:
+        place = self._place if self._resuming and self._place else Place(self.epoch)
+        self._resuming, self._place, self.epoch, comm = False, place, max(self.epoch, place.epoch + 1), self._join()
+        return place, np.random.default_rng([self._seed, place.epoch]), comm
+
+    def _indexed_pass(self, micro_batch: int | None) -> tuple[Place, IndexedPass]:
+        place, random, comm = self._begin()
+        order = (random.permutation if self._shuffle and self.sampler is None else np.arange)(len(self.dataset))
+        seed, place.taken = int(random.integers(2**32)), place.taken or [0]
+        if self.sampler is not None:
+            place.order = self._sampled(seed, place.epoch, comm) if place.order is None else place.order
+            order = place.order.numpy()
+        return place, IndexedPass(order, seed, comm, micro_batch, self._train, self._drop_last)
+
+    def _took(self, place: Place, counts: list[int]) -> None:
+        place.taken, place.steps = [sum(pair) for pair in zip(place.taken, counts, strict=True)], place.steps + 1
+        self._place, self._unscheduled = place, [*self._unscheduled[-1:], sum(counts)]
+
+    def _indexed(self, micro_batch: int | None) -> Iterator[Batch]:
+        place, samples = self._indexed_pass(micro_batch)
+        while samples.size_at(place.taken[0], integer("batch_size", self.batch_size)):
+            batch = samples.batch(place.taken[0], self.batch_size, self._prefetcher)
+            self._took(place, [batch.size])
+            if batch.weights:
+                yield batch
+        self._place = None
+
+    def _streamed(self, micro_batch: int | None) -> Iterator[Batch]:
+        place, random, world = self._begin()
+        comm, parts = (world, 1) if self._train else (Communicator(), world.size)
+        place.taken = place.taken or [0] * comm.size
+        if len(place.taken) != comm.size:
+            raise ValueError(f"The state is of {len(place.taken)} ranks' streams. Resume on as many, not {comm.size}.")
+        getattr(self.dataset, "set_epoch", int)(place.epoch)
+        stream = StreamPass(self.dataset, self._options, int(random.integers(2**32)) + world.rank, comm, place.taken)
+        while found := stream.batch(-(-integer("batch_size", self.batch_size) // parts), micro_batch, self._drop_last):
+            self._took(place, found[1])
+            yield found[0]
+        self._place = None
 
     def steps(self) -> Iterator[Batch]:
-        """One epoch, as a `Batch` for each optimizer step."""
-        return self._epoch(self.micro_batch)
+        """One epoch, or after `load_state_dict` the rest of one, as a `Batch` for each optimizer step."""
+        return (self._streamed if self._streams else self._indexed)(self.micro_batch)
 
     def __iter__(self) -> Iterator[Any]:
-        for batch in self._epoch(None):
+        if self.epoch and not self._managed and self._train and called_from("lightning", "pytorch_lightning"):
+            message = "Lightning counts an epoch's batches once, and stops validating when they become fewer."
+            warnings.warn(f"{message} Add torch_ca.adabatch.lightning.AdaBatchCallback().", stacklevel=2)
+        for batch in (self._streamed if self._streams else self._indexed)(None):
             self.weight = batch.weights[0]
             yield from batch
+
+    @property
+    def batch_sampler(self) -> Iterable[list[int]]:
+        """This rank's indices, step by step. accelerate's `skip_first_batches` reads it, so it is of a whole epoch:
+        after `load_state_dict`, the steps that are done come first, as empty lists."""
+        return _Indices(self)
+
+    prefetch_factor = None  # accelerate copies it, and its default does not suit a loader with no workers
+
+    @property
+    def collate_fn(self) -> Any:
+        return self._options.get("collate_fn")
+
+    def state_dict(self) -> dict[str, Any]:
+        """The batch size, the seed, and the place after the last step that was yielded. All ranks have the same."""
+        own = {"batch_size": self.batch_size, "epoch": self.epoch, "seed": self._seed, "samples": self._samples}
+        return {"version": _VERSION, **own, "place": self._place and asdict(self._place)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """The next pass goes on from that place. An indexed data set may now be on another number of ranks."""
+        version("AdaBatchLoader state", state_dict, _VERSION)
+        if state_dict["samples"] != self._samples:
+            raise ValueError(f"The state is of an epoch of {state_dict['samples']} samples, not {self._samples}.")
+        self.batch_size, self.epoch, self._seed = (state_dict[name] for name in ("batch_size", "epoch", "seed"))
+        self._place = state_dict["place"] and Place(**state_dict["place"])
+        self._resuming = self._seed_agreed = self._seed_given = True
+
+
+class _Indices:
+    def __init__(self, loader: AdaBatchLoader) -> None:
+        self._loader = loader
+
+    def __len__(self) -> int:
+        place = self._loader._place if self._loader._resuming else None
+        return place.steps + self._loader._steps_from(place.taken[0]) if place else len(self._loader)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        loader = self._loader
+        place, samples = loader._indexed_pass(None)
+        yield from ([] for _ in range(place.steps))
+        while size := samples.size_at(place.taken[0], loader.batch_size):
+            requests, weights = samples.cut(place.taken[0], size)
+            loader._took(place, [size])
+            for (_, indices), loader.weight in zip(requests, weights, strict=True):
+                yield indices
+        loader._place = None

@@ -6,53 +6,80 @@ averages |G|² + S/B. The two give S and |G|², and the noise scale S/|G|²: the
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from .._checks import number
-from .._comm import Communicator
+from .._comm import Communicator, ProcessGroup
 
 
 def _square(gradient: Tensor) -> Tensor:
     values = gradient.coalesce().values() if gradient.is_sparse else gradient
-    return torch.linalg.vector_norm(values.detach(), dtype=torch.promote_types(values.dtype, torch.float32)).square()
+    norm = torch.linalg.vector_norm(values.detach(), dtype=torch.promote_types(values.dtype, torch.float32))
+    return (norm.full_tensor() if hasattr(norm, "full_tensor") else norm).square()
 
 
 class NoisePolicy:
     """Give one to both `Accumulator` and `AdaBatch`. It needs at least two micro-batches or ranks in a step.
 
-    After an epoch the batch grows once if the grown batch is at most `threshold` times the measured `noise_scale`.
     Measuring takes no extra backward pass, and one small all-reduce an epoch.
+
+    Args:
+        threshold: After an epoch the batch grows once, if the grown batch is at most this times `noise_scale`.
+        group: The ranks that share each batch. By default the world.
+
+    Attributes:
+        noise_scale: As measured over the last epoch, in samples.
+
+    Example:
+        >>> policy, model = NoisePolicy(), torch.nn.Linear(1, 1)
+        >>> optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        >>> scheduler = torch_ca.AdaBatch(optimizer, 32, policy=policy)
+        >>> accumulator = torch_ca.adabatch.Accumulator(model, optimizer, policy=policy)
     """
 
-    def __init__(self, threshold: float = 1.0, *, group: Any = None) -> None:
+    def __init__(self, threshold: float = 1.0, *, group: ProcessGroup | None = None) -> None:
         self.threshold = number("threshold", threshold, positive=True)
         self.noise_scale = math.nan
-        self._comm = Communicator.of(group)
-        self._pieces: list[Tensor] = []
+        self._group = group
+        self._pieces: list[Tensor] = []  # each one's squared norm, over its share of the batch
         self._steps: list[Tensor] = []
 
-    @contextmanager
-    def _watching(self, parameters: Sequence[Tensor], weight: float, loss_scale: Tensor | float) -> Iterator[None]:
-        """Record one backward pass's own gradient, before it is added to others or averaged over ranks."""
-        squares: list[Tensor] = []
-        hooks = [p.register_hook(lambda gradient: squares.append(_square(gradient))) for p in parameters]
-        try:
-            yield
-        finally:
-            for hook in hooks:
-                hook.remove()
-        if weight and squares:
-            self._pieces.append(torch.stack(squares).sum() / (loss_scale**2 * weight * self._comm.size))
+    @property
+    def _comm(self) -> Communicator:
+        return Communicator.of(self._group)
 
-    def _record(self, parameters: Sequence[Tensor], size: int) -> None:
-        """Close a step. The row is this rank's part of: pieces' norms, pieces, the batch's norm, its size."""
+    @contextmanager
+    def _watching(self, parameters: Sequence[Tensor], sharded: Sequence[nn.Module]) -> Iterator[list[Tensor]]:
+        """Collect the squares of one pass's own gradients, before they are added to others or averaged over ranks."""
+        squares: list[Tensor] = []
+        hooks: dict[object, RemovableHandle] = {}
+
+        def watch(tensors: Iterable[Tensor]) -> None:
+            for p in tensors:
+                if p.requires_grad and p not in hooks and not hasattr(p, "full_tensor"):
+                    hooks[p] = p.register_hook(lambda gradient: squares.append(_square(gradient)))
+
+        watch(parameters)
+        for module in sharded:  # FSDP puts the whole parameters in place only as the forward pass reaches them
+            hooks[module] = module.register_forward_pre_hook(lambda own, _: watch(own.parameters()))
+        try:
+            yield squares
+        finally:
+            for hook in hooks.values():
+                hook.remove()
+
+    def _record(self, parameters: Sequence[Tensor], size: int, factor: float) -> None:
+        """Close a step, whose gradients were multiplied by `factor` after the passes.
+
+        The row is this rank's part of: pieces' norms, pieces, the batch's norm, its size.
+        """
         batch = torch.stack([_square(p.grad) for p in parameters if p.grad is not None]).sum().double()
-        pieces = torch.stack(self._pieces).sum().double() if self._pieces else torch.zeros_like(batch)
+        pieces = factor * torch.stack(self._pieces).sum().double() if self._pieces else torch.zeros_like(batch)
         counts = batch.new_tensor([len(self._pieces), size / self._comm.size])
         self._steps.append(torch.stack([pieces, counts[0], batch / self._comm.size, counts[1]]))
         self._pieces = []

@@ -3,30 +3,47 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import ConstantLR, LRScheduler
 
 from .._checks import integer, number, version
+from ._base import BatchScheduler, set_rates
+from ._following import Following
 from ._loader import AdaBatchLoader
 from ._noise import NoisePolicy
 
-_VERSION = 1
+_VERSION = 2
 
 
-class AdaBatch(LRScheduler):
+class AdaBatch(BatchScheduler):
     """Every `step_size` epochs, or at `milestones`, multiply the batch by `growth` and the rate by `decay`.
 
-    Rate over batch then falls by `decay / growth`, and keeps doing so once the batch has reached `max_batch_size`:
-    the rate takes the rest. `loader` is an `AdaBatchLoader`, or just the first batch size for a loop that reads
-    `batch_size` itself. Call `step()` after each epoch.
+    Rate over batch then falls by `decay / growth`. Call `step()` after each epoch; or after each batch, and all counts
+    are of steps. `from_scheduler` follows any other schedule, and `from_ramp` takes the sizes from you.
 
-    With `reference_batch_size`, the optimizer's rates are meant for that batch. They rise to their linearly scaled
-    values over `warmup_epochs`. With a `policy`, the batch grows when the policy says so instead; rate over batch
-    follows the schedule if one is given, and otherwise falls with each growth.
+    Args:
+        optimizer: Whose rates are set.
+        loader: An `AdaBatchLoader`, or just the first batch size for a loop that reads `batch_size` itself.
+        step_size: Epochs between growths.
+        milestones: Or the epochs at which they come.
+        growth: The factor on the batch.
+        decay: The factor on the rate.
+        max_batch_size: From here, or from the size of the data, the rate takes all the decay.
+        warmup_epochs: Over which the rates rise to their linearly scaled values.
+        reference_batch_size: The batch that the optimizer's rates are meant for.
+        policy: A `NoisePolicy`, which then says when the batch grows. Rate over batch follows the schedule if one is
+            given, and otherwise falls with each growth.
+
+    Attributes:
+        batch_size: The global batch of the coming step.
+
+    Example:
+        >>> optimizer = torch.optim.SGD(torch.nn.Linear(1, 1).parameters(), 0.1)
+        >>> scheduler = AdaBatch(optimizer, torch_ca.AdaBatchLoader(range(100), 8), step_size=2, decay=0.75)
     """
 
     def __init__(
@@ -50,15 +67,11 @@ class AdaBatch(LRScheduler):
             raise ValueError(f"growth must be at least 1, not {growth!r}.")
         if warmup_epochs and reference_batch_size is None:
             raise ValueError("warmup_epochs needs reference_batch_size, the batch that the rates are meant for.")
-        self._loader = loader if isinstance(loader, AdaBatchLoader) else None
+        self._attach(optimizer, loader, max_batch_size)
         self._policy = policy
-        self._first = self._loader.batch_size if self._loader is not None else integer("loader", loader)
         self._step_size = None if step_size is None else integer("step_size", step_size)
         self._milestones = None if milestones is None else sorted(integer("milestones", m, 0) for m in milestones)
         self._growth, self._decay = float(growth), number("decay", decay, positive=True)
-        self._largest = None if max_batch_size is None else integer("max_batch_size", max_batch_size, self._first)
-        if self._loader is not None:  # a batch cannot outgrow the data, so from there on the rate must decay
-            self._largest = max(self._first, min(self._largest or 2**62, len(self._loader.dataset)))
         self._warmup = number("warmup_epochs", warmup_epochs)
         reference = self._first if reference_batch_size is None else reference_batch_size
         self._scale = self._first / integer("reference_batch_size", reference)
@@ -83,6 +96,48 @@ class AdaBatch(LRScheduler):
     ) -> AdaBatch:
         """The replacement for `MultiStepLR(optimizer, milestones, gamma)`."""
         return cls(optimizer, loader, milestones=milestones, decay=gamma * options.get("growth", 2), **options)
+
+    @staticmethod
+    def from_scheduler(
+        schedule: LRScheduler,
+        loader: AdaBatchLoader | int,
+        *,
+        interval: str = "step",
+        rule: str = "linear",
+        growth: float = 2,
+        max_batch_size: int | None = None,
+    ) -> Following:
+        """Turn any rate schedule, written for the first batch size, into a batch schedule. Step only the result.
+
+        Each time the schedule's rate has fallen from its peak by another factor of `growth`, the batch grows by it, up
+        to `max_batch_size`. After a restart it shrinks again. A `ReduceLROnPlateau` gets its metric by `step(metric)`.
+
+        Args:
+            interval: With "step" the schedule is read at the samples seen over the first batch size, so it ends on the
+                same sample. With "epoch" it moves once for each `step()`.
+            rule: Rate over batch follows the schedule with "linear", for SGD. Rate over the batch's square root does
+                with "sqrt", for Adam (Meterez et al., Seesaw, 2025).
+        """
+        return Following(schedule, loader, interval, rule, growth, max_batch_size)
+
+    @staticmethod
+    def from_ramp(
+        schedule: LRScheduler | Optimizer,
+        loader: AdaBatchLoader | int,
+        sizes: Mapping[int, int],
+        *,
+        unit: str = "samples",
+        rule: str | None = None,
+    ) -> Following:
+        """Set the batch by the samples or tokens seen. Call `step()`, or `step(tokens=...)`, after each batch.
+
+        Args:
+            schedule: A rate scheduler, which is read as in `from_scheduler`; or the optimizer, for constant rates.
+            sizes: From a count of `unit`, "samples" or "tokens", to the batch size from there on. Sizes may fall.
+            rule: By default the rates ignore the batch. "linear" and "sqrt" scale them with it.
+        """
+        schedule = ConstantLR(schedule, 1.0) if isinstance(schedule, Optimizer) else schedule
+        return Following(schedule, loader, "step", rule, ramp=sizes, unit=unit)
 
     def _stage(self) -> int:
         if self._milestones is not None:
@@ -110,11 +165,7 @@ class AdaBatch(LRScheduler):
 
     def _set_rates(self, epoch: float) -> None:
         self._last_lr = self._rates(epoch)
-        for group, rate in zip(self.optimizer.param_groups, self._last_lr, strict=True):
-            if isinstance(group["lr"], Tensor):
-                group["lr"].fill_(rate)
-            else:
-                group["lr"] = rate
+        set_rates(self.optimizer, self._last_lr)
 
     def _set_loader(self) -> None:
         if self._loader is not None:
@@ -122,6 +173,8 @@ class AdaBatch(LRScheduler):
 
     def step(self, epoch: int | None = None) -> None:
         """Move to the next epoch's batch and rates."""
+        if self._is_repeat():
+            return
         if self._policy and self.last_epoch >= 0:
             allowed = self._policy._allows(self._size_after(self._growths + 1))
             self._growths += allowed and self.last_epoch + 1 >= self._warmup
@@ -134,12 +187,14 @@ class AdaBatch(LRScheduler):
             self._set_rates(self.last_epoch + fraction)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"version": _VERSION, "epoch": self.last_epoch, "growths": self._growths, "base_lrs": [*self.base_lrs]}
+        own = {"epoch": self.last_epoch, "growths": self._growths, "base_lrs": [*self.base_lrs]}
+        return {"version": _VERSION, **own, **self._seed_state()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the epoch. The optimizer and loader follow, whether or not the optimizer was loaded first."""
         version("AdaBatch state", state_dict, _VERSION)
         self.last_epoch, self._growths = state_dict["epoch"], state_dict["growths"]
         self.base_lrs = list(state_dict["base_lrs"])
+        self._load_seed(state_dict)
         self._set_rates(self.last_epoch)
         self._set_loader()

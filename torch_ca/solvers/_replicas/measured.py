@@ -137,7 +137,7 @@ class MeasuredRun(Run[ProximalDual]):
         return chosen, self._share(chosen)
 
     def _catch_up(self, before: Tensor, shared: Tensor) -> float:
-        """After a sweep from `before`: update the true sums, and move the weights that lag. Returns the lag's square."""
+        """After a sweep from `before`: update the true sums, and move lagging weights. Returns the lag's square."""
         problem, change = self.problem, float(shared[-1])
         weights = shared[:-2].add_(self._softened, alpha=change)
         problem.sums, problem.excess = problem.sums + (weights - before) / problem.shares, problem.excess - change
@@ -150,7 +150,7 @@ class MeasuredRun(Run[ProximalDual]):
         return problem.comm.agree_on(float(lag @ lag))[0]
 
     def _pass(self, moving: Tensor | None, share: float, random: np.random.Generator) -> tuple[float, Tensor]:
-        """Sweep over the `moving` samples, which are a `share` of all. Returns the progress, and the duals before it."""
+        """Sweep over the `moving` samples, which are a `share` of all. Returns the progress and the earlier duals."""
         problem, owners = self.problem, [node for node in self._nodes for _ in range(node.threads)]
         start, own = (problem.duals.clone(), problem.sums, problem.excess), problem.weights[problem.frequent]
         shared = torch.cat([own, own.new_tensor([problem.intercept, 0.0])])

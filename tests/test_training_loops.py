@@ -1,0 +1,237 @@
+"""Schedules by steps, resuming in mid-epoch, streams, samplers, and losses over tokens."""
+
+import copy
+import itertools
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from support import run
+from test_adabatch import Noisy, sgd
+from torch import nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
+from torch.optim import lr_scheduler as rates
+from torch.utils.data import IterableDataset, TensorDataset, WeightedRandomSampler
+
+from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader, NoisePolicy
+
+SCHEDULES = {
+    "cosine": lambda o: rates.CosineAnnealingLR(o, 60),
+    "one-cycle": lambda o: rates.OneCycleLR(o, [0.1, 0.3], 60),
+    "restarts": lambda o: rates.CosineAnnealingWarmRestarts(o, 30),
+    "warm-up": lambda o: rates.SequentialLR(o, [rates.LinearLR(o, 0.01, 1, 9), rates.ExponentialLR(o, 0.93)], [9]),
+}
+
+
+def following(name, rule, interval="step"):
+    optimizer, loader = sgd(), AdaBatchLoader(range(80), 4, seed=0)
+    return (
+        optimizer,
+        loader,
+        AdaBatch.from_scheduler(SCHEDULES[name](optimizer), loader, interval=interval, rule=rule, max_batch_size=16),
+    )
+
+
+def steps_of(optimizer, loader, scheduler, epochs):
+    for _ in range(epochs):
+        for batch in loader:
+            row = batch.tolist(), scheduler.batch_size, [group["lr"] for group in optimizer.param_groups]
+            optimizer.step()
+            scheduler.step()
+            yield row
+
+
+@pytest.mark.parametrize(("rule", "power"), [("linear", 1), ("sqrt", 0.5)])
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_rate_over_batch_follows_any_schedule_by_samples_and_resumes(name, rule, power):
+    plain, expected = SCHEDULES[name](sgd()), []
+    for _ in range(60):
+        expected.append(plain.get_last_lr())
+        plain.optimizer.step()
+        plain.step()
+    rows, seen = list(steps_of(*following(name, rule), 3)), 0
+    for batch, size, found in rows:
+        wanted, peak = np.array(expected[seen // 4]), max(row[0] for row in expected[: seen // 4 + 1])
+        np.testing.assert_allclose(found, wanted * (size / 4) ** power)
+        assert size == min(16, 4 * 2 ** math.floor(math.log2(peak / wanted[0]) + 1e-9))
+        assert len(batch) == min(size, 80 - seen % 80)
+        seen += len(batch)
+    assert seen == 240 and len(rows) < 55
+    stopped, resumed = following(name, rule), following(name, rule)
+    list(itertools.islice(steps_of(*stopped, 3), 27))
+    for k in (2, 1, 0):
+        resumed[k].load_state_dict(copy.deepcopy(stopped[k].state_dict()))
+    assert list(steps_of(*resumed, 2)) == rows[27:]
+
+
+def test_a_plateau_grows_the_batch_and_a_ramp_may_shrink_it():
+    scheduler, sizes = AdaBatch.from_scheduler(rates.ReduceLROnPlateau(sgd(), factor=0.5, patience=0), 4), []
+    for metric in (3, 2, 2, 1, 1):
+        scheduler.step(metric)
+        sizes.append(scheduler.batch_size)
+    assert sizes == [4, 4, 8, 8, 16] and scheduler.get_last_lr()[0] == pytest.approx(0.1)
+    for unit, each in (("samples", 1), ("tokens", 10)):
+        loader, sizes = AdaBatchLoader(range(30), 4), []
+        scheduler = AdaBatch.from_ramp(sgd(), loader, {8 * each: 7, 20 * each: 2}, unit=unit)
+        for batch in loader:
+            sizes.append(len(batch))
+            scheduler.optimizer.step()
+            scheduler.step(tokens=each * len(batch) if each > 1 else None)
+        assert sizes == [4, 4, 7, 7, 2, 2, 2, 2] and scheduler.get_last_lr()[0] == 0.1
+
+
+def test_a_second_scheduler_or_the_wrong_interval_is_noticed():
+    ours = AdaBatch(optimizer := sgd(), 4, 2)
+    theirs = rates.CosineAnnealingLR(optimizer, 5)
+    optimizer.step()
+    theirs.step()
+    with pytest.raises(ValueError, match="from_scheduler"):
+        ours.step()
+    optimizer, loader, scheduler = following("cosine", "linear")
+    list(loader)
+    optimizer.step()
+    with pytest.warns(UserWarning, match="interval='epoch'"):
+        scheduler.step()
+
+
+@given(st.integers(1, 40), st.lists(st.integers(1, 9), min_size=1, max_size=5), st.booleans())
+def test_every_sample_comes_once_whatever_the_sizes(samples, sizes, drop_last):
+    loader, seen = AdaBatchLoader(range(samples), sizes[0], drop_last=drop_last), []
+    assert len(loader) == len(list(loader))
+    for batch, size in zip(loader, itertools.cycle(sizes)):
+        seen += batch.tolist()
+        assert len(batch) == loader.batch_size or len(seen) == samples
+        loader.batch_size = size
+    assert len(set(seen)) == len(seen) and len(seen) > samples - (loader.batch_size if drop_last else 1)
+
+
+def test_prefetching_workers_change_size_at_once_and_survive_a_peek():
+    loader, seen = AdaBatchLoader(Noisy(), 2, num_workers=2), []
+    peeking = iter(loader)
+    next(peeking)
+    for batch in loader:
+        seen.append(batch.int().tolist())
+        loader.batch_size += 2
+        next(peeking, None)
+    assert [len(batch) for batch in seen] == [2, 4, 6, 8, 2] and sorted(itertools.chain(*seen)) == list(range(22))
+
+
+def order(seed, **options):
+    torch.manual_seed(seed)
+    return next(iter(AdaBatchLoader(range(50), 50, **options))).tolist()
+
+
+def test_the_order_follows_the_seed_and_a_first_version_state_means_seed_zero():
+    assert order(1) == order(1) == order(2, generator=torch.Generator().manual_seed(1)) != order(2)
+    loader = AdaBatchLoader(range(50), 50)
+    AdaBatch(sgd(), loader, 9).load_state_dict({"version": 1, "epoch": 0, "growths": 0, "base_lrs": [0.1, 0.3]})
+    assert next(iter(loader)).tolist() == np.random.default_rng([0, 0]).permutation(50).tolist()
+
+
+def some_steps(group, steps, state, sampled):
+    torch.manual_seed(dist.get_rank())
+    sampler = WeightedRandomSampler(torch.arange(50.0) // 10, 40, replacement=False) if sampled else None
+    loader = AdaBatchLoader(range(50), 7, micro_batch=2, group=group, sampler=sampler)
+    if state:
+        loader.load_state_dict(state)
+    batches = itertools.islice(loader.steps(), steps)
+    return [
+        k for b in batches for piece, w in zip(b, b.weights, strict=True) if w for k in piece.tolist()
+    ], loader.state_dict()
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_an_epoch_resumes_on_another_number_of_ranks(ranks, sampled):
+    before = ranks(2, some_steps, 3, None, sampled)
+    after = ranks(3, some_steps, None, before[1][1], sampled)
+    assert sorted(k for seen, _ in before + after for k in seen) == list(range(10 * sampled, 50))
+
+
+class Stream(IterableDataset):
+    def __init__(self, values):
+        self.values = values
+
+    def __iter__(self):
+        return iter(self.values)
+
+
+def streamed(group):
+    rank, rows = dist.get_rank(group), []
+    stream = Stream([100.0 * rank + k for k in range((3, 24, 11)[rank])])
+    loader = AdaBatchLoader(stream, 6, micro_batch=3, group=group)
+    for steps in (2, None):
+        for batch in itertools.islice(loader.steps(), steps):
+            rows.append([(piece.tolist(), weight) for piece, weight in zip(batch, batch.weights, strict=True)])
+            loader.batch_size = 9
+        state, loader = loader.state_dict(), AdaBatchLoader(stream, 6, micro_batch=3, group=group)
+        loader.load_state_dict(state)
+    return rows
+
+
+def test_unequal_streams_end_together_and_resume(ranks):
+    steps = [sum(parts, []) for parts in zip(*ranks(3, streamed), strict=True)]
+    batches = [[value for piece, weight in step if weight for value in piece] for step in steps]
+    assert sorted(itertools.chain(*batches)) == [*range(3), *range(100, 124), *range(200, 211)]
+    for step, batch in zip(steps, batches, strict=True):
+        assert sum(np.mean(piece) * weight for piece, weight in step) / 3 == pytest.approx(np.mean(batch))
+
+
+def tagging():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 3)).double()
+    tags = torch.randint(3, (23, 5)).masked_fill(torch.arange(5) >= torch.randint(1, 6, (23, 1)), -100)
+    return model, TensorDataset(torch.randn(23, 5, 4).double(), tags), torch.tensor([1.0, 0.2, 5.0]).double()
+
+
+def train_on_tokens(group, wrap):
+    (model, dataset, classes), policy = tagging(), NoisePolicy(group=group)
+    if wrap == "fsdp":
+        for part in (model[0], model):
+            fully_shard(part, mesh=DeviceMesh.from_group(group, "cpu"))
+    elif group is not None:
+        model = nn.parallel.DistributedDataParallel(model, process_group=group)
+    model = torch.compile(model, backend="aot_eager") if wrap == "compiled" else model
+    optimizer, loader = (
+        torch.optim.SGD(model.parameters(), 0.5),
+        AdaBatchLoader(dataset, 10, micro_batch=3, group=group, seed=0),
+    )
+    scheduler, accumulator = (
+        AdaBatch(optimizer, loader, policy=policy),
+        Accumulator(model, optimizer, policy=policy, max_norm=0.3),
+    )
+
+    def loss_of(piece):
+        summed = F.cross_entropy(model(piece[0]).flatten(0, 1), piece[1].flatten(), classes, reduction="sum")
+        return summed, classes[piece[1][piece[1] >= 0]].sum()
+
+    with warnings.catch_warnings(action="ignore"):
+        for batch in loader.steps():
+            accumulator.step(batch, loss_of)
+    scheduler.step()
+    weights = [p.full_tensor() if wrap == "fsdp" else p for p in model.parameters()]
+    return nn.utils.parameters_to_vector(weights).detach().numpy(), policy.noise_scale
+
+
+def test_a_weighted_loss_over_tokens_gets_the_whole_batchs_gradient(ranks):
+    model, dataset, classes = tagging()
+    optimizer = torch.optim.SGD(model.parameters(), 0.5)
+    for rows in torch.from_numpy(np.random.default_rng([0, 0]).permutation(23)).split(10):
+        optimizer.zero_grad()
+        F.cross_entropy(model(dataset[rows][0]).flatten(0, 1), dataset[rows][1].flatten(), classes).backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 0.3)
+        optimizer.step()
+    results = [ranks(3, train_on_tokens, wrap)[2] for wrap in ("ddp", "fsdp", "compiled")]
+    for weights, _ in [*results, train_on_tokens(None, None)]:
+        np.testing.assert_allclose(weights, nn.utils.parameters_to_vector(model.parameters()).detach(), atol=1e-12)
+    assert 0 < results[0][1] < np.inf and [scale for _, scale in results] == pytest.approx([results[0][1]] * 3, 1e-5)
+
+
+def test_lightning_accelerate_and_trainer_reach_the_plain_loops_weights_on_two_ranks(tmp_path):
+    assert "all three agree" in run("tests/frameworks_job.py", tmp_path, ranks=2).stdout

@@ -1,0 +1,167 @@
+"""Where a loader's samples come from: an indexed data set, or a stream."""
+
+import random
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice, tee
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate, get_worker_info
+
+from .._comm import Communicator
+from ._batch import Batch, micro_batches, split
+
+Request = tuple[int, list[int]]  # a seed for the augmentation, and the samples of one micro-batch
+_CHUNK = 32  # samples that a stream's worker sends at once; the order must not depend on the batch size
+_ODD = 2654435761  # spreads neighbouring positions over the 32-bit seeds
+
+
+def next_size(samples: float, start: int, batch_size: int, drop_last: bool) -> int:
+    """Of the batch at `start` in an epoch of `samples`; 0 at its end."""
+    left = samples - start
+    if drop_last and start and left < batch_size:
+        return 0
+    return int(left) if left <= batch_size + (batch_size > 1 and not drop_last) else batch_size
+
+
+@dataclass
+class Place:
+    """Within a pass over the data."""
+
+    epoch: int
+    steps: int = 0
+    taken: list[int] = field(default_factory=list)  # samples: one count for all ranks, or for streams each rank's
+    order: torch.Tensor | None = None  # a sampler's, which may not be repeatable
+
+
+class _Seeded(Dataset[Any]):
+    """Seeds a worker for each micro-batch, so augmentation does not depend on how long the worker has lived."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+
+    def __getitems__(self, request: Request) -> list[Any]:
+        seed, indices = request
+        if get_worker_info() is not None:
+            torch.default_generator.manual_seed(seed)
+            random.seed(seed)
+            np.random.seed(seed)
+        fetch = getattr(self.dataset, "__getitems__", None)
+        return fetch(indices) if fetch else [self.dataset[i] for i in indices]
+
+
+class _Requests:
+    """The batch sampler. It runs in the main process, so workers never hold a stale batch size."""
+
+    coming: Iterator[Request] = iter(())
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.coming
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+
+class Prefetcher:
+    """A DataLoader that works ahead on the requests that it expects, and starts again when another comes."""
+
+    def __init__(self, dataset: Any, options: dict[str, Any]) -> None:
+        self._arguments, self._requests, self._expected = (dataset, options), _Requests(), iter(list[Request]())
+        options = {"persistent_workers": options.get("num_workers", 0) > 0} | options
+        # With its own generator, starting the workers draws nothing from the training loop's random numbers.
+        self._loader = DataLoader(
+            _Seeded(dataset), batch_sampler=self._requests, generator=torch.Generator(), **options
+        )
+
+    def load(self, request: Request, from_here: Callable[[], Iterator[Request]]) -> Any:
+        if next(self._expected, None) != request:
+            self._requests.coming, self._expected = tee(from_here())
+            next(self._expected)
+            self._loaded = iter(self._loader)
+        return next(self._loaded)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prefetcher, self._arguments
+
+
+@dataclass
+class IndexedPass:
+    """One order of the samples, cut into batches of whatever size is asked for next."""
+
+    order: np.ndarray
+    seed: int
+    comm: Communicator
+    micro_batch: int | None
+    train: bool
+    drop_last: bool
+
+    def size_at(self, start: int, batch_size: int) -> int:
+        return next_size(len(self.order), start, batch_size, self.drop_last)
+
+    def cut(self, start: int, size: int) -> tuple[list[Request], list[float]]:
+        """This rank's micro-batches of one step, and their weights."""
+        rank, shares = self.comm.rank, split(size, self.comm.size)
+        if rank >= len(shares):
+            return ([(self.seed, self.order[start : start + 2].tolist())], [0.0]) if self.train else ([], [])
+        first, counts, requests = start + sum(shares[:rank]), micro_batches(shares[rank], self.micro_batch), []
+        for count in counts:
+            requests.append(((self.seed + first * _ODD) % 2**32, self.order[first : first + count].tolist()))
+            first += count
+        return requests, [count * self.comm.size / size for count in counts]
+
+    def _requests(self, start: int, batch_size: int) -> Iterator[Request]:
+        while size := self.size_at(start, batch_size):
+            yield from self.cut(start, size)[0]
+            start += size
+
+    def batch(self, start: int, batch_size: int, prefetcher: Prefetcher) -> Batch:
+        size = self.size_at(start, batch_size)
+        requests, weights = self.cut(start, size)
+
+        def pieces() -> Iterator[Any]:
+            for k, request in enumerate(requests):
+                yield prefetcher.load(request, lambda: islice(self._requests(start, batch_size), k, None))  # noqa: B023
+
+        most = len(micro_batches(split(size, self.comm.size)[0], self.micro_batch))
+        return Batch(size, weights, pieces(), most, self.comm)
+
+
+class StreamPass:
+    """Each rank's own stream. For training, a short all-reduce at each step tells how many samples the others found."""
+
+    def __init__(
+        self, dataset: IterableDataset[Any], options: dict[str, Any], seed: int, comm: Communicator, taken: list[int]
+    ) -> None:
+        self._collate, self._comm = options.get("collate_fn") or default_collate, comm
+        options = options | {"collate_fn": list, "generator": torch.Generator().manual_seed(seed)}
+        self._samples = (sample for chunk in DataLoader(dataset, _CHUNK, **options) for sample in chunk)
+        self._filler = list(deque(islice(self._samples, taken[comm.rank]), 2))  # a stream can only be read again
+        self._ahead = list(islice(self._samples, 2))
+        self._filler = self._filler or self._ahead
+        live, self._fed = zip(*comm.notes([bool(self._ahead), bool(self._filler)]), strict=True)
+        self._live = [rank for rank, alive in enumerate(live) if alive]
+        if any(self._fed) and not all(self._fed):
+            raise ValueError(f"The stream of rank {self._fed.index(False)} is empty. Give each rank at least a sample.")
+
+    def batch(self, batch_size: int, micro_batch: int | None, drop_last: bool) -> tuple[Batch, list[int]] | None:
+        """The next step, and the samples that each rank took for it."""
+        if not self._live:
+            return None
+        comm = self._comm
+        share = dict(zip(self._live, split(batch_size, len(self._live)), strict=False)).get(comm.rank, 0)
+        found = [*self._ahead, *islice(self._samples, share)]
+        share += share and len(found) == share + 1 and not drop_last  # a single left-over sample joins
+        mine, self._ahead = found[:share], found[share:]
+        table = torch.zeros(2, comm.size, dtype=torch.int64)
+        table[0, comm.rank], table[1, comm.rank] = len(mine), len(self._ahead)
+        taken, left = comm.total(table).tolist()
+        self._live, size = [rank for rank, count in enumerate(left) if count], sum(taken)
+        if drop_last and size < batch_size and not self._live:
+            return None
+        counts, samples = micro_batches(len(mine), micro_batch), iter(mine or self._filler)
+        pieces = (self._collate(list(islice(samples, count))) for count in counts or [2])
+        weights = [count * comm.size / size for count in counts] or [0.0]
+        return Batch(size, weights, pieces, len(micro_batches(max(taken), micro_batch)), comm), taken
