@@ -54,7 +54,8 @@ def batch_sizes(count: int, sizes: list[int], network: str = "vgg19") -> None:
 def overhead() -> None:
     """The two loops differ only in loading and scheduling, so those are timed alone and set against a training step."""
     dataset, model = images(4096), resnet20(10)
-    optimizer, alone = torch.optim.SGD(model.parameters(), 0.01), dist.new_group([0])
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
+    alone: Any = dist.new_group([0])
     if not is_first_rank():
         return
     ours = AdaBatchLoader(dataset, 128, group=alone)

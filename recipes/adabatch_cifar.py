@@ -2,6 +2,7 @@
 
 python recipes/adabatch_cifar.py
 torchrun --nproc-per-node 2 recipes/adabatch_cifar.py --data DIR --dataset cifar100 --arch vgg19 --preset adaptive
+python recipes/adabatch_cifar.py --data DIR --preset adaptive --compare 3
 """
 
 import argparse

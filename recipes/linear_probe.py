@@ -1,64 +1,126 @@
-"""A sparse linear probe that follows a network's features while an ordinary loop trains the network.
+"""A linear probe: of a pretrained network on folders of images, or of a small network while it trains.
 
 python recipes/linear_probe.py
-torchrun --nproc-per-node 2 recipes/linear_probe.py
+torchrun --nproc-per-node 2 recipes/linear_probe.py --backbone timm/resnet18.a1_in1k --data DIR --samples 5000
 """
 
 import argparse
 import os
+import time
+from pathlib import Path
+from typing import Any
 
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
+from cnn.data import class_folders
 from sklearn.datasets import load_digits
-from torch import nn
+from sklearn.linear_model import LogisticRegression
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Subset
 
 import torch_ca
-from torch_ca.penalties import L1
+from torch_ca import cli, losses, optim
+from torch_ca.penalties import L1, L2
+
+RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--epochs", type=int, default=5)
-    parser.add_argument("--alpha", type=float, default=2e-3)
-    parser.add_argument("--s-step", type=int, default=512)
-    parser.add_argument("--tol", type=float, default=1e-3)
-    parser.add_argument("--seed", type=int, default=0)
-    flags = parser.parse_args()
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-    if ranks > 1:
-        dist.init_process_group("gloo")
-    torch.manual_seed(flags.seed)
+def converge(optimizer: Any, tol: float) -> int:
+    rounds = 0
+    while optimizer.relative_gap() > tol:
+        optimizer.step()
+        rounds += 1
+    return rounds
+
+
+def adamw_head(features: Tensor, labels: Tensor, classes: int) -> nn.Module:
+    head = nn.Linear(features.shape[1], classes, device=features.device)
+    adamw = torch.optim.AdamW(head.parameters(), 1e-2)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adamw, 50)
+    for _ in range(schedule.T_max):
+        for batch in torch.randperm(len(labels)).split(256):
+            adamw.zero_grad()
+            F.cross_entropy(head(features[batch]), labels[batch]).backward()
+            adamw.step()
+        schedule.step()
+    return head
+
+
+def probe_pretrained(flags: argparse.Namespace, device: torch.device) -> None:
+    import timm
+
+    name = f"hf-hub:{flags.backbone}" if "/" in flags.backbone and ":" not in flags.backbone else flags.backbone
+    backbone = timm.create_model(name, pretrained=True, num_classes=0).to(device)
+    settings = timm.data.resolve_model_data_config(backbone)
+    settings |= {"input_size": (3, flags.image_size, flags.image_size)} if flags.image_size else {}
+    transform = timm.data.create_transform(**settings)
+    train, test = class_folders(flags.data, transform, transform)
+
+    def features_of(folder: Any, share: slice) -> tuple[Any, Tensor]:
+        chosen = torch.randperm(len(folder), generator=torch.Generator().manual_seed(flags.seed))[: flags.samples]
+        return optim.collect_features(backbone, DataLoader(Subset(folder, chosen[share].tolist()), 64))
+
+    (X, y), (tests, answers) = features_of(train, slice(RANK, None, RANKS)), features_of(test, slice(None))
+    alpha, classes = flags.alpha, len(train.classes)
+
+    def ours() -> nn.Module:
+        head = nn.Linear(X.local.shape[1], classes, device=device)
+        converge(optim.Auto(head.parameters(), X, y, L2(alpha), loss=losses.Softmax()), flags.tol)
+        return head
+
+    def theirs() -> Any:
+        model = LogisticRegression(C=1 / (alpha * len(y)), max_iter=1000).fit(X.local.cpu(), y)
+        return lambda features: torch.from_numpy(model.predict_proba(features.cpu()))
+
+    rivals = {"scikit-learn": theirs, "AdamW": lambda: adamw_head(X.local, y.to(device), classes)} if RANKS == 1 else {}
+    ours()  # so that its time leaves out loading the kernels
+    for title, fit in ({"torch_ca": ours} | rivals).items():
+        start, head = time.perf_counter(), fit()
+        seconds, accuracy = time.perf_counter() - start, (head(tests.local).argmax(1).cpu() == answers).float().mean()
+        if RANK == 0:
+            print(f"{title:13} {seconds:6.2f} s, test accuracy {accuracy:.1%}")
+
+
+def follow_training(flags: argparse.Namespace) -> None:
+    """The network learns without labels, as an autoencoder. A sparse probe tells how much its features know of them."""
     pixels, digits = map(torch.from_numpy, load_digits(return_X_y=True))
     pixels = pixels.float() / 16
-    images, targets = pixels[:1500][rank::ranks], F.one_hot(digits[:1500], 10)[rank::ranks]
-
-    # The network learns without labels, as an autoencoder. The probe tells how much its features know of them.
+    images, targets = pixels[:1500][RANK::RANKS], F.one_hot(digits[:1500], 10)[RANK::RANKS]
     encoder, probe = nn.Sequential(nn.Linear(64, 48), nn.ReLU()), nn.Linear(48, 10)
     network: nn.Module = nn.Sequential(encoder, nn.Linear(48, 64))
-    network = nn.parallel.DistributedDataParallel(network) if ranks > 1 else network
-    adam = torch.optim.Adam(network.parameters(), 3e-3)
-    solver = torch_ca.optim.CABCD(
-        probe.parameters(), torch_ca.shard(encoder(images)), targets, L1(flags.alpha), s=flags.s_step
-    )
+    network = nn.parallel.DistributedDataParallel(network) if RANKS > 1 else network
+    adam, penalty = torch.optim.Adam(network.parameters(), 3e-3), L1(flags.alpha)
+    solver = optim.CABCD(probe.parameters(), torch_ca.shard(encoder(images)), targets, penalty, s=flags.s_step)
     for epoch in range(1, flags.epochs + 1):
         for batch in images.tensor_split(30):
             adam.zero_grad()
             F.mse_loss(network(batch), batch).backward()
             adam.step()
         solver.set_data(torch_ca.shard(encoder(images)), targets)  # the probe keeps its weights
-        rounds = 0
-        while solver.relative_gap() > flags.tol:
-            solver.step()
-            rounds += 1
+        rounds = converge(solver, flags.tol)
         accuracy = (probe(encoder(pixels[1500:])).argmax(1) == digits[1500:]).float().mean()
-        if rank == 0:
-            print(
-                f"epoch {epoch}: {rounds} rounds, {probe.weight.count_nonzero()} non-zeros, "
-                f"test accuracy {accuracy:.1%}"
-            )
-    if ranks > 1:
-        dist.destroy_process_group()
+        if RANK == 0:
+            print(f"epoch {epoch}: {rounds} rounds, {probe.weight.count_nonzero()} non-zeros, accuracy {accuracy:.1%}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--backbone", help="a timm model's name, its Hugging Face name, or local-dir:FOLDER")
+    parser.add_argument("--data", type=Path, help="for --backbone: a folder with train/ and test/ class folders")
+    parser.add_argument("--samples", type=int, help="the most images to take from each")
+    parser.add_argument("--image-size", type=int, help="by default the backbone's")
+    parser.add_argument("--device", default="cpu", help="for --backbone")
+    parser.add_argument("--epochs", type=int, default=5)
+    parser.add_argument("--alpha", type=float, default=2e-3)
+    parser.add_argument("--s-step", type=int, default=512)
+    parser.add_argument("--tol", type=float, default=1e-3)
+    parser.add_argument("--seed", type=int, default=0)
+    flags = parser.parse_args()
+    if (flags.backbone is None) != (flags.data is None):
+        parser.error("--backbone and --data go together")
+    with cli.reported(), torch_ca.join_group(flags.device if flags.backbone else "cpu") as device:
+        torch.manual_seed(flags.seed)
+        probe_pretrained(flags, device) if flags.backbone else follow_training(flags)
 
 
 if __name__ == "__main__":

@@ -3,19 +3,24 @@
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torch_ca._compute.cuda import kernels
+from torch_ca._compute.cuda import kernels, products
 
 TYPES = dict.fromkeys(["starts", "which", "owners", "positions", "order"], "*i64") | dict.fromkeys(
     ["indices", "inner"], "*i32"
 )
 TYPES |= dict.fromkeys(["width", "stride", "size", "count"], "i32")
 CASES = [
-    (kernels.dots, "*fp32", {"SPARSE": True}),
-    (kernels.dots, "*fp64", {"SPARSE": False}),
-    (kernels.accumulate, "*fp32", {"SPARSE": True}),
-    (kernels.accumulate, "*fp64", {"SPARSE": True}),
-    (kernels.cross, "*fp32", {}),
-    (kernels.cross, "*fp64", {}),
+    (products.dots, "*fp32", {"SPARSE": True}),
+    (products.dots, "*fp64", {"SPARSE": False}),
+    (products.accumulate, "*fp32", {"SPARSE": True}),
+    (products.accumulate, "*fp64", {"SPARSE": True}),
+    (products.cross, "*fp32", {}),
+    (products.cross, "*fp64", {}),
+    (products.column_sums, "*bf16", {"ROWS": 256}),
+    (products.dots, "*fp16", {"SPARSE": False}),
+    (products.multiply, "*fp32", {"TRANSPOSED": True}),
+    (products.multiply, "*fp64", {"TRANSPOSED": False}),
+    (products.gram, "*fp32", {"WEIGHTED": True}),
     (kernels.gaps, "*fp64", {}),
     (kernels.recur, "*fp64", {"ENTROPY": False, "MOMENTUM": True}),
     (kernels.recur, "*fp64", {"ENTROPY": True, "MOMENTUM": False}),

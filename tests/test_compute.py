@@ -14,12 +14,13 @@ from support import PAIRS, make, problem, run, scores, targets_for, unconverged
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_ca
-from torch_ca._compute import Momentum, Steps, cpu, tensor, threads, using
+from torch_ca._compute import Momentum, cpu, tensor, threads, using
 from torch_ca._matrix import Data, as_matrix
 from torch_ca._objectives.terms import Terms
 from torch_ca._problems.design import Design
 from torch_ca.losses import Hinge, Logistic
 from torch_ca.solvers import DuHL, SStep, SySCD, WorkingSet
+from torch_ca.solvers._blocks import plan_steps
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
@@ -103,20 +104,25 @@ def test_products(other, storage, dtype):
         module.accumulate(rows, vector[:3], out, which)
     same(*outs)
     if matrix.sparse:
+        same(loops.gram(rows, which, vector), tensor.gram(rows, which, vector))
+        for transposed, factors in ((False, draw(200, 18, device=device)), (True, draw(9, 18, device=device))):
+            same(loops.multiply(rows, factors, transposed), tensor.multiply(rows, factors, transposed))
         few = as_matrix(storage(problem(9, 12)[0].astype(dtype))).to(device)
         same(loops.cross(few.rows, few.columns, vector[:12], True), tensor.cross(few.rows, few.columns, vector[:12]))
 
 
 @pytest.mark.parametrize("kind", ["lasso", "weighted", "hinge", "logistic"])
 @pytest.mark.parametrize("accelerated", [False, True])
-def test_recurrence_and_gaps(other, kind, accelerated):
+@pytest.mark.parametrize("width", [1, 2])
+def test_recurrence_and_gaps(other, kind, accelerated, width):
     loops, device = other
     gram, terms = (lambda A: A.T @ A)(draw(20, 10, device=device)), terms_of(kind, 10, device)
-    positions, results = torch.randint(10, (70,), generator=torch.Generator().manual_seed(0)).to(device), []
+    positions, results = draw(70, 10).argsort(1)[:, :width].flatten().to(device), []
+    steps = plan_steps(gram, terms, positions, torch.arange(71, device=device) * width if width > 1 else None)
     for module in (loops, tensor):
         values, gradient = gram.new_zeros(10), 5 * draw(10, 3, device=device)[:, 0].clone()
         momentum = Momentum(values + 0, gradient / 9, *(0.1 * draw(2, 70, device=device))) if accelerated else None
-        moved = module.recur(gram, terms, Steps(positions, gram.diagonal()[positions]), values, gradient, momentum)
+        moved = module.recur(gram, terms, steps, values, gradient, momentum)
         results.append([moved, values, gradient, *(momentum or ()), module.gaps(terms, values, gradient + 0.3, 2.0)])
         results[-1] += [
             module.penalty(terms, values),
@@ -186,7 +192,7 @@ def test_a_whole_fit_runs_on_the_triton_kernels(solver):
 
 @needs_triton
 def test_the_triton_kernels_compile_for_sm80_and_sm90():
-    assert run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout.count("cubin") == 2 * 11
+    assert run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout.count("cubin") == 2 * 16
 
 
 @pytest.mark.parametrize(("name", "solver"), PAIRS)

@@ -9,9 +9,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 from sklearn.datasets import dump_svmlight_file
-from support import make, problem, scores, targets_for
+from support import make, problem, scores, targets_for, unconverged
 
 import torch_ca
+from torch_ca._compute import using
 from torch_ca._io import mapped
 from torch_ca._matrix import as_matrix
 from torch_ca.solvers import DuHL
@@ -124,3 +125,17 @@ def test_only_the_default_budget_grows_to_hold_a_column():
     assert torch_ca.Lasso(0.05, solver=DuHL()).fit(X, y).result_.converged
     with pytest.raises(ValueError, match="less than one column"):
         torch_ca.Lasso(0.05, solver=DuHL(0.25)).fit(X, y)
+
+
+@pytest.mark.parametrize("settings", [{"refresh_order": "random"}, {"subproblem": "direct"}])
+def test_the_papers_variants_reach_the_optimum_and_certificates_count_their_reads(settings):
+    model = torch_ca.LogisticRegression(C=0.5, l1_ratio=1, tol=1e-6)
+    expected = model.fit(X, Y > 1).result_.objective
+    result = model.set_params(solver=DuHL(refresh=0.2, **settings)).fit(X, Y > 1).result_
+    assert result.objective == pytest.approx(expected, 1e-5) and result.details["bytes_certified"] % X.nbytes == 0
+
+
+def test_passes_are_honoured_off_the_cpu_kernels():
+    with using("tensor"), unconverged():
+        models = [make("lasso", max_iter=1).set_params(solver=DuHL(1.0, passes=k)).fit(X, Y) for k in (8, 12)]
+    assert models[1].result_.objective < models[0].result_.objective

@@ -1,6 +1,8 @@
 """The optimizers, in a user's own loop."""
 
+import copy
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -10,8 +12,10 @@ from sklearn import linear_model as linear
 from sklearn import svm
 from support import part_of, problem
 from torch import nn
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
-from torch_ca import optim
+from torch_ca import losses, optim
 from torch_ca.penalties import L1, L2, ElasticNet
 
 X, Y = problem()
@@ -106,3 +110,59 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(ValueError, match=word):
             cls(layer.parameters(), X, Y, penalty)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_auto_fits_softmax_and_the_gap_describes_the_layer_as_it_is(dtype):
+    layer, labels = nn.Linear(12, 3, dtype=dtype), np.digitize(Y, [0.5, 2])
+    optimizer = optim.Auto(layer.parameters(), X, labels, L2(0.1), loss=losses.Softmax())
+    peer = linear.LogisticRegression(C=1 / 6, tol=1e-12).fit(X, labels)
+
+    def objective(weight, bias):
+        weight, bias = (torch.as_tensor(part).detach().double() for part in (weight, bias))
+        loss = nn.functional.cross_entropy(torch.tensor(X) @ weight.T + bias, torch.tensor(labels))
+        return float(loss + 0.05 * weight.square().sum())
+
+    for prune in (False, True, False):
+        for _ in range(6):
+            optimizer.step()
+        layer.weight.data[:, 0] *= not prune
+        miss = objective(layer.weight, layer.bias) - objective(peer.coef_, peer.intercept_)
+        assert optimizer.objective() == pytest.approx(objective(layer.weight, layer.bias), 1e-12)
+        assert miss - 1e-9 <= optimizer.relative_gap() * np.log(3) and (optimizer.relative_gap() > 1e-3) == prune
+
+
+def test_a_frozen_bias_is_an_offset():
+    layer = nn.Linear(12, 1, dtype=torch.float64)
+    layer.bias.requires_grad_(False).fill_(3.0)
+    converge(optim.Auto(layer.parameters(), X, Y, L2(0.1)))
+    np.testing.assert_allclose(layer.weight.detach()[0], linear.Ridge(6.0, fit_intercept=False).fit(X, Y - 3).coef_)
+    assert layer.bias.item() == 3
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_copies_and_distributed_checkpoints_go_on_alike_and_a_rate_scheduler_is_refused(tmp_path):
+    def made():
+        layer = nn.Linear(12, 1, dtype=torch.float64)
+        return layer, optim.CABCD(layer.parameters(), X, Y, L1(0.05), s=4)
+
+    first, restored = made(), made()
+    first[1].step()
+    checkpoint.save({"optimizer": get_optimizer_state_dict(*first)}, checkpoint_id=tmp_path)
+    checkpoint.load(state := {"optimizer": get_optimizer_state_dict(*restored)}, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(*restored, state["optimizer"])
+    pairs = [first, restored, copy.deepcopy(first), pickle.loads(pickle.dumps(first))]
+    for layer, optimizer in pairs:
+        optimizer.step()
+        assert torch.equal(layer.weight, first[0].weight)
+    with pytest.raises(ValueError, match="no learning rate"):
+        torch.optim.lr_scheduler.StepLR(first[1], 3)
+
+
+def with_a_plain_array(_):
+    with pytest.warns(UserWarning, match="shard"):
+        optim.Auto(nn.Linear(12, 1).parameters(), X, Y, L2(0.1))
+
+
+def test_a_plain_array_in_a_group_gets_a_warning(ranks):
+    ranks(2, with_a_plain_array)

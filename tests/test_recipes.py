@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from cnn.data import augmented
 from cnn.training import Training
 from PIL import Image
 from support import ROOT, run
@@ -93,3 +94,56 @@ def test_the_imagenet_recipe_trains_evaluates_and_resumes_on_two_ranks(folders, 
         call("adabatch_imagenet", *flags)
     lines = run("recipes/adabatch_imagenet.py", *flags, ranks=2).stdout.splitlines()
     assert lines[0] == "Resuming after epoch 1." and "epoch   2  batch     14" in lines[1] and "test error" in lines[1]
+
+
+def test_a_preset_runs_beside_its_baseline(folders, tmp_path, capsys):
+    call(
+        "adabatch_cifar",
+        "--data",
+        folders,
+        "--epochs",
+        2,
+        "--batch-size",
+        4,
+        "--compare",
+        2,
+        "--report",
+        tmp_path / "r",
+    )
+    adaptive, baseline = capsys.readouterr().out.splitlines()[-2:]
+    errors = [json.loads((tmp_path / f"r-baseline-{k}").read_text().splitlines()[-1])["test_error"] for k in (0, 1)]
+    assert "4 to 14" in adaptive and baseline.split("|")[4].startswith(f" {np.mean(errors):.2f} ±")
+
+
+def test_augmentation_gives_shifts_and_mirrors_of_the_padded_image():
+    image = torch.randint(1, 256, (3, 32, 32), dtype=torch.uint8)
+    padded = torch.nn.functional.pad(image, (4,) * 4)
+    crops = [padded[:, top : top + 32, left : left + 32] for top in range(9) for left in range(9)]
+    expected = {view.numpy().tobytes() for crop in crops for view in (crop, crop.flip(2))}
+    assert {view.numpy().tobytes() for view in augmented(image.expand(4000, -1, -1, -1))} == expected
+
+
+def test_the_transformer_learns_in_fewer_steps(capsys):
+    call("adabatch_transformer", "--steps", 60, "--width", 16, "--context", 16, "--rate", 0.02)
+    cosine, growing = ([float(line.split()[k]) for k in (-6, -5)] for line in capsys.readouterr().out.splitlines())
+    assert cosine[1] == 60 > 1.3 * growing[1] and max(cosine[0], growing[0]) < 3.5
+
+
+def test_a_backbone_in_a_folder_is_probed(folders, tmp_path, capsys):
+    import timm
+
+    (tmp_path / "net").mkdir()
+    torch.manual_seed(0)
+    timm.models._hub.save_for_hf(timm.create_model("test_resnet"), tmp_path / "net", safe_serialization=True)
+    call(
+        "linear_probe",
+        "--backbone",
+        f"local-dir:{tmp_path}/net",
+        "--data",
+        folders,
+        "--image-size",
+        32,
+        "--alpha",
+        1e-7,
+    )
+    assert capsys.readouterr().out.splitlines()[0].endswith("100.0%")

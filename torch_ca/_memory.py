@@ -4,9 +4,13 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import torch
 
-def memory_limit() -> int:
-    """The least of the machine's memory, its container's limit and the process's own."""
+
+def memory_limit(device: torch.device | None = None) -> int:
+    """A GPU's memory; or the least of the machine's, its container's limit and the process's own."""
+    if device is not None and device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
     limits = [2**62]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -20,8 +24,8 @@ def memory_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > 2**28 and needed > (limit := memory_limit()):
+def require_memory(needed: float, what: str, remedy: str, device: torch.device | None = None) -> None:
+    if needed > 2**28 and needed > (limit := memory_limit(device)):
         raise ValueError(
             f"{what} needs {needed / 2**30:,.1f} GiB, and the limit here is {limit / 2**30:.1f} GiB. {remedy}"
         )

@@ -24,23 +24,25 @@ class Images:
 
 
 class InMemory(Dataset[tuple[Tensor, int]]):
-    """32 × 32 images. `augment` is the standard one: a random crop of the padded image, and a mirror."""
+    """32 × 32 images. `augment` asks the training loop for `augmented`."""
 
     def __init__(self, images: Tensor, labels: list[int], augment: bool = False) -> None:
-        self.images = F.pad(images, (_PADDING,) * 4) if augment else images
-        self.labels, self.augment = labels, augment
+        self.images, self.labels, self.augment = images, labels, augment
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, index: int) -> tuple[Tensor, int]:
-        image = self.images[index]
-        if self.augment:
-            rest, mirror = divmod(int(torch.randint(2 * (2 * _PADDING + 1) ** 2, ())), 2)
-            top, left = divmod(rest, 2 * _PADDING + 1)
-            image = image[:, top : top + _SIDE, left : left + _SIDE]
-            image = image.flip(2) if mirror else image
-        return image, self.labels[index]
+        return self.images[index], self.labels[index]
+
+
+def augmented(images: Tensor) -> Tensor:
+    """CIFAR's usual random crop of the padded image, and mirror: one gather for the whole batch, on its device."""
+    count, device = len(images), images.device
+    rows, columns = torch.randint(2 * _PADDING + 1, (2, count, 1), device=device) + torch.arange(_SIDE, device=device)
+    columns = torch.where(torch.rand(count, 1, device=device) < 0.5, columns, columns.flip(1))
+    padded, each = F.pad(images, (_PADDING,) * 4), torch.arange(count, device=device)[:, None, None]
+    return padded[each, :, rows[:, :, None], columns[:, None]].permute(0, 3, 1, 2)
 
 
 def _read_image(path: str) -> Any:
@@ -53,7 +55,7 @@ def _read_image(path: str) -> Any:
         raise ValueError(f"Cannot read the image {path}: {error}. Replace or remove it.") from error
 
 
-def _folders(root: Path, train: Callable[[Any], Any] | None, test: Callable[[Any], Any] | None) -> tuple[Any, Any]:
+def class_folders(root: Path, train: Callable[[Any], Any] | None, test: Callable[[Any], Any] | None) -> tuple[Any, Any]:
     from torchvision.datasets import ImageFolder
 
     held_out = root / "test" if (root / "test").is_dir() and not (root / "val").is_dir() else root / "val"
@@ -68,7 +70,7 @@ def _folders(root: Path, train: Callable[[Any], Any] | None, test: Callable[[Any
 
 def small_folders(root: Path) -> Images:
     """Class folders, resized to 32 × 32 and decoded once."""
-    train, test = _folders(root, None, None)
+    train, test = class_folders(root, None, None)
 
     def decoded(folder: Any) -> Tensor:
         return torch.from_numpy(np.stack([image.resize((_SIDE, _SIDE)) for image, _ in folder])).permute(0, 3, 1, 2)
@@ -104,7 +106,7 @@ def digits() -> Images:
 def imagenet(root: Path, side: int) -> Images:
     from torchvision.transforms import v2
 
-    train, test = _folders(
+    train, test = class_folders(
         root,
         v2.Compose([v2.RandomResizedCrop(side), v2.RandomHorizontalFlip(), v2.PILToTensor()]),
         v2.Compose([v2.Resize(side * 8 // 7), v2.CenterCrop(side), v2.PILToTensor()]),

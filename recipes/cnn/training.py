@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,12 @@ from torch_ca import join_group
 from torch_ca.adabatch import Accumulator, AdaBatchLoader, NoisePolicy
 from torch_ca.cli import read_archive, replacing, reported, together, write_archive
 
-from .data import Images
+from .data import Images, augmented
 from .presets import Preset
+from .reports import compare, plot
 
 _KIND, _VERSION = "training checkpoint", 1
+_CPU_MICRO_BATCH = 64  # activations then stay in cache; 2,048 at once takes 1.8 times as long
 _PRECISIONS = {"float32": None, "float16": torch.float16, "bfloat16": torch.bfloat16}
 
 
@@ -32,7 +35,10 @@ def add_flags(parser: argparse.ArgumentParser, micro_batch: int, workers: int) -
     add("--epochs", type=int, help="compress the preset's schedule to this many epochs")
     add("--batch-size", type=int, help="the first global batch, in place of the preset's")
     add("--rate", type=float, help="the first learning rate, in place of the preset's")
-    add("--micro-batch", type=int, default=micro_batch, help="most samples in one forward pass of a rank")
+    add("--micro-batch", type=int, help=f"most samples in a rank's pass (default: {micro_batch}; on a CPU, 64 at most)")
+    parser.set_defaults(usual_micro_batch=micro_batch)
+    add("--compile", action="store_true", help="use torch.compile")
+    add("--compare", type=int, metavar="SEEDS", help="run the preset and its fixed-batch baseline, and print a table")
     add("--precision", choices=list(_PRECISIONS), help="default: float16 on a GPU, float32 on a CPU")
     add("--clip", type=float, help="largest gradient norm")
     add("--workers", type=int, default=workers, help="loader processes for each rank")
@@ -44,28 +50,18 @@ def add_flags(parser: argparse.ArgumentParser, micro_batch: int, workers: int) -
     add("--plot", type=Path, help="picture of error, batch and rate")
 
 
-def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    panels = {"test_error": "test error (%)", "batch_size": "batch size", "rate": "learning rate"}
-    for axes, (key, title) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        for name, log in runs.items():
-            axes.plot([row["epoch"] for row in log], [row[key] for row in log], marker=".", label=name)
-        axes.set(xlabel="epoch", ylabel=title, yscale="linear" if key == "test_error" else "log")
-    figure.axes[0].legend()
-    figure.savefig(path, dpi=90)
-
-
 class Training:
     def __init__(self, model: nn.Module, images: Images, preset: Preset, flags: Any, device: torch.device) -> None:
         self.preset, self.flags, self.device = preset, flags, device
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         self.model = model.to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.parallel = DistributedDataParallel(self.model) if self.ranks > 1 else self.model
+        self.forward = torch.compile(self.parallel) if flags.compile else self.parallel
+        self.augment = getattr(images.train, "augment", False)
         self.mean = 255 * torch.tensor(images.mean, device=device).view(3, 1, 1)
         self.deviation = 255 * torch.tensor(images.deviation, device=device).view(3, 1, 1)
-        micro_batch = flags.micro_batch
+        usual = flags.usual_micro_batch if device.type == "cuda" else min(flags.usual_micro_batch, _CPU_MICRO_BATCH)
+        micro_batch = usual if flags.micro_batch is None else flags.micro_batch
         if preset.noise and self.ranks == 1:  # the policy compares pieces of a batch
             micro_batch = min(micro_batch, preset.batch_size // 2)
         options = {"num_workers": flags.workers, "pin_memory": device.type == "cuda", "seed": flags.seed}
@@ -102,7 +98,8 @@ class Training:
         return normalised.contiguous(memory_format=torch.channels_last)
 
     def _loss(self, piece: list[Tensor]) -> Tensor:
-        return F.cross_entropy(self.parallel(self._inputs(piece[0])), piece[1].to(self.device))
+        images, labels = (part.to(self.device, non_blocking=True) for part in piece)
+        return F.cross_entropy(self.forward(self._inputs(augmented(images) if self.augment else images)), labels)
 
     def train_epoch(self) -> dict[str, Any]:
         epoch, steps, start = self.scheduler.last_epoch, len(self.loader), time.perf_counter()
@@ -127,8 +124,8 @@ class Training:
     @torch.no_grad()
     def test_error(self) -> float:
         self.model.eval()
-        statistics = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
-        for buffer in statistics if self.ranks > 1 else ():  # evaluate the model that is saved: rank 0's
+        averages = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
+        for buffer in averages if self.ranks > 1 else ():  # evaluate the model that is saved: rank 0's
             dist.broadcast(buffer, 0)
         wrong = torch.zeros((), dtype=torch.int64, device=self.device)
         for images, labels in self.test_loader:
@@ -189,5 +186,11 @@ def train(flags: Any, preset: Preset, load: Callable[[], Images], build: Callabl
         changes = {name: getattr(flags, name) for name in ("batch_size", "rate") if getattr(flags, name) is not None}
         with together():
             images = load()
-        torch.manual_seed(flags.seed)
-        Training(build(images.classes), images, replace(preset, **changes), flags, device).run()
+        torch.backends.cudnn.benchmark = True  # the few shapes repeat for whole epochs
+
+        def run(preset: Preset, flags: Any) -> list[dict[str, Any]]:
+            torch.manual_seed(flags.seed)
+            (training := Training(build(images.classes), images, preset, flags, device)).run()
+            return training.log
+
+        (run if flags.compare is None else partial(compare, run))(replace(preset, **changes), flags)

@@ -21,6 +21,7 @@ from .._io.archive import replacing
 from .._io.datasets import Dataset, my_rows, read_dataset
 from .._matrix import Data, Shard
 from .._matrix.frames import coefficient_names
+from .._memory import memory_limit
 from ..solvers import Result, SStep
 from .flags import CLASSIFIERS
 from .models import apply_flags, estimator_for, set_strength, strength_of
@@ -113,6 +114,16 @@ class Job:
         self._say(data.notes)
         if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
             data.y = y = y.astype(np.int64)
+        # A fit on the device may hold the matrix both by rows and by columns.
+        if (
+            self._device.type != "cpu"
+            and any(comm.notes(3 * data.X.nbytes > memory_limit(self._device)))
+            and flags.solver in (None, "auto")
+        ):
+            flags.solver = "duhl"
+            self._say(
+                [f"The data is too large for {self._device}, so it stays on the host and DuHL chooses what to copy."]
+            )
         matrix, self._units = data.X if flags.solver == "duhl" else data.X.to(self._device), None
         if flags.standardize or data.layout:
             centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -29,7 +30,8 @@ class Communicator:
         self.size = 1 if group is None else dist.get_world_size(group)
         self.collectives = 0
         self.bytes_sent = 0
-        self.wait_seconds = 0.0
+        self._waited = 0.0
+        self._events: deque[tuple[torch.cuda.Event, torch.cuda.Event]] = deque()
         # Whether all ranks are known to round alike. Then what they compute from the same bits needs no broadcast.
         self.uniform = self.size == 1
         # A number that rides on each sum, so that ranks can agree to act without a collective of its own.
@@ -70,13 +72,37 @@ class Communicator:
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
         if "cpu" not in self._backends:
-            return tensor if tensor.is_cuda else tensor.to("cuda")
+            kind = next(iter(self._backends))
+            return tensor if tensor.device.type == kind else tensor.to(kind)
         return tensor if tensor.is_cuda and self._backends.get("cuda") == "nccl" else tensor.cpu()
 
     def _call(self, collective: Callable[..., Any], sent: Tensor, *args: Any, **options: Any) -> Any:
         self.collectives += 1
         self.bytes_sent += sent.nbytes
-        return self._waiting(collective, *args, group=self.process_group, **options)
+        with self._timed_on_gpu() if sent.is_cuda else nullcontext():
+            return self._waiting(collective, *args, group=self.process_group, **options)
+
+    @contextmanager
+    def _timed_on_gpu(self) -> Iterator[None]:
+        """NCCL returns at once and makes the GPU's stream wait, so the wait is between two events on that stream."""
+        before, (start, end) = self._waited, (torch.cuda.Event(enable_timing=True) for _ in range(2))
+        start.record()
+        yield
+        end.record()
+        self._waited = before
+        self._events.append((start, end))
+        self._read_events(False)
+
+    def _read_events(self, all_of_them: bool) -> None:
+        while self._events and (all_of_them or self._events[0][1].query()):
+            start, end = self._events.popleft()
+            end.synchronize()
+            self._waited += start.elapsed_time(end) / 1e3
+
+    @property
+    def wait_seconds(self) -> float:
+        self._read_events(True)
+        return self._waited
 
     def _waiting(self, call: Callable[..., Any], *args: Any, **options: Any) -> Any:
         start = time.perf_counter()
@@ -86,7 +112,7 @@ class Communicator:
             cause = str(error).strip().splitlines()[0]
             raise ConnectionError(f"Rank {self.rank} lost its group: a rank failed or timed out. ({cause})") from error
         finally:
-            self.wait_seconds += time.perf_counter() - start
+            self._waited += time.perf_counter() - start
 
     def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None) -> Sequence[Tensor]:
         """Sum tensors of one dtype over the ranks in one all-reduce. `meanwhile` runs while it is in flight."""
@@ -102,7 +128,8 @@ class Communicator:
             work = self._call(dist.all_reduce, message, message, async_op=meanwhile is not None)
             if meanwhile is not None:
                 meanwhile()
-                self._waiting(work.wait)
+                with self._timed_on_gpu() if message.is_cuda else nullcontext():
+                    self._waiting(work.wait)
         pieces = message.to(parts[0].device).split_with_sizes([part.numel() for part in flat])
         if self.piggyback:
             self.piggyback_sum = float(pieces[-1])

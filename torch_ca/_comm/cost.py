@@ -26,7 +26,7 @@ class Machine:
 PRESETS = {  # section 6.4 of the thesis
     "exascale": Machine(1e-12, 3.7e-10, 5e-7),
     "spark": Machine(1e-12, 3.7e-10, 5e-6),
-    "cloud": Machine(1e-12, 8e-9, 1.25e-3),
+    "cloud": Machine(1e-12, 8 * 8e-9, 1.25e-3),  # its figure for gigabit Ethernet is for a byte
 }
 TYPICAL_CORE = Machine(5e-11, 0.0, 0.0, irregular=50.0, call=1e-5)
 

@@ -1,6 +1,7 @@
 """The hot loops, three times behind one interface, `Backend`."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -9,12 +10,23 @@ from importlib.util import find_spec
 import torch
 
 from .._checks import choice
-from .operands import Columns, Damping, Lines, Momentum, Steps
+from .operands import Columns, Damping, Lines, Momentum, Steps, Width
 from .protocol import Backend
 
-__all__ = ["Backend", "Columns", "Damping", "Lines", "Momentum", "Steps", "backend", "using"]
+__all__ = ["Backend", "Columns", "Damping", "Lines", "Momentum", "Steps", "Width", "backend", "using"]
 
 _chosen = [os.environ.get("TORCH_CA_BACKEND", "auto")]
+
+
+def _launches(loops: Backend, device: torch.device) -> bool:
+    """Triton needs a C compiler and a recent GPU, and says so only when a kernel is first launched."""
+    try:
+        ones = torch.ones(1, 1, dtype=torch.float64, device=device)
+        float(loops.dots(Lines(ones, 1), ones[0]))
+    except Exception as error:
+        warnings.warn(f"Triton cannot run on {device}, so slower tensor operations are used. ({error})", stacklevel=1)
+        return False
+    return True
 
 
 @cache
@@ -28,7 +40,8 @@ def _load(name: str, device: torch.device) -> Backend:
     if name == "triton" or (name != "tensor" and find_spec("triton")):
         from . import cuda
 
-        return cuda
+        if name == "triton" or device.type != "cuda" or _launches(cuda, device):
+            return cuda
     from . import tensor
 
     return tensor

@@ -1,4 +1,4 @@
-"""What the hot loops take. Matrix entries may be float32; every vector and every sum is float64."""
+"""What the hot loops take. Matrix entries may be float32, or less on a GPU; every vector and every sum is float64."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from .._objectives.terms import Terms
+
+NARROW = 200  # columns whose Gram matrix fits a core's own cache
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Lines:
         if self.starts is None:
             return torch.full((len(self),), self.width, device=self.values.device)
         return self.starts.diff()
+
+    @cached_property
+    def numbers(self) -> Tensor:
+        return torch.arange(len(self), device=self.values.device)
 
     @cached_property
     def arrays(self) -> Any:
@@ -91,6 +97,8 @@ class Steps(NamedTuple):
     curvatures: Tensor  # for each step, the inverse of its step size
     starts: Tensor | None = None  # None: one coordinate a step
     inverses: Tensor | None = None  # (steps, b, b): solve each block exactly instead
+    width: int = 1  # the coordinates in every step; 0 for groups
+    linear: bool = False  # whether the terms are a plain quadratic, so that each step is linear in the earlier ones
 
 
 class Momentum(NamedTuple):
@@ -111,6 +119,14 @@ class Damping(NamedTuple):
     replicas: float  # the factor on that part, and on the correction
 
 
+@dataclass
+class Width:
+    """How many steps a GPU's sweep last could take at once, so that the next one starts there."""
+
+    level: int = 0
+    sweeps: int = 0
+
+
 class Columns(NamedTuple):
     """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + basis_j·correction.
 
@@ -124,3 +140,4 @@ class Columns(NamedTuple):
     basis: Tensor | None  # (coordinates, 2)
     core: Tensor  # (2, 2)
     damping: Damping | None = None
+    width: Width | None = None

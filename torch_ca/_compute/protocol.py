@@ -28,7 +28,10 @@ class Backend(Protocol):
         """Add to `out` each chosen line times its factor."""
 
     def multiply(self, lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
-        """Sparse lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision."""
+        """Lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision.
+
+        Only a `SERIAL` backend is given dense lines, and then a few columns in float64.
+        """
 
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
         """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
@@ -44,6 +47,9 @@ class Backend(Protocol):
 
         `symmetric` promises that the result is, which may halve the work.
         """
+
+    def gram(self, lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
+        """The weighted inner products of the chosen sparse lines."""
 
     def narrow_gram(self, rows: Lines, weights: Tensor | None) -> Tensor:
         """AᵀWA from the sparse rows of an A so narrow that the result stays in cache."""

@@ -1,6 +1,7 @@
 """The hot loops as whole-tensor operations, for any device. No value goes to the host for each coordinate."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from .operands import Columns, Lines, Momentum, Steps, starts_of
 NAME: str = "tensor"
 SERIAL: bool = False
 _CHUNK = 2**22  # numbers in a temporary array
+_TRIANGLE = 4096  # the side of the largest triangular system
 _STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
 
 
@@ -117,6 +119,11 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     return result.view(len(left), right.width)
 
 
+def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
+    chosen = take(lines, which)
+    return cross(chosen, transpose(chosen), weights)
+
+
 def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
     return cross(transpose(rows), rows, weights, True)
 
@@ -134,6 +141,26 @@ def unpack(triangle: Tensor, size: int) -> Tensor:
     return matrix
 
 
+def _recur_linear(gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor) -> Tensor:
+    """For ridge, the changes of all steps solve one triangular system."""
+    width, moved = steps.width, gram.new_zeros(())
+    for first in range(0, len(steps.curvatures), size := max(1, _TRIANGLE // width)):
+        where = steps.positions[first * width : (first + size) * width]
+        chosen, rows, step = terms[where], gram[where], torch.arange(len(where), device=gram.device) // width
+        l2, curvature = chosen.fields[L2], steps.curvatures[first:][step]
+        coupling = (rows[:, where] + l2 * (where[:, None] == where)) * (step[:, None] > step)
+        system = torch.cat([coupling, (chosen.fields[LINEAR] - gradient[where] - l2 * values[where])[:, None]], 1)
+        if steps.inverses is None:
+            system *= (chosen.movable / (curvature + l2)).nan_to_num(0.0, 0.0)[:, None]
+        else:
+            system = (steps.inverses[first : first + size] @ system.view(-1, width, len(where) + 1)).flatten(0, 1)
+        change = torch.linalg.solve_triangular(system[:, :-1], system[:, -1:], upper=False, unitriangular=True)[:, 0]
+        values.index_add_(0, where, change)
+        gradient.addmv_(rows.T, change)
+        moved += curvature @ change.square()
+    return moved
+
+
 def recur(
     gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
 ) -> Tensor:
@@ -141,7 +168,9 @@ def recur(
     settles at least one more step each time, and usually all of them in a few sweeps.
     """
     count = len(steps.curvatures)
-    bounds = range(count + 1) if steps.starts is None else steps.starts.tolist()
+    if steps.linear and momentum is None:
+        return _recur_linear(gram, terms, steps, values, gradient)
+    bounds = range(0, count * steps.width + 1, steps.width) if steps.width else cast(Tensor, steps.starts).tolist()
     step_of = torch.arange(count, device=gram.device)
     if steps.starts is not None:
         step_of = step_of.repeat_interleave(steps.starts.diff(), output_size=bounds[-1])
@@ -194,7 +223,9 @@ def damped(
     marks, factors, marked, strong = columns.damping
     weights = factors[marks.long()] if columns.lines.sparse else factors
     curvature = replicas * columns.curvature + strong * marked
-    plain = Columns(columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * strong)
+    plain = Columns(
+        columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * strong, None, columns.width
+    )
     moved = one_pass(plain, order, values, image.div_(weights), correction)
     image.mul_(weights)
     return moved
@@ -241,10 +272,10 @@ def descend(
     replicas: float = 1.0,
     one_pass: Callable[..., Tensor] = sweep,
 ) -> float:
-    generator = torch.Generator(order.device).manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed)
     moved: list[float] = []
-    while len(moved) < min(passes, 8) and not (moved and moved[-1] <= ratio * moved[0]):
-        shuffled = order[torch.randperm(len(order), generator=generator, device=order.device)]
+    while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):
+        shuffled = order[torch.randperm(len(order), generator=generator).to(order.device)]
         moved.append(float(one_pass(columns, shuffled, values, image, correction, replicas)))
     return moved[-1] / moved[0] if moved[0] else 0.0
 

@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,14 +31,30 @@ def thread_count(work: float = float("inf")) -> int:
 
 
 @cache
+def _torch_library() -> ctypes.CDLL:
+    return ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
+
+
+@cache
 def _openmp() -> Any:
     """The entry to torch's own OpenMP threads. They spin after each torch call, and would starve a second pool."""
     try:
-        start = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")).GOMP_parallel
+        start = _torch_library().GOMP_parallel
     except (OSError, AttributeError):
         return None
     start.argtypes, start.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
     return start
+
+
+def _end_threads() -> None:
+    """GNU OpenMP's threads do not survive a fork, and a child that asks for them waits for ever. Ended beforehand, they
+    start again in each process when it next needs them."""
+    with suppress(OSError, AttributeError):
+        _torch_library().omp_pause_resource_all(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_threads)
 
 
 @contextmanager

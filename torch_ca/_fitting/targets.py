@@ -60,7 +60,7 @@ def ridge_targets(fit: Fit, objective: Objective) -> Answer | None:
     targets = fit.targets - means
     weighted = targets * weights[:, None] if fit.weighted else targets
     baselines, sums = data.comm.sum(
-        *map(data.share, (torch.einsum("ij,ij->j", weighted, targets) / 2, weighted.sum(0)))
+        *map(data.share, (torch.linalg.vecdot(weighted, targets, dim=0) / 2, weighted.sum(0)))
     )
     if isinstance(run.problem, Primal):
         rhs = design.data.correlate(data.carry(weighted, design.data))

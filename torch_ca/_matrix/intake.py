@@ -81,7 +81,13 @@ def _from_scipy(X: Any) -> Matrix:
 def _from_torch(X: Tensor) -> Matrix:
     if X.is_complex():
         raise ValueError("Complex data not supported: X must be real.")
-    X = X.detach() if X.dtype in (torch.float32, torch.float64) else X.detach().to(torch.float64)
+    if X.device.type == "mps":
+        raise ValueError("X is on an Apple GPU, which lacks the float64 that certificates need. Pass X.cpu().")
+    X, half = X.detach(), X.dtype in (torch.float16, torch.bfloat16)
+    if half and (X.is_cpu or X.layout != torch.strided):  # a GPU's dense kernels read these as they are
+        X = X.float()
+    elif not half and X.dtype != torch.float32:
+        X = X.double()
     if X.layout == torch.strided:
         return _dense(X)
     if X.layout in (torch.sparse_csr, torch.sparse_csc):
@@ -136,6 +142,6 @@ def as_vector(name: str, values: Any, length: int, device: torch.device, several
     if values.ndim not in (1, 1 + several) or len(values) != length or 0 in values.shape[1:]:
         raise ValueError(f"{name} has shape {tuple(values.shape)}, but X has {length} samples. Give one for each.")
     vector: Tensor = values.detach().to(device, torch.float64).contiguous()
-    if not math.isfinite(vector.square().sum()):
+    if not math.isfinite(vector.view(-1) @ vector.view(-1)):
         raise ValueError(f"{name} contains NaN or infinity, or a value too large to square.")
     return vector

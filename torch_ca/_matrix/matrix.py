@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines, backend
+from .._compute.operands import NARROW
+from .._memory import require_memory
 
 _CHUNK = 2**20  # numbers in a dense temporary
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
-_NARROW = 200  # columns whose Gram matrix fits a core's own cache
+_FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
 _DENSE_ENOUGH = 0.2  # from this share of non-zeros, dense products of chunks beat sparse ones
 
 
@@ -64,6 +66,8 @@ class Matrix:
     def to(self, device: torch.device) -> Matrix:
         if device == self.device:
             return self
+        remedy = "Leave it on the host, and use solver=DuHL(device=...), or more ranks."
+        require_memory(self.nbytes, f"Putting X on {device}", remedy, device)
         return Matrix(self.rows.to(device)) if self.has_rows else Matrix(self.columns.to(device), True)
 
     def to_numpy(self) -> Any:
@@ -93,7 +97,8 @@ class Matrix:
         """Aᵀ·vectors, in their precision. Dense results are stored by columns: BLAS is quicker at few long rows."""
         if vectors.shape[1] == 1:
             return self.correlate(vectors[:, 0].double().contiguous())[:, None]
-        if self.sparse:
+        narrow = vectors.shape[1] <= _FEW and vectors.dtype == torch.float64 and backend(vectors).SERIAL
+        if self.sparse or (narrow and self.entries):
             return backend(vectors).multiply(
                 self.columns if self.has_columns else self.rows, vectors, not self.has_columns
             )
@@ -202,11 +207,13 @@ class Matrix:
     def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
         """BᵀWB for B = A[:, which], summed in float64. `rough` lets dense chunks multiply in float32."""
         if which is not None and self.sparse:
-            return self.take(which).gram(None, weights)
+            loops = backend(self.stored.values)
+            # A CPU picks the columns out first, since they may be full enough for dense products.
+            return self.take(which).gram(None, weights) if loops.SERIAL else loops.gram(self.columns, which, weights)
         size = self.shape[1] if which is None else len(which)
         if size == 1 and which is None:
             return self.moments(weights)[1:]
-        if not self._fairly_dense() and size <= _NARROW:
+        if not self._fairly_dense() and size <= NARROW:
             return backend(self.stored.values).narrow_gram(self.rows, weights)
         if not self._fairly_dense():
             return backend(self.stored.values).cross(self.columns, self.rows, weights, True)

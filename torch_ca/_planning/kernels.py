@@ -9,17 +9,18 @@ from ..solvers import Cholesky, ConjugateGradient, WorkingSet
 from ..solvers._linear.kernels import LANDMARKS
 from ..solvers._run import budget_bytes
 from .methods import Method
-from .task import CALLS, Task
+from .task import Task
 
 _VALUE = 6e-9  # seconds for a kernel value beside its inner product: the exponential, and fresh memory to hold it
 _LARGEST_PAIR = 4096  # samples, up to which steps on two at a time beat the working set's blocks
 
 
 def kernel_budget(budget: Budget, data: Data) -> int:
-    """By default a quarter of this rank's share of the host's memory, and the same on all ranks."""
+    """By default a quarter of this rank's GPU or share of the host, and the same on all ranks."""
     if budget is not None:
         return budget_bytes(budget, data.nbytes)
-    return int(min(data.comm.notes(memory_limit() // (4 * int(os.environ.get("LOCAL_WORLD_SIZE", 1))))))
+    sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if data.local.device.type == "cpu" else 1
+    return int(min(data.comm.notes(memory_limit(data.local.device) // (4 * sharing))))
 
 
 def _kernel_matrix(task: Task) -> float:
@@ -32,7 +33,7 @@ def ridge_methods(task: Task) -> list[Method]:
     size, matrix, landmarks = task.samples, _kernel_matrix(task), min(LANDMARKS, task.samples / 4)
     reading = Task(size, size, size**2, False, ranks=task.ranks, threads=task.threads).product(task.solves)
     count, kept = 8 + 12 * min(task.condition, 1e6) ** 0.3, 16 * size**2 / task.ranks <= task.budget
-    each = (reading if kept else matrix) + task.message(size) + 3 * CALLS
+    each = (reading if kept else matrix) + task.message(size) + 3 * task.calls
     setup = (
         matrix * (kept / 2 + landmarks / size)
         + task.flops(3 * size * landmarks**2) / task.ranks
@@ -46,7 +47,7 @@ def ridge_methods(task: Task) -> list[Method]:
 
 
 def margin_methods(task: Task) -> list[Method]:
-    return [Method("the working set", WorkingSet(task.budget), "kernel", _kernel_matrix(task) / 2 + 30 * CALLS)]
+    return [Method("the working set", WorkingSet(task.budget), "kernel", _kernel_matrix(task) / 2 + 30 * task.calls)]
 
 
 def pair_method(task: Task, classes: int, largest: int) -> Method | None:

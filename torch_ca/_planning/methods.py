@@ -11,9 +11,9 @@ from .._comm.link import LOOPBACK
 from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SySCD, WorkingSet
 from ..solvers._run import Solver
 from ..solvers._working_set.rounds import WholeGram, most_in_gram
-from .task import CALLS, Task
+from .task import Task
 
-_VISIT = {False: 2.5e-8, True: 9e-8}  # seconds for a coordinate step beside its entries, without and with a logarithm
+_VISIT = {False: 5e-8, True: 1.2e-7}  # seconds for a coordinate step beside its entries, without and with a logarithm
 _BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
 _TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
 _REFRESHED = 0.25  # of DuHL's remembered gaps, in each round
@@ -43,7 +43,7 @@ def factorising(task: Task) -> Iterator[Method]:
         if size <= most_in_gram(task.budget):
             shared = task.split(by) + task.gram(size, lines) + task.factorisation(size)
             # It is exact, which is worth a little.
-            yield Method("Cholesky", Cholesky(), form, 0.5 * shared / task.solves + 2 * task.product() + CALLS, 3)
+            yield Method("Cholesky", Cholesky(), form, 0.5 * shared / task.solves + 2 * task.product() + task.calls, 3)
 
 
 def _iterations(task: Task) -> float:
@@ -56,7 +56,7 @@ def conjugate_gradients(task: Task) -> Iterator[Method]:
     if task.least_squares and task.quadratic_penalty:
         on_dual = task.has_dual and task.ranks > 1 and task.split_by == "columns"
         length, count = task.samples if on_dual else task.features, 1.5 * _iterations(task)
-        each = 2 * task.product() + task.message(length) + task.vector(12 * length) + CALLS
+        each = 2 * task.product() + task.message(length) + task.vector(12 * length) + task.calls
         seconds = task.split("columns" if on_dual else "rows") + count * each
         yield Method("conjugate gradients", ConjugateGradient(), "dual" if on_dual else "primal", seconds, count)
 
@@ -73,14 +73,16 @@ def working_set(task: Task) -> Iterator[Method]:
         )
     rounds, passes = (8, 40) if task.least_squares else (14, 250)
     block = _BLOCK_SHARE * (1 if task.sparse else min(1.0, 300 / size))
-    each = task.product() + 3 * CALLS + 3 * task.message(size / 3) + task.vector(10 * size)
+    each = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
     each += 0 if task.least_squares else 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
     once = (
         task.split("rows")
         + task.gathering(block)
         + task.transposition() * (task.stored_by == "rows") * (1 if task.sparse else block)
     )
-    steps = passes * block * 1.5 * task.product() * task.workers * (1 if task.serial else 20)
+    if not task.sparse and task.samples > size:  # its Gram blocks are of columns that must be picked out first
+        once += 3 * task.gram(min(size, 400), task.samples)
+    steps = passes * block * 0.7 * task.product() * task.workers
     seconds = once / task.solves + rounds * each + steps + (0 if task.smooth else 100 * each)
     yield Method("the working set", solver, "primal" if task.least_squares else "composite", seconds, 3 * rounds)
 
@@ -97,20 +99,19 @@ def _epochs(task: Task) -> float:
 def dual_descent(task: Task) -> Iterator[Method]:
     if not task.has_dual or task.over_budget:
         return
-    epochs, slow = _epochs(task), 1 if task.serial else 20
+    epochs = _epochs(task)
     setup = 3 * task.product() + task.transposition() * (task.stored_by != "rows") + 4 * task.message(task.features / 2)
     if task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
-        seconds = (
-            task.split("columns") + task.gathering(1) + setup + (2 + 0.3 * epochs) * _epoch(task) * slow + 12 * CALLS
-        )
+        seconds = task.split("columns") + task.gathering(1) + setup + 1.2 * epochs * _epoch(task) + 12 * task.calls
         yield Method("the working set", WorkingSet(task.budget), "dual", seconds, 2 + epochs / 8)
     for threads in {1, task.threads} if task.entries > _TINY else ():
         replicas = task.ranks * threads
-        count = epochs * (1 + 0.15 * math.log2(replicas) * min(task.condition, 2)) * (0.6 if task.duals_rest else 1)
-        work = _epoch(task) / replicas * slow
+        count = epochs * (1 + 0.15 * math.log2(replicas) * min(task.condition, 2))
+        work = _epoch(task) / replicas
         fewest = math.ceil(2 * math.sqrt(replicas))
-        short = (task.message(min(task.features, 4096)) + CALLS) * (replicas > 1) * (3 if task.duals_rest else 1)
-        each = work + fewest * short + task.message(task.features) + task.vector(10 * task.features) + CALLS
+        short = (task.message(min(task.features, 4096)) + task.calls) * (replicas > 1) * (3 if task.duals_rest else 1)
+        each = work + fewest * short + task.message(task.features) + task.vector(10 * task.features) + task.calls
+        each += 15 * task.calls * task.duals_rest  # for the sweeps over the samples that still move
         solver = SySCD(threads, merges=None if task.link.latency <= LOOPBACK.latency else fewest)
         name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
         yield Method(name, solver, "dual", task.split("rows") + setup + count * each + 2 * task.losses(), count)
@@ -119,7 +120,7 @@ def dual_descent(task: Task) -> Iterator[Method]:
 def _step(task: Task, share: float = 1.0) -> float:
     """One evaluation of the loss and its gradient. Dense rows are read once for both products."""
     products = task.product(task.outputs) * share * (2 if task.sparse or task.outputs > 2 else 1.5)
-    return products + task.losses() + task.message(task.features * task.outputs * share**2) + 2 * CALLS
+    return products + task.losses() + task.message(task.features * task.outputs * share**2) + 2 * task.calls
 
 
 def _setup(task: Task) -> float:
@@ -138,7 +139,7 @@ def newton(task: Task) -> Iterator[Method]:
         else task.flops(rows * size * (size + 300)) / task.ranks + task.message(size**2 / 2)
     )
     each = _step(task) * (1 if task.smooth else 2) + task.factorisation(size) * (1 if task.quadratic_penalty else 2)
-    seconds = _setup(task) + steps * each + hessians * (hessian + 2 * task.losses() + 2 * CALLS)
+    seconds = _setup(task) + steps * each + hessians * (hessian + 2 * task.losses() + 2 * task.calls)
     yield Method("Newton", Newton(task.budget), "composite", seconds, 2 * hessians)
 
 
@@ -146,9 +147,8 @@ def quasi_newton(task: Task) -> Iterator[Method]:
     size, hard = task.features * task.outputs, (2 if task.outputs > 1 else 1) * (1 if task.smooth else 15)
     if task.sparse_penalty:
         count: float = hard * ((30 if task.least_squares else 70) if task.sparse else 300)
-        seconds = 5 * (_step(task) + task.product() + task.vector(30 * size)) + count * (
-            _step(task, _BLOCK_SHARE) + 2 * CALLS
-        )
+        choosing = _step(task) + task.product() / 2 + task.vector(30 * size)
+        seconds = 4 * choosing + count * (_step(task, _BLOCK_SHARE * (0.5 if task.sparse else 1)) + 8 * task.calls)
         yield Method("quasi-Newton", QuasiNewton(), "composite", _setup(task) + seconds, 8 * hard)
         return
     each = _step(task) + task.vector(25 * size)

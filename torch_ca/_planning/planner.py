@@ -189,7 +189,7 @@ class Planner:
             loud,
             solves,
             data.comm.size,
-            min(self.threads, max(1, data.entries // data.comm.size // 300_000)),
+            min(self.threads if data.serial else 1, max(1, data.entries // data.comm.size // 300_000)),
             data.by,
             data.serial,
             self.budget,

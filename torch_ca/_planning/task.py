@@ -9,13 +9,16 @@ from dataclasses import dataclass
 
 from .._comm.link import LOOPBACK, Link
 
-_SPARSE_ENTRY = 1.2e-9  # read in a product
+_SPARSE_ENTRY = 2.2e-9  # read in a product
 _DENSE_BYTE = 6e-11
-_FLOP = 2.4e-11  # of a large product in float64; float32 takes half
-_TRANSPOSED_ENTRY = 1.5e-8
+_FLOP = 2.9e-11  # of a large product in float64; float32 takes half
+_TRANSPOSED_ENTRY = 2e-8
 _SCORE = 8e-9  # the loss and its derivative, for one sample and output
 _WORD = 8e-10  # of one operation on a long vector
-CALLS = 3e-4  # Python's share of one iteration
+_CALLS = 3e-4  # Python's share of one iteration
+# A GPU, from data sheets and not from a run: some 150 launches and 10 waits an iteration, memory 30 times as quick as
+# a core's, and float64 at 1/64 of the rate of float32, as on most cards.
+_GPU_CALLS, _GPU_CORES, _GPU_FLOP = 2e-3, 30, 2e-12
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,11 @@ class Task:
 
     @property
     def workers(self) -> int:
-        return self.ranks * self.threads
+        return self.ranks * (self.threads if self.serial else _GPU_CORES)
+
+    @property
+    def calls(self) -> float:
+        return _CALLS if self.serial else _GPU_CALLS
 
     def product(self, outputs: int = 1) -> float:
         """The data times a vector for each output."""
@@ -66,11 +73,11 @@ class Task:
         return self.samples * self.outputs * _SCORE / self.workers
 
     def vector(self, length: float) -> float:
-        return length * _WORD
+        return length * _WORD / (1 if self.serial else _GPU_CORES)
 
     def flops(self, count: float) -> float:
         """Of a dense product, shared by the threads but repeated on every rank."""
-        return count * _FLOP / self.threads
+        return count * (_FLOP / self.threads if self.serial else _GPU_FLOP)
 
     def factorisation(self, size: float) -> float:
         return self.flops(size**3 / 2) + self.vector(8 * size**2)
@@ -82,7 +89,7 @@ class Task:
         """Of `size` coordinates, summed over `lines` rows or columns, and sent."""
         dense = self.flops(lines * size * (size + 150)) / self.ranks
         each = self.entries / (self.samples * self.features) * size  # entries of a line
-        sparse = lines * each * (each * _SPARSE_ENTRY / 2 + _TRANSPOSED_ENTRY) / self.workers
+        sparse = lines * each * (each * _SPARSE_ENTRY / 3 + _TRANSPOSED_ENTRY) / self.workers
         return (min(dense, sparse) if self.sparse else dense) + self.vector(4 * size**2) + self.message(size**2 / 2)
 
     def message(self, words: float = 0.0) -> float:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._comm.cost import Workload
-from .._compute import Columns, Lines
+from .._compute import Columns, Lines, Width
 from .._matrix import Data
 from .._objectives.terms import Terms
 from . import shares
@@ -29,6 +29,7 @@ class Design(Quadratic):
         self.mean: Tensor | None = None  # of the stored features, if they are centred
         self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
         self._primal = False  # whether the coordinates are centred features
+        self._width = Width()
         self._prepared: tuple[Tensor, shares.Share] | None = None
         self._curvature: Tensor | None = None
         self._gram: Tensor | None = None
@@ -218,9 +219,8 @@ class Design(Quadratic):
         device = lines.values.device
         weights = None if self.weights is None else self._gathered_weights.to(device)
         basis = None if self.basis is None else self.basis[which].to(device)
-        return Columns(
-            lines, terms[which].to(device), self.curvature[which].to(device), weights, basis, self.core.to(device)
-        )
+        terms, curvature = terms[which].to(device), self.curvature[which].to(device)
+        return Columns(lines, terms, curvature, weights, basis, self.core.to(device), width=self._width)
 
     @cached_property
     def _gathered_weights(self) -> Tensor:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._compute import Columns, backend
+from .._compute import Columns, Width, backend
 from .._matrix import Data
 from .._types import State
 from .dual import DRIFT, dual_bound
@@ -85,7 +85,7 @@ class ProximalDual:
         ), factors if self.data.local.sparse else self.shares
 
     def columns(self) -> Columns:
-        return Columns(self.data.local.rows, self.terms, self.plain, None, self._basis, self._core)
+        return Columns(self.data.local.rows, self.terms, self.plain, None, self._basis, self._core, width=Width())
 
     def factors(self, frequent: float, rare: float) -> Tensor:
         """With each kind of feature damped so."""

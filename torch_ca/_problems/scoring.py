@@ -65,7 +65,7 @@ class LinearLoss:
 
     def precision(self, rough: bool) -> torch.dtype:
         """Of matrix products. Single vectors are always summed in float64, which costs nothing."""
-        single = rough and self.loss.outputs > 1 and self.matrix.stored.values.dtype == torch.float32
+        single = rough and self.loss.outputs > 1 and self.matrix.stored.values.dtype != torch.float64
         return torch.float32 if single else torch.float64
 
     def _split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:

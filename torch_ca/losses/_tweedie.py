@@ -69,7 +69,17 @@ class Tweedie(Loss):
             return within(
                 (1 - inside) * (1 - inside).clamp(min=1e-300).log() + inside * (1 + targets.log()), inside, duals
             )
-        return super().conjugate(duals, targets, scores)
+        # The conjugate of a sum is at most the sum of its terms' conjugates, for any split of the dual value between
+        # them. Newton's step on the score gives nearly the best split.
+        up, down, positive = 2 - self.power, self.power - 1, targets > 0
+        rising, falling = self._halves(scores, targets)
+        step = ((duals - rising + falling) / (up * rising + down * falling)).nan_to_num(0.0)
+        second = torch.where(step > 0, falling * (-down * step).exp(), rising * (up * step).exp() - duals)
+        second = torch.maximum(second, -duals).clamp_(min=0).mul_(positive)
+        inside = torch.maximum(duals, -second)
+        first, logs = inside + second, second.clamp(min=1e-300).log() - targets.clamp(min=1e-300).log()
+        values = first * (first.clamp(min=1e-300).log() - 1) / up + second * (logs - 1) / down
+        return within(values - self._constant(targets), inside, duals)
 
     def predict(self, scores: Tensor) -> Tensor:
         return scores.exp()

@@ -77,6 +77,11 @@ def minimise(
     gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, random: np.random.Generator
 ) -> None:
     """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
+    if not gram.is_cpu:  # steps that follow one another are far quicker on the host, and a Gram block is small
+        point = torch.stack([values, gradient]).cpu()
+        minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio, random)
+        values[:], gradient[:] = point.to(gram.device)
+        return
     loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
     if plain and loops.SERIAL and size <= (128 if terms.is_quadratic else 1024):
@@ -90,7 +95,11 @@ def minimise(
         order = random.permuted(np.broadcast_to(np.arange(units.count), (count, units.count)), axis=1)
         chosen = torch.from_numpy(order.reshape(-1)).to(gram.device)
         positions, starts = units.expand(chosen[:, None])
-        return float(loops.recur(gram, terms, Steps(positions, curvatures[chosen], starts), values, gradient))
+        return float(
+            loops.recur(
+                gram, terms, Steps(positions, curvatures[chosen], starts, width=int(starts is None)), values, gradient
+            )
+        )
 
     first, count, credit = passes(1), 4, 0.0
     for _ in range(40):

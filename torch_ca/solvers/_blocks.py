@@ -57,28 +57,37 @@ class BlockStream:
         return blocks[first % self._length :][:count]
 
 
+def _largest_eigenvalues(gram: Tensor, index: Tensor) -> Tensor:
+    values: Tensor = torch.linalg.eigvalsh(gram[index[:, :, None], index[:, None]])
+    return values[:, -1]
+
+
 def plan_steps(gram: Tensor, terms: Terms, positions: Tensor, starts: Tensor | None, exact: bool = False) -> Steps:
     """Give each block its step: a linear solve if `exact`, else a proximal step sized by its largest eigenvalue."""
     if starts is None:
-        return Steps(positions, gram.diagonal().take(positions))
-    if exact:
-        index = positions.view(len(starts) - 1, -1)
-        movable = terms.movable.expand(len(gram))[index]
-        blocks = gram[index[:, :, None], index[:, None]] + torch.diag_embed(terms.fields[L2].expand(len(gram))[index])
-        inverses = pseudo_inverse(blocks * (movable[:, :, None] & movable[:, None]))
-        return Steps(positions, gram.new_ones(len(index)), starts, inverses)
-    sizes, largest = starts.diff(), gram.new_empty(len(starts) - 1)
-    for size in sizes.unique().tolist():
-        alike = (sizes == size).nonzero()[:, 0]
-        index = positions[starts[alike, None] + torch.arange(size, device=gram.device)]
-        largest[alike] = torch.linalg.eigvalsh(gram[index[:, :, None], index[:, None]])[:, -1]
-    return Steps(positions, largest, starts)
+        return Steps(positions, gram.diagonal().take(positions), linear=exact)
+    if terms.groups is not None:
+        sizes, largest = starts.diff(), gram.new_empty(len(starts) - 1)
+        for size in sizes.unique().tolist():
+            alike = (sizes == size).nonzero()[:, 0]
+            index = positions[starts[alike, None] + torch.arange(size, device=gram.device)]
+            largest[alike] = _largest_eigenvalues(gram, index)
+        return Steps(positions, largest, starts, width=0)
+    index = positions.view(len(starts) - 1, -1)
+    if not exact:
+        return Steps(positions, _largest_eigenvalues(gram, index), starts, width=index.shape[1])
+    movable = terms.movable.expand(len(gram))[index]
+    blocks = gram[index[:, :, None], index[:, None]] + torch.diag_embed(terms.fields[L2].expand(len(gram))[index])
+    inverses = pseudo_inverse(blocks * (movable[:, :, None] & movable[:, None]))
+    return Steps(positions, gram.new_ones(len(index)), starts, inverses, index.shape[1], True)
 
 
 def some_steps(steps: Steps, first: int, last: int) -> Steps:
     if (first, last) == (0, len(steps.curvatures)):
         return steps
-    if steps.starts is None:
-        return Steps(steps.positions[first:last], steps.curvatures[first:last])
-    starts, inverses = steps.starts[first : last + 1], None if steps.inverses is None else steps.inverses[first:last]
-    return Steps(steps.positions[starts[0] : starts[-1]], steps.curvatures[first:last], starts - starts[0], inverses)
+    starts, inverses = steps.starts, None if steps.inverses is None else steps.inverses[first:last]
+    begin, end = first * steps.width, last * steps.width
+    if starts is not None and not steps.width:
+        begin, end = int(starts[first]), int(starts[last])
+    starts = None if starts is None else starts[first : last + 1] - begin
+    return Steps(steps.positions[begin:end], steps.curvatures[first:last], starts, inverses, steps.width, steps.linear)

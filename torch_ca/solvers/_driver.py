@@ -106,8 +106,8 @@ class Session:
         figures = objective, progress.gap, progress.relative_gap, progress.converged, solve.earlier_rounds
         name = f"{run.name}, {run.problem.form}"
         self.results.append(Result(name, *figures, history=solve.history, details=run.counters, plan=plan))
-        if checkpointer:
-            checkpointer.add(answer, asdict(self.results[-1]), self.tol, self.max_iter)
+        if checkpointer:  # a solve that the callback stopped was held to no tolerance, so the same fit goes on with it
+            checkpointer.add(answer, asdict(self.results[-1]), math.inf if self._stopped else self.tol, self.max_iter)
         return answer
 
     def _drive(self, run: Run[Any], solve: _Solve, attempt: Attempt) -> None:

@@ -5,6 +5,8 @@ import numpy as np
 from .jit import kernel
 from .primitives import Array, add_line, dot
 
+_TILE_BYTES = 2**14  # half of a core's first-level cache
+
 
 @kernel
 def dots(rows: Array, vector: Array, out: Array, first: int, last: int) -> None:
@@ -57,3 +59,15 @@ def restrict(rows: Array, which: Array, out: Array, first: int, last: int) -> No
     for j in range(first, last):
         for k in range(np.uint64(which.size)):
             out[j, k] = rows[j, np.uint64(which[k])]
+
+
+@kernel
+def multiply(rows: Array, vectors: Array, transposed: bool, out: Array, first: int, last: int) -> None:
+    """`dots` or `accumulate` for each row of `vectors`, on a few rows at a time, which stay in the nearest cache."""
+    tile = 4 * max(1, _TILE_BYTES // (4 * rows.shape[1] * rows.itemsize))
+    for start in range(first, last, tile):
+        for c in range(len(vectors)):
+            if transposed:
+                accumulate(rows, vectors[c], out[c], start, min(start + tile, last))
+            else:
+                dots(rows, vectors[c], out[c], start, min(start + tile, last))

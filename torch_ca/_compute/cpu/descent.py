@@ -18,6 +18,8 @@ from .primitives import (
     factor_at,
     index_at,
     prefetch,
+    prefetch_row,
+    prefetch_span,
     prox,
     shuffle,
     slack,
@@ -29,6 +31,7 @@ from .primitives import (
 from .products import array
 
 _NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_AHEAD = 6  # visits; a miss to main memory takes about as long as a few short ones
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
 _NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
@@ -49,7 +52,7 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
             if inverses.size:
                 after[k - first] = slope + term[1] * values[j] - term[2]
             elif entropy:
-                after[k - first] = entropy_prox(term, curvature * values[j] - slope, curvature)
+                after[k - first] = entropy_prox(term, curvature * values[j] - slope, curvature, values[j])
             else:
                 after[k - first] = prox(term, curvature * values[j] - slope, curvature, 0.0)
         begin = first
@@ -113,8 +116,15 @@ def _pass(
     moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
     for k in range(count):
         j = order[k]
-        if k + 1 < count:
-            prefetch(lines, order[k + 1])
+        if k + _AHEAD < count:
+            later = order[k + _AHEAD]
+            prefetch_span(lines, later)
+            prefetch_row(values, later)
+            prefetch_row(curvatures, later)
+            prefetch_row(table, later * (table.shape[0] > 1))
+            prefetch_row(marked, later * (marked.size > 0))
+            prefetch_row(basis, later * (basis.size > 0))
+            prefetch(lines, order[k + 2])
         first, last = span(lines, j)
         cost = _VISIT + np.float64(last - first)
         entries += cost
@@ -125,7 +135,7 @@ def _pass(
         if factors.size:
             curvature += strong * marked[j]
         if entropy:
-            after = entropy_prox(term, curvature * before - slope, curvature)
+            after = entropy_prox(term, curvature * before - slope, curvature, before)
         else:
             rest = slack(term, before, slope)
             if rest > resting:

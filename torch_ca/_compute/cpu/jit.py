@@ -42,7 +42,8 @@ def cache_folder() -> Path:
 
 
 @cache
-def _lock() -> FileLock:
+def _lock(process: int) -> FileLock:
+    """One for each process, since a lock may not be used across a fork."""
     return FileLock(cache_folder() / "lock")
 
 
@@ -70,7 +71,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
     def compile_alone(signature: Any) -> Any:
         # Two processes that write numba's index at once can pair a signature with another's code.
-        with global_compiler_lock, _lock(), event.install_listener("numba:compile", _Announcer()):
+        with global_compiler_lock, _lock(os.getpid()), event.install_listener("numba:compile", _Announcer()):
             return compile_for(signature)
 
     dispatcher.compile = compile_alone

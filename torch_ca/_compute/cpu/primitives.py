@@ -60,6 +60,12 @@ def _fetch(array: Array, first: int, last: int) -> None:
         _prefetch(start + offset)  # type: ignore[call-arg]
 
 
+@helper
+def prefetch_row(array: Array, j: int) -> None:
+    """A prefetch cannot fault, so `array` may be shorter than j."""
+    _prefetch(np.int64(array.ctypes.data) + np.int64(j) * array.strides[0])  # type: ignore[call-arg]
+
+
 def _fetch_dense(lines: Any, j: int) -> None:
     _fetch(lines, j * lines.shape[1], (j + 1) * lines.shape[1])
 
@@ -69,6 +75,7 @@ def _fetch_sparse(lines: Any, j: int) -> None:
     _fetch(lines[1], lines[2][j], lines[2][j + 1])
 
 
+prefetch_span = _by_storage(lambda lines, j: None, lambda lines, j: prefetch_row(lines[2], j))
 prefetch = _by_storage(_fetch_dense, _fetch_sparse)  # lines visited in random order defeat the hardware's own
 
 
@@ -117,14 +124,17 @@ def prox(term: Term, rhs: float, curvature: float, reach: float) -> float:
 
 
 @helper
-def entropy_prox(term: Term, rhs: float, curvature: float) -> float:
+def entropy_prox(term: Term, rhs: float, curvature: float, before: float) -> float:
     """As `Terms.prox` with entropy. Newton's error squares, so a step under 1e-5 is the last."""
     signed = term[3] + term[4]
     target, slope = rhs if signed > 0 else -rhs, curvature * abs(signed)
     mirrored = target > slope / 2
     if mirrored:
         target = slope - target
-    logit, share = min(target, 0.0), 0.0
+    # The last value gives a start whose error is at most `slope` times its own. The equation is convex below 0, so
+    # Newton's method converges from anywhere there.
+    share = 1 - before / signed if mirrored else before / signed
+    logit = min(target - slope * share * (slope < 8.0), 0.0) if before else min(target, 0.0)
     for _ in range(60):
         odds = math.exp(logit)
         share = odds / (1 + odds)

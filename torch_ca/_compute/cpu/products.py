@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import tensor
-from ..operands import Lines, starts_of
+from ..operands import NARROW, Lines, starts_of
 from ..threads import side_by_side, thread_count
 from . import dense
 from .jit import kernel
@@ -96,7 +96,22 @@ def _multiply(lines: Any, matrix: Array, transposed: bool, out: Array, first: in
                 target[column] += value * source[column]
 
 
+def _multiply_dense(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+    vectors = array(matrix.T)
+    shared = None if transposed else empty(len(vectors), len(lines))
+
+    def part(first: int, last: int) -> Array:
+        out = zeros(len(vectors), lines.width) if shared is None else shared
+        dense.multiply(lines.arrays, vectors, transposed, out, first, last)
+        return out
+
+    total, *others = _shared(lines, None, part, len(vectors) / 2)
+    return torch.from_numpy(sum(others, total) if transposed else total).T
+
+
 def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+    if not lines.sparse:
+        return _multiply_dense(lines, matrix, transposed)
     source, width = array(matrix), matrix.shape[1]
     shared = None if transposed else matrix.new_zeros(len(lines), width).numpy()
 
@@ -307,6 +322,11 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     arguments = left.arrays, right.arrays, array(weights), symmetric, out
     side_by_side(lambda part: _cross(*arguments, part, parts), parts)
     return torch.from_numpy(out)
+
+
+def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
+    rows = transpose(chosen := take(lines, which))
+    return narrow_gram(rows, weights) if len(which) <= NARROW else cross(chosen, rows, weights, True)
 
 
 @kernel

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ..._objectives.terms import Terms
 from .. import tensor
-from ..operands import Columns, Lines, Momentum, Steps
+from ..operands import Columns, Lines, Momentum, Steps, Width
 from ..tensor import (
     conjugate,
     feasible_scale,
     moments,
-    multiply,
     pack,
     penalty,
     restrict,
@@ -22,7 +21,7 @@ from ..tensor import (
     transpose,
     unpack,
 )
-from . import kernels
+from . import kernels, products
 
 __all__ = [
     "NAME",
@@ -34,6 +33,7 @@ __all__ = [
     "dots",
     "feasible_scale",
     "gaps",
+    "gram",
     "moments",
     "multiply",
     "narrow_gram",
@@ -51,7 +51,10 @@ __all__ = [
 NAME: str = "triton"
 SERIAL: bool = False
 _BLOCK = 128
+_ROWS = 256  # dense lines for each atomic sum
 _MOST_IN_REGISTERS = 4096
+_MOST_IN_TURN = 4096  # steps of one program; a display's watchdog ends a kernel that runs for seconds
+_RETRY = 8  # sweeps, after which more programs are tried again
 _PROGRAMS = (512, 64, 8, 1)  # coordinates in flight, tried in turn; the last is the sequential method
 
 
@@ -66,7 +69,7 @@ def _operands(lines: Lines) -> tuple[Any, ...]:
 
 
 def _chosen(lines: Lines, which: Tensor | None) -> Tensor:
-    return torch.arange(len(lines), device=lines.values.device) if which is None else which.contiguous()
+    return lines.numbers if which is None else which.contiguous()
 
 
 def _table(terms: Terms) -> tuple[Tensor, int]:
@@ -77,25 +80,44 @@ def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
     which = _chosen(lines, which)
     out = vector.new_empty(len(which))
     _launch(
-        kernels.dots, len(which), *_operands(lines), which, vector.contiguous(), out, SPARSE=lines.sparse, BLOCK=_BLOCK
+        products.dots, len(which), *_operands(lines), which, vector.contiguous(), out, SPARSE=lines.sparse, BLOCK=_BLOCK
     )
     return out
 
 
 def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
-    if not lines.sparse:  # every line would add to the same addresses, which a matrix product does better
-        return tensor.accumulate(lines, factors, out, which)
     which = _chosen(lines, which)
+    if not lines.sparse:
+        programs, operands = -(-len(which) // _ROWS) * -(-lines.width // _BLOCK), (lines.values, lines.width, which)
+        return _launch(
+            products.column_sums, programs, *operands, len(which), factors.contiguous(), out, ROWS=_ROWS, BLOCK=_BLOCK
+        )
     _launch(
-        kernels.accumulate, len(which), *_operands(lines), which, factors.contiguous(), out, SPARSE=True, BLOCK=_BLOCK
+        products.accumulate, len(which), *_operands(lines), which, factors.contiguous(), out, SPARSE=True, BLOCK=_BLOCK
     )
+
+
+def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
+    outputs = matrix.shape[1]
+    out, programs = matrix.new_zeros(lines.width if transposed else len(lines), outputs), len(lines) * -(-outputs // 16)
+    _launch(
+        products.multiply, programs, *lines.parts, matrix.contiguous(), outputs, out, TRANSPOSED=transposed, BLOCK=16
+    )
+    return out
+
+
+def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
+    out = lines.values.new_empty((len(which), len(which)), dtype=torch.float64)
+    operands = *lines.parts, which.contiguous(), len(which), out if weights is None else weights.contiguous(), out
+    _launch(products.gram, out.numel(), *operands, WEIGHTED=weights is not None, BLOCK=32)
+    return out
 
 
 def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
     values, inner, _ = left.parts
     factors = values.double() if weights is None else values * weights[inner]
     out = factors.new_zeros(len(left), right.width)
-    _launch(kernels.cross, len(values), factors, inner, tensor.owners(left), *_operands(right), out, BLOCK=32)
+    _launch(products.cross, len(values), factors, inner, tensor.owners(left), *_operands(right), out, BLOCK=32)
     return out
 
 
@@ -115,24 +137,29 @@ def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Te
 def recur(
     gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
 ) -> Tensor:
-    if steps.starts is not None or len(gram) > _MOST_IN_REGISTERS:
+    width = steps.width
+    if not 0 < width <= _MOST_IN_TURN or steps.inverses is not None or len(gram) > _MOST_IN_REGISTERS:
         return tensor.recur(gram, terms, steps, values, gradient, momentum)
-    moved = gram.new_zeros(())
-    plan = steps.positions.contiguous(), steps.curvatures.contiguous(), len(steps.positions)
+    moved, gram = gram.new_zeros(()), gram.contiguous()
     constants = {
         "ENTROPY": terms.entropy,
         "MOMENTUM": momentum is not None,
         "BLOCK": max(16, 1 << (len(gram) - 1).bit_length()),
     }
-    point = values, gradient, *(momentum or [values] * 4)
-    _launch(kernels.recur, 1, gram.contiguous(), len(gram), *_table(terms), *plan, *point, moved, **constants)
+    for first in range(0, len(steps.curvatures), _MOST_IN_TURN // width):
+        positions = steps.positions[first * width :][: _MOST_IN_TURN // width * width].contiguous()
+        plan = positions, steps.curvatures[first:].contiguous(), len(positions), width
+        carried = [*momentum[:2], momentum.blend[first:], momentum.carry[first:]] if momentum else [values] * 4
+        _launch(
+            kernels.recur, 1, gram, len(gram), *_table(terms), *plan, values, gradient, *carried, moved, **constants
+        )
     return moved
 
 
 def _parallel_pass(
     columns: Columns, order: Tensor, point: tuple[Tensor, ...], replicas: float, programs: int
 ) -> list[Tensor]:
-    lines, terms, curvature, weights, basis, core, _ = columns
+    lines, terms, curvature, weights, basis, core, *_ = columns
     results, unused = [part.clone() for part in point], curvature
     problem = (
         curvature.contiguous(),
@@ -146,15 +173,10 @@ def _parallel_pass(
         "LOW_RANK": basis is not None,
         "ENTROPY": terms.entropy,
     }
-    arguments = (
-        *_operands(lines),
-        order.contiguous(),
-        len(order),
-        *_table(terms),
-        *problem,
-        curvature.new_full((1,), replicas),
-    )
-    _launch(kernels.sweep, min(programs, len(order)), *arguments, point[0], *results, **flags, BLOCK=_BLOCK)
+    factor = curvature.new_full((1,), replicas)
+    for some in order.contiguous().split(programs * _MOST_IN_TURN):
+        arguments = *_operands(lines), some, len(some), *_table(terms), *problem, factor, point[0], *results
+        _launch(kernels.sweep, min(programs, len(some)), *arguments, **flags, BLOCK=_BLOCK)
     return results
 
 
@@ -168,7 +190,10 @@ def sweep(
     if len(order.unique()) < len(order):
         return tensor.sweep(columns, order, values, image, correction, replicas)
     weights, old_terms = 1.0 if columns.weights is None else columns.weights, columns.terms.values(values)
-    for programs in _PROGRAMS:
+    width = columns.width or Width()
+    width.sweeps += 1
+    for level in range(max(0, width.level - (width.sweeps % _RETRY == 0)), len(_PROGRAMS)):
+        width.level, programs = level, _PROGRAMS[level]
         after, new_image, new_correction = _parallel_pass(
             columns, order, (values, image, correction), replicas, programs
         )

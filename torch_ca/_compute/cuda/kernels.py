@@ -1,4 +1,4 @@
-"""The Triton kernels. Numbers arrive in float64 tensors, since Triton would pass a Python float as float32.
+"""Triton kernels for coordinate steps. Numbers come in float64 tensors: Triton passes a Python float as float32.
 
 `table` has `stride` 6, or 0 when all coordinates share its one row.
 """
@@ -6,124 +6,7 @@
 import triton
 import triton.language as tl
 
-
-@triton.jit
-def _span(starts: tl.tensor, line: tl.tensor, width: tl.tensor, SPARSE: tl.constexpr) -> tl.tensor:
-    if SPARSE:
-        first, last = tl.load(starts + line), tl.load(starts + line + 1)
-    else:
-        first, last = line * width, (line + 1) * width
-    return first, last
-
-
-@triton.jit
-def _entries(
-    values: tl.tensor,
-    indices: tl.tensor,
-    first: tl.tensor,
-    at: tl.tensor,
-    last: tl.tensor,
-    SPARSE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    k = at + tl.arange(0, BLOCK)
-    if SPARSE:  # noqa: SIM108
-        index = tl.load(indices + k, k < last, 0).to(tl.int64)
-    else:
-        index = k - first
-    return tl.load(values + k, k < last, 0.0).to(tl.float64), index, k < last
-
-
-@triton.jit
-def _dot(
-    values: tl.tensor,
-    indices: tl.tensor,
-    first: tl.tensor,
-    last: tl.tensor,
-    vector: tl.tensor,
-    weights: tl.tensor,
-    SPARSE: tl.constexpr,
-    WEIGHTED: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    total, at = tl.zeros((BLOCK,), tl.float64), first
-    while at < last:
-        entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
-        if WEIGHTED:
-            entry *= tl.load(weights + index, inside, 0.0)
-        total += entry * tl.load(vector + index, inside, 0.0, volatile=True)
-        at += BLOCK
-    return tl.sum(total)
-
-
-@triton.jit
-def _add(
-    values: tl.tensor,
-    indices: tl.tensor,
-    first: tl.tensor,
-    last: tl.tensor,
-    factor: tl.tensor,
-    out: tl.tensor,
-    SPARSE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    at = first
-    while at < last:
-        entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
-        tl.atomic_add(out + index, factor * entry, inside)
-        at += BLOCK
-
-
-@triton.jit
-def dots(
-    values: tl.tensor,
-    indices: tl.tensor,
-    starts: tl.tensor,
-    width: tl.tensor,
-    which: tl.tensor,
-    vector: tl.tensor,
-    out: tl.tensor,
-    SPARSE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
-    tl.store(out + tl.program_id(0), _dot(values, indices, first, last, vector, vector, SPARSE, False, BLOCK))
-
-
-@triton.jit
-def accumulate(
-    values: tl.tensor,
-    indices: tl.tensor,
-    starts: tl.tensor,
-    width: tl.tensor,
-    which: tl.tensor,
-    factors: tl.tensor,
-    out: tl.tensor,
-    SPARSE: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    factor = tl.load(factors + tl.program_id(0))
-    if factor != 0:
-        first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
-        _add(values, indices, first, last, factor, out, SPARSE, BLOCK)
-
-
-@triton.jit
-def cross(
-    factors: tl.tensor,
-    inner: tl.tensor,
-    owners: tl.tensor,
-    values: tl.tensor,
-    indices: tl.tensor,
-    starts: tl.tensor,
-    width: tl.tensor,
-    out: tl.tensor,
-    BLOCK: tl.constexpr,
-) -> None:
-    """One program for each entry of the left matrix adds a row of the right one to the result."""
-    entry = tl.program_id(0)
-    first, last = _span(starts, tl.load(inner + entry).to(tl.int64), width, True)
-    _add(values, indices, first, last, tl.load(factors + entry), out + tl.load(owners + entry) * width, True, BLOCK)
+from .products import _add, _dot, _span
 
 
 @triton.jit
@@ -190,6 +73,7 @@ def recur(
     positions: tl.tensor,
     curvatures: tl.tensor,
     count: tl.tensor,
+    width: tl.tensor,
     values: tl.tensor,
     gradient: tl.tensor,
     carried: tl.tensor,
@@ -201,16 +85,19 @@ def recur(
     MOMENTUM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Single-coordinate steps, in one program that keeps its vectors in registers."""
+    """Proximal steps on `width` coordinates each, in one program that keeps its vectors in registers."""
     k = tl.arange(0, BLOCK)
     a, slopes = tl.load(values + k, k < size, 0.0), tl.load(gradient + k, k < size, 0.0)
     u, u_slopes = tl.load(carried + k, k < size, 0.0), tl.load(carried_gradient + k, k < size, 0.0)
-    total, t = tl.load(moved), count * 0
-    while t < count:
-        j, curvature = tl.load(positions + t), tl.load(curvatures + t)
-        before, slope = tl.sum(tl.where(k == j, a, 0.0)), tl.sum(tl.where(k == j, slopes, 0.0))
-        if MOMENTUM:
-            slope += tl.load(blend + t) * tl.sum(tl.where(k == j, u_slopes, 0.0))
+    total, at, seen = tl.load(moved), count * 0, slopes
+    while at < count:
+        t = at // width
+        if at % width == 0:  # a block's coordinates all see the gradient from before it
+            seen = slopes
+            if MOMENTUM:
+                seen += tl.load(blend + t) * u_slopes
+        j, curvature = tl.load(positions + at), tl.load(curvatures + t)
+        before, slope = tl.sum(tl.where(k == j, a, 0.0)), tl.sum(tl.where(k == j, seen, 0.0))
         after = _prox(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
         row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
         a, slopes = tl.where(k == j, after, a), slopes + row
@@ -218,7 +105,7 @@ def recur(
             u += tl.where(k == j, tl.load(carry + t) * (after - before), 0.0)
             u_slopes += tl.load(carry + t) * row
         total += curvature * (after - before) * (after - before)
-        t += 1
+        at += 1
     tl.store(values + k, a, k < size)
     tl.store(gradient + k, slopes, k < size)
     tl.store(moved, total)
@@ -259,9 +146,8 @@ def sweep(
         first, last = _span(starts, j, width, SPARSE)
         slope = _dot(values, indices, first, last, image, weights, SPARSE, WEIGHTED, BLOCK)
         if LOW_RANK:  # an atomic read, so that all threads of the program see one value
-            slope += tl.load(basis + 2 * j) * tl.atomic_add(correction, sigma * 0) + tl.load(
-                basis + 2 * j + 1
-            ) * tl.atomic_add(correction + 1, sigma * 0)
+            slope += tl.load(basis + 2 * j) * tl.atomic_add(correction, sigma * 0, sem="relaxed")
+            slope += tl.load(basis + 2 * j + 1) * tl.atomic_add(correction + 1, sigma * 0, sem="relaxed")
         old, curvature = tl.load(before + j), sigma * tl.load(curvatures + j)
         new = _prox(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
         if new != old:
@@ -271,6 +157,6 @@ def sweep(
                 mixed = tl.load(core + 2 * two) * tl.load(basis + 2 * j) + tl.load(core + 2 * two + 1) * tl.load(
                     basis + 2 * j + 1
                 )
-                tl.atomic_add(correction + two, sigma * (new - old) * mixed)
+                tl.atomic_add(correction + two, sigma * (new - old) * mixed, sem="relaxed")
         tl.debug_barrier()
         t += tl.num_programs(0)

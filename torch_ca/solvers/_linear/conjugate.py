@@ -108,7 +108,9 @@ def _factorised(problem: Problem, design: Design, rough: bool) -> _Factorisation
 
 
 def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem]:
-    require_memory(16 * problem.size**2, f"Factorising a kernel matrix of {problem.size:,}²", "Use solver='auto'.")
+    require_memory(
+        16 * problem.size**2, f"Factorising a kernel matrix of {problem.size:,}²", "Use solver='auto'.", kernel.device
+    )
     known, l2 = kernel.cache(_Factorisation), problem.terms.fields[L2]
     if known.l2 is None or not torch.equal(known.l2, l2):
         known.l2, (known.solve, known.conditioned) = l2, factorised(kernel, problem.terms)

@@ -31,7 +31,6 @@ class HessianRun(CompositeRun):
         self.limit *= min(20, -(-len(problem.parameters) // self._most))
         self._damping = _FIRST_DAMPING
         self._boost = 1.0  # on the sample's size
-        self._foretold = math.inf
         self.counters["steps"] = 0
 
     def _hessian(self, model: LinearLoss, scores: Tensor) -> tuple[Tensor, int]:
@@ -99,7 +98,7 @@ class HessianRun(CompositeRun):
             gap = self.foretold_gap(terms, parameters[:-1].reshape(-1), known.gradient[:-1].reshape(-1), excess)
             (self._foretold,) = problem.comm.agree_on(max(gap, ahead if terms.free_count(len(before)) else 0.0))
             if (
-                self._foretold <= 0.5 * self.goal
+                self._foretold <= self.inner_goal
                 or length < 0.5
                 or (len(falls) > 1 and falls[-1] > 0.5 * falls[-2])
                 or falls[-1] <= NOISE * excess

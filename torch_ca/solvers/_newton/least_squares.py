@@ -7,6 +7,7 @@ from ..._problems.design import Design
 from ..._problems.primal import Primal
 from ..._problems.problem import Answer
 from .._linear.conjugate import ConjugateRun
+from .._replicas.duhl import DuHL
 from .._run import Solver
 from .._working_set.rounds import GramRun, WorkingSet
 from .rounds import CompositeRun
@@ -21,7 +22,13 @@ class LeastSquaresRun(CompositeRun):
 
     def __init__(self, problem: Composite, seed: int, inner: Solver) -> None:
         super().__init__(problem, seed)
-        self.inner = inner
+        self.inner, self._bounding = inner, None
+        if isinstance(inner, DuHL) and inner.subproblem == "direct":  # one quadratic for all rounds, so columns stay
+            loss, zeros = problem.loss, problem.loss.zeros(problem.loss.size, problem.loss.outputs)
+            weights = zeros[:, 0] + 1 if loss.weights is None else loss.weights
+            largest = (loss.curvature(zeros).amax(1) / weights).nan_to_num(0.0).tolist()
+            bound = max(problem.comm.notes(max([problem.constant.curvature, *largest])))
+            self._bounding = Design.primal(problem.data, bound * weights, problem.fit_intercept, may_shift=False)
         groups = problem.terms.groups
         if problem.loss.outputs > 1 and groups is not None and bool(groups[0] == groups[1]):
             raise ValueError(f"{type(inner).__name__} does not serve groups that span the outputs. Use solver='auto'.")
@@ -34,7 +41,7 @@ class LeastSquaresRun(CompositeRun):
         objective, bound, *_ = run.certify()
         run.gap = objective - max(bound, 0.0)
         run.goal = self.forcing() * run.gap
-        single = isinstance(run, GramRun) or (isinstance(run, ConjugateRun) and run.always_due)
+        single = isinstance(run, GramRun) or (isinstance(run, ConjugateRun) and run.always_due) or bool(self._bounding)
         for _ in range(1 if single else _INNER_ROUNDS):
             run.step()
             if not single and run.due():
@@ -56,13 +63,14 @@ class LeastSquaresRun(CompositeRun):
             floor = 1e-6 * slopes.abs() + least * (1.0 if loss.weights is None else loss.weights)
             weights = torch.maximum(loss.curvature(problem.scores)[:, k], floor)
             centre = 0.0 if problem.model.mean is None else problem.model.mean @ own[:-1]
-            design = Design.primal(problem.data, weights, problem.fit_intercept, may_shift=False)
+            design = self._bounding or Design.primal(problem.data, weights, problem.fit_intercept, may_shift=False)
             terms = (
                 problem.terms[torch.arange(k, problem.coefficients.numel(), loss.outputs, device=own.device)]
                 if loss.outputs > 1
                 else problem.terms
             )
-            subproblem = Primal(design, problem.scores[:, k] - (slopes / weights).nan_to_num(0.0), terms)
+            used = weights if design.weights is None else design.weights
+            subproblem = Primal(design, problem.scores[:, k] - (slopes / used).nan_to_num(0.0), terms)
             subproblem.start_at(Answer(own[:-1].contiguous(), own[-1]), problem.scores[:, k] - (own[-1] - centre))
             self._improve(subproblem)
             proposal, (coefficients, intercept, _) = problem.parameters.clone(), subproblem.answer()

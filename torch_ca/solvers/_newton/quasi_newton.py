@@ -70,7 +70,7 @@ class QuasiNewtonRun(CompositeRun):
                 "preconditioner='gram' needs an L2 penalty with no bounds. Use 'diagonal', or solver='newton'."
             )
         self._memory, self._by_gram = memory, preconditioner == "gram"
-        self._rough, self._foretold = problem.model.precision(True) == torch.float32, math.inf
+        self._rough = problem.model.precision(True) == torch.float32
         self.counters["steps"] = 0
 
     def _diagonal(self, features: Tensor, terms: Terms, scores: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class QuasiNewtonRun(CompositeRun):
         features = self.chosen_features(known.gradient, len(problem.parameters))
         model, (rows, terms) = self.restricted(features), self.rows_of(features)
         whole, parameters = len(rows) == len(problem.parameters), problem.parameters[rows]
-        goal = 0.5 * self.goal
+        goal = self.inner_goal
         if not whole:  # the features outside keep the gap up, so the block needs only a share of it
             goal = max(goal, _BLOCK * self.whole_gap(rough))
             known = Evaluation(known.scores, known.value, known.gradient[rows], known.imbalance)

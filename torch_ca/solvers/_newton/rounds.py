@@ -11,11 +11,13 @@ from ..._problems.bounds import feasible_scales
 from ..._problems.composite import Composite
 from ..._problems.problem import Certificate
 from ..._problems.scoring import LinearLoss
+from ..._types import State
 from .._run import Run
 
 _LOOSEST = 0.03  # the least reduction of an inner problem's gap
 _FIRST_FEATURES = 200  # of a working set
 _SEARCHES = 30
+_MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # of an objective, beside its size
 
 
@@ -26,11 +28,29 @@ class CompositeRun(Run[Composite]):
         super().__init__(problem, seed)
         self.full_precision = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
         self._block: tuple[Tensor, LinearLoss] | None = None
+        self._foretold = math.inf  # the gap that the last round expects
+        self._optimism = 1.0  # by how much such a forecast has fallen short, since it leaves the intercepts out
+
+    @property
+    def inner_goal(self) -> float:
+        """The foretold gap at which a round ends."""
+        return 0.5 * self.goal / self._optimism
 
     def certify(self) -> Certificate:
         """At zero, a certificate with unpenalised features would cost a Hessian and prove little."""
         self.problem.thorough = self.rounds > 0 or bool(self.problem.coefficients.any())
-        return super().certify()
+        certificate = super().certify()
+        gap = certificate.objective - certificate.bound
+        if 0 < self._foretold <= self.goal < gap < math.inf:
+            self._optimism = min(max(2 * self._optimism, gap / self._foretold), _MOST_OPTIMISM)
+        return certificate
+
+    def state(self, portable: bool) -> State:
+        return super().state(portable) | {"optimism": self._optimism}
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self._optimism = state.get("optimism", 1.0)
 
     def forcing(self) -> float:
         """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""

@@ -6,15 +6,16 @@ The paper's unit A is where the data lies (a disk or the host), unit B is `devic
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import choice, integer, number
+from ..._checks import ADDED_SETTING, choice, integer, number
 from ..._comm.launch import find_device
 from ..._compute import backend
+from ..._memory import memory_limit, require_memory
 from ..._problems.problem import Certificate, Problem
 from ..._problems.quadratic import Cache, Point
 from ..._types import Budget, State
@@ -31,12 +32,15 @@ class DuHL(Solver):
 
     Args:
         memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a share of its data. By default a
-            quarter, or one column if that is more.
+            quarter, or one column if that is more; at most half of a GPU.
         device: Where the fast memory is. By default with the data.
         selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
         refresh: The share of the remembered gaps to refresh in each round, for a repeatable fit. By default a
             background worker refreshes as many as it can.
         passes: Over the resident columns in a round, at most.
+        refresh_order: "urgent" first refreshes the gaps likeliest to have changed the choice. "random" is the paper's.
+        subproblem: For a loss other than least squares, over the features. "newton" solves each quadratic model of the
+            loss. "direct" is the paper's: one round on the loss's largest curvature, and then a new gradient.
 
     Example:
         >>> model = torch_ca.Lasso(0.1, solver=DuHL(0.5, refresh=0.2)).fit(X, y)
@@ -47,6 +51,8 @@ class DuHL(Solver):
     selection: str = "gaps"
     refresh: float | None = None
     passes: int = 4
+    refresh_order: str = field(default="urgent", metadata=ADDED_SETTING)
+    subproblem: str = field(default="newton", metadata=ADDED_SETTING)
 
     _split = "columns"
 
@@ -54,6 +60,8 @@ class DuHL(Solver):
         budget_bytes(self.memory_budget)
         choice("selection", self.selection, ("gaps", "exact", "sequential", "random", "importance"))
         integer("passes", self.passes)
+        choice("refresh_order", self.refresh_order, ("urgent", "random"))
+        choice("subproblem", self.subproblem, ("newton", "direct"))
         if self.refresh is not None:
             number("refresh", self.refresh, positive=True, most=1)
 
@@ -76,19 +84,21 @@ class DuHLRun(OwningRun):
             self.fast = slow.device if settings.device is None else find_device(settings.device)
             largest = int(self.counts.max()) * slow.stored.entry_bytes if len(self.counts) else 0
             given = settings.memory_budget
-            budget = max(slow.nbytes // 4, largest) if given is None else budget_bytes(given, slow.nbytes)
+            usual = min(slow.nbytes // 4, memory_limit(self.fast) // 2)
+            budget = max(usual, largest) if given is None else budget_bytes(given, slow.nbytes)
             if budget < largest:
                 unit = "feature" if problem.form == "primal" else "sample"
                 raise ValueError(
                     f"memory_budget is {budget:,} bytes, less than one column: the largest {unit} takes {largest:,}."
                 )
+            require_memory(min(budget, slow.nbytes), "DuHL's memory_budget", "Lower it.", self.fast)
         held = self.design.cache(_FastMemory)
         self.resident = held.resident = held.resident or Resident(slow, self.counts, budget, self.fast)
         self.memory: Tensor | None = None
         self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
         self._cursor = 0  # of the sequential rule, or of the refresh
         self._cycle = self._shuffled()
-        self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0}
+        self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0, "bytes_certified": 0}
 
     def _shuffled(self) -> Tensor:
         return torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(self.counts.device)
@@ -111,6 +121,10 @@ class DuHLRun(OwningRun):
         """Coordinates outside the block to refresh. Some are the next to be copied in, which may be stale. Some rest
         closest to moving, for how far the model has gone since they were seen. The others are taken in turn."""
         assert self.memory is not None
+        if self.settings.refresh_order == "random":
+            self._cursor += 1
+            drawn = np.random.default_rng([self.seed, self._cursor]).permutation(len(self.counts))[:count]
+            return torch.from_numpy(np.sort(drawn)).to(self.counts.device)
         outside = ~self.resident.holds
         best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 3, len(outside)))
         urgent = best.indices[best.values > 0]
@@ -207,6 +221,7 @@ class DuHLRun(OwningRun):
     def certify(self) -> Certificate:
         """A certificate knows every gap. The repeatable mode takes them just once, so that checks do not steer it."""
         certificate, problem = super().certify(), self.problem
+        self.counters["bytes_certified"] += self.design.matrix.nbytes
         if self.memory is None or self.settings.refresh is None:
             values, gradient = problem.point.coefficients[self.span], problem.gradient[self.span]
             self._seen.fill_(self._drift)

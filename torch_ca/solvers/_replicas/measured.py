@@ -50,6 +50,7 @@ class MeasuredRun(Run[ProximalDual]):
     _least_damping, _drift = 1.0, 0.0
     _catching = 1.0  # the share of its usual step by which a lagging weight catches up
     _least_progress = math.inf  # of any whole epoch
+    _sweeps, _least_gap = _MOST_SWEEPS, math.inf
     _checked = 0
 
     def __init__(self, problem: ProximalDual, seed: int, settings: Layout, merges: int | None) -> None:
@@ -63,7 +64,7 @@ class MeasuredRun(Run[ProximalDual]):
         )
         self._damping = [float(self._replicas), 1.0]  # of the frequent features, and of the rare
         self._resting, self._shrunk = problem.loss.loss._duals_rest(), False  # whether the last round swept few samples
-        self._softened = problem.shares * problem.mean
+        self._softened, self._roots = problem.shares * problem.mean, problem.shares.rsqrt()
 
     def _measured(self, together: float, apart: float, before: float) -> float:
         ratio = min(max(together / apart, 1.0), self._replicas) if apart > 0 else before
@@ -71,9 +72,9 @@ class MeasuredRun(Run[ProximalDual]):
 
     def _norm(self, change: Tensor) -> float:
         """Twice the quadratic's value at a change of the frequent weights, followed by that of the correction."""
-        problem, excess = self.problem, float(change[-1])
-        centred = torch.add(change[:-2], self._softened, alpha=excess)
-        return float(centred.dot(centred / problem.shares)) + problem.augmentation * excess**2
+        excess = float(change[-1])
+        centred = torch.add(change[:-2], self._softened, alpha=excess).mul_(self._roots)
+        return float(centred.dot(centred)) + self.problem.augmentation * excess**2
 
     def _deal_out(self, replicas: list[_Replica], moving: Tensor | None, random: np.random.Generator) -> None:
         from ..._compute.cpu.descent import deal
@@ -92,30 +93,35 @@ class MeasuredRun(Run[ProximalDual]):
         """Visit each replica's samples, with `merges` short merges into `shared`: the frequent weights, then the
         correction. Returns Σ curvature·δ², and what the damping added to twice the fall of the objective."""
         problem, comm, frequent = self.problem, self.problem.comm, self.problem.frequent
-        messages, progress, surplus = shared.new_empty(len(replicas), len(shared) + 2), 0.0, 0.0
+        message, progress, surplus = shared.new_empty(len(shared) + 2), 0.0, 0.0
+        total, sums, weights, correction = message[:-2], message[-2:], shared[:-2], shared[-2:]
+        changes = [total, *(torch.empty_like(shared) for _ in replicas[1:])]
+        marked = [problem.marked[replica.node.span] for replica in replicas]
+        orders = [replica.order.tensor_split(merges) for replica in replicas]
+        duals, dense = [problem.duals[r.node.span] for r in replicas], len(frequent) == len(problem.weights)
 
-        def work(task: int) -> None:
-            replica, change = replicas[task], messages[task, :-2]
-            node, count = replica.node, len(replica.order)
-            replica.weights.index_copy_(0, frequent, shared[:-2])
-            replica.correction.copy_(shared[-2:])
-            columns = node.columns._replace(damping=Damping(problem.marks, factors, problem.marked[node.span], strong))
-            order = replica.order[count * merge // merges : count * (merge + 1) // merges]
-            with pinned(node.cpus):
-                state = problem.duals[node.span], replica.weights, replica.correction
-                messages[task, -2] = backend(order).sweep(columns, order, *state, weak)
-            torch.cat([replica.weights.index_select(0, frequent), replica.correction], out=change).sub_(shared).div_(
-                strong
-            )
-            messages[task, -1] = self._norm(change)
+        def work(task: int) -> tuple[float, float]:
+            replica, change = replicas[task], changes[task]
+            replica.weights.copy_(weights) if dense else replica.weights.index_copy_(0, frequent, weights)
+            replica.correction.copy_(correction)
+            columns = replica.node.columns._replace(damping=Damping(problem.marks, factors, marked[task], strong))
+            with pinned(replica.node.cpus):
+                moved = sweep(columns, orders[task][merge], duals[task], replica.weights, replica.correction, weak)
+            own = replica.weights if dense else replica.weights.index_select(0, frequent)
+            torch.cat([own, replica.correction], out=change).sub_(shared).div_(strong)
+            return float(moved), self._norm(change)
 
+        sweep = backend(shared).sweep
         for merge in range(merges):  # noqa: B007
             strong, weak = self._damping
             factors = problem.factors(strong, weak)
-            side_by_side(work, len(replicas))
-            comm.sum_in_place(total := messages.sum(0) if len(replicas) > 1 else messages[0])
-            (moved, apart), (together,) = total[-2:].tolist(), comm.agree_on(self._norm(total[:-2]))
-            shared += total[:-2]
+            found = side_by_side(work, len(replicas))
+            for other in changes[1:]:
+                total += other
+            sums.copy_(torch.from_numpy(np.sum(found, 0)))
+            comm.sum_in_place(message)
+            (moved, apart), (together,) = sums.tolist(), comm.agree_on(self._norm(total))
+            shared += total
             progress, surplus = progress + moved, surplus + strong * apart - together
             self._damping[0] = max(self._measured(together, apart, strong), self._least_damping)
         return progress, surplus
@@ -160,7 +166,8 @@ class MeasuredRun(Run[ProximalDual]):
             _Replica(node, copy, shared[-2:].clone(), own[:0]) for node, copy in zip(owners, copies, strict=True)
         ]
         self._deal_out(replicas, moving, random)
-        progress, surplus = self._sweep(replicas, math.ceil(self._merges * math.sqrt(share)), shared)
+        # Fewer samples collide less, but those that still move are more alike. Of the powers tried, this was quickest.
+        progress, surplus = self._sweep(replicas, math.ceil(self._merges * share**0.75), shared)
         lag = self._catch_up(own, shared)
         if progress + surplus < 0:  # the merges may have undone the steps, which the full damping rules out
             self._least_damping = min(self._replicas, 1.5 * self._least_damping)
@@ -210,12 +217,13 @@ class MeasuredRun(Run[ProximalDual]):
     def round(self) -> None:
         """An epoch, and then further sweeps over the samples that moved, while those are few."""
         (moving, share), random, spent, first = self._unsettled(), self.random(), 0.0, 0.0
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(self._sweeps):
             progress, before = self._pass(moving, share, random)
             if share == 1:
                 self._steady(progress)
+            swinging = bool(first) and progress > 1.5 * self._progress
             first, spent, self._progress = first or progress, spent + share, progress
-            if not self._resting or progress <= accuracy(self) * first or spent > _MOST_EPOCHS:
+            if swinging or progress <= accuracy(self) * first or spent > _MOST_EPOCHS or not self._resting:
                 break
             moving = (self.problem.duals != before).nonzero()[:, 0]
             share = self._share(moving)
@@ -225,8 +233,13 @@ class MeasuredRun(Run[ProximalDual]):
 
     def certify(self) -> Certificate:
         certificate, self._checked = super().certify(), self.rounds
+        gap = certificate.objective - certificate.bound
         if self._progress:
-            self._gap_each = (certificate.objective - certificate.bound) / self._progress
+            self._gap_each = gap / self._progress
+        if self._shrunk and gap > 2 * self._least_gap:  # lagging weights ran past samples that were taken to rest
+            self._sweeps, self._shrunk, self._least_gap = max(1, self._sweeps // 4), False, gap
+            self._resting = self._sweeps > 1
+        self._least_gap = min(self._least_gap, gap)
         return certificate
 
     def due(self) -> bool:

@@ -92,6 +92,8 @@ class SStepRun(Run[Problem]):
         else:
             self._sweep(self._columns)
         self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap, "steps": self.steps}
+        if self.tuner.timing and self.problem.point.image.is_cuda:  # launches and NCCL return before they finish
+            torch.cuda.synchronize(self.problem.quadratic.device)
         self.tuner.observe(time.perf_counter() - start)
 
     def _room(self) -> float:

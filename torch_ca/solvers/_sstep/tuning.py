@@ -36,6 +36,10 @@ class Tuner:
     def _extra_bytes(self, s: int) -> float:
         return 8 * (self._workload.cost(s, self._comm.size).memory - self._workload.cost(0, self._comm.size).memory)
 
+    @property
+    def timing(self) -> bool:
+        return self._climb is not None
+
     def observe(self, seconds: float) -> None:
         if self._climb is not None:
             try:
