@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._compute import Lines
+from .._matrix import Matrix
 from .._objectives.terms import L2
 from .._planning.planner import Plan
 from .._problems.design import Design
@@ -59,9 +61,8 @@ def ridge_targets(fit: Fit, objective: Objective) -> Answer | None:
     means = data.comm.total(data.share(weights @ fit.targets)) * (objective.features.intercept / fit.total_weight)
     targets = fit.targets - means
     weighted = targets * weights[:, None] if fit.weighted else targets
-    baselines, sums = data.comm.sum(
-        *map(data.share, (torch.linalg.vecdot(weighted, targets, dim=0) / 2, weighted.sum(0)))
-    )
+    sums, squares = data.comm.total(data.share(Matrix(Lines(targets, targets.shape[1])).moments(weights)))
+    baselines = squares / 2
     if isinstance(run.problem, Primal):
         rhs = design.data.correlate(data.carry(weighted, design.data))
         rhs = rhs if design.mean is None else rhs.addr_(design.mean, sums, alpha=-1)

@@ -102,7 +102,7 @@ def _numbers(column: Any) -> np.ndarray:
         values = column.to_numpy(float, na_value=np.nan) if hasattr(column, "iloc") else column.to_numpy().astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Column {column.name!r} of X must hold numbers: {error}") from error
-    if not np.isfinite(values @ values):
+    if not np.isfinite(np.einsum("i,i", values, values)):  # not by BLAS, whose threads would spin beside torch's
         row = int(np.argmin(np.abs(values) < 1e150))
         raise ValueError(f"X contains NaN or infinity in column {column.name!r}, row {row}. Drop or impute it.")
     return np.asarray(values)

@@ -16,6 +16,7 @@ from .._memory import require_memory
 _CHUNK = 2**20  # numbers in a dense temporary
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
 _FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
+_LONG_LINE = 128  # entries; on shorter float32 lines, adding up the vector registers takes longer than filling them
 _DENSE_ENOUGH = 0.2  # from this share of non-zeros, dense products of chunks beat sparse ones
 
 
@@ -97,7 +98,8 @@ class Matrix:
         """Aᵀ·vectors, in their precision. Dense results are stored by columns: BLAS is quicker at few long rows."""
         if vectors.shape[1] == 1:
             return self.correlate(vectors[:, 0].double().contiguous())[:, None]
-        narrow = vectors.shape[1] <= _FEW and vectors.dtype == torch.float64 and backend(vectors).SERIAL
+        narrow = vectors.shape[1] <= _FEW and backend(vectors).SERIAL
+        narrow &= vectors.dtype == torch.float64 or self.stored.width >= _LONG_LINE
         if self.sparse or (narrow and self.entries):
             return backend(vectors).multiply(
                 self.columns if self.has_columns else self.rows, vectors, not self.has_columns

@@ -47,7 +47,7 @@ def factorising(task: Task) -> Iterator[Method]:
 
 
 def _iterations(task: Task) -> float:
-    """Of conjugate gradients or L-BFGS. Dense features are assumed to be correlated."""
+    """Of conjugate gradients or L-BFGS."""
     largest = task.condition * task.samples / min(task.loud_features, task.features)
     return min(8 + 2.5 * math.sqrt(largest), 40) if task.sparse else min(10 + 6 * math.sqrt(largest), 250)
 

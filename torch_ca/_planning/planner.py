@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
@@ -50,6 +53,7 @@ _THEIRS = (
 )
 _PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
 _SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
+_PROBED_ROWS = 48  # their thousand pairs give the effective rank to within a fifth or so
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
 
 
@@ -136,6 +140,17 @@ class Plan:
         ]
 
 
+def _effective_rank(data: Data, mean: Tensor) -> float:
+    """(Σ λ)² / Σ λ² over the covariance's eigenvalues, from the products of a few rows on each rank."""
+    rows = torch.linspace(0, data.local.shape[0] - 1, min(_PROBED_ROWS, data.local.shape[0]), device=mean.device)
+    block = data.local.take_rows(rows.long().clamp_(max=data.local.shape[0] - 1)).dense() - mean
+    products = block @ block.T
+    squares = products.diagonal()
+    sums = torch.stack([squares.sum().square(), products.square().sum()]) - squares.square().sum()
+    lengths, overlaps = data.comm.total(sums).tolist()
+    return max(1.0, lengths / overlaps) if overlaps > 0 else math.inf
+
+
 @dataclass
 class Planner:
     data: Data
@@ -170,6 +185,8 @@ class Planner:
                 curvature * trace / ridge / data.shape[0],
                 1 / float((scatter / trace).square().sum()) if trace else 1.0,
             )
+            if not data.local.sparse and data.by == "rows" and data.entries >= _SHARING_FROM:
+                loud = min(loud, _effective_rank(centred.data, centred.mean))
             condition, loud = data.comm.agree_on(condition, loud)
         return Task(
             *data.shape,

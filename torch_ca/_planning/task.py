@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from .._comm.link import LOOPBACK, Link
 
 _SPARSE_ENTRY = 2.2e-9  # read in a product
+_SPARSE_THREAD = 0.5  # what each further thread adds to sparse products, whose sums it must keep apart
 _DENSE_BYTE = 6e-11
 _FLOP = 2.9e-11  # of a large product in float64; float32 takes half
 _TRANSPOSED_ENTRY = 2e-8
@@ -39,7 +40,7 @@ class Task:
     sparse_penalty: bool = False
     grouped: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
-    loud_features: float = math.inf  # how many features share the data's variance; 1 if a single column has it all
+    loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
     solves: int = 1  # objectives that will share what is gathered
     # The machine.
     ranks: int = 1
@@ -56,8 +57,9 @@ class Task:
         return self.entries * (self.value_bytes + 4 * self.sparse)
 
     @property
-    def workers(self) -> int:
-        return self.ranks * (self.threads if self.serial else _GPU_CORES)
+    def workers(self) -> float:
+        threads = 1 + (self.threads - 1) * (_SPARSE_THREAD if self.sparse else 1)
+        return self.ranks * (threads if self.serial else _GPU_CORES)
 
     @property
     def calls(self) -> float:

@@ -38,7 +38,10 @@ def _centred(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
     """Dense rows less the mean, followed by the intercept's column."""
     block = torch.empty(len(rows), model.width + 1, dtype=dtype, device=rows.device)
     stored = _chosen(model, rows).dense()
-    block[:, :-1] = stored if model.mean is None else stored - model.mean
+    if model.mean is None:
+        block[:, :-1] = stored
+    else:  # a rough Hessian can bear a rounded mean
+        torch.sub(stored, model.mean.to(torch.promote_types(stored.dtype, dtype)), out=block[:, :-1])
     block[:, -1] = model.mean is not None
     return block
 

@@ -23,12 +23,24 @@ def _prefix_dot(left: Array, right: Array, count: int) -> float:
 
 @helper
 def _factorise(gram: Array, table: Array, free: Array, count: int, factor: Array) -> None:
-    for i in range(count):
-        for j in range(i):
-            factor[i, j] = (gram[free[i], free[j]] - _prefix_dot(factor[i], factor[j], j)) / factor[j, j]
-        diagonal = gram[free[i], free[i]] + term_of(table, free[i])[1]
-        pivot = max(diagonal - _prefix_dot(factor[i], factor[i], i), 0.0) + _DAMPING * diagonal
-        factor[i, i] = math.sqrt(pivot) if pivot > 0.0 else 1.0
+    """Four rows at a time, which share their reads of the rows above."""
+    for top in range(0, count, 4):
+        p, q, r = min(top + 1, count - 1), min(top + 2, count - 1), min(top + 3, count - 1)
+        for j in range(top):
+            a = b = c = d = 0.0
+            for k in range(np.uint64(j)):
+                above = factor[j, k]
+                a, b = a + factor[top, k] * above, b + factor[p, k] * above
+                c, d = c + factor[q, k] * above, d + factor[r, k] * above
+            column, inverse = free[j], 1.0 / factor[j, j]
+            factor[top, j], factor[p, j] = (gram[free[top], column] - a) * inverse, (gram[free[p], column] - b) * inverse
+            factor[q, j], factor[r, j] = (gram[free[q], column] - c) * inverse, (gram[free[r], column] - d) * inverse
+        for i in range(top, r + 1):
+            for j in range(top, i):
+                factor[i, j] = (gram[free[i], free[j]] - _prefix_dot(factor[i], factor[j], j)) / factor[j, j]
+            diagonal = gram[free[i], free[i]] + term_of(table, free[i])[1]
+            pivot = max(diagonal - _prefix_dot(factor[i], factor[i], i), 0.0) + _DAMPING * diagonal
+            factor[i, i] = math.sqrt(pivot) if pivot > 0.0 else 1.0
 
 
 @helper
@@ -56,10 +68,9 @@ def _limit(table: Array, j: int, value: float, direction: float) -> float:
 
 
 @helper
-def _solve_face(
-    gram: Array, table: Array, values: Array, gradient: Array, free: Array, count: int, factor: Array, step: Array
-) -> int:
+def _solve_face(gram: Array, table: Array, values: Array, gradient: Array, count: int, space: tuple[Array, ...]) -> int:
     """Minimise over the free coordinates, dropping each that meets a kink or a bound. Returns the solves taken."""
+    _, free, factor, step, product = space
     _factorise(gram, table, free, count, factor)
     for solves in range(1, count + 1):
         for i in range(count):
@@ -72,6 +83,9 @@ def _solve_face(
             for k in range(np.uint64(i)):
                 step[k] -= factor[i, k] * step[i]
         length, blocked, slope, curvature = 1.0, -1, 0.0, 0.0
+        product[:] = 0.0
+        for i in range(count):
+            add_line(gram, free[i], step[i], product)
         for i in range(count):
             j = free[i]
             room = (_limit(table, j, values[j], step[i]) - values[j]) / step[i]
@@ -79,17 +93,16 @@ def _solve_face(
                 length, blocked = room, i
             l1, l2, linear, _, _ = term_of(table, j)
             slope += step[i] * (gradient[j] + l2 * values[j] - linear + math.copysign(l1, values[j]))
-            curvature += step[i] * step[i] * l2
-            for k in range(count):
-                curvature += step[i] * step[k] * gram[j, free[k]]
+            curvature += step[i] * (step[i] * l2 + product[j])
         if not slope + 0.5 * length * curvature < 0.0:  # rounding has spoilt the factor
             return solves
         for i in range(count):
             j, limit = free[i], _limit(table, free[i], values[free[i]], step[i])
             after = values[j] + length * step[i]
             after = limit if i == blocked else min(after, limit) if step[i] > 0.0 else max(after, limit)
-            add_line(gram, j, after - values[j], gradient)
             values[j] = after
+        for j in range(np.uint64(gradient.size)):
+            gradient[j] += length * product[j]
         if blocked < 0:
             return solves
         _drop(factor, free, count, blocked)
@@ -101,7 +114,7 @@ def _solve_face(
 def _minimise(
     gram: Array, table: Array, values: Array, gradient: Array, ratio: float, seed: int, space: tuple[Array, ...]
 ) -> None:
-    order, free, factor, step = space
+    order, free = space[0], space[1]
     size, state, goal, credit = values.size, np.uint64(seed), 0.0, 0.0
     for done in range(2000):
         state = shuffle(order, size, state)
@@ -122,12 +135,13 @@ def _minimise(
         if moved <= max(goal, noise):
             return
         credit += 40 * size
-        if done > 1 and credit >= count**2 * (count / 3 + 20):
-            solves = _solve_face(gram, table, values, gradient, free, count, factor, step)
-            credit -= count**2 * (count / 3 + 20) + solves * count * (size + 8 * count) / 4
+        factorising = count**2 * (count / 12 + 10)  # in the time of one entry of a pass
+        if done > 1 and credit >= factorising:
+            solves = _solve_face(gram, table, values, gradient, count, space)
+            credit -= factorising + solves * count * (size + 4 * count) / 4
 
 
 def minimise(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, seed: int) -> None:
     size = len(values)
-    space = np.arange(size), np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
+    space = np.arange(size), np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size)
     _minimise(array(gram), array(terms.table), values.numpy(), gradient.numpy(), ratio, seed, space)

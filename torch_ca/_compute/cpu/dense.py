@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
 from .primitives import Array, add_line, dot
 
 _TILE_BYTES = 2**14  # half of a core's first-level cache
@@ -61,13 +61,47 @@ def restrict(rows: Array, which: Array, out: Array, first: int, last: int) -> No
             out[j, k] = rows[j, np.uint64(which[k])]
 
 
+@helper
+def _dots_block(rows: Array, j: int, vectors: Array, c: int, out: Array) -> None:
+    p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = out.dtype.type(0)
+    for k in range(np.uint64(rows.shape[1])):
+        p, q, r = vectors[c, k], vectors[c + 1, k], vectors[c + 2, k]
+        w, x, y, z = rows[j, k], rows[j + 1, k], rows[j + 2, k], rows[j + 3, k]
+        p0, p1, p2, p3 = p0 + p * w, p1 + p * x, p2 + p * y, p3 + p * z
+        q0, q1, q2, q3 = q0 + q * w, q1 + q * x, q2 + q * y, q3 + q * z
+        r0, r1, r2, r3 = r0 + r * w, r1 + r * x, r2 + r * y, r3 + r * z
+    out[c, j], out[c, j + 1], out[c, j + 2], out[c, j + 3] = p0, p1, p2, p3
+    out[c + 1, j], out[c + 1, j + 1], out[c + 1, j + 2], out[c + 1, j + 3] = q0, q1, q2, q3
+    out[c + 2, j], out[c + 2, j + 1], out[c + 2, j + 2], out[c + 2, j + 3] = r0, r1, r2, r3
+
+
+@helper
+def _accumulate_block(rows: Array, j: int, factors: Array, c: int, out: Array) -> None:
+    p0, p1, p2, p3 = factors[c, j], factors[c, j + 1], factors[c, j + 2], factors[c, j + 3]
+    q0, q1, q2, q3 = factors[c + 1, j], factors[c + 1, j + 1], factors[c + 1, j + 2], factors[c + 1, j + 3]
+    r0, r1, r2, r3 = factors[c + 2, j], factors[c + 2, j + 1], factors[c + 2, j + 2], factors[c + 2, j + 3]
+    for k in range(np.uint64(rows.shape[1])):
+        w, x, y, z = rows[j, k], rows[j + 1, k], rows[j + 2, k], rows[j + 3, k]
+        out[c, k] += p0 * w + p1 * x + p2 * y + p3 * z
+        out[c + 1, k] += q0 * w + q1 * x + q2 * y + q3 * z
+        out[c + 2, k] += r0 * w + r1 * x + r2 * y + r3 * z
+
+
 @kernel
 def multiply(rows: Array, vectors: Array, transposed: bool, out: Array, first: int, last: int) -> None:
-    """`dots` or `accumulate` for each row of `vectors`, on a few rows at a time, which stay in the nearest cache."""
-    tile = 4 * max(1, _TILE_BYTES // (4 * rows.shape[1] * rows.itemsize))
-    for start in range(first, last, tile):
+    """`dots` or `accumulate` for each row of `vectors`, in their precision. They come in threes: four rows by three
+    vectors keep twelve sums in the sixteen vector registers of AVX2."""
+    tile, end = 4 * max(1, _TILE_BYTES // (4 * rows.shape[1] * rows.itemsize)), last - (last - first) % 4
+    for start in range(first, end, tile):
+        for c in range(0, len(vectors), 3):
+            for j in range(start, min(start + tile, end), 4):
+                if transposed:
+                    _accumulate_block(rows, j, vectors, c, out)
+                else:
+                    _dots_block(rows, j, vectors, c, out)
+    for j in range(end, last):
         for c in range(len(vectors)):
             if transposed:
-                accumulate(rows, vectors[c], out[c], start, min(start + tile, last))
+                add_line(rows, j, vectors[c, j], out[c])
             else:
-                dots(rows, vectors[c], out[c], start, min(start + tile, last))
+                out[c, j] = dot(rows, j, vectors[c])

@@ -97,16 +97,18 @@ def _multiply(lines: Any, matrix: Array, transposed: bool, out: Array, first: in
 
 
 def _multiply_dense(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
-    vectors = array(matrix.T)
-    shared = None if transposed else empty(len(vectors), len(lines))
+    count = matrix.shape[1]
+    padded = matrix.new_empty(-(-count // 3) * 3, len(matrix))
+    padded[:count], padded[count:] = matrix.T, 0.0
+    vectors, shared = padded.numpy(), None if transposed else padded.new_empty(len(padded), len(lines)).numpy()
 
     def part(first: int, last: int) -> Array:
-        out = zeros(len(vectors), lines.width) if shared is None else shared
+        out = padded.new_zeros(len(padded), lines.width).numpy() if shared is None else shared
         dense.multiply(lines.arrays, vectors, transposed, out, first, last)
         return out
 
     total, *others = _shared(lines, None, part, len(vectors) / 2)
-    return torch.from_numpy(sum(others, total) if transposed else total).T
+    return torch.from_numpy(sum(others, total) if transposed else total)[:count].T
 
 
 def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:

@@ -28,6 +28,9 @@ def gram_preconditioner(problem: Composite, scores: Tensor, random: np.random.Ge
     typical = problem.constant.curvature * torch.cat([problem.scatter, l2.new_tensor([problem.constant.weight])])
     matrix.diagonal().add_(typical, alpha=1e-9)[:-1].add_(l2)
     factor = factorise(matrix, 1e-6)  # the damping covers the rounding of float32
+    if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
+        inverse = torch.cholesky_inverse(factor)
+        return lambda vector: (vector.view(size, -1).T @ inverse).T.reshape(-1)
     return lambda vector: substitute(factor, vector.view(size, -1)).reshape(-1)
 
 
