@@ -1,53 +1,147 @@
-"""ResNet-20 on CIFAR-10 class folders: fixed small, fixed large, adaptive and noise-driven batches.
+"""A growing batch beside fixed ones, on networks that two cores can train; and a probe of a pretrained network."""
 
-Runs are checkpointed in --work, so the command can be stopped and repeated.
-"""
-
-import argparse
-import json
-import os
+import pydoc_data.topics
 import statistics
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import tarfile
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
-RECIPES = Path(__file__).resolve().parents[1] / "recipes"
-PRESETS = ("fixed-small", "adaptive", "fixed-large", "noise")
+import numpy as np
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from common import RECIPES, header, row, run_parts, timed
+from data import fashion, find
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader
+
+sys.path.insert(0, str(RECIPES))
+import adabatch_transformer  # noqa: E402
+from cnn import reports  # noqa: E402
+from cnn.models import resnet20  # noqa: E402
+from cnn.presets import Preset  # noqa: E402
+
+SEEDS = range(3)
+_SMALL = Preset(128, rate=0.03, gamma=0.375).compressed(15)
+PRESETS = {
+    "small fixed batch": _SMALL,
+    "growing batch": replace(_SMALL, growth=2),
+    "large fixed batch, scaled and warmed up": replace(
+        _SMALL, batch_size=2048, warmup_epochs=2, reference_batch_size=128
+    ),
+}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--work", type=Path, default=Path("runs/adabatch"))
-    parser.add_argument("--epochs", type=int, default=10)
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--jobs", type=int, default=2, help="runs side by side, on one thread each")
-    flags = parser.parse_args()
-    flags.work.mkdir(parents=True, exist_ok=True)
+def images(part: str) -> TensorDataset:
+    pixels, labels = fashion(part)
+    return TensorDataset(torch.tensor(pixels).view(-1, 1, 28, 28), torch.tensor(labels).long())
 
-    def run(job: tuple[str, int]) -> list[dict[str, float]]:
-        stem = flags.work / "{}-{}".format(*job)
-        command = [sys.executable, RECIPES / "adabatch_cifar.py", "--data", flags.data, "--preset", job[0]]
-        command += ["--seed", job[1], "--epochs", flags.epochs, "--micro-batch", 64]
-        command += ["--checkpoint", f"{stem}.pt", "--report", f"{stem}.jsonl"]
-        subprocess.run([*map(str, command)], check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        return [json.loads(line) for line in Path(f"{stem}.jsonl").read_text().splitlines()]
 
-    jobs = [(preset, seed) for seed in range(flags.seeds) for preset in PRESETS]
-    with ThreadPoolExecutor(flags.jobs) as pool:
-        logs = dict(zip(jobs, pool.map(run, jobs), strict=True))
-    print(f"| preset | batch | last test error, mean of {flags.seeds} seeds | optimizer steps |\n|---|---|---|---|")
-    for preset in PRESETS:
-        error = statistics.mean(logs[preset, seed][-1]["test_error"] for seed in range(flags.seeds))
-        log = logs[preset, 0]
-        steps = sum(row["optimizer_steps"] for row in log)
-        print(f"| {preset} | {log[0]['batch_size']} to {log[-1]['batch_size']} | {error:.2f}% | {steps} |")
-    sys.path.insert(0, str(RECIPES))
-    from cnn.training import plot
+def small_network() -> nn.Module:
+    layers = [nn.Conv2d(1, 8, 5, 2, 2), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 16, 3, 2, 1), nn.BatchNorm2d(16)]
+    return nn.Sequential(*layers, nn.ReLU(), nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
 
-    plot({preset: logs[preset, 0] for preset in PRESETS}, flags.work / "adabatch.png")
+
+def train_cnn(job: tuple[str, int]) -> reports.Log:
+    preset, (tests, answers), log = PRESETS[job[0]], images("t10k").tensors, []
+    torch.manual_seed(job[1])
+    model, loader = small_network(), AdaBatchLoader(images("train"), preset.batch_size, micro_batch=256)
+    parallel = nn.parallel.DistributedDataParallel(model, broadcast_buffers=False) if dist.is_initialized() else model
+    optimizer = torch.optim.SGD(model.parameters(), preset.rate, 0.9, weight_decay=preset.weight_decay)
+    scheduler, accumulator = preset.scheduler(optimizer, loader, None), Accumulator(parallel, optimizer)
+    for epoch in range(1, preset.epochs + 1):
+        start, steps = time.perf_counter(), len(loader)
+        for step, batch in enumerate(loader.steps()):
+            scheduler.warm_up(step / steps)
+            accumulator.step(batch, lambda piece: F.cross_entropy(parallel(piece[0] / 255), piece[1]))
+        figures = {"epoch": epoch, "batch_size": loader.batch_size, "rate": scheduler.get_last_lr()[0]}
+        figures |= {"optimizer_steps": steps, "seconds": time.perf_counter() - start}
+        with torch.no_grad():
+            guesses = torch.cat([model.eval()(part / 255).argmax(1) for part in tests.split(500)])
+        log.append(figures | {"test_error": 100 * float((guesses != answers).float().mean())})
+        model.train()
+        scheduler.step()
+    return log
+
+
+def train_transformer(job: tuple[bool, int]) -> tuple[float, int, float]:
+    flags = adabatch_transformer.parser().parse_args(["--seed", str(job[1])])
+    text = "".join(pydoc_data.topics.topics.values()).encode()
+    return adabatch_transformer.train(text, flags, job[0], torch.device("cpu"))
+
+
+def by_seed(train: Any, kinds: Any) -> dict[Any, list[Any]]:
+    """Each kind of run with each seed, two at a time on one thread each."""
+    with ProcessPoolExecutor(2, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        runs = {kind: [pool.submit(train, (kind, seed)) for seed in SEEDS] for kind in kinds}
+        return {kind: [run.result() for run in started] for kind, started in runs.items()}
+
+
+def cnn(flags: Any) -> None:
+    runs = by_seed(train_cnn, PRESETS)
+    print(reports.table(runs))
+    reports.plot({name: logs[0] for name, logs in runs.items()}, flags.out / "adabatch.png")
+
+
+def transformer(_: Any) -> None:
+    header("schedule", "validation loss", "optimizer steps", "seconds")
+    for growing, runs in by_seed(train_transformer, (False, True)).items():
+        losses, steps, seconds = np.array(runs).T
+        name = "cosine as a growing batch" if growing else "cosine"
+        row(name, f"{losses.mean():.3f} ± {losses.std(ddof=1):.3f}", int(steps[0]), seconds.mean())
+
+
+def overhead(_: Any) -> None:
+    """The loops differ only round the network, so they are timed with a trivial one, and set against real steps."""
+    dataset, trivial = TensorDataset(torch.rand(4096, 3, 32, 32), torch.arange(4096) % 10), nn.Linear(3, 10)
+    optimizers = [torch.optim.SGD(trivial.parameters(), 0.01) for _ in range(2)]
+    plain, ours = DataLoader(dataset, 128, shuffle=True), AdaBatchLoader(dataset, 128)
+    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 10**6) for optimizer in optimizers]
+    scheduler, accumulator = AdaBatch.from_scheduler(schedules[1], ours), Accumulator(trivial, optimizers[1])
+
+    def loss_of(piece: Any) -> torch.Tensor:
+        return F.cross_entropy(trivial(piece[0][:, :, 0, 0]), piece[1])
+
+    def plain_epoch() -> None:
+        for piece in plain:
+            optimizers[0].zero_grad()
+            loss_of(piece).backward()
+            optimizers[0].step()
+            schedules[0].step()
+
+    def our_epoch() -> None:
+        for batch in ours.steps():
+            accumulator.step(batch, loss_of)
+            scheduler.step()
+
+    turns = [[timed(epoch)[0] / 32 for epoch in (plain_epoch, our_epoch)] for _ in range(15)]
+    theirs, mine = map(statistics.median, zip(*turns, strict=True))
+    header("network, at batch 128", "plain step (ms)", "added by scheduler, loader and accumulator (ms)", "share")
+    x, y = dataset[:128]
+    for name, model, pixels in (("ResNet-20", resnet20(10), x), ("the small CNN", small_network(), x[:, :1, 4:, 4:])):
+        step = theirs + timed(lambda: F.cross_entropy(model(pixels), y).backward(), 5)[0]  # noqa: B023
+        row(name, 1e3 * step, 1e3 * (mine - theirs), f"{(mine - theirs) / step:.1%}")
+
+
+def probe(flags: Any) -> None:
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(find(flags.data, "cifar10_jpeg.tar")) as archive:
+        archive.extractall(folder, filter="data")
+        command = [sys.executable, RECIPES / "linear_probe.py", "--backbone", "timm/resnet18.a1_in1k"]
+        command += ["--data", next(Path(folder).rglob("train")).parent, "--samples", 4000, "--image-size", 96]
+        lines = subprocess.check_output([*map(str, command), "--tol", "1e-4"], text=True).splitlines()
+    header("head", "seconds", "test accuracy")
+    for line in lines:
+        row(*(line.split()[k] for k in (0, 1, -1)))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {"cnn": cnn, "transformer": transformer, "overhead": overhead, "probe": probe})

@@ -1,29 +1,30 @@
-"""What the benchmarks share: data sets, timing, tables, and starting ranks."""
+"""What the benchmarks share: flags, timing, tables, and starting ranks."""
 
 import argparse
 import ctypes
-import gzip
 import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from data import by_columns
+from numba.core.event import install_recorder
 
 import torch_ca
 
-FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+RECIPES = Path(__file__).resolve().parents[1] / "recipes"
 
 
 def parser_for(description: str | None, parts: Iterable[str] = ()) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder of data sets")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="where plots go")
+    parser.add_argument("--match", default="", help="only the jobs with this in their name")
     if parts:
         parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     return parser
@@ -32,35 +33,9 @@ def parser_for(description: str | None, parts: Iterable[str] = ()) -> argparse.A
 def run_parts(description: str | None, parts: dict[str, Callable[[Any], None]]) -> None:
     flags = parser_for(description, parts).parse_args()
     flags.out.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
     for name in flags.only:
         parts[name](flags)
-
-
-def find(folder: Path, name: str) -> Path:
-    return next((path for path in (folder / name, folder / f"{name}.gz") if path.exists()), Path(name))
-
-
-@cache
-def load(folder: Path, name: str, n_features: int | None = None) -> tuple[Any, np.ndarray]:
-    """A LIBSVM file as CSR, or as an array if it is mostly full; or Fashion-MNIST as two classes."""
-    if name == "fashion":
-        pixels, labels = (
-            gzip.decompress((FASHION / f"train-{part}-ubyte.gz").read_bytes())
-            for part in ("images-idx3", "labels-idx1")
-        )
-        tops = np.isin(np.frombuffer(labels, np.uint8, offset=8), (0, 2, 4, 6))
-        return np.frombuffer(pixels, np.uint8, offset=16).reshape(-1, 784) / 255, 2.0 * tops - 1
-    X, y = torch_ca.read_libsvm(find(folder, name), n_features=n_features)
-    X = csr_matrix((X.values().numpy(), X.col_indices().numpy(), X.crow_indices().numpy()), X.shape)
-    return X.toarray() if X.nnz > 0.5 * X.shape[0] * X.shape[1] else X, y.numpy()
-
-
-def by_columns(X: Any) -> Any:
-    return np.asfortranarray(X) if isinstance(X, np.ndarray) else X.tocsc()
-
-
-def alpha_max(X: Any, y: np.ndarray, intercept: bool = False) -> float:
-    return float(np.abs(X.T @ (y - intercept * y.mean())).max() / len(y))
 
 
 def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -73,14 +48,32 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
+def best_of(action: Callable[[], Any], budget: float = 2.0, most: int = 3) -> tuple[float, Any]:
+    """The least time of up to `most` runs within about `budget` seconds. A first run that compiled does not count."""
+    times, repeated = list[float](), False
+    while len(times) < most and sum(times) < budget:
+        time.sleep(0.25)  # BLAS threads spin after the last call, and would take cores from this one
+        with install_recorder("numba:compiler_lock") as compiling:
+            seconds, result = timed(action)
+        times += [] if compiling.buffer and not repeated else [seconds]
+        repeated = True
+    return min(times), result
+
+
 def is_first_rank() -> bool:
     return os.environ.get("RANK", "0") == "0"
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if 100 <= abs(cell) < 1e9 else f"{cell:.3g}"
+    return f"{cell:,}" if type(cell) is int else str(cell)
 
 
 def row(*cells: Any) -> None:
     if is_first_rank():
         print(
-            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+            "| " + " | ".join(map(_text, cells)) + " |",
             flush=True,
         )
 

@@ -2,56 +2,49 @@
 
 import tempfile
 import threading
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from common import alpha_max, by_columns, header, load, memory_bytes, panels, row, run_parts, timed
+from common import header, memory_bytes, panels, row, run_parts, timed
+from data import alpha_max, by_columns, load
 
 import torch_ca
-from torch_ca.penalties import L1, L2
+from torch_ca.solvers import DuHL
 
-RULES = ("gaps", "exact", "sequential", "random", "importance")
-GAP, MOST_ROUNDS = 1e-4, 150
-
-
-def trace(X: Any, y: Any, penalty: Any, loss: str, rule: str) -> np.ndarray:
-    """Rows of round, gap, bytes copied, bytes refreshed and seconds. The gaps are only looked at, and not timed."""
-    layer = torch.nn.Linear(X.shape[1], 1, bias=False, dtype=torch.float64)
-    torch.nn.init.zeros_(layer.weight)
-    optimizer = torch_ca.optim.DuHL(layer.parameters(), X, y, penalty, loss=loss, selection=rule, refresh=0.05)
-    rows, seconds, counters = [], 0.0, optimizer._steppers[0].run.counters
-    for done in range(1, MOST_ROUNDS + 1):
-        seconds += timed(optimizer.step)[0]
-        if done < 40 or done % 5 == 0:
-            rows.append(
-                (done, optimizer.relative_gap(), counters["bytes_copied"], counters["bytes_refreshed"], seconds)
-            )
-            if rows[-1][1] <= GAP:
-                break
-    return np.array(rows)
+RULES: dict[str, dict[str, Any]] = {
+    "gaps": {},
+    "gaps, random refresh": {"refresh_order": "random"},
+    "gaps, direct subproblem": {"subproblem": "direct"},
+    "sequential": {"selection": "sequential"},
+    "random": {"selection": "random"},
+}
+MOST_ROUNDS = 150
 
 
 def rules(flags: Any) -> None:
-    header("problem", "rule", "rounds", "gap", "MB copied", "MB read to refresh", "seconds")
-    figure, axes = panels(6)
-    for k, (name, loss) in enumerate([("fashion", "squared"), ("fashion", "hinge"), ("20news", "squared")]):
+    header("problem", "selection", "rounds", "gap", "MB copied", "MB read for refreshes and certificates", "seconds")
+    figure, axes = panels(3)
+    for panel, (kind, name) in zip(
+        axes, [("Lasso", "fashion"), ("hinge", "fashion"), ("L1 logistic", "20news")], strict=True
+    ):
         X, y = load(flags.data, name)
-        X, penalty = (X, L2(100 / len(y))) if loss == "hinge" else (by_columns(X), L1(alpha_max(X, y) / 20))
-        title = f"{name}, {'hinge, C=0.01' if loss == 'hinge' else 'Lasso'}"
-        for rule in RULES:
-            rounds, gaps, copied, refreshed, seconds = trace(X, y, penalty, loss, rule).T
-            row(
-                title, rule, int(rounds[-1]), gaps[-1], round(copied[-1] / 1e6), round(refreshed[-1] / 1e6), seconds[-1]
-            )
-            axes[k].loglog(rounds, gaps, label=rule)
-            axes[k + 3].loglog(copied / 1e6, gaps)
-        axes[k].set(title=title, xlabel="rounds", ylabel="relative gap")
-        axes[k + 3].set(xlabel="MB copied", ylabel="relative gap")
-    axes[0].legend(fontsize=7)
+        model: Any = torch_ca.LinearSVC(loss="hinge", C=0.01)
+        if kind != "hinge":
+            X = by_columns(X)
+            model = torch_ca.Lasso(alpha_max(X, y) / 20) if kind == "Lasso" else torch_ca.LogisticRegression(l1_ratio=1)
+        model.set_params(solver=DuHL(refresh=0.05), max_iter=1).fit(X, y)
+        for rule, settings in RULES.items():
+            if "subproblem" in settings and kind != "L1 logistic":
+                continue
+            result = model.set_params(solver=DuHL(refresh=0.05, **settings), max_iter=MOST_ROUNDS).fit(X, y).result_
+            copied, *read = (result.details[f"bytes_{part}"] / 1e6 for part in ("copied", "refreshed", "certified"))
+            row(f"{kind}, {name}", rule, result.rounds, f"{result.relative_gap:.0e}", copied, sum(read), result.seconds)
+            rounds, gaps = ([step[key] for step in result.history[1:]] for key in ("round", "relative_gap"))
+            panel.loglog(rounds, gaps, f"C{list(RULES).index(rule)}", marker=".", label=rule)
+        panel.set(title=f"{kind}, {name}", xlabel="rounds", ylabel="relative gap")
+    axes[-1].legend(fontsize=7)
     figure.savefig(flags.out / "duhl.png", dpi=80)
 
 
@@ -90,18 +83,17 @@ def anonymous_peak(action: Any) -> tuple[float, float, Any]:
 
 
 def disk(flags: Any) -> None:
-    with tempfile.TemporaryDirectory(dir=flags.out) as folder:
-        generate(text := Path(folder, "text"), 4e9)
+    with tempfile.TemporaryDirectory() as folder:
+        generate(text := Path(folder, "text"), 2e9)
         header(f"{text.stat().st_size / 1e9:.1f} GB of text", "seconds", "peak anonymous memory (GB)", "solver", "gap")
         row("convert", *anonymous_peak(partial(torch_ca.convert_libsvm, text, Path(folder, "mapped")))[:2], "", "")
         X, y = torch_ca.open_mapped(Path(folder, "mapped"))
         alpha = float(X.correlate(y - y.mean()).abs().max()) / len(y) / 20
-        for title, budget in (("on disk, 512 MB budget", "512MB"), ("in memory", None)):
+        for title, budget in (("on disk, 256 MB budget", "256MB"), ("in memory", None)):
             X = X if budget else X.T.to_numpy().copy().T
             seconds, peak, model = anonymous_peak(partial(torch_ca.Lasso(alpha, memory_budget=budget).fit, X, y))
             row(title, seconds, peak, model.result_.solver, model.result_.relative_gap)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
     run_parts(__doc__, {"rules": rules, "disk": disk})

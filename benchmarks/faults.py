@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import find, header, parser_for, row, torchrun
+from common import header, parser_for, row, torchrun
+from data import find
 
 import torch_ca
 from torch_ca._io.archive import read_archive
@@ -21,7 +22,7 @@ from torch_ca._io.archive import read_archive
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--kills", type=int, default=8)
     flags, rng = parser.parse_args(), random.Random(0)
     seen: set[int] = set()
     with tempfile.TemporaryDirectory() as folder:
@@ -48,7 +49,7 @@ def main() -> None:
                 os.kill(workers[0] if kill % 2 else rng.choice(workers), signal.SIGKILL)
                 time.sleep(0.02)
                 mid_write += kill % 2 and partial.exists()
-                read_archive(saved, "checkpoint", 1)
+                read_archive(saved, "checkpoint", 2)
             code = job.wait(300)
         finally:
             job.terminate()

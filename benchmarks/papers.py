@@ -1,13 +1,12 @@
 """The s-step papers' experiments, with plots. Each panel says whether it is measured or modelled."""
 
-import os
 import warnings
 from typing import Any
 
 import numpy as np
-import torch
 import torch.distributed as dist
-from common import alpha_max, header, is_first_rank, load, my_shard, panels, parser_for, row, under_torchrun
+from common import header, is_first_rank, my_shard, panels, parser_for, row, under_torchrun
+from data import alpha_max, load
 from s_step import shares, step_seconds
 
 import torch_ca
@@ -25,25 +24,29 @@ def block_sizes(axes: Any, X: Any, y: Any) -> None:
     axes.set(title="ridge, a9a (measured)", xlabel="steps", ylabel="relative gap")
 
 
-def stability(left: Any, right: Any, X: Any, y: Any) -> None:
-    """float32 is how the data is stored; Gram blocks are always summed in float64."""
-    sizes, steps = (1, 4, 16, 64, 256, 1024), 1024
-
-    def coefficients(data: Any, s: int) -> Any:
-        model = torch_ca.Lasso(alpha_max(X, y) / 1000, tol=0, max_iter=steps // s, random_state=0)
-        return model.set_params(solver=SStep(s, accelerated=True)).fit(data, y).coef_
-
-    reference = coefficients(X, 1)
-    drawn = [np.unique(BlockStream(X.shape[1], 1, 0).take(0, s)) for s in sizes]
-    header("data", "largest distance from float64 with s=1")
-    for dtype in (np.float64, np.float32):
-        errors = [np.abs(coefficients(X.astype(dtype), s) - reference).max() for s in sizes]
-        conditions = [np.linalg.cond((X.T @ X).astype(dtype)[np.ix_(J, J)]) for J in drawn]
-        left.loglog(sizes, np.maximum(errors, 1e-17), marker="o", label=f"{dtype.__name__} data")
-        right.loglog(sizes, conditions, marker="o", label=dtype.__name__)
-        row(dtype.__name__, max(errors))
-    left.set(title="accelerated Lasso, housing (measured)", xlabel="s", ylabel="distance from float64, s=1")
-    right.set(title="Gram block, housing (measured)", xlabel="s", ylabel="condition number")
+def stability(left: Any, right: Any, folder: Any, alone: Any) -> None:
+    """On wide data, and on pixels that are nearly collinear. `s` stays below the number of features."""
+    sizes, steps = (1, 4, 16, 64, 256, 512), 2048
+    header(
+        "accelerated Lasso, 2,048 steps", "condition number of a block at s=512", "largest distance from s=1, relative"
+    )
+    for name, rows in (("leu", 38), ("fashion", 600)):
+        X, y = (part[:rows] for part in load(folder, name))
+        data, found = (X - X.mean(0), y), []
+        for s in sizes:  # with one rank's group, since a lone process steps on the columns and forms no Gram block
+            model = torch_ca.Lasso(
+                alpha_max(X, y) / 1000, tol=0, max_iter=steps // s, solver=SStep(s, accelerated=True)
+            )
+            found.append(model.fit(torch_ca.shard(data[0], group=alone), y).coef_)
+        errors = np.abs(np.array(found) - found[0]).max(1) / np.abs(found[0]).max()
+        blocks = [data[0][:, np.unique(BlockStream(X.shape[1], 1, 0).take(0, s))] for s in sizes]
+        conditions = [min(np.linalg.cond(block.T @ block), 1e16) for block in blocks]
+        title = f"{name}, {rows} × {X.shape[1]:,}"
+        left.loglog(sizes[1:], np.maximum(errors[1:], 1e-17), marker="o", label=title)
+        right.loglog(sizes, conditions, marker="o", label=title)
+        row(title, "singular" if conditions[-1] == 1e16 else conditions[-1], errors.max())
+    left.set(title="accelerated Lasso (measured)", xlabel="s", ylabel="relative distance from s=1")
+    right.set(title="Gram block (measured)", xlabel="s", ylabel="condition number, to 1e16")
 
 
 def against_s(left: Any, right: Any, X: Any, y: Any) -> None:
@@ -55,21 +58,6 @@ def against_s(left: Any, right: Any, X: Any, y: Any) -> None:
     left.set(title="Lasso, 20news, 2 ranks (measured)", xlabel="s", xscale="log", ylabel="share of the time")
     right.loglog(sizes, times[0] / times, marker="o", label="speed-up over s=1")
     right.set(title="Lasso, 20news, 2 ranks (measured)", xlabel="s")
-
-
-def measured_scaling(axes: Any, X: Any, y: Any) -> None:
-    model, rank, counts = torch_ca.Lasso(alpha_max(X, y) / 20), dist.get_rank(), range(1, dist.get_world_size() + 1)
-    groups = {ranks: dist.new_group(list(range(ranks))) for ranks in counts}
-    for kind in ("strong", "weak"):
-        for s in (1, 256):
-            times = []
-            for ranks in (ranks for ranks in counts if rank < ranks):
-                rows = slice(rank, None, ranks if kind == "strong" else counts[-1])
-                data = torch_ca.shard(X[rows], group=groups[ranks]), y[rows]
-                times.append(1e6 * step_seconds(model, data, SStep(s), 100))
-            dist.barrier()
-            axes.semilogy(counts[-len(times) :], times, marker="o", label=f"{kind}, s={s}")
-    axes.set(title="scaling, 20news (measured)", xlabel="ranks", ylabel="µs a step", xticks=counts)
 
 
 def modelled_scaling(strong: Any, weak: Any) -> None:
@@ -105,13 +93,12 @@ def preset_speed_ups() -> None:
 
 def main() -> None:
     flags = parser_for(__doc__).parse_args()
-    figure, axes = panels(8, 4)
+    (figure, axes), alone = panels(7, 4), dist.new_group([0])
     against_s(axes[3], axes[4], *load(flags.data, "20news"))
-    measured_scaling(axes[5], *load(flags.data, "20news"))
     if is_first_rank():
         block_sizes(axes[0], *load(flags.data, "a9a"))
-        stability(axes[1], axes[2], *load(flags.data, "housing_scale"))
-        modelled_scaling(axes[6], axes[7])
+        stability(axes[1], axes[2], flags.data, alone)
+        modelled_scaling(axes[5], axes[6])
         preset_speed_ups()
         for panel in axes:
             panel.legend(fontsize=8, framealpha=0.6)
@@ -120,7 +107,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    under_torchrun(max(2, min(torch.get_num_threads(), os.cpu_count() or 1)))
+    under_torchrun(2)
     warnings.simplefilter("ignore")
     with join_group():
         main()

@@ -6,19 +6,17 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from common import alpha_max, find, header, load, peak_above, row, run_parts, timed
+from common import best_of, header, peak_above, row, run_parts, timed
+from data import alpha_max, embeddings, find, load, regression
 from sklearn import linear_model
 from sklearn.datasets import load_svmlight_file
 
 import torch_ca
-from torch_ca.solvers import SStep
 
 
 def reading(flags: Any) -> None:
@@ -32,22 +30,17 @@ def reading(flags: Any) -> None:
             row(path.name, ours, theirs, theirs / ours, all(np.array_equal(*pair) for pair in pairs))
 
 
-def growth(flags: Any) -> None:
-    header(
-        "imdb's rows", "data (MB)", "read and s-step fit: peak / data", "seconds", "default fit: peak (MB)", "seconds"
-    )
-    lines = gzip.decompress(find(flags.data, "imdb").read_bytes()).splitlines(keepends=True)
-    X, y = load(flags.data, "imdb")
-    stepping = torch_ca.Lasso(alpha_max(X, y) / 20, solver=SStep(256, accelerated=True), max_iter=50)
-    default = torch_ca.Lasso(alpha_max(X, y) / 20, random_state=0).fit(X, y)
-    stepping.fit(X, y)
-    with tempfile.NamedTemporaryFile() as file:
-        for copies in (1, 10):
-            Path(file.name).write_bytes(b"".join(lines[:12_500] * copies))
-            peak, seconds, _ = peak_above(lambda: stepping.fit(*torch_ca.read_libsvm(file.name)))
-            tall, targets = sp.vstack([X[:12_500]] * copies, "csr"), np.tile(y[:12_500], copies)
-            fit_peak, fit_seconds, _ = peak_above(partial(default.fit, tall, targets))
-            row(len(targets), 12e-6 * tall.nnz, peak / (12 * tall.nnz), seconds, fit_peak / 1e6, fit_seconds)
+def growth(_: Any) -> None:
+    header("default fit", "seconds", "with ten times the rows", "with ten times the outputs", "extra memory / data")
+    cases = [
+        ("softmax, float32, 5,000 × 256 × 10", torch_ca.LogisticRegression(), lambda n, k: embeddings(n, 256, k)),
+        ("ridge, 5,000 × 256 × 10", torch_ca.Ridge(), lambda n, k: regression(n, 256, k)),
+    ]
+    for title, model, make in cases:
+        fits = [partial(model.fit, *make(*size)) for size in ((5000, 10), (50_000, 10), (5000, 100))]
+        base, taller, wider = (best_of(fit)[0] for fit in fits)
+        share = peak_above(fits[1])[0] / fits[1].args[0].nbytes
+        row(title, base, f"× {taller / base:.1f}", f"× {wider / base:.1f}", f"{share:.2f}")
 
 
 def small(flags: Any) -> None:
@@ -88,5 +81,4 @@ def start_up(_: Any) -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
     run_parts(__doc__, {"reading": reading, "growth": growth, "small": small, "start-up": start_up})

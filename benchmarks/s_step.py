@@ -1,16 +1,16 @@
-"""On 2 Gloo ranks: what a large s gains over s=1, and what the default solver sends."""
+"""On 2 Gloo ranks: what a large s gains over s=1, and how whole fits compare."""
 
 import time
-import warnings
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
 import torch.distributed as dist
-from common import alpha_max, by_columns, header, load, my_shard, row, run_parts, timed, under_torchrun
-from peers import LASSO
+from common import header, my_shard, row, run_parts, timed, under_torchrun
+from data import alpha_max, load
 
 import torch_ca
 from torch_ca._comm import join_group
@@ -49,18 +49,15 @@ def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:
 def steps(flags: Any) -> None:
     columns = "s=1 step (µs)", "best s", "its step (µs)", "ratio", "Gram / all-reduce / inner"
     header("method", "bare all-reduce (µs)", *columns)
-    kernel: dict[str, Any] = {"kernel": "rbf", "gamma": 0.05}
-    cases = [
+    cases: list[Any] = [
         (f"Lasso, {name}", name, "rows", torch_ca.Lasso(alpha_max(*load(flags.data, name)) / 20), 4096)
         for name in ("a9a", "20news")
     ]
     cases += [("dual ridge, 20news", "20news", "columns", torch_ca.Ridge(dual=True), 1024)]
     cases += [("SVM, 20news", "20news", "columns", torch_ca.LinearSVC(loss="hinge"), 1024)]
-    for by in ("columns", "rows"):
-        cases += [
-            (f"{type(model).__name__}, a9a by {by}", "a9a", by, model, 256)
-            for model in (torch_ca.KernelRidge(**kernel), torch_ca.SVC(**kernel))
-        ]
+    cases += [
+        (f"SVC, a9a by {by}", "a9a", by, torch_ca.SVC(kernel="rbf", gamma=0.05), 256) for by in ("columns", "rows")
+    ]
     for title, name, by, model, count in cases:
         data, pair = my_shard(*load(flags.data, name), by), torch.zeros(2, dtype=torch.float64)
         step_seconds(model, data, SStep(8), 2)
@@ -74,33 +71,20 @@ def steps(flags: Any) -> None:
         row(title, round(1e6 * bare), round(single), best, quickest, single / quickest, split)
 
 
-def collectives(flags: Any) -> None:
-    header("problem, to tol=1e-6", "collectives", "MB sent", "s-step at s=256, for each epoch: collectives", "MB")
-    for name, divisor in LASSO:
+def whole_fits(flags: Any) -> None:
+    """A step's time says nothing of how many are needed, so here are whole fits, beside one process."""
+    header("Lasso at α_max/20, to the default gap", "s=1", 's="auto"', "default, 2 ranks", "default, 1 process")
+    for name in ("a9a", "20news"):
         X, y = load(flags.data, name)
-        model = torch_ca.Lasso(alpha_max(X, y) / divisor, fit_intercept=False, tol=1e-6, random_state=0)
-        data, rounds = my_shard(X, y), -(-X.shape[1] // 256)
-        result = model.fit(*data).result_
-        sent = [model.set_params(solver=SStep(256), tol=0, max_iter=k).fit(*data).result_.bytes_sent for k in (33, 41)]
-        epoch = rounds * (sent[1] - sent[0]) / 8  # no certificate falls between those rounds
-        row(f"Lasso, {name}, α_max/{divisor}", result.collectives, result.bytes_sent / 1e6, rounds, epoch / 1e6)
-    result = torch_ca.LogisticRegression(tol=1e-6).fit(*my_shard(*load(flags.data, "a9a"))).result_
-    row("logistic, a9a, C=1", result.collectives, result.bytes_sent / 1e6, "", "")
-
-
-def scaling(flags: Any) -> None:
-    X, y = load(flags.data, "fashion")
-    model, data = torch_ca.Lasso(alpha_max(X, y) / 100, fit_intercept=False, tol=1e-6), my_shard(X, y)
-    X = by_columns(X) if dist.get_rank() == 0 else None
-    two = timed(lambda: model.fit(*data), 3)[0]
-    one = timed(lambda: X is None or model.fit(X, y), 2)[0]
-    header("Lasso, Fashion-MNIST", "1 rank of 1 thread (s)", "2 ranks (s)", "ratio")
-    row("to tol=1e-6", one, two, one / two)
-    dist.barrier()
+        model, data = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y)
+        large = timed(partial(model.set_params(solver=SStep()).fit, *data), 2)[0]
+        steps = model.result_.details["steps"]
+        single = steps * step_seconds(torch_ca.Lasso(model.alpha), data, SStep(1), 500)
+        seconds = [timed(partial(model.set_params(solver="auto").fit, *parts), 3)[0] for parts in (data, (X, y))]
+        row(f"{name}, seconds", f"{single:.3g}, for the same steps", large, *seconds)
 
 
 if __name__ == "__main__":
     under_torchrun(2)
-    warnings.simplefilter("ignore")
     with join_group():
-        run_parts(__doc__, {"steps": steps, "collectives": collectives, "scaling": scaling})
+        run_parts(__doc__, {"steps": steps, "fits": whole_fits})

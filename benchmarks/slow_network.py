@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from subprocess import DEVNULL
 
-from common import parser_for
+from common import header, parser_for
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")
 JOB = Path(__file__).with_name("slow_network_job.py")
@@ -77,14 +77,16 @@ def node(namespace: str, rank: int, *arguments: str) -> subprocess.Popen[bytes]:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--delays", type=int, nargs="+", default=[0, 1, 10], help="round trips, in ms")
+    parser.add_argument("--delays", type=int, nargs="+", default=[1, 10], help="round trips, in ms")
     flags, rest = parser.parse_known_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     for delay in flags.delays:
         with hosts(delay) as names:
             times = ip("netns", "exec", names[0], "ping", "-q", "-c", "30", "-i", "0.02", ADDRESSES[1]).splitlines()[-1]
-            print(f"\nAsked for {delay:g} ms; ping gives {times}", flush=True)
-            jobs = [node(name, rank, str(flags.data), *rest) for rank, name in enumerate(names)]
+            header(f"a round trip of {float(times.split('/')[4]):.1f} ms, by ping", "torch_ca", "the rival")
+            jobs = [
+                node(name, rank, str(flags.data), "--out", str(flags.out), *rest) for rank, name in enumerate(names)
+            ]
             if any(job.wait(3600) for job in jobs):
                 sys.exit(1)
 

@@ -1,32 +1,23 @@
-"""Under torchrun, on any network: the choice of s, the cost model, and the methods that PyTorch users write today."""
+"""Under torchrun, on any network: the choice of s, the methods that PyTorch users write today, and AdaBatch."""
 
 import math
-import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest import mock
 
-import numpy as np
 import torch
 import torch.distributed as dist
-from adabatch_speed import batch_sizes
-from common import alpha_max, header, load, my_shard, row, run_parts, timed
+from adabatch_training import train_cnn
+from common import my_shard, row, run_parts, timed
+from data import alpha_max, load
 from s_step import step_seconds
 
 import torch_ca
-from torch_ca._comm import Communicator, join_group
-from torch_ca._comm.calibration import calibrate
-from torch_ca._comm.cost import Workload
 from torch_ca._matrix import as_matrix
 from torch_ca.solvers import SStep
-from torch_ca.solvers._sstep.rounds import SStepRun
-from torch_ca.solvers._sstep.tuning import Tuner
 
-PATIENCE = 90.0  # seconds, after which a baseline is stopped and its time given as a lower bound
-SIZES = {"a9a": (1, 16, 256, 4096, 16384, 32768), "20news": (1, 16, 64, 256, 512, 1024, 2048, 4096)}
+PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
 
 
@@ -43,46 +34,17 @@ def medians(measures: dict[Any, Callable[[], float]]) -> dict[Any, float]:
     return dict(zip(measures, times.tolist(), strict=True))
 
 
-def round_seconds(model: Any, data: Any, solver: SStep, rounds: int) -> float:
-    """The mean time of a round, without the gap checks, which the cost model does not count."""
-    with mock.patch.object(SStepRun, "due", lambda _: False), mock.patch.object(Tuner, "observe") as observe:
-        step_seconds(model, data, solver, rounds + 1)
-    return statistics.mean(call.args[0] for call in observe.call_args_list[1:])
-
-
-def same_steps(model: Any, data: Any, s: int, steps: int) -> tuple[float, float]:
-    """How many times faster `s` takes the same steps as s=1, and how far apart the two answers are."""
-    single, expected = step_seconds(model, data, SStep(1), steps), model.coef_
-    large = medians({s: partial(step_seconds, model, data, SStep(s), steps // s)})[s]
-    return single / large, float(np.abs(model.coef_ - expected).max())
-
-
 def choice_of_s(flags: Any) -> None:
-    machine, ranks = calibrate(Communicator.of(), torch.device("cpu")), dist.get_world_size()
-    for name, sizes in SIZES.items():
-        X, y = load(flags.data, name)
-        model, data = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y)
-        work = Workload(X.shape[1], X.shape[0], X.nnz, True)
-        modelled = {s: s * work.step_seconds(s, ranks, machine) for s in sizes}
-        step_seconds(model, data, SStep(sizes[-1]), 2)
-        rounds = medians({s: partial(round_seconds, model, data, SStep(s), 3 + int(0.2 / modelled[s])) for s in sizes})
-        header(f"Lasso, {name}: s", "a round (ms)", "modelled (ms)", "modelled / measured", "a step (µs)")
-        for s in sizes:
-            row(s, 1e3 * rounds[s], 1e3 * modelled[s], modelled[s] / rounds[s], 1e6 * rounds[s] / s)
-
-        # Whole fits of about 3 seconds, with their gap checks, and for "auto" with its trials.
-        first, second = sorted(sizes, key=lambda s: rounds[s] / s)[:2]
-        solvers = {SStep(s): s for s in (first, second)} | {SStep(first, overlap=True): first, SStep(): first}
-        fits = medians({key: partial(step_seconds, model, data, key, int(3 / rounds[s])) for key, s in solvers.items()})
-        chosen, best = model.result_.details, min(first, second, key=lambda s: fits[SStep(s)])
-        steps = min(8192, 2 ** int(math.log2(30 / rounds[1])))
-        gain, distance = same_steps(model, data, min(best, steps), steps)
-        header(f"Lasso, {name}", "")
-        row("best fixed s, and its step (µs)", f"{best}, {1e6 * fits[SStep(best)]:.3g}")
-        row(f"auto (last s={chosen['s']}, overlap={chosen['overlap']}) / best", fits[SStep()] / fits[SStep(best)])
-        row(f"overlap on / off, at s={first}", fits[SStep(first, overlap=True)] / fits[SStep(first)])
-        row(f"s=1 / s={min(best, steps)}, over the same {steps} steps", round(gain))
-        row("largest difference in their coefficients", distance)
+    X, y = load(flags.data, "20news")
+    model, data = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y)
+    step_seconds(model, data, SStep(8), 2)
+    solvers = {SStep(1): 50, **{SStep(s): 2**15 // s for s in (512, 2048)}, SStep(): 60}
+    single, *fixed, auto = medians({k: partial(step_seconds, model, data, k, n) for k, n in solvers.items()}).values()
+    row(
+        "an s-step Lasso step, 20news (µs)",
+        f'{1e6 * auto:.3g} with s="auto"',
+        f"{1e6 * single:,.0f} at s=1; {1e6 * min(fixed):.3g} at the better of 512 and 2,048",
+    )
 
 
 def proximal_descent(X: Any, y: Any, alpha: float, samples: int, tol: float = 1e-6) -> str:
@@ -141,27 +103,31 @@ def fit_seconds(model: Any, data: Any) -> float:
 
 
 def baselines(flags: Any) -> None:
-    header("to a gap of 1e-6", "default (s)", "collectives", "baseline", "its time (s)")
-    options: dict[str, Any] = {"fit_intercept": False, "tol": 1e-6, "random_state": 0}
-    for name, divisor in (("a9a", 1000), ("20news", 20)):
+    options: dict[str, Any] = {"fit_intercept": False, "tol": 1e-6}
+    for name, divisor in (("a9a", 1000), ("20news", 20), ("imdb", 0)):
         X, y = load(flags.data, name)
-        data, alpha = my_shard(X, y), alpha_max(X, y) / divisor
-        local, cg = (data[0].local, data[1]), torch_ca.Ridge(solver="cg", dual=False, **options)
+        data, alpha = my_shard(X, y), alpha_max(X, y) / max(1, divisor)
+        local = data[0].local, data[1]
         contests: list[tuple[Any, str, Callable[[], Any]]] = [
-            (torch_ca.Lasso(alpha, **options), "proximal descent", partial(proximal_descent, *local, alpha, len(y))),
-            (torch_ca.Ridge(**options), "conjugate gradients", partial(fit_seconds, cg, data)),
             (torch_ca.LogisticRegression(**options), "L-BFGS", partial(lbfgs, *local, len(y))),
+            (torch_ca.Lasso(alpha, **options), "proximal descent", partial(proximal_descent, *local, alpha, len(y))),
         ]
-        for model, title, baseline in contests:
-            seconds = fit_seconds(model, data)
-            row(f"{type(model).__name__}, {name}", seconds, model.result_.collectives, title, baseline())
+        for model, title, baseline in contests[: 1 + bool(divisor)]:
+            ours = f"{fit_seconds(model, data):.2g}, in {model.result_.collectives} collectives"
+            row(f"{type(model).__name__}, {name} (s)", ours, f"{baseline()} by {title}")
 
 
-def adabatch(flags: Any) -> None:
-    batch_sizes(2048, [128, 2048], "resnet20")
+def adabatch(_: Any) -> None:
+    """The first epoch whose test error is within half a point of the small batch's last."""
+    growing, fixed = (train_cnn((name, 0)) for name in ("growing batch", "small fixed batch"))
+    goal, cells = fixed[-1]["test_error"] + 0.5, []
+    for log in (growing, fixed):
+        epochs = next((entry["epoch"] for entry in log if entry["test_error"] <= goal), len(log))
+        seconds = [entry["seconds"] for entry in log]
+        cells.append(f"{sum(seconds[:epochs]):.0f} to {log[epochs - 1]['test_error']:.1f}%; {sum(seconds):.0f} in all")
+    row("the small CNN (s)", f"{cells[0]}, growing", f"{cells[1]}, fixed at 128")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    with join_group():
+    with torch_ca.join_group("cpu"):
         run_parts(__doc__, {"s": choice_of_s, "baselines": baselines, "adabatch": adabatch})

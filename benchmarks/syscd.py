@@ -1,82 +1,53 @@
-"""SySCD on logistic regression: scaling over threads, and the paper's ablation."""
+"""SySCD on logistic regression: the time to the default gap on 1 and 2 threads, and the epochs that replicas cost."""
 
-import warnings
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import torch
-from common import header, load, panels, row, run_parts, timed
+import scipy.sparse as sp
+from common import best_of, header, row, run_parts, timed
+from data import load
+from jobs import logistic_objective
 
 import torch_ca
-from torch_ca._compute import cpu
-from torch_ca._compute.threads import side_by_side
-from torch_ca.solvers._replicas.syscd import SySCDRun
+from torch_ca.solvers import SySCD
 
 
-def start(flags: Any, name: str, C: float, **settings: Any) -> Any:
-    """The run inside an optimizer, so that epochs can be timed and counted apart from certificates."""
-    X, y = load(flags.data, name)
-    layer, penalty = torch.nn.Linear(X.shape[1], 1, bias=False), torch_ca.penalties.L2(1 / (C * len(y)))
-    return torch_ca.optim.SySCD(layer.parameters(), X, y, penalty, loss="logistic", **settings)._steppers[0].run
+def multicore(X: Any, y: Any, C: float, enough: float) -> float:
+    """liblinear-multicore's trust-region Newton on 2 threads, its only parallel method for this loss."""
+    from liblinear import liblinearutil as liblinear
+
+    problem = liblinear.problem(y, sp.csr_matrix(X))
+    for tol in 10.0 ** -np.arange(1, 6, 0.5):
+        seconds, model = timed(partial(liblinear.train, problem, f"-s 0 -c {C} -e {tol} -B 1 -R -m 2 -q"))
+        sign, weights = model.get_labels()[0], np.ctypeslib.as_array(model.w, (X.shape[1] + 1,))
+        found = SimpleNamespace(coef_=sign * weights[:-1], intercept_=sign * weights[-1])
+        if logistic_objective(C, False, found, X, y) <= enough:
+            break
+    return seconds
 
 
-def epochs(run: SySCDRun, step: Any = None, most: int = 300) -> tuple[int, float]:
-    """Until a relative gap of 1e-5, and their seconds."""
-    total = 0.0
-    for epoch in range(1, most + 1):
-        total += timed(step or run.step)[0]
-        if epoch < 20 or epoch % 4 == 0:
-            objective, bound, *_ = run.certify()
-            if objective - bound <= 1e-5 * run.problem.baseline:
-                break
-    return epoch, total
+def threads(flags: Any) -> None:
+    columns = "1 thread (s)", "2 threads (s)", "ratio", '"auto" chooses', "liblinear-multicore, 2 threads (s)"
+    header("data, C", *columns)
+    for name, C in (("zipf", 10), ("flights", 0.1), ("fashion", 0.01)):
+        X, y = load(flags.data, name)
+        fits = [partial(torch_ca.LogisticRegression(C=C, solver=solver).fit, X, y) for solver in (SySCD(1), SySCD(2))]
+        (one, _), (two, model) = (best_of(fit, 5) for fit in fits)
+        chosen = torch_ca.LogisticRegression(C=C, max_iter=1).fit(X, y).result_.plan.split(":")[0]
+        theirs = multicore(X, y, C, logistic_objective(C, False, model, X, y) + 1e-4)
+        row(f"{name}, {C}", one, two, f"{one / two:.2f}", chosen, theirs)
 
 
-def scaling(flags: Any) -> None:
-    header("an epoch", "1 thread (ms)", "2 threads (ms)", "ratio")
-    for name, C in (("fashion", 0.01), ("imdb", 10)):
-        runs = [start(flags, name, C, threads=threads) for threads in (1, 2)]
-        one, two = 1e3 * np.median([[timed(run.step)[0] for run in runs] for _ in range(15)], 0)
-        row(name, one, two, one / two)
-
-
-def lock_free(run: SySCDRun, threads: int) -> Any:
-    """The baseline of Hsieh et al.: all threads write one shared vector, with no locks, so updates may be lost."""
-    point, columns = run.problem.point, run.nodes[0].columns
-
-    def step() -> None:
-        hands = torch.randperm(run.problem.size).tensor_split(threads)
-        side_by_side(lambda k: cpu.sweep(columns, hands[k], *point.parts()), threads)
-
-    def honest() -> Any:  # the certificate must be of the model, not of the drifted vector
-        run.problem.point = run.design.direction(point.coefficients)
-        return run.problem.certify()
-
-    run.certify = honest  # type: ignore[method-assign]
-    return step
-
-
-def ablation(flags: Any) -> None:
-    figure, (left, right) = panels(2)
-    replicas, name, C = (1, 2, 4, 8, 16, 32), "w8a", 0.1
-    header(f"epochs on {name}, by replicas", *map(str, replicas))
-    for label, fresh in (("fresh partitions", True), ("fixed partitions", False)):
-        counts = [epochs(start(flags, name, C, threads=threads, repartition=fresh))[0] for threads in replicas]
-        row(label, *counts)
-        left.loglog(replicas, counts, marker="o", label=label)
-    left.set(xlabel="replicas", ylabel="epochs to a gap of 1e-5", title=name)
-    left.legend()
-    header(f"2 threads on {name}", "epochs (at most 300)", "ms an epoch")
-    for label, settings in (("buckets", {}), ("no buckets", {"bucket_size": 1}), ("lock-free", {})):
-        run = start(flags, name, C, threads=2, **settings)
-        count, seconds = epochs(run, lock_free(run, 2) if label == "lock-free" else None)
-        row(label, count, 1e3 * seconds / count)
-        right.bar_label(right.bar(label, 1e3 * seconds / count), [f"{count} epochs"])
-    right.margins(y=0.12)
-    right.set(ylabel="ms an epoch, 2 threads", title=name)
-    figure.savefig(flags.out / "syscd.png", dpi=80)
+def replicas(flags: Any) -> None:
+    counts, (X, y) = (1, 2, 8, 32), load(flags.data, "imdb")
+    header("epochs on imdb at C=10, by replicas", *map(str, counts))
+    kinds: dict[str, Any] = {"measured damping": {}, "the paper's fixed damping": {"damping": "fixed"}}
+    for title, settings in (kinds | {"and fixed partitions": {"repartition": False}}).items():
+        models = [torch_ca.LogisticRegression(C=10, solver=SySCD(count, dual=True, **settings)) for count in counts]
+        row(title, *(model.fit(X, y).result_.rounds for model in models))
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    run_parts(__doc__, {"scaling": scaling, "ablation": ablation})
+    run_parts(__doc__, {"threads": threads, "replicas": replicas})

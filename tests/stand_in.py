@@ -163,7 +163,7 @@ class _Kernels:
 
 @contextlib.contextmanager
 def stand_in(backend="auto"):
-    """Yields the counts: "launches", "waits", "bytes" between host and device, and "serial", the most steps in turn."""
+    """Counts "launches", "sweeps", "waits", "bytes" between host and device, and "serial", the most steps in turn."""
     counts = Counter()
 
     def launch(kernel, programs, *arguments, **constants):
@@ -172,6 +172,7 @@ def stand_in(backend="auto"):
             with _disable_current_modes():
                 steps = getattr(_Kernels, kernel.__name__)(programs, *map(held, arguments), **constants)
             counts["launches"], counts["serial"] = counts["launches"] + 1, max(counts["serial"], steps or 0)
+            counts["sweeps"] += kernel.__name__ == "sweep"
 
     def collective(function):
         def call(*arguments, **options):

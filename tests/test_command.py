@@ -3,6 +3,8 @@
 import csv
 import gzip
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -275,3 +277,13 @@ def test_weight_and_offset_columns_under_torchrun(command, tmp_path):
     )
     expected.fit(design, frame.y / exposure, frame.w * exposure)
     np.testing.assert_allclose(torch_ca.load("m.pt").coef_, expected.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("model", ["lasso", "svm", "poisson", "kernel-ridge"])
+def test_plan_wants_fewer_ranks_for_the_default_solver_on_a_slower_network(command, model):
+    plan = f"plan --model {model} --shape 10000000 50000 --density 0.002 --ranks 8 --plot p.png --machine"
+    fast, slow = (
+        int(re.search(r"([\d,]+) .*quickest", command(f"{plan} {name}"))[1].replace(",", ""))
+        for name in ("exascale", "cloud")
+    )
+    assert fast >= 256 and (slow < fast or "kernel" in model) and Path("p.png").exists()

@@ -199,3 +199,38 @@ def test_kernel_ridge_with_a_tiny_alpha_holds_up_beyond_its_budget(budget):
     ours = torch_ca.KernelRidge(1e-6, kernel="rbf", gamma=0.05, memory_budget=budget, tol=1e-7).fit(X, y)
     theirs = kernel_ridge.KernelRidge(1e-6, kernel="rbf", gamma=0.05).fit(X, y)
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=0.01)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("legacy", [True, False])
+def test_logistic_cv_keeps_its_paths_in_scikit_learns_shapes(legacy, refit, tmp_path):
+    settings = {"Cs": [0.03, 1.0], "l1_ratios": [0.0], "cv": 3, "tol": 1e-10, "scoring": "neg_log_loss", "refit": refit}
+    labels = np.array(list("abc"))[X[:, :3].argmax(1)]
+    theirs = linear.LogisticRegressionCV(**settings, use_legacy_attributes=legacy, solver="newton-cholesky")
+    torch_ca.LogisticRegressionCV(**settings, use_legacy_attributes=legacy).fit(X, labels).save(tmp_path / "m")
+    ours, theirs = torch_ca.load(tmp_path / "m"), theirs.fit(X, labels)
+    for name in ("coef_", "C_", "scores_", "coefs_paths_"):
+        pair = [getattr(model, name) for model in (ours, theirs)]
+        np.testing.assert_allclose(*(p["b"] if isinstance(p, dict) else p for p in pair), atol=1e-5, strict=True)
+
+
+def test_a_path_of_several_targets_is_the_multi_task_one():
+    targets = X[:, :3] @ np.arange(6.0).reshape(3, 2) + np.sin(9 * X[:, 4:6])
+    for ours, theirs in zip(
+        *(m.enet_path(X, targets, alphas=5, tol=1e-12)[:2] for m in (torch_ca, linear)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_ridge_classifier_takes_several_labels_for_a_sample():
+    labels = (X[:, :3] > np.median(X)).astype(int)
+    ours, theirs = (module.RidgeClassifier().fit(X, labels).predict(X) for module in (torch_ca, linear))
+    np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_sparsified_classifier_predicts_and_saves_alike(tmp_path):
+    model = torch_ca.LogisticRegression(C=0.3, l1_ratio=1).fit(X, X[:, 0] > X[:, 1])
+    expected, coefficients = model.decision_function(X), model.coef_
+    model.sparsify().save(tmp_path / "m")
+    np.testing.assert_array_equal(torch_ca.load(tmp_path / "m").decision_function(X), expected)
+    np.testing.assert_array_equal(model.densify().coef_, coefficients)

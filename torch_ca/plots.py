@@ -82,6 +82,8 @@ def plot_validation(model: Any, path: PathLike | None = None) -> Any:
     elif hasattr(model, "mse_path_"):
         curves = model.mse_path_.reshape(-1, *model.mse_path_.shape[-2:])
         grids, chosen, labels = model.alphas_, model.alpha_, ("alpha", "mean squared error")
+    elif isinstance(model.scores_, dict):
+        raise ValueError("The model must be fitted without use_legacy_attributes=True.")
     else:
         curves, grids, chosen, labels = model.scores_.transpose(1, 2, 0), model.Cs_, model.C_, ("C", "score")
     for grid, curve in zip(np.broadcast_to(grids, curves.shape[:2]), curves, strict=True):

@@ -21,12 +21,14 @@ def build_parser() -> Parser:
     convert.add_argument("--data", required=True)
     convert.add_argument("--out", required=True, help="a new folder")
     convert.add_argument("--dtype", choices=["float64", "float32"], default="float64")
-    plan = commands.add_parser("plan", help="model the best s-step method, s, time and memory for a number of ranks")
+    plan = commands.add_parser("plan", help="model the default method and the s-step methods on a number of ranks")
     add_data_flags(plan, False)
     plan.add_argument("--shape", type=int, nargs=2, metavar=("SAMPLES", "FEATURES"), help="in place of --data")
     plan.add_argument("--density", type=float, default=1.0, help="the share of non-zeros, with --shape")
     plan.add_argument("--model", choices=list(MODELS), default="lasso")
     plan.add_argument("--ranks", type=int, help="default: those of this job")
+    plan.add_argument("--C", "-C", type=float, default=1.0, help="the summed loss's weight against an L2 penalty")
+    plan.add_argument("--plot", help="a picture of the default method's time, up to 1,024 ranks or --ranks")
     plan.add_argument("--block-size", type=int, default=1)
     plan.add_argument(
         "--machine", choices=["here", "exascale", "spark", "cloud"], default="here", help="here: calibrate"

@@ -5,15 +5,31 @@ from typing import Any
 
 import torch
 
+from .. import losses
 from .._checks import integer, number
 from .._comm import Communicator, join_group
 from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
+from .._comm.link import Link
 from .._io.datasets import read_dataset
+from .._planning.kernels import margin_methods, ridge_methods
+from .._planning.methods import Method
+from .._planning.planner import ranked
+from .._planning.task import Task
+from ..plots import _done, _figure
 from .flags import CLASSIFIERS
 from .scoring import table_options
 
 _GIGABIT = 1.25e8  # bytes a second, assumed where there is no link to time
+_SPARSE, _WITH_DUAL = ("lasso", "elastic-net", "group-lasso", "quantile"), ("ridge", "svm", "logistic", "svr")
+_LOSSES = {
+    "svm": losses.Hinge(),
+    "logistic": losses.Logistic(),
+    "huber": losses.Huber(1.0),
+    "quantile": losses.Quantile(0.5),
+    "svr": losses.EpsilonInsensitive(0.0),
+    **dict.fromkeys(("poisson", "gamma", "tweedie"), losses.Tweedie()),
+}
 _ROW = "{:22} {:>6} {:>11} {:>9} {:>11} {:>10} {:>8} {:>11}"
 
 
@@ -26,17 +42,63 @@ def methods(model: str, primal: Workload) -> dict[str, Workload]:
     return {name: work for name, work in both.items() if model == "ridge" or (work is dual) == (model in CLASSIFIERS)}
 
 
-def _primal(flags: Any, comm: Communicator) -> Workload:
+def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
+    """The data's size, and a row's mean square about the mean: without data, 1 for each dense entry or sparse row."""
     block_size = integer("--block-size", flags.block_size)
     if (flags.data is None) == (flags.shape is None):
         raise ValueError("Give either --data or --shape.")
     if flags.shape:
         samples, features = (integer("--shape", side) for side in flags.shape)
         density = number("--density", flags.density, positive=True, most=1)
-        return Workload(features, samples, samples * features * density, density < 1, block_size)
+        work = Workload(features, samples, samples * features * density, density < 1, block_size)
+        return work, 1.0 if density < 1 else features
     X = read_dataset(flags.data, comm, flags.target, True, options=table_options(flags)).X
     samples, entries = map(sum, zip(*comm.notes([X.shape[0], X.entries]), strict=True))
-    return Workload(X.shape[1], samples, entries, X.sparse, block_size)
+    means, squares = comm.total(X.moments()) / samples
+    return Workload(X.shape[1], samples, entries, X.sparse, block_size), max(0.0, float(squares.sum() - means @ means))
+
+
+def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
+    """As the planner would see the model at its defaults, on ranks of one thread."""
+    loss, sparse = _LOSSES.get(flags.model, losses.Squared()), flags.model in _SPARSE
+    curvature = 0.25 if flags.model in CLASSIFIERS else 1.0
+    return Task(
+        work.height,
+        work.coordinates,
+        work.entries,
+        work.sparse,
+        least_squares=loss._quadratic,
+        smooth=loss.smooth,
+        has_dual=flags.model in _WITH_DUAL,
+        duals_rest=loss._duals_rest(),
+        quadratic_penalty=not sparse,
+        sparse_penalty=sparse,
+        grouped=flags.model == "group-lasso",
+        condition=number("--C", flags.C, positive=True) * (1.0 if "kernel" in flags.model else curvature * spread),
+        link=Link(machine.alpha, machine.beta),
+    )
+
+
+def _default(model: str, task: Task) -> Method:
+    if "kernel" not in model:
+        return ranked(task, may_gather=True)[0]
+    return min((ridge_methods if model == "kernel-ridge" else margin_methods)(task), key=lambda method: method.seconds)
+
+
+def _report_default(flags: Any, task: Task, ranks: int) -> None:
+    counts = sorted({ranks, *(2**k for k in range(max(1024, ranks).bit_length()))})
+    chosen = {count: _default(flags.model, replace(task, ranks=count)) for count in counts}
+    quickest = min(counts, key=lambda count: chosen[count].seconds)
+    print("\nThe default solver, modelled for a typical core:")
+    print(f"{'ranks':>7} {'seconds':>9} {'vs 1':>7}  method")
+    for count in sorted({1, ranks, quickest}):
+        seconds, note = chosen[count].seconds, " (the quickest number of ranks)" * (count == quickest)
+        print(f"{count:7,} {seconds:9.3g} {chosen[1].seconds / seconds:6.1f}x  {chosen[count].label}{note}")
+    if flags.plot:
+        axes = _figure(5.5).subplots()
+        axes.loglog(counts, [method.seconds for method in chosen.values()], marker=".")
+        axes.set(xlabel="ranks", ylabel="seconds (modelled)")
+        _done(axes.figure, flags.plot)
 
 
 def _machine(flags: Any, comm: Communicator, device: torch.device) -> Machine:
@@ -61,7 +123,7 @@ def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
         shares = [f"{seconds / (s * step):.0%}" for seconds in cost.seconds(machine).values()]
         print(_ROW.format(name, s, f"{epoch:.3g}", f"{gain:.1f}x", *shares, f"{cost.memory / 2**17:,.1f}"))
     best = min(epochs, key=epochs.__getitem__)
-    print(f"Best s-step method: {best}. Try --solver auto too: it needs far fewer rounds.")
+    print(f"Best s-step method: {best}.")
 
 
 def run(flags: Any) -> None:
@@ -70,6 +132,7 @@ def run(flags: Any) -> None:
         ranks = comm.size if flags.ranks is None else integer("--ranks", flags.ranks)
         if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None:
             raise ValueError("One process cannot time a network. Run under torchrun, or give --latency or --machine.")
-        primal, machine = _primal(flags, comm), _machine(flags, comm, device)
+        (primal, spread), machine = _described(flags, comm), _machine(flags, comm, device)
     if comm.rank == 0:
         _report(methods(flags.model, primal), ranks, machine)
+        _report_default(flags, _task(flags, primal, spread, machine), ranks)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -40,8 +41,12 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
+def _dense(array: Any) -> Any:
+    return array.toarray() if issparse(array) else array
+
+
 def to_tensor(array: Values, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.array(array, dtype=np.float64)).to(device)
+    return torch.from_numpy(np.array(_dense(array), dtype=np.float64)).to(device)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -213,7 +218,7 @@ class Linear(Convex):
     def to_module(self, dtype: torch.dtype | None = None) -> nn.Linear:
         """A layer that computes this model's scores."""
         check_is_fitted(self)
-        weight = np.atleast_2d(self.coef_)
+        weight = np.atleast_2d(_dense(self.coef_))
         layer: nn.Linear = nn.utils.skip_init(nn.Linear, *weight.shape[::-1], dtype=dtype)
         bias = np.broadcast_to(self.intercept_, len(weight))
         layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})

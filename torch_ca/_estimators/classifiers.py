@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix
 from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .. import losses, penalties
@@ -19,7 +21,7 @@ from .base import Classifier, Linear, estimator, to_numpy, to_tensor
 from .descriptions import CLASSIFIER_ATTRIBUTES
 from .weighting import ClassWeight, class_factors, class_weighted
 
-_UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
+UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
 
 
 class LinearClassifier(Classifier, Linear):
@@ -57,6 +59,18 @@ class LinearClassifier(Classifier, Linear):
         if getattr(self, "warm_start", False):
             self._answers: list[Any] = [[None if p is None else to_numpy(p) for p in answer] for answer in answers]
         self._finish(fit, X, model_from)
+
+    def sparsify(self) -> Self:
+        """Hold `coef_` as a SciPy matrix, which is smaller if most coefficients are zero."""
+        check_is_fitted(self)
+        self.coef_ = csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Undo `sparsify`."""
+        check_is_fitted(self)
+        self.coef_ = csr_matrix(self.coef_).toarray()
+        return self
 
     def decision_function(self, X: Features) -> np.ndarray:
         scores = self._scores(X)
@@ -169,7 +183,7 @@ class LogisticRegression(LogisticBase):
     def _strengths(self) -> tuple[float, float]:
         share = l1_share(self.penalty, self.l1_ratio)
         if self.penalty is None or math.inf == self.C:
-            return _UNPENALISED_C, 0.0
+            return UNPENALISED_C, 0.0
         return number("C", self.C, positive=True), share
 
     def _check(self, matrix: Matrix) -> None:

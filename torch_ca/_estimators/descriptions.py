@@ -27,7 +27,7 @@ ARGUMENTS = {
     "n_alphas": "scikit-learn's older name for a count of `alphas`.",
     "eps": "The least alpha over the greatest, which is the smallest that gives all zeros.",
     "kernel": """"linear"; "poly" for (gamma·x·z + coef0)^degree; "rbf" for exp(−gamma·‖x − z‖²); "laplacian" for
-        exp(−gamma·‖x − z‖₁); "precomputed" if X holds the kernel's values; or a function.""",
+        exp(−gamma·‖x − z‖₁); "cosine"; "precomputed" if X holds the kernel's values; or a function.""",
     "cache_size": "In MiB: scikit-learn's name for `memory_budget`.",
     "epsilon": "The largest residual that costs nothing.",
     "gamma": 'The kernel\'s scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.',

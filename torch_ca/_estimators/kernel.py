@@ -12,6 +12,7 @@ from sklearn.metrics import pairwise_kernels
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .._checks import choice
 from .._fitting.fit import Fit
@@ -25,7 +26,7 @@ from ..solvers import SStep
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor
 from .least_squares import alphas_for
 
-_NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "precomputed")
+_NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "cosine", "precomputed")
 _CHECKED = 1000  # samples on which a caller's own kernel is seen to be positive semidefinite
 
 
@@ -45,11 +46,15 @@ def _laplacian(gamma: float, left: Tensor, right: Tensor) -> Tensor:
     return torch.cdist(left, right, p=1).mul_(-gamma).clamp_(min=LEAST_EXPONENT).exp_()
 
 
+def _cosine(left: Tensor, right: Tensor) -> Tensor:
+    return normalize(left, eps=1e-300) @ normalize(right, eps=1e-300).T
+
+
 def _called(function: Callable[..., Any], left: Tensor, right: Tensor) -> Tensor:
     if not len(left) or not len(right):
         return left.new_zeros(len(left), len(right))
     result = function(to_numpy(left), to_numpy(right))
-    values = to_tensor(result.toarray() if hasattr(result, "toarray") else result, left.device)
+    values = to_tensor(result, left.device)
     if values.shape != (len(left), len(right)) or not values.isfinite().all():
         raise ValueError(
             f"kernel must return finite numbers of shape {len(left), len(right)}, not {tuple(values.shape)}."
@@ -98,7 +103,11 @@ class KernelModel(Convex):
         if self.kernel is None and hasattr(self, "result_"):
             raise ValueError("A model file cannot hold a kernel's code. Call set_params(kernel=...) with it first.")
         choice("kernel", self.kernel, _NAMES)
-        others = {"laplacian": partial(_laplacian, gamma), "precomputed": partial(_looked_up, table)}
+        others: dict[str, Callable[..., Tensor]] = {
+            "laplacian": partial(_laplacian, gamma),
+            "cosine": _cosine,
+            "precomputed": partial(_looked_up, table),
+        }
         return Kernel(self.kernel, gamma, self.degree, self.coef0, others.get(self.kernel))
 
     def _check(self, matrix: Matrix) -> None:

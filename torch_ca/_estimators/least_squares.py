@@ -12,7 +12,6 @@ from .. import penalties
 from .._checks import choice, number
 from .._fitting.fit import Fit
 from .._matrix import Matrix
-from .._objectives.terms import Terms
 from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Values
@@ -21,8 +20,8 @@ from .regression import LinearRegressor
 
 
 class LeastSquares(MultiOutputMixin, LinearRegressor):
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        """`y` may have a column for each of several targets, which share what is gathered."""
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
+        """`y` may have a column for each of several targets. Input is always checked, whatever `check_input` is."""
         return self._fit(X, y, sample_weight, "targets")
 
     def predict(self, X: Features) -> np.ndarray:
@@ -116,18 +115,15 @@ class _MultiTask(LeastSquares):
     def _solve(self, fit: Fit, starts: list[Answer | None]) -> list[Answer]:
         if fit.targets.ndim == 1:
             raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
-        table, outputs = fit.terms(self._penalty()).scaled(fit.total_weight).table, len(starts)
-        if outputs == 1:
+        if len(starts) == 1:
             return super()._solve(fit, starts)
-        features = torch.arange(fit.data.shape[1], device=table.device)
-        rows = Terms(table[:, [5, 1, 2, 3, 4, 0]]).repeated(outputs)  # the L1 weight becomes the group's radius
-        terms = replace(rows, groups=features.repeat_interleave(outputs))
+        terms = fit.terms(self._penalty()).scaled(fit.total_weight).across(len(starts), fit.data.shape[1])
         objective = fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 1 / fit.total_weight)
         given = [start for start in starts if start is not None]
         start = Answer(*(torch.stack([start[k] for start in given]) for k in range(2))) if given else None  # type: ignore[misc]
         return [fit.solve(replace(objective, joint=True), start)]
 
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
         super().fit(X, y, sample_weight)
         self.coef_ = np.atleast_2d(self.coef_)
         return self

@@ -2,9 +2,9 @@
 
 import inspect
 from copy import copy
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -41,6 +41,10 @@ class LogisticRegressionCV(LogisticBase):
         l1_ratios: The L1 shares to try. By default 0.
         penalty: "l1" and "l2" override `l1_ratios`.
         scoring: A scorer's name, or a function of (estimator, X, y). By default accuracy.
+        refit: Fit all the data with the best settings. Otherwise average each fold's best model, and its settings;
+            `result_` then describes the folds' fits, and says nothing of that average.
+        use_legacy_attributes: Given either way, it keeps `coefs_paths_`, which can be large. True lays the attributes
+            out as scikit-learn did before 1.10: in dicts by class, with C before the L1 share.
 
     Attributes:
         C_: The chosen C, a number.
@@ -48,6 +52,7 @@ class LogisticRegressionCV(LogisticBase):
         Cs_: The values that were tried.
         l1_ratios_: Likewise.
         scores_: Shape (folds, l1_ratios, Cs).
+        coefs_paths_: Shape (folds, l1_ratios, Cs, rows of `coef_`, features), with the intercept as one more feature.
 
     Example:
         >>> best = LogisticRegressionCV(Cs=[0.1, 1, 10], cv=3).fit(X, labels).C_
@@ -59,6 +64,14 @@ class LogisticRegressionCV(LogisticBase):
     penalty: str = "auto"
     cv: Any = None
     scoring: Any = None
+    refit: bool = True
+    use_legacy_attributes: bool | None = None
+
+    if TYPE_CHECKING:  # their types depend on `use_legacy_attributes`
+        scores_: Any = field(init=False)
+        coefs_paths_: Any = field(init=False)
+        C_: Any = field(init=False)
+        l1_ratio_: Any = field(init=False)
 
     def _grid(self) -> tuple[np.ndarray, list[float]]:
         choice("penalty", self.penalty, ("auto", "l1", "l2", "elasticnet"))
@@ -71,6 +84,8 @@ class LogisticRegressionCV(LogisticBase):
         super()._check(matrix)
         integer("the number of Cs", len(self._grid()[0]))
         get_scorer(self.scoring)
+        choice("refit", self.refit, (True, False))
+        choice("use_legacy_attributes", self.use_legacy_attributes, (True, False, None))
 
     def _own_score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
         """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
@@ -117,24 +132,55 @@ class LogisticRegressionCV(LogisticBase):
         weighting = {} if sample_weight is None else {"sample_weight": plain(sample_weight)}
         return float(get_scorer(self.scoring or "accuracy")(self, X, plain(y), **weighting))
 
+    def _lay_out_by_class(self, rounds: np.ndarray) -> None:
+        def reordered(values: np.ndarray) -> np.ndarray:
+            return values[:, 0] if self.l1_ratios is None else values.swapaxes(1, 2)
+
+        labels = self.classes_[-len(self.coef_) :].tolist()
+        self.coefs_paths_ = {label: reordered(self.coefs_paths_[..., k, :]) for k, label in enumerate(labels)}
+        self.scores_, self.n_iter_ = dict.fromkeys(labels, reordered(self.scores_)), reordered(rounds)[None]
+        self.C_, self.l1_ratio_ = np.full(len(labels), self.C_), np.full(len(labels), self.l1_ratio_)
+
+    def _as_rows(self, answer: Answer) -> np.ndarray:
+        coefficients, intercepts = np.atleast_2d(to_numpy(answer.coefficients)), to_numpy(answer.intercept)
+        return np.c_[coefficients, intercepts.ravel()] if self.fit_intercept else coefficients
+
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(X, y, sample_weight, "labels")
         with fit.session:
             weights = fit.weights * class_factors(fit, self.class_weight)[fit.targets]
             (Cs, ratios), splits = self._grid(), folds(fit, self.cv, True, groups)
-            scores = np.empty((len(splits), len(ratios), len(Cs)))
+            scores, rounds = (np.empty((len(splits), len(ratios), len(Cs)), kind) for kind in (float, int))
+            paths, winners = {}, dict[int, tuple[float, float, float, Answer]]()
             for fold, (train, test) in enumerate(splits):
                 trained = weights * train
                 for row, ratio in enumerate(ratios):
                     answer = None
                     for column in Cs.argsort():
                         answer = self._solve_for(fit, log_loss(fit), trained, Cs[column], ratio, answer)
-                        scores[fold, row, column] = self._score(fit, answer, fit.weights * test)
+                        scores[fold, row, column] = score = self._score(fit, answer, fit.weights * test)
+                        rounds[fold, row, column] = fit.session.results[-1].rounds
+                        if self.use_legacy_attributes is not None:
+                            paths[fold, row, column] = self._as_rows(answer)
+                        if not self.refit and (fold not in winners or score > winners[fold][0]):
+                            winners[fold] = score, Cs[column], ratio, answer
             row, column = np.unravel_index(np.nanmean(scores, 0).round(12).argmax(), scores.shape[1:])
-            choosing = len(fit.session.results)
-            answer = self._solve_for(fit, log_loss(fit), weights, Cs[column], ratios[row], None)
-        self.Cs_, self.l1_ratios_, self.scores_ = Cs, np.array(ratios), scores
-        self.C_, self.l1_ratio_ = float(Cs[column]), ratios[row]
+            choosing, C, ratio = len(fit.session.results) * self.refit, Cs[column], ratios[row]
+            if self.refit:
+                answer = self._solve_for(fit, log_loss(fit), weights, C, ratio, None)
+            else:
+                _, strengths, shares, answers = zip(*winners.values(), strict=True)
+                C, ratio = np.mean(strengths), float(np.mean(shares))
+                answer = Answer(*(torch.stack([a[k].flatten() for a in answers]).mean(0) for k in range(2)))
+                answer = answer._replace(coefficients=answer.coefficients.view(-1, fit.data.shape[1]))
+        self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)
+        self.scores_, self.C_, self.l1_ratio_ = scores, float(C), ratio
         self._store(fit, X, [answer], choosing)
+        self.__dict__.pop("coefs_paths_", None)
+        if paths:
+            stacked = np.array([paths[place] for place in np.ndindex(scores.shape)])
+            self.coefs_paths_ = stacked.reshape(*scores.shape, *stacked.shape[1:])
+        if self.use_legacy_attributes:
+            self._lay_out_by_class(rounds)
         return self

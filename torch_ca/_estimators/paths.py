@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import penalties
 from .._checks import number
+from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
 from .._matrix import Matrix
 from .._objectives.terms import Terms
@@ -62,14 +63,14 @@ class _Path(Regressor, Linear):
         self._given()
 
     def _terms(self, fit: Fit, alpha: float, ratio: float) -> Terms:
-        return fit.terms(penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive))
+        terms = fit.terms(penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive))
+        return terms if fit.targets.ndim == 1 else terms.across(fit.targets.shape[1], fit.data.shape[1])
 
     def _objective(self, fit: Fit, weights: Tensor | None = None) -> Objective:
         """With the L1 penalty of strength 1."""
         total = fit.weight_of(weights)
-        return fit.objective(
-            fit.features(self.fit_intercept, weights), Squared(), self._terms(fit, total, 1.0), 1 / total
-        )
+        features, terms = fit.features(self.fit_intercept, weights), self._terms(fit, total, 1.0)
+        return replace(fit.objective(features, Squared(), terms, 1 / total), joint=fit.targets.ndim == 2)
 
     def _grids(self, objective: Objective) -> list[np.ndarray]:
         count = self._given()
@@ -162,7 +163,7 @@ def enet_path(
 
     Args:
         X: The features, or a shard of them.
-        y: The targets.
+        y: The targets. With several columns the penalty is `MultiTaskElasticNet`'s, and `coefs` gains a first axis.
         l1_ratio: The L1 share of the penalty.
         sample_weight: A weight for each sample.
         return_n_iter: Also return the rounds that each alpha took.
@@ -171,19 +172,23 @@ def enet_path(
     Example:
         >>> alphas, coefs, gaps = enet_path(X, y, l1_ratio=0.9, alphas=10)
     """
-    for unused in ("Xy", "coef_init", "check_input"):  # scikit-learn's, which only save it work
+    for unused in ("Xy", "coef_init", "check_input", "X_scale"):  # scikit-learn's, which only save it work
         settings.pop(unused, None)
-    settings["fit_intercept"] = False
+    # scikit-learn's way to have sparse features centred, by giving their means
+    settings["fit_intercept"] = settings.pop("X_offset", None) is not None and hasattr(X, "tocoo")
     path = LassoCV(**settings) if l1_ratio == 1 else ElasticNetCV(l1_ratio=l1_ratio, **settings)
-    fit = path._agree(X, y, sample_weight, "target")
+    several = has_several_columns(y)
+    if several and path.positive:
+        raise ValueError("positive=True needs a single target.")
+    fit = path._agree(X, y, sample_weight, "targets" if several else "target")
     with fit.session:
         objective = path._objective(fit)
         alphas = path._grids(objective)[0].copy()
-        coefficients = np.empty((len(alphas), fit.data.shape[1]))
+        coefficients = np.empty((len(alphas), *fit.targets.shape[1:], fit.data.shape[1]))
         for row, answer in zip(coefficients, path._walk(fit, objective, alphas, l1_ratio), strict=True):
             row[:] = to_numpy(answer.coefficients)
     fit.session.result()
-    found = alphas, coefficients.T, np.array([result.gap for result in fit.session.results])
+    found = alphas, np.moveaxis(coefficients, 0, -1), np.array([result.gap for result in fit.session.results])
     return (*found, [result.rounds for result in fit.session.results]) if return_n_iter else found
 
 

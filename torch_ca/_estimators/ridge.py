@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.metrics import get_scorer
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import number
+from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit, signs
 from .._matrix import Matrix
 from .._problems.leave_one_out import left_out_residuals
@@ -138,6 +140,11 @@ class RidgeCV(LeastSquares):
 class RidgeClassifier(LinearClassifier, LinearTargets):
     """Minimises ‖Y − X·Wᵀ − b‖² + alpha·‖W‖², where Y is 1 for a sample's class and −1 for the others.
 
+    `y` may also be a matrix of 0 and 1, with a column for each label that a sample can have.
+
+    Attributes:
+        multilabel_: Whether `y` was such a matrix. Predictions then are too.
+
     Example:
         >>> predicted = RidgeClassifier(alpha=2.0).fit(X, labels).predict(X)
     """
@@ -156,11 +163,22 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
         return fit.objective(fit.features(self.fit_intercept), self._loss(), fit.terms(self._penalty()), 2.0, output)
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "labels")
-        if (weights := class_weighted(fit, self.class_weight)) is not None:
-            fit.weights, fit.weighted, fit.total_weight = weights, True, fit.weight_of(weights)
-        positives = torch.arange(int(len(fit.classes) == 2), len(fit.classes), device=fit.targets.device)
-        fit.targets = signs(fit.targets[:, None] == positives)
+        several = has_several_columns(y)
+        fit = self._agree(X, y, sample_weight, "targets" if several else "labels")
+        if several:
+            with fit.data.comm.together():
+                if self.class_weight is not None or ((fit.targets != 0) & (fit.targets != 1)).any():
+                    raise ValueError("A y with several columns must hold only 0 and 1, and takes no class_weight.")
+            fit.classes, fit.targets = np.arange(fit.targets.shape[1]), signs(fit.targets == 1)
+        else:
+            if (weights := class_weighted(fit, self.class_weight)) is not None:
+                fit.weights, fit.weighted, fit.total_weight = weights, True, fit.weight_of(weights)
+            positives = torch.arange(int(len(fit.classes) == 2), len(fit.classes), device=fit.targets.device)
+            fit.targets = signs(fit.targets[:, None] == positives)
         self._fit_agreed(fit, X)
-        self.classes_, self.coef_ = fit.classes, np.atleast_2d(self.coef_)
+        self.classes_, self.coef_, self.multilabel_ = fit.classes, np.atleast_2d(self.coef_), several
         return self
+
+    def predict(self, X: Features) -> np.ndarray:
+        check_is_fitted(self)
+        return (self._scores(X) > 0).astype(int) if self.multilabel_ else super().predict(X)

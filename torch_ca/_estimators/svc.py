@@ -1,5 +1,6 @@
 """Kernel support vector machines."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from itertools import combinations
@@ -20,6 +21,7 @@ from .._problems.kernel import kernel_times
 from .._types import Features, Values
 from ..losses import EpsilonInsensitive, Hinge, Loss, SquaredHinge
 from .base import Classifier, Regressor, estimator, to_numpy, to_tensor
+from .classifiers import UNPENALISED_C
 from .kernel import KernelModel
 from .probabilities import coupled, fit_sigmoid
 from .weighting import ClassWeight, class_factors
@@ -48,9 +50,12 @@ class _Machine(KernelModel):
         "coef_": "With the linear kernel, the weights of the features.",
     }
 
+    def _cost(self) -> float:
+        return UNPENALISED_C if math.inf == self.C else number("C", self.C, positive=True)
+
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
-        number("C", self.C, positive=True)
+        self._cost()
         if self.cache_size is not None:
             number("cache_size", self.cache_size, positive=True)
 
@@ -105,7 +110,7 @@ class SVR(Regressor, _Machine):
         fit = self._agree(X, y, sample_weight, "target")
         with fit.session:
             problems, shift = self._duals(fit)
-            targets, costs = fit.data.gather_rows(fit.targets), self.C * fit.data.gather_rows(fit.weights)
+            targets, costs = fit.data.gather_rows(fit.targets), self._cost() * fit.data.gather_rows(fit.weights)
             answer = problems.margin(EpsilonInsensitive(self.epsilon), targets, costs, costs > 0, self.fit_intercept)
             assert answer.dual is not None
             duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
@@ -164,7 +169,7 @@ class SVC(Classifier, _Machine):
         choice("decision_function_shape", self.decision_function_shape, ("ovr", "ovo"))
 
     def _sigmoids(self, problems: KernelFit, labels: Tensor, costs: Tensor) -> np.ndarray:
-        owners, data, weights = to_numpy(labels), problems.data.split("rows"), to_numpy(costs) / self.C
+        owners, data, weights = to_numpy(labels), problems.data.split("rows"), to_numpy(costs) / self._cost()
         order = np.random.default_rng(problems.fit.session.seed).permutation(len(owners))
         folds = torch.from_numpy(order[owners[order].argsort(stable=True)].argsort() % _FOLDS).to(labels.device)
         pairs = list(combinations(range(len(problems.fit.classes)), 2))
@@ -185,7 +190,7 @@ class SVC(Classifier, _Machine):
         with fit.session:
             factors, (problems, shift) = class_factors(fit, self.class_weight), self._duals(fit)
             labels = fit.data.gather_rows(fit.targets)
-            costs = self.C * fit.data.gather_rows(fit.weights) * factors[labels]
+            costs = self._cost() * fit.data.gather_rows(fit.weights) * factors[labels]
             sigmoids = self._sigmoids(problems, labels, costs) if self.probability else np.empty((2, 0))
             choosing, flip = len(fit.session.results), -1 if len(fit.classes) == 2 else 1  # the second is then positive
             duals, intercepts, weights = problems.pairs(self._loss(), labels, costs, self.fit_intercept)

@@ -65,6 +65,11 @@ def flat(y: Any) -> Any:
     return y
 
 
+def has_several_columns(y: Values) -> bool:
+    shape = np.shape(y)
+    return len(shape) == 2 and shape[1] > 1
+
+
 def as_labels(y: Values, length: int) -> np.ndarray:
     from sklearn.utils.multiclass import check_classification_targets
 

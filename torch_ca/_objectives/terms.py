@@ -84,6 +84,11 @@ class Terms:
             return Terms(table)
         return Terms(table, (self.groups[:, None] * outputs + torch.arange(outputs, device=table.device)).flatten())
 
+    def across(self, outputs: int, features: int) -> Terms:
+        """As `repeated`, but with the L1 weight on the norm of each feature's row, so that a row is zero as a whole."""
+        swapped = Terms(self.table[:, [RADIUS, L2, LINEAR, LOWER, UPPER, L1]]).repeated(outputs)
+        return Terms(swapped.table, torch.arange(features, device=self.table.device).repeat_interleave(outputs))
+
     @cached_property
     def fields(self) -> tuple[Tensor, ...]:
         return self.table.unbind(1)

@@ -33,7 +33,10 @@ def _factorise(gram: Array, table: Array, free: Array, count: int, factor: Array
                 a, b = a + factor[top, k] * above, b + factor[p, k] * above
                 c, d = c + factor[q, k] * above, d + factor[r, k] * above
             column, inverse = free[j], 1.0 / factor[j, j]
-            factor[top, j], factor[p, j] = (gram[free[top], column] - a) * inverse, (gram[free[p], column] - b) * inverse
+            factor[top, j], factor[p, j] = (
+                (gram[free[top], column] - a) * inverse,
+                (gram[free[p], column] - b) * inverse,
+            )
             factor[q, j], factor[r, j] = (gram[free[q], column] - c) * inverse, (gram[free[r], column] - d) * inverse
         for i in range(top, r + 1):
             for j in range(top, i):

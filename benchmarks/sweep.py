@@ -1,0 +1,106 @@
+"""Seeded random fits beside scikit-learn, over model, rows, width, density, outputs, dtype, units and strength.
+
+A fit is slow if it takes over twice scikit-learn's time plus 20 ms. Only scikit-learn's fits that reach the optimum
+count, to within 1e-3 of the constant model's objective, and its tolerance is tightened until they do.
+"""
+
+import math
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from common import header, parser_for, row, timed
+from data import alpha_max
+from jobs import Job, lasso, logistic, machine, ridge
+from sklearn import linear_model, svm
+from threadpoolctl import threadpool_limits
+
+_MOST_ENTRIES = 4e6  # times the outputs' square root, so that 200 fits take minutes
+
+
+def drawn(random: np.random.Generator) -> tuple[Job, Any]:
+    """A job, and scikit-learn's default estimator for it."""
+    kind = random.choice(["lasso", "ridge", "logistic", "l1", "squared_hinge", "hinge"])
+    outputs = int(random.choice([1, 1, 3, 10])) if kind not in ("lasso", "l1") else 1
+    rows, width, density = math.inf, 1, 1.0
+    while not 1 <= width * density <= _MOST_ENTRIES / rows / outputs**0.5 or width * outputs > 1e5:
+        rows, width = int(10 ** random.uniform(2, 6)), int(10 ** random.uniform(0.5, 4.7))
+        density = float(random.choice([1.0, 1.0, 0.1, 0.01, 0.001]))
+    X: Any = random.normal(size=(int(rows), width if density == 1 else 1))
+    if density < 1:
+        X = sp.csr_matrix(sp.random_array((rows, width), density=density, rng=random))
+    elif random.random() < 0.5:
+        X = X + X[:, :1] + 1
+    scores = X @ (random.normal(size=(width, outputs)) * (random.random((width, 1)) < max(0.2, 3 / width)))
+    scores = (scores - scores.mean(0)) / (scores.std() or 1) + 0.5 * random.normal(size=scores.shape)
+    units, dtype = random.choice(["even", "even", "uneven", "one large"]), random.choice(["float64", "float32"])
+    scales = 10 ** random.uniform(-1, 2, width) if units == "uneven" else np.ones(width)
+    scales[0] *= 1e4 if units == "one large" else 1
+    X, strength = (
+        (X * scales if density == 1 else sp.csr_matrix(X.multiply(scales))).astype(dtype),
+        10 ** random.uniform(-2, 1),
+    )
+    name = (
+        f"{kind}, {rows:,} × {width:,} × {outputs}, density {density}, {dtype}, {units} units, strength {strength:.2g}"
+    )
+    labels = scores.argmax(1) if outputs > 1 else scores[:, 0] > 0
+    if kind == "lasso":
+        alpha = alpha_max(X, scores[:, 0]) * strength / 20
+        return lasso(name, X, scores[:, 0], alpha), partial(linear_model.Lasso, alpha)
+    if kind == "ridge":
+        return ridge(name, X, scores.squeeze(), strength, ""), partial(linear_model.Ridge, strength)
+    if kind in ("logistic", "l1"):
+        settings = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 10} if kind == "l1" else {}
+        theirs = partial(linear_model.LogisticRegression, C=strength, **settings)
+        return logistic(name, X, labels, strength, "lbfgs", kind == "l1"), theirs
+    return machine(name, X, labels, strength, kind), partial(svm.LinearSVC, C=strength, loss=kind)
+
+
+def contests(seed: int, count: int) -> Iterator[tuple[str, bool, float, float]]:
+    """The name, whether ours converged, and both times. scikit-learn's is infinite if it never reached the optimum."""
+    for k in range(count):
+        job, theirs = drawn(np.random.default_rng([seed, k]))
+        ours, model = timed(partial(job.ours().fit, job.X, job.y))
+        ours = min(ours, timed(partial(model.fit, job.X, job.y))[0]) if ours > 0.02 else ours  # it may have compiled
+        with threadpool_limits(1, "blas"):
+            enough, seconds = job.objective(model, job.X, job.y) + 1e-3, math.inf
+        for tol in (1e-4, 1e-7):
+            taken, other = timed(partial(theirs(tol=tol).fit, job.X, job.y))
+            if job.objective(other, job.X, job.y) <= enough:
+                seconds = taken
+            if seconds < math.inf or taken > ours:
+                break
+        time.sleep(0.12)  # until the BLAS threads stop spinning
+        yield f"{k}: {job.name}", model.result_.converged, ours, seconds
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fits", type=int, default=200)
+    seed, count = (flags := parser.parse_args()).seed, flags.fits
+    found = list(contests(seed, count))
+    rivalled = [contest for contest in found if contest[3] < math.inf]
+    slow = sorted((c for c in rivalled if c[2] > 2 * c[3] + 0.02), key=lambda c: (2 * c[3] + 0.02) / c[2])
+    header(f"{count} fits, seed {seed}", "")
+    row("ours reached the certified optimum", sum(contest[1] for contest in found))
+    row("scikit-learn reached it", len(rivalled))
+    row("of those: ours did not", sum(not contest[1] for contest in rivalled))
+    row("ours took over twice its time plus 20 ms", len(slow))
+    row("times as fast, geometric mean", geometric_mean(theirs / ours for *_, ours, theirs in rivalled))
+    header("the slowest beside scikit-learn", "torch_ca (s)", "scikit-learn (s)")
+    for name, _, ours, theirs in slow[:3]:
+        row(name.split(": ")[1], ours, theirs)
+    for contest in [*slow, *(c for c in found if not c[1] or c[2] > 3)]:
+        print(*contest, file=sys.stderr)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()
