@@ -1,13 +1,27 @@
 site_name: torch_ca
+hooks:
+  - docs/reference.py
+exclude_docs: |
+  reference.py
+  __pycache__/
+theme:
+  name: readthedocs
 nav:
   - Getting started: index.md
-  - Choosing a solver: solvers.md
-  - Running on a cluster: cluster.md
-  - Optimizers: optimizers.md
-  - AdaBatch: adabatch.md
-  - Large data and GPUs: large-data.md
-  - Files and limits: files.md
-  - Reference: reference.md
-  - Methods: methods.md
-  - Benchmarks: benchmarks.md
-  - Architecture: architecture.md
+  - Walk-throughs:
+      - From a CSV file to predictions: walkthrough-table.md
+      - From one process to a cluster: walkthrough-cluster.md
+      - From a rate schedule to a batch schedule: walkthrough-batch.md
+  - Guide:
+      - Models: models.md
+      - Choosing a solver: solvers.md
+      - Running on a cluster: cluster.md
+      - Optimizers: optimizers.md
+      - AdaBatch: adabatch.md
+      - Large data and GPUs: large-data.md
+      - Files and limits: files.md
+  - Look-up:
+      - Reference: reference.md
+      - Methods: methods.md
+      - Benchmarks: benchmarks.md
+      - Architecture: architecture.md

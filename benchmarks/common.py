@@ -2,12 +2,15 @@
 
 import argparse
 import ctypes
+import math
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +51,34 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return min(times), result
 
 
-def best_of(action: Callable[[], Any], budget: float = 2.0, most: int = 3) -> tuple[float, Any]:
+def best_of(action: Callable[[], Any], budget: float = 2.0, most: int = 3, pause: float = 0.25) -> tuple[float, Any]:
     """The least time of up to `most` runs within about `budget` seconds. A first run that compiled does not count."""
     times, repeated = list[float](), False
     while len(times) < most and sum(times) < budget:
-        time.sleep(0.25)  # BLAS threads spin after the last call, and would take cores from this one
+        time.sleep(pause)  # BLAS threads spin after the last call, and would take cores from this one
         with install_recorder("numba:compiler_lock") as compiling:
             seconds, result = timed(action)
         times += [] if compiling.buffer and not repeated else [seconds]
         repeated = True
     return min(times), result
+
+
+def stoppable(action: Callable[[Any], None], patience: float) -> tuple[float, float]:
+    """The pair that `action` sends down a pipe from a child process, or infinities.
+
+    It sends None as each fit starts, and is killed if nothing follows within `patience` seconds.
+    """
+    mine, theirs = multiprocessing.Pipe()
+    child = multiprocessing.get_context("fork").Process(target=action, args=(theirs,))
+    child.start()
+    theirs.close()
+    found, wait = None, 90.0
+    with suppress(EOFError):
+        while found is None and mine.poll(wait):
+            found, wait = mine.recv(), patience
+    child.kill()
+    child.join()
+    return found or (math.inf, math.inf)
 
 
 def is_first_rank() -> bool:

@@ -5,7 +5,6 @@ that last fit is timed. Each side runs in a process of its own, so that it can b
 """
 
 import math
-import multiprocessing
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from adelie_peer import Adelie
-from common import best_of, header, panels, row, run_parts, timed
+from common import best_of, header, panels, row, run_parts, stoppable, timed
 from jobs import Job, everyday, models, suite
 
 _TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
@@ -42,19 +41,8 @@ def _attempts(pipe: Any, job: Job, make: Callable[[float], Any], enough: float) 
 
 
 def attempt(job: Job, make: Callable[[float], Any], enough: float, patience: float) -> tuple[float, float]:
-    mine, theirs = multiprocessing.Pipe()
-    child = multiprocessing.get_context("fork").Process(target=_attempts, args=(theirs, job, make, enough))
-    child.start()
-    theirs.close()
-    found, wait = None, 90.0
-    try:
-        while found is None and mine.poll(wait):
-            found, wait = mine.recv(), 1.1 * patience + 1 + 8 * (getattr(make, "func", None) is Adelie)
-    except EOFError:
-        pass
-    child.kill()
-    child.join()
-    return found or (math.inf, math.inf)
+    start_up = 8 * (getattr(make, "func", None) is Adelie)  # of its interpreter
+    return stoppable(partial(_attempts, job=job, make=make, enough=enough), 1.1 * patience + 1 + start_up)
 
 
 def race(job: Job) -> float:

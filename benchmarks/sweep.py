@@ -5,22 +5,21 @@ count, to within 1e-3 of the constant model's objective, and its tolerance is ti
 """
 
 import math
+import signal
 import sys
-import time
 import warnings
-from collections.abc import Iterator
 from functools import partial
-from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import header, parser_for, row, timed
+from common import best_of, header, parser_for, row, stoppable, timed
 from data import alpha_max
 from jobs import Job, lasso, logistic, machine, ridge
 from sklearn import linear_model, svm
 from threadpoolctl import threadpool_limits
 
+_LONGEST = 15  # seconds
 _MOST_ENTRIES = 4e6  # times the outputs' square root, so that 200 fits take minutes
 
 
@@ -62,22 +61,33 @@ def drawn(random: np.random.Generator) -> tuple[Job, Any]:
     return machine(name, X, labels, strength, kind), partial(svm.LinearSVC, C=strength, loss=kind)
 
 
-def contests(seed: int, count: int) -> Iterator[tuple[str, bool, float, float]]:
-    """The name, whether ours converged, and both times. scikit-learn's is infinite if it never reached the optimum."""
-    for k in range(count):
-        job, theirs = drawn(np.random.default_rng([seed, k]))
-        ours, model = timed(partial(job.ours().fit, job.X, job.y))
-        ours = min(ours, timed(partial(model.fit, job.X, job.y))[0]) if ours > 0.02 else ours  # it may have compiled
+def _rival(pipe: Any, job: Job, make: Any, enough: float) -> None:
+    for tol in (1e-4, 1e-7):
+        pipe.send(None)
+        seconds, model = timed(partial(make(tol=tol).fit, job.X, job.y))
+        if job.objective(model, job.X, job.y) <= enough:
+            return pipe.send((min(seconds, timed(partial(model.fit, job.X, job.y))[0]) if seconds < 0.1 else seconds, 0))
+
+
+def _out_of_time(*_: Any) -> None:
+    raise TimeoutError
+
+
+def contest(seed: int, number: int) -> tuple[str, bool, float, float]:
+    """The name, whether ours converged, and both times. scikit-learn's is infinite if it missed the optimum."""
+    job, theirs = drawn(np.random.default_rng([seed, number]))
+    signal.signal(signal.SIGALRM, _out_of_time)
+    signal.alarm(_LONGEST)
+    try:
+        ours, model = best_of(partial(job.ours().fit, job.X, job.y), 0.3, 2, pause=0)
         with threadpool_limits(1, "blas"):
-            enough, seconds = job.objective(model, job.X, job.y) + 1e-3, math.inf
-        for tol in (1e-4, 1e-7):
-            taken, other = timed(partial(theirs(tol=tol).fit, job.X, job.y))
-            if job.objective(other, job.X, job.y) <= enough:
-                seconds = taken
-            if seconds < math.inf or taken > ours:
-                break
-        time.sleep(0.12)  # until the BLAS threads stop spinning
-        yield f"{k}: {job.name}", model.result_.converged, ours, seconds
+            converged, enough = model.result_.converged, job.objective(model, job.X, job.y) + 1e-3
+    except TimeoutError:
+        ours, converged, enough = _LONGEST, False, math.inf
+    signal.alarm(0)
+    found = job.name, converged, ours, stoppable(partial(_rival, job=job, make=theirs, enough=enough), ours + 0.5)[0]
+    print(number, *found, file=sys.stderr, flush=True)
+    return found
 
 
 def main() -> None:
@@ -85,20 +95,17 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fits", type=int, default=200)
     seed, count = (flags := parser.parse_args()).seed, flags.fits
-    found = list(contests(seed, count))
-    rivalled = [contest for contest in found if contest[3] < math.inf]
+    found = [contest(seed, number) for number in range(count)]
+    rivalled = [c for c in found if c[3] < math.inf]
     slow = sorted((c for c in rivalled if c[2] > 2 * c[3] + 0.02), key=lambda c: (2 * c[3] + 0.02) / c[2])
     header(f"{count} fits, seed {seed}", "")
-    row("ours reached the certified optimum", sum(contest[1] for contest in found))
-    row("scikit-learn reached it", len(rivalled))
-    row("of those: ours did not", sum(not contest[1] for contest in rivalled))
+    row("ours reached the certified optimum", sum(c[1] for c in found))
+    row("scikit-learn reached it, within our time plus half a second", len(rivalled))
+    row("of those: ours did not", sum(not c[1] for c in rivalled))
     row("ours took over twice its time plus 20 ms", len(slow))
-    row("times as fast, geometric mean", geometric_mean(theirs / ours for *_, ours, theirs in rivalled))
     header("the slowest beside scikit-learn", "torch_ca (s)", "scikit-learn (s)")
     for name, _, ours, theirs in slow[:3]:
-        row(name.split(": ")[1], ours, theirs)
-    for contest in [*slow, *(c for c in found if not c[1] or c[2] > 3)]:
-        print(*contest, file=sys.stderr)
+        row(name, ours, theirs)
 
 
 if __name__ == "__main__":

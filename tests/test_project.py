@@ -4,7 +4,11 @@ import ast
 import doctest
 import graphlib
 import inspect
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,7 +52,15 @@ def test_the_public_surface_is_the_one_on_record():
 )
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), page.name, "exec"), {})
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    names, whole = {}, page.name.startswith("walkthrough")  # a walk-through's scripts and commands run too
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if whole and (script := re.match(r"# (\w+\.py)\n", code)):
+            Path(script[1]).write_text(code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif whole:
+            subprocess.run(["bash", "-ec", code], check=True, timeout=200)
 
 
 def public_things():
