@@ -66,7 +66,9 @@ def _rival(pipe: Any, job: Job, make: Any, enough: float) -> None:
         pipe.send(None)
         seconds, model = timed(partial(make(tol=tol).fit, job.X, job.y))
         if job.objective(model, job.X, job.y) <= enough:
-            return pipe.send((min(seconds, timed(partial(model.fit, job.X, job.y))[0]) if seconds < 0.1 else seconds, 0))
+            return pipe.send(
+                (min(seconds, timed(partial(model.fit, job.X, job.y))[0]) if seconds < 0.1 else seconds, 0)
+            )
 
 
 def _out_of_time(*_: Any) -> None:

@@ -3,12 +3,12 @@
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torch_ca._compute.cuda import kernels, products
+from torch_ca._compute.cuda import kernels, products, sums
 
 TYPES = dict.fromkeys(["starts", "which", "owners", "positions", "order"], "*i64") | dict.fromkeys(
     ["indices", "inner"], "*i32"
 )
-TYPES |= dict.fromkeys(["width", "stride", "size", "count"], "i32")
+TYPES |= dict.fromkeys(["width", "stride", "size", "count", "jump", "offset"], "i32")
 CASES = [
     (products.dots, "*fp32", {"SPARSE": True}),
     (products.dots, "*fp64", {"SPARSE": False}),
@@ -22,6 +22,10 @@ CASES = [
     (products.multiply, "*fp64", {"TRANSPOSED": False}),
     (products.gram, "*fp32", {"WEIGHTED": True}),
     (kernels.gaps, "*fp64", {}),
+    (sums.scales, "*fp64", {}),
+    (sums.duality, "*fp64", {}),
+    (sums.judge, "*fp64", {"WEIGHTED": True, "LOW_RANK": True, "ENTROPY": True}),
+    (sums.settle, "*fp64", {}),
     (kernels.recur, "*fp64", {"ENTROPY": False, "MOMENTUM": True}),
     (kernels.recur, "*fp64", {"ENTROPY": True, "MOMENTUM": False}),
     (kernels.sweep, "*fp32", {"SPARSE": True, "WEIGHTED": True, "LOW_RANK": True, "ENTROPY": False}),

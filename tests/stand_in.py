@@ -13,7 +13,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torch_ca._compute import Columns, Lines, Momentum, Steps, cpu, cuda, tensor, using
+from torch_ca._compute import Columns, Lines, Momentum, Steps, cpu, tensor, using
+from torch_ca._compute.cuda import launching
 from torch_ca._objectives.terms import Terms
 
 DEVICE = torch.device("meta")  # the one label that torch takes without a driver
@@ -153,12 +154,39 @@ class _Kernels:
         return count
 
     @staticmethod
-    def sweep(programs, values, indices, starts, width, order, count, table, stride, *rest, **flags):
+    def sweep(
+        programs, values, indices, starts, width, order, size, jump, offset, count, table, stride, *rest, **flags
+    ):
+        order = order[(offset + jump * torch.arange(count)) % size]
         curvatures, weights, basis, core, replicas, _, *point = rest
         lines, terms = _lines(values, indices, starts, width, flags["SPARSE"]), Terms(table, None, flags["ENTROPY"])
         weights, basis = weights if flags["WEIGHTED"] else None, basis if flags["LOW_RANK"] else None
         cpu.sweep(Columns(lines, terms, curvatures, weights, basis, core), order, *point, float(replicas))
         return -(-count // programs)
+
+    @staticmethod
+    def scales(_, table, stride, gradient, size, out, **__):
+        out.fill_(Terms(table).feasible_scale(-gradient))
+
+    @staticmethod
+    def duality(_, table, stride, values, gradient, size, out, **__):
+        terms, scale = Terms(table), float(out[2])
+        out[:2] = out.new_tensor([cpu.penalty(terms, values), values @ gradient])
+        out[3:] = out.new_tensor([cpu.conjugate(terms, gradient, factor) for factor in (scale, 1.0)])
+
+    @staticmethod
+    def judge(_, table, stride, curvatures, weights, basis, replicas, before, after, size, width, out, **flags):
+        (values, image, correction), new = (point.split([size, width, 2]) for point in (before, after))
+        terms, weights = Terms(table, None, flags["ENTROPY"]), weights if flags["WEIGHTED"] else 1.0
+        out[0] = replicas[0] * curvatures @ (new[0] - values) ** 2
+        rise = (terms.values(new[0]) - terms.values(values)).sum()
+        rise += ((new[1] - image) * weights) @ (new[1] + image) / (2 * replicas[0])
+        rise += (new[0] - values) @ basis @ (new[2] + correction) / 2 if flags["LOW_RANK"] else 0.0
+        out[1] = rise + out[0] / 10 - 1e-15 * (terms.values(values).abs().sum() + (image * weights) @ image)
+
+    @staticmethod
+    def settle(_, before, after, size, verdict, **__):
+        before.copy_(after) if verdict[1] <= 0 else after.copy_(before)
 
 
 @contextlib.contextmanager
@@ -187,7 +215,7 @@ def stand_in(backend="auto"):
             stack.enter_context(mock.patch.object(dist, name, collective(getattr(dist, name))))
         stack.enter_context(mock.patch.object(dist, "get_backend_config", lambda _: f"{DEVICE.type}:nccl"))
         for manager in (
-            mock.patch.object(cuda, "_launch", launch),
+            mock.patch.object(launching, "launch", launch),
             using(backend),
             _Constructors(),
             _Operations(counts),

@@ -127,7 +127,7 @@ def test_recurrence_and_gaps(other, kind, accelerated, width):
         results[-1] += [
             module.penalty(terms, values),
             module.conjugate(terms, gradient, 0.5),
-            module.feasible_scale(terms, gradient),
+            module.duality(terms, values, gradient),
         ]
     for ours, reference in zip(*results, strict=True):
         same(ours, reference)
@@ -145,7 +145,8 @@ def columns_of(X, kind, device):
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
 def test_coordinate_pass(other, kind, storage, dtype, monkeypatch):
     loops, device = other
-    monkeypatch.setattr(loops, "_PROGRAMS", (1,), raising=False)  # a GPU would otherwise take them in another order
+    if device.type == "cuda":  # which would otherwise take them in another order
+        monkeypatch.setattr(loops.passes, "_PROGRAMS", (1,))
     columns, points = columns_of(storage(problem(150, 8)[0].astype(dtype)), kind, device), []
     for module in (loops, tensor):
         point = [torch.zeros(8, dtype=torch.float64, device=device), draw(150, device=device), draw(2, device=device)]
@@ -155,28 +156,33 @@ def test_coordinate_pass(other, kind, storage, dtype, monkeypatch):
 
 
 @needs_triton
-def test_the_parallel_pass_cannot_diverge_on_correlated_columns(monkeypatch):
+@pytest.mark.parametrize("solver", [SySCD(1), DuHL(1.0, refresh=1)])
+def test_the_parallel_pass_cannot_diverge_on_correlated_columns(solver, monkeypatch):
     """The interpreter runs programs in turn, so a stand-in makes them all read the same stale image, as a GPU may."""
+    from stand_in import _Kernels
+
     from torch_ca._compute import cuda
 
-    def stale(columns, order, point, replicas, programs):
+    def stale(kernel, programs, *arguments, **flags):
+        if kernel is not cuda.kernels.sweep:
+            return launch(kernel, programs, *arguments, **flags)
         tried.append(programs)
-        results = [part.clone() for part in point]
-        for wave in order.split(programs):
-            start = [part.clone() for part in results]
-            for j in wave:
+        lines, (order, size, jump, offset, count), problem = arguments[:4], arguments[4:9], arguments[9:-3]
+        for wave in torch.arange(count).split(programs):
+            start = [part.clone() for part in arguments[-3:]]
+            for t in wave.tolist():
                 mine = [part.clone() for part in start]
-                cpu.sweep(columns, j[None], *mine, replicas)
-                results = [total + new - old for total, new, old in zip(results, mine, start, strict=True)]
-        return results
+                _Kernels.sweep(1, *lines, order, size, jump, offset + t * jump, 1, *problem, *mine, **flags)
+                for total, new, old in zip(arguments[-3:], mine, start, strict=True):
+                    total += new - old
 
     X, y = problem(30, 40)
-    X, tried = X / 20 + y[:, None], []
-    monkeypatch.setattr(cuda, "_parallel_pass", stale)
+    X, tried, launch = X / 20 + y[:, None], [], cuda.launching.launch
+    monkeypatch.setattr(cuda.launching, "launch", stale)
     monkeypatch.setattr(cuda, "dots", tensor.dots)
     with using("triton"), unconverged():
-        history = torch_ca.Lasso(0.01, solver=SySCD(1), tol=0, max_iter=3).fit(X, y).result_.history
-    assert history[-1]["objective"] < 0.05 * history[0]["objective"] and tried[:4] == [512, 64, 8, 1]
+        history = torch_ca.Lasso(0.01, solver=solver, tol=0, max_iter=3).fit(X, y).result_.history
+    assert history[-1]["objective"] < 0.05 * history[0]["objective"] and list(dict.fromkeys(tried)) == [40, 8, 1]
 
 
 @needs_triton
@@ -192,7 +198,7 @@ def test_a_whole_fit_runs_on_the_triton_kernels(solver):
 
 @needs_triton
 def test_the_triton_kernels_compile_for_sm80_and_sm90():
-    assert run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout.count("cubin") == 2 * 16
+    assert run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout.count("cubin") == 2 * 20
 
 
 @pytest.mark.parametrize(("name", "solver"), PAIRS)

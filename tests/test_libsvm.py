@@ -83,7 +83,7 @@ def test_errors_give_file_line_and_cause_on_every_rank(line, cause, tmp_path, ra
 def test_archives_that_are_cut_off_and_sizes_that_cannot_fit_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "data"
     monkeypatch.setattr(text, "MAX_LINE_BYTES", 2**20)
-    monkeypatch.setattr("torch_ca._memory.memory_limit", lambda: 2**32)
+    monkeypatch.setattr("torch_ca._memory.memory_limit", lambda *_: 2**32)
     cases = [(VARIANTS[name][:-9], "cut off") for name in ("gzip", "bz2", "lzma")]
     for content, message in [
         *cases,

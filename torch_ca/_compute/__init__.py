@@ -13,7 +13,7 @@ from .._checks import choice
 from .operands import Columns, Damping, Lines, Momentum, Steps, Width
 from .protocol import Backend
 
-__all__ = ["Backend", "Columns", "Damping", "Lines", "Momentum", "Steps", "Width", "backend", "using"]
+__all__ = ["Backend", "Columns", "Damping", "Lines", "Momentum", "Steps", "Width", "backend", "numbers", "using"]
 
 _chosen = [os.environ.get("TORCH_CA_BACKEND", "auto")]
 
@@ -59,3 +59,8 @@ def using(name: str) -> Iterator[None]:
         yield
     finally:
         _chosen.pop()
+
+
+def numbers(*scalars: torch.Tensor) -> list[float]:
+    """Their values, for one wait if they are on a GPU."""
+    return [float(scalar) for scalar in scalars] if scalars[0].is_cpu else torch.stack(scalars).tolist()

@@ -106,5 +106,6 @@ class Backend(Protocol):
     def conjugate(self, terms: Terms, gradient: Tensor, scale: float) -> float:
         """g*(−scale·gradient), leaving out the terms that would be infinite."""
 
-    def feasible_scale(self, terms: Terms, gradient: Tensor) -> float:
-        """As `Terms.feasible_scale`, at −gradient."""
+    def duality(self, terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
+        """The penalty's part of a certificate, for one wait: g(values), values·gradient, `Terms.feasible_scale` at
+        −gradient, and `conjugate` at that scale and at 1."""

@@ -210,14 +210,14 @@ def recur(
 
 
 def damped(
-    one_pass: Callable[..., Tensor],
+    one_pass: Callable[..., Tensor | float],
     columns: Columns,
     order: Tensor,
     values: Tensor,
     image: Tensor,
     correction: Tensor,
     replicas: float,
-) -> Tensor:
+) -> Tensor | float:
     """A sweep with `Damping`, as a plain one on the image over its damping, with that damping as weights."""
     assert columns.damping is not None and columns.weights is None
     marks, factors, marked, strong = columns.damping
@@ -233,7 +233,7 @@ def damped(
 
 def sweep(
     columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
-) -> Tensor:
+) -> Tensor | float:
     if columns.damping is not None:
         return damped(sweep, columns, order, values, image, correction, replicas)
     moved = values.new_zeros(())
@@ -270,13 +270,12 @@ def descend(
     ratio: float,
     seed: int,
     replicas: float = 1.0,
-    one_pass: Callable[..., Tensor] = sweep,
 ) -> float:
     generator = torch.Generator().manual_seed(seed)
     moved: list[float] = []
     while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):
         shuffled = order[torch.randperm(len(order), generator=generator).to(order.device)]
-        moved.append(float(one_pass(columns, shuffled, values, image, correction, replicas)))
+        moved.append(float(sweep(columns, shuffled, values, image, correction, replicas)))
     return moved[-1] / moved[0] if moved[0] else 0.0
 
 
@@ -292,5 +291,7 @@ def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
     return float(terms.conjugates(-scale * gradient).sum())
 
 
-def feasible_scale(terms: Terms, gradient: Tensor) -> float:
-    return float(terms.feasible_scale(-gradient))
+def duality(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
+    whole, scale = terms.conjugates(-gradient).sum(), terms.feasible_scale(-gradient) if terms.sparse else None
+    scaled = [whole.new_ones(()), whole] if scale is None else [scale, terms.conjugates(-scale * gradient).sum()]
+    return torch.stack([terms.values(values).sum(), values @ gradient, *scaled, whole]).tolist()

@@ -66,7 +66,7 @@ def flat(y: Any) -> Any:
 
 
 def has_several_columns(y: Values) -> bool:
-    shape = np.shape(y)
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
     return len(shape) == 2 and shape[1] > 1
 
 

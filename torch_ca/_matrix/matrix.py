@@ -14,6 +14,7 @@ from .._compute.operands import NARROW
 from .._memory import require_memory
 
 _CHUNK = 2**20  # numbers in a dense temporary
+_GPU_CHUNK = 2**24  # a GPU has no cache to stay within, and pays for each launch
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
 _FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
 _LONG_LINE = 128  # entries; on shorter float32 lines, adding up the vector registers takes longer than filling them
@@ -200,7 +201,7 @@ class Matrix:
         return block if which is None else block.gather(1, which.expand(len(block), -1))
 
     def _row_ranges(self, width: int) -> Iterator[tuple[int, int]]:
-        size = max(64, _CHUNK // max(1, width))
+        size = max(64, (_CHUNK if self.device.type == "cpu" else _GPU_CHUNK) // max(1, width))
         return ((first, min(first + size, self.shape[0])) for first in range(0, self.shape[0], size))
 
     def _fairly_dense(self) -> bool:
@@ -227,8 +228,8 @@ class Matrix:
             block = self.dense(first, last, which)
             block = block if weights is None else block * weights[first:last, None].sqrt()
             block = block.to(torch.float32 if rough else torch.float64)
-            for start in range(0, size, _PANEL):
-                stop = start + _PANEL
+            for start in range(0, size, panel := _PANEL if block.is_cpu else size):
+                stop = start + panel
                 result[start:stop, :stop] += block[:, start:stop].T @ block[:, :stop]
         return result.tril() + result.tril(-1).T
 

@@ -63,7 +63,7 @@ def within(values: Tensor, inside: Tensor, duals: Tensor) -> Tensor:
     """`values` of a closed-form conjugate, taken at `inside`, the nearest point of its domain to `duals`."""
     if not duals.numel():
         return values
-    distance, slack = (duals - inside).abs_(), 10 * ROUNDING * float(inside.abs().max())
-    if distance.max() <= slack:
+    distance, slack = (duals - inside).abs_(), 10 * ROUNDING * inside.abs().max()
+    if distance.is_cpu and distance.max() <= slack:
         return values
     return torch.where(distance.view(len(values), -1).amax(1) <= slack, values, math.inf)

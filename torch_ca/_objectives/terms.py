@@ -11,9 +11,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -27,11 +26,15 @@ def soft(values: Tensor, threshold: Tensor) -> Tensor:
 
 
 class _Facts(NamedTuple):
-    sparse: bool
-    strongly_convex: bool
-    bounded: bool
-    boxed: bool
-    unpenalised: np.ndarray  # rows of the table
+    """Counts of the table's rows."""
+
+    kinked: int
+    straight: int  # with a kink, and no curvature
+    bounded: int
+    boxed: int
+    pinned: int
+    unpenalised: int
+    uneven: int  # with another curvature than the first row's
 
 
 @dataclass(frozen=True)
@@ -95,42 +98,55 @@ class Terms:
 
     @cached_property
     def _facts(self) -> _Facts:
-        table = self.table.cpu().numpy()  # for a row or a few, NumPy takes a fraction of the time
+        # On a row or a few, NumPy takes a fraction of the time. A long table stays on its device.
+        table: Any = self.table.cpu().numpy() if self.table.is_cpu or len(self.table) == 1 else self.table
         l1, l2, _, lower, upper, radius = table.T
-        kinked, edges = (l1 + radius) > 0, table[:, LOWER : UPPER + 1]
-        return _Facts(
-            sparse=bool(kinked.any()),
-            strongly_convex=bool(((l2 > 0) | ~kinked).all()),
-            bounded=bool((np.isfinite(edges).any(1) & (lower < upper)).any()),
-            boxed=bool((np.isfinite(edges) & (edges != 0)).any()),
-            unpenalised=np.flatnonzero(~kinked & (l2 == 0)),
-        )
+        kinked, movable, below, above = (l1 + radius) > 0, lower < upper, lower > -math.inf, upper < math.inf
+        counts = [
+            kinked.sum(),
+            (kinked & (l2 == 0)).sum(),
+            ((below | above) & movable).sum(),
+            ((below & (lower != 0)) | (above & (upper != 0))).sum(),
+            (~movable).sum(),
+            (~kinked & (l2 == 0)).sum(),
+            (l2 != l2[:1]).sum(),
+        ]
+        return _Facts(*(torch.stack(counts).tolist() if isinstance(table, Tensor) else map(int, counts)))
 
     @property
     def sparse(self) -> bool:
         """Whether a kink at zero should leave most coordinates there."""
-        return self._facts.sparse
+        return self._facts.kinked > 0
 
     @property
     def strongly_convex(self) -> bool:
         """Whether every coordinate with a kink is also curved, so that its conjugate is finite everywhere."""
-        return self._facts.strongly_convex
+        return not self._facts.straight
 
     @property
     def boxed(self) -> bool:
         """Whether there are bounds other than 0 and infinity."""
-        return self._facts.boxed
+        return self._facts.boxed > 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the table alone describes it, with no groups and no entropy."""
+        return self.groups is None and not self.entropy
 
     @property
     def is_quadratic(self) -> bool:
         """Whether g is a plain quadratic, so that a linear solve minimises it."""
         return not (self.sparse or self._facts.bounded or self.entropy)
 
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether it is such a quadratic, and no coordinate is pinned."""
+        return self.is_quadratic and not self._facts.pinned
+
     @cached_property
     def ridge(self) -> float:
         """λ if g is λ·‖a‖²/2 and no more, which is what the dual methods need. Otherwise 0."""
-        l2 = self.fields[L2]
-        return float(l2[0]) if self.is_quadratic and bool(self.movable.all() and (l2 == l2[0]).all()) else 0.0
+        return float(self.fields[L2][0]) if self.is_unconstrained and not self._facts.uneven else 0.0
 
     @property
     def movable(self) -> Tensor:
@@ -138,13 +154,13 @@ class Terms:
         return self.fields[LOWER] < self.fields[UPPER]
 
     def free_count(self, size: int) -> int:
-        return len(self._facts.unpenalised) * (size if len(self.table) == 1 else 1)
+        return self._facts.unpenalised * (size if len(self.table) == 1 else 1)
 
     def free(self, size: int) -> Tensor:
         """The coordinates with no penalty at all."""
-        if self.free_count(size) == size:
-            return torch.arange(size, device=self.table.device)
-        return torch.from_numpy(self._facts.unpenalised).to(self.table.device)
+        if self.free_count(size) in (0, size):
+            return torch.arange(self.free_count(size), device=self.table.device)
+        return (self.fields[L1] + self.fields[L2] + self.fields[RADIUS] == 0).nonzero()[:, 0]
 
     def cone(self, values: Tensor | None = None) -> Terms:
         """With each finite bound moved to 0. Given `values`, the bounds that they do not touch are dropped."""
@@ -156,8 +172,8 @@ class Terms:
         return replace(self, table=table)
 
     def with_free(self, size: int, count: int) -> Terms:
-        """For `size` coordinates with these terms, followed by `count` with none."""
-        table = torch.cat([self.table.expand(size, -1), Terms.of(self.table.device).table.expand(count, -1)])
+        """For `size` coordinates with these terms, followed by `count` with none. Each field is contiguous."""
+        table = torch.cat([self.table.T.expand(-1, size), Terms.of(self.table.device).table.T.expand(-1, count)], 1).T
         if self.groups is None:
             return Terms(table)
         return Terms(table, torch.cat([self.groups, self.groups.max() + 1 + torch.arange(count, device=table.device)]))
@@ -194,15 +210,17 @@ class Terms:
             result = result + radius * self.group_sums(a * a).sqrt() / sizes[index]
         return result
 
-    def rise(self, before: Tensor, after: Tensor) -> float:
+    def rise(self, before: Tensor, after: Tensor) -> Tensor:
         """g(after) − g(before) for a penalty, with no cancellation between the two."""
         l1, l2, _, _, _, radius = self.fields
         squares = (after - before) * (after + before)
-        rises = l1 * (after.abs() - before.abs()) + l2 / 2 * squares if self.sparse else l2 / 2 * squares
+        if not self.sparse:
+            return squares @ l2 / 2 if len(l2) > 1 else squares.sum() * l2[0] / 2
+        rises = torch.addcmul(l1 * (after.abs() - before.abs()), l2, squares, value=0.5)
         if self.groups is not None:
             norms = self.group_sums(before * before).sqrt() + self.group_sums(after * after).sqrt()
             rises += radius * squares / norms.clamp(min=1e-300)
-        return float(rises.sum())
+        return rises.sum()
 
     def prox(self, rhs: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
         """The a that minimises curvature·a²/2 − rhs·a + g(a), for each coordinate or group.

@@ -199,7 +199,7 @@ class Planner:
             objective.loss.smooth,
             objective.has_dual,
             objective.loss._duals_rest(),
-            terms.is_quadratic and bool(terms.movable.all()),
+            terms.is_unconstrained,
             terms.sparse,
             terms.groups is not None,
             condition,

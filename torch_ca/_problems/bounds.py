@@ -12,19 +12,18 @@ DROPPED = "the unpenalised features are too nearly dependent for a proof. Centre
 TOO_MANY = f"over {MOST_FREE:,} coefficients are unpenalised, which is too many for a proof. Add a penalty"
 
 
-def feasible_scales(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
-    """Factors on a dual point that make the penalty's conjugate finite. Unpenalised coordinates are not looked at."""
-    if not terms.sparse:
-        return [1.0]
-    shapes = [terms.cone(), terms.cone(values)] if terms.boxed else [terms]
-    scales = [backend(gradient).feasible_scale(shape, gradient) for shape in shapes]
-    return [*scales, 1.0] if terms.strongly_convex else scales
+def penalty_side(terms: Terms, values: Tensor, gradient: Tensor) -> tuple[float, float, list[tuple[float, float]]]:
+    """g(values); values·gradient; and the factors on a dual point that make g* finite, each with g* there.
 
-
-def best_bound(terms: Terms, gradient: Tensor, scales: list[float], loss_bounds: list[float]) -> float:
-    """The dual objective at the best of some multiples of a dual point, given the loss's part of each."""
-    conjugate = backend(gradient).conjugate
-    return max(bound - conjugate(terms, gradient, scale) for scale, bound in set(zip(scales, loss_bounds, strict=True)))
+    Unpenalised coordinates are not looked at.
+    """
+    loops = backend(values)
+    penalty, explained, scale, scaled, whole = loops.duality(terms, values, gradient)
+    conjugates = [(scale, scaled)]
+    if terms.sparse and terms.boxed:
+        scales = [loops.duality(cone, values, gradient)[2] for cone in (terms.cone(), terms.cone(values))]
+        conjugates = [(scale, loops.conjugate(terms, gradient, scale)) for scale in scales]
+    return penalty, explained, conjugates + [(1.0, whole)] * (terms.sparse and terms.strongly_convex)
 
 
 def orthogonalised(

@@ -19,7 +19,7 @@ from .._matrix import Data
 from .._objectives.terms import L2, Terms
 from .._types import State
 from . import hessian
-from .bounds import DROPPED, MOST_FREE, TOO_MANY, best_bound, feasible_scales, orthogonalised
+from .bounds import DROPPED, MOST_FREE, TOO_MANY, orthogonalised, penalty_side
 from .problem import Answer, Certificate
 from .samples import ConstantModel, SampleLoss
 from .scoring import Evaluation, LinearLoss
@@ -221,7 +221,9 @@ class Composite:
             raise not_convex(self.loss.loss)
         if math.isnan(sums[0]) and not self.loss.loss._trusted:
             raise ValueError(f"{self.loss.loss!r} returned NaN during the fit. It must be defined for every score.")
-        self.objective, self.gradient = sums[0] + self.penalty(self.parameters), correlations[:-1].reshape(-1)
+        self.gradient = correlations[:-1].reshape(-1)
+        penalty, _, conjugates = penalty_side(terms, values, self.gradient)
+        self.objective = sums[0] + penalty
         norms = (self.squares * (self.data.shape[0] / self.constant.weight)).sqrt()[:, None] * math.sqrt(sums[2])
 
         def refit(coordinates: Tensor) -> Tensor | None:
@@ -237,16 +239,12 @@ class Composite:
             )
             return None if left[-1].any() or left[:-1].flatten()[coordinates].any() else corrected[:-1].reshape(-1)
 
-        gradient = (
-            orthogonalised(terms, values, self.gradient, refit) if terms.free_count(len(values)) else self.gradient
-        )
-        bound = -math.inf
-        if gradient is not None:
-            scales = self.comm.agree_on(*feasible_scales(terms, values, gradient))
-            conjugates = {
-                scale: sums[1] if scale == 1 else self._conjugate(dual, scale) for scale in dict.fromkeys(scales)
-            }
-            bound = best_bound(terms, gradient, scales, [-conjugates[scale] for scale in scales])
+        if terms.free_count(len(values)):
+            gradient = orthogonalised(terms, values, self.gradient, refit)
+            conjugates = [] if gradient is None else penalty_side(terms, values, gradient)[2]
+        scales = self.comm.agree_on(*(scale for scale, _ in conjugates)) if conjugates else []
+        losses = {scale: sums[1] if scale == 1 else self._conjugate(dual, scale) for scale in dict.fromkeys(scales)}
+        bound = max((-losses[s] - pair[1] for s, pair in zip(scales, conjugates, strict=True)), default=-math.inf)
         rounding = EPSILON * float((norms * self.parameters[:-1]).norm()) / math.sqrt(self.data.shape[0])
         return Certificate(self.objective, -math.inf if math.isnan(bound) else bound, rounding, doubt)
 

@@ -181,7 +181,8 @@ class Design(Quadratic):
         image = point.image if mean is None else point.image - mean @ point.coefficients
         weighted = self.weighted(image)
         sums = torch.stack([weighted @ image, weighted.sum()])
-        correlations = self.matrix.correlate(weighted) if sums[0] else self.zeros(self.matrix.shape[1])
+        empty = sums.is_cpu and not sums[0]
+        correlations = self.zeros(self.matrix.shape[1]) if empty else self.matrix.correlate(weighted)
         gradient, (energy, total) = self.comm.sum(self.data.part(correlations), self.data.share(sums))
         if mean is not None:
             gradient = gradient - mean * total

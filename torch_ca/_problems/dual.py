@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._comm import Communicator
-from .._compute import backend
+from .._compute import backend, numbers
 from .._matrix import Data
 from .._objectives.terms import Terms
 from .._types import State
@@ -20,6 +20,10 @@ from .samples import ConstantModel, SampleLoss
 from .whitening import EPSILON
 
 DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
+
+
+def _summed(comm: Communicator, values: list[float]) -> list[float]:
+    return comm.total(torch.tensor(values, dtype=torch.float64)).tolist()
 
 
 def dual_bound(
@@ -33,9 +37,9 @@ def dual_bound(
     inner = terms.interior(duals).double() if intercept and not terms.entropy else torch.zeros_like(duals)
     if terms.entropy:  # none is at a bound, and a few take up the change for a fraction of a pass
         inner[::8] = 1.0
-    totals = [float(total) for part in signed for total in (part.sum(), part @ inner)]
-    totals = totals or [backend(duals).penalty(terms, duals)]
-    found = comm.total(duals.new_tensor([*sums, *totals])).tolist()
+    own = [total for part in signed for total in (part.sum(), part @ inner)]
+    totals = numbers(*own) if own else [backend(duals).penalty(terms, duals)]
+    found = _summed(comm, [*sums, *totals])
     sums, totals = found[: len(sums)], found[len(sums) :]
     if not intercept:
         return sums, 0.0, totals[0], None
@@ -45,7 +49,7 @@ def dual_bound(
             heavy * inner * (-excess / inside) if abs(inside) >= 2 * abs(excess) else heavy * (-excess / everywhere)
         )
     penalty = backend(duals).penalty(terms, duals if change is None else duals + change)
-    return sums, excess, float(comm.total(duals.new_tensor(penalty))), change
+    return sums, excess, _summed(comm, [penalty])[0], change
 
 
 class Dual(Problem):
@@ -117,20 +121,15 @@ class Dual(Problem):
             point.coefficients, point.correction = self.comm.agree(point.coefficients, point.correction)
         dual, self.gradient = point.coefficients, design.evaluate(point)[0]
         centred = isinstance(design, Design) and design.basis is not None
-        mean_score = dual @ design.basis[:, 1] if centred and design.basis is not None else 0.0
-        sums: list[Tensor | float] = [
-            dual @ self.gradient,
-            loops.conjugate(self.terms, self.gradient, 1.0),
-            (self._norms * dual).square().sum(),
-            mean_score,
-        ]
-        (product, loss, size, offset), excess, penalty, change = dual_bound(
-            self.terms, dual, self._intercept, self._across, [float(part) for part in sums]
+        mean_score = dual @ design.basis[:, 1] if centred and design.basis is not None else design.zeros()
+        *sums, multiplier, slope, square = numbers(
+            dual @ self.gradient, (self._norms * dual).square().sum(), mean_score, *point.correction, design.core[0, 0]
+        )
+        (product, size, offset, loss), excess, penalty, change = dual_bound(
+            self.terms, dual, self._intercept, self._across, [*sums, loops.conjugate(self.terms, self.gradient, 1.0)]
         )
         if self._intercept:  # K·a is the gradient less this: the intercept of the centred features
-            offset += float(
-                point.correction[0] + centred * point.correction[1] * (design.core[0, 0] - self.augmentation)
-            )
+            offset += multiplier + centred * slope * (square - self.augmentation)
         norm = max(0.0, product - offset * excess) / 2
         self.objective = norm + loss
         if change is not None:  # at least the balanced point's

@@ -1,14 +1,14 @@
 """Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from .._compute import backend
+from .._compute import backend, numbers
 from .._objectives.terms import L1, L2, RADIUS, Terms
-from .bounds import DROPPED, MOST_FREE, TOO_MANY, best_bound, feasible_scales, orthogonalised
+from .bounds import DROPPED, MOST_FREE, TOO_MANY, orthogonalised, penalty_side
 from .design import Design
 from .problem import Answer, Certificate, Problem
 from .quadratic import Explicit, Point
@@ -109,13 +109,18 @@ class Primal(Problem):
         point.image += self._origin_image
         return self.design.evaluate(point)
 
-    def _rounding(self, coefficients: Tensor, objective: float, condensed: bool) -> float:
-        """Of a gap at these coefficients. A Gram matrix also errs in the gradient, which a weak penalty magnifies."""
-        norms = self.design.norms[0]
-        size = float((norms * coefficients).norm())
+    @cached_property
+    def _norms(self) -> Tensor:
+        return self.design.norms[0]
+
+    def _rounding(self, size: float, objective: float, condensed: bool) -> float:
+        """Of a gap, given the norm of the coefficients times their columns' norms.
+
+        A Gram matrix also errs in the gradient, which a weak penalty magnifies.
+        """
         if not condensed or not size:
             return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
-        errors, fields = norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
+        errors, fields = self._norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
         slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
         return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
 
@@ -123,22 +128,24 @@ class Primal(Problem):
         self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
         self._last, self._known = self._known or self.quadratic.evaluate(self.point), None
         self.gradient = self.comm.agree(self._last[0])[0] if isinstance(self.quadratic, Explicit) else self._last[0]
-        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, float(self._last[1]))
+        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
         self.objective = certificate.objective
         return certificate
 
-    def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, energy: float) -> Certificate:
+    def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:
         """For any coefficients, given the quadratic's gradient and twice its value there.
 
         The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
-        penalty, doubt = backend(coefficients).penalty(terms, coefficients), ""
+        (penalty, explained, conjugates), doubt = penalty_side(terms, coefficients, gradient), ""
         condensed = isinstance(self.quadratic, Explicit)
-        rounding = self._rounding(coefficients, energy / 2 + penalty, condensed)
+        energy, size = numbers(twice, (self._norms * coefficients).norm())
+        rounding = self._rounding(size, energy / 2 + penalty, condensed)
         if condensed and self.comm.agree_on(float(rounding > max(0.1 * self.resolution, _FINEST * self.baseline)))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)
             energy, condensed = float(twice), False
-            rounding = self._rounding(coefficients, energy / 2 + penalty, False)
+            rounding = self._rounding(size, energy / 2 + penalty, False)
+            _, explained, conjugates = penalty_side(terms, coefficients, gradient)
         objective, refitted, left = energy / 2 + penalty, coefficients, 0.0
 
         def refit(which: Tensor) -> Tensor | None:
@@ -156,12 +163,12 @@ class Primal(Problem):
             energy, left = float(twice), float((corrected[which] @ space.basis).square().sum())
             return corrected.index_fill(0, which, 0.0)
 
-        dual = orthogonalised(terms, coefficients, gradient, refit) if terms.free_count(self.size) else gradient
-        if dual is None:
-            return Certificate(objective, 0.0, rounding, doubt)
-        scales, explained = feasible_scales(terms, coefficients, dual), float(refitted @ dual)
-        bounds = [scale * (energy * (1 - scale / 2) - explained) - left for scale in scales]
-        return Certificate(objective, best_bound(terms, dual, scales, bounds), rounding)
+        if terms.free_count(self.size):
+            if (dual := orthogonalised(terms, coefficients, gradient, refit)) is None:
+                return Certificate(objective, 0.0, rounding, doubt)
+            explained, conjugates = float(refitted @ dual), penalty_side(terms, coefficients, dual)[2]
+        bound = max(scale * (energy * (1 - scale / 2) - explained) - conjugate for scale, conjugate in conjugates)
+        return Certificate(objective, bound - left, rounding)
 
     def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""

@@ -81,7 +81,7 @@ class LinearLoss:
 
     def scores(self, parameters: Tensor) -> Tensor:
         coefficients, intercept = self._split(parameters)
-        if not coefficients.any():
+        if coefficients.is_cpu and not coefficients.any():  # on a GPU, asking would cost more than the product
             return intercept[:, None].repeat(1, self.matrix.shape[0]).T
         return self.data.times(coefficients).add_(intercept)
 

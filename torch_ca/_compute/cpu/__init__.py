@@ -1,7 +1,7 @@
 """The hot loops as numba kernels that release the GIL."""
 
 from .descent import descend, recur, sweep
-from .duality import conjugate, feasible_scale, gaps, penalty
+from .duality import conjugate, duality, gaps, penalty
 from .products import (
     accumulate,
     cross,
@@ -26,7 +26,7 @@ __all__ = [
     "cross",
     "descend",
     "dots",
-    "feasible_scale",
+    "duality",
     "gaps",
     "gram",
     "moments",

@@ -11,10 +11,6 @@ from .primitives import Array, Term, prox, slack, term_of
 from .products import array
 
 
-def _plain(terms: Terms) -> bool:
-    return terms.groups is None and not terms.entropy
-
-
 @helper
 def _value(term: Term, a: float) -> float:
     return term[0] * abs(a) + (0.5 * term[1] * a - term[2]) * a
@@ -37,7 +33,7 @@ def _gaps(table: Array, values: Array, gradient: Array, objective: float, out: A
 
 
 def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
-    if not _plain(terms):
+    if not terms.is_plain:
         return tensor.gaps(terms, values, gradient, objective)
     out = np.empty(len(values))
     _gaps(array(terms.table), array(values), array(gradient), objective, out)
@@ -54,11 +50,11 @@ def _total(table: Array, vector: Array, conjugate: bool, scale: float) -> float:
 
 
 def penalty(terms: Terms, values: Tensor) -> float:
-    return _total(array(terms.table), array(values), False, 1.0) if _plain(terms) else tensor.penalty(terms, values)
+    return _total(array(terms.table), array(values), False, 1.0) if terms.is_plain else tensor.penalty(terms, values)
 
 
 def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
-    if not _plain(terms):
+    if not terms.is_plain:
         return tensor.conjugate(terms, gradient, scale)
     return _total(array(terms.table), array(gradient), True, scale)
 
@@ -73,7 +69,11 @@ def _feasible_scale(table: Array, gradient: Array) -> float:
     return scale
 
 
-def feasible_scale(terms: Terms, gradient: Tensor) -> float:
-    if not _plain(terms):
-        return tensor.feasible_scale(terms, gradient)
-    return _feasible_scale(array(terms.table), array(gradient))
+def duality(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
+    if not terms.is_plain:
+        return tensor.duality(terms, values, gradient)
+    table, slopes = array(terms.table), array(gradient)
+    scale = _feasible_scale(table, slopes) if terms.sparse else 1.0
+    scaled = _total(table, slopes, True, scale)
+    whole = scaled if scale == 1 else _total(table, slopes, True, 1.0)
+    return [_total(table, array(values), False, 1.0), float(values @ gradient), scale, scaled, whole]

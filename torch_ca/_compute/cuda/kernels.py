@@ -121,6 +121,9 @@ def sweep(
     starts: tl.tensor,
     width: tl.tensor,
     order: tl.tensor,
+    size: tl.tensor,
+    jump: tl.tensor,
+    offset: tl.tensor,
     count: tl.tensor,
     table: tl.tensor,
     stride: tl.tensor,
@@ -139,10 +142,13 @@ def sweep(
     ENTROPY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one image atomically."""
+    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one image atomically.
+
+    Step t, of `count`, takes the coordinate at place offset + t·jump of `order`, modulo its `size`.
+    """
     t, two, sigma = tl.program_id(0), tl.arange(0, 2), tl.load(replicas)
     while t < count:
-        j = tl.load(order + t)
+        j = tl.load(order + (offset + t.to(tl.int64) * jump) % size)
         first, last = _span(starts, j, width, SPARSE)
         slope = _dot(values, indices, first, last, image, weights, SPARSE, WEIGHTED, BLOCK)
         if LOW_RANK:  # an atomic read, so that all threads of the program see one value

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from ..._objectives.terms import L2
@@ -35,52 +34,45 @@ def gram_preconditioner(problem: Composite, scores: Tensor, random: np.random.Ge
 
 
 class Memory:
-    """L-BFGS, with its two loops as matrix products (Byrd, Nocedal and Schnabel, 1994)."""
+    """L-BFGS, with its two loops as matrix products (Byrd, Nocedal and Schnabel, 1994). It never waits for a GPU."""
 
     def __init__(self, size: int, like: Tensor, precondition: Preconditioner) -> None:
         dtype = torch.float32 if like.numel() > _LONG else torch.float64
         self._steps, self._changes = (like.new_empty(size, like.numel(), dtype=dtype) for _ in range(2))
-        self._products = np.zeros((size, size))  # step i · change j
-        self._order: list[int] = []  # the slots in use, oldest first
-        self._precondition, self._scale = precondition, 1.0
+        # Of the triangle of step i · change j, for i no newer than j. It is stored by slot, and transposed.
+        self._inverse = like.new_zeros(size, size, dtype=dtype)
+        self._precondition, self._scale, self._added = precondition, like.new_ones(()), 0
 
     def __len__(self) -> int:
-        return len(self._order)
+        return min(self._added, len(self._steps))
 
     def clear(self) -> None:
-        self._order, self._scale = [], 1.0
+        self._added, self._scale = 0, torch.ones_like(self._scale)
+        self._inverse.zero_()
 
     def add(self, step: Tensor, change: Tensor, free: Tensor | None) -> None:
-        """`change` is that of the gradient over `step`."""
-        seen = change if free is None else change * free
-        curvature, size = float(step @ change), float(seen @ self._precondition(seen))
-        if not (1e-300 < curvature < np.inf and size > 0):
-            return
-        slot = len(self._order) if len(self._order) < len(self._steps) else self._order.pop(0)
-        self._order.append(slot)
-        torch.mul(step, curvature**-0.5, out=self._steps[slot])  # scaled, so that float32 holds them in any units
-        torch.mul(change, curvature**-0.5, out=self._changes[slot])
-        self._products[: len(self), slot] = (self._steps[: len(self)] @ self._changes[slot]).cpu().numpy()
-        self._products[slot, slot], self._scale = 1.0, curvature / size
+        """`change` is that of the gradient over `step`. A pair with no curvature is stored as zeros."""
+        seen, curvature = change if free is None else change * free, step @ change
+        scale = (curvature / (seen @ self._precondition(seen))).nan_to_num_(0.0, 0.0)
+        self._scale = torch.where(scale > 0, scale, self._scale)
+        factor = curvature.rsqrt_().nan_to_num_(0.0, 0.0)  # so that float32 holds them in any units
+        slot, self._added = self._added % len(self._steps), self._added + 1
+        torch.mul(step, factor, out=self._steps[slot])
+        torch.mul(change, factor, out=self._changes[slot])
+        inverse, products = self._inverse[: len(self), : len(self)], self._steps[: len(self)] @ self._changes[slot]
+        inverse[:, slot], products[slot] = 0.0, 0.0  # the oldest pair leaves
+        inverse[slot] = (products @ inverse).neg_()
+        inverse[slot, slot] = 1.0
 
     def solve(self, gradient: Tensor, free: Tensor | None) -> Tensor:
         """The inverse Hessian of the `free` coordinates (1, and 0 for the others) times `gradient`."""
-        if not self._order:
+        if not (count := len(self)):
             return self._precondition(gradient)
-        steps, changes, order = self._steps[: len(self)], self._changes[: len(self)], self._order
-        triangle, first, second = self._products[order][:, order], np.empty(len(order)), np.empty(len(order))
-        length = float(gradient.norm()) or 1.0
-
-        def dots(lines: Tensor, vector: Tensor) -> np.ndarray:
-            return (lines @ vector.to(lines.dtype)).cpu().numpy()[order]
-
-        def combined(lines: Tensor, factors: np.ndarray) -> Tensor:
-            return torch.from_numpy(factors).to(lines) @ lines
-
+        steps, changes, inverse = self._steps[:count], self._changes[:count], self._inverse[:count, :count]
+        length = gradient.norm().clamp_(min=1e-300)
         gradient = gradient / length
-        first[order] = solve_triangular(triangle, dots(steps, gradient), check_finite=False)
-        gradient -= combined(changes, first)
+        first = (steps @ gradient.to(steps.dtype)) @ inverse
+        gradient -= first @ changes
         result = self._precondition(gradient if free is None else gradient.mul_(free)).mul_(self._scale)
-        second[order] = solve_triangular(triangle, first[order] - dots(changes, result), trans="T", check_finite=False)
-        result += combined(steps, second)
+        result += (inverse @ torch.addmv(first, changes, result.to(steps.dtype), alpha=-1)) @ steps
         return result.mul_(length if free is None else free * length)

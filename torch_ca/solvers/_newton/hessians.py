@@ -4,6 +4,7 @@ Rows are sampled by curvature times leverage (Xu, Yang, Roosta, Ré and Mahoney,
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ class HessianRun(CompositeRun):
 
     def _proposal(self, matrix: Tensor, terms: Terms, parameters: Tensor, gradient: Tensor) -> Tensor:
         values, slopes = parameters.flatten().clone(), gradient.flatten().clone()
-        if terms.is_quadratic and bool(terms.movable.all()):
+        if terms.is_unconstrained:
             l2 = terms.fields[L2]
             values -= substitute(factorise(matrix + torch.diag(l2), 1e-15), slopes + l2 * values)
         else:
@@ -75,13 +76,14 @@ class HessianRun(CompositeRun):
         # The relative part serves the shift of all classes, which the loss ignores.
         matrix.diagonal().mul_(1 + 1e-10 * problem.loss.coupled).add_(typical, alpha=1e-6 * self._damping)
         padded, falls, moved = terms.with_free(parameters[:-1].numel(), outputs), [], False
+        padded = replace(padded, table=padded.table.contiguous())  # as the coordinate kernels read it
         for _ in range(steps):
             proposal = self._proposal(matrix, padded, parameters, known.gradient)
             step = proposal - parameters
             before, after = parameters[:-1].reshape(-1), proposal[:-1].reshape(-1)
             slope, rise, bend = problem.comm.agree_on(
                 float(known.gradient.flatten() @ step.flatten()),
-                terms.rise(before, after),
+                float(terms.rise(before, after)),
                 float((terms.fields[L2] * (after - before).square()).sum()),
             )
             self.counters["steps"] = self.counters["steps"] + 1

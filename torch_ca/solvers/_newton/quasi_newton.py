@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compute import numbers
 from ..._objectives.terms import L2, Terms
 from ..._problems.composite import Composite
 from ..._problems.scoring import Evaluation, LinearLoss
@@ -39,7 +40,7 @@ class _Face(NamedTuple):
 def _face(terms: Terms, values: Tensor, gradient: Tensor, diagonal: Tensor) -> _Face:
     l1, l2, _, lower, upper, radius = terms.fields
     smooth = torch.addcmul(gradient, l2, values)
-    if terms.is_quadratic and bool(terms.movable.all()):
+    if terms.is_unconstrained:
         return _Face(smooth)
     target = terms.prox(diagonal * values - gradient, diagonal)
     kinked, side = (l1 + radius > 0) if terms.groups is None else (l1 > 0), target.sign()
@@ -65,7 +66,7 @@ class QuasiNewtonRun(CompositeRun):
 
     def __init__(self, problem: Composite, seed: int, memory: int | None, preconditioner: str) -> None:
         super().__init__(problem, seed)
-        if preconditioner == "gram" and not (problem.terms.is_quadratic and bool(problem.terms.movable.all())):
+        if preconditioner == "gram" and not problem.terms.is_unconstrained:
             raise ValueError(
                 "preconditioner='gram' needs an L2 penalty with no bounds. Use 'diagonal', or solver='newton'."
             )
@@ -101,8 +102,7 @@ class QuasiNewtonRun(CompositeRun):
             # frequent features are scaled half way. Those that stand far above the rest are in other units.
             outputs = self.problem.loss.outputs
             sample = total[:-outputs][:: max(1, len(total) // 4096)]
-            base = float(sample.median())
-            loud = _LOUD * float(sample.quantile(0.98))
+            base, loud = sample.median(), _LOUD * sample.quantile(0.98)
             total = torch.where(total > base, total * (base / total.clamp(max=loud)) ** _POWER, total)
         return total.reciprocal().mul
 
@@ -195,7 +195,7 @@ class QuasiNewtonRun(CompositeRun):
                 trial *= (terms.group_sums(trial * values) >= 0) | (terms.fields[-1] == 0)
             (trial,) = comm.agree(trial)
             step = trial - values
-            slope, rise = comm.agree_on(float(known.gradient.view(-1) @ step), terms.rise(values, trial))
+            slope, rise = comm.agree_on(*numbers(known.gradient.view(-1) @ step, terms.rise(values, trial)))
             if not slope + rise < 0:
                 length /= 3
                 continue

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._compute import backend
 from ..._objectives.terms import Terms
-from ..._problems.bounds import feasible_scales
+from ..._problems.bounds import penalty_side
 from ..._problems.composite import Composite
 from ..._problems.problem import Certificate
 from ..._problems.scoring import LinearLoss
@@ -63,13 +63,10 @@ class CompositeRun(Run[Composite]):
 
         Unpenalised coordinates are left out.
         """
-        loops, gaps = backend(values), []
-        penalty, explained = loops.penalty(terms, values), float(values @ gradient)
-        for scale in set(feasible_scales(terms, values, gradient)):
-            gaps.append(
-                abs(penalty + scale * explained + loops.conjugate(terms, gradient, scale)) + (1 - scale) ** 2 * excess
-            )
-        return min(gaps)
+        penalty, explained, conjugates = penalty_side(terms, values, gradient)
+        return min(
+            abs(penalty + scale * explained + conjugate) + (1 - scale) ** 2 * excess for scale, conjugate in conjugates
+        )
 
     def whole_gap(self, rough: bool = False) -> float:
         """`foretold_gap` for all features. The gradient that it takes is the one that the next round starts from."""
@@ -150,7 +147,7 @@ class CompositeRun(Run[Composite]):
         change = problem.model.scores(step) if change is None else change
         slope, rise = problem.comm.agree_on(
             float(known.gradient.flatten() @ step.flatten()),
-            problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1)),
+            float(problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1))),
         )
         length = self.step_length(known.scores, change, known.value, slope, rise)
         problem.move(torch.lerp(problem.parameters, proposal, length), torch.add(known.scores, change, alpha=length))

@@ -180,10 +180,11 @@ class LinearRun(GramRun):
 
     def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
         size, design = len(block), self.design
+        patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
+        store = design.cache(GramStore)
         if size > self.most or size**2 > max(entries, 2**16) * 2:
             return False
-        new = len(design.cache(GramStore).missing(block)) / size
-        patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
+        new = len(store.missing(block)) / size if len(store.coordinates) else 1.0
         return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
 
     def round(self) -> None:

@@ -46,9 +46,7 @@ def solve_segment(
     gradients, energies = problem.comm.agree(*problem.evaluate_many(block, values))
     coefficients, found = quadratic.zeros(len(values), problem.size).index_copy_(1, block, values), []
     problem.resolution = session.tol * problem.baseline
-    for terms, row, slope, energy in zip(
-        penalties, coefficients, gradients.contiguous(), energies.tolist(), strict=True
-    ):
+    for terms, row, slope, energy in zip(penalties, coefficients, gradients.contiguous(), energies, strict=True):
         progress = session.judge(problem.certificate(terms, row, slope, energy), problem.baseline, problem.scale)
         if not problem.comm.agree_on(progress.met)[0]:
             break

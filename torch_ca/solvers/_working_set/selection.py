@@ -16,8 +16,8 @@ def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float,
     """Each coordinate's gap. The support goes first, if a block of `room` coordinates holds it with some to spare."""
     gaps: Tensor = backend(values).gaps(terms, values, gradient, objective)
     used = values if terms.groups is None else terms.group_sums(values.abs())  # groups come whole
-    if room and terms.sparse and room >= 1.1 * len(support := used.nonzero()[:, 0]):
-        gaps[support] = math.inf
+    if room and terms.sparse:
+        gaps.masked_fill_((used != 0) & (used.count_nonzero() <= room / 1.1), math.inf)
     return gaps
 
 

@@ -1,0 +1,104 @@
+"""Passes of concurrent coordinate steps.
+
+Steps taken at once can overshoot together on correlated columns. So the device judges each pass, and keeps it only if
+it lowers the objective about as a sequential one would. The host reads the verdicts of several passes at a time, and
+then lets fewer steps run at once.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import tensor
+from ..operands import Columns, Width
+from . import kernels, launching, sums
+from .launching import BLOCK, MOST_IN_TURN, blocks, operands, table
+
+_RETRY = 8  # calls, after which more programs are tried again
+_PROGRAMS = (512, 64, 8, 1)  # coordinates in flight, tried in turn; the last is the sequential method
+_UNSEEN = 8  # passes for each wait; one too many costs far less than a wait on most data
+
+
+class _Passes:
+    def __init__(self, columns: Columns, order: Tensor, point: tuple[Tensor, ...], replicas: float) -> None:
+        self._columns, self._order, self._point = columns, order.contiguous(), point
+        self._before, self._after = torch.cat(point), torch.cat(point)
+        weights, basis, curvature = columns.weights, columns.basis, columns.curvature.contiguous()
+        self._problem = curvature, *(curvature if part is None else part.contiguous() for part in (weights, basis))
+        self._flags = {"WEIGHTED": weights is not None, "LOW_RANK": basis is not None, "ENTROPY": columns.terms.entropy}
+        self._replicas, self._terms = curvature.new_full((1,), replicas), table(columns.terms)
+        self._width = width = columns.width or Width()
+        width.sweeps += 1
+        width.level = min(max(0, width.level - (width.sweeps % _RETRY == 0)), len(_PROGRAMS) - 1)
+
+    def _one(self, jump: int, offset: int, verdict: Tensor) -> None:
+        lines, size, programs = self._columns.lines, len(self._order), _PROGRAMS[self._width.level]
+        before, after, sizes, flags = self._before, self._after, [len(part) for part in self._point], self._flags
+        for first in range(0, size, programs * MOST_IN_TURN):
+            count = min(size - first, programs * MOST_IN_TURN)
+            visits = self._order, size, jump, (offset + first * jump) % size, count
+            problem = *self._terms, *self._problem, self._columns.core, self._replicas, before, *after.split(sizes)
+            arguments = *operands(lines), *visits, *problem
+            launching.launch(kernels.sweep, min(programs, count), *arguments, SPARSE=lines.sparse, **flags, BLOCK=BLOCK)
+        arguments = *self._terms, *self._problem, self._replicas, before, after, *sizes[:2], verdict
+        launching.launch(sums.judge, blocks(max(sizes[:2])), *arguments, **flags, BLOCK=BLOCK)
+        if programs == 1:  # only rounding can fault sequential steps
+            verdict[1] = 0.0
+        launching.launch(sums.settle, blocks(len(before)), before, after, len(before), verdict, BLOCK=BLOCK)
+
+    def take(self, walks: list[tuple[int, int]]) -> list[float]:
+        """A pass for each jump and offset through the order. Returns Σ curvature·δ² of those that were kept."""
+        verdicts = self._before.new_zeros(len(walks), 2)
+        for walk, verdict in zip(walks, verdicts, strict=True):
+            self._one(*walk, verdict)
+        kept = [moved for moved, short in verdicts.tolist() if short <= 0]
+        self._width.level += len(kept) < len(walks)
+        return kept
+
+    def finish(self) -> None:
+        for part, new in zip(self._point, self._before.split([len(part) for part in self._point]), strict=True):
+            part.copy_(new)
+
+
+def sweep(
+    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+) -> Tensor | float:
+    if columns.damping is not None:
+        return tensor.damped(sweep, columns, order, values, image, correction, replicas)
+    if not len(order) or len(order.unique()) < len(order):
+        return tensor.sweep(columns, order, values, image, correction, replicas)
+    passes = _Passes(columns, order, (values, image, correction), replicas)
+    while not (moved := passes.take([(1, 0)])):
+        pass
+    passes.finish()
+    return moved[0]
+
+
+def _walk(size: int, random: np.random.Generator) -> tuple[int, int]:
+    """A jump and an offset that visit all of `size` places: a shuffle that costs no launch and no copy."""
+    while math.gcd(jump := int(random.integers(1, size + 1)), size) > 1:
+        pass
+    return jump, int(random.integers(size))
+
+
+def descend(
+    columns: Columns,
+    order: Tensor,
+    values: Tensor,
+    image: Tensor,
+    correction: Tensor,
+    passes: int,
+    ratio: float,
+    seed: int,
+    replicas: float = 1.0,
+) -> float:
+    if not len(order):
+        return 0.0
+    runner, random = _Passes(columns, order, (values, image, correction), replicas), np.random.default_rng(seed)
+    moved: list[float] = []
+    while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):
+        moved += runner.take([_walk(len(order), random) for _ in range(min(_UNSEEN, passes - len(moved)))])
+    runner.finish()
+    return moved[-1] / moved[0] if moved[0] else 0.0
