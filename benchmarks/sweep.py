@@ -1,7 +1,8 @@
 """Seeded random fits beside scikit-learn, over model, rows, width, density, outputs, dtype, units and strength.
 
 A fit is slow if it takes over twice scikit-learn's time plus 20 ms. Only scikit-learn's fits that reach the optimum
-count, to within 1e-3 of the constant model's objective, and its tolerance is tightened until they do.
+count, to within 1e-3 of the constant model's objective, and its tolerance is tightened until they do. If ours
+runs out of time, the optimum is unknown, and theirs counts if it stopped before its max_iter.
 """
 
 import math
@@ -19,7 +20,7 @@ from jobs import Job, lasso, logistic, machine, ridge
 from sklearn import linear_model, svm
 from threadpoolctl import threadpool_limits
 
-_LONGEST = 15  # seconds
+_LONGEST = 10  # seconds
 _MOST_ENTRIES = 4e6  # times the outputs' square root, so that 200 fits take minutes
 
 
@@ -65,10 +66,12 @@ def _rival(pipe: Any, job: Job, make: Any, enough: float) -> None:
     for tol in (1e-4, 1e-7):
         pipe.send(None)
         seconds, model = timed(partial(make(tol=tol).fit, job.X, job.y))
-        if job.objective(model, job.X, job.y) <= enough:
-            return pipe.send(
-                (min(seconds, timed(partial(model.fit, job.X, job.y))[0]) if seconds < 0.1 else seconds, 0)
-            )
+        finished = enough < math.inf or np.max(model.n_iter_ if model.n_iter_ is not None else 0) < (
+            model.max_iter or math.inf
+        )
+        if finished and job.objective(model, job.X, job.y) <= enough:
+            again = timed(partial(model.fit, job.X, job.y))[0] if seconds < 0.1 else seconds
+            return pipe.send((min(seconds, again), 0))
 
 
 def _out_of_time(*_: Any) -> None:

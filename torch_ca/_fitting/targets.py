@@ -35,25 +35,33 @@ def solve_together(
     return values
 
 
-def _linear_system(fit: Fit, objective: Objective, count: int) -> tuple[Attempt, str] | None:
+def _linear_system(fit: Fit, objective: Objective, count: int) -> tuple[list[Attempt], str] | None:
     if not (fit.session.unwatched and objective.is_least_squares and objective.terms.is_quadratic):
         return None
     if not bool((objective.terms.fields[L2] > 0).all()) or fit.offset is not None:
         return None
     plan = fit.planner.plan(objective, solves=count)
-    methods = [m for m in plan.methods if isinstance(m.solver, Cholesky | ConjugateGradient) and not m.alone]
-    if not methods or methods[0].seconds > count**0.5 * plan.methods[0].seconds:  # about what sharing the passes gains
+    # For each target. A sparse product with many costs a quarter as much for each, and a dense one less still.
+    shares = {Cholesky: 2.0, ConjugateGradient: 0.25 + 0.75 / count}
+    linear = [m for m in plan.methods if type(m.solver) in shares and not m.alone]
+    methods = sorted((m._replace(seconds=m.seconds * shares[type(m.solver)]) for m in linear), key=lambda m: m.seconds)
+    if not methods or methods[0].seconds > 2 * plan.methods[0].seconds:
         return None
-    reason = f"{plan.reason} All {count:,} targets were solved together, by {methods[0].label}."
-    return Plan(methods[:1], reason).attempts(objective)[0], reason
+    return Plan(methods, plan.reason).attempts(objective), plan.reason
 
 
 def ridge_targets(fit: Fit, objective: Objective) -> Answer | None:
     """For all of the fit's targets, given the objective of the first. None if they must be solved one by one."""
-    found = _linear_system(fit, objective, fit.targets.shape[1])
-    if found is None:
-        return None
-    run, data, weights = found[0].start(fit.session.seed, None), fit.data, fit.weights
+    attempts, reason = _linear_system(fit, objective, count := fit.targets.shape[1]) or ([], "")
+    for attempt in attempts:
+        plan = f"{reason} All {count:,} targets were solved together, by {attempt.label}."
+        if (answer := _solved_by(attempt, fit, objective, plan)) is not None:
+            return answer
+    return None
+
+
+def _solved_by(attempt: Attempt, fit: Fit, objective: Objective, plan: str) -> Answer | None:
+    run, data, weights = attempt.start(fit.session.seed, None), fit.data, fit.weights
     assert isinstance(run, ConjugateRun)
     design = run.problem.design if isinstance(run.problem, Primal) else run.problem.quadratic
     assert isinstance(design, Design)
@@ -67,7 +75,7 @@ def ridge_targets(fit: Fit, objective: Objective) -> Answer | None:
         rhs = rhs if design.mean is None else rhs.addr_(design.mean, sums, alpha=-1)
     else:
         rhs, baselines = data.gather_rows(targets), baselines / objective.terms.ridge
-    values = solve_together(fit.session, run, rhs, baselines, found[1], math.inf)
+    values = solve_together(fit.session, run, rhs, baselines, plan, attempt.patience)
     if values is None:
         return None
     if not isinstance(run.problem, Primal):

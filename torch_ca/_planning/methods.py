@@ -16,6 +16,7 @@ from .task import Task
 _VISIT = {False: 5e-8, True: 1.2e-7}  # seconds for a coordinate step beside its entries, without and with a logarithm
 _BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
 _TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
+_FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
 _REFRESHED = 0.25  # of DuHL's remembered gaps, in each round
 _FORMS = {"primal": "least squares", "dual": "the dual", "composite": "the loss", "kernel": "the dual"}
 
@@ -102,8 +103,12 @@ def dual_descent(task: Task) -> Iterator[Method]:
     epochs = _epochs(task)
     setup = 3 * task.product() + task.transposition() * (task.stored_by != "rows") + 4 * task.message(task.features / 2)
     if task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
-        seconds = task.split("columns") + task.gathering(1) + setup + 1.2 * epochs * _epoch(task) + 12 * task.calls
-        yield Method("the working set", WorkingSet(task.budget), "dual", seconds, 2 + epochs / 8)
+        steps, rounds = 1.2 * epochs * _epoch(task), 2 + epochs / 8
+        if task.samples <= _FEW_SAMPLES:  # where passes stall, an active set on the Gram matrix ends them
+            on_gram = task.gram(task.samples, task.features) * task.ranks + 10 * task.factorisation(task.samples)
+            steps, rounds = min(steps, 3 * _epoch(task) + on_gram), min(rounds, 4)
+        seconds = task.split("columns") + task.gathering(1) + setup + steps + 12 * task.calls
+        yield Method("the working set", WorkingSet(task.budget), "dual", seconds, rounds)
     for threads in {1, task.threads} if task.entries > _TINY else ():
         replicas = task.ranks * threads
         count = epochs * (1 + 0.15 * math.log2(replicas) * min(task.condition, 2))
@@ -120,7 +125,7 @@ def dual_descent(task: Task) -> Iterator[Method]:
 def _step(task: Task, share: float = 1.0) -> float:
     """One evaluation of the loss and its gradient. Dense rows are read once for both products."""
     products = task.product(task.outputs) * share * (2 if task.sparse or task.outputs > 2 else 1.5)
-    return products + task.losses() + task.message(task.features * task.outputs * share**2) + 2 * task.calls
+    return products + task.losses() + task.message(task.features * task.outputs * share**2) + 3 * task.calls
 
 
 def _setup(task: Task) -> float:

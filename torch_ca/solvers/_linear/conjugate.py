@@ -71,7 +71,8 @@ class ConjugateGradient(Solver):
         # Scaling by the diagonal evens out units, but scatters the eigenvalues that the penalty has clustered.
         # With no penalty on wide data it would also lead away from the solution of least norm.
         underdetermined = not problem.terms.fields[L2].any() and problem.size >= problem.quadratic.workload.height
-        uneven = diagonal.max() > 1e4 * diagonal.median() and not underdetermined
+        tall = problem.quadratic.workload.height >= 2 * problem.size  # so that few eigenvalues are the penalty's
+        uneven = diagonal.max() > (100 if tall else 1e4) * diagonal.median() and not underdetermined
         scale = torch.where(diagonal > 0, 1 / diagonal, 0.0) if uneven else torch.ones_like(diagonal)
         return ConjugateRun(problem, seed, lambda residual: (residual.t() * scale).t(), "conjugate gradients")
 

@@ -140,7 +140,7 @@ class HessianRun(CompositeRun):
         return length, model.evaluate(step, torch.add(known.scores, change, alpha=length)) if length else known
 
     def due(self) -> bool:
-        return self._foretold <= self.goal or self.full_precision or self.rounds % 8 == 0
+        return self._foretold <= self.goal or self.rounds % (3 if self.full_precision else 8) == 0
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | {"newton": [self._damping, self._boost]}

@@ -27,6 +27,7 @@ class CompositeRun(Run[Composite]):
     def __init__(self, problem: Composite, seed: int) -> None:
         super().__init__(problem, seed)
         self.full_precision = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
+        self.full_precision &= problem.data.shape[0] <= 2000
         self._block: tuple[Tensor, LinearLoss] | None = None
         self._foretold = math.inf  # the gap that the last round expects
         self._optimism = 1.0  # by how much such a forecast has fallen short, since it leaves the intercepts out

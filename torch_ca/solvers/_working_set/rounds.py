@@ -182,7 +182,8 @@ class LinearRun(GramRun):
         size, design = len(block), self.design
         patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
         store = design.cache(GramStore)
-        if size > self.most or size**2 > max(entries, 2**16) * 2:
+        # A block far larger than its columns is dear to form, unless passes have stalled: then 1,024 wide is cheap.
+        if size > self.most or size**2 > max(entries, 2**19 if self._stalls else 2**16) * 2:
             return False
         new = len(store.missing(block)) / size if len(store.coordinates) else 1.0
         return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
