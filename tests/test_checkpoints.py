@@ -1,6 +1,5 @@
 """Checkpoints, model files, and faults."""
 
-import json
 import os
 import pickle
 import signal
@@ -24,7 +23,6 @@ from torch_ca._io.archive import read_archive
 from torch_ca.solvers import SStep
 
 X, Y = problem(40, 150)
-SAMPLES = Path(__file__).parent / "samples"
 
 
 def crash_at(count):
@@ -144,37 +142,6 @@ def test_bad_model_files_get_clear_errors_and_run_no_code(tmp_path, monkeypatch)
         with pytest.raises(ValueError, match=message):
             torch_ca.load("bad")
     assert not Path("ran").exists()
-
-
-def test_the_samples_of_each_format_version_still_open(tmp_path):
-    """tests/samples/make.py wrote them. They are never rewritten: a new version adds its own."""
-    from samples import make as samples
-
-    expected = json.loads((SAMPLES / "v1/predictions.json").read_text())
-    for name, predictions in expected.items():
-        np.testing.assert_allclose(scores(torch_ca.load(SAMPLES / f"v1/{name}.pt"), samples.X), predictions)
-    assert set(expected) == set(samples.models())
-    np.testing.assert_allclose(torch_ca.open_mapped(SAMPLES / "v1/mapped")[0].dense(), samples.X)
-    (tmp_path / "c").write_bytes((SAMPLES / "v1/checkpoint.pt").read_bytes())
-    rounds = []
-    resumed = samples.resumable(tmp_path / "c").set_params(
-        max_iter=None, callback=lambda row: rounds.append(row["round"])
-    )
-    np.testing.assert_allclose(resumed.fit(samples.X, samples.Y).predict(samples.X), expected["Lasso"], atol=1e-4)
-    assert rounds[0] == 3
-    for name, part in samples.stateful().items():
-        part.load_state_dict(torch.load(SAMPLES / "v1/states.pt", weights_only=True)[name])
-        assert part.state_dict()["solver"]["runs"][0]["rounds"] == 1 if name == "optimizer" else part.batch_size == 8
-
-
-def test_the_sample_of_a_training_checkpoint_still_resumes(tmp_path):
-    from samples import make as samples
-
-    (tmp_path / "old").write_bytes((SAMPLES / "v1/training.pt").read_bytes())
-    resumed, whole = (samples.training(tmp_path / name, 3) for name in ("old", "new"))
-    assert resumed.log[0] == torch.load(SAMPLES / "v1/training.pt", weights_only=True)["log"][0]
-    assert [row["batch_size"] for row in resumed.log] == [row["batch_size"] for row in whole.log]
-    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict())
 
 
 def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):

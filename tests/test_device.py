@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from support import PAIRS, make, part_of, problem, scores, targets_for, unconverged
+from support import PAIRS, make, part_of, problem, run, scores, targets_for, unconverged
 from test_certificates import LOSSES, PENALTIES
 from test_models import TWINS, X, twins
 
@@ -106,13 +106,18 @@ def test_an_s_step_round_costs_the_same_for_any_s(backend, block_size):
         with stand_in(backend) as counts:
             penalty = L1(0.01) if backend == "auto" else L2(0.1)
             weight = torch.zeros(400).to(DEVICE)
-            run = (
+            rounds = (
                 optim.CABCD([weight], on_device(sp.csr_matrix(X)), y, penalty, s=s, block_size=block_size)
                 ._steppers[0]
                 .run
             )
-            run.step()
+            rounds.step()
             counts.clear()
-            run.step()
+            rounds.step()
         costs.append((counts["launches"], counts["waits"]))
     assert costs[0] == costs[1]
+
+
+def test_the_script_for_a_gpu_s_owner(tmp_path):
+    run("benchmarks/gpu.py", "--device", "stand-in", "--samples", 120, "--features", 6, "--report", tmp_path / "r")
+    assert (tmp_path / "r").read_text().count("| agrees |") == 20

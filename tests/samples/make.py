@@ -1,6 +1,8 @@
 """Write a sample of each stored format into a new folder.
 
 PYTHONPATH=recipes python tests/samples/make.py tests/samples/vN
+
+Keep the files of the formats whose version is new.
 """
 
 import argparse

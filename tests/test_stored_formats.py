@@ -1,0 +1,56 @@
+"""The samples of each released format still open. They are never rewritten: a new version adds its own."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from samples import make as samples
+from sklearn.base import clone, is_classifier
+from support import scores
+
+import torch_ca
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_models_checkpoints_and_states(version, tmp_path):
+    folder, rounds = SAMPLES / version, []
+    expected = json.loads((folder / "predictions.json").read_text())
+    for name, predictions in expected.items():
+        np.testing.assert_allclose(scores(torch_ca.load(folder / f"{name}.pt"), samples.X), predictions)
+    assert set(expected) == set(samples.models())
+    resumed = samples.resumable(shutil.copy(folder / "checkpoint.pt", tmp_path))
+    resumed.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"]))
+    np.testing.assert_allclose(resumed.fit(samples.X, samples.Y).predict(samples.X), expected["Lasso"], atol=1e-4)
+    assert rounds[0] == 3
+    for name, part in samples.stateful().items():
+        part.load_state_dict(torch.load(folder / "states.pt", weights_only=True)[name])
+        assert part.state_dict()["solver"]["runs"][0]["rounds"] == 1 if name == "optimizer" else part.batch_size == 8
+
+
+@pytest.mark.parametrize("name", ["Lasso", "Ridge", "LinearSVC", "LogisticRegression", "SVC", "KernelRidge"])
+def test_a_checkpoint_of_the_first_release_s_default_solver(name, tmp_path):
+    """Each is from one round with tol=0, of a method that "auto" may no longer choose."""
+    model = samples.models()[name].set_params(tol=1e-10, random_state=0)
+    y, rows = samples.LABELS if is_classifier(model) else samples.Y, []
+    whole = clone(model).fit(samples.X, y)
+    model.set_params(checkpoint=shutil.copy(SAMPLES / f"v1-auto/{name}.pt", tmp_path), callback=rows.append)
+    np.testing.assert_allclose(scores(model.fit(samples.X, y), samples.X), scores(whole, samples.X), atol=1e-3)
+    assert model.result_.converged
+    assert not rows or rows[0]["relative_gap"] < 0.1  # it went on from the saved point
+
+
+def test_a_mapped_matrix():
+    np.testing.assert_allclose(torch_ca.open_mapped(SAMPLES / "v1/mapped")[0].dense(), samples.X)
+
+
+def test_a_training_checkpoint(tmp_path):
+    shutil.copy(SAMPLES / "v1/training.pt", tmp_path / "old")
+    resumed, whole = (samples.training(tmp_path / name, 3) for name in ("old", "new"))
+    assert resumed.log[0] == torch.load(SAMPLES / "v1/training.pt", weights_only=True)["log"][0]
+    assert [row["batch_size"] for row in resumed.log] == [row["batch_size"] for row in whole.log]
+    torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict())
