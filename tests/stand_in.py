@@ -216,6 +216,7 @@ def stand_in(backend="auto"):
         stack.enter_context(mock.patch.object(dist, "get_backend_config", lambda _: f"{DEVICE.type}:nccl"))
         for manager in (
             mock.patch.object(launching, "launch", launch),
+            mock.patch("torch_ca.solvers._replicas.duhl.find_device", torch.device),
             using(backend),
             _Constructors(),
             _Operations(counts),

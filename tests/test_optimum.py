@@ -225,7 +225,7 @@ def test_certifying_many_points_at_once_is_certifying_each(condensed, term):
         factors.tolist(), values, *primal.evaluate_many(block, values), strict=True
     ):
         whole = row.new_zeros(X.shape[1]).index_copy(0, block, row)
-        certificate = primal.certificate(unit.scaled(factor), whole, gradient.contiguous(), float(energy))
+        certificate = primal.certificate(unit.scaled(factor), whole, gradient.contiguous(), energy)
         primal.repenalise(unit.scaled(factor))
         primal.start_at(Answer(whole, row[0]))
         np.testing.assert_allclose(certificate[:2], primal.certify()[:2], 1e-10)

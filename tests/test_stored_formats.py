@@ -36,11 +36,11 @@ def test_models_checkpoints_and_states(version, tmp_path):
 def test_a_checkpoint_of_the_first_release_s_default_solver(name, tmp_path):
     """Each is from one round with tol=0, of a method that "auto" may no longer choose."""
     model = samples.models()[name].set_params(tol=1e-10, random_state=0)
-    y, rows = samples.LABELS if is_classifier(model) else samples.Y, []
+    y, rows = samples.LABELS == "a" if is_classifier(model) else samples.Y, []
     whole = clone(model).fit(samples.X, y)
     model.set_params(checkpoint=shutil.copy(SAMPLES / f"v1-auto/{name}.pt", tmp_path), callback=rows.append)
-    np.testing.assert_allclose(scores(model.fit(samples.X, y), samples.X), scores(whole, samples.X), atol=1e-3)
-    assert model.result_.converged
+    found = model.fit(samples.X, y).result_  # by objective, since the SVC's best intercepts here are an interval
+    assert found.converged and found.objective == pytest.approx(whole.result_.objective, rel=1e-8)
     assert not rows or rows[0]["relative_gap"] < 0.1  # it went on from the saved point
 
 
