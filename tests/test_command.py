@@ -281,7 +281,8 @@ def test_weight_and_offset_columns_under_torchrun(command, tmp_path):
 
 @pytest.mark.parametrize("model", ["lasso", "svm", "poisson", "kernel-ridge"])
 def test_plan_wants_fewer_ranks_for_the_default_solver_on_a_slower_network(command, model):
-    plan = f"plan --model {model} --shape 4000000 500000 --density 0.0002 --ranks 8 --plot p.png --machine"
+    rows = 10**6 * (4 if model == "svm" else 1)  # its many merges need more work on each rank to pay for them
+    plan = f"plan --model {model} --shape {rows} 50000 --density 0.002 --ranks 8 --plot p.png --machine"
     fast, slow = (
         int(re.search(r"([\d,]+) .*quickest", command(f"{plan} {name}"))[1].replace(",", ""))
         for name in ("exascale", "cloud")
