@@ -132,6 +132,15 @@ def _setup(task: Task) -> float:
     return task.split("rows") + 2 * _step(task) + 3 * task.message()
 
 
+def multi_task(task: Task) -> Iterator[Method]:
+    if task.multi_task and task.sparse_penalty and not task.over_budget:
+        size = min(task.features, max(400, _BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
+        rounds, passes = 6, 60
+        grams = task.gram(size, task.samples) * (1 if size == task.features else 3)
+        seconds = _setup(task) + grams + 2 * rounds * _step(task) + task.vector(passes * size**2 * task.outputs / 2)
+        yield Method("the working set", WorkingSet(task.budget), "composite", seconds, rounds)
+
+
 def newton(task: Task) -> Iterator[Method]:
     size = (task.features + 1) * task.outputs
     if size > most_in_gram(task.budget) or (task.least_squares and task.quadratic_penalty) or task.over_budget:
@@ -193,6 +202,7 @@ RULES: list[Callable[[Task], Iterator[Method]]] = [
     conjugate_gradients,
     working_set,
     dual_descent,
+    multi_task,
     newton,
     quasi_newton,
     out_of_core,

@@ -202,6 +202,7 @@ class Planner:
             terms.is_unconstrained,
             terms.sparse,
             terms.groups is not None,
+            objective.is_multi_task,
             condition,
             loud,
             solves,

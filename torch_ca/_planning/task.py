@@ -39,6 +39,7 @@ class Task:
     quadratic_penalty: bool = True
     sparse_penalty: bool = False
     grouped: bool = False
+    multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
     loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
     solves: int = 1  # objectives that will share what is gathered

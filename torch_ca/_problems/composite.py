@@ -35,6 +35,7 @@ class Composite:
 
     form = "primal"
     resolution = 0.0
+    multi_task = False  # as `Objective.is_multi_task`
     curvature_sum: float | None = None  # over all samples, at the last certificate, if it is set to a number
     thorough = True  # whether a certificate may spend a Hessian on unpenalised features
 

@@ -73,6 +73,11 @@ class Objective:
     def is_least_squares(self) -> bool:
         return self.loss._quadratic and self.outputs == 1
 
+    @property
+    def is_multi_task(self) -> bool:
+        """Least squares with several targets, whose penalty has a group for each feature."""
+        return self.loss._quadratic and self.joint and self.outputs > 1
+
     @cached_property
     def has_dual(self) -> bool:
         """Whether the coordinate methods can work on the samples."""
@@ -148,4 +153,6 @@ class Objective:
     def composite(self, by: str) -> Composite:
         """Over the features, for any loss."""
         data, terms = self.data.split(by), self.terms if self.joint else self.terms.repeated(self.outputs)
-        return Composite(data, self.samples(data), self.constant, terms, self.features.intercept, self.scale)
+        problem = Composite(data, self.samples(data), self.constant, terms, self.features.intercept, self.scale)
+        problem.multi_task = self.is_multi_task
+        return problem

@@ -10,6 +10,7 @@ from .._run import Solver, budget_bytes
 from .._working_set.rounds import WorkingSet, most_in_gram
 from .hessians import HessianRun
 from .least_squares import LeastSquaresRun
+from .multi_task import MultiTaskRun
 from .products import ProductsRun
 from .quasi_newton import QuasiNewtonRun
 from .rounds import CompositeRun
@@ -66,6 +67,8 @@ def start_on_loss(solver: Solver, problem: Composite, seed: int) -> CompositeRun
     """A solver for least squares is given each round's quadratic model."""
     if isinstance(solver, Cholesky):
         solver = Newton(sampled=False)
+    if isinstance(solver, WorkingSet) and problem.multi_task:
+        return MultiTaskRun(problem, seed, most_in_gram(budget_bytes(solver.memory_budget, problem.data.nbytes)))
     if isinstance(solver, WorkingSet) and problem.loss.outputs > 1:
         small = problem.parameters.numel() <= _SMALL
         solver = Newton(solver.memory_budget) if small else QuasiNewton()
