@@ -8,6 +8,7 @@ from ..._problems.hessian import gram
 from .rounds import CompositeRun
 
 _VISITS = 3e8  # of Gram entries in a round, about a tenth of a second: then a fresh gradient is worth its pass
+_SMALLEST, _GROWTH = 400, 3  # of a working set: its Gram matrix costs the square, so it grows with the support
 _FEWEST_PASSES = 30  # on a large Gram matrix, which costs about as much to make
 
 
@@ -31,7 +32,8 @@ class MultiTaskRun(CompositeRun):
         from ..._compute.cpu.multi_task import minimise
 
         problem, tasks, gradient = self.problem, self.problem.loss.outputs, self.problem.evaluation().gradient
-        features = self.chosen_features(gradient, self._most)
+        used = int(problem.parameters[:-1].any(1).sum())
+        features = self.chosen_features(gradient, min(self._most, max(_SMALLEST, _GROWTH * used)))
         (rows, terms), matrix = self.rows_of(features), self._gram_of(features)
         table = terms.with_free(len(features) * tasks, tasks).table[::tasks]
         ratio = 0.0 if self.full_precision else self.forcing() ** 2 / 10  # the gap falls as a pass's root does
