@@ -234,3 +234,16 @@ def test_a_sparsified_classifier_predicts_and_saves_alike(tmp_path):
     model.sparsify().save(tmp_path / "m")
     np.testing.assert_array_equal(torch_ca.load(tmp_path / "m").decision_function(X), expected)
     np.testing.assert_array_equal(model.densify().coef_, coefficients)
+
+
+@pytest.mark.parametrize("budget", [None, "100KB"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_wide_multi_task_fits_grow_their_working_set_or_take_turns_within_a_budget(budget, intercept):
+    random = np.random.default_rng(0)
+    wide = random.normal(size=(150, 900)) * 10 ** random.uniform(-0.5, 0.5, 900) + 1
+    targets = wide[:, :60] @ random.normal(size=(60, 4))
+    solver = torch_ca.solvers.WorkingSet(budget)
+    ours = torch_ca.MultiTaskLasso(2.0, fit_intercept=intercept, tol=1e-10, solver=solver).fit(wide, targets)
+    theirs = linear.MultiTaskLasso(2.0, fit_intercept=intercept, tol=1e-12, max_iter=10**5).fit(wide, targets)
+    assert ours.result_.solver == "working set, primal"
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)

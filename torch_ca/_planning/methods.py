@@ -82,7 +82,7 @@ def working_set(task: Task) -> Iterator[Method]:
         + task.transposition() * (task.stored_by == "rows") * (1 if task.sparse else block)
     )
     if not task.sparse and task.samples > size:  # its Gram blocks are of columns that must be picked out first
-        once += 3 * task.gram(min(size, 400), task.samples)
+        once += (3 if task.stored_by == "rows" else 2) * task.gram(min(size, 400), task.samples)
     steps = passes * block * 0.7 * task.product() * task.workers
     seconds = once / task.solves + rounds * each + steps + (0 if task.smooth else 100 * each)
     yield Method("the working set", solver, "primal" if task.least_squares else "composite", seconds, 3 * rounds)
@@ -116,7 +116,8 @@ def dual_descent(task: Task) -> Iterator[Method]:
         fewest = math.ceil(2 * math.sqrt(replicas))
         short = (task.message(min(task.features, 4096)) + task.calls) * (replicas > 1) * (3 if task.duals_rest else 1)
         each = work + fewest * short + task.message(task.features) + task.vector(10 * task.features) + task.calls
-        each += 15 * task.calls * task.duals_rest  # for the sweeps over the samples that still move
+        sweeps = 15 if replicas == 1 else 30  # over the samples that still move; replicas merge within each
+        each += sweeps * task.calls * task.duals_rest
         solver = SySCD(threads, merges=None if task.link.latency <= LOOPBACK.latency else fewest)
         name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
         yield Method(name, solver, "dual", task.split("rows") + setup + count * each + 2 * task.losses(), count)

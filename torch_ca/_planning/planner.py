@@ -198,7 +198,7 @@ class Planner:
             objective.is_least_squares,
             objective.loss.smooth,
             objective.has_dual,
-            objective.loss._duals_rest(),
+            not objective.loss._quadratic and objective.loss._duals_rest(),
             terms.is_unconstrained,
             terms.sparse,
             terms.groups is not None,

@@ -12,7 +12,9 @@ from .products import array
 
 
 @kernel
-def _descend(gram: Array, table: Array, values: Array, gradient: Array, target: Array, ratio: float, passes: int) -> None:
+def _descend(
+    gram: Array, table: Array, values: Array, gradient: Array, target: Array, ratio: float, passes: int
+) -> None:
     (size, tasks), enough = values.shape, 0.0
     for count in range(passes):
         moved = magnitude = 0.0
