@@ -44,7 +44,7 @@ def rules(flags: Any) -> None:
             rounds, gaps = ([step[key] for step in result.history[1:]] for key in ("round", "relative_gap"))
             panel.loglog(rounds, gaps, f"C{list(RULES).index(rule)}", marker=".", label=rule)
         panel.set(title=f"{kind}, {name}", xlabel="rounds", ylabel="relative gap")
-    axes[-1].legend(fontsize=7)
+    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=len(RULES))
     figure.savefig(flags.out / "duhl.png", dpi=80)
 
 

@@ -81,7 +81,7 @@ def whole_fits(flags: Any) -> None:
         steps = model.result_.details["steps"]
         single = steps * step_seconds(torch_ca.Lasso(model.alpha), data, SStep(1), 500)
         seconds = [timed(partial(model.set_params(solver="auto").fit, *parts), 3)[0] for parts in (data, (X, y))]
-        row(f"{name}, seconds", f"{single:.3g}, for the same steps", large, *seconds)
+        row(f"{name}, seconds", f"{single:,.0f}, for the same steps", large, *seconds)
 
 
 if __name__ == "__main__":
