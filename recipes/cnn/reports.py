@@ -23,7 +23,7 @@ def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
         for name, log in runs.items():
             axes.plot([row["epoch"] for row in log], [row[key] for row in log], marker=".", label=name)
         axes.set(xlabel="epoch", ylabel=title, yscale="linear" if key == "test_error" else "log")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=90)
 
 
