@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 import json
 import re
 from pathlib import Path
@@ -257,6 +258,20 @@ def test_stray_words_in_several_columns_are_one_message(command, tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(["a,b,c,y", *rows]))
     for fault in ("line 6, column 'b': 'tbd'", "line 11, column 'c': '<5'"):
         command("fit ridge --data t.csv --target y", fails=fault)
+
+
+@pytest.mark.parametrize("twin", ["KÖLN", "Köln.", "Ko\u0308ln", "\uff2böln"])
+def test_levels_that_look_alike_are_named(command, tmp_path, twin):
+    (tmp_path / "t.csv").write_text(f"town,y\nKöln,1\nOslo,2\n{twin},3\nOslo,4\n", encoding="utf-8")
+    said = command("fit ridge --data t.csv --target y")
+    assert f"kept apart: 'Köln' and {twin!r} in town\n" in said and "town (3)" in said
+
+
+def test_the_summary_prints_on_an_ascii_terminal(command, tmp_path, monkeypatch):
+    (tmp_path / "t.csv").write_text(CLEAN, encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    command("fit ridge --data t.csv --target price")
+    assert rb"header: gr\xf6\xdfe, weight, price" in terminal.buffer.getvalue()
 
 
 def test_uneven_columns_get_a_warning(command):

@@ -84,7 +84,8 @@ class Job:
 
     def _say(self, lines: list[str]) -> None:
         if self._comm.rank == 0 and lines:
-            print("\n".join(lines), flush=True)
+            encoding = sys.stdout.encoding or "utf-8"  # which may lack R², or the letters of a column's name
+            print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def _warn_of_scales(self, spreads: np.ndarray) -> None:
         layout = self._data.layout

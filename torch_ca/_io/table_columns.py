@@ -111,6 +111,12 @@ class Column:
         numeric = sum(np.isfinite(_number(level.replace(",", "."))) for level in self.levels)
         return numeric > 20 and len(self.levels) - numeric <= 5
 
+    def lookalikes(self) -> list[str]:
+        """Pairs of levels that differ only in case, Unicode form or a final full stop."""
+        first: dict[str, str] = {}
+        pairs = [(first.setdefault(key(level).rstrip("."), level), level) for level in self.levels]
+        return [f"{one!r} and {other!r} in {self.name}" for one, other in pairs if one != other]
+
     def fault(self, remedy: str) -> str:
         """For a column that must hold numbers, and has words or missing cells."""
         if not self.words:

@@ -178,6 +178,8 @@ class TableReader:
         pairs = zip(layout.names, layout.categories, strict=True)
         if categories := [f"{name} ({len(levels):,})" for name, levels in pairs if levels]:
             notes.append(f"categories, with their levels: {_listed(categories)}")
+        if alike := [pair for column in features if column.name in layout.names for pair in column.lookalikes()]:
+            notes.append(f"levels that look alike, and are kept apart: {_listed(alike)}")
         if left_out:
             notes.append(f"left out: {_listed(left_out)}. --categorical keeps a column of names")
         return layout
