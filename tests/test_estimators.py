@@ -5,7 +5,9 @@ import pytest
 import scipy.sparse as sp
 import torch
 from sklearn import linear_model as linear
+from sklearn.datasets import make_low_rank_matrix
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -79,6 +81,27 @@ def test_cross_validation_is_scikit_learns(name, settings, features):
     for attribute in ("alphas_", "mse_path_", "alpha_", "coef_", "intercept_"):
         np.testing.assert_allclose(getattr(ours, attribute), getattr(theirs, attribute), 1e-6, 1e-8)
     assert plots.plot_validation(ours).axes[0].get_xlabel() == "alpha"
+
+
+@pytest.mark.parametrize("scoring", ["f1", "neg_brier_score", "average_precision"])
+def test_scorers_take_the_later_of_two_named_classes_as_positive(scoring):
+    X, y = problem(90, 4)
+    names = np.where(y > 1, "yes", "no")
+    named, numbered = (
+        torch_ca.LogisticRegressionCV(Cs=[0.1, 1], cv=3, scoring=scoring).fit(X, labels) for labels in (names, y > 1)
+    )
+    assert named.scores_ == pytest.approx(numbered.scores_)
+    assert named.score(X, names) == pytest.approx(get_scorer(scoring)(numbered, X, y > 1))
+
+
+@pytest.mark.parametrize("solver", ["newton", "quasi-newton"])
+def test_unpenalised_softmax_coefficients_sum_to_zero_over_the_classes(solver):
+    random = np.random.RandomState(42)
+    X = make_low_rank_matrix(100, 5, effective_rank=5, tail_strength=0.1, random_state=random)[:, :-1]
+    y = (X @ random.uniform(1, 3, (4, 3)) + random.uniform(-1, 1, 3) + random.gumbel(size=(100, 3))).argmax(1)
+    theirs = linear.LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(X, y)
+    ours = torch_ca.LogisticRegression(C=np.inf, solver=solver, tol=1e-12).fit(X, y)
+    assert ours.coef_ == pytest.approx(theirs.coef_, abs=1e-4)
 
 
 @pytest.mark.parametrize("scoring", [None, "neg_log_loss", "roc_auc"])

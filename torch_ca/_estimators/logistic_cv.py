@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from sklearn.metrics import get_scorer
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .._checks import choice, integer, number
@@ -32,6 +32,19 @@ class _Scored(LogisticRegression):
         return X
 
 
+def _scorer(scoring: Any, classes: np.ndarray) -> Any:
+    """If it is one of scikit-learn's, it is told the classes, since a fold may lack one, and which is positive."""
+    scorer = get_scorer(scoring)
+    if not hasattr(scorer, "_score_func"):
+        return scorer
+    facts = {"labels": classes}
+    if len(classes) == 2 and 1 not in classes.tolist():  # 1 is their default
+        facts["pos_label"] = classes[1]
+    accepted, scorer = inspect.signature(scorer._score_func).parameters, copy(scorer)
+    scorer._kwargs = {name: value for name, value in facts.items() if name in accepted} | scorer._kwargs
+    return scorer
+
+
 @estimator
 class LogisticRegressionCV(LogisticBase):
     """`LogisticRegression`, with C and `l1_ratio` chosen by cross-validation.
@@ -43,8 +56,8 @@ class LogisticRegressionCV(LogisticBase):
         scoring: A scorer's name, or a function of (estimator, X, y). By default accuracy.
         refit: Fit all the data with the best settings. Otherwise average each fold's best model, and its settings;
             `result_` then describes the folds' fits, and says nothing of that average.
-        use_legacy_attributes: Given either way, it keeps `coefs_paths_`, which can be large. True lays the attributes
-            out as scikit-learn did before 1.10: in dicts by class, with C before the L1 share.
+        use_legacy_attributes: Given either way, it keeps `coefs_paths_`, which can be large, and each fit's `n_iter_`.
+            True lays the attributes out as scikit-learn did before 1.10: in dicts by class, with C before the L1 share.
 
     Attributes:
         C_: The chosen C, a number.
@@ -109,7 +122,7 @@ class LogisticRegressionCV(LogisticBase):
         return fit.weight_of(weights * value) / (fit.weight_of(weights) or np.nan)
 
     def _score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
-        if callable(self.scoring) and not type(self.scoring).__module__.startswith("sklearn."):
+        if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
             return self._own_score(fit, answer, weights)
         data, held = fit.data, weights > 0
         scores = scores_of(data, [answer])
@@ -121,16 +134,14 @@ class LogisticRegressionCV(LogisticBase):
         if not len(labels):
             return np.nan
         model, weighting = _Scored(), {"sample_weight": factors} if fit.weighted else {}
-        scorer = copy(get_scorer(self.scoring))
-        if "labels" in inspect.signature(scorer._score_func).parameters:  # a fold may lack a rare class
-            scorer._kwargs = {"labels": fit.classes} | scorer._kwargs
         model.classes_ = fit.classes
-        return float(scorer(model, values, fit.classes[labels], **weighting))
+        return float(_scorer(self.scoring, fit.classes)(model, values, fit.classes[labels], **weighting))
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """By `scoring`, on this rank's rows."""
+        check_is_fitted(self)
         weighting = {} if sample_weight is None else {"sample_weight": plain(sample_weight)}
-        return float(get_scorer(self.scoring or "accuracy")(self, X, plain(y), **weighting))
+        return float(_scorer(self.scoring or "accuracy", self.classes_)(self, X, plain(y), **weighting))
 
     def _lay_out_by_class(self, rounds: np.ndarray) -> None:
         def reordered(values: np.ndarray) -> np.ndarray:
@@ -183,4 +194,6 @@ class LogisticRegressionCV(LogisticBase):
             self.coefs_paths_ = stacked.reshape(*scores.shape, *stacked.shape[1:])
         if self.use_legacy_attributes:
             self._lay_out_by_class(rounds)
+        elif self.use_legacy_attributes is not None:
+            self.n_iter_ = rounds
         return self

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.special import expit
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -231,7 +232,7 @@ class SVC(Classifier, _Machine):
         """A column for each class. The likeliest class can differ from the vote's."""
         scores = self._pair_scores(X)
         if not len(getattr(self, "probA_", ())):
-            raise AttributeError("predict_proba needs a fit with probability=True. Fit again.")
+            raise NotFittedError("predict_proba needs a fit with probability=True. Fit again.")
         return coupled(expit(-(self.probA_ * scores + self.probB_)), len(self.classes_))
 
     @available_if(lambda model: model.probability)

@@ -54,6 +54,9 @@ class HessianRun(CompositeRun):
         if terms.is_unconstrained:
             l2 = terms.fields[L2]
             values -= substitute(factorise(matrix + torch.diag(l2), 1e-15), slopes + l2 * values)
+            if self.problem.loss.coupled:  # the optimum sums to zero over the classes, which a weak penalty hardly asks
+                by_class = values.view_as(parameters)
+                by_class -= by_class.mean(1, keepdim=True)
         else:
             minimise(matrix, terms, values, slopes, 0.0 if self.full_precision else 1e-8, self.random())
         return self.problem.comm.agree(values.view_as(parameters))[0]
