@@ -104,7 +104,8 @@ def dual_descent(task: Task) -> Iterator[Method]:
     setup = 3 * task.product() + task.transposition() * (task.stored_by != "rows") + 4 * task.message(task.features / 2)
     if task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
         steps, rounds = 1.2 * epochs * _epoch(task), 2 + epochs / 8
-        if task.samples <= _FEW_SAMPLES:  # where passes stall, an active set on the Gram matrix ends them
+        # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
+        if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
             on_gram = task.gram(task.samples, task.features) * task.ranks + 10 * task.factorisation(task.samples)
             steps, rounds = min(steps, 3 * _epoch(task) + on_gram), min(rounds, 4)
         seconds = task.split("columns") + task.gathering(1) + setup + steps + 12 * task.calls
@@ -133,6 +134,17 @@ def _setup(task: Task) -> float:
     return task.split("rows") + 2 * _step(task) + 3 * task.message()
 
 
+def _churn(task: Task) -> int:
+    """A factor on the steps of a method on the loss.
+
+    With a weak penalty and few samples for each feature, nearly every sample that counts lies at the margin, where the
+    curvature jumps. Dense fits of 1.3 to 4 samples a feature took 8 to 11 times their usual steps.
+    """
+    most = 2 if task.smooth else 5  # samples for each feature; with more, the dual is slower still
+    crowded = task.duals_rest and task.has_dual and not task.sparse and task.samples <= most * task.features
+    return 10 if crowded and task.condition > 100 else 1
+
+
 def multi_task(task: Task) -> Iterator[Method]:
     if task.multi_task and task.sparse_penalty and not task.over_budget:
         size = min(task.features, max(400, _BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
@@ -147,6 +159,7 @@ def newton(task: Task) -> Iterator[Method]:
     if size > most_in_gram(task.budget) or (task.least_squares and task.quadratic_penalty) or task.over_budget:
         return
     steps, hessians = (7 + 6 * (task.outputs > 1), 4) if task.smooth else (45, 30)
+    steps, hessians = steps * _churn(task), hessians * _churn(task)
     rows = min(task.samples, 12 * size if task.smooth else 4 * size)
     hessian = (
         task.gram(size, rows)
@@ -160,6 +173,7 @@ def newton(task: Task) -> Iterator[Method]:
 
 def quasi_newton(task: Task) -> Iterator[Method]:
     size, hard = task.features * task.outputs, (2 if task.outputs > 1 else 1) * (1 if task.smooth else 15)
+    hard *= _churn(task)
     if task.sparse_penalty:
         count: float = hard * ((30 if task.least_squares else 70) if task.sparse else 300)
         choosing = _step(task) + task.product() / 2 + task.vector(30 * size)
