@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torch
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.svm import SVC
 from support import MODELS, PAIRS, make, problem, scores, targets_for
 
 import torch_ca
@@ -190,3 +191,13 @@ def test_a_model_survives_pickling_cloning_and_saving(name, tmp_path):
     for other in (pickle.loads(pickle.dumps(model)), clone(model).fit(sp.csr_matrix(X), y), loaded):
         np.testing.assert_array_equal(scores(other, X), scores(model, X))
     assert loaded.get_params() == model.get_params() and loaded.result_ == model.result_
+
+
+@pytest.mark.parametrize(("samples", "features", "handed_over"), [(1100, 700, False), (1500, 400, True)])
+def test_separable_data_in_large_units_ends_on_the_dual(samples, features, handed_over):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(samples, features))
+    X, y = 100 * (X + X[:, :1]), X[:, 1:20].sum(1) > 0
+    ours, hard_margin = torch_ca.LinearSVC().fit(X, y), SVC(kernel="linear", C=1e3, tol=1e-6).fit(X, y)
+    assert ours.result_.solver == "working set, dual" and ("separated" in ours.result_.plan) == handed_over
+    assert ours.result_.objective == pytest.approx((hard_margin.coef_**2).sum() / 2, rel=2e-3)

@@ -22,7 +22,7 @@ from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SS
 from ..solvers._driver import Attempt
 from ..solvers._newton.settings import start_on_loss
 from ..solvers._run import DEFAULT_BUDGET, Run, Solver, budget_bytes
-from .methods import RULES, Method
+from .methods import RULES, Method, separated
 from .task import Task
 
 NAMED = {
@@ -111,6 +111,7 @@ def _begin(objective: Objective, method: Method, seed: int, start: Answer | None
 class Plan:
     methods: list[Method]
     reason: str
+    separated: float = 0.0  # a share of the baseline, below which the methods on the loss give way to the dual
 
     @classmethod
     def given(cls, method: Method) -> Plan:
@@ -123,7 +124,7 @@ class Plan:
         shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
         machine = f"{task.ranks} rank{'s' * (task.ranks > 1)} of {task.threads} thread{'s' * (task.threads > 1)}{link}"
         reason = f"{best.label[0].upper()}{best.label[1:]}: the least estimated cost ({best.seconds:.2g} s) for {shape}"
-        return cls(methods, f"{reason} on {machine}, against {rivals or 'no other that serves'}.")
+        return cls(methods, f"{reason} on {machine}, against {rivals or 'no other that serves'}.", separated(task))
 
     def attempts(self, objective: Objective) -> list[Attempt]:
         return self.attempts_by(partial(_begin, objective))
@@ -135,8 +136,10 @@ class Plan:
             kinds.setdefault(Solver if method.form == "dual" else type(method.solver), method)
         chosen = list(kinds.values())[:3]
         limits = [_PATIENCE * a.rounds * b.seconds / a.seconds + 2 for a, b in zip(chosen, chosen[1:], strict=False)]
+        dual = next((k for k, m in enumerate(chosen) if m.form == "dual" and isinstance(m.solver, WorkingSet)), 0)
         return [
-            Attempt(m.label, partial(begin, m), limit) for m, limit in zip(chosen, [*limits, math.inf], strict=True)
+            Attempt(m.label, partial(begin, m), limit, self.separated * (k < dual))
+            for k, (m, limit) in enumerate(zip(chosen, [*limits, math.inf], strict=True))
         ]
 
 

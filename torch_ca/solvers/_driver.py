@@ -29,6 +29,10 @@ class Attempt(NamedTuple):
     label: str  # of the method, as a checkpoint records it
     start: Callable[[int, Answer | None], Run[Any]]  # from a seed, and a point to start at
     patience: float = math.inf  # rounds, after which the next attempt takes over
+    least: float = 0.0  # a share of the baseline; the next attempt also takes over from an objective below it
+
+    def outgrown(self, progress: Progress) -> bool:
+        return bool(self.least) and not progress.met and progress.objective < self.least * progress.baseline
 
 
 @dataclass
@@ -90,7 +94,7 @@ class Session:
                 run.load(saved["run"], True)
             elif saved:
                 solve.earlier_rounds += saved["run"]["rounds"]
-            self._drive(run, solve, attempt if attempt is not attempts[-1] else attempt._replace(patience=math.inf))
+            self._drive(run, solve, attempt if attempt is not attempts[-1] else Attempt(attempt.label, attempt.start))
             saved, start, progress = None, run.problem.answer(), solve.progress
             solve.earlier_rounds += run.rounds
             if best is None or progress.objective <= best[0] or progress.met:
@@ -98,7 +102,8 @@ class Session:
             if progress.met or self._stopped or not self.tol or solve.earlier_rounds >= (self.max_iter or math.inf):
                 break
             if attempt is not attempts[-1]:
-                plan += f" After {run.rounds:,} rounds, more than estimated, {attempt.label} handed over."
+                cause = "with the samples separated" if attempt.outgrown(progress) else "more than estimated"
+                plan += f" After {run.rounds:,} rounds, {cause}, {attempt.label} handed over."
         assert best is not None
         objective, answer, run = best
         progress.gap = progress.gap if objective == progress.objective else max(0.0, objective - progress.bound)
@@ -137,7 +142,8 @@ class Session:
                 self._stopped = True
             if self.tol and progress.met:
                 limit = min(limit, run.rounds + _REFINING_ROUNDS)
-            return self._stopped or progress.done(run.full_precision) or (run.stalled and self.tol > 0)
+            stuck = run.stalled or attempt.outgrown(progress)
+            return self._stopped or progress.done(run.full_precision) or (stuck and self.tol > 0)
 
         def state() -> State:
             own = {"history": list(solve.history), "bound": progress.bound, "earlier_rounds": solve.earlier_rounds}
