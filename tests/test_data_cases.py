@@ -201,3 +201,12 @@ def test_separable_data_in_large_units_ends_on_the_dual(samples, features, hande
     ours, hard_margin = torch_ca.LinearSVC().fit(X, y), SVC(kernel="linear", C=1e3, tol=1e-6).fit(X, y)
     assert ours.result_.solver == "working set, dual" and ("separated" in ours.result_.plan) == handed_over
     assert ours.result_.objective == pytest.approx((hard_margin.coef_**2).sum() / 2, rel=2e-3)
+
+
+def test_a_close_regression_fit_is_not_taken_for_separated_classes():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(1500, 400))
+    X = 10 * (X + X[:, :1])
+    model = torch_ca.LinearModel(torch_ca.losses.Huber(), torch_ca.penalties.L2(1e-4))
+    result = model.fit(X, X @ random.normal(size=400) + 0.01 * random.normal(size=1500)).result_
+    assert result.converged and "separated" not in result.plan

@@ -145,15 +145,6 @@ def _churn(task: Task) -> int:
     return 10 if crowded and task.condition > 100 else 1
 
 
-def separated(task: Task) -> float:
-    """One sample's share of the baseline. An objective below it has the samples separated, and few support vectors.
-
-    The methods on the loss then crawl, and the working set on the dual took a hundredth of their time. With over 20
-    samples for each feature they are quick enough, and a pass over all the duals is dear.
-    """
-    return 1 / task.samples if task.duals_rest and task.samples <= 20 * task.features else 0.0
-
-
 def multi_task(task: Task) -> Iterator[Method]:
     if task.multi_task and task.sparse_penalty and not task.over_budget:
         size = min(task.features, max(400, _BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))

@@ -22,7 +22,7 @@ from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SS
 from ..solvers._driver import Attempt
 from ..solvers._newton.settings import start_on_loss
 from ..solvers._run import DEFAULT_BUDGET, Run, Solver, budget_bytes
-from .methods import RULES, Method, separated
+from .methods import RULES, Method
 from .task import Task
 
 NAMED = {
@@ -107,11 +107,20 @@ def _begin(objective: Objective, method: Method, seed: int, start: Answer | None
     return start_run(method, problem, seed)
 
 
+def _separated(objective: Objective) -> float:
+    """One sample's share of the baseline. A classifier's objective below it has the samples separated.
+
+    An SVM's methods on the loss then crawl, and the working set on the dual took a hundredth of their time. With over
+    20 samples for each feature they are quick enough, and a pass over all the duals is dear.
+    """
+    samples, features = objective.data.shape
+    return 1 / samples if objective.loss.target_kind == "binary" and samples <= 20 * features else 0.0
+
+
 @dataclass
 class Plan:
     methods: list[Method]
     reason: str
-    separated: float = 0.0  # a share of the baseline, below which the methods on the loss give way to the dual
 
     @classmethod
     def given(cls, method: Method) -> Plan:
@@ -124,13 +133,18 @@ class Plan:
         shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
         machine = f"{task.ranks} rank{'s' * (task.ranks > 1)} of {task.threads} thread{'s' * (task.threads > 1)}{link}"
         reason = f"{best.label[0].upper()}{best.label[1:]}: the least estimated cost ({best.seconds:.2g} s) for {shape}"
-        return cls(methods, f"{reason} on {machine}, against {rivals or 'no other that serves'}.", separated(task))
+        return cls(methods, f"{reason} on {machine}, against {rivals or 'no other that serves'}.")
 
     def attempts(self, objective: Objective) -> list[Attempt]:
-        return self.attempts_by(partial(_begin, objective))
+        return self.attempts_by(partial(_begin, objective), _separated(objective))
 
-    def attempts_by(self, begin: Callable[[Method, int, Answer | None], Run[Any]]) -> list[Attempt]:
-        """The best method, and the best two of other kinds to take over from it."""
+    def attempts_by(
+        self, begin: Callable[[Method, int, Answer | None], Run[Any]], separated: float = 0.0
+    ) -> list[Attempt]:
+        """The best method, and the best two of other kinds to take over from it.
+
+        Below the share `separated` of the baseline, those before the working set on the dual give way to it.
+        """
         kinds: dict[type, Method] = {}
         for method in self.methods:  # the methods on a linear model's dual all stall on the same data
             kinds.setdefault(Solver if method.form == "dual" else type(method.solver), method)
@@ -138,7 +152,7 @@ class Plan:
         limits = [_PATIENCE * a.rounds * b.seconds / a.seconds + 2 for a, b in zip(chosen, chosen[1:], strict=False)]
         dual = next((k for k, m in enumerate(chosen) if m.form == "dual" and isinstance(m.solver, WorkingSet)), 0)
         return [
-            Attempt(m.label, partial(begin, m), limit, self.separated * (k < dual))
+            Attempt(m.label, partial(begin, m), limit, separated * (k < dual))
             for k, (m, limit) in enumerate(zip(chosen, [*limits, math.inf], strict=True))
         ]
 
