@@ -94,6 +94,13 @@ def test_scorers_take_the_later_of_two_named_classes_as_positive(scoring):
     assert named.score(X, names) == pytest.approx(get_scorer(scoring)(numbered, X, y > 1))
 
 
+def test_a_class_that_the_scored_rows_lack_does_not_count():
+    labels = np.repeat([0, 1, 2], 20)
+    X = np.eye(3)[labels]
+    model = torch_ca.LogisticRegressionCV(Cs=[10], cv=2, scoring="f1_macro").fit(X, labels)
+    assert model.score(X[:40], labels[:40]) == 1
+
+
 @pytest.mark.parametrize("solver", ["newton", "quasi-newton"])
 def test_unpenalised_softmax_coefficients_sum_to_zero_over_the_classes(solver):
     random = np.random.RandomState(42)

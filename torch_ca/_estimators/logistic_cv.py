@@ -32,12 +32,11 @@ class _Scored(LogisticRegression):
         return X
 
 
-def _scorer(scoring: Any, classes: np.ndarray) -> Any:
-    """If it is one of scikit-learn's, it is told the classes, since a fold may lack one, and which is positive."""
+def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
+    """If it is one of scikit-learn's, it is told which class is positive, and those of `facts` that it takes."""
     scorer = get_scorer(scoring)
     if not hasattr(scorer, "_score_func"):
         return scorer
-    facts = {"labels": classes}
     if len(classes) == 2 and 1 not in classes.tolist():  # 1 is their default
         facts["pos_label"] = classes[1]
     accepted, scorer = inspect.signature(scorer._score_func).parameters, copy(scorer)
@@ -135,7 +134,8 @@ class LogisticRegressionCV(LogisticBase):
             return np.nan
         model, weighting = _Scored(), {"sample_weight": factors} if fit.weighted else {}
         model.classes_ = fit.classes
-        return float(_scorer(self.scoring, fit.classes)(model, values, fit.classes[labels], **weighting))
+        scorer = _scorer(self.scoring, fit.classes, labels=fit.classes)  # a fold may lack a rare class
+        return float(scorer(model, values, fit.classes[labels], **weighting))
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """By `scoring`, on this rank's rows."""
