@@ -159,6 +159,7 @@ class TableReader:
     def _decide(self, source: Source, features: list[Column], forced: set[str], notes: list[str]) -> Layout:
         layout = Layout([], [], [], None if source.named else len(source.header), list(self.options.missing))
         left_out, blank = [], {f"column {k + 1}" for k, cell in enumerate(source.header) if not cell.strip()}
+        alike: list[str] = []
         for column in features:
             levels, filled = sorted(column.levels), column.numbers + column.words
             if not filled or column.name in blank:
@@ -170,6 +171,7 @@ class TableReader:
             else:
                 fill = column.total / (column.numbers or 1) if self.options.fill is None else self.options.fill
                 commonest = max(levels, key=lambda level: column.counts[column.levels[level]], default=None)  # noqa: B023
+                alike += column.lookalikes()
                 layout.names.append(column.name)
                 layout.categories.append([*levels] or None)
                 layout.fills.append(
@@ -178,7 +180,7 @@ class TableReader:
         pairs = zip(layout.names, layout.categories, strict=True)
         if categories := [f"{name} ({len(levels):,})" for name, levels in pairs if levels]:
             notes.append(f"categories, with their levels: {_listed(categories)}")
-        if alike := [pair for column in features if column.name in layout.names for pair in column.lookalikes()]:
+        if alike:
             notes.append(f"levels that look alike, and are kept apart: {_listed(alike)}")
         if left_out:
             notes.append(f"left out: {_listed(left_out)}. --categorical keeps a column of names")
