@@ -19,7 +19,7 @@ from surface import surface
 import torch_ca
 
 LAYERS = (
-    "_types _docs _checks _memory _objectives losses penalties _compute _comm _matrix _problems _io "
+    "_types _docs _checks _memory _host _objectives losses penalties _compute _comm _matrix _problems _io "
     "solvers _planning _fitting optim _estimators plots _cli cli __main__"
 )
 

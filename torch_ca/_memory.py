@@ -7,16 +7,30 @@ from pathlib import Path
 import torch
 
 
+def cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
+    """Of this process's control group and of each above it. Slurm sets a job's limit some levels below the root."""
+    own = {"": "/", "memory": "/"}  # the group's path in version 2, and in version 1
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    limits = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((root / controller / level / name).read_text()))
+    return limits
+
+
 def memory_limit(device: torch.device | None = None) -> int:
-    """A GPU's memory; or the least of the machine's, its container's limit and the process's own."""
+    """A GPU's memory; or the least of the machine's, its control groups' limits and the process's own."""
     if device is not None and device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)
     limits = [2**62]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    limits += cgroup_limits()
     with suppress(ImportError):
         import resource
 

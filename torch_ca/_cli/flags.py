@@ -83,7 +83,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--kernel", choices=["linear", "poly", "rbf", "laplacian"], help="default rbf; for svr, linear")
     add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
     add("--power", type=float, help="for tweedie (default 1.5)")
-    add("--delta", type=float, help="for huber (default: from the spread of the target)")
+    add("--delta", type=float, help="for huber (default: from the spread of the residuals)")
     add("--quantile", type=float, help="default 0.5")
     add("--epsilon", type=float, help="for svr")
     add("--one-standard-error", action="store_true", help="with --cv, the strongest penalty that is about as good")

@@ -128,7 +128,7 @@ class Job:
         matrix, self._units = data.X if flags.solver == "duhl" else data.X.to(self._device), None
         if flags.standardize or data.layout:
             centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
-            spreads = (centred.scatter / centred.weight).sqrt()
+            spreads = centred.spreads(matrix.stored.values.dtype)
             if flags.standardize:
                 self._units = torch.where(spreads > 0, spreads, 1.0)
                 matrix = matrix.combined(torch.div, self._units)

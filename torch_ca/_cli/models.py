@@ -26,6 +26,10 @@ from .scoring import offsets, score
 _OWN_CV = ("lasso", "elastic-net", "logistic")
 _WEAK = 1e-4  # the default alpha of the models with no usual one; scikit-learn's 1 flattens most real data
 
+_HUBER_DEVIATIONS = 1.345 * 1.4826  # median deviations: 95% as efficient as least squares, on normal noise
+_DELTA_SETTLED = 0.9  # of the last delta. A smaller change hardly moves the fit
+_MOST_DELTAS = 20  # each about halves the last, while outliers still pull the fit
+
 
 def _solver(flags: Namespace, device: torch.device) -> str | Solver:
     stepping = flags.s_step is not None or flags.block_size is not None
@@ -55,6 +59,8 @@ def apply_flags(model: Any, flags: Namespace, device: torch.device, progress: bo
     """All but the strength of the penalty. With --cv, a model that has its own estimator for that becomes it."""
     if flags.cv is not None and integer("--cv", flags.cv, 2) and flags.model in _OWN_CV:
         model = getattr(torch_ca, f"{MODELS[flags.model]}CV")(cv=flags.cv)
+        if flags.model == "logistic":  # with a rare class, accuracy prefers the model that never predicts it
+            model.scoring = "neg_log_loss"
     model.set_params(tol=flags.tol, max_iter=flags.max_iter, solver=_solver(flags, device), random_state=flags.seed)
     model.memory_budget, model.verbose = flags.memory_budget, progress
     model.checkpoint = flags.checkpoint and torch_ca.Checkpoint(flags.checkpoint, flags.checkpoint_every)
@@ -161,15 +167,35 @@ def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Commun
     return search.fit(X, y, weights, **offsets(data))
 
 
+def _huber_delta(model: Any, X: Shard, data: Dataset, comm: Communicator) -> float:
+    """Huber's 1.345 robust standard deviations of the residuals. They depend on it, so the two are found in turn."""
+    y = np.asarray(data.y, float)
+    weights = data.extras.get("weight", np.ones(len(y)))
+
+    def delta_for(residuals: np.ndarray) -> float:
+        values = torch.cat(comm.gather(torch.from_numpy(residuals[weights > 0])))
+        deviation = float((values - values.median()).abs().median())
+        return float(f"{_HUBER_DEVIATIONS * deviation:.2g}")  # rounded, so that a checkpoint suits any ranks
+
+    trial = clone(model).set_params(checkpoint=None, warm_start=True, max_iter=None)
+    delta = delta_for(y) or 1.0
+    for _ in range(_MOST_DELTAS):
+        trial.set_params(loss=losses.Huber(delta)).fit(X, y, data.extras.get("weight"), **offsets(data))
+        narrower = delta_for(y - trial.predict(X, **offsets(data)))
+        if not 0 < narrower < _DELTA_SETTLED * delta:
+            break
+        delta = narrower
+    return delta
+
+
 def set_strength(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
     """Returns the `LinearModelCV` that chose it, if one did.
 
     A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros.
     """
     alpha, ratio = flags.alpha, flags.alpha_ratio
-    if flags.model == "huber" and flags.delta is None:  # Huber's 1.345, times a robust standard deviation
-        y = torch.cat(comm.gather(torch.tensor(data.y, dtype=torch.float64)))
-        model.loss = losses.Huber(1.345 * 1.4826 * float((y - y.median()).abs().median()) or 1.0)
+    if flags.model == "huber" and flags.delta is None:
+        model.loss = losses.Huber(_huber_delta(model, X, data, comm))
     if hasattr(model, "cv"):
         return None
     weight = sum(comm.notes(float(data.extras["weight"].sum()) if "weight" in data.extras else len(np.asarray(data.y))))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
-import time
-from collections import deque
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,11 +15,34 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .relay import Call, Failure, Relay
 from .shared import SharedSums
+from .stopwatch import Stopwatch
 
 _NOTE_BYTES = 1024  # a JSON note of up to this size crosses in one collective
-_SHARED_ERRORS = (ValueError, TypeError, FileNotFoundError, OSError, MemoryError, ImportError, RuntimeError)
-_hosts: WeakKeyDictionary[dist.ProcessGroup, SharedSums | None] = WeakKeyDictionary()
+_LENGTH_BYTES = 8  # which say how long the note is
+
+
+@dataclass
+class _GroupState:
+    """What all communicators over one process group share."""
+
+    sought_memory: bool = False
+    shared: SharedSums | None = None
+    relays: int = 0
+
+
+_states: WeakKeyDictionary[dist.ProcessGroup, _GroupState] = WeakKeyDictionary()
+
+
+def leave_shared_memory(group: dist.ProcessGroup | None) -> None:
+    """Before a group is destroyed. Closed sockets tell the others so, and shared memory does not."""
+    if group in _states and (shared := _states[group].shared) is not None:
+        shared.leave()
+
+
+def _call_of(name: str, message: Tensor, sent: list[int] | None = None, received: list[int] | None = None) -> Call:
+    return Call(name, str(message.dtype).removeprefix("torch."), message.numel(), sent, received)
 
 
 class Communicator:
@@ -30,14 +54,14 @@ class Communicator:
         self.size = 1 if group is None else dist.get_world_size(group)
         self.collectives = 0
         self.bytes_sent = 0
-        self._waited = 0.0
-        self._events: deque[tuple[torch.cuda.Event, torch.cuda.Event]] = deque()
         # Whether all ranks are known to round alike. Then what they compute from the same bits needs no broadcast.
         self.uniform = self.size == 1
         # A number that rides on each sum, so that ranks can agree to act without a collective of its own.
         self.piggyback: Callable[[], float] | None = None
         self.piggyback_sum = 0.0
+        self._stopwatch = Stopwatch()
         self._shared: SharedSums | None = None
+        self._relay: Relay | None = None
         config = "" if group is None else dist.get_backend_config(group)
         self._backends = dict(pair.split(":") for pair in config.split(",") if pair)
 
@@ -50,24 +74,27 @@ class Communicator:
             raise ValueError("group must be a process group that this rank belongs to.")
         return cls(group)
 
+    @property
+    def wait_seconds(self) -> float:
+        return self._stopwatch.seconds
+
+    def _gloo_timeout(self) -> float:
+        group: Any = self.process_group
+        return float(group._get_backend(torch.device("cpu")).options._timeout.total_seconds())
+
     def share_memory(self) -> bool:
         """From now on, sum through shared memory if all ranks are on one host. A group finds out once."""
         group = self.process_group
         if group is None or self.size == 1 or self._backends.get("cpu") != "gloo":
             return False
-        if group not in _hosts:
-            timeout = group._get_backend(torch.device("cpu")).options._timeout.total_seconds()  # type: ignore[attr-defined]
-            _hosts[group] = SharedSums.open(self.rank, self.size, self.notes, timeout)
-        self._shared = _hosts[group]
+        state = _states.setdefault(group, _GroupState())
+        if not state.sought_memory:
+            state.shared = SharedSums.open(self.rank, self.size, self.notes, self._gloo_timeout())
+            state.sought_memory = True
+            if state.shared is not None:
+                weakref.finalize(group, state.shared.leave).atexit = False  # an ended process is noticed anyway
+        self._shared = state.shared
         return self._shared is not None
-
-    def sum_in_place(self, message: Tensor) -> None:
-        """`total`, for a contiguous vector, with no copy where the ranks share memory. Nothing rides on it then."""
-        if self._shared is not None and message.is_cpu:
-            self.collectives, self.bytes_sent = self.collectives + 1, self.bytes_sent + message.nbytes
-            self._waiting(self._shared.all_reduce, message.numpy())
-        elif self.process_group is not None:
-            message.copy_(self.total(message))
 
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
@@ -76,43 +103,58 @@ class Communicator:
             return tensor if tensor.device.type == kind else tensor.to(kind)
         return tensor if tensor.is_cuda and self._backends.get("cuda") == "nccl" else tensor.cpu()
 
-    def _call(self, collective: Callable[..., Any], sent: Tensor, *args: Any, **options: Any) -> Any:
+    def _count(self, call: Call, message: Tensor) -> int:
+        """Note a collective that is about to begin. Returns the number that the relay knows it by."""
         self.collectives += 1
-        self.bytes_sent += sent.nbytes
-        with self._timed_on_gpu() if sent.is_cuda else nullcontext():
-            return self._waiting(collective, *args, group=self.process_group, **options)
+        self.bytes_sent += message.nbytes
+        return 0 if self._relay is None else self._relay.begin(call)
 
-    @contextmanager
-    def _timed_on_gpu(self) -> Iterator[None]:
-        """NCCL returns at once and makes the GPU's stream wait, so the wait is between two events on that stream."""
-        before, (start, end) = self._waited, (torch.cuda.Event(enable_timing=True) for _ in range(2))
-        start.record()
-        yield
-        end.record()
-        self._waited = before
-        self._events.append((start, end))
-        self._read_events(False)
-
-    def _read_events(self, all_of_them: bool) -> None:
-        while self._events and (all_of_them or self._events[0][1].query()):
-            start, end = self._events.popleft()
-            end.synchronize()
-            self._waited += start.elapsed_time(end) / 1e3
-
-    @property
-    def wait_seconds(self) -> float:
-        self._read_events(True)
-        return self._waited
-
-    def _waiting(self, call: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        start = time.perf_counter()
+    def _blocked(self, number: int, message: Tensor, action: Callable[[], Any]) -> Any:
+        """Run `action`, which waits for the collective `number`."""
+        relay = self._relay
+        if relay is not None:
+            relay.waiting_for = number
         try:
-            return call(*args, **options)
+            with self._stopwatch.timing(message.is_cuda):
+                result = action()
         except RuntimeError as error:
-            cause = str(error).strip().splitlines()[0]
-            raise ConnectionError(f"Rank {self.rank} lost its group: a rank failed or timed out. ({cause})") from error
-        finally:
-            self._waited += time.perf_counter() - start
+            if relay is None or relay.failure is None:
+                cause = str(error).strip().splitlines()[0]
+                raise ConnectionError(
+                    f"Rank {self.rank} lost its group: a rank failed or timed out. ({cause})"
+                ) from error
+        if relay is not None:
+            relay.waiting_for = 0
+            if relay.failure is not None:
+                raise relay.failure.error()
+        return result
+
+    def _all_reduce(self, message: Tensor, meanwhile: Callable[[], None] | None = None) -> None:
+        group = self.process_group
+        if self._shared is not None and message.is_cpu and meanwhile is None:
+            number = self._count(_call_of("shared sum", message), message)
+            self._blocked(number, message, partial(self._shared.all_reduce, message.numpy()))
+            return
+        number = self._count(_call_of("all-reduce", message), message)
+        if meanwhile is None:
+            self._blocked(number, message, partial(dist.all_reduce, message, group=group))
+            return
+        work = self._blocked(0, message, partial(dist.all_reduce, message, group=group, async_op=True))
+        meanwhile()
+        self._blocked(number, message, work.wait)
+
+    def _all_gather(self, message: Tensor) -> list[Tensor]:
+        parts = [torch.empty_like(message) for _ in range(self.size)]
+        number = self._count(_call_of("all-gather", message), message)
+        self._blocked(number, message, partial(dist.all_gather, parts, message, group=self.process_group))
+        return parts
+
+    def _all_to_all(self, message: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        reply = message.new_empty(sum(received))
+        number = self._count(_call_of("all-to-all", message, sent, received), message)
+        collective = partial(dist.all_to_all_single, reply, message, received, sent, group=self.process_group)
+        self._blocked(number, message, collective)
+        return reply
 
     def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None) -> Sequence[Tensor]:
         """Sum tensors of one dtype over the ranks in one all-reduce. `meanwhile` runs while it is in flight."""
@@ -122,25 +164,35 @@ class Communicator:
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
-        if self._shared is not None and message.is_cpu and meanwhile is None:
-            self.sum_in_place(message)
-        else:
-            work = self._call(dist.all_reduce, message, message, async_op=meanwhile is not None)
-            if meanwhile is not None:
-                meanwhile()
-                with self._timed_on_gpu() if message.is_cuda else nullcontext():
-                    self._waiting(work.wait)
+        self._all_reduce(message, meanwhile)
         pieces = message.to(parts[0].device).split_with_sizes([part.numel() for part in flat])
         if self.piggyback:
             self.piggyback_sum = float(pieces[-1])
-        return [p if part.ndim == 1 else p.view(part.shape) for p, part in zip(pieces, parts, strict=False)]
+        return [piece if part.ndim == 1 else piece.view(part.shape) for piece, part in zip(pieces, parts, strict=False)]
 
     def total(self, part: Tensor) -> Tensor:
         return self.sum(part)[0]
 
+    def sum_in_place(self, message: Tensor) -> None:
+        """`total`, for a contiguous vector, with no copy on a CPU. Nothing rides on it."""
+        if self.process_group is not None:
+            wired = self._wire(message)
+            self._all_reduce(wired)
+            message.copy_(wired)
+
+    def sum_numbers(self, *numbers: float) -> list[float]:
+        """`sum`, for Python numbers."""
+        if self.process_group is None:
+            return list(numbers)
+        return self.total(torch.tensor(numbers, dtype=torch.float64)).tolist()
+
     def broadcast(self, *parts: Tensor) -> Sequence[Tensor]:
         """Rank 0's values, on every rank."""
-        return parts if self.size == 1 else self.sum(*(map(torch.zeros_like, parts) if self.rank else parts))
+        if self.size == 1:
+            return parts
+        if self.rank == 0:
+            return self.sum(*parts)
+        return self.sum(*map(torch.zeros_like, parts))
 
     def agree(self, *parts: Tensor) -> Sequence[Tensor]:
         """Make the same bits of what every rank has computed for itself. It is free among ranks that round alike.
@@ -158,25 +210,20 @@ class Communicator:
         if self.process_group is None:
             return [part]
         if lengths is None:
-            lengths = [int(n) for n in self.gather(torch.tensor([len(part)]), [1] * self.size)]
+            lengths = [int(length) for length in self.gather(torch.tensor([len(part)]), [1] * self.size)]
         padded = self._wire(part.new_zeros((max(1, *lengths), *part.shape[1:])))
         padded[: len(part)] = part
-        parts = [torch.empty_like(padded) for _ in lengths]
-        self._call(dist.all_gather, padded, parts, padded)
-        return [piece[:length].to(part.device) for piece, length in zip(parts, lengths, strict=True)]
+        pieces = self._all_gather(padded)
+        return [piece[:length].to(part.device) for piece, length in zip(pieces, lengths, strict=True)]
 
     def exchange(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """Send `parts[r]`, a vector, to rank r; return what each rank sent here."""
         if self.process_group is None:
             return list(parts)
         sent = [len(part) for part in parts]
-        counts = self._wire(torch.tensor(sent))
-        incoming = torch.empty_like(counts)
-        self._call(dist.all_to_all_single, counts, incoming, counts)
-        received = incoming.tolist()
-        message = self._wire(torch.cat(list(parts)))
-        reply = message.new_empty(sum(received))
-        self._call(dist.all_to_all_single, message, reply, message, received, sent)
+        one_each = [1] * self.size
+        received = self._all_to_all(self._wire(torch.tensor(sent)), one_each, one_each).tolist()
+        reply = self._all_to_all(self._wire(torch.cat(list(parts))), sent, received)
         return list(reply.to(parts[0].device).split(received))
 
     def notes(self, note: Any) -> list[Any]:
@@ -184,13 +231,14 @@ class Communicator:
         if self.process_group is None:
             return [note]
         text = json.dumps(note).encode()
-        head = len(text).to_bytes(8, "little") + text[:_NOTE_BYTES].ljust(_NOTE_BYTES)
-        heads = self._gather_bytes(head, [len(head)] * self.size)
-        lengths = [int.from_bytes(head[:8], "little") for head in heads]
-        texts = [head[8:] for head in heads] if max(lengths) <= _NOTE_BYTES else self._gather_bytes(text, lengths)
-        return [json.loads(text) for text in texts]
+        head = len(text).to_bytes(_LENGTH_BYTES, "little") + text[:_NOTE_BYTES].ljust(_NOTE_BYTES)
+        heads = self.gather_bytes(head, [len(head)] * self.size)
+        lengths = [int.from_bytes(head[:_LENGTH_BYTES], "little") for head in heads]
+        if max(lengths) <= _NOTE_BYTES:
+            return [json.loads(head[_LENGTH_BYTES:]) for head in heads]
+        return [json.loads(text) for text in self.gather_bytes(text, lengths)]
 
-    def _gather_bytes(self, data: bytes, lengths: list[int]) -> list[bytes]:
+    def gather_bytes(self, data: bytes, lengths: list[int] | None = None) -> list[bytes]:
         parts = self.gather(torch.frombuffer(bytearray(data), dtype=torch.uint8), lengths)
         return [part.numpy().tobytes() for part in parts]
 
@@ -208,13 +256,55 @@ class Communicator:
         try:
             yield notes
         except Exception as error:
-            kind = next((i for i, known in enumerate(_SHARED_ERRORS) if isinstance(error, known)), -1)
-            failure, cause = (kind, str(error)), error
+            failure, cause = Failure.of(error, self.rank), error
         replies = self.notes([failure, None if failure else notes])
-        for rank, (failure, _) in enumerate(replies):
+        for failure, _ in replies:
             if failure:
-                raise _SHARED_ERRORS[failure[0]](f"rank {rank}: {failure[1]}") from cause
+                raise Failure(*failure).error() from cause
         notes[:] = [note for _, theirs in replies for note in theirs]
+
+    @contextmanager
+    def relaying_errors(self) -> Iterator[None]:
+        """Run work that has collectives in it. If a rank raises, the others raise its error in their next one.
+
+        NCCL's collectives do not block the host, so there a rank that raises must abort the group, as in `join_group`.
+        """
+        group = self.process_group
+        if group is None or self.size == 1 or self._relay is not None or set(self._backends.values()) != {"gloo"}:
+            yield
+            return
+        state = _states.setdefault(group, _GroupState())
+        state.relays += 1
+        relay = self._relay = Relay(group, state.relays, self._gloo_timeout(), partial(leave_shared_memory, group))
+        try:
+            yield
+        except BaseException as error:
+            self._relay = None
+            if relay.failure is None and not isinstance(error, ConnectionError):
+                with suppress(RuntimeError, ValueError, ConnectionError):  # the others may be gone already
+                    self._release(relay.report(error))
+            raise
+        finally:
+            self._relay = None
+            relay.close()
+
+    def _release(self, waiting: dict[int, list[Call]]) -> None:
+        """Take part, with zeros, in the collectives that other ranks wait in."""
+        for calls in zip(*waiting.values(), strict=False):
+            name, dtype, numel, _, _ = calls[0]
+            zeros = partial(torch.zeros, dtype=getattr(torch, dtype))
+            if name == "all-gather":
+                self._all_gather(zeros(numel))
+            elif name == "all-to-all":
+                sent, received = [0] * self.size, [0] * self.size
+                for rank, call in zip(waiting, calls, strict=True):
+                    assert call.sent is not None and call.received is not None
+                    sent[rank], received[rank] = call.received[self.rank], call.sent[self.rank]
+                self._all_to_all(zeros(sum(sent)), sent, received)
+            elif name == "shared sum":
+                self._all_reduce(zeros(numel))
+            else:
+                dist.all_reduce(zeros(numel), group=self.process_group)
 
 
 def require_same(settings: Sequence[dict[str, Any]]) -> None:

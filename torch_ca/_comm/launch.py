@@ -10,6 +10,8 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from .communicator import leave_shared_memory
+
 
 def find_device(name: str | torch.device) -> torch.device:
     """The device called `name`, checked to exist. A bare "cuda" is this rank's own GPU."""
@@ -78,7 +80,13 @@ def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> It
     try:
         yield own
     except BaseException:
-        # An orderly end under NCCL waits for collectives that the other ranks have begun, and this one never will.
-        (dist.distributed_c10d._abort_process_group if backend == "nccl" else dist.destroy_process_group)()
+        leave_shared_memory(dist.group.WORLD)
+        if (
+            backend == "nccl"
+        ):  # an orderly end waits for collectives that the others have begun, and this one never will
+            dist.distributed_c10d._abort_process_group()
+        else:
+            dist.destroy_process_group()
         raise
+    leave_shared_memory(dist.group.WORLD)
     dist.destroy_process_group()

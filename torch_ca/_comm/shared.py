@@ -9,20 +9,25 @@ import ctypes
 import mmap
 import os
 import sys
+import tempfile
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .._compute.threads import allowed_cpus
 
 _SLOT = 2**19  # bytes that a rank writes at once, which stay in the shared cache
 _LINE = 128  # bytes for each semaphore, so that none shares a cache line
 _SPIN = 2e-3  # seconds of polling before a rank with a core of its own goes to sleep
 _LOOK = 0.1  # seconds between looks at whether the others still live
 _LONG = 2**15  # bytes, from which each of many ranks sums only its own part
+
+_UNSUPPORTED = (OSError, ValueError, AttributeError)  # how a system, or its Python, shows that it lacks a feature
 
 
 class _Time(ctypes.Structure):
@@ -35,65 +40,104 @@ def _lives(pid: int) -> bool:
     return False
 
 
+def _host() -> list[str]:
+    """Equal on processes that see the same processes and the same network."""
+    boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+    return [boot, os.readlink("/proc/self/ns/net"), os.readlink("/proc/self/ns/pid")]
+
+
+@contextmanager
+def _unnamed_file(length: int, token: str) -> Iterator[int]:
+    """The descriptor of `length` bytes of memory that start with `token`."""
+    with ExitStack() as files:
+        if hasattr(os, "memfd_create"):
+            descriptor = os.memfd_create("torch_ca")
+            files.callback(os.close, descriptor)
+        else:  # as in conda-forge's Python
+            descriptor = files.enter_context(tempfile.TemporaryFile(dir="/dev/shm")).fileno()
+        os.posix_fallocate(descriptor, 0, length)
+        os.write(descriptor, token.encode())
+        yield descriptor
+
+
 class SharedSums:
+    """The memory holds a line with a token, a line for each rank, and two sets of slots that are used in turn.
+
+    A rank's line has its semaphore, and in its last byte whether it has left the group.
+    """
+
     def __init__(self, memory: mmap.mmap, rank: int, pids: list[int], timeout: float) -> None:
-        self._rank, self._pids, self._timeout, self._turn, size = rank, pids, timeout, 0, len(pids)
-        whole, self._libc = np.frombuffer(memory, np.uint8), ctypes.CDLL(None)
-        self._semaphores = [ctypes.c_void_p(whole.ctypes.data + _LINE * (k + 1)) for k in range(size)]
-        self._slots = whole[_LINE * (size + 1) :].reshape(2, size, _SLOT)  # two sets, used in turn
-        self._spin = _SPIN if size <= (os.cpu_count() or 1) and size <= len(os.sched_getaffinity(0)) else 0.0
+        self._rank = rank
+        self._pids = pids
+        self._timeout = timeout
+        self._turn = 0
+        self._libc = ctypes.CDLL(None)
+        size = len(pids)
+        whole = np.frombuffer(memory, np.uint8)
+        lines = whole[_LINE : _LINE * (size + 1)].reshape(size, _LINE)
+        self._semaphores = [ctypes.c_void_p(line.ctypes.data) for line in lines]
+        self._has_left = lines[:, -1]
+        self._slots = whole[_LINE * (size + 1) :].reshape(2, size, _SLOT)
+        self._spin = _SPIN if size <= len(allowed_cpus()) else 0.0
         self._fault = "" if self._libc.sem_init(self._semaphores[rank], 1, 0) == 0 else "it has no semaphore"
 
     @classmethod
     def open(cls, rank: int, size: int, notes: Callable[[Any], list[Any]], timeout: float) -> SharedSums | None:
         """None on all ranks, unless all can map rank 0's memory and share its network. It has no name to leak."""
-        length, own, descriptor, made = _LINE * (size + 1) + 2 * size * _SLOT, None, None, None
-        if sys.platform == "linux" and os.environ.get("TORCH_CA_SHARED_MEMORY") != "0":
-            with suppress(OSError):
-                token = uuid.uuid4().hex
-                if rank == 0:
-                    descriptor = os.memfd_create("torch_ca")
-                    os.posix_fallocate(descriptor, 0, length)
-                    os.write(descriptor, token.encode())
-                host = [Path("/proc/sys/kernel/random/boot_id").read_text()]
-                own = [
-                    host + [os.readlink(f"/proc/self/ns/{kind}") for kind in ("net", "pid")],
-                    os.getpid(),
-                    descriptor,
-                    token,
-                ]
-        try:
+        length = _LINE * (size + 1) + 2 * size * _SLOT
+        own: dict[str, Any] = {"host": None}
+        with ExitStack() as files:
+            if sys.platform == "linux" and os.environ.get("TORCH_CA_SHARED_MEMORY") != "0":
+                with suppress(*_UNSUPPORTED):
+                    if rank == 0:
+                        own["token"] = uuid.uuid4().hex
+                        own["descriptor"] = files.enter_context(_unnamed_file(length, own["token"]))
+                    own |= {"host": _host(), "pid": os.getpid()}
             found = notes(own)
-            if not all(theirs and theirs[0] == found[0][0] for theirs in found):
+            first = found[0]
+            if first["host"] is None or any(theirs["host"] != first["host"] for theirs in found):
                 return None
-            with suppress(OSError, ValueError), open(f"/proc/{found[0][1]}/fd/{found[0][2]}", "r+b") as file:
+            made = None
+            with suppress(*_UNSUPPORTED), open(f"/proc/{first['pid']}/fd/{first['descriptor']}", "r+b") as file:
                 memory = mmap.mmap(file.fileno(), length)
-                if memory[:32] == found[0][3].encode():
-                    made = cls(memory, rank, [theirs[1] for theirs in found], timeout)
-            return made if all(notes(made is not None and not made._fault)) else None
-        finally:
-            if descriptor is not None:
-                os.close(descriptor)
+                if memory[: len(first["token"])] == first["token"].encode():
+                    made = cls(memory, rank, [theirs["pid"] for theirs in found], timeout)
+            everywhere = all(notes(made is not None and not made._fault))
+            return made if everywhere else None
+
+    def leave(self) -> None:
+        """Tell the ranks that wait for this one that it will not come."""
+        if os.getpid() == self._pids[self._rank]:  # and not a child that was forked from it
+            self._has_left[self._rank] = 1
+
+    def _absence(self) -> str:
+        for rank, pid in enumerate(self._pids):
+            if not _lives(pid):
+                return f"rank {rank} has ended"
+            if self._has_left[rank]:
+                return f"rank {rank} has left the group"
+        return ""
 
     def _sleep(self, own: ctypes.c_void_p) -> None:
         deadline = time.monotonic() + self._timeout
         while self._libc.sem_timedwait(own, ctypes.byref(_Time(*divmod(time.time_ns() + int(1e9 * _LOOK), 10**9)))):
-            if dead := [rank for rank, pid in enumerate(self._pids) if not _lives(pid)]:
+            if absence := self._absence():
                 if self._libc.sem_trywait(own) == 0:  # it did its part first
                     return
-                raise RuntimeError(f"rank {dead[0]} has ended")
+                raise RuntimeError(absence)
             if time.monotonic() > deadline:
                 raise RuntimeError(f"no answer in {self._timeout:g} seconds")
 
     def _barrier(self) -> None:
         """A post from the next barrier may be counted here, but only once its sender has seen all ranks arrive."""
-        libc, own, until = self._libc, self._semaphores[self._rank], time.perf_counter() + self._spin
+        own = self._semaphores[self._rank]
+        spin_until = time.perf_counter() + self._spin
         for other in self._semaphores:
             if other is not own:
-                libc.sem_post(other)
+                self._libc.sem_post(other)
         for _ in self._pids[1:]:
-            while libc.sem_trywait(own):
-                if time.perf_counter() > until:
+            while self._libc.sem_trywait(own):
+                if time.perf_counter() > spin_until:
                     self._sleep(own)
                     break
 
@@ -101,9 +145,12 @@ class SharedSums:
         """In place. The ranks' values are added in rank order, so all get the same bits."""
         if self._fault:
             raise RuntimeError(self._fault)
-        self._fault, step, size = "an earlier sum was cut short", _SLOT // message.itemsize, len(self._pids)
+        self._fault = "an earlier sum was cut short"
+        step = _SLOT // message.itemsize
+        size = len(self._pids)
         for first in range(0, len(message), step):
-            piece, self._turn = message[first : first + step], 1 - self._turn
+            piece = message[first : first + step]
+            self._turn = 1 - self._turn
             slots = self._slots[self._turn].view(message.dtype)[:, : len(piece)]
             slots[self._rank] = piece
             self._barrier()

@@ -16,6 +16,7 @@ from .._checks import choice
 from .._comm import Communicator
 from .._docs import documented
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._io.checkpoint import Checkpoint
 from .._matrix import Data, Matrix, Shard
 from .._matrix.frames import Categories, coefficient_names, encode, encode_agreed, has_levels, is_frame
@@ -135,6 +136,7 @@ class Convex(BaseEstimator):
         """The model was fitted to features divided by `units`. Make it take them as they were."""
         raise NotImplementedError
 
+    @shielded
     def save(self, path: PathLike) -> None:
         """Write the fitted model atomically, for `torch_ca.load`. In a process group, call it on one rank."""
         check_is_fitted(self)
@@ -204,6 +206,7 @@ class Linear(Convex):
         if fit.divisors is not None:
             self._rescale(to_numpy(fit.divisors))
 
+    @shielded
     def _scores(self, X: Features, offset: Values | None = None) -> np.ndarray:
         data = self._queries(X)
         scores = data.times(to_tensor(self.coef_, data.local.device).t().contiguous())

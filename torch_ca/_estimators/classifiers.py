@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import losses, penalties
 from .._checks import choice, number
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._matrix import Matrix
 from .._problems.problem import Answer
 from .._types import Features, Values
@@ -116,6 +117,7 @@ class LinearSVC(LinearClassifier):
         choice("penalty", self.penalty, ("l2",) if self.loss == "hinge" else ("l1", "l2"))
         choice("multi_class", self.multi_class, ("ovr",))
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "labels")
         with fit.session:
@@ -190,6 +192,7 @@ class LogisticRegression(LogisticBase):
         super()._check(matrix)
         self._strengths()
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "labels")
         with fit.session:

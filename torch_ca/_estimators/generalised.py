@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from .. import losses, penalties
 from .._checks import choice, number
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._problems.objective import Objective
 from .._types import Features, Values
 from ..losses._regression import SquaredEpsilonInsensitive
@@ -23,6 +24,7 @@ class _OneTarget(LinearRegressor):
         """`offset` is added to each sample's score. With a log link, it is the logarithm of the exposure."""
         return self._fit(X, y, sample_weight, "target", offset)
 
+    @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
         return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
 

@@ -17,6 +17,7 @@ from torch.nn.functional import normalize
 from .._checks import choice
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit
+from .._host import shielded
 from .._matrix import Data, Matrix, as_matrix
 from .._objectives.kernels import LEAST_EXPONENT, Kernel
 from .._planning.kernels import kernel_budget
@@ -142,6 +143,7 @@ class KernelModel(Convex):
             np.empty((0, 0)) if self.kernel == "precomputed" else fit.data.subset(chosen).gathered().to_numpy().copy()
         )
 
+    @shielded
     def _expansion(self, X: Features, samples: Any, factors: np.ndarray, support: Any = slice(None)) -> np.ndarray:
         """K(X, samples)·factors, a tile at a time. `support` has the samples' places in the training data."""
         queries = self._queries(X)
@@ -191,6 +193,7 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
         super()._check(matrix)
         alphas_for(self.alpha)
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "targets")
         with fit.session:

@@ -11,6 +11,7 @@ from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._io.checkpoint import Checkpoint
 from .._matrix import Matrix
 from .._problems.objective import Objective
@@ -110,6 +111,7 @@ class AnyLinear(Linear):
         scores = self._scores(X, offset)
         return scores if scores.shape[1] > 2 else scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
 
+    @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
         """Labels; or for a regression the scores through the loss's inverse link."""
         if not self._classifies:
@@ -179,6 +181,7 @@ class LinearModel(AnyLinear):
         """Written out, since a dataclass would put the inherited `solver` first."""
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         """`offset` is added to each sample's score. It may have a column for each output."""
         fit = self._take_in(X, y, sample_weight, offset)
@@ -197,6 +200,7 @@ class LinearModel(AnyLinear):
         self._finish(fit, X)
         return self
 
+    @shielded
     def path(
         self,
         X: Features,

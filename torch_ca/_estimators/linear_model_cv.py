@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._types import Features, Values
 from ..penalties import L2, Penalty
 from .base import estimator, to_numpy
@@ -58,6 +59,7 @@ class LinearModelCV(AnyLinear):
             sums += torch.stack([loss.value(part) for piece in pieces for part in piece.split(loss.outputs, 1)])
         return data.comm.total(data.share(sums)) / fit.weight_of(weights)
 
+    @shielded
     def fit(
         self,
         X: Features,

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._checks import choice, integer, number
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._matrix import Matrix
 from .._matrix.frames import is_frame
 from .._problems.problem import Answer
@@ -156,6 +157,7 @@ class LogisticRegressionCV(LogisticBase):
         coefficients, intercepts = np.atleast_2d(to_numpy(answer.coefficients)), to_numpy(answer.intercept)
         return np.c_[coefficients, intercepts.ravel()] if self.fit_intercept else coefficients
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(X, y, sample_weight, "labels")

@@ -13,6 +13,7 @@ from .. import penalties
 from .._checks import number
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._matrix import Matrix
 from .._objectives.terms import Terms
 from .._problems.objective import Objective
@@ -91,6 +92,7 @@ class _Path(Regressor, Linear):
         errors, total = fit.data.comm.sum(fit.data.share(torch.cat(sums)), fit.data.share(weights.sum()))
         return (errors / total).view(len(grids), -1)
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(X, y, sample_weight, "target")
@@ -150,6 +152,7 @@ class ElasticNetCV(_Path):
         return [number("l1_ratio", ratio, most=1) for ratio in np.ravel(self.l1_ratio).tolist()]
 
 
+@shielded
 def enet_path(
     X: Features,
     y: Values,

@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 
 from .._fitting.fit import Fit
 from .._fitting.targets import ridge_targets
+from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
 from .._problems.problem import Answer
@@ -58,6 +59,7 @@ class LinearTargets(Linear):
                 return [together]
         return [fit.solve(self._objective(fit, k), start, self._form(), len(starts)) for k, start in enumerate(starts)]
 
+    @shielded
     def _fit(
         self, X: Features, y: Values, sample_weight: Values | None, kind: str, offset: Values | None = None
     ) -> Self:

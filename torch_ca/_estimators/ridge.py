@@ -13,6 +13,7 @@ from torch import Tensor
 from .._checks import number
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit, signs
+from .._host import shielded
 from .._matrix import Matrix
 from .._problems.leave_one_out import left_out_residuals
 from .._problems.objective import Objective
@@ -162,6 +163,7 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
     def _objective(self, fit: Fit, output: int) -> Objective:
         return fit.objective(fit.features(self.fit_intercept), self._loss(), fit.terms(self._penalty()), 2.0, output)
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         several = has_several_columns(y)
         fit = self._agree(X, y, sample_weight, "targets" if several else "labels")

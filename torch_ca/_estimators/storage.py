@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._host import shielded
 from .._io.archive import read_archive
 from .._types import PathLike, State
 from ..solvers import Result
@@ -57,6 +58,7 @@ def _from_version_1(content: State) -> State:
     }
 
 
+@shielded
 def load(path: PathLike) -> Any:
     """The estimator that `save` wrote. It needs no process group or GPU, and no code in the file is run.
 

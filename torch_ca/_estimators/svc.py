@@ -17,6 +17,7 @@ from torch import Tensor
 from .._checks import choice, number
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit
+from .._host import shielded
 from .._matrix import Matrix
 from .._problems.kernel import kernel_times
 from .._types import Features, Values
@@ -84,6 +85,7 @@ class _Machine(KernelModel):
             raise AttributeError("coef_ is only available when using a linear kernel")
         return self._weights
 
+    @shielded
     def _scores(self, X: Features, factors: Callable[[], np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
         if self.kernel == "linear":
@@ -107,6 +109,7 @@ class SVR(Regressor, _Machine):
         super()._check(matrix)
         EpsilonInsensitive(self.epsilon)
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "target")
         with fit.session:
@@ -186,6 +189,7 @@ class SVC(Classifier, _Machine):
         fitted = [fit_sigmoid(scores[c, p], owners[c] == pairs[p][0], weights[c]) for p, c in enumerate(chosen)]
         return to_numpy(data.comm.agree(to_tensor(fitted, labels.device))[0]).T
 
+    @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(X, y, sample_weight, "labels")
         with fit.session:

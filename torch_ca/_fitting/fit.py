@@ -169,7 +169,8 @@ class Fit:
     def standardize(self, by_copy: bool) -> None:
         """Penalise the coefficients as if each feature had a standard deviation of 1."""
         centred, data = self.data.centred(self.weights if self.weighted else None), self.data
-        units = torch.where(centred.scatter > 0, centred.scatter / centred.weight, 1.0).sqrt()
+        spreads = centred.spreads(data.local.stored.values.dtype)
+        units = torch.where(spreads > 0, spreads, 1.0)
         if not by_copy:
             self.units = units
             return

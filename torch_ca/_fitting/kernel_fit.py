@@ -28,7 +28,7 @@ from ..losses import Hinge, Loss, Squared
 from ..solvers._driver import Attempt
 from ..solvers._linear.conjugate import ConjugateRun
 from ..solvers._run import Run
-from ..solvers._stopping import OWN_OBJECTIVE
+from ..solvers._stopping import SLACK
 from .fit import Fit, signs
 from .targets import solve_together
 
@@ -135,7 +135,7 @@ class KernelFit:
         order, on_demand = labels.argsort(stable=True), on_demand and self.kernel.between is None
         samples, baselines = self.data.gathered().take_rows(order), 2 * totals[pairs].min(1)
         source = samples.dense().double() if on_demand else kernel_matrix(self.kernel, samples)
-        own = OWN_OBJECTIVE * session.tol / (1 + OWN_OBJECTIVE * session.tol)
+        own = SLACK * session.tol / (1 + SLACK * session.tol)
         goals = 0.9 * np.stack([session.tol * baselines, own + 0 * baselines, 1e-13 * baselines], 1)
         mine, figures = slice(comm.rank, None, comm.size), np.zeros((len(pairs), 4))
         edges, function = np.concatenate([[0], sizes.cumsum()]), self.kernel if on_demand else None

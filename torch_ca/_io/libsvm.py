@@ -11,9 +11,10 @@ from .._checks import choice, integer
 from .._comm import Communicator
 from .._compute import Lines
 from .._compute.operands import starts_of
+from .._host import shielded
 from .._matrix import Data, Matrix, Shard
 from .._memory import require_memory
-from .archive import PathLike
+from .._types import PathLike
 from .text import complete_lines, line_at, part_files, text_size
 
 
@@ -74,6 +75,7 @@ def read_rows(
     return Data(matrix, comm, "rows", list(sizes), sum(entries), False), labels, base == 0
 
 
+@shielded
 def read_libsvm(
     path: PathLike,
     by: str | None = None,

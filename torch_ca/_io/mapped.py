@@ -14,10 +14,11 @@ from torch import Tensor
 from .._checks import choice
 from .._comm import Communicator
 from .._compute import Lines
+from .._host import shielded
 from .._matrix import Matrix, Shard
 from .._matrix.intake import compressed, from_numpy
 from .._matrix.transfer import balanced_sizes
-from .archive import PathLike
+from .._types import PathLike
 from .libsvm import layout, parsed_rows
 
 HEADER, _FORMAT, _VERSION = "torch_ca.json", "torch_ca mapped matrix", 1
@@ -60,6 +61,7 @@ def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, widt
         array.flush()  # type: ignore[attr-defined]
 
 
+@shielded
 def convert_libsvm(
     source: PathLike,
     folder: PathLike,
@@ -126,6 +128,7 @@ def read_header(folder: PathLike) -> dict[str, Any]:
     return header
 
 
+@shielded
 def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -> tuple[Any, Tensor]:
     """`(X, y)` of a converted folder, with X left on disk. `by` is as in `read_libsvm`.
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .archive import PathLike, replacing
+from .._types import PathLike
+from .archive import replacing
 
 
 def _inert(cell: Any) -> Any:

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from .archive import PathLike
+from .._types import PathLike
 
 CHUNK_BYTES = 2**20
 MAX_LINE_BYTES = 2**27

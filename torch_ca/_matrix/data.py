@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ from .transfer import balanced_sizes, gather_lines, rows_to_columns
 
 _FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
 
+_OPERATIONS = 16  # that may each have rounded a constant column, such as fee / amount
+
 
 class Centred(NamedTuple):
     """`data` is the original less `shift`. The other fields describe `data`, with one entry for each feature."""
@@ -30,6 +33,16 @@ class Centred(NamedTuple):
     mean: Tensor
     scatter: Tensor  # Σ weight·(x − mean)²
     weight: float
+
+    def squares(self, about_mean: bool) -> Tensor:
+        """`scatter`; or Σ weight·x², which is what a model with no intercept sees."""
+        return self.scatter if about_mean else self.scatter + self.weight * self.mean.square()
+
+    def spreads(self, given: torch.dtype) -> Tensor:
+        """Standard deviations. One that the rounding of a constant in the caller's dtype could explain is 0."""
+        rounding = max(torch.finfo(given).eps, _OPERATIONS * torch.finfo(torch.float64).eps)
+        spreads = (self.scatter / self.weight).sqrt()
+        return torch.where(spreads > rounding * (self.mean + self.shift).abs(), spreads, 0.0)
 
 
 @dataclass
@@ -167,6 +180,14 @@ class Data:
         if self.by == "columns":
             return self.T.gathered().T
         return Matrix(Lines.joined(gather_lines(self.comm, self.local.rows, [(n, self.shape[1]) for n in self.sizes])))
+
+    def whole_columns(self, which: Tensor) -> Data:
+        """Of a matrix split by columns: the columns `which`, given in rising order, as one process's own matrix."""
+        edges = torch.searchsorted(which, which.new_tensor([0, *self.sizes]).cumsum(0)).tolist()
+        own = which[edges[self.comm.rank] : edges[self.comm.rank + 1]] - self.span.start
+        shapes = [(last - first, self.shape[0]) for first, last in pairwise(edges)]
+        pieces = gather_lines(self.comm, self.local.take(own).columns, shapes)
+        return self.alone(Matrix(Lines.joined(pieces), True))
 
     def alone(self, local: Matrix | None = None) -> Data:
         """`local`, by default this rank's part, as the whole matrix of one process."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines
+from .frames import is_frame
 from .matrix import Matrix
 
 MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit
@@ -111,6 +112,8 @@ def as_matrix(X: Any) -> Matrix:
             raise ValueError(f"X has shape {tuple(X.shape)}, and the limit for either side is {MAX_SIDE:,}.")
         matrix = _from_torch(X) if torch.is_tensor(X) else _from_scipy(X)
     else:
+        if is_frame(X) and not len(X.columns):  # an empty shard, whose dtype scikit-learn cannot find
+            X = np.empty((len(X), 0))
         if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiub") or isinstance(X, np.matrix):
             from sklearn.utils import check_array
 

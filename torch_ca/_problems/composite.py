@@ -180,7 +180,7 @@ class Composite:
         if len(coordinates) > MOST_FREE:
             return None, TOO_MANY
         features = (coordinates // outputs).unique()
-        model = LinearLoss(self.data, loss, None if self.model.mean is None else self.model.mean[features], features)
+        model = self.model.on_features(features)
         moving = torch.zeros(len(self.parameters), outputs, dtype=torch.bool, device=scores.device)
         moving.view(-1)[coordinates], moving[-1] = True, self.fit_intercept
         rows = torch.cat([features, features.new_tensor([len(moving) - 1])])

@@ -17,14 +17,6 @@ from .whitening import EPSILON, Whitening, whiten
 _FINEST = 1e-11  # beside the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
 
 
-def pseudo_inverse(gram: Tensor) -> Tensor:
-    """Of one Gram matrix or a batch. Rank is judged after scaling the diagonal to 1, so units do not matter."""
-    diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
-    scale = scale[..., None] * scale[..., None, :]
-    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
-
-
 class Primal(Problem):
     form = "primal"
 

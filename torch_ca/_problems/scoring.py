@@ -39,6 +39,13 @@ class LinearLoss:
         self.comm, self.matrix = data.comm, data.local
         self.width = data.shape[1] if features is None else len(features)
 
+    def on_features(self, features: Tensor) -> LinearLoss:
+        """With the other features' coefficients at zero, and with whole rows on each rank, as a Hessian needs."""
+        mean = None if self.mean is None else self.mean[features]
+        if self.data.by == "columns" and self.comm.size > 1:
+            return LinearLoss(self.data.whole_columns(features), self.loss, mean)
+        return LinearLoss(self.data, self.loss, mean, features)
+
     def restricted(self, features: Tensor) -> LinearLoss:
         """With the other features' coefficients at zero. The columns are copied where that saves much reading."""
         if len(features) == self.width:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..losses import Loss
 
 _PROBED = 256  # samples
-_REACHES = 10.0 ** torch.arange(-2.0, 2.1, 0.25, dtype=torch.float64)  # of the probes, beside 1 and beside the targets
+_REACHES = [10.0 ** (k / 4) for k in range(-8, 9)]  # of the probes, beside 1 and beside the targets
 _SLACK = 1e-7  # far above rounding, and far below any real bend
 
 
@@ -48,7 +48,7 @@ def check_loss(loss: Loss, scores: Tensor, targets: Tensor) -> None:
         loss.value(scores[chosen][1:], targets[chosen][1:]), values[chosen][1:]
     ):
         raise ValueError(f"{name} mixes the samples. Each number must depend on that sample's score and target alone.")
-    scores, targets, reaches = scores[chosen], targets[chosen], _REACHES.to(scores.device)[:, None]
+    scores, targets, reaches = scores[chosen], targets[chosen], scores.new_tensor(_REACHES)[:, None]
     steps = torch.cat([reaches, -reaches, 0 * reaches[:1]])
     spread = float(targets.std(correction=0)) or 1.0
     grid = torch.cat([scores + steps, targets + spread * steps]).sort(0).values

@@ -11,30 +11,11 @@ import torch
 from torch import Tensor
 
 from .._compute import Steps, backend
+from .._objectives.cholesky import factorise, substitute
 from .._objectives.terms import Terms
 from ._blocks import Units, plan_steps
 
 _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited
-
-
-def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
-    """A Cholesky factor, with the least relative damping that a singular matrix needs."""
-    diagonal = hessian.diagonal()
-    while damping < 1e3:
-        damped = hessian.clone()
-        damped.diagonal().copy_(torch.where(diagonal > 0, diagonal * (1 + damping), 1.0))
-        factor, failed = torch.linalg.cholesky_ex(damped)
-        if not failed:
-            return factor
-        damping *= 100
-    raise ValueError("The Gram matrix of X overflows. Scale the features.")
-
-
-def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
-    """Solve with a Cholesky factor. `torch.cholesky_solve` would copy it first, which takes longer than the solve."""
-    half = torch.linalg.solve_triangular(factor, rhs.reshape(len(rhs), -1), upper=False)
-    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
-    return solution.reshape(rhs.shape)
 
 
 def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:

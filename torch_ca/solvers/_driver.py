@@ -63,6 +63,7 @@ class Session:
     _exits: ExitStack = field(default_factory=ExitStack)
 
     def __enter__(self) -> None:
+        self._exits.enter_context(self.comm.relaying_errors())
         if self.checkpointer:
             self._exits.enter_context(self.checkpointer.active())
         self._exits.enter_context(torch.no_grad())
@@ -131,7 +132,7 @@ class Session:
         def check() -> bool:
             """Certify, and say whether to stop."""
             nonlocal limit
-            progress.update(problem, run.certify())
+            progress.observe(run.certify(), problem.baseline, problem.scale, problem.floor)
             run.gap, run.goal = progress.gap / problem.scale, progress.goal(run.full_precision) / problem.scale
             problem.resolution = progress.wanted / problem.scale
             solve.history.append(row := self._row(solve.earlier_rounds + run.rounds, progress))

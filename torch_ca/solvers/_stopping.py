@@ -1,14 +1,30 @@
-"""The one stopping rule."""
+"""The one stopping rule. A fit ends once its duality gap is within
+
+- `tol` of the baseline, the objective of the model with zero coefficients;
+- 10·`tol` of its own objective, so that one column that explains nearly everything cannot end it early; and
+- 10·`tol` of what it has gained over the baseline, which an outlier or noisy labels cannot inflate.
+
+The last two hold down to rounding.
+"""
 
 import math
 from dataclasses import dataclass
 
-from .._problems.problem import Certifiable, Certificate
+from .._problems.problem import Certificate
 
-OWN_OBJECTIVE = 10  # times `tol`: the gap allowed beside a fit's own objective, however small that is
-_FULL_PRECISION = 1e-14  # beside the baseline
+SLACK = 10  # times `tol`, in the last two conditions. A fit that gains from a tenth to nine tenths feels neither
+FULL_PRECISION = 1e-14  # beside the baseline
+_ROUNDINGS = 3  # times a certificate's estimate of its rounding: a gap that cannot be told from zero
 _PROGRESS = 0.9  # a gap must fall below this share of the best so far to count as progress
 _PATIENCE = 10  # certificates without progress, at least, before a fit that is within `tol` gives up on more
+# A fit that is within `tol` and has gained nothing lowers its gap by this factor more, and then takes the constant
+# model for the optimum. A gain that an outlier had hidden shows long before.
+_SEARCH_FOR_GAIN = 1e-2
+
+
+def own_share(tol: float) -> float:
+    """The gap allowed beside a fit's own objective, so that it is within SLACK·`tol` of the optimum's."""
+    return SLACK * tol / (1 + SLACK * tol)
 
 
 @dataclass
@@ -23,32 +39,49 @@ class Progress:
     wanted: float = 0.0  # the gap at which to stop
     doubt: str = ""  # why no smaller gap can be proved
     _at_rounding: bool = False
-    _best: float = math.inf
+    _best_gap: float = math.inf
     _checks: int = 0
-    _best_at: int = 0
-
-    def update(self, problem: Certifiable, certificate: Certificate) -> None:
-        self.observe(certificate, problem.baseline, problem.scale, problem.floor)
+    _best_check: int = 0
+    _first_gap_within_tol: float | None = None
 
     def observe(self, certificate: Certificate, baseline: float, scale: float, floor: float = 0.0) -> "Progress":
+        """`scale` turns the other arguments into the caller's units. `baseline` is counted from `floor`."""
         if not math.isfinite(certificate.objective):
             raise ValueError("The objective overflowed. Scale X and y nearer to 1.")
-        objective, bound, rounding = (
-            certificate.objective * scale,
-            certificate.bound * scale,
-            certificate.rounding * scale,
-        )
-        floor, self.baseline = floor * scale, baseline * scale
-        self.objective, self.bound = objective, max(self.bound, bound - rounding, floor)
-        self.gap = max(0.0, objective - self.bound, rounding if objective > floor else 0.0)
-        own = OWN_OBJECTIVE * self.tol / (1 + OWN_OBJECTIVE * self.tol) * (objective - floor)
-        self.wanted = min(self.tol * self.baseline, max(own, 3 * rounding, _FULL_PRECISION * self.baseline))
-        self._at_rounding = self.gap <= 3 * rounding
+        rounding = certificate.rounding * scale
+        floor *= scale
+        self.baseline = baseline * scale
+        self.objective = certificate.objective * scale
+        self.bound = max(self.bound, certificate.bound * scale - rounding, floor)
+        self.gap = max(0.0, self.objective - self.bound)
+        if self.objective > floor:
+            self.gap = max(self.gap, rounding)
+
+        resolution = max(_ROUNDINGS * rounding, FULL_PRECISION * self.baseline)
+        useful = self._useful_gap(self.objective - floor, resolution)
+        self.wanted = min(self.tol * self.baseline, max(useful, resolution))
+        self._at_rounding = self.gap <= _ROUNDINGS * rounding
         self.doubt = "rounding hides any smaller gap" if self._at_rounding else certificate.doubt
+
         self._checks += 1
-        if self.gap < _PROGRESS * self._best:
-            self._best, self._best_at = self.gap, self._checks
+        if self.gap < _PROGRESS * self._best_gap:
+            self._best_gap = self.gap
+            self._best_check = self._checks
         return self
+
+    def _useful_gap(self, excess: float, resolution: float) -> float:
+        """By the last two conditions, for an objective that is `excess` above the floor."""
+        if math.isinf(excess):  # a loss with no least value
+            return math.inf
+        beside_objective = own_share(self.tol) * excess
+        gain = self.baseline - excess
+        if not self.converged:  # methods aim at this gap, and the gain may yet be as large as the gap
+            return min(beside_objective, SLACK * self.tol * (gain + self.gap))
+        if gain > resolution:
+            return min(beside_objective, SLACK * self.tol * gain)
+        if self._first_gap_within_tol is None:
+            self._first_gap_within_tol = self.gap
+        return min(beside_objective, _SEARCH_FOR_GAIN * self._first_gap_within_tol)
 
     @property
     def relative_gap(self) -> float:
@@ -60,17 +93,19 @@ class Progress:
 
     @property
     def met(self) -> bool:
-        """Whether the gap is within `tol` of the baseline, and also small beside the objective itself."""
+        """Whether all three conditions hold."""
         return self.gap <= self.wanted or not self.baseline
 
     def goal(self, full_precision: bool) -> float:
-        return min(self.wanted, _FULL_PRECISION * self.baseline) if full_precision else self.wanted
+        return min(self.wanted, FULL_PRECISION * self.baseline) if full_precision else self.wanted
 
     def done(self, full_precision: bool) -> bool:
         """With `full_precision`, rounds are so cheap that a fit goes on for as long as they gain."""
-        idle = self._checks - self._best_at
+        idle = self._checks - self._best_check
         if not self.tol:
             return not self.baseline or (self._checks == 1 and not self.gap)
         if self.met:
             return self.gap <= self.goal(full_precision) or idle > 0 or self._at_rounding
-        return (self.converged and idle > max(_PATIENCE, self._best_at)) or (self._at_rounding and idle > 2)
+        if self._at_rounding and idle > 2:
+            return True
+        return self.converged and idle > max(_PATIENCE, self._best_check)

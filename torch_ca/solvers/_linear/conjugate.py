@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import require_memory
+from ..._objectives.cholesky import factorise, substitute
 from ..._objectives.terms import L2, LINEAR
 from ..._problems.design import Design
 from ..._problems.kernel import SplitSamples
@@ -16,7 +17,6 @@ from ..._problems.problem import Certificate, Problem
 from ..._problems.quadratic import Cache, Explicit, Point
 from ..._problems.whitening import whiten
 from ..._types import Budget, State
-from .._block_solver import factorise, substitute
 from .._run import Run, Solver, budget_bytes
 from .iteration import Iteration
 from .kernels import factorised, nystrom

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._objectives.cholesky import factorise, substitute
 from ..._objectives.terms import L2, Terms
 from ..._problems.kernel import SplitSamples, tiles
-from .._block_solver import factorise, substitute
 
 _EXACT_UP_TO = 1500  # samples, whose factorisation in float64 is over before float32 would gain
 LANDMARKS = 1536  # more cost as much to whiten as the iterations that they save

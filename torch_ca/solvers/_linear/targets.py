@@ -10,7 +10,7 @@ from ..._objectives.terms import L2
 from ..._problems.primal import Primal
 from ..._problems.problem import Certificate
 from ..._problems.whitening import EPSILON
-from .._stopping import OWN_OBJECTIVE
+from .._stopping import SLACK
 from .conjugate import ConjugateRun
 
 
@@ -39,7 +39,7 @@ def solve_columns(
         lengths = (sizes / (directions * products).sum(0)).nan_to_num(0.0, 0.0)
         values, residual = agree(values.addcmul_(directions, lengths), torch.addcmul(residual, products, -lengths))
         (objectives, gaps), count = bounds(), count + 1
-        goals = torch.minimum(baselines, OWN_OBJECTIVE * objectives).clamp(min=1e-10 * baselines) * tol / 2
+        goals = torch.minimum(baselines, SLACK * objectives).clamp(min=1e-10 * baselines) * tol / 2
         if problem.comm.agree_on(bool((gaps <= goals).all()))[0]:
             break
     if count > 1:  # the recurrence drifts from the true residual

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._objectives.cholesky import factorise, substitute
 from ..._objectives.terms import L2
 from ..._problems.composite import Composite
 from ..._problems.hessian import gram, sample_rows
-from .._block_solver import factorise, substitute
 
 Preconditioner = Callable[[Tensor], Tensor]  # on flattened parameters
 

@@ -9,12 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._objectives.cholesky import factorise, substitute
 from ..._objectives.terms import L2, Terms
 from ..._problems.composite import Composite
 from ..._problems.hessian import hessian, sample_rows
 from ..._problems.scoring import Evaluation, LinearLoss
 from ..._types import State
-from .._block_solver import factorise, minimise, substitute
+from .._block_solver import minimise
 from .rounds import NOISE, CompositeRun
 
 _ROWS_EACH = 12  # sampled rows for each parameter, at least; the Hessian then errs by about a half in some direction
