@@ -17,7 +17,7 @@ from common import header, parser_for, row, torchrun
 from data import find
 
 import torch_ca
-from torch_ca._io.archive import read_archive
+from torch_ca._storage.archive import read_archive
 
 
 def main() -> None:

@@ -27,7 +27,7 @@ from data import alpha_max, find, load, policies
 
 import torch_ca as ca
 from torch_ca._comm.link import SHARED_MEMORY, Link
-from torch_ca._planning.planner import Plan, ranked
+from torch_ca._fitting.planner import Plan, ranked
 
 LARGE = ["Lasso zipf 100", "logistic zipf 10", "SVM zipf 1", "ridge zipf 1", "logistic flights 0.1"]
 LARGE += ["L1-logistic flights 0.1", "hinge flights 0.03", "Lasso fashion 100", "logistic fashion 0.01"]

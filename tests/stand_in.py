@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torch_ca._compute import Columns, Lines, Momentum, Steps, cpu, tensor, using
 from torch_ca._compute.cuda import launching
-from torch_ca._objectives.terms import Terms
+from torch_ca._math.terms import Terms
 
 DEVICE = torch.device("meta")  # the one label that torch takes without a driver
 # The host needs their result, or its size.
@@ -216,7 +216,7 @@ def stand_in(backend="auto"):
         stack.enter_context(mock.patch.object(dist, "get_backend_config", lambda _: f"{DEVICE.type}:nccl"))
         for manager in (
             mock.patch.object(launching, "launch", launch),
-            mock.patch("torch_ca.solvers._replicas.duhl.find_device", torch.device),
+            mock.patch("torch_ca.solvers._duhl.duhl.find_device", torch.device),
             using(backend),
             _Constructors(),
             _Operations(counts),

@@ -19,7 +19,7 @@ from support import PAIRS, command, fit_on, make, part_of, problem, scores, targ
 
 import torch_ca
 from torch_ca import Checkpoint
-from torch_ca._io.archive import read_archive
+from torch_ca._storage.archive import read_archive
 from torch_ca.solvers import SStep
 
 X, Y = problem(40, 150)

@@ -22,7 +22,7 @@ import torch_ca
 from torch_ca._cli.flags import CLASSIFIERS, MODELS
 from torch_ca._cli.main import main
 from torch_ca._comm import Communicator
-from torch_ca._io.datasets import read_dataset
+from torch_ca._tables.datasets import read_dataset
 
 X, Y = problem(60, 5)
 POWERS = {"poisson": 1, "gamma": 2, "tweedie": 1.5}

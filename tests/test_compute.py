@@ -15,9 +15,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_ca
 from torch_ca._compute import Momentum, cpu, tensor, threads, using
+from torch_ca._math.terms import Terms
 from torch_ca._matrix import Data, as_matrix
-from torch_ca._objectives.terms import Terms
-from torch_ca._problems.design import Design
+from torch_ca._problems.operators.design import Design
 from torch_ca.losses import Hinge, Logistic
 from torch_ca.solvers import DuHL, SStep, SySCD, WorkingSet
 from torch_ca.solvers._blocks import plan_steps

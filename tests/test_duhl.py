@@ -13,11 +13,11 @@ from support import make, problem, scores, targets_for, unconverged
 
 import torch_ca
 from torch_ca._compute import using
-from torch_ca._io import mapped
 from torch_ca._matrix import as_matrix
+from torch_ca._tables import mapped
 from torch_ca.solvers import DuHL
-from torch_ca.solvers._replicas.duhl import DuHLRun
-from torch_ca.solvers._replicas.resident import Resident
+from torch_ca.solvers._duhl.duhl import DuHLRun
+from torch_ca.solvers._duhl.resident import Resident
 
 X, Y = problem(100, 300, 0.2)
 

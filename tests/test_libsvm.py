@@ -13,9 +13,9 @@ from hypothesis.extra.numpy import arrays
 from support import run
 
 import torch_ca
-from torch_ca._io import text
-from torch_ca._io.libsvm import parsed_rows
-from torch_ca._io.libsvm_parser import parse
+from torch_ca._tables import text
+from torch_ca._tables.libsvm import parsed_rows
+from torch_ca._tables.libsvm_parser import parse
 
 CLEAN = "1 1:0.001 3:-2.5\n-1\n1 2:1 4:7\n"
 MATRIX = [[0.001, 0, -2.5, 0], [0, 0, 0, 0], [0, 1, 0, 7]]

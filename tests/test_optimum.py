@@ -14,10 +14,10 @@ from sklearn.preprocessing import MaxAbsScaler
 from support import MODELS, PAIRS, SOLVERS, make, objective, problem, scores, targets_for, unconverged
 
 import torch_ca
+from torch_ca._math.terms import Terms
 from torch_ca._matrix import Data
-from torch_ca._objectives.terms import Terms
-from torch_ca._problems.design import Design
-from torch_ca._problems.primal import Primal
+from torch_ca._problems.forms.primal import Primal
+from torch_ca._problems.operators.design import Design
 from torch_ca._problems.problem import Answer
 from torch_ca.solvers import SStep, WorkingSet
 

@@ -19,8 +19,8 @@ from surface import surface
 import torch_ca
 
 LAYERS = (
-    "_types _docs _checks _memory _host _objectives losses penalties _compute _comm _matrix _problems _io "
-    "solvers _planning _fitting optim _estimators plots _cli cli __main__"
+    "_types _docs _checks _memory _host _math losses penalties _compute _comm _matrix _problems "
+    "solvers _storage _tables _planning _fitting optim _estimators plots _cli cli __main__"
 )
 
 

@@ -14,7 +14,7 @@ import torch_ca
 from torch_ca._compute import threads
 from torch_ca._compute.cpu.descent import deal
 from torch_ca.solvers import SySCD
-from torch_ca.solvers._replicas import topology
+from torch_ca.solvers._syscd import topology
 
 
 def fit(solver, X, y, **settings):

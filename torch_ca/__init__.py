@@ -35,12 +35,12 @@ _HOMES = {
     "QuantileRegressor": "_estimators.generalised",
     "LinearSVR": "_estimators.generalised",
     "join_group": "_comm.launch",
-    "load": "_estimators.storage",
+    "load": "_estimators.loading",
     "shard": "_matrix.shards",
-    "read_libsvm": "_io.libsvm",
-    "convert_libsvm": "_io.mapped",
-    "open_mapped": "_io.mapped",
-    "Checkpoint": "_io.checkpoint",
+    "read_libsvm": "_tables.libsvm",
+    "convert_libsvm": "_tables.mapped",
+    "open_mapped": "_tables.mapped",
+    "Checkpoint": "_storage.checkpoint",
 }
 _MODULES = ("adabatch", "cli", "losses", "optim", "penalties", "plots", "solvers")
 __all__ = [*_HOMES, *_MODULES]
@@ -71,6 +71,7 @@ if TYPE_CHECKING:
     from ._estimators.least_squares import Ridge as Ridge
     from ._estimators.linear_model import LinearModel as LinearModel
     from ._estimators.linear_model_cv import LinearModelCV as LinearModelCV
+    from ._estimators.loading import load as load
     from ._estimators.logistic_cv import LogisticRegressionCV as LogisticRegressionCV
     from ._estimators.paths import ElasticNetCV as ElasticNetCV
     from ._estimators.paths import LassoCV as LassoCV
@@ -78,14 +79,13 @@ if TYPE_CHECKING:
     from ._estimators.paths import lasso_path as lasso_path
     from ._estimators.ridge import RidgeClassifier as RidgeClassifier
     from ._estimators.ridge import RidgeCV as RidgeCV
-    from ._estimators.storage import load as load
     from ._estimators.svc import SVC as SVC
     from ._estimators.svc import SVR as SVR
-    from ._io.checkpoint import Checkpoint as Checkpoint
-    from ._io.libsvm import read_libsvm as read_libsvm
-    from ._io.mapped import convert_libsvm as convert_libsvm
-    from ._io.mapped import open_mapped as open_mapped
     from ._matrix.shards import shard as shard
+    from ._storage.checkpoint import Checkpoint as Checkpoint
+    from ._tables.libsvm import read_libsvm as read_libsvm
+    from ._tables.mapped import convert_libsvm as convert_libsvm
+    from ._tables.mapped import open_mapped as open_mapped
     from .adabatch import AdaBatch as AdaBatch
     from .adabatch import AdaBatchLoader as AdaBatchLoader
 

@@ -9,7 +9,7 @@ from ._cli.errors import reported
 from ._cli.flags import Parser, add_fit_flags
 from ._cli.job import Job
 from ._comm import Communicator
-from ._io.archive import read_archive, replacing, write_archive
+from ._storage.archive import read_archive, replacing, write_archive
 
 __all__ = ["Job", "parser", "read_archive", "replacing", "reported", "together", "write_archive"]
 

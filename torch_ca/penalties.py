@@ -10,7 +10,7 @@ import torch
 
 from ._checks import ADDED_SETTING, integer, number
 from ._docs import documented
-from ._objectives.terms import Terms, Value
+from ._math.terms import Terms, Value
 from ._types import Values
 
 __all__ = ["L1", "L2", "ElasticNet", "GroupL2", "Penalty"]

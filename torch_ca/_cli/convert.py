@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .._io.mapped import convert_libsvm, read_header
+from .._tables.mapped import convert_libsvm, read_header
 
 
 def run(flags: Any) -> None:

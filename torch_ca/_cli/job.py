@@ -17,11 +17,11 @@ from sklearn.base import clone
 from .. import plots
 from .._checks import integer
 from .._comm import Communicator
-from .._io.archive import replacing
-from .._io.datasets import Dataset, my_rows, read_dataset
 from .._matrix import Data, Shard
-from .._matrix.frames import coefficient_names
 from .._memory import memory_limit
+from .._storage.archive import replacing
+from .._tables.datasets import Dataset, my_rows, read_dataset
+from .._tables.frames import coefficient_names
 from ..solvers import Result, SStep
 from .flags import CLASSIFIERS
 from .models import apply_flags, estimator_for, set_strength, strength_of

@@ -16,8 +16,8 @@ from .._checks import integer, number
 from .._comm import Communicator
 from .._estimators.base import plain
 from .._estimators.weighting import class_weighted
-from .._io.datasets import Dataset
 from .._matrix import Shard
+from .._tables.datasets import Dataset
 from ..solvers import DuHL, SStep, SySCD
 from ..solvers._run import Solver
 from .flags import CLASSIFIERS, MODELS

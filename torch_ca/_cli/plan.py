@@ -11,12 +11,12 @@ from .._comm import Communicator, join_group
 from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
 from .._comm.link import Link
-from .._io.datasets import read_dataset
+from .._fitting.planner import ranked
 from .._planning.kernels import margin_methods, ridge_methods
 from .._planning.methods import Method
-from .._planning.planner import ranked
-from .._planning.task import Task
+from .._tables.datasets import read_dataset
 from ..plots import _done, _figure
+from ..solvers._task import Task
 from .flags import CLASSIFIERS
 from .scoring import table_options
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._comm import Communicator, join_group
-from .._estimators.storage import load
-from .._io.predictions import write_csv
+from .._estimators.loading import load
+from .._tables.predictions import write_csv
 from .scoring import offsets, read_for, score
 
 

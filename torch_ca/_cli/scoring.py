@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from .._comm import Communicator
-from .._io.datasets import Dataset, read_dataset
-from .._io.tables import Layout, TableOptions
+from .._tables.datasets import Dataset, read_dataset
+from .._tables.tables import Layout, TableOptions
 
 
 def table_options(flags: Namespace) -> TableOptions:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objectives.terms import Terms
+from .._math.terms import Terms
 
 NARROW = 200  # columns whose Gram matrix fits a core's own cache
 

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._objectives.terms import Terms
+from .._math.terms import Terms
 from .operands import Columns, Lines, Momentum, Steps
 
 

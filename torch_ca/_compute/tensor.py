@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._objectives.terms import L2, LINEAR, Terms
+from .._math.terms import L2, LINEAR, Terms
 from .operands import Columns, Lines, Momentum, Steps, starts_of
 
 NAME: str = "tensor"

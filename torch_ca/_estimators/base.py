@@ -17,16 +17,16 @@ from .._comm import Communicator
 from .._docs import documented
 from .._fitting.fit import Fit
 from .._host import shielded
-from .._io.checkpoint import Checkpoint
 from .._matrix import Data, Matrix, Shard
-from .._matrix.frames import Categories, coefficient_names, encode, encode_agreed, has_levels, is_frame
 from .._matrix.intake import as_vector
+from .._storage.checkpoint import Checkpoint
+from .._storage.model_file import write_model
+from .._tables.frames import Categories, coefficient_names, encode, encode_agreed, has_levels, is_frame
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Loss
 from ..solvers import Result
 from ..solvers._run import Solver
 from .descriptions import ARGUMENTS, ATTRIBUTES
-from .model_file import write_model
 
 Estimator = TypeVar("Estimator", bound=type)
 

@@ -18,10 +18,10 @@ from .._checks import choice
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit
 from .._host import shielded
+from .._math.kernel_functions import LEAST_EXPONENT, Kernel
 from .._matrix import Data, Matrix, as_matrix
-from .._objectives.kernels import LEAST_EXPONENT, Kernel
 from .._planning.kernels import kernel_budget
-from .._problems.kernel import kernel_matrix, kernel_times
+from .._problems.operators.kernel import kernel_matrix, kernel_times
 from .._types import Budget, Features, Values
 from ..solvers import SStep
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor

@@ -11,17 +11,17 @@ from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from .._fitting.fit import Fit
+from .._fitting.path import grid, walk
 from .._host import shielded
-from .._io.checkpoint import Checkpoint
 from .._matrix import Matrix
 from .._problems.objective import Objective
 from .._problems.problem import Answer
+from .._storage.checkpoint import Checkpoint
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Logistic, Loss, Softmax, Squared
 from ..penalties import L2, GroupL2, Penalty
 from ..solvers._run import Solver
 from .base import Linear, estimator, plain, to_numpy, to_tensor
-from .walking import grid, walk
 from .weighting import class_factors
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._fitting.fit import Fit
+from .._fitting.path import batched, grid, scores_of, walk
 from .._host import shielded
 from .._types import Features, Values
 from ..penalties import L2, Penalty
 from .base import estimator, to_numpy
 from .linear_model import AnyLinear
-from .walking import batched, grid, scores_of, walk
 from .weighting import chosen_alpha, folds
 
 

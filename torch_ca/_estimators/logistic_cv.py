@@ -15,14 +15,14 @@ from torch import Tensor
 
 from .._checks import choice, integer, number
 from .._fitting.fit import Fit
+from .._fitting.path import scores_of
 from .._host import shielded
 from .._matrix import Matrix
-from .._matrix.frames import is_frame
 from .._problems.problem import Answer
+from .._tables.frames import is_frame
 from .._types import Features, Values
 from .base import estimator, plain, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
-from .walking import scores_of
 from .weighting import class_factors, folds
 
 

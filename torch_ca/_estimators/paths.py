@@ -13,16 +13,16 @@ from .. import penalties
 from .._checks import number
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
+from .._fitting.path import batched, given_alphas, scores_of, walk
 from .._host import shielded
+from .._math.terms import Terms
 from .._matrix import Matrix
-from .._objectives.terms import Terms
 from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Values
 from ..losses import Squared
 from .base import Linear, Regressor, estimator, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
-from .walking import batched, given_alphas, scores_of, walk
 from .weighting import chosen_alpha, folds
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._checks import number
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit, signs
+from .._fitting.path import scores_of
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.leave_one_out import left_out_residuals
@@ -23,7 +24,6 @@ from .base import estimator, to_numpy
 from .classifiers import LinearClassifier
 from .least_squares import LeastSquares, Ridge
 from .regression import LinearTargets
-from .walking import scores_of
 from .weighting import ClassWeight, class_weighted, folds
 
 

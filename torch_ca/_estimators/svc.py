@@ -19,7 +19,7 @@ from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit
 from .._host import shielded
 from .._matrix import Matrix
-from .._problems.kernel import kernel_times
+from .._problems.operators.kernel import kernel_times
 from .._types import Features, Values
 from ..losses import EpsilonInsensitive, Hinge, Loss, SquaredHinge
 from .base import Classifier, Regressor, estimator, to_numpy, to_tensor

@@ -14,21 +14,21 @@ from torch import Tensor
 
 from .._checks import integer, number
 from .._compute.threads import thread_count
-from .._io.checkpoint import Checkpoint, Checkpointer, fingerprint
+from .._math.terms import Terms
 from .._matrix import Data, Matrix, Shard
-from .._matrix.frames import Categories
 from .._matrix.intake import as_vector
 from .._memory import require_memory
-from .._objectives.terms import Terms
-from .._planning.planner import Planner, resolve
 from .._problems.objective import Features, Objective
 from .._problems.problem import Answer
+from .._storage.checkpoint import Checkpoint, Checkpointer, fingerprint
+from .._tables.frames import Categories
 from .._types import Features as Table
 from .._types import Values
 from ..losses import Loss
 from ..penalties import Penalty
 from ..solvers._driver import Session
 from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
+from .planner import Planner, resolve
 
 _LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
 _STOPPING = ("max_iter", "tol")  # and these between a checkpoint and the fit that resumes it

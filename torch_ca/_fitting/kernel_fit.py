@@ -10,26 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._math.kernel_functions import Kernel
+from .._math.terms import Terms
 from .._matrix import Data
-from .._objectives.kernels import Kernel
-from .._objectives.terms import Terms
 from .._planning.kernels import margin_methods, pair_method, ridge_methods
 from .._planning.methods import Method
-from .._planning.planner import Plan
-from .._planning.task import Task
-from .._problems.dual import Dual
-from .._problems.kernel import SplitFeatures, SplitSamples, kernel_matrix
+from .._problems.certificates.whitening import EPSILON
+from .._problems.forms.dual import Dual
 from .._problems.objective import Features, Objective
+from .._problems.operators.kernel import SplitFeatures, SplitSamples, kernel_matrix
+from .._problems.operators.quadratic import Quadratic
 from .._problems.problem import Answer, Certificate
-from .._problems.quadratic import Quadratic
 from .._problems.samples import SampleLoss
-from .._problems.whitening import EPSILON
 from ..losses import Hinge, Loss, Squared
+from ..solvers._cg.conjugate_gradients import ConjugateRun
 from ..solvers._driver import Attempt
-from ..solvers._linear.conjugate import ConjugateRun
 from ..solvers._run import Run
 from ..solvers._stopping import SLACK
+from ..solvers._task import Task
 from .fit import Fit, signs
+from .planner import Plan
 from .targets import solve_together
 
 

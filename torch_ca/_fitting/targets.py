@@ -5,18 +5,18 @@ import math
 from torch import Tensor
 
 from .._compute import Lines
+from .._math.terms import L2
 from .._matrix import Matrix
-from .._objectives.terms import L2
-from .._planning.planner import Plan
-from .._problems.design import Design
+from .._problems.forms.primal import Primal
 from .._problems.objective import Objective
-from .._problems.primal import Primal
+from .._problems.operators.design import Design
 from .._problems.problem import Answer
 from ..solvers import Cholesky, ConjugateGradient
+from ..solvers._cg.conjugate_gradients import ConjugateRun
+from ..solvers._cg.many_targets import solve_columns
 from ..solvers._driver import Attempt, Session
-from ..solvers._linear.conjugate import ConjugateRun
-from ..solvers._linear.targets import solve_columns
 from .fit import Fit
+from .planner import Plan
 
 
 def solve_together(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines
-from .frames import is_frame
+from .._tables.frames import is_frame
 from .matrix import Matrix
 
 MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit

@@ -6,10 +6,10 @@ from .._matrix import Data
 from .._memory import memory_limit
 from .._types import Budget
 from ..solvers import Cholesky, ConjugateGradient, WorkingSet
-from ..solvers._linear.kernels import LANDMARKS
+from ..solvers._cg.nystrom import LANDMARKS
 from ..solvers._run import budget_bytes
+from ..solvers._task import Task
 from .methods import Method
-from .task import Task
 
 _VALUE = 6e-9  # seconds for a kernel value beside its inner product: the exponential, and fresh memory to hold it
 _LARGEST_PAIR = 4096  # samples, up to which steps on two at a time beat the working set's blocks

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from .._comm.link import LOOPBACK
 from ..solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SySCD, WorkingSet
 from ..solvers._run import Solver
-from ..solvers._working_set.rounds import WholeGram, most_in_gram
-from .task import Task
+from ..solvers._task import Task
+from ..solvers._working_set.working_set import WholeGram, most_in_gram
 
 _VISIT = {False: 5e-8, True: 1.2e-7}  # seconds for a coordinate step beside its entries, without and with a logarithm
 _BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds

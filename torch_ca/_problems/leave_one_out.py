@@ -11,8 +11,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._math.cholesky import factorise
 from .._memory import require_memory
-from .._objectives.cholesky import factorise
 from .objective import Features
 
 _CHUNK = 2**20  # numbers in a dense temporary

@@ -8,14 +8,14 @@ from functools import cached_property
 from torch import Tensor
 
 from .._comm import Communicator
+from .._math.terms import Terms
 from .._matrix import Data
-from .._objectives.terms import Terms
 from ..losses import Loss
-from .composite import Composite
-from .design import Design
-from .dual import Dual
-from .primal import Primal
-from .proximal_dual import ProximalDual
+from .forms.composite import Composite
+from .forms.dual import Dual
+from .forms.primal import Primal
+from .forms.proximal_dual import ProximalDual
+from .operators.design import Design
 from .samples import ConstantModel, SampleLoss
 
 

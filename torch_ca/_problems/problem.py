@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from .._comm import Communicator
-from .._objectives.terms import Terms
+from .._math.terms import Terms
 from .._types import State
-from .quadratic import Point, Quadratic
+from .operators.quadratic import Point, Quadratic
 
 
 class Certificate(NamedTuple):

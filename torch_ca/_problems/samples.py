@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._comm import Communicator
-from .._objectives.conjugate import conjugate_bound
-from .._objectives.terms import LINEAR, Terms
+from .._math.conjugates import conjugate_bound
+from .._math.terms import LINEAR, Terms
 from .._types import State
 from ..losses import Loss
 from ..losses._classification import softmax

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._objectives.terms import L1, LINEAR, LOWER, UPPER
+from .._math.terms import L1, LINEAR, LOWER, UPPER
 from .._types import State
 from .samples import ALL, ConstantModel, SampleLoss
 

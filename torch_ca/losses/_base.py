@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._objectives.conjugate import conjugate_bound
-from .._objectives.terms import Terms
+from .._math.conjugates import conjugate_bound
+from .._math.terms import Terms
 
 # What follows from `value`. A subclass that changes `value` must not inherit its parent's versions of them.
 _DERIVED = (

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._objectives.conjugate import within
-from .._objectives.terms import Terms
+from .._math.conjugates import within
+from .._math.terms import Terms
 from ._base import Loss, inverse
 
 _LEAST_EXPONENT = -60.0  # chances are negligible below it, and their products would turn subnormal and slow in float32

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import number
-from .._objectives.conjugate import within
-from .._objectives.terms import Terms
+from .._math.conjugates import within
+from .._math.terms import Terms
 from ._base import Loss, inverse
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import number
-from .._objectives.conjugate import within
+from .._math.conjugates import within
 from ._base import Loss
 
 

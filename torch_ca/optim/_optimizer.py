@@ -15,9 +15,9 @@ from .._checks import choice, version
 from .._comm import Communicator
 from .._fitting.arguments import describe
 from .._fitting.fit import Fit
-from .._io.checkpoint import fingerprint, require_same_data
 from .._matrix import Matrix, Shard
 from .._problems.problem import Answer
+from .._storage.checkpoint import fingerprint, require_same_data
 from .._types import Features, Seed, State, Values
 from ..penalties import Penalty
 from ._stepping import Stepper

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._compute import Steps, backend
-from .._objectives.cholesky import factorise, substitute
-from .._objectives.terms import Terms
+from .._math.cholesky import factorise, substitute
+from .._math.terms import Terms
 from ._blocks import Units, plan_steps
 
 _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from .._compute import Steps
 from .._compute.operands import starts_of
-from .._objectives.cholesky import pseudo_inverse
-from .._objectives.terms import L2, Terms
+from .._math.cholesky import pseudo_inverse
+from .._math.terms import L2, Terms
 
 _CHUNK = 8192  # units drawn at a time
 

@@ -15,8 +15,8 @@ import torch
 from tqdm import tqdm
 
 from .._comm import Communicator
-from .._io.checkpoint import Checkpointer
 from .._problems.problem import Answer, Certificate
+from .._storage.checkpoint import Checkpointer
 from .._types import Callback, HistoryRow, State
 from ._result import Result
 from ._run import Run

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._objectives.terms import Terms
+from ..._math.terms import Terms
 from .jit import helper, kernel
 from .primitives import Array, add_line, prox, shuffle, term_of
 from .products import array

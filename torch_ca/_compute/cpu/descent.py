@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objectives.terms import RADIUS, Terms
+from ..._math.terms import RADIUS, Terms
 from ..operands import Columns, Momentum, Steps
 from .jit import helper, kernel
 from .primitives import (

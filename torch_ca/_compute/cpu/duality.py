@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objectives.terms import Terms
+from ..._math.terms import Terms
 from .. import tensor
 from .jit import helper, kernel
 from .primitives import Array, Term, prox, slack, term_of

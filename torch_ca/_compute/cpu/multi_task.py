@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._objectives.terms import L2, LOWER, RADIUS, UPPER
+from ..._math.terms import L2, LOWER, RADIUS, UPPER
 from .jit import kernel
 from .primitives import Array
 from .products import array

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..._objectives.kernels import LEAST_EXPONENT, Kernel
+from ..._math.kernel_functions import LEAST_EXPONENT, Kernel
 from ..threads import side_by_side, thread_count
 from .jit import helper, kernel
 from .primitives import Array

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._objectives.terms import Terms
+from ..._math.terms import Terms
 from .. import tensor
 from ..operands import Lines, Momentum, Steps
 from ..tensor import moments, pack, restrict, take, tiers, transpose, unpack

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._objectives.terms import Terms
+from ..._math.terms import Terms
 from ..operands import Lines
 
 BLOCK = 128

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 from ..._checks import choice, integer
-from ..._problems.composite import Composite
+from ..._problems.forms.composite import Composite
 from ..._types import Budget
-from .._linear.conjugate import Cholesky, ConjugateGradient
+from .._cg.conjugate_gradients import Cholesky, ConjugateGradient
+from .._cg.newton_cg import ProductsRun
+from .._lbfgs.lbfgs import QuasiNewtonRun
+from .._on_loss import CompositeRun
+from .._proximal_newton import LeastSquaresRun
 from .._run import Solver, budget_bytes
-from .._working_set.rounds import WorkingSet, most_in_gram
-from .hessians import HessianRun
-from .least_squares import LeastSquaresRun
-from .multi_task import MultiTaskRun
-from .products import ProductsRun
-from .quasi_newton import QuasiNewtonRun
-from .rounds import CompositeRun
+from .._working_set.multi_task import MultiTaskRun
+from .._working_set.working_set import WorkingSet, most_in_gram
+from .sampled_newton import HessianRun
 
 _SMALL = 400  # parameters whose whole Hessian is cheaper than quasi-Newton steps
 

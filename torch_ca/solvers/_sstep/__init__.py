@@ -9,7 +9,7 @@ from ..._checks import choice, integer
 from ..._problems.problem import Problem
 from .._run import Run, Solver
 from .accelerated import AcceleratedRun
-from .rounds import SStepRun
+from .s_step import SStepRun
 
 
 @dataclass(frozen=True)

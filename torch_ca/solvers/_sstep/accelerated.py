@@ -11,7 +11,7 @@ from ..._compute import Momentum, backend
 from ..._problems.problem import Problem
 from ..._types import State
 from .._blocks import plan_steps, some_steps
-from .rounds import Selection, SStepRun, Stepping
+from .s_step import Selection, SStepRun, Stepping
 
 _RESTART_EPOCHS = 12  # the shortest interval between restarts
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from ..._compute import Lines
 from ..._matrix import Matrix
 from ..._matrix.transfer import gather_lines
-from ..._problems.design import Design
-from ..._problems.quadratic import Cache
+from ..._problems.operators.design import Design
+from ..._problems.operators.quadratic import Cache
 
 
 class _Held(Cache):

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._objectives.terms import Terms
-from ..._problems.primal import Primal
+from ..._math.terms import Terms
+from ..._problems.forms.primal import Primal
+from ..._problems.operators.quadratic import Explicit
 from ..._problems.problem import Answer
-from ..._problems.quadratic import Explicit
 from .._block_solver import minimise
 from .._driver import Session
 from .._stopping import Progress
 from .gathered import GramStore
-from .rounds import most_in_gram
+from .working_set import most_in_gram
 
 _ALPHAS, _LARGEST_BLOCK = 20, 512
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._compute import backend
-from ..._objectives.terms import Terms
+from ..._math.terms import Terms
 from ..._problems.problem import Problem
 from .._blocks import Units
 

@@ -1,0 +1,1 @@
+"""Mathematics only: separable terms, conjugates, kernel functions and Cholesky factors."""

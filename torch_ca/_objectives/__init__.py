@@ -1,1 +1,0 @@
-"""Mathematics only: separable terms, losses and kernel functions, as tensor operations."""

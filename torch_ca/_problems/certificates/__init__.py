@@ -1,0 +1,1 @@
+"""The parts of a duality gap that several forms share."""

@@ -1,0 +1,48 @@
+"""The penalty's side of a primal certificate: from a dual point and its correlations to a lower bound."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..._compute import backend
+from ..._math.terms import LOWER, UPPER, Terms
+
+MOST_FREE = 4096  # unpenalised coordinates whose Gram matrix a certificate may factorise
+DROPPED = "the unpenalised features are too nearly dependent for a proof. Centre them, drop some, or add a penalty"
+TOO_MANY = f"over {MOST_FREE:,} coefficients are unpenalised, which is too many for a proof. Add a penalty"
+
+
+def penalty_side(terms: Terms, values: Tensor, gradient: Tensor) -> tuple[float, float, list[tuple[float, float]]]:
+    """g(values); values·gradient; and the factors on a dual point that make g* finite, each with g* there.
+
+    Unpenalised coordinates are not looked at.
+    """
+    loops = backend(values)
+    penalty, explained, scale, scaled, whole = loops.duality(terms, values, gradient)
+    conjugates = [(scale, scaled)]
+    if terms.sparse and terms.boxed:
+        scales = [loops.duality(cone, values, gradient)[2] for cone in (terms.cone(), terms.cone(values))]
+        conjugates = [(scale, loops.conjugate(terms, gradient, scale)) for scale in scales]
+    return penalty, explained, conjugates + [(1.0, whole)] * (terms.sparse and terms.strongly_convex)
+
+
+def orthogonalised(
+    terms: Terms, values: Tensor, gradient: Tensor, refit: Callable[[Tensor], Tensor | None]
+) -> Tensor | None:
+    """The correlations of a dual point that is orthogonal to the unpenalised columns, or None if none is found.
+
+    `refit` makes one for the coordinates that it is given. One that a bound holds may correlate in that direction.
+    """
+    free = terms.free(len(values))
+    lower, upper = (terms[free].fields[side] for side in (LOWER, UPPER))
+    held = ((values[free] == lower) & (gradient[free] > 0)) | ((values[free] == upper) & (gradient[free] < 0))
+    held |= lower == upper
+    for _ in range(4):
+        corrected = refit(free[~held])
+        if corrected is None:
+            return None
+        wrong = held & (((corrected[free] < 0) & upper.isinf()) | ((corrected[free] > 0) & lower.isinf()))
+        if not wrong.any():
+            return corrected
+        held &= ~wrong
+    return None

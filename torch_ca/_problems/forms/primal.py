@@ -1,0 +1,179 @@
+"""Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
+
+import math
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..._compute import backend, numbers
+from ..._math.terms import L1, L2, RADIUS, Terms
+from ..certificates.penalty_side import DROPPED, MOST_FREE, TOO_MANY, orthogonalised, penalty_side
+from ..certificates.whitening import EPSILON, Whitening, whiten
+from ..operators.design import Design
+from ..operators.quadratic import Explicit, Point
+from ..problem import Answer, Certificate, Problem
+
+_FINEST = 1e-11  # beside the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
+
+
+class Primal(Problem):
+    form = "primal"
+
+    def __init__(self, design: Design, target: Tensor, terms: Terms, scale: float = 1.0) -> None:
+        super().__init__(design, terms, scale)
+        self.design = design
+        weights = design.weights
+        total = float(len(target) if weights is None else weights.sum())
+        mean = 0.0
+        if total and design.mean is not None:
+            mean = float(target.sum() if weights is None else weights @ target) / total
+        spread = target - mean
+        parts = [[total, mean, float(spread @ design.weighted(spread))]]
+        if design.data.by == "rows" and design.comm.size > 1:  # means and scatters combine without cancelling
+            parts = [part.tolist() for part in design.comm.gather(target.new_tensor(parts[0]), [3] * design.comm.size)]
+        self.weight = sum(total for total, _, _ in parts)
+        self._mean = sum(total / (self.weight or 1.0) * mean for total, mean, _ in parts)
+        self.baseline = sum(scatter + total * (mean - self._mean) ** 2 for total, mean, scatter in parts) / 2
+        self.point.image = self._mean - target
+        self._origin_image = self.point.image.clone()
+        self._free_space: tuple[Tensor, Whitening] | None = None
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._known: tuple[Tensor, Tensor] | None = None
+        if terms.boxed and (nearest := terms.clip(self.point.coefficients)).any():  # zero is out of bounds
+            energy = design.evaluate(design.move(self.point, nearest))[1]
+            (self.baseline,) = self.comm.agree_on(float(energy) / 2 + backend(nearest).penalty(terms, nearest))
+
+    def condense(self) -> None:
+        """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
+        if not isinstance(self.quadratic, Explicit):
+            self.quadratic = self.design.condensed(self._origin_image)
+            self.point.image = self.quadratic.zeros(0)
+
+    def expand(self) -> None:
+        """Undo `condense`."""
+        if isinstance(self.quadratic, Explicit):
+            self.quadratic, self.point = self.design, self.design.direction(self.point.coefficients)
+            self.point.image += self._origin_image
+
+    def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
+        """`product` is X·coefficients, if the caller has it."""
+        coefficients = self.terms.clip(answer.coefficients.flatten().to(self.quadratic.device))
+        self._known = self._last = None
+        if product is None:
+            self.quadratic.move(self.point, coefficients)
+        else:
+            self.point = Point(coefficients, self._origin_image + product, self.design.correction_of(coefficients))
+
+    def repenalise(self, terms: Terms) -> None:
+        """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
+        self.terms, self._known = terms, self._last
+
+    def largest_factor(self) -> float:
+        """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
+        free, point = self.terms.free(self.size), self.point.copy()
+        gradient = self.quadratic.evaluate(point)[0]
+        if 0 < len(free) <= MOST_FREE:
+            self.quadratic.assign(point, free, -self.whitening(free).solve(gradient[free]))
+            gradient = self.quadratic.evaluate(point)[0]
+        return self.comm.agree_on(self.terms.dual_norm(-gradient))[0]
+
+    def whitening(self, which: Tensor) -> Whitening:
+        if self._free_space is None or not torch.equal(self._free_space[0], which):
+            gram, norms = self.quadratic.block(which), (norms[which] for norms in self.design.norms)
+            self._free_space = (
+                which,
+                whiten(gram, next(norms), next(norms), partial(self.design.measure, which), self.comm),
+            )
+        return self._free_space[1]
+
+    def answer(self) -> Answer:
+        return self.answer_for(self.point.coefficients.clone())
+
+    def answer_for(self, coefficients: Tensor) -> Answer:
+        design = self.design
+        if design.mean is None or design.shift is None:
+            return Answer(coefficients, design.zeros())
+        return Answer(coefficients, *self.comm.agree(self._mean - (design.mean + design.shift) @ coefficients))
+
+    def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        point = self.design.direction(coefficients)
+        point.image += self._origin_image
+        return self.design.evaluate(point)
+
+    @cached_property
+    def _norms(self) -> Tensor:
+        return self.design.norms[0]
+
+    def _rounding(self, size: float, objective: float, condensed: bool) -> float:
+        """Of a gap, given the norm of the coefficients times their columns' norms.
+
+        A Gram matrix also errs in the gradient, which a weak penalty magnifies.
+        """
+        if not condensed or not size:
+            return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
+        errors, fields = self._norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
+        slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
+        return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
+
+    def certify(self) -> Certificate:
+        self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
+        self._last, self._known = self._known or self.quadratic.evaluate(self.point), None
+        self.gradient = self.comm.agree(self._last[0])[0] if isinstance(self.quadratic, Explicit) else self._last[0]
+        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
+        self.objective = certificate.objective
+        return certificate
+
+    def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:
+        """For any coefficients, given the quadratic's gradient and twice its value there.
+
+        The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
+        """
+        (penalty, explained, conjugates), doubt = penalty_side(terms, coefficients, gradient), ""
+        condensed = isinstance(self.quadratic, Explicit)
+        energy, size = numbers(twice, (self._norms * coefficients).norm())
+        rounding = self._rounding(size, energy / 2 + penalty, condensed)
+        if condensed and self.comm.agree_on(float(rounding > max(0.1 * self.resolution, _FINEST * self.baseline)))[0]:
+            gradient, twice = self._evaluate_on_data(coefficients)
+            energy, condensed = float(twice), False
+            rounding = self._rounding(size, energy / 2 + penalty, False)
+            _, explained, conjugates = penalty_side(terms, coefficients, gradient)
+        objective, refitted, left = energy / 2 + penalty, coefficients, 0.0
+
+        def refit(which: Tensor) -> Tensor | None:
+            nonlocal refitted, energy, left, doubt
+            if not len(which):
+                return gradient
+            if len(which) > MOST_FREE or not (space := self.whitening(which)).proven:
+                doubt = TOO_MANY if len(which) > MOST_FREE else DROPPED
+                return None
+            (refitted,) = self.comm.agree(coefficients.index_add(0, which, space.solve(gradient[which]), alpha=-1))
+            if condensed and space.conditioned:
+                corrected, twice = self.comm.agree(*self.quadratic.evaluate(Point(refitted, *self.point.parts()[1:])))
+            else:
+                corrected, twice = self._evaluate_on_data(refitted)
+            energy, left = float(twice), float((corrected[which] @ space.basis).square().sum())
+            return corrected.index_fill(0, which, 0.0)
+
+        if terms.free_count(self.size):
+            if (dual := orthogonalised(terms, coefficients, gradient, refit)) is None:
+                return Certificate(objective, 0.0, rounding, doubt)
+            explained, conjugates = float(refitted @ dual), penalty_side(terms, coefficients, dual)[2]
+        bound = max(scale * (energy * (1 - scale / 2) - explained) - conjugate for scale, conjugate in conjugates)
+        return Certificate(objective, bound - left, rounding)
+
+    def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
+        quadratic, design = self.quadratic, self.design
+        if isinstance(quadratic, Explicit):
+            slope, energy = quadratic.evaluate(quadratic.origin())
+            gradients = torch.addmm(slope, values, quadratic.gram[block])
+            return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
+        images = design.matrix.take(block).times(values.T.contiguous()) + self._origin_image[:, None]
+        weighted = images if design.weights is None else images * design.weights[:, None]
+        gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
+        if design.basis is not None:
+            projected = values @ design.basis[block]
+            gradients = torch.addmm(gradients, design.basis, design.core @ projected.T)
+            energies = energies + (projected @ design.core * projected).sum(1)
+        return gradients.T, energies

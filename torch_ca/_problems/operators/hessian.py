@@ -1,0 +1,112 @@
+"""The Hessian of a `LinearLoss`, from all rows or from a sample of them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compute import Lines, backend
+from ..._matrix import Matrix
+from ..samples import Damping
+from .linear_loss import LinearLoss
+
+_CHUNK = 2**20  # numbers in a dense temporary
+
+
+def sample_rows(
+    model: LinearLoss, importance: Tensor, count: int, random: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """About `count` rows over all ranks, in proportion to `importance`, and the factors that make their sum unbiased.
+
+    Each rank takes its share at even steps of the running sum, so rows sorted by label are all reached.
+    """
+    rows, start = importance.nonzero()[:, 0], float(random.random())
+    wanted = count * len(importance) / model.data.shape[0]
+    if len(rows) <= 1.5 * wanted:
+        return rows, importance.new_ones(len(rows))
+    chances = importance * (wanted / importance.sum())
+    chances = (chances * (wanted / chances.clamp(max=1).sum())).clamp_(max=1)  # what the cap takes, the others get
+    rows = (chances.cumsum(0) + start).floor_().diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
+    return rows, 1 / chances[rows]
+
+
+def _chosen(model: LinearLoss, rows: Tensor) -> Matrix:
+    matrix = model.matrix if len(rows) == model.matrix.shape[0] else model.matrix.take_rows(rows)
+    return matrix if model.features is None else matrix.restrict(model.features)
+
+
+def _centred(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """Dense rows less the mean, followed by the intercept's column."""
+    block = torch.empty(len(rows), model.width + 1, dtype=dtype, device=rows.device)
+    stored = _chosen(model, rows).dense()
+    if model.mean is None:
+        block[:, :-1] = stored
+    else:  # a rough Hessian can bear a rounded mean
+        torch.sub(stored, model.mean.to(torch.promote_types(stored.dtype, dtype)), out=block[:, :-1])
+    block[:, -1] = model.mean is not None
+    return block
+
+
+def _gram_of(block: Tensor) -> Tensor:
+    return Matrix(Lines(block, block.shape[1])).gram(rough=block.dtype == torch.float32)
+
+
+def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    gram = weights.new_zeros(model.width + 1, model.width + 1)
+    if not model.matrix.sparse:
+        size = max(256, _CHUNK // len(gram))
+        for some, factors in zip(rows.split(size), weights.sqrt().to(dtype).split(size), strict=True):
+            gram += _gram_of(_centred(model, some, dtype).mul_(factors[:, None]))
+        return gram
+    matrix = _chosen(model, rows)
+    gram[:-1, :-1] = matrix.gram(None, weights)
+    if model.mean is not None:
+        sums, total = matrix.correlate(weights), weights.sum()
+        half = sums - total / 2 * model.mean
+        gram[:-1, :-1].addr_(half, model.mean, alpha=-1).addr_(model.mean, half, alpha=-1)
+        gram[-1, :-1] = gram[:-1, -1] = sums - total * model.mean
+        gram[-1, -1] = total
+    return gram
+
+
+def _summed(model: LinearLoss, matrix: Tensor) -> Tensor:
+    if model.comm.process_group is None:
+        return matrix
+    return backend(matrix).unpack(model.comm.total(backend(matrix).pack(matrix)), len(matrix))
+
+
+def gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Σ weights·x·xᵀ over `rows` of all ranks, where x is a centred sample followed by the intercept's 1."""
+    return _summed(model, _local_gram(model, rows, weights, dtype))
+
+
+def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, damping: Damping | None = None) -> Tensor:
+    """By the flattened parameters, over `rows` of all ranks, each counted `factors` times."""
+    loss, size, outputs = model.loss, model.width + 1, model.loss.outputs
+    if outputs == 1:
+        return gram(model, rows, loss.damped_curvature(scores[rows].double(), rows, damping)[:, 0] * factors)
+    result = factors.new_zeros(outputs, size, outputs, size)
+    blocks = result.diagonal(dim1=0, dim2=2)
+    step = max(256, _CHUNK // (size * outputs))
+    for some, counts in zip(rows.split(step), factors.split(step), strict=True):
+        block, chosen = _centred(model, some, torch.float64), scores[some].double()
+        curvature = loss.damped_curvature(chosen, some, damping) * counts[:, None]
+        if loss.coupled:  # diag(p) − p·pᵀ
+            roots = (counts if loss.weights is None else counts * loss.weights[some]).sqrt()
+            spread = ((loss.chances(chosen, some) * roots[:, None])[:, :, None] * block[:, None]).flatten(1)
+            result -= _gram_of(spread).view_as(result) * (1 - torch.eye(outputs).to(result))[:, None, :, None]
+        own = (curvature[:, :, None] * block[:, None]).flatten(1)
+        blocks += (block.T @ own).view(size, outputs, size).transpose(1, 2)
+    return _summed(model, result.permute(1, 0, 3, 2).reshape(size * outputs, -1))
+
+
+def measure(model: LinearLoss, scores: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hessian times some directions in the flattened parameters, and their Gram matrix, taken on the data."""
+    outputs, count = model.loss.outputs, directions.shape[1]
+
+    def visit(rows: slice, changes: Tensor) -> tuple[Tensor, list[Tensor]]:
+        changes = changes.reshape(-1, outputs, count)
+        forces = model.loss.hessian(scores[rows], rows)(changes)
+        return forces.flatten(1), [changes.flatten(0, 1).T @ forces.flatten(0, 1)]
+
+    _, products, (small,) = model.sweep(visit, None, directions.reshape(-1, outputs * count))
+    return products.reshape(-1, count), small

@@ -1,0 +1,252 @@
+"""The quadratic of a kernel model. Its image is K·a, and K is computed a few rows at a time unless it is kept."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._comm.cost import Workload
+from ..._compute import Lines
+from ..._math.kernel_functions import Kernel
+from ..._matrix import Data, Matrix
+from ..._matrix.transfer import gather_lines
+from .quadratic import Point, Quadratic
+
+_TILE = 2**19  # kernel values made at once: few enough to stay in cache from the product to the sum
+_ROWS = 256  # the most rows in a tile
+_PANEL = 512  # the side of a square tile, which is mirrored while it is in cache
+
+
+def squares(samples: Matrix) -> Tensor:
+    return samples.T.moments()[1]
+
+
+def values(kernel: Kernel, left: Matrix, right: Matrix, norms: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    """K(left, right). `norms` are both sides' `squares`, if they are at hand."""
+    if kernel.between is not None:
+        return kernel.between(left.dense().double(), right.dense().double())
+    down, across = norms or (squares(left), squares(right))
+    return kernel(left.inner(right), down[:, None], across)
+
+
+def chunks(samples: Matrix) -> Iterator[tuple[slice, Matrix]]:
+    """Consecutive samples, a tile's width at a time, in the form that products are quickest on."""
+    size = max(1, min(_TILE // _ROWS, 8 * _TILE * samples.shape[0] // max(1, samples.entries)))
+    for first in range(0, samples.shape[0], size):
+        yield slice(first, first + size), samples.between(first, first + size).for_products()
+
+
+def tiles(
+    kernel: Kernel, left: Matrix, right: Matrix, ready: Iterable[tuple[slice, Matrix]] | None = None
+) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The kernel matrix between two sets of samples, in pieces. `ready` is `chunks(right)`, if that was kept."""
+    lefts = [(first, left.between(first, first + _ROWS)) for first in range(0, left.shape[0], _ROWS)]
+    lefts = [(first, piece.for_products()) for first, piece in lefts] if left.entries <= 4 * _TILE else lefts
+    for across, chunk in ready or chunks(right):
+        for first, piece in lefts:
+            down = slice(first, first + _ROWS)
+            yield down, across, values(kernel, piece, chunk, (squares(left)[down], squares(right)[across]))
+
+
+def kernel_times(kernel: Kernel, left: Matrix, right: Matrix, factors: Tensor) -> Tensor:
+    """K(right, left)·factors"""
+    result = factors.new_zeros(right.shape[0], *factors.shape[1:])
+    for down, across, tile in tiles(kernel, left, right):
+        result[across] += tile.T @ factors[down]
+    return result
+
+
+def kernel_matrix(kernel: Kernel, left: Matrix, right: Matrix | None = None) -> Tensor:
+    """K(left, right). Without `right` it is symmetric, and about half of it is computed."""
+    result = torch.empty(left.shape[0], (right or left).shape[0], dtype=torch.float64, device=left.device)
+    if right is not None or left.shape[0] <= _PANEL:
+        for down, across, tile in tiles(kernel, left, right or left):
+            result[down, across] = tile
+        return result
+    norms, starts = squares(left), range(0, left.shape[0], _PANEL)
+    for k, first in enumerate(starts):
+        down, piece = slice(first, first + _PANEL), left.between(first, first + _PANEL).for_products()
+        for other in starts[: k + 1]:
+            across = slice(other, other + _PANEL)
+            tile = values(kernel, piece, left.between(other, other + _PANEL), (norms[down], norms[across]))
+            result[across, down], result[down, across] = tile.T, tile
+    return result
+
+
+class _RowCache:
+    """The most recently used rows of the kernel matrix."""
+
+    def __init__(self, samples: int, width: int, budget: int, device: torch.device) -> None:
+        slots = min(samples, budget // (8 * max(1, width)))
+        self.rows = torch.empty(slots, width, dtype=torch.float64, device=device)  # untouched pages cost nothing
+        self.slot = torch.full((samples + 1,), -1, device=device)  # the last entry takes the writes for empty slots
+        self._sample = torch.full((slots,), samples, device=device)
+        self.computed = torch.zeros(samples, dtype=torch.bool, device=device)
+        self._used, self._clock = torch.zeros_like(self._sample), 0
+
+    def admit(self, which: Tensor, missing: Tensor) -> Tensor:
+        """Mark `which` as used, and return slots for as many of `missing` as fit."""
+        self._clock += 1
+        held = self.slot[which]
+        self._used[held[held >= 0]] = self._clock
+        room = min(len(missing), len(self.rows) - int((held >= 0).sum()))
+        slots = self._used.argsort(stable=True)[:room]
+        self.slot[self._sample[slots]] = -1
+        self.slot[missing[:room]], self._sample[slots], self._used[slots] = slots, missing[:room], self._clock
+        return slots
+
+
+class KernelQuadratic(Quadratic):
+    def __init__(self, data: Data, kernel: Kernel, intercept: bool) -> None:
+        super().__init__(data.shape[0], data.local.shape[0], data.comm, data.local.device)
+        self.data, self.kernel = data, kernel
+        method = f"kernel, split {'samples' if data.by == 'rows' else 'features'}"
+        self.workload = Workload(*data.shape, data.entries, data.local.sparse, method=method)
+        self._squares = self.comm.total(data.T.part(squares(data.local)))
+        if kernel.between is None:
+            self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
+        else:
+            pieces = [data.local.between(first, first + 32) for first in range(0, data.local.shape[0], 32)]
+            own = [values(kernel, piece, piece).diagonal() for piece in pieces]
+            self._diagonal = data.gather_rows(torch.cat([self.zeros(0), *own]))
+        if not self._diagonal.square().sum().isfinite():
+            raise ValueError("The kernel overflows on X. Scale the features, or lower gamma or degree.")
+        if intercept:
+            self.basis = torch.stack([torch.ones_like(self._squares), torch.zeros_like(self._squares)], 1)
+            self.core = self._squares.new_tensor([[0, -1], [-1, 0]])
+
+    @property
+    def curvature(self) -> Tensor:
+        return self._diagonal + self.core[0, 0]
+
+    def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
+        image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
+        gradient, energy = self.comm.agree(self.corrected(image, slice(None), point), point.coefficients @ image)
+        return gradient, energy
+
+    def _agreed(self, which: Tensor, images: Sequence[Tensor], points: Sequence[Point]) -> list[Tensor]:
+        gradients = [self.corrected(image, which, point) for image, point in zip(images, points, strict=True)]
+        return list(self.comm.agree(*gradients)) if gradients else []
+
+    def gather_image(self, image: Tensor) -> Tensor:
+        return self.data.gather_rows(image)
+
+    def local_image(self, gathered: Tensor) -> Tensor:
+        return self.data.local_rows(gathered)
+
+
+class SplitFeatures(KernelQuadratic):
+    """The thesis's layout: one all-reduce sums whole rows of X·Xᵀ, and every rank applies the kernel function."""
+
+    _last: tuple[Tensor, Tensor] | None = None
+
+    def _rows(self, which: Tensor) -> Tensor:
+        if self._last is None or self._last[0] is not which:
+            samples = self.data.local
+            products = self.comm.total(samples.T.take(which).T.inner(samples))
+            self._last = which, self.kernel(products, self._squares[which, None], self._squares)
+        return self._last[1]
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        gram = self._corrected_block(self._rows(which)[:, which], which, which)
+        return gram, self._agreed(which, [point.image[which] for point in points], points)
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        if self._last is not None and self._last[0] is which:
+            image += change @ self._last[1]
+            return
+        for chosen, factors in zip(which.split(_ROWS), change.split(_ROWS), strict=True):
+            image += factors @ self._rows(chosen)
+
+
+class SplitSamples(KernelQuadratic):
+    """The ranks share the chosen samples, and each computes kernel rows for its own samples alone."""
+
+    _last: tuple[Tensor, Matrix] | None = None
+    _cache: _RowCache | None = None
+    _chunks: list[tuple[slice, Matrix]] | None = None
+    _matrix: Tensor | None = None  # K(all samples, this rank's), if it is kept
+
+    def keep(self) -> Tensor:
+        if self._matrix is None:
+            own = self.data.local if self.comm.size > 1 else None
+            self._matrix, self._cache = (
+                kernel_matrix(self.kernel, self.data.gathered() if own else self.data.local, own),
+                None,
+            )
+        return self._matrix
+
+    def times(self, directions: Tensor) -> Tensor:
+        return self.data.gather_rows(self._images(directions))
+
+    def _images(self, directions: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return (directions.T @ self._matrix).T
+        images = self.zeros(self.image_size, directions.shape[1])
+        for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
+            images += kernel_times(self.kernel, self.samples(which)[0], self.data.local, directions[which])
+        return images
+
+    def cache_rows(self, budget: int) -> None:
+        if self._cache is None and self._matrix is None:
+            local = self.data.local
+            if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
+                self._chunks, budget = list(chunks(local)), budget - dense
+            self._cache = _RowCache(self.size, self.image_size, budget, self.device)
+
+    def direction(self, coefficients: Tensor) -> Point:
+        """The point with these coefficients, from a pass over the kernel matrix."""
+        return Point(coefficients, self._images(coefficients[:, None])[:, 0], self.correction_of(coefficients))
+
+    def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
+        """The samples `which`, in rising order, on every rank; and their entries of each image."""
+        span, local = self.data.span, self.data.local
+        if self.comm.process_group is None:
+            return local.T.take(which).T, [image[which] for image in images]
+        edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
+        here = slice(*edges[self.comm.rank : self.comm.rank + 2])
+        mine = which[here] - span.start
+        taken, found = local.T.take(mine).T, self.zeros(len(images), len(which))
+        for row, image in zip(found, images, strict=True):
+            row[here] = image[mine]
+        if self.data.entries > 0.05 * self.size * local.shape[1]:  # dense enough to go with the sums
+            block = self.zeros(len(which), local.shape[1])
+            block[here] = taken.dense()
+            block, found = self.comm.sum(block, found)
+            return Matrix(Lines(block, local.shape[1])), list(found)
+        entries = self.zeros(self.comm.size)
+        entries[self.comm.rank] = taken.entries
+        entries, found = self.comm.sum(entries, found)
+        shapes = [(last - first, local.shape[1]) for first, last in zip(edges, edges[1:], strict=False)]
+        return Matrix(Lines.joined(gather_lines(self.comm, taken.rows, shapes, entries.long().tolist()))), list(found)
+
+    def gather(
+        self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        samples, images = self.samples(which, [point.image for point in points])
+        self._last, norms = (which, samples), self._squares[which]
+        gram = self._corrected_block(values(self.kernel, samples, samples, (norms, norms)), which, which)
+        return gram, self._agreed(which, images, points)
+
+    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+        if self._matrix is not None:
+            return Matrix(Lines(self._matrix, self.image_size), True).add_times(image, which, change)
+        samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
+        wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
+        if cache is not None:
+            moved, held = which[wanted], cache.slot[which[wanted]]
+            rows = Matrix(Lines(cache.rows, self.image_size), True)
+            rows.add_times(image, held[held >= 0], change[wanted[held >= 0]])
+            wanted = wanted[held < 0]
+            again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing
+            wanted = torch.cat([wanted[again], wanted[~again]])
+            slots = cache.admit(moved, which[wanted[: int(again.sum())]])
+            cache.computed[moved] = True
+        if not len(wanted):
+            return
+        for down, across, tile in tiles(self.kernel, samples.T.take(wanted).T, self.data.local, self._chunks):
+            image[across] += change[wanted[down]] @ tile
+            if cache is not None and len(targets := slots[down]):
+                cache.rows[:, across].index_copy_(0, targets, tile[: len(targets)])

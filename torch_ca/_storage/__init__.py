@@ -1,0 +1,1 @@
+"""Versioned files: archives, checkpoints and models."""

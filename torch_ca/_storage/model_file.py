@@ -1,0 +1,111 @@
+"""Model files: an estimator's settings and fitted attributes, as tensors and plain values.
+
+Version 2 has three parts: "settings", the public "attributes", and "extras" under names of the format's own.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+
+from .. import losses, penalties, solvers
+from .._matrix.intake import as_matrix
+from .._types import PathLike
+from .archive import write_archive
+
+KIND, VERSION = "model", 2
+_NOT_KEPT = ("callback", "checkpoint")
+_SETTINGS = {
+    f"{prefix}{name}": getattr(module, name)
+    for prefix, module in (("", solvers), ("losses.", losses), ("penalties.", penalties))
+    for name in module.__all__
+}
+_NAMES = {cls: name for name, cls in _SETTINGS.items()}
+
+
+class UnsavedLoss(losses.Loss):
+    """Stands for a user's own loss in a loaded model, since a file holds no code."""
+
+    def __init__(self, name: str, target_kind: Any, has_link: bool) -> None:
+        self.name, self.target_kind, self.has_link = name, target_kind, has_link
+
+    def _missing(self) -> ValueError:
+        return ValueError(f"A model file cannot hold the code of {self.name}. Call set_params(loss=...) with it first.")
+
+    def value(self, scores: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        raise self._missing()
+
+    def predict(self, scores: torch.Tensor) -> torch.Tensor:
+        if self.has_link:
+            raise self._missing()
+        return scores
+
+
+def encode(value: Any) -> Any:
+    """Anything else, such as a generator or a splitter, only mattered while fitting and is stored as None."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
+        return {"is": "array", "values": torch.from_numpy(np.array(value, order="C"))}
+    if isinstance(value, np.ndarray):
+        return {"is": "items", "values": encode(value.tolist()), "dtype": value.dtype.str}
+    if hasattr(value, "indptr"):
+        return {
+            "is": "sparse",
+            "values": encode([value.data, value.indices, value.indptr]),
+            "shape": list(value.shape),
+        }
+    if dataclasses.is_dataclass(value) and type(value) in _NAMES:
+        fields = {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init}
+        return {"is": _NAMES[type(value)], "values": fields}
+    if isinstance(value, UnsavedLoss):
+        return {"is": "own loss", "values": [value.name, value.target_kind, value.has_link]}
+    if isinstance(value, losses.Loss):
+        return {
+            "is": "own loss",
+            "values": [repr(value), value.target_kind, type(value).predict is not losses.Loss.predict],
+        }
+    if isinstance(value, penalties.Penalty):  # a user's own is an elastic net with other shares
+        l1, l2 = value.shares()
+        options = {name: getattr(value, name) for name in ("weights", "positive", "lower", "upper")}
+        return encode(penalties.ElasticNet(value.alpha * (l1 + l2), l1 / ((l1 + l2) or 1.0), **options))
+    if isinstance(value, dict):
+        return {"is": "dict", "values": [[encode(k), encode(v)] for k, v in value.items()]}
+    if isinstance(value, list | tuple | range):
+        return [encode(item) for item in value]
+    if isinstance(value, torch.Tensor | torch.device):
+        return value.detach().cpu() if isinstance(value, torch.Tensor) else str(value)
+    return value if type(value) in (bool, int, float, str) else None
+
+
+def decode(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return [decode(item) for item in value] if isinstance(value, list) else value
+    kind, values = value["is"], value["values"]
+    if kind in ("array", "items"):
+        return values.numpy() if kind == "array" else np.array(values, value["dtype"])
+    if kind == "sparse":
+        from scipy.sparse import csr_matrix
+
+        return as_matrix(csr_matrix(tuple(decode(values)), tuple(value["shape"]))).to_numpy()
+    if kind == "dict":
+        return dict(decode(values))
+    if kind == "own loss":
+        return UnsavedLoss(*values)
+    return _SETTINGS[kind](**{name: decode(field) for name, field in values.items()})
+
+
+def write_model(model: BaseEstimator, extras: Mapping[str, str], path: PathLike) -> None:
+    """`extras` maps the format's names to the private attributes that hold them."""
+    ours = (cls for cls in type(model).__mro__ if cls.__module__.startswith(f"{__package__}."))
+    own, settings = vars(model), model.get_params(deep=False)
+    content = {
+        "model": next(ours).__name__,
+        "settings": {name: encode(value) for name, value in settings.items() if name not in _NOT_KEPT},
+        "attributes": {name: encode(value) for name, value in own.items() if name.endswith("_") and name[0] != "_"},
+        "extras": {name: encode(own[attribute]) for name, attribute in extras.items() if attribute in own},
+    }
+    write_archive(path, KIND, VERSION, content)

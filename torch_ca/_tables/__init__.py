@@ -1,0 +1,1 @@
+"""Column types and levels, and the readers and writers of data files."""

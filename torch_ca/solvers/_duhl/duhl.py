@@ -1,0 +1,249 @@
+"""DuHL, algorithm 2 of Dünner, Parnell and Jaggi (2017): duality gaps choose the columns to keep in fast memory.
+
+The paper's unit A is where the data lies (a disk or the host), unit B is `device`, and z is the gap memory.
+"""
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import ADDED_SETTING, choice, integer, number
+from ..._comm.launch import find_device
+from ..._compute import backend
+from ..._memory import memory_limit, require_memory
+from ..._problems.operators.quadratic import Cache, Point
+from ..._problems.problem import Certificate, Problem
+from ..._types import Budget, State
+from .._owning import OwningRun
+from .._run import Run, Solver, budget_bytes
+from .resident import Resident
+
+_REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
+
+
+@dataclass(frozen=True)
+class DuHL(Solver):
+    """Coordinate descent on the part of the data with the largest duality gaps, which is kept in fast memory.
+
+    Args:
+        memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a share of its data. By default a
+            quarter, or one column if that is more; at most half of a GPU.
+        device: Where the fast memory is. By default with the data.
+        selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
+        refresh: The share of the remembered gaps to refresh in each round, for a repeatable fit. By default a
+            background worker refreshes as many as it can.
+        passes: Over the resident columns in a round, at most.
+        refresh_order: "urgent" first refreshes the gaps likeliest to have changed the choice. "random" is the paper's.
+        subproblem: For a loss other than least squares, over the features. "newton" solves each quadratic model of the
+            loss. "direct" is the paper's: one round on the loss's largest curvature, and then a new gradient.
+
+    Example:
+        >>> model = torch_ca.Lasso(0.1, solver=DuHL(0.5, refresh=0.2)).fit(X, y)
+    """
+
+    memory_budget: Budget = None
+    device: str | torch.device | None = None
+    selection: str = "gaps"
+    refresh: float | None = None
+    passes: int = 4
+    refresh_order: str = field(default="urgent", metadata=ADDED_SETTING)
+    subproblem: str = field(default="newton", metadata=ADDED_SETTING)
+
+    _split = "columns"
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
+        choice("selection", self.selection, ("gaps", "exact", "sequential", "random", "importance"))
+        integer("passes", self.passes)
+        choice("refresh_order", self.refresh_order, ("urgent", "random"))
+        choice("subproblem", self.subproblem, ("newton", "direct"))
+        if self.refresh is not None:
+            number("refresh", self.refresh, positive=True, most=1)
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        return DuHLRun(problem, seed, self)
+
+
+class _FastMemory(Cache):
+    resident: Resident | None = None
+
+
+class DuHLRun(OwningRun):
+    name = "DuHL"
+
+    def __init__(self, problem: Problem, seed: int, settings: DuHL) -> None:
+        super().__init__(problem, seed)
+        self.settings, slow = settings, self.design.matrix
+        self.counts = slow.column_counts() if slow.mapped else slow.columns.counts
+        with problem.comm.together():
+            self.fast = slow.device if settings.device is None else find_device(settings.device)
+            largest = int(self.counts.max()) * slow.stored.entry_bytes if len(self.counts) else 0
+            given = settings.memory_budget
+            usual = min(slow.nbytes // 4, memory_limit(self.fast) // 2)
+            budget = max(usual, largest) if given is None else budget_bytes(given, slow.nbytes)
+            if budget < largest:
+                unit = "feature" if problem.form == "primal" else "sample"
+                raise ValueError(
+                    f"memory_budget is {budget:,} bytes, less than one column: the largest {unit} takes {largest:,}."
+                )
+            require_memory(min(budget, slow.nbytes), "DuHL's memory_budget", "Lower it.", self.fast)
+        held = self.design.cache(_FastMemory)
+        self.resident = held.resident = held.resident or Resident(slow, self.counts, budget, self.fast)
+        self.memory: Tensor | None = None
+        self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
+        self._cursor = 0  # of the sequential rule, or of the refresh
+        self._cycle = self._shuffled()
+        self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0, "bytes_certified": 0}
+
+    def _shuffled(self) -> Tensor:
+        return torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(self.counts.device)
+
+    def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
+        which, problem = own + self.span.start, self.problem
+        self._seen[own] = self._drift
+        gradient = self.design.corrected(correlations, which, point)
+        return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
+
+    def _refresh(self, point: Point, own: Tensor) -> None:
+        """Recompute some remembered gaps from the slow memory."""
+        assert self.memory is not None
+        slow = self.design.matrix
+        self.memory[own] = self._gaps(point, own, slow.correlate(self.design.weighted(point.image), own))
+        entries = int(self.counts[own].sum()) if slow.has_columns else slow.entries
+        self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
+
+    def _stalest(self, count: int) -> Tensor:
+        """Coordinates outside the block to refresh. Some are the next to be copied in, which may be stale. Some rest
+        closest to moving, for how far the model has gone since they were seen. The others are taken in turn."""
+        assert self.memory is not None
+        if self.settings.refresh_order == "random":
+            self._cursor += 1
+            drawn = np.random.default_rng([self.seed, self._cursor]).permutation(len(self.counts))[:count]
+            return torch.from_numpy(np.sort(drawn)).to(self.counts.device)
+        outside = ~self.resident.holds
+        best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 3, len(outside)))
+        urgent = best.indices[best.values > 0]
+        nearness = self.memory / (self._curvature[self.span].sqrt() * (self._drift - self._seen))
+        nearness = nearness.masked_fill(~outside | (self.memory >= 0), -math.inf)
+        best = nearness.topk(min(count * 5 // 6 - len(urgent), len(outside)))
+        urgent = torch.cat([urgent, best.indices[best.values > -math.inf]])
+        outside[urgent] = False
+        turn = outside[self._cycle.roll(-self._cursor)].nonzero()[: count - len(urgent), 0]
+        others = self._cycle[(turn + self._cursor) % max(1, len(outside))]
+        self._cursor = (self._cursor + int(turn[-1]) + 1) % len(outside) if len(turn) else self._cursor
+        return torch.cat([urgent, others]).sort().values
+
+    def _keep_refreshing(self, point: Point, stop: threading.Event) -> None:
+        """The background worker. It always does one piece, and at most the whole, since `point` stands still."""
+        size, slow = len(self.counts), self.design.matrix
+        piece = max(2, size * _REFRESH_ENTRIES // max(1, slow.entries)) if slow.has_columns else size
+        for _ in range(0, size, piece):
+            self._refresh(point, self._stalest(piece))
+            if stop.is_set():
+                return
+
+    def _ranking(self) -> Tensor:
+        rule, size, device = self.settings.selection, len(self.counts), self.counts.device
+        if rule == "sequential":
+            return torch.arange(size, device=device).roll(-self._cursor)
+        if rule in ("random", "importance"):
+            draws = torch.from_numpy(self.random().exponential(size=size)).to(device)
+            return (draws if rule == "random" else draws / self._curvature[self.span].sqrt()).argsort()
+        assert self.memory is not None
+        if rule == "exact":
+            self._refresh(self.problem.point, torch.arange(size, device=device))
+        # Among equal gaps, zero included, a resident column stays. The rest are taken in a fixed random order.
+        priority = torch.where(self.resident.holds, self.memory.clamp(min=0) * (1 + 1e-9), self.memory)
+        resting = (priority == 0) & self.resident.holds
+        priority = torch.where(resting, self.memory * 1e-200, priority)
+        return self._cycle[priority[self._cycle].argsort(descending=True, stable=True)]
+
+    def _select(self) -> Tensor:
+        ranking = self._ranking()
+        if (
+            self.problem.augmentation
+            and self.settings.selection in ("gaps", "exact")
+            and len(self.resident.coordinates)
+        ):
+            # Where coordinates must sum to zero, blocks with nothing in common cannot trade, so half of one stays.
+            new = ~self.resident.holds[ranking]
+            late = new & ((self.counts[ranking] * new).cumsum(0) - self.counts[ranking] > self.resident.capacity // 2)
+            ranking = torch.cat([ranking[~late], ranking[late]])
+        block = ranking[: int((self.counts[ranking].cumsum(0) <= self.resident.capacity).sum())]
+        if self.settings.selection == "sequential" and len(ranking):
+            self._cursor = (self._cursor + len(block)) % len(ranking)
+        return block
+
+    def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Passes over the resident block. Returns the changes to image and correction, and the progress."""
+        point, own, replicas = self.problem.point, self.resident.coordinates, self.problem.comm.size
+        which, home = own + self.span.start, point.image.device
+        columns = self.design.columns(self.resident.lines(), which, self.problem.terms)
+        before = point.coefficients[which]
+        values, image, correction = (part.to(self.fast, copy=True) for part in (before, point.image, point.correction))
+        order, seed = torch.arange(len(own), device=self.fast), int(self.random().integers(2**62))
+        backend(values).descend(columns, order, values, image, correction, self.settings.passes, 1e-6, seed, replicas)
+        after = values.to(home)
+        point.coefficients[which] = after
+        progress = self._curvature[which] @ (after - before) ** 2
+        return (image.to(home) - point.image) / replicas, (correction.to(home) - point.correction) / replicas, progress
+
+    def round(self) -> None:
+        copied, point, settings = self.resident.bytes_copied, self.problem.point, self.settings
+        self.resident.hold(self._select())
+        self.counters["bytes_copied"] += self.resident.bytes_copied - copied
+        if settings.selection == "gaps" and settings.refresh is None:
+            stop = threading.Event()
+            with ThreadPoolExecutor(1, "torch_ca gaps") as pool:
+                worker = pool.submit(self._keep_refreshing, point.copy(), stop)
+                try:
+                    changes = self._solve()
+                finally:
+                    stop.set()
+                worker.result()
+        else:
+            changes = self._solve()
+        self.commit(*changes)
+        self._drift += math.sqrt(self._progress)
+        if settings.selection == "gaps":
+            assert self.memory is not None
+            own, weighted = self.resident.coordinates, self.design.weighted(point.image).to(self.fast)
+            correlations = backend(weighted).dots(self.resident.lines(), weighted)
+            self.memory[own] = self._gaps(point, own, correlations.to(own.device))
+            if settings.refresh is not None:
+                self._refresh(point, self._stalest(math.ceil(settings.refresh * len(self.counts))))
+
+    def certify(self) -> Certificate:
+        """A certificate knows every gap. The repeatable mode takes them just once, so that checks do not steer it."""
+        certificate, problem = super().certify(), self.problem
+        self.counters["bytes_certified"] += self.design.matrix.nbytes
+        if self.memory is None or self.settings.refresh is None:
+            values, gradient = problem.point.coefficients[self.span], problem.gradient[self.span]
+            self._seen.fill_(self._drift)
+            self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
+        return certificate
+
+    def state(self, portable: bool) -> State:
+        state = super().state(portable)
+        if not portable and self.memory is not None:  # these are this rank's own; a checkpoint finds them again
+            state["own"] = [self.memory.to("cpu", copy=True), self.resident.coordinates.cpu(), self._cursor]
+            state["drift"] = [self._drift, self._seen.to("cpu", copy=True)]
+        return state
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self._cycle = self._shuffled()
+        self.memory = None if portable else self.memory
+        if "own" in state:
+            memory, held, self._cursor = state["own"]
+            self._drift, self._seen = state["drift"][0], state["drift"][1].to(self.counts.device, copy=True)
+            self.memory, held = memory.to(self.counts.device, copy=True), held.to(self.counts.device)
+            self.resident.hold(held[:0])
+            rising = (held.diff() < 0).nonzero()[:, 0] + 1  # each batch was appended in rising order
+            for end in [*rising.tolist(), len(held)]:
+                self.resident.hold(held[:end])

@@ -1,1 +1,0 @@
-"""SySCD and DuHL, where each worker owns some coordinates and a replica of the image."""

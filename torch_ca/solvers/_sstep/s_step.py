@@ -1,0 +1,145 @@
+"""A round gathers the Gram matrix of the distinct coordinates in its `s` blocks, and the steps then index into it, so a
+repeated coordinate needs no correction.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compute import Columns, backend
+from ..._problems.operators.design import Design
+from ..._problems.problem import Problem
+from ..._types import State
+from .._blocks import BlockStream, Units, plan_steps, some_steps
+from .._run import Run
+from .tuning import Tuner
+
+_CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
+
+
+class Stepping(Protocol):
+    """The settings of `SStep`."""
+
+    @property
+    def s(self) -> int | str: ...
+    @property
+    def block_size(self) -> int: ...
+    @property
+    def accelerated(self) -> bool: ...
+    @property
+    def overlap(self) -> bool | str: ...
+
+
+class Selection(NamedTuple):
+    first: int
+    length: int
+    coordinates: Tensor
+    positions: Tensor
+    starts: Tensor | None
+
+
+class SStepRun(Run[Problem]):
+    name = "s-step"
+
+    def __init__(self, problem: Problem, seed: int, settings: Stepping) -> None:
+        super().__init__(problem, seed)
+        groups = problem.terms.groups
+        self.units = Units(None if groups is None else groups.cpu(), problem.size)
+        self.block_size = min(settings.block_size, self.units.count)
+        self.epoch = -(-self.units.count // self.block_size)  # in steps
+        self.stream = BlockStream(self.units.count, self.block_size, seed)
+        self.steps = self._checked_steps = self._checked_rounds = 0
+        s, design, self._columns = settings.s, problem.quadratic, None
+        if isinstance(design, Design):
+            lines = design.matrix.columns  # every round reads a few columns, so store them together
+            plain = self.block_size == 1 and groups is None and not settings.accelerated
+            if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
+                self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
+        self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
+        self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
+        self.counters["s"] = self.tuner.s
+        self._first = torch.zeros(1, dtype=torch.int64)
+        self._upcoming: Selection | None = None
+
+    def _selection(self, blocks: np.ndarray, first: int) -> Selection:
+        flat, starts = self.units.expand(torch.from_numpy(blocks))
+        single = blocks.size == len(flat) == 1
+        coordinates, positions = (flat, self._first) if single else flat.unique(return_inverse=True)
+        device = self.problem.quadratic.device
+        starts = None if starts is None else starts.to(device)
+        return Selection(first, len(blocks), coordinates.to(device), positions.to(device), starts)
+
+    def _select(self, first: int) -> Selection:
+        if self._upcoming is not None and self._upcoming[:2] == (first, self.tuner.s):
+            return self._upcoming
+        return self._selection(self.stream.take(first, self.tuner.s), first)
+
+    def _look_ahead(self) -> None:
+        self._upcoming = self._select(self.steps + self.tuner.s)
+        self.problem.quadratic.prepare(self._upcoming.coordinates)
+
+    def round(self) -> None:
+        """Take `s` block steps for one all-reduce."""
+        start = time.perf_counter()
+        if self._columns is None:
+            self._descend(self._select(self.steps))
+        else:
+            self._sweep(self._columns)
+        self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap, "steps": self.steps}
+        if self.tuner.timing and self.problem.point.image.is_cuda:  # launches and NCCL return before they finish
+            torch.cuda.synchronize(self.problem.quadratic.device)
+        self.tuner.observe(time.perf_counter() - start)
+
+    def _room(self) -> float:
+        """The intercept's multiplier moves after each epoch of steps, wherever in a round that falls."""
+        return self.epoch - self.steps % self.epoch if self.problem.augmentation else math.inf
+
+    def _sweep(self, columns: Columns) -> None:
+        """With no group there is nothing to avoid, and the same steps are cheaper on the columns themselves."""
+        point, last = self.problem.point, self.steps + self.tuner.s
+        while self.steps < last:
+            count = int(min(last - self.steps, room := self._room()))
+            order = torch.from_numpy(self.stream.take(self.steps, count).ravel().copy())
+            backend(order).sweep(columns, order, *point.parts())
+            self.steps += count
+            if count == room:
+                self.problem.recentre(point)
+
+    def _descend(self, selection: Selection, recentring: bool = True) -> None:
+        problem, coordinates, point = self.problem, selection.coordinates, self.problem.point
+        meanwhile = self._look_ahead if self.tuner.overlap and recentring else None
+        gram, (gradient,) = problem.quadratic.gather(coordinates, [point], meanwhile)  # the only collective
+        terms, values = problem.terms[coordinates], point.coefficients.take(coordinates)
+        exact = problem.terms.is_quadratic and not self.units.grouped
+        steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
+        while done < selection.length:
+            room = self._room() if recentring else math.inf
+            count = int(min(selection.length - done, room))
+            backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
+            done, self.steps = done + count, self.steps + count
+            if count == room or done == selection.length:
+                problem.quadratic.assign(point, coordinates, values)
+            if count == room:
+                gradient += problem.recentre(point)
+
+    def due(self) -> bool:
+        """A certificate costs about an epoch and a collective, so checks thin out until both are negligible."""
+        rounds, steps = self.rounds - self._checked_rounds, self.steps - self._checked_steps
+        if rounds < min(_CHECK_ROUNDS, self._checked_rounds) or steps < min(self.epoch, max(self._checked_steps, 64)):
+            return False
+        self._checked_rounds, self._checked_steps = self.rounds, self.steps
+        return True
+
+    def state(self, portable: bool) -> State:
+        return super().state(portable) | {"steps": [self.steps, self._checked_steps, self._checked_rounds]}
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self.steps, self._checked_steps, self._checked_rounds = state["steps"]
+        self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None

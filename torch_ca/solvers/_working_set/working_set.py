@@ -1,0 +1,231 @@
+"""The working-set method: DuHL's selection by duality gaps, joined to the s-step methods' gather.
+
+A round takes the support and the largest gaps, gathers that block's Gram matrix or its columns, and solves it with no
+communication. The certificate that follows gives the next round's gaps.
+"""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._compute import backend
+from ..._matrix import Data
+from ..._problems.forms.primal import Primal
+from ..._problems.operators.design import Design, gram_passes
+from ..._problems.operators.kernel import SplitSamples
+from ..._problems.operators.quadratic import Explicit
+from ..._problems.problem import Problem
+from ..._types import Budget
+from .._block_solver import minimise
+from .._blocks import Units
+from .._run import Run, Solver, accuracy, budget_bytes
+from .gathered import ColumnStore, GramStore
+from .selection import balanced, ranked, unsettled
+
+_START = 100  # coordinates in the first block
+_GRAM_COPIES = 4  # the store, the block, and a factorisation's two
+_FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
+_PASSES = 50  # over a block's columns in one round
+_KERNEL_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class WorkingSet(Solver):
+    """Coordinate descent on the coordinates with the largest duality gaps, whose Gram block or columns are gathered.
+
+    It takes very few collectives, but every rank solves the same block.
+
+    Args:
+        memory_budget: Bounds the gathered Gram blocks, columns and kernel rows of each rank.
+
+    Example:
+        >>> model = torch_ca.Lasso(0.1, solver=WorkingSet("256MB")).fit(X, y)
+    """
+
+    memory_budget: Budget = None
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
+
+    def _condenses(self, data: Data) -> bool:
+        """Whether least squares on `data` is traded for its whole Gram matrix."""
+        return is_tall(data, budget_bytes(self.memory_budget, data.nbytes))
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        quadratic = problem.quadratic
+        budget = budget_bytes(self.memory_budget, quadratic.data.nbytes if hasattr(quadratic, "data") else 2**30)
+        if isinstance(problem, Primal) and self._condenses(problem.design.data):
+            problem.condense()
+        if isinstance(problem.quadratic, Design):
+            return LinearRun(problem, seed, budget)
+        return (KernelRun if isinstance(quadratic, SplitSamples) else GramRun)(problem, seed, budget)
+
+
+class WholeGram(WorkingSet):
+    """Where the planner has found the whole Gram matrix to be worth its cost."""
+
+    def _condenses(self, data: Data) -> bool:
+        return True
+
+
+def most_in_gram(budget: int) -> int:
+    return max(2, math.isqrt(budget // (8 * _GRAM_COPIES)))
+
+
+def kernel_block_size(budget: int, ridge: bool) -> int:
+    """Ridge blocks are solved by one factorisation, so they can be larger."""
+    return min(most_in_gram(budget // 2), (4 if ridge else 1) * _KERNEL_BLOCK)
+
+
+def is_tall(data: Data, budget: int) -> bool:
+    """Whether the Gram matrix of all columns fits, and is cheap beside a fit's rounds."""
+    size = data.shape[1]
+    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
+    return cheap and size <= min(most_in_gram(budget), max(128, data.shape[0]))
+
+
+class GramRun(Run[Problem]):
+    """Rounds on Gram blocks. By itself it serves a problem whose whole Gram matrix is at hand."""
+
+    name = "working set (whole Gram matrix)"
+    needs_certificate = True
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed)
+        self.budget, self.most = budget, most_in_gram(budget)
+        self.units = Units(problem.terms.groups, problem.size)
+        self.full_precision = problem.size <= min(128, self.most)
+        self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
+
+    def _wanted(self) -> int:
+        problem = self.problem
+        if not problem.terms.sparse or problem.size <= 2 * _START:
+            return problem.size
+        support = int(problem.point.coefficients.count_nonzero())
+        groups = 10 * problem.size // self.units.count  # room for a few groups, however large
+        return min(problem.size, max(_START, groups, 2 * support))
+
+    def _gram(self, block: Tensor) -> Tensor:
+        return self.problem.quadratic.block(block)
+
+    def _solve_on_gram(self, block: Tensor, ratio: float) -> None:
+        problem = self.problem
+        values, gradient = problem.point.coefficients[block], problem.gradient[block]
+        minimise(
+            self._gram(block),
+            problem.terms[block],
+            values,
+            gradient,
+            0.0 if self.full_precision else ratio,
+            self.random(),
+        )
+        problem.quadratic.assign(problem.point, block, *problem.comm.agree(values))
+
+    def _recentre(self) -> None:
+        if self.problem.augmentation:
+            self.problem.gradient += self.problem.recentre(self.problem.point)
+
+    def round(self) -> None:
+        if self.full_precision and isinstance(self.problem.quadratic, Explicit):
+            values, gradient = self.problem.point.coefficients, self.problem.gradient.clone()
+            minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, 0.0, self.random())
+        else:
+            self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), 1e-6)
+
+
+class KernelRun(GramRun):
+    name = "working set (kernel rows)"
+    limit = 10_000
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed, budget)
+        assert isinstance(problem.quadratic, SplitSamples)
+        self.size = kernel_block_size(budget, problem.terms.is_quadratic)
+        self.full_precision = problem.size <= min(self.size, 256)
+        if problem.size > self.size:
+            problem.quadratic.cache_rows(budget - 8 * _GRAM_COPIES * self.size**2)
+
+    def round(self) -> None:
+        self._recentre()
+        block = balanced(self.problem, self.units, self.size, self.random())
+        self._solve_on_gram(block, 0.0 if self.problem.terms.is_quadratic else 1e-3)
+
+
+class LinearRun(GramRun):
+    name = "working set"
+
+    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
+        super().__init__(problem, seed, budget)
+        assert isinstance(problem.quadratic, Design)
+        self.design = problem.quadratic
+        self._image: Tensor | None = None  # all ranks' image, while it is current
+        self._stalls = 0  # rounds on columns that fell short
+
+    def _gram(self, block: Tensor) -> Tensor:
+        return self.design.cache(GramStore).of(block, self.most)
+
+    def _select(self) -> Tensor:
+        """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
+        are dear, so there the block takes only those that want to move."""
+        problem, sparse = self.problem, self.design.matrix.sparse
+        if not problem.terms.sparse and not self.full_precision:
+            return unsettled(problem, _START)
+        size = self._wanted()
+        near_the_end = self.gap < 1e-2 * problem.baseline and not self.full_precision  # few more will join
+        if sparse:
+            return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
+        dear = self.design.data.shape[0] >= problem.size and not self.full_precision
+        return ranked(problem, self.units, size, moving_only=near_the_end or dear)
+
+    def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
+        size, design = len(block), self.design
+        patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
+        store = design.cache(GramStore)
+        # A block far larger than its columns is dear to form, unless passes have stalled: then 1,024 wide is cheap.
+        if size > self.most or size**2 > max(entries, 2**19 if self._stalls else 2**16) * 2:
+            return False
+        new = len(store.missing(block)) / size if len(store.coordinates) else 1.0
+        return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
+
+    def round(self) -> None:
+        self._recentre()
+        design, block, ratio = self.design, self._select(), accuracy(self)
+        ends = design.rank_counts[:, block].sum(0).cumsum(0)
+        in_place = design.comm.size == 1 and (design.matrix.sparse or design.matrix.has_columns)
+        fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
+        if self.units.grouped or fit < min(len(block), self.most) or self._gram_is_cheaper(block, float(ends[-1])):
+            self._image = None
+            if len(block) > self.most:
+                block = balanced(self.problem, self.units, self.most, self.random())
+            self._solve_on_gram(block, ratio * 1e-2)
+        else:
+            self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
+
+    def _within_budget(self, size: int) -> Tensor:
+        block = ranked(self.problem, self.units, size)
+        used = self.design.rank_counts[:, block].sum(0).cumsum(0) * self.design.matrix.stored.entry_bytes
+        return block[: max(1, int((used <= self.budget // 2).sum()))]
+
+    def _solve_on_columns(self, block: Tensor, ratio: float, in_place: bool) -> None:
+        design, terms, point = self.design, self.problem.terms, self.problem.point
+        loops, seed = backend(point.image), int(self.random().integers(2**62))
+        if in_place:
+            columns = design.columns(design.matrix.columns, slice(None), terms)
+            self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
+            return
+        store = design.cache(ColumnStore)
+        lines, held = store.of(block, self.budget // 2), store.coordinates
+        image = design.gather_image(point.image) if self._image is None else self._image
+        values = point.coefficients[held]
+        columns = design.columns(lines, held, terms)
+        reached = loops.descend(
+            columns, store.slot[block], values, image, point.correction.clone(), _PASSES, ratio, seed
+        )
+        agreed, progress = design.comm.agree(values, values.new_tensor(reached))
+        self._stalls += bool(progress > ratio)
+        loops.accumulate(lines, agreed - values, image)
+        if design.basis is not None:
+            point.correction += design.core @ ((agreed - point.coefficients[held]) @ design.basis[held])
+        point.coefficients[held] = agreed
+        point.image, self._image = design.local_image(image), image
