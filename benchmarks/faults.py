@@ -49,7 +49,7 @@ def main() -> None:
                 os.kill(workers[0] if kill % 2 else rng.choice(workers), signal.SIGKILL)
                 time.sleep(0.02)
                 mid_write += kill % 2 and partial.exists()
-                read_archive(saved, "checkpoint", 2)
+                read_archive(saved, "checkpoint", 3)
             code = job.wait(300)
         finally:
             job.terminate()

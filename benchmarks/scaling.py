@@ -89,7 +89,7 @@ def task_of(folder: Path, job: str) -> Any:
 
 
 def modelled(task: Any, ranks: int, link: Link = SHARED_MEMORY) -> float:
-    return ranked(task)[0].seconds / ranked(replace(task, ranks=ranks, link=link), True)[0].seconds
+    return ranked(task)[0].cost.seconds / ranked(replace(task, ranks=ranks, link=link), True)[0].cost.seconds
 
 
 def ranks(flags: Any) -> None:

@@ -8,14 +8,14 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-Arguments = ParamSpec("Arguments")
+Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
 
 def _full_precision_products(undo: ExitStack) -> None:
     """TF32 and bfloat16 products round a thousand times more than the float32 that the line searches allow for."""
     if hasattr(torch.backends, "fp32_precision"):
-        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
         for backend in backends:
             if backend.fp32_precision in ("tf32", "bf16"):
                 undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
@@ -76,11 +76,11 @@ def plain_torch() -> Iterator[None]:
         yield
 
 
-def shielded(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+def shielded(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
     """Run a public entry point in `plain_torch`."""
 
     @wraps(function)
-    def in_plain_torch(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+    def in_plain_torch(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
         with plain_torch():
             return function(*arguments, **keywords)
 

@@ -14,12 +14,13 @@ import torch_ca
 from .. import losses, penalties
 from .._checks import integer, number
 from .._comm import Communicator
-from .._estimators.base import plain
 from .._estimators.weighting import class_weighted
+from .._fitting.agreement import Arguments
+from .._fitting.arguments import plain
 from .._matrix import Shard
 from .._tables.datasets import Dataset
 from ..solvers import DuHL, SStep, SySCD
-from ..solvers._run import Solver
+from ..solvers._method import Solver
 from .flags import CLASSIFIERS, MODELS
 from .scoring import offsets, score
 
@@ -132,7 +133,7 @@ def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
     ):  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
         factor = {losses.Logistic: 0.5, losses.SquaredHinge: 2.0}.get(type(loss), 1.0)
     linear = torch_ca.LinearModel(loss, penalty, fit_intercept=getattr(model, "fit_intercept", False))
-    fit = linear._take_in(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset"))
+    fit = linear._take_in(Arguments(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset")))
     objectives = linear._unit_objectives(fit)
     if loss.target_kind == "binary":
         objectives = [replace(objective, loss=losses.Squared()) for objective in objectives]
@@ -156,8 +157,8 @@ def _by_grid(model: Any, folds: int, X: Shard, data: Dataset, comm: Communicator
 def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
     y, weights = np.asarray(data.y), data.extras.get("weight")
     if flags.balanced:
-        fit = torch_ca.LinearSVC()._agree(X, y, weights, "labels")
-        weights = plain(class_weighted(fit, "balanced"))
+        fit = torch_ca.LinearSVC()._agree(Arguments(X, y, weights), "labels")
+        weights = plain(class_weighted(fit, "balanced").weights)
     shared = {
         name: getattr(model, name) for name in ("tol", "solver", "memory_budget", "fit_intercept", "random_state")
     }
@@ -177,7 +178,7 @@ def _huber_delta(model: Any, X: Shard, data: Dataset, comm: Communicator) -> flo
         deviation = float((values - values.median()).abs().median())
         return float(f"{_HUBER_DEVIATIONS * deviation:.2g}")  # rounded, so that a checkpoint suits any ranks
 
-    trial = clone(model).set_params(checkpoint=None, warm_start=True, max_iter=None)
+    trial = clone(model).set_params(checkpoint=None, warm_start=True, max_iter=None, solver="auto")
     delta = delta_for(y) or 1.0
     for _ in range(_MOST_DELTAS):
         trial.set_params(loss=losses.Huber(delta)).fit(X, y, data.extras.get("weight"), **offsets(data))

@@ -12,8 +12,6 @@ from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
 from .._comm.link import Link
 from .._fitting.planner import ranked
-from .._planning.kernels import margin_methods, ridge_methods
-from .._planning.methods import Method
 from .._tables.datasets import read_dataset
 from ..plots import _done, _figure
 from ..solvers._task import Task
@@ -63,10 +61,11 @@ def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
     loss, sparse = _LOSSES.get(flags.model, losses.Squared()), flags.model in _SPARSE
     curvature = 0.25 if flags.model in CLASSIFIERS else 1.0
     return Task(
-        work.height,
-        work.coordinates,
-        work.entries,
-        work.sparse,
+        samples=work.height,
+        features=work.coordinates,
+        entries=work.entries,
+        sparse=work.sparse,
+        kernel="kernel" in flags.model,
         least_squares=loss._quadratic,
         smooth=loss.smooth,
         has_dual=flags.model in _WITH_DUAL,
@@ -79,24 +78,18 @@ def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
     )
 
 
-def _default(model: str, task: Task) -> Method:
-    if "kernel" not in model:
-        return ranked(task, may_gather=True)[0]
-    return min((ridge_methods if model == "kernel-ridge" else margin_methods)(task), key=lambda method: method.seconds)
-
-
 def _report_default(flags: Any, task: Task, ranks: int) -> None:
     counts = sorted({ranks, *(2**k for k in range(max(1024, ranks).bit_length()))})
-    chosen = {count: _default(flags.model, replace(task, ranks=count)) for count in counts}
-    quickest = min(counts, key=lambda count: chosen[count].seconds)
+    chosen = {count: ranked(replace(task, ranks=count), may_gather=True)[0] for count in counts}
+    quickest = min(counts, key=lambda count: chosen[count].cost.seconds)
     print("\nThe default solver, modelled for a typical core:")
     print(f"{'ranks':>7} {'seconds':>9} {'vs 1':>7}  method")
     for count in sorted({1, ranks, quickest}):
-        seconds, note = chosen[count].seconds, " (the quickest number of ranks)" * (count == quickest)
-        print(f"{count:7,} {seconds:9.3g} {chosen[1].seconds / seconds:6.1f}x  {chosen[count].label}{note}")
+        seconds, note = chosen[count].cost.seconds, " (the quickest number of ranks)" * (count == quickest)
+        print(f"{count:7,} {seconds:9.3g} {chosen[1].cost.seconds / seconds:6.1f}x  {chosen[count].label}{note}")
     if flags.plot:
         axes = _figure(5.5).subplots()
-        axes.loglog(counts, [method.seconds for method in chosen.values()], marker=".")
+        axes.loglog(counts, [method.cost.seconds for method in chosen.values()], marker=".")
         axes.set(xlabel="ranks", ylabel="seconds (modelled)")
         _done(axes.figure, flags.plot)
 

@@ -37,7 +37,7 @@ _states: WeakKeyDictionary[dist.ProcessGroup, _GroupState] = WeakKeyDictionary()
 
 def leave_shared_memory(group: dist.ProcessGroup | None) -> None:
     """Before a group is destroyed. Closed sockets tell the others so, and shared memory does not."""
-    if group in _states and (shared := _states[group].shared) is not None:
+    if group is not None and group in _states and (shared := _states[group].shared) is not None:
         shared.leave()
 
 
@@ -225,6 +225,10 @@ class Communicator:
         received = self._all_to_all(self._wire(torch.tensor(sent)), one_each, one_each).tolist()
         reply = self._all_to_all(self._wire(torch.cat(list(parts))), sent, received)
         return list(reply.to(parts[0].device).split(received))
+
+    def to_first(self, part: Tensor) -> list[Tensor]:
+        """Every rank's vector on rank 0, and empty ones on the others."""
+        return self.exchange([part, *[part[:0]] * (self.size - 1)])
 
     def notes(self, note: Any) -> list[Any]:
         """Every rank's `note`, which must be JSON data."""

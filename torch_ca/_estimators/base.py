@@ -15,17 +15,21 @@ from torch import Tensor, nn
 from .._checks import choice
 from .._comm import Communicator
 from .._docs import documented
+from .._fitting.agreement import Arguments, Expected, agree_on_fit
+from .._fitting.arguments import plain
 from .._fitting.fit import Fit
+from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_vector
+from .._matrix.intake import as_vector, is_frame
+from .._problems.problem import Answer
 from .._storage.checkpoint import Checkpoint
 from .._storage.model_file import write_model
-from .._tables.frames import Categories, coefficient_names, encode, encode_agreed, has_levels, is_frame
+from .._tables.frames import Categories, coefficient_names, encode, encode_agreed, has_levels
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Loss
 from ..solvers import Result
-from ..solvers._run import Solver
+from ..solvers._method import Solver
 from .descriptions import ARGUMENTS, ATTRIBUTES
 
 Estimator = TypeVar("Estimator", bound=type)
@@ -81,18 +85,11 @@ class Convex(BaseEstimator):
             if not isinstance(value := getattr(self, name, False), np.bool_):
                 choice(name, value, (True, False))
 
-    def _agree(
-        self,
-        X: Features,
-        y: Values | None,
-        sample_weight: Values | None,
-        kind: str,
-        offset: Values | None = None,
-        loss: Callable[[], Loss] | None = None,
-    ) -> Fit:
+    def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
+        """`kind` and `loss` are as in `Expected`."""
         settings = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
         settings["the model"] = type(self).__name__
-        return Fit.agree(settings, X, y, sample_weight, kind, self._check, offset, loss)
+        return agree_on_fit(settings, arguments, Expected(kind, self._check, loss))
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         for stale in ("feature_names_in_", "coef_names_", "categories_", "_units", "_origin"):
@@ -109,9 +106,6 @@ class Convex(BaseEstimator):
         self.coef_names_ = coefficient_names(names, categories or [None] * len(names))
         if categories and any(levels is not None for levels in categories):
             self.categories_, self.n_features_in_ = categories, len(categories)
-
-    def _warm(self, shape: tuple[int, ...]) -> bool:
-        return bool(getattr(self, "warm_start", False)) and getattr(self, "coef_", np.empty(0)).shape == shape
 
     def _queries(self, X: Features) -> Data:
         """Samples to predict for. Rows need no other rank."""
@@ -143,13 +137,6 @@ class Convex(BaseEstimator):
         write_model(self, self._stored, path)
 
 
-def plain(values: Any) -> Any:
-    """A tensor as an array, whatever its device, precision and gradient. Anything else as it is."""
-    if not isinstance(values, Tensor):
-        return values
-    return to_numpy(values.detach().float() if values.dtype == torch.bfloat16 else values.detach())
-
-
 class Regressor(RegressorMixin):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """R², on this rank's rows."""
@@ -160,6 +147,22 @@ class Classifier(ClassifierMixin):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Accuracy, on this rank's rows."""
         return float(super().score(X, plain(y), plain(sample_weight)))
+
+
+def _encoded(X: Features) -> tuple[Features, Categories | None]:
+    """With a data frame's categories as one-hot columns, numbered alike on all ranks."""
+    if not isinstance(X, Shard):
+        return encode_agreed(X, Communicator()) if has_levels(X) else (X, None)
+    if not is_frame(X.local):
+        return X, None
+    comm = Communicator.of(X.group)
+    if X.by == "rows":
+        local, categories = encode_agreed(X.local, comm)
+        return replace(X, local=local), categories
+    with comm.together():
+        if has_levels(X.local) and encode_agreed(X.local, Communicator())[1]:
+            raise ValueError("A data frame with categories must be split by rows, not by columns.")
+    return X, None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -174,30 +177,21 @@ class Linear(Convex):
         """Whether its penalty or method cannot take a strength for each feature."""
         return False
 
-    def _agree(
-        self,
-        X: Features,
-        y: Values | None,
-        sample_weight: Values | None,
-        kind: str,
-        offset: Values | None = None,
-        loss: Callable[[], Loss] | None = None,
-    ) -> Fit:
-        categories, given = None, X.local if isinstance(X, Shard) else X
-        if isinstance(X, Shard) and X.by == "rows" and is_frame(X.local):
-            local, categories = encode_agreed(X.local, Communicator.of(X.group))
-            X = replace(X, local=local)
-        elif isinstance(X, Shard) and is_frame(X.local):
-            with Communicator.of(X.group).together():
-                if has_levels(X.local) and encode_agreed(X.local, Communicator())[1]:
-                    raise ValueError("A data frame with categories must be split by rows, not by columns.")
-        elif has_levels(X):
-            X, categories = encode_agreed(X, Communicator())
-        fit = super()._agree(X, y, sample_weight, kind, offset, loss)
-        fit.categories, fit.given = categories, given
+    def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
+        X, categories = _encoded(arguments.X)
+        fit = super()._agree(arguments._replace(X=X), kind, loss)
+        fit.categories = categories
+        fit.given = arguments.X.local if isinstance(arguments.X, Shard) else arguments.X
         if self.standardize:
-            fit.standardize(self._needs_even_penalty())
+            fit.standardize(by_copy=self._needs_even_penalty())
         return fit
+
+    def _starts(self, fit: Fit, outputs: int, solves: int) -> list[Answer | None]:
+        """The last fit's answers, if this one is to start from them."""
+        earlier = None
+        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
+            earlier = Earlier(_dense(self.coef_), getattr(self, "intercept_", 0.0), getattr(self, "_duals", ()))
+        return warm_starts(fit, earlier, outputs, solves)
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         super()._finish(fit, X, model_from)

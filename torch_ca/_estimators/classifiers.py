@@ -2,23 +2,24 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from .. import losses, penalties
 from .._checks import choice, number
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._host import shielded
 from .._matrix import Matrix
+from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Values
-from .base import Classifier, Linear, estimator, to_numpy, to_tensor
+from .base import Classifier, Linear, estimator, to_numpy
 from .descriptions import CLASSIFIER_ATTRIBUTES
 from .weighting import ClassWeight, class_factors, class_weighted
 
@@ -30,35 +31,22 @@ class LinearClassifier(Classifier, Linear):
     fit_intercept: bool
     _attributes = CLASSIFIER_ATTRIBUTES
 
-    def _solve_for(
-        self,
-        fit: Fit,
-        loss: losses.Loss,
-        weights: Tensor | None,
-        C: float,
-        l1_ratio: float,
-        start: Answer | None,
-        output: int | None = None,
-    ) -> Answer:
+    def _penalised(
+        self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float, output: int | None = None
+    ) -> Objective:
         """C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2"""
         terms = fit.terms(penalties.ElasticNet(1 / C, l1_ratio))
-        objective = fit.objective(fit.features(self.fit_intercept, weights), loss, terms, C, output)
-        objective.keeps_dual = bool(getattr(self, "warm_start", False) or hasattr(self, "Cs"))
-        return fit.solve(objective, start)
-
-    def _starts(self, fit: Fit, rows: int) -> list[Answer | None]:
-        """The last fit's answers, if this one is to start from them."""
-        if not (self._warm((rows, fit.data.shape[1])) and hasattr(self, "_answers")):
-            return [None] * rows
-        parts: Any = [[p if p is None else to_tensor(p, fit.weights.device) for p in saved] for saved in self._answers]
-        return [Answer(*answer) for answer in parts]
+        objective = fit.objective(loss, terms, intercept=self.fit_intercept, scale=C, output=output)
+        objective.keeps_dual = bool(getattr(self, "warm_start", False))
+        return objective
 
     def _store(self, fit: Fit, X: Features, answers: list[Answer], model_from: int = 0) -> None:
         self.classes_ = fit.classes
         self.coef_ = np.vstack([to_numpy(answer.coefficients) for answer in answers])
         self.intercept_ = np.hstack([to_numpy(answer.intercept) for answer in answers])
+        self.__dict__.pop("_duals", None)
         if getattr(self, "warm_start", False):
-            self._answers: list[Any] = [[None if p is None else to_numpy(p) for p in answer] for answer in answers]
+            self._duals = [None if answer.dual is None else to_numpy(answer.dual) for answer in answers]
         self._finish(fit, X, model_from)
 
     def sparsify(self) -> Self:
@@ -119,18 +107,19 @@ class LinearSVC(LinearClassifier):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "labels")
+        fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
             factors = class_factors(fit, self.class_weight)[fit.targets]
             loss = losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
-            positives, answers = range(len(fit.classes)) if len(fit.classes) > 2 else [1], []
-            for positive, start in zip(positives, self._starts(fit, len(positives)), strict=False):
-                weights = None
+            positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
+            answers = []
+            for positive, start in zip(positives, self._starts(fit, len(positives), len(positives)), strict=True):
+                weighted = fit
                 if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
-                    weights = fit.weights * torch.where((fit.targets == positive) | (len(positives) == 1), factors, 1.0)
-                answers.append(
-                    self._solve_for(fit, loss, weights, self.C, float(self.penalty == "l1"), start, positive)
-                )
+                    counts = (fit.targets == positive) | (len(positives) == 1)
+                    weighted = fit.reweighted(torch.where(counts, factors, 1.0))
+                objective = self._penalised(weighted, loss, self.C, float(self.penalty == "l1"), positive)
+                answers.append(fit.solve(objective, start))
         self._store(fit, X, answers)
         return self
 
@@ -194,11 +183,11 @@ class LogisticRegression(LogisticBase):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "labels")
+        fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
-            weights = class_weighted(fit, self.class_weight)
-            start = self._starts(fit, 1 if len(fit.classes) == 2 else len(fit.classes))[0]
-            answer = self._solve_for(fit, log_loss(fit), weights, *self._strengths(), start)
+            objective = self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), *self._strengths())
+            (start,) = self._starts(fit, objective.outputs, solves=1)
+            answer = fit.solve(objective, start)
         self._store(fit, X, [answer])
         self.n_iter_ = np.array([self.n_iter_])
         return self

@@ -10,19 +10,21 @@ from sklearn.utils import Tags
 
 from .. import losses, penalties
 from .._checks import choice, number
+from .._fitting.agreement import Arguments
+from .._fitting.arguments import plain
 from .._fitting.fit import Fit
 from .._host import shielded
 from .._problems.objective import Objective
 from .._types import Features, Values
 from ..losses._regression import SquaredEpsilonInsensitive
-from .base import estimator, plain, to_numpy
+from .base import estimator, to_numpy
 from .regression import LinearRegressor
 
 
 class _OneTarget(LinearRegressor):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         """`offset` is added to each sample's score. With a log link, it is the logarithm of the exposure."""
-        return self._fit(X, y, sample_weight, "target", offset)
+        return self._fit(Arguments(X, y, sample_weight, offset), "target")
 
     @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
@@ -160,8 +162,9 @@ class LinearSVR(_OneTarget):
     def _needs_even_penalty(self) -> bool:
         return True
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        return fit.objective(fit.features(self.fit_intercept), self._loss(), fit.terms(self._penalty()), self.C, output)
+    def _objective(self, fit: Fit, output: int | None) -> Objective:
+        terms = fit.terms(self._penalty())
+        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=self.C, output=output)
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         super().fit(X, y, sample_weight, offset)

@@ -15,15 +15,14 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .._checks import choice
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
-from .._fitting.kernel_fit import KernelFit
+from .._fitting.kernel_fit import KernelFit, kernel_budget
 from .._host import shielded
 from .._math.kernel_functions import LEAST_EXPONENT, Kernel
 from .._matrix import Data, Matrix, as_matrix
-from .._planning.kernels import kernel_budget
 from .._problems.operators.kernel import kernel_matrix, kernel_times
 from .._types import Budget, Features, Values
-from ..solvers import SStep
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor
 from .least_squares import alphas_for
 
@@ -131,8 +130,9 @@ class KernelModel(Convex):
             numbers = torch.arange(samples, dtype=torch.float64, device=table.device)[data.span, None]
             data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.serial)
         kernel = self._kernel(1 / features if gamma is None or gamma == "auto" else float(gamma), table)
-        as_given = isinstance(fit.planner.solver, SStep) and data.comm.process_group and kernel.between is None
-        data = data if as_given else data.split("rows")
+        as_given = fit.planner.shows_network and data.comm.process_group is not None and kernel.between is None
+        if not as_given:
+            data = data.split("rows")
         if callable(self.kernel) or table is not None:
             _require_semidefinite(kernel, data)
         return KernelFit(fit, data, kernel, kernel_budget(budget, fit.data)), to_numpy(centred.shift)
@@ -195,12 +195,12 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "targets")
+        fit = self._agree(Arguments(X, y, sample_weight), "targets")
         with fit.session:
             duals, shift = self._prepare(fit, self.memory_budget)
             targets, weights = fit.data.gather_rows(fit.targets), fit.data.gather_rows(fit.weights)
-            columns = targets.view(len(targets), -1)
-            found = duals.ridge(columns, weights, alphas_for(self.alpha, columns.shape[1]))
+            answers = duals.ridge(targets.view(len(targets), -1), weights, alphas_for(self.alpha, fit.target_count))
+            found = torch.stack([answer.coefficients for answer in answers], 1)
             self.X_fit_ = self._samples(fit, torch.ones_like(weights, dtype=torch.bool))
         self.dual_coef_ = to_numpy(found.reshape(targets.shape).contiguous())
         self._gamma, self._shift = duals.kernel.gamma, shift

@@ -4,12 +4,12 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import MultiOutputMixin
 from sklearn.utils import Tags
 
 from .. import penalties
 from .._checks import choice, number
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._matrix import Matrix
 from .._problems.objective import Objective
@@ -22,7 +22,7 @@ from .regression import LinearRegressor
 class LeastSquares(MultiOutputMixin, LinearRegressor):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
         """`y` may have a column for each of several targets. Input is always checked, whatever `check_input` is."""
-        return self._fit(X, y, sample_weight, "targets")
+        return self._fit(Arguments(X, y, sample_weight), "targets")
 
     def predict(self, X: Features) -> np.ndarray:
         return self._scores(X)
@@ -112,15 +112,14 @@ class _MultiTask(LeastSquares):
         tags.target_tags.single_output = False
         return tags
 
-    def _solve(self, fit: Fit, starts: list[Answer | None]) -> list[Answer]:
+    def _solve(self, fit: Fit) -> list[Answer]:
         if fit.targets.ndim == 1:
             raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
-        if len(starts) == 1:
-            return super()._solve(fit, starts)
-        terms = fit.terms(self._penalty()).scaled(fit.total_weight).across(len(starts), fit.data.shape[1])
-        objective = fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 1 / fit.total_weight)
-        given = [start for start in starts if start is not None]
-        start = Answer(*(torch.stack([start[k] for start in given]) for k in range(2))) if given else None  # type: ignore[misc]
+        if fit.target_count == 1:
+            return super()._solve(fit)
+        terms = fit.terms(self._penalty()).across(fit.target_count, fit.data.shape[1])
+        objective = fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept)
+        (start,) = self._starts(fit, fit.target_count, solves=1)
         return [fit.solve(replace(objective, joint=True), start)]
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
@@ -222,10 +221,9 @@ class Ridge(LeastSquares):
     def _shares_penalty(self) -> bool:
         return np.size(self.alpha) == 1
 
-    def _form(self) -> str | None:
-        return super()._form() if self.dual == "auto" else "dual" if self.dual else "primal"
+    def _on_dual(self) -> bool | None:
+        return super()._on_dual() if self.dual == "auto" else bool(self.dual)
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        alpha = alphas_for(self.alpha, fit.targets.shape[1] if fit.targets.ndim == 2 else 1)[output]
-        terms = fit.terms(self._penalty()).scaled(alpha)
-        return fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 2.0, output)
+    def _objective(self, fit: Fit, output: int | None) -> Objective:
+        terms = fit.terms(self._penalty()).scaled(alphas_for(self.alpha, fit.target_count)[output or 0])
+        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)

@@ -1,5 +1,6 @@
 """Any loss with any penalty."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Self
 
@@ -10,18 +11,20 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
+from .._fitting.agreement import Arguments
+from .._fitting.arguments import plain
 from .._fitting.fit import Fit
-from .._fitting.path import grid, walk
+from .._fitting.path import grid, walk_each
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer
+from .._problems.problem import Answer, stacked
 from .._storage.checkpoint import Checkpoint
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Logistic, Loss, Softmax, Squared
 from ..penalties import L2, GroupL2, Penalty
-from ..solvers._run import Solver
-from .base import Linear, estimator, plain, to_numpy, to_tensor
+from ..solvers._method import Solver
+from .base import Linear, estimator, to_numpy
 from .weighting import class_factors
 
 
@@ -69,47 +72,47 @@ class AnyLinear(Linear):
         self._loss()
         self._penalty()
 
-    def _take_in(self, X: Features, y: Values, sample_weight: Values | None, offset: Values | None) -> Fit:
-        fit = self._agree(X, y, sample_weight, "labels" if self._classifies else "targets", offset, self._loss)
+    def _take_in(self, arguments: Arguments) -> Fit:
+        fit = self._agree(arguments, "labels" if self._classifies else "targets", self._loss)
         if self._classifies:
             class_factors(fit, None)  # there must be two classes
         return fit
 
-    def _outputs(self, fit: Fit) -> list[int | None]:
+    def _outputs(self, fit: Fit) -> Sequence[int | None]:
         """One for each objective. Softmax has a single one for all classes."""
         if not self._classifies:
-            return list(range(fit.targets.shape[1] if fit.targets.ndim == 2 else 1))
-        return (
-            list(range(len(fit.classes))) if len(fit.classes) > 2 and self._loss().target_kind == "binary" else [None]
-        )
+            return range(fit.target_count)
+        each_against_rest = len(fit.classes) > 2 and self._loss().target_kind == "binary"
+        return range(len(fit.classes)) if each_against_rest else [None]
 
-    def _objective(
-        self, fit: Fit, penalty: Penalty, output: int | None, weights: torch.Tensor | None = None
-    ) -> Objective:
-        features, total = fit.features(self.fit_intercept, weights), fit.weight_of(weights)
-        terms = fit.terms(penalty).scaled(total)
-        return fit.objective(features, self._loss(), terms, 1 / total, output)
-
-    def _unit_objectives(self, fit: Fit, weights: torch.Tensor | None = None) -> list[Objective]:
-        """Each output's objective, with a penalty of strength 1."""
+    def _objectives(self, fit: Fit, penalty: Penalty) -> list[Objective]:
+        loss, terms = self._loss(), fit.terms(penalty)
         return [
-            self._objective(fit, replace(self._penalty(), alpha=1.0), output, weights) for output in self._outputs(fit)
+            fit.mean_objective(loss, terms, intercept=self.fit_intercept, output=output)
+            for output in self._outputs(fit)
         ]
 
-    def _store(self, fit: Fit, answers: list[Answer]) -> None:
-        self.coef_ = np.vstack([to_numpy(answer.coefficients) for answer in answers])
-        self.intercept_ = np.hstack([to_numpy(answer.intercept) for answer in answers])
+    def _unit_objectives(self, fit: Fit) -> list[Objective]:
+        """With a penalty of strength 1."""
+        return self._objectives(fit, replace(self._penalty(), alpha=1.0))
+
+    def _store(self, fit: Fit, answer: Answer) -> None:
+        self.coef_ = to_numpy(answer.coefficients)
+        self.intercept_ = to_numpy(answer.intercept)
         self.__dict__.pop("classes_", None)
         if self._classifies:
             self.classes_ = fit.classes
         elif fit.targets.ndim == 1:
-            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+            self.coef_ = self.coef_[0]
+            self.intercept_ = float(self.intercept_[0])
 
     @available_if(lambda model: model._classifies)
     def decision_function(self, X: Features, offset: Values | None = None) -> np.ndarray:
         """The scores: one for two classes, and otherwise one for each class."""
         scores = self._scores(X, offset)
-        return scores if scores.shape[1] > 2 else scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
+        if scores.shape[1] == 2:  # of a softmax
+            return scores[:, 1] - scores[:, 0]
+        return scores[:, 0] if scores.shape[1] == 1 else scores
 
     @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
@@ -184,19 +187,14 @@ class LinearModel(AnyLinear):
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         """`offset` is added to each sample's score. It may have a column for each output."""
-        fit = self._take_in(X, y, sample_weight, offset)
-        outputs, device = self._outputs(fit), fit.weights.device
-        rows = len(fit.classes) if self._loss().target_kind == "classes" else len(outputs)
-        starts: list[Answer | None] = [None] * len(outputs)
-        if self._warm((rows, fit.data.shape[1])) or (rows == 1 and self._warm((fit.data.shape[1],))):
-            parts = (to_tensor(part, device).view(len(outputs), -1) for part in (self.coef_, self.intercept_))
-            starts = [Answer(*pair) for pair in zip(*parts, strict=True)]
+        fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
-            answers = [
-                fit.solve(self._objective(fit, self._penalty(), output), start, start and "primal", len(outputs))
-                for output, start in zip(outputs, starts, strict=True)
-            ]
-        self._store(fit, answers)
+            objectives = self._objectives(fit, self._penalty())
+            solves, answers = len(objectives), []
+            for start in self._starts(fit, solves * objectives[0].outputs, solves):
+                on_dual = None if start is None else False  # only the primal can start from coefficients
+                answers.append(fit.solve(objectives.pop(0), start, on_dual=on_dual, solves=solves))
+        self._store(fit, stacked(answers))
         self._finish(fit, X)
         return self
 
@@ -216,15 +214,15 @@ class LinearModel(AnyLinear):
         `alphas` and `eps` are as in `LinearModelCV`. Returns `(alphas, coefs, intercepts, gaps)`, with the alphas along
         the last dimension of each.
         """
-        fit = self._take_in(X, y, sample_weight, offset)
+        fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
             objectives = self._unit_objectives(fit)
             values = grid(objectives, alphas, eps)
-            walks = [list(walk(fit, objective, values.tolist())) for objective in objectives]
+            fitted, coefs, intercepts = LinearModel(self.loss), [], []
+            for answer in walk_each(fit, objectives, values.tolist()):
+                fitted._store(fit, answer)
+                coefs.append(fitted.coef_ if fit.divisors is None else fitted.coef_ / to_numpy(fit.divisors))
+                intercepts.append(fitted.intercept_)
         fit.session.result()
-        fitted, found = LinearModel(self.loss), []
-        for answers in zip(*walks, strict=True):
-            fitted._store(fit, list(answers))
-            found.append((fitted.coef_ / (1 if fit.divisors is None else to_numpy(fit.divisors)), fitted.intercept_))
-        coefs, intercepts = (np.stack(parts, -1) for parts in zip(*found, strict=True))
-        return values, coefs, intercepts, np.reshape([r.gap for r in fit.session.results], (len(walks), -1)).sum(0)
+        gaps = np.reshape([result.gap for result in fit.session.results], (len(objectives), -1)).sum(0)
+        return values, np.stack(coefs, -1), np.stack(intercepts, -1), gaps

@@ -1,20 +1,22 @@
 """Any loss with any penalty, whose strength is chosen by cross-validation."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import numpy as np
 import torch
-from torch import Tensor
 
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
-from .._fitting.path import batched, grid, scores_of, walk
+from .._fitting.folds import chosen_alpha, cross_validate, draw_folds, scores_of
+from .._fitting.path import grid, walk_each
 from .._host import shielded
+from .._math.terms import Terms
+from .._problems.problem import Answer, stacked
 from .._types import Features, Values
 from ..penalties import L2, Penalty
-from .base import estimator, to_numpy
+from .base import estimator
 from .linear_model import AnyLinear
-from .weighting import chosen_alpha, folds
 
 
 @estimator
@@ -49,15 +51,15 @@ class LinearModelCV(AnyLinear):
     def _penalty(self) -> Penalty:
         return L2(1.0) if self.penalty is None else super()._penalty()
 
-    def _held_out(self, fit: Fit, train: Tensor, test: Tensor, alphas: np.ndarray) -> Tensor:
-        """One fold's mean loss, for each alpha."""
-        data, weights = fit.data, fit.weights * test
-        tested = [objective.samples(data) for objective in self._unit_objectives(fit, weights)]
-        sums = weights.new_zeros(len(alphas))
-        for objective, loss in zip(self._unit_objectives(fit, fit.weights * train), tested, strict=True):
-            pieces = (scores_of(data, answers) for answers in batched(walk(fit, objective, alphas.tolist()), data))
-            sums += torch.stack([loss.value(part) for piece in pieces for part in piece.split(loss.outputs, 1)])
-        return data.comm.total(data.share(sums)) / fit.weight_of(weights)
+    def _mean_losses(self, held_out: Fit, answers: list[Answer]) -> list[float]:
+        data, terms = held_out.data, Terms.of(held_out.weights.device)
+        outputs = self._outputs(held_out)
+        scores = scores_of(data, answers)
+        sums = scores.new_zeros(len(answers))
+        for output, own_scores in zip(outputs, scores.chunk(len(outputs), 2), strict=True):
+            loss = held_out.objective(self._loss(), terms, intercept=False, scale=1.0, output=output).samples(data)
+            sums += torch.stack([loss.value(part) for part in own_scores.unbind(1)])
+        return (held_out.total(sums) / held_out.total_weight).tolist()
 
     @shielded
     def fit(
@@ -69,14 +71,20 @@ class LinearModelCV(AnyLinear):
         groups: Values | None = None,
     ) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._take_in(X, y, sample_weight, offset)
+        fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
-            splits, objectives = folds(fit, self.cv, self._classifies, groups), self._unit_objectives(fit)
+            folds = draw_folds(fit, self.cv, groups)
+            objectives = self._unit_objectives(fit)
             alphas = grid(objectives, self.alphas, self.eps)
-            errors = to_numpy(torch.stack([self._held_out(fit, *split, alphas) for split in splits], 1))
-            choosing, alpha = len(fit.session.results), float(alphas[chosen_alpha(errors, self.one_standard_error)])
+
+            def candidates(train: Fit) -> Iterator[Answer]:
+                return walk_each(train, self._unit_objectives(train), alphas.tolist())
+
+            errors = cross_validate(fit, folds, candidates, self._mean_losses)
+            alpha = float(alphas[chosen_alpha(errors, self.one_standard_error)])
+            choosing = len(fit.session.results)
             answers = [fit.solve(objective.penalised(objective.terms.scaled(alpha))) for objective in objectives]
         self.alpha_, self.alphas_, self.loss_path_ = alpha, alphas, errors
-        self._store(fit, answers)
+        self._store(fit, stacked(answers))
         self._finish(fit, X, choosing)
         return self

@@ -1,10 +1,12 @@
 """Logistic regression with its penalty chosen by cross-validation."""
 
 import inspect
+import warnings
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,16 +16,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .._checks import choice, integer, number
+from .._fitting.agreement import Arguments
+from .._fitting.arguments import plain
 from .._fitting.fit import Fit
-from .._fitting.path import scores_of
+from .._fitting.folds import Fold, cross_validate, draw_folds, scores_of
+from .._fitting.path import walk
 from .._host import shielded
 from .._matrix import Matrix
-from .._problems.problem import Answer
-from .._tables.frames import is_frame
+from .._matrix.intake import is_frame
+from .._problems.problem import Answer, stacked
 from .._types import Features, Values
-from .base import estimator, plain, to_numpy
+from .base import estimator, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
-from .weighting import class_factors, folds
+from .weighting import class_factors, class_weighted
 
 
 class _Scored(LogisticRegression):
@@ -43,6 +48,56 @@ def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
     accepted, scorer = inspect.signature(scorer._score_func).parameters, copy(scorer)
     scorer._kwargs = {name: value for name, value in facts.items() if name in accepted} | scorer._kwargs
     return scorer
+
+
+def _predicted(scores: Tensor) -> Tensor:
+    """Classes, from scores whose last dimension is the outputs."""
+    return (scores[..., 0] > 0).long() if scores.shape[-1] == 1 else scores.argmax(-1)
+
+
+def _given_rows(fit: Fit, places: np.ndarray) -> Features:
+    """Some of this rank's rows of a fold, as the caller gave them."""
+    if fit.data.by != "rows":
+        matrix = fit.data.gathered()
+        return (matrix if fit.divisors is None else matrix.combined(torch.mul, fit.divisors)).to_numpy()[places]
+    X = fit.given.to_numpy() if isinstance(fit.given, Matrix) else fit.given
+    if hasattr(X, "tocsr"):
+        X = X.tocsr()
+    return _safe_indexing(X, places if fit.rows is None else to_numpy(fit.rows)[places])
+
+
+class _Winner(NamedTuple):
+    score: float
+    row: int
+    column: int
+    answer: Answer
+
+
+class _Search:
+    """What the folds' fits gave, in the order that they were made."""
+
+    def __init__(self, folds: int, places: list[tuple[int, int]]) -> None:
+        """`places` has each fit's L1 share and C, as a row and a column."""
+        self._folds = folds
+        self._places = places
+        self.scores: list[float] = []
+        self.paths: list[np.ndarray | None] = []
+        self.winners: dict[int, _Winner] = {}  # by fold
+
+    def add(self, score: float, answer: Answer | None, path: np.ndarray | None) -> None:
+        fold, turn = divmod(len(self.scores), len(self._places))
+        self.scores.append(score)
+        self.paths.append(path)
+        if answer is not None and (fold not in self.winners or score > self.winners[fold].score):
+            self.winners[fold] = _Winner(score, *self._places[turn], answer)
+
+    def laid_out(self, values: Sequence[Any]) -> np.ndarray:
+        """From one for each fit to shape (folds, l1_ratios, Cs, ...)."""
+        made = np.array(values)
+        rows, columns = np.array(self._places).T
+        result = np.empty((self._folds, rows.max() + 1, columns.max() + 1, *made.shape[1:]), made.dtype)
+        result[:, rows, columns] = made.reshape(self._folds, len(rows), *made.shape[1:])
+        return result
 
 
 @estimator
@@ -100,43 +155,57 @@ class LogisticRegressionCV(LogisticBase):
         choice("refit", self.refit, (True, False))
         choice("use_legacy_attributes", self.use_legacy_attributes, (True, False, None))
 
-    def _own_score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
+    def _own_score(self, held_out: Fit, answer: Answer, weighted: bool) -> float:
         """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
-        model, held, value = LogisticRegression(), to_numpy(weights > 0), 0.0
-        model.classes_, model.n_features_in_, model.result_ = fit.classes, fit.data.shape[1], fit.session.results[-1]
-        model.coef_, model.intercept_ = (
-            np.atleast_2d(to_numpy(answer.coefficients)),
-            np.atleast_1d(to_numpy(answer.intercept)),
-        )
-        X = fit.given if fit.data.by == "rows" else fit.data.gathered().to_numpy()
-        X = X.to_numpy() if isinstance(X, Matrix) else X.tocsr() if hasattr(X, "tocsr") else X
+        model = LogisticRegression()
+        model.classes_ = held_out.classes
+        model.n_features_in_ = held_out.data.shape[1]
+        model.result_ = held_out.session.results[-1]
+        model.coef_ = np.atleast_2d(to_numpy(answer.coefficients))
+        if held_out.divisors is not None:
+            model.coef_ = model.coef_ / to_numpy(held_out.divisors)
+        model.intercept_ = np.atleast_1d(to_numpy(answer.intercept))
+        held = to_numpy(held_out.weights > 0)
+        X = _given_rows(held_out, held.nonzero()[0])
         if is_frame(X):
             validate_data(model, X, skip_check_array=True)
-            model._name_columns(list(X.columns), fit.categories)
-        weighting = {"sample_weight": to_numpy(weights)[held]} if fit.weighted else {}
-        with fit.data.comm.together():
+            model._name_columns(list(X.columns), held_out.categories)
+        weighting, value = {}, 0.0
+        if weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
+            weighting["sample_weight"] = to_numpy(held_out.weights)[held]
+        with held_out.data.comm.together():
             if held.any():
-                rows, labels = _safe_indexing(X, held.nonzero()[0]), fit.classes[to_numpy(fit.targets)[held]]
-                accepted = weighting if "sample_weight" in inspect.signature(self.scoring).parameters else {}
-                value = float(self.scoring(model, rows, labels, **accepted))
-        return fit.weight_of(weights * value) / (fit.weight_of(weights) or np.nan)
+                value = float(self.scoring(model, X, held_out.classes[to_numpy(held_out.targets)[held]], **weighting))
+        return float(held_out.mean(torch.full_like(held_out.weights, value)))
 
-    def _score(self, fit: Fit, answer: Answer, weights: Tensor) -> float:
-        if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
-            return self._own_score(fit, answer, weights)
-        data, held = fit.data, weights > 0
-        scores = scores_of(data, [answer])
-        if self.scoring is None:
-            right = (scores[:, 0] > 0 if scores.shape[1] == 1 else scores.argmax(1)) == fit.targets
-            return fit.weight_of(weights * right) / (fit.weight_of(weights) or np.nan)
-        parts = (part[held] for part in (scores, fit.targets, weights))
-        values, labels, factors = (to_numpy(torch.cat(data.comm.gather(p)) if data.by == "rows" else p) for p in parts)
+    def _named_score(self, held_out: Fit, scores: Tensor, weighted: bool) -> float:
+        held, classes = held_out.weights > 0, held_out.classes
+        parts = scores, held_out.targets, held_out.weights
+        values, labels, weights = (to_numpy(held_out.data.gather_some_rows(part[held])) for part in parts)
         if not len(labels):
             return np.nan
-        model, weighting = _Scored(), {"sample_weight": factors} if fit.weighted else {}
-        model.classes_ = fit.classes
-        scorer = _scorer(self.scoring, fit.classes, labels=fit.classes)  # a fold may lack a rare class
-        return float(scorer(model, values, fit.classes[labels], **weighting))
+        model = _Scored()
+        model.classes_ = classes
+        scorer = _scorer(self.scoring, classes, labels=classes)  # a fold may lack a rare class
+        weighting = {"sample_weight": weights} if weighted else {}
+        return float(scorer(model, values, classes[labels], **weighting))
+
+    def _scores_on(self, held_out: Fit, answers: list[Answer], weighted: bool) -> list[float]:
+        if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
+            return [self._own_score(held_out, answer, weighted) for answer in answers]
+        scores = scores_of(held_out.data, answers)
+        if self.scoring is None:
+            return held_out.mean((_predicted(scores) == held_out.targets[:, None]).double()).tolist()
+        return [self._named_score(held_out, part, weighted) for part in scores.unbind(1)]
+
+    def _warn_if_constant(self, fit: Fit, answer: Answer) -> None:
+        predicted = _predicted(scores_of(fit.data, [answer]))[:, 0]
+        if fit.total(predicted.bincount(minlength=len(fit.classes)).double()).count_nonzero() == 1:
+            warnings.warn(
+                "The model with the best accuracy predicts one class for every sample, so accuracy cannot tell the "
+                'values of C apart. Use scoring="neg_log_loss" or "roc_auc".',
+                stacklevel=4,
+            )
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """By `scoring`, on this rank's rows."""
@@ -157,45 +226,64 @@ class LogisticRegressionCV(LogisticBase):
         coefficients, intercepts = np.atleast_2d(to_numpy(answer.coefficients)), to_numpy(answer.intercept)
         return np.c_[coefficients, intercepts.ravel()] if self.fit_intercept else coefficients
 
+    def _search(self, fit: Fit, folds: list[Fold], factors: Tensor) -> _Search:
+        Cs, ratios = self._grid()
+        rising = Cs.argsort()
+        search = _Search(len(folds), [(row, column) for row in range(len(ratios)) for column in rising])
+
+        def candidates(train: Fit) -> Iterator[Answer]:
+            if self.class_weight is not None:
+                train = train.reweighted(factors[train.targets])
+            for ratio in ratios:
+                unit = self._penalised(train, log_loss(fit), 1.0, ratio)
+                yield from walk(train, unit, (1 / Cs[rising]).tolist(), per_factor=True)
+
+        def score(held_out: Fit, answers: list[Answer]) -> list[float]:
+            scores = self._scores_on(held_out, answers, fit.weighted)
+            for answer, value in zip(answers, scores, strict=True):
+                path = None if self.use_legacy_attributes is None else self._as_rows(answer)
+                search.add(value, None if self.refit else stacked([answer]), path)
+            return scores
+
+        cross_validate(fit, folds, candidates, score)
+        return search
+
+    def _store_search(self, search: _Search, rounds: list[int]) -> None:
+        self.scores_ = search.laid_out(search.scores)
+        self.__dict__.pop("coefs_paths_", None)
+        if self.use_legacy_attributes is None:
+            return
+        self.coefs_paths_ = search.laid_out(search.paths)
+        if self.use_legacy_attributes:
+            self._lay_out_by_class(search.laid_out(rounds))
+        else:
+            self.n_iter_ = search.laid_out(rounds)
+
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._agree(X, y, sample_weight, "labels")
+        fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
-            weights = fit.weights * class_factors(fit, self.class_weight)[fit.targets]
-            (Cs, ratios), splits = self._grid(), folds(fit, self.cv, True, groups)
-            scores, rounds = (np.empty((len(splits), len(ratios), len(Cs)), kind) for kind in (float, int))
-            paths, winners = {}, dict[int, tuple[float, float, float, Answer]]()
-            for fold, (train, test) in enumerate(splits):
-                trained = weights * train
-                for row, ratio in enumerate(ratios):
-                    answer = None
-                    for column in Cs.argsort():
-                        answer = self._solve_for(fit, log_loss(fit), trained, Cs[column], ratio, answer)
-                        scores[fold, row, column] = score = self._score(fit, answer, fit.weights * test)
-                        rounds[fold, row, column] = fit.session.results[-1].rounds
-                        if self.use_legacy_attributes is not None:
-                            paths[fold, row, column] = self._as_rows(answer)
-                        if not self.refit and (fold not in winners or score > winners[fold][0]):
-                            winners[fold] = score, Cs[column], ratio, answer
-            row, column = np.unravel_index(np.nanmean(scores, 0).round(12).argmax(), scores.shape[1:])
-            choosing, C, ratio = len(fit.session.results) * self.refit, Cs[column], ratios[row]
+            Cs, ratios = self._grid()
+            search = self._search(fit, draw_folds(fit, self.cv, groups), class_factors(fit, self.class_weight))
+            rounds = [result.rounds for result in fit.session.results]
             if self.refit:
-                answer = self._solve_for(fit, log_loss(fit), weights, C, ratio, None)
+                means = np.nanmean(search.laid_out(search.scores), 0).round(12)
+                row, column = np.unravel_index(means.argmax(), means.shape)
+                C, ratio = float(Cs[column]), ratios[row]
+                answer = fit.solve(self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), C, ratio))
             else:
-                _, strengths, shares, answers = zip(*winners.values(), strict=True)
-                C, ratio = np.mean(strengths), float(np.mean(shares))
-                answer = Answer(*(torch.stack([a[k].flatten() for a in answers]).mean(0) for k in range(2)))
-                answer = answer._replace(coefficients=answer.coefficients.view(-1, fit.data.shape[1]))
-        self.Cs_, self.l1_ratios_ = Cs, np.array(ratios)
-        self.scores_, self.C_, self.l1_ratio_ = scores, float(C), ratio
-        self._store(fit, X, [answer], choosing)
-        self.__dict__.pop("coefs_paths_", None)
-        if paths:
-            stacked = np.array([paths[place] for place in np.ndindex(scores.shape)])
-            self.coefs_paths_ = stacked.reshape(*scores.shape, *stacked.shape[1:])
-        if self.use_legacy_attributes:
-            self._lay_out_by_class(rounds)
-        elif self.use_legacy_attributes is not None:
-            self.n_iter_ = rounds
+                winners = search.winners.values()
+                C = float(np.mean([Cs[winner.column] for winner in winners]))
+                ratio = float(np.mean([ratios[winner.row] for winner in winners]))
+                coefficients = torch.stack([winner.answer.coefficients for winner in winners])
+                answer = Answer(coefficients.mean(0), torch.stack([w.answer.intercept for w in winners]).mean(0))
+            if self.scoring in (None, "accuracy"):
+                self._warn_if_constant(fit, answer)
+        self.Cs_ = Cs
+        self.l1_ratios_ = np.array(ratios)
+        self.C_ = C
+        self.l1_ratio_ = ratio
+        self._store(fit, X, [answer], len(rounds) if self.refit else 0)
+        self._store_search(search, rounds)
         return self

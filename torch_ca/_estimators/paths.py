@@ -1,21 +1,20 @@
 """Warm-started paths, and the estimators that choose a penalty by cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from .. import penalties
 from .._checks import number
+from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
-from .._fitting.path import batched, given_alphas, scores_of, walk
+from .._fitting.folds import chosen_alpha, cross_validate, draw_folds, scores_of
+from .._fitting.path import given_alphas, grid, walk
 from .._host import shielded
-from .._math.terms import Terms
 from .._matrix import Matrix
 from .._problems.objective import Objective
 from .._problems.problem import Answer
@@ -23,7 +22,11 @@ from .._types import Features, Values
 from ..losses import Squared
 from .base import Linear, Regressor, estimator, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
-from .weighting import chosen_alpha, folds
+
+
+def _squared_errors(held_out: Fit, answers: list[Answer]) -> list[float]:
+    residuals = scores_of(held_out.data, answers)[:, :, 0] - held_out.target_columns
+    return held_out.mean(residuals.square_()).tolist()
 
 
 @estimator
@@ -53,8 +56,10 @@ class _Path(Regressor, Linear):
         return [1.0]
 
     def _given(self) -> np.ndarray | int:
-        counted = self.alphas is None or isinstance(self.alphas, Integral)
-        return given_alphas(self.n_alphas or (100 if self.alphas is None else self.alphas) if counted else self.alphas)
+        if self.alphas is not None and not isinstance(self.alphas, Integral):
+            return given_alphas(self.alphas)
+        count: Any = 100 if self.alphas is None else self.alphas
+        return given_alphas(self.n_alphas or count)
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
@@ -63,57 +68,48 @@ class _Path(Regressor, Linear):
             raise ValueError("With l1_ratio=0 no alpha gives all zeros, so there is no default grid. Give alphas.")
         self._given()
 
-    def _terms(self, fit: Fit, alpha: float, ratio: float) -> Terms:
-        terms = fit.terms(penalties.ElasticNet(alpha, ratio, weights=self.penalty_weights, positive=self.positive))
-        return terms if fit.targets.ndim == 1 else terms.across(fit.targets.shape[1], fit.data.shape[1])
+    def _objective(self, fit: Fit, ratio: float) -> Objective:
+        """With a penalty of strength 1."""
+        terms = fit.terms(penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive))
+        joint = fit.targets.ndim == 2
+        if joint:
+            terms = terms.across(fit.target_count, fit.data.shape[1])
+        return replace(fit.mean_objective(Squared(), terms, intercept=self.fit_intercept), joint=joint)
 
-    def _objective(self, fit: Fit, weights: Tensor | None = None) -> Objective:
-        """With the L1 penalty of strength 1."""
-        total = fit.weight_of(weights)
-        features, terms = fit.features(self.fit_intercept, weights), self._terms(fit, total, 1.0)
-        return replace(fit.objective(features, Squared(), terms, 1 / total), joint=fit.targets.ndim == 2)
+    def _grids(self, fit: Fit) -> list[np.ndarray]:
+        """One for each L1 share."""
+        alphas = self._given()
+        if not isinstance(alphas, int):
+            return [alphas] * len(self._ratios())
+        lasso_grid = grid([self._objective(fit, 1.0)], alphas, self.eps)
+        return [lasso_grid / ratio for ratio in self._ratios()]
 
-    def _grids(self, objective: Objective) -> list[np.ndarray]:
-        count = self._given()
-        if not isinstance(count, int):
-            return [count] * len(self._ratios())
-        largest = objective.largest_factor()
-        return [(largest / ratio or 1e-15) * np.geomspace(1, self.eps, count) for ratio in self._ratios()]
-
-    def _walk(self, fit: Fit, objective: Objective, alphas: np.ndarray, ratio: float) -> Iterator[Answer]:
-        return walk(fit, replace(objective, terms=self._terms(fit, 1 / objective.scale, ratio)), alphas.tolist())
-
-    def _errors(self, fit: Fit, train: Tensor, test: Tensor, grids: list[np.ndarray]) -> Tensor:
-        """One fold's mean squared errors, by ratio and alpha."""
-        objective, weights, sums = self._objective(fit, fit.weights * train), fit.weights * test, []
-        for ratio, grid in zip(self._ratios(), grids, strict=True):
-            for answers in batched(self._walk(fit, objective, grid, ratio), fit.data):
-                sums.append(weights @ (scores_of(fit.data, answers) - fit.targets[:, None]).square_())
-        errors, total = fit.data.comm.sum(fit.data.share(torch.cat(sums)), fit.data.share(weights.sum()))
-        return (errors / total).view(len(grids), -1)
+    def _walk(self, fit: Fit, alphas: Sequence[float], ratio: float) -> Iterator[Answer]:
+        return walk(fit, self._objective(fit, ratio), alphas)
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
         """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._agree(X, y, sample_weight, "target")
+        fit = self._agree(Arguments(X, y, sample_weight), "target")
         with fit.session:
-            splits, ratios = folds(fit, self.cv, False, groups), self._ratios()
-            objective = self._objective(fit)
-            grids = self._grids(objective)
-            errors = to_numpy(torch.stack([self._errors(fit, *split, grids) for split in splits], 2))
-            best_ratio = int(np.nanmean(errors, 2).min(1).argmin())
-            best_alpha = chosen_alpha(errors[best_ratio], self.one_standard_error)
-            choosing, alpha = len(fit.session.results), grids[best_ratio][best_alpha]
-            (answer,) = self._walk(fit, objective, np.array([alpha]), ratios[best_ratio])
-        self.alpha_, self.coef_, self.intercept_ = (
-            float(alpha),
-            to_numpy(answer.coefficients.flatten()),
-            np.float64(float(answer.intercept)),
-        )
+            folds, ratios, grids = draw_folds(fit, self.cv, groups), self._ratios(), self._grids(fit)
+
+            def candidates(train: Fit) -> Iterator[Answer]:
+                for ratio, alphas in zip(ratios, grids, strict=True):
+                    yield from self._walk(train, alphas.tolist(), ratio)
+
+            errors = cross_validate(fit, folds, candidates, _squared_errors).reshape(len(ratios), -1, len(folds))
+            best = int(np.nanmean(errors, 2).min(1).argmin())
+            alpha = float(grids[best][chosen_alpha(errors[best], self.one_standard_error)])
+            choosing = len(fit.session.results)
+            (answer,) = self._walk(fit, [alpha], ratios[best])
+        self.alpha_ = alpha
+        self.coef_ = to_numpy(answer.coefficients.flatten())
+        self.intercept_ = np.float64(float(answer.intercept))
         self.alphas_ = np.array(grids) if len(ratios) > 1 and isinstance(self._given(), int) else grids[0].copy()
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         if hasattr(self, "l1_ratio"):
-            self.l1_ratio_ = ratios[best_ratio]
+            self.l1_ratio_ = ratios[best]
         self._finish(fit, X, choosing)
         self.dual_gap_ = self.result_.gap
         return self
@@ -183,12 +179,11 @@ def enet_path(
     several = has_several_columns(y)
     if several and path.positive:
         raise ValueError("positive=True needs a single target.")
-    fit = path._agree(X, y, sample_weight, "targets" if several else "target")
+    fit = path._agree(Arguments(X, y, sample_weight), "targets" if several else "target")
     with fit.session:
-        objective = path._objective(fit)
-        alphas = path._grids(objective)[0].copy()
+        alphas = path._grids(fit)[0].copy()
         coefficients = np.empty((len(alphas), *fit.targets.shape[1:], fit.data.shape[1]))
-        for row, answer in zip(coefficients, path._walk(fit, objective, alphas, l1_ratio), strict=True):
+        for row, answer in zip(coefficients, path._walk(fit, alphas.tolist(), l1_ratio), strict=True):
             row[:] = to_numpy(answer.coefficients)
     fit.session.result()
     found = alphas, np.moveaxis(coefficients, 0, -1), np.array([result.gap for result in fit.session.results])

@@ -1,21 +1,22 @@
 """What linear regressors share: a loss, a penalty, and one objective for each target."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
-import torch
 from scipy.sparse import csr_matrix
 
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._fitting.targets import ridge_targets
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer
-from .._types import Features, Values
+from .._problems.problem import Answer, stacked
+from .._types import Features
 from ..losses import Loss, Squared
 from ..penalties import Penalty
-from .base import Linear, Regressor, to_numpy, to_tensor
+from .base import Linear, Regressor, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
 
 
@@ -36,13 +37,13 @@ class LinearTargets(Linear):
         self._loss()
         self._penalty()
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        terms = fit.terms(self._penalty()).scaled(fit.total_weight)
-        return fit.objective(fit.features(self.fit_intercept), self._loss(), terms, 1 / fit.total_weight, output)
+    def _objective(self, fit: Fit, output: int | None) -> Objective:
+        """Of one target, or for None of all."""
+        return fit.mean_objective(self._loss(), fit.terms(self._penalty()), intercept=self.fit_intercept, output=output)
 
-    def _form(self) -> str | None:
+    def _on_dual(self) -> bool | None:
         """Only the primal can start from coefficients."""
-        return "primal" if getattr(self, "warm_start", False) else None
+        return False if getattr(self, "warm_start", False) else None
 
     def _choose(self, fit: Fit) -> None:
         """Settle the penalty's strength, if it comes from the data."""
@@ -51,37 +52,29 @@ class LinearTargets(Linear):
         """Whether all targets have the same."""
         return True
 
-    def _solve(self, fit: Fit, starts: list[Answer | None]) -> list[Answer]:
+    def _solve(self, fit: Fit) -> list[Answer]:
         """An answer may cover several targets."""
-        if len(starts) > 1 and self._form() is None and self._shares_penalty():
-            together = ridge_targets(fit, self._objective(fit, 0))
+        count, on_dual = fit.target_count, self._on_dual()
+        if count > 1 and on_dual is None and self._shares_penalty():
+            together = ridge_targets(fit, partial(self._objective, fit))
             if together is not None:
-                return [together]
-        return [fit.solve(self._objective(fit, k), start, self._form(), len(starts)) for k, start in enumerate(starts)]
+                return together
+        return [
+            fit.solve(self._objective(fit, output), start, on_dual=on_dual, solves=count)
+            for output, start in enumerate(self._starts(fit, count, count))
+        ]
 
     @shielded
-    def _fit(
-        self, X: Features, y: Values, sample_weight: Values | None, kind: str, offset: Values | None = None
-    ) -> Self:
-        return self._fit_agreed(self._agree(X, y, sample_weight, kind, offset, self._loss), X)
+    def _fit(self, arguments: Arguments, kind: str) -> Self:
+        return self._fit_agreed(self._agree(arguments, kind, self._loss), arguments.X)
 
     def _fit_agreed(self, fit: Fit, X: Features) -> Self:
-        count = fit.targets.shape[1] if fit.targets.ndim == 2 else 1
-        shape = (fit.data.shape[1],) if count == 1 else (count, fit.data.shape[1])
-        starts: list[Answer | None] = [None] * count
-        if self._warm(shape):
-            parts = (
-                to_tensor(self.coef_, fit.weights.device).view(count, -1)
-                * (1 if fit.divisors is None else fit.divisors),
-                to_tensor(np.resize(getattr(self, "intercept_", 0.0), count), fit.weights.device),
-            )
-            starts = [Answer(*pair) for pair in zip(*parts, strict=True)]
         with fit.session:
             self._choose(fit)
             choosing = len(fit.session.results)
-            answers = self._solve(fit, starts)
-        self.coef_ = to_numpy(torch.cat([answer.coefficients.flatten() for answer in answers])).reshape(shape)
-        intercepts = to_numpy(torch.cat([answer.intercept.flatten() for answer in answers]))
+            answer = stacked(self._solve(fit))
+        coefficients, intercepts = to_numpy(answer.coefficients), to_numpy(answer.intercept)
+        self.coef_ = coefficients if fit.target_count > 1 else coefficients[0]
         self.intercept_ = intercepts if fit.targets.ndim == 2 else intercepts[0]
         gaps = [result.gap for result in fit.session.results[choosing:]]
         self.dual_gap_ = np.array(gaps) if len(gaps) > 1 else gaps[0]

@@ -1,7 +1,8 @@
 """Ridge with its penalty chosen by cross-validation, and ridge as a classifier."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,20 +12,23 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import number
+from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit, signs
-from .._fitting.path import scores_of
+from .._fitting.folds import cross_validate, draw_folds, scores_of
+from .._fitting.targets import ridge_targets
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.leave_one_out import left_out_residuals
 from .._problems.objective import Objective
+from .._problems.problem import Answer, stacked
 from .._types import Features, Values
 from ..penalties import L2, Penalty
 from .base import estimator, to_numpy
 from .classifiers import LinearClassifier
 from .least_squares import LeastSquares, Ridge
 from .regression import LinearTargets
-from .weighting import ClassWeight, class_weighted, folds
+from .weighting import ClassWeight, class_weighted
 
 
 class _Predicted(Ridge):
@@ -82,57 +86,60 @@ class RidgeCV(LeastSquares):
         if self.cv is not None and (self.store_cv_results or self.alpha_per_target):
             raise ValueError("store_cv_results and alpha_per_target are for leave-one-out, so they need cv=None.")
 
-    def _ridge(self, fit: Fit, alpha: float, output: int, weights: Tensor | None = None) -> Objective:
-        return fit.objective(fit.features(self.fit_intercept, weights), self._loss(), fit.terms(L2(alpha)), 2.0, output)
+    def _ridge(self, fit: Fit, alpha: float, output: int | None) -> Objective:
+        return fit.objective(self._loss(), fit.terms(L2(alpha)), intercept=self.fit_intercept, scale=2.0, output=output)
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        return self._ridge(fit, float(np.ravel(self.alpha_)[output % np.size(self.alpha_)]), output)
+    def _objective(self, fit: Fit, output: int | None) -> Objective:
+        alpha = self.alpha_ if self._shares_penalty() else self.alpha_[output]
+        return self._ridge(fit, float(alpha), output)
 
     def _shares_penalty(self) -> bool:
         return np.size(self.alpha_) == 1
 
-    def _scored(self, fit: Fit, predictions: Tensor, weights: Tensor) -> np.ndarray:
+    def _scored(self, fit: Fit, predictions: Tensor, weighted: bool) -> np.ndarray:
         """From shape (samples, targets, alphas) to (1, alphas), or to a row for each target."""
-        held = to_numpy(fit.data.gather_rows(weights)) > 0
-        truth, guesses, factors = (
-            to_numpy(fit.data.gather_rows(p))[held] for p in (fit.target_rows.T, predictions, weights)
-        )
-        scorer, weighting = get_scorer(self.scoring or "r2"), {"sample_weight": factors} if fit.weighted else {}
-        count = truth.shape[1]
-        columns: list[Any] = list(range(count)) if self.alpha_per_target or count == 1 else [slice(None)]
+        held = fit.weights > 0
+        parts = fit.target_columns, predictions, fit.weights
+        truth, guesses, weights = (to_numpy(fit.data.gather_some_rows(part[held])) for part in parts)
+        scorer = get_scorer(self.scoring or "r2")
+        weighting = {"sample_weight": weights} if weighted else {}
+        apart = self.alpha_per_target or fit.target_count == 1
+        columns: list[Any] = list(range(fit.target_count)) if apart else [slice(None)]
         return np.array([[scorer(_Predicted(), p[k].T, truth[:, k], **weighting) for p in guesses.T] for k in columns])
 
     def _left_out(self, fit: Fit) -> np.ndarray:
-        targets, data = fit.target_rows.T, fit.data
-        residuals = left_out_residuals(
-            fit.features(self.fit_intercept), targets, fit.weights, targets.new_tensor(self._grid())
-        )
-        kept = (
-            residuals.square_() * fit.weights[:, None, None]
-            if self.scoring is None
-            else targets[:, :, None] - residuals
-        )
+        targets = fit.target_columns
+        alphas = targets.new_tensor(self._grid())
+        residuals = left_out_residuals(fit.features(self.fit_intercept), targets, fit.weights, alphas)
+        if self.scoring is None:
+            kept = residuals.square_() * fit.weights[:, None, None]
+        else:
+            kept = targets[:, :, None] - residuals
         if self.store_cv_results:
             self.cv_results_ = to_numpy(kept if fit.targets.ndim == 2 else kept[:, 0])
         if self.scoring is not None:
-            return self._scored(fit, kept, fit.weights)
-        errors = to_numpy(data.comm.total(data.share(kept.sum(0)))) / data.shape[0]
+            return self._scored(fit, kept, fit.weighted)
+        errors = to_numpy(fit.total(kept.sum(0))) / fit.data.shape[0]
         return -errors if self.alpha_per_target else -errors.mean(0, keepdims=True)
 
-    def _fold(self, fit: Fit, train: Tensor, test: Tensor) -> np.ndarray:
-        weights, grid, outputs = fit.weights * train, self._grid(), range(len(fit.target_rows))
-        answers = [fit.solve(self._ridge(fit, a, k, weights), solves=len(outputs)) for a in grid for k in outputs]
-        return self._scored(
-            fit, scores_of(fit.data, answers).view(-1, len(grid), len(outputs)).transpose(1, 2), fit.weights * test
-        )
+    def _candidates(self, fit: Fit) -> Iterator[Answer]:
+        count = fit.target_count
+        for alpha in self._grid():
+            objective_of = partial(self._ridge, fit, alpha)
+            answers = ridge_targets(fit, objective_of) if count > 1 else None
+            yield stacked(answers or [fit.solve(objective_of(output), solves=count) for output in range(count)])
+
+    def _by_folds(self, fit: Fit) -> np.ndarray:
+        def score(held_out: Fit, answers: list[Answer]) -> list[float]:
+            return self._scored(held_out, scores_of(held_out.data, answers).transpose(1, 2), fit.weighted)[0].tolist()
+
+        return cross_validate(fit, draw_folds(fit, self.cv), self._candidates, score).mean(1)[None]
 
     def _choose(self, fit: Fit) -> None:
-        if self.cv is None:
-            scores = self._left_out(fit)
-        else:
-            scores = np.mean([self._fold(fit, *split) for split in folds(fit, self.cv, False)], 0)
+        scores = self._left_out(fit) if self.cv is None else self._by_folds(fit)
         scores = to_numpy(fit.data.comm.agree(torch.from_numpy(scores))[0])
-        alphas, best = np.array(self._grid())[np.nan_to_num(scores, nan=-np.inf).argmax(1)], scores.max(1)
+        alphas = np.array(self._grid())[np.nan_to_num(scores, nan=-np.inf).argmax(1)]
+        best = scores.max(1)
         self.alpha_: Any = alphas if len(scores) > 1 else float(alphas[0])
         self.best_score_: Any = best if len(scores) > 1 else float(best[0])
 
@@ -160,25 +167,27 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
     def _penalty(self) -> Penalty:
         return L2(self.alpha, positive=self.positive)
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        return fit.objective(fit.features(self.fit_intercept), self._loss(), fit.terms(self._penalty()), 2.0, output)
+    def _objective(self, fit: Fit, output: int | None) -> Objective:
+        terms = fit.terms(self._penalty())
+        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         several = has_several_columns(y)
-        fit = self._agree(X, y, sample_weight, "targets" if several else "labels")
+        fit = self._agree(Arguments(X, y, sample_weight), "targets" if several else "labels")
         if several:
             with fit.data.comm.together():
                 if self.class_weight is not None or ((fit.targets != 0) & (fit.targets != 1)).any():
                     raise ValueError("A y with several columns must hold only 0 and 1, and takes no class_weight.")
-            fit.classes, fit.targets = np.arange(fit.targets.shape[1]), signs(fit.targets == 1)
+            fit = replace(fit, classes=np.arange(fit.target_count), targets=signs(fit.targets == 1), target_level=None)
         else:
-            if (weights := class_weighted(fit, self.class_weight)) is not None:
-                fit.weights, fit.weighted, fit.total_weight = weights, True, fit.weight_of(weights)
-            positives = torch.arange(int(len(fit.classes) == 2), len(fit.classes), device=fit.targets.device)
-            fit.targets = signs(fit.targets[:, None] == positives)
+            first = 1 if len(fit.classes) == 2 else 0
+            positives = torch.arange(first, len(fit.classes), device=fit.targets.device)
+            fit = replace(class_weighted(fit, self.class_weight), targets=signs(fit.targets[:, None] == positives))
         self._fit_agreed(fit, X)
-        self.classes_, self.coef_, self.multilabel_ = fit.classes, np.atleast_2d(self.coef_), several
+        self.classes_ = fit.classes
+        self.coef_ = np.atleast_2d(self.coef_)
+        self.multilabel_ = several
         return self
 
     def predict(self, X: Features) -> np.ndarray:

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import choice, number
+from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit
 from .._host import shielded
@@ -111,11 +112,11 @@ class SVR(Regressor, _Machine):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "target")
+        fit = self._agree(Arguments(X, y, sample_weight), "target")
         with fit.session:
             problems, shift = self._duals(fit)
             targets, costs = fit.data.gather_rows(fit.targets), self._cost() * fit.data.gather_rows(fit.weights)
-            answer = problems.margin(EpsilonInsensitive(self.epsilon), targets, costs, costs > 0, self.fit_intercept)
+            answer = problems.margin(EpsilonInsensitive(self.epsilon), targets, costs, self.fit_intercept)
             assert answer.dual is not None
             duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
             weights = answer.coefficients[None] if self.kernel == "linear" else costs.new_zeros(0, fit.data.shape[1])
@@ -191,7 +192,7 @@ class SVC(Classifier, _Machine):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(X, y, sample_weight, "labels")
+        fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
             factors, (problems, shift) = class_factors(fit, self.class_weight), self._duals(fit)
             labels = fit.data.gather_rows(fit.targets)

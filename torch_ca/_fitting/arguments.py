@@ -73,9 +73,7 @@ def has_several_columns(y: Values) -> bool:
 def as_labels(y: Values, length: int) -> np.ndarray:
     from sklearn.utils.multiclass import check_classification_targets
 
-    if isinstance(y, Tensor):
-        y = (y.float() if y.dtype == torch.bfloat16 else y).detach().cpu().numpy()
-    labels: np.ndarray = flat(np.asarray(y))
+    labels: np.ndarray = flat(np.asarray(plain(y)))
     if labels.shape != (length,):
         raise ValueError(f"y has shape {labels.shape}, but X has {length} samples. y should be a 1d array of labels.")
     if labels.dtype.kind == "f" and not np.isfinite(labels).all():
@@ -106,3 +104,10 @@ def all_classes(notes: list[dict[str, Any]]) -> np.ndarray:
     if len({part.dtype.kind in "OU" for part in parts}) > 1:
         raise ValueError("The ranks disagree on the type of y: some have text labels, and some numbers.")
     return np.unique(np.concatenate(parts))
+
+
+def plain(values: Any) -> Any:
+    """A tensor as an array, whatever its device, precision and gradient. Anything else as it is."""
+    if not isinstance(values, Tensor):
+        return values
+    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()

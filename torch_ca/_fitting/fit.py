@@ -1,222 +1,171 @@
-"""From a caller's arguments to a checked fit that all ranks have agreed on, and from an objective to its answer."""
+"""A fit that all ranks have agreed on: from a loss and a penalty to an objective, and from that to its answer."""
 
 from __future__ import annotations
 
-import os
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer, number
-from .._compute.threads import thread_count
 from .._math.terms import Terms
-from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_vector
-from .._memory import require_memory
-from .._problems.objective import Features, Objective
-from .._problems.problem import Answer
-from .._storage.checkpoint import Checkpoint, Checkpointer, fingerprint
+from .._matrix import Data
+from .._problems.certificates.whitening import EPSILON
+from .._problems.objective import Objective, WeightedData
+from .._problems.problem import Answer, Origin
 from .._tables.frames import Categories
-from .._types import Features as Table
-from .._types import Values
+from .._types import Features, State
 from ..losses import Loss
 from ..penalties import Penalty
 from ..solvers._driver import Session
-from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
-from .planner import Planner, resolve
+from .planner import Planner
 
-_LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
-_STOPPING = ("max_iter", "tol")  # and these between a checkpoint and the fit that resumes it
+_WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
 
 
 def signs(chosen: Tensor) -> Tensor:
     return 2 * chosen.double() - 1
 
 
-def _targets(y: Values, matrix: Matrix, kind: str, loss: Loss | None) -> Tensor:
-    targets = as_vector("y", y, matrix.shape[0], matrix.device, several=True)
-    targets = targets if kind == "targets" else flat(targets)
-    if kind == "target" and targets.ndim > 1:
-        raise ValueError(f"y should be a 1d array, not one of shape {tuple(targets.shape)}.")
-    if loss is not None:
-        accepted, wanted = loss.accepts(targets.flatten())
-        if not accepted.all():
-            first = int((~accepted).nonzero()[0])
-            row = first // (targets.numel() // len(targets))
-            raise ValueError(
-                f"y is {float(targets.flatten()[first]):g} in row {row}, out of the valid range of the loss: "
-                f"{loss!r} needs targets that are {wanted}."
-            )
-    return targets
-
-
-@dataclass
+@dataclass(kw_only=True)
 class Fit:
     """`targets` (numbers, or indices into `classes`), `weights` and `offset` cover this rank's rows of `data`."""
 
     data: Data
     targets: Tensor
     weights: Tensor
-    weighted: bool
+    weighted: bool  # False if all weights are 1
     total_weight: float
     offset: Tensor | None
     classes: np.ndarray
     session: Session
     planner: Planner
-    given: Table = None  # this rank's X, as the caller gave it
+    choices: State | None = None  # what a checkpoint keeps of the fit's random draws, if there is one
+    target_level: Tensor | None = None  # for each target, a value near it, if some lie far from zero
+    given: Features = None  # this rank's X, as the caller gave it
+    rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
     categories: Categories | None = None  # if X was a data frame that has some
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
     divisors: Tensor | None = None  # or if `data` has been divided by them
-    _features: list[Features] = field(default_factory=list)  # the last that was asked for
-
-    @classmethod
-    def agree(
-        cls,
-        settings: dict[str, Any],
-        X: Table,
-        y: Values | None,
-        sample_weight: Values | None,
-        kind: str,
-        check: Callable[[Matrix], None],
-        offset: Values | None = None,
-        loss: Callable[[], Loss] | None = None,
-    ) -> Fit:
-        """`kind` is "target", "targets" or "labels". `check` validates the other settings, on each rank."""
-        started, taken = time.perf_counter(), dict[str, Any]()
-
-        def take_in(matrix: Matrix) -> dict[str, Any]:
-            if y is None:
-                raise ValueError("This estimator requires y to be passed, but the target y is None.")
-            require_memory(
-                64 * sum(matrix.shape), f"A fit to data of shape {matrix.shape}", "Drop the unused features."
-            )
-            number("tol", settings["tol"])
-            if settings["max_iter"] not in (None, -1):
-                integer("max_iter", settings["max_iter"])
-            if not isinstance(settings["checkpoint"], str | os.PathLike | Checkpoint | None):
-                raise ValueError(f"checkpoint must be a path or a Checkpoint, not {settings['checkpoint']!r}.")
-            taken["solver"] = resolve(settings["solver"], settings["memory_budget"])
-            check(matrix)
-            taken["weights"] = weights = as_weights(sample_weight, matrix)
-            taken["offset"] = (
-                None if offset is None else as_vector("offset", offset, matrix.shape[0], matrix.device, True)
-            )
-            note = {"seed": draw_seed(settings["random_state"]), "weighted": sample_weight is not None, "same": {}}
-            if kind == "labels":
-                taken["y"] = labels = as_labels(y, matrix.shape[0])
-                note["classes"] = [np.unique(labels).tolist(), labels.dtype.str]
-            else:
-                taken["y"] = _targets(y, matrix, kind, loss and loss())
-            same: dict[str, object] = {}
-            if isinstance(X, Shard) or settings["checkpoint"] is not None:
-                same = {name: describe(value) for name, value in settings.items() if name not in _LOCAL_SETTINGS}
-                same |= {
-                    "the columns of y": list(taken["y"].shape[1:]),
-                    "checkpointing": settings["checkpoint"] is not None,
-                }
-                same["the columns of offset"] = None if offset is None else list(taken["offset"].shape[1:])
-            if isinstance(X, Shard) and X.by == "columns":
-                same |= {
-                    "y": describe(taken["y"]),
-                    "sample_weight": describe(weights),
-                    "offset": describe(taken["offset"]),
-                }
-            return note | {"same": same, "weight": float(weights.sum()), "threads": thread_count()}
-
-        data, notes = Data.agreed(X, take_in)
-        total = sum(note["weight"] for note in (notes if data.by == "rows" else notes[:1]))
-        if not total:
-            raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
-        targets, classes, seed, checkpointer = taken["y"], np.empty(0), notes[0]["seed"], None
-        if kind == "labels":
-            classes = all_classes(notes)
-            targets = torch.from_numpy(np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)).to(
-                data.local.device
-            )
-        if (place := settings["checkpoint"]) is not None:
-            vectors = [targets.double(), taken["weights"], *[taken["offset"]] * (offset is not None)]
-            identity = {
-                "settings": {k: v for k, v in notes[0]["same"].items() if k in settings and k not in _STOPPING},
-                "data": fingerprint(data, vectors),
-                "choices": {"seed": seed},
-            }
-            checkpointer = Checkpointer(
-                place if isinstance(place, Checkpoint) else Checkpoint(place), data.comm, data.local.device, identity
-            )
-            seed = checkpointer.choices["seed"]
-        max_iter = None if settings["max_iter"] == -1 else settings["max_iter"]
-        session = Session(
-            data.comm, settings["tol"], max_iter, seed, settings["callback"], settings["verbose"], checkpointer, started
-        )
-        # Ranks that solve alone send nothing, so a request to save could not reach them.
-        may_gather = data.comm.uniform and checkpointer is None and not data.mapped
-        planner = Planner(
-            data, taken["solver"], settings["memory_budget"], min(note["threads"] for note in notes), may_gather
-        )
-        weighted, given = any(note["weighted"] for note in notes), X.local if isinstance(X, Shard) else X
-        return cls(data, targets, taken["weights"], weighted, total, taken["offset"], classes, session, planner, given)
+    _features: dict[bool, WeightedData] = field(default_factory=dict, init=False)
 
     @property
-    def target_rows(self) -> Tensor:
-        """Shape (targets, this rank's samples)."""
-        return self.targets.T.contiguous() if self.targets.ndim == 2 else self.targets[None]
+    def target_count(self) -> int:
+        return self.targets.shape[1] if self.targets.ndim == 2 else 1
+
+    @property
+    def target_columns(self) -> Tensor:
+        """Shape (this rank's samples, targets)."""
+        return self.targets if self.targets.ndim == 2 else self.targets[:, None]
+
+    def total(self, values: Tensor) -> Tensor:
+        """Over all ranks, of a sum over this rank's rows."""
+        return self.data.comm.total(self.data.share(values))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Weighted, over all ranks, of values for this rank's rows. It is NaN if no row has weight."""
+        return self.total(self.weights @ values) / self.total_weight
+
+    def reweighted(self, factors: Tensor | None) -> Fit:
+        if factors is None:
+            return self
+        weights = self.weights * factors
+        return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
+
+    def on_rows(self, counts: Tensor) -> Fit:
+        """With each of this rank's rows taken `counts` times. Those in use are copied where that is cheaper."""
+        data, weights = self.data, self.weights * counts
+        sums = torch.stack([weights.sum(), (counts > 0).sum().double(), (counts > 1).sum().double()])
+        total_weight, used, repeated = self.total(sums).tolist()
+        share = used / data.shape[0]
+        has_room = share * data.nbytes / data.comm.size <= self.planner.budget / 2
+        if not (0 < share <= _WORTH_COPYING and has_room and data.stored_by == "rows" and not data.mapped):
+            return replace(self, weights=weights, weighted=True, total_weight=total_weight)
+        rows = counts.nonzero()[:, 0]
+        return replace(
+            self,
+            data=data.take_rows(rows),
+            targets=self.targets[rows],
+            weights=weights[rows],
+            weighted=self.weighted or repeated > 0,
+            total_weight=total_weight,
+            offset=None if self.offset is None else self.offset[rows],
+            rows=rows,
+        )
 
     def standardize(self, by_copy: bool) -> None:
         """Penalise the coefficients as if each feature had a standard deviation of 1."""
-        centred, data = self.data.centred(self.weights if self.weighted else None), self.data
-        spreads = centred.spreads(data.local.stored.values.dtype)
+        data = self.data
+        spreads = data.centred(self.weights if self.weighted else None).spreads(data.local.dtype)
         units = torch.where(spreads > 0, spreads, 1.0)
-        if not by_copy:
+        if by_copy:
+            self.data = replace(data, local=data.local.combined(torch.div, data.own_columns(units)))
+            self.divisors = units
+        else:
             self.units = units
-            return
-        local = data.local.combined(torch.div, units if data.by == "rows" else units[data.span])
-        self.data = self.planner.data = replace(data, local=local)
-        self.divisors = units
 
     def terms(self, penalty: Penalty) -> Terms:
         terms = penalty._terms(self.data.shape[1], self.data.local.device)
         return terms if self.units is None else terms.in_units(self.units)
 
-    def weight_of(self, weights: Tensor | None) -> float:
-        """Summed over all ranks. None stands for the fit's own."""
-        return self.total_weight if weights is None else float(self.data.comm.total(self.data.share(weights.sum())))
+    def features(self, intercept: bool) -> WeightedData:
+        intercept = bool(intercept)
+        if intercept not in self._features:
+            self._features[intercept] = WeightedData(self.data, self.weights if self.weighted else None, intercept)
+        return self._features[intercept]
 
-    def features(self, intercept: bool, weights: Tensor | None = None) -> Features:
-        """`weights` replaces the fit's own."""
-        weights = self.weights if weights is None and self.weighted else weights
-        if not self._features or self._features[0].weights is not weights or self._features[0].intercept != intercept:
-            self._features = [Features(self.data, weights, bool(intercept))]
-        return self._features[0]
+    def _targets_for(self, loss: Loss, output: int | None) -> tuple[Tensor, int]:
+        """And the number of outputs."""
+        if loss.target_kind == "classes":
+            return self.targets, len(self.classes)
+        if loss.target_kind == "binary":
+            return signs(self.targets == (1 if output is None else output)), 1
+        if output is None and self.target_count > 1:
+            return self.targets, self.target_count
+        return self.target_columns[:, output or 0].contiguous(), 1
+
+    def _offset_for(self, output: int | None, outputs: int) -> Tensor | None:
+        offset = self.offset
+        if offset is None or offset.ndim == 1:
+            return offset
+        columns = max(outputs, self.target_count, len(self.classes) if len(self.classes) > 2 else 1)
+        if offset.shape[1] not in (1, columns):
+            raise ValueError(
+                f"offset has {offset.shape[1]} columns. Give one, or one for each of the {columns} outputs."
+            )
+        return offset if outputs > 1 else offset[:, (output or 0) % offset.shape[1]].contiguous()
+
+    def origin(self, loss: Loss, scale: float, output: int | None = None) -> Origin:
+        """For a model with an intercept. Targets far from zero would cancel the digits that a gap is made of."""
+        if self.target_level is None or self.offset is not None or not loss._of_residual:
+            return Origin()
+        level = self.target_level if output is None else self.target_level[output : output + 1]
+        error = EPSILON / 2 * float(level.norm())  # of the intercept, once it is that large
+        rise = error**2
+        if not loss.smooth:  # about as many samples lie at a kink as there are parameters
+            rise += error * min(1.0, (self.data.shape[1] + 1) / self.data.shape[0])
+        return Origin(level.squeeze(), scale * self.total_weight * rise)
 
     def objective(
-        self, features: Features, loss: Loss, terms: Terms, scale: float, output: int | None = None
+        self, loss: Loss, terms: Terms, *, intercept: bool, scale: float, output: int | None = None
     ) -> Objective:
         """scale·(Σ weight·loss + terms) for one `output`, a target or a class against the rest; or for all together."""
-        targets, offset, outputs = self.targets, self.offset, 1
-        if loss.target_kind == "classes":
-            outputs = len(self.classes)
-        elif loss.target_kind == "binary":
-            targets = signs(targets == (1 if output is None else output))
-        elif targets.ndim == 2:
-            targets, outputs = (targets, targets.shape[1]) if output is None else (targets[:, output].contiguous(), 1)
-            targets = targets.flatten() if outputs == 1 else targets
-        if offset is not None and offset.ndim == 2:
-            columns = max(outputs, *self.targets.shape[1:], len(self.classes) if len(self.classes) > 2 else 1)
-            if offset.shape[1] not in (1, columns):
-                raise ValueError(
-                    f"offset has {offset.shape[1]} columns. Give one, or one for each of the {columns} outputs."
-                )
-            offset = offset if outputs > 1 else offset[:, (output or 0) % offset.shape[1]].contiguous()
-        return Objective(features, loss, targets, terms, scale, offset, outputs)
+        targets, outputs = self._targets_for(loss, output)
+        origin = self.origin(loss, scale, output) if intercept else Origin()
+        if origin.level is not None:
+            targets = targets - origin.level
+        offset = self._offset_for(output, outputs)
+        features = self.features(intercept)
+        return Objective(features, loss, targets, terms, scale=scale, offset=offset, outputs=outputs, origin=origin)
+
+    def mean_objective(self, loss: Loss, terms: Terms, *, intercept: bool, output: int | None = None) -> Objective:
+        """The weighted mean of the loss, plus `terms`."""
+        weight = self.total_weight
+        return self.objective(loss, terms.scaled(weight), intercept=intercept, scale=1 / weight, output=output)
 
     def solve(
-        self, objective: Objective, start: Answer | None = None, form: str | None = None, solves: int = 1
+        self, objective: Objective, start: Answer | None = None, *, on_dual: bool | None = None, solves: int = 1
     ) -> Answer:
-        """`form` and `solves` are as `Planner.plan` takes them."""
-        plan = self.planner.plan(objective, form, solves)
-        return self.session.solve(plan.attempts(objective), plan.reason, start)
+        """`on_dual` and `solves` are as `Planner.plan` takes them."""
+        plan = self.planner.plan(objective, on_dual=on_dual, solves=solves)
+        return self.session.solve(plan.work(objective), start)

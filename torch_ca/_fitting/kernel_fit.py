@@ -1,36 +1,45 @@
-"""A kernel model's fit: its duals, one at a time under the driver, or many together."""
+"""A kernel model's fit: ridge for each target, or a margin loss for each pair of classes."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import combinations
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._math.kernel_functions import Kernel
 from .._math.terms import Terms
 from .._matrix import Data
-from .._planning.kernels import margin_methods, pair_method, ridge_methods
-from .._planning.methods import Method
-from .._problems.certificates.whitening import EPSILON
-from .._problems.forms.dual import Dual
-from .._problems.objective import Features, Objective
-from .._problems.operators.kernel import SplitFeatures, SplitSamples, kernel_matrix
-from .._problems.operators.quadratic import Quadratic
-from .._problems.problem import Answer, Certificate
+from .._matrix.digest import digest_of
+from .._memory import memory_limit
+from .._problems.objective import KernelObjective, Objective, WeightedData
+from .._problems.operators.kernel import KernelQuadratic, SplitFeatures, SplitSamples
+from .._problems.problem import Answer, Origin
 from .._problems.samples import SampleLoss
+from .._types import Budget
 from ..losses import Hinge, Loss, Squared
-from ..solvers._cg.conjugate_gradients import ConjugateRun
-from ..solvers._driver import Attempt
-from ..solvers._run import Run
-from ..solvers._stopping import SLACK
-from ..solvers._task import Task
+from ..solvers import _SOLVERS, _smo
+from ..solvers._budget import budget_bytes
+from ..solvers._cg.many_targets import Targets
+from ..solvers._method import Form
+from ..solvers._solve import Attempt, Work
 from .fit import Fit, signs
 from .planner import Plan
-from .targets import solve_together
+from .targets import for_many_targets, many_targets_work
+
+_NO_RIDGE = 1e-12  # of the kernel's mean diagonal: what alpha = 0 stands for
+
+
+def kernel_budget(budget: Budget, data: Data) -> int:
+    """By default a quarter of this rank's GPU or share of the host, and the same on all ranks."""
+    if budget is not None:
+        return budget_bytes(budget, data.nbytes)
+    sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if data.local.device.type == "cpu" else 1
+    return int(min(data.comm.notes(memory_limit(data.local.device) // (4 * sharing))))
 
 
 @dataclass
@@ -42,113 +51,114 @@ class KernelFit:
     kernel: Kernel
     budget: int
 
-    def quadratic(self, intercept: bool, data: Data | None = None) -> Quadratic:
-        data = data or self.data
-        return (SplitSamples if data.by == "rows" else SplitFeatures)(data, self.kernel, intercept)
+    def _quadratic(self, data: Data, intercept: bool) -> KernelQuadratic:
+        kind = SplitSamples if data.by == "rows" else SplitFeatures
+        return kind(data, self.kernel, intercept)
 
-    def _task(self, samples: int) -> Task:
-        data, threads = self.data, self.fit.planner.threads
-        shape = samples, data.shape[1], data.entries * samples / data.shape[0], data.local.sparse
-        return Task(*shape, ranks=data.comm.size, threads=threads, serial=data.serial, budget=self.budget)
+    def _objective(self, quadratic: KernelQuadratic, samples: SampleLoss) -> KernelObjective:
+        return KernelObjective(quadratic=quadratic, samples=samples, source=self.fit.features(False))
 
-    def _attempts(
-        self, quadratic: Quadratic, samples: SampleLoss, ridge: float, scale: float, solves: int = 1
-    ) -> tuple[list[Attempt], str]:
-        task, solver = self._task(quadratic.size), self.fit.planner.solver
-        if solver is not None:
-            plan = Plan.given(Method("the given solver", solver, "kernel"))
-        elif samples.loss._quadratic:
-            task = replace(task, condition=float(quadratic.curvature.mean()) / ridge, solves=solves)
-            plan = Plan.cheapest(ridge_methods(task), task)
-        else:
-            plan = Plan.cheapest(margin_methods(task), task)
+    def _solve(self, objective: KernelObjective) -> Answer:
+        return self.fit.session.solve(self.fit.planner.plan_kernel(objective, self.budget).kernel_work(objective))
 
-        def begin(method: Method, seed: int, start: Answer | None) -> Run[Any]:
-            problem = Dual(quadratic, samples, samples.constant_model(quadratic.basis is not None), ridge, scale)
-            if start is not None:
-                problem.start_at(start)
-            return method.solver._start(problem, seed)
+    def _joint_identity(self, objective: KernelObjective, *inputs: Tensor) -> Callable[[int], str | None]:
+        """For outputs that `inputs` set apart from `objective`."""
+        shared = cache(lambda: objective.identity() and digest_of(objective.identity(), *inputs))
+        return lambda output: None if shared() is None else digest_of(shared(), output)
 
-        return plan.attempts_by(begin), plan.reason
+    def ridge(self, targets: Tensor, weights: Tensor, alphas: list[float]) -> list[Answer]:
+        """For each column of `targets`."""
+        quadratic, session, count = self._quadratic(self.data, intercept=False), self.fit.session, len(alphas)
+        least = _NO_RIDGE * float(quadratic.curvature.mean()) or 1.0
 
-    def solve(self, quadratic: Quadratic, samples: SampleLoss, ridge: float = 1.0, scale: float = 1.0) -> Answer:
-        """scale·(Σ weight·loss + ridge·aᵀ·K·a/2)"""
-        return self.fit.session.solve(*self._attempts(quadratic, samples, ridge, scale))
+        def objective_of(output: int) -> KernelObjective:
+            samples = SampleLoss(Squared(), targets[:, output].contiguous(), weights)
+            return replace(self._objective(quadratic, samples), ridge=alphas[output] or least, scale=2.0)
 
-    def ridge(self, targets: Tensor, weights: Tensor, alphas: list[float]) -> Tensor:
-        """A column of dual coefficients for each column of `targets`."""
-        quadratic, session = self.quadratic(False), self.fit.session
-        alphas = [alpha or 1e-12 * float(quadratic.curvature.mean()) or 1.0 for alpha in alphas]
+        def alone(output: int) -> Answer:
+            return self._solve(objective_of(output))
 
-        def loss(k: int) -> SampleLoss:
-            return SampleLoss(Squared(), targets[:, k].contiguous(), weights)
+        first, plan = objective_of(0), None
+        if count > 1 and len(set(alphas)) == 1 and session.tol:
+            plan = for_many_targets(self.fit.planner.plan_kernel(first, self.budget, count))
+        if plan is None:
+            return [alone(output) for output in range(count)]
 
-        if len(alphas) > 1 == len(set(alphas)) and session.unwatched and self.fit.planner.solver is None:
-            attempts, reason = self._attempts(quadratic, loss(0), alphas[0], 2.0, len(alphas))
-            for attempt in attempts:
-                run, baselines = attempt.start(session.seed, None), weights @ targets.square() / (2 * alphas[0])
-                assert isinstance(run, ConjugateRun)
-                if (found := solve_together(session, run, targets, baselines, reason, attempt.patience)) is not None:
-                    return found
-        return torch.stack([self.solve(quadratic, loss(k), a, 2.0).coefficients for k, a in enumerate(alphas)], 1)
+        def answers(duals: Tensor) -> list[Answer]:
+            return [Answer(column, duals.new_zeros(()), column) for column in duals.T]
 
-    def margin(self, loss: Loss, targets: Tensor, costs: Tensor, chosen: Tensor, intercept: bool) -> Answer:
-        """Σ cost·loss + ‖w‖²/2 over the `chosen` samples. With the linear kernel, the coefficients are w."""
+        stated = Targets(targets, weights @ targets.square() / (2 * first.ridge), answers)
+        work = many_targets_work(plan, plan.kernel_work(first), lambda _: stated, count)
+        return session.solve_together(replace(work, identity=self._joint_identity(first, targets)), alone)
+
+    def margin(self, loss: Loss, targets: Tensor, costs: Tensor, intercept: bool) -> Answer:
+        """Σ cost·loss + ‖w‖²/2 over the samples that have a cost. With the linear kernel, the coefficients are w."""
+        chosen = costs > 0
         part, targets, costs = self.data.subset(chosen), targets[chosen], costs[chosen]
+        origin = self.fit.origin(loss, float(costs.sum()) / self.fit.total_weight) if intercept else Origin()
+        if origin.level is not None:
+            targets = targets - origin.level
         if self.kernel.name != "linear":
-            return self.solve(self.quadratic(intercept, part), SampleLoss(loss, targets, costs))
-        features, terms = Features(part, part.local_rows(costs), intercept), Terms.of(costs.device, l2=1.0)
-        return self.fit.solve(Objective(features, loss, part.local_rows(targets), terms, keeps_dual=True), None, "dual")
+            objective = self._objective(self._quadratic(part, intercept), SampleLoss(loss, targets, costs))
+            return self._solve(replace(objective, origin=origin))
+        features, terms = WeightedData(part, part.local_rows(costs), intercept), Terms.of(costs.device, l2=1.0)
+        linear = Objective(features, loss, part.local_rows(targets), terms, keeps_dual=True, origin=origin)
+        planner = self.fit.planner
+        if planner.solver is not None and planner.solver._form(linear, on_dual=True) is not Form.DUAL:
+            raise planner.refusal(
+                [kind for kind in _SOLVERS if kind._serves(planner.kernel_task_for(part, self.budget))]
+            )
+        return self.fit.solve(linear, on_dual=True)
 
     def pairs(self, loss: Loss, labels: Tensor, costs: Tensor, intercept: bool) -> tuple[Tensor, Tensor, Tensor]:
         """For each pair of classes, the first positive: the duals in LIBSVM's layout, the intercept, and w."""
-        count, linear = len(self.fit.classes), self.kernel.name == "linear"
+        count, is_linear = len(self.fit.classes), self.kernel.name == "linear"
         pairs = list(combinations(range(count), 2))
-        duals, intercepts = costs.new_zeros(count - 1, len(costs)), costs.new_zeros(len(pairs))
-        weights = costs.new_zeros(len(pairs) * linear, self.data.shape[1])
-        plain = loss == Hinge() and intercept and not linear
-        for p in self._together(labels, costs, np.array(pairs), duals, intercepts) if plain else range(len(pairs)):
-            first, second = pairs[p]
-            chosen, positive = ((labels == first) | (labels == second)) & (costs > 0), labels == first
-            if chosen.any():
-                answer = self.margin(loss, signs(positive), costs, chosen, intercept)
-                assert answer.dual is not None
-                duals[torch.where(positive[chosen], second - 1, first), chosen.nonzero()[:, 0]] = answer.dual
-                intercepts[p] = answer.intercept
-                if linear:  # far from the origin, the sum over support vectors would cancel
-                    weights[p] = answer.coefficients
-        return duals, intercepts, weights
 
-    def _together(
-        self, labels: Tensor, costs: Tensor, pairs: np.ndarray, duals: Tensor, intercepts: Tensor
-    ) -> list[int]:
-        """Solve small pairs in one kernel, dealt to the ranks and their threads. Returns the pairs that are left."""
-        session, comm, count = self.fit.session, self.data.comm, len(self.fit.classes)
-        sizes, totals = (labels.bincount(part, count).cpu().numpy() for part in (None, costs))
-        task = self._task(len(labels))
-        method = pair_method(task, count, int(np.sort(sizes)[-2:].sum()))
-        on_demand = method is not None and method.name.endswith("on demand")
-        if method is None or self.fit.planner.solver or not session.unwatched or session.max_iter or not totals.all():
-            return list(range(len(pairs)))
-        from .._compute.cpu.pairs import solve_pairs
+        def costs_of(pair: int) -> Tensor:
+            first, second = pairs[pair]
+            return costs * ((labels == first) | (labels == second))
 
-        order, on_demand = labels.argsort(stable=True), on_demand and self.kernel.between is None
-        samples, baselines = self.data.gathered().take_rows(order), 2 * totals[pairs].min(1)
-        source = samples.dense().double() if on_demand else kernel_matrix(self.kernel, samples)
-        own = SLACK * session.tol / (1 + SLACK * session.tol)
-        goals = 0.9 * np.stack([session.tol * baselines, own + 0 * baselines, 1e-13 * baselines], 1)
-        mine, figures = slice(comm.rank, None, comm.size), np.zeros((len(pairs), 4))
-        edges, function = np.concatenate([[0], sizes.cumsum()]), self.kernel if on_demand else None
-        found, figures[mine] = solve_pairs(source, function, costs[order].numpy(), edges, pairs[mine], goals[mine])
-        duals[:, order], summed = comm.sum(torch.from_numpy(found), torch.from_numpy(figures))
-        intercepts[:], largest = summed[:, 2], float(self.quadratic(False).curvature.max())
-        reason, left = Plan.cheapest([method], task).reason, []
-        for p, ((objective, bound, _, size), baseline) in enumerate(
-            zip(summed.tolist(), baselines.tolist(), strict=True)
-        ):
-            progress = session.judge(Certificate(objective, bound, EPSILON * largest * size**2), baseline, 1.0)
-            if progress.met:
-                session.record("minimal optimisation, dual", progress, reason)
-            else:
-                left.append(p)
-        return left
+        def alone(pair: int) -> Answer:
+            own_costs = costs_of(pair)
+            if not own_costs.any():
+                return Answer(costs.new_zeros(self.data.shape[1]), costs.new_zeros(()), costs[:0])
+            return self.margin(loss, signs(labels == pairs[pair][0]), own_costs, intercept)
+
+        work = self._pairs_work(labels, costs) if loss == Hinge() and intercept and not is_linear else None
+        answers = (
+            [alone(pair) for pair in range(len(pairs))]
+            if work is None
+            else self.fit.session.solve_together(work, alone)
+        )
+        duals = costs.new_zeros(count - 1, len(costs))
+        for pair, (first, second) in enumerate(pairs):
+            samples, own = costs_of(pair).nonzero()[:, 0], answers[pair].dual
+            assert own is not None
+            duals[torch.where(labels[samples] == first, second - 1, first), samples] = own
+        intercepts = torch.stack([answer.intercept.reshape(()) for answer in answers])
+        if not is_linear:
+            return duals, intercepts, costs.new_zeros(0, self.data.shape[1])
+        # Far from the origin, the sum over support vectors would cancel.
+        return duals, intercepts, torch.stack([answer.coefficients for answer in answers])
+
+    def _pairs_work(self, labels: Tensor, costs: Tensor) -> Work | None:
+        """All pairs by minimal optimisation, if they are small. It has no rounds that `max_iter` could count."""
+        session, count = self.fit.session, len(self.fit.classes)
+        if self.fit.planner.solver is not None or not session.tol or session.max_iter is not None:
+            return None
+        task = self.fit.planner.kernel_task_for(self.data, self.budget)
+        largest = int(labels.bincount(minlength=count).topk(2).values.sum())
+        offered = _smo.offer(task, count, largest)
+        if offered is None or not labels.bincount(costs, count).all():
+            return None
+        method, on_demand = offered
+        pairs = _smo.Pairs(self.data, self.kernel, labels, costs, count, on_demand and self.kernel.between is None)
+        quadratic = self._quadratic(self.data, intercept=False)
+        largest_diagonal = float(quadratic.curvature.max())
+        return Work(
+            attempts=[Attempt(method.label, lambda seed, _: _smo.PairsRun(pairs, largest_diagonal, session.tol, seed))],
+            reason=Plan.cheapest([method], task).reason,
+            identity=self._joint_identity(self._objective(quadratic, SampleLoss(Hinge(), labels, costs))),
+            outputs=count * (count - 1) // 2,
+        )

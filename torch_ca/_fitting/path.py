@@ -1,30 +1,24 @@
 """Walk a path: one objective under falling multiples of its penalty, each solved from the last answer."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._checks import integer, number
 from .._math.terms import L2
-from .._matrix import Data
 from .._problems.forms.primal import Primal
 from .._problems.objective import Objective
-from .._problems.problem import Answer
+from .._problems.problem import Answer, stacked
 from .._types import Values
-from ..solvers import WorkingSet
-from ..solvers._run import Run, budget_bytes
-from ..solvers._working_set.segment import solve_segment
+from ..solvers._method import Form
+from ..solvers._run import Driven
+from ..solvers._solve import Attempt, Work
 from .fit import Fit
-from .planner import build, start_run
+from .planner import Plan
 
 _SHARING = 10  # solves of a path cost about as much as this many from scratch
-_SCORES = 2**22  # held at once, when a path's answers are scored together
 
 
 def given_alphas(alphas: int | Values) -> np.ndarray | int:
@@ -36,75 +30,125 @@ def given_alphas(alphas: int | Values) -> np.ndarray | int:
     return np.sort([number("alphas", alpha) for alpha in values])[::-1].copy()
 
 
+_COMING = 20  # penalties that a solver is shown, so that it may solve several at once
+_TINY_ALPHA = 1e-15  # stands for the largest, where the data gives none
+_SPARSE_EPS = 1e-3  # the least alpha over the greatest, as in scikit-learn
+_RIDGE_EPS = 1e-4  # the least alpha over a typical feature's curvature, where it hardly counts
+_FURTHEST = 3  # times the last step: how far a path is extrapolated
+
+
+def _ridge_range(objective: Objective) -> tuple[float, float]:
+    """From the trace of the Hessian, to well below a typical feature's share of it."""
+    scatter = objective.data.centred(objective.features.weights).scatter
+    bends = objective.constant.curvature * scatter / objective.terms.fields[L2]
+    bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), _TINY_ALPHA)])
+    typical = bends.quantile(0.5, interpolation="higher")
+    largest, least = objective.data.comm.agree_on(float(bends.sum()), _RIDGE_EPS * float(typical))
+    return largest, least / largest
+
+
 def grid(objectives: Sequence[Objective], alphas: int | Values, eps: float | None) -> np.ndarray:
     """Factors on the objectives' penalty, falling evenly on a log scale."""
-    count, first = given_alphas(alphas), objectives[0]
+    count = given_alphas(alphas)
     if not isinstance(count, int):
         return count
-    if first.terms.sparse:
-        largest, share = max(objective.largest_factor() for objective in objectives) or 1e-15, 1e-3
-    else:  # from the trace of the Hessian, to well below a typical feature's share of it
-        bends = first.constant.curvature * first.data.centred(first.features.weights).scatter / first.terms.fields[L2]
-        bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), 1e-15)])
-        largest, typical = first.data.comm.agree_on(
-            float(bends.sum()), float(bends.quantile(0.5, interpolation="higher"))
+    if objectives[0].terms.sparse:
+        largest, share = max(objective.largest_factor() for objective in objectives) or _TINY_ALPHA, _SPARSE_EPS
+    else:
+        largest, share = _ridge_range(objectives[0])
+    if eps is not None:
+        share = number("eps", eps, positive=True, most=1)
+    return largest * np.geomspace(1, share, count)
+
+
+class _SparseLeastSquares:
+    """A path that keeps one problem throughout, and so whatever its solver has gathered."""
+
+    def __init__(self, fit: Fit, plan: Plan, objective: Objective, factors: Sequence[float]) -> None:
+        self._session = fit.session
+        self._objective = objective
+        self._factors = factors
+        coming = _COMING if len(objective.terms.table) == 1 else 1  # a table for each feature is large
+        self._penalties = [objective.terms.scaled(factor) for factor in factors[:coming]]
+        self._reason = plan.reason
+        self._method = plan.methods[0]
+        self._problem: Primal = self._method.problem(objective)
+        self._method.solver._prepare_path(self._problem)
+        self._done = 0
+        self._last: list[Answer] = []  # up to two
+
+    def _ahead(self) -> Answer | None:
+        """Between kinks the Lasso's path is a straight line."""
+        if len(self._last) < 2:
+            return None
+        older, newer, coming = self._factors[self._done - 2 : self._done + 1]
+        if not newer < older:
+            return None
+        before, now = (answer.coefficients for answer in self._last)
+        ahead = torch.lerp(before.view_as(now), now, min(_FURTHEST, (coming - older) / (newer - older)))
+        return self._last[1]._replace(coefficients=ahead * (ahead * now > 0))
+
+    def _begin(self, seed: int, start: Answer | None) -> Driven:
+        """The problem stands at the last answer. `start` can only be a checkpoint's."""
+        self._problem.repenalise(self._penalties[0])
+        start = start or self._ahead()
+        if start is not None:
+            self._problem.start_at(start)
+        return self._method.run(self._problem, seed)
+
+    def _work(self, start: Callable[[int, Answer | None], Driven], label: str, outputs: int) -> Work:
+        objective, penalties = self._objective, self._penalties
+        return Work(
+            attempts=[Attempt(label, start)],
+            reason=self._reason,
+            identity=lambda output: objective.penalised(penalties[output]).identity(),
+            outputs=outputs,
+            origin=objective.origin,
         )
-        share = 1e-4 * typical / largest
-    return largest * np.geomspace(1, share if eps is None else number("eps", eps, positive=True, most=1), count)
+
+    def _segment(self) -> list[Answer]:
+        if not self._session.tol or len(self._factors) == 1:
+            return []
+        segment = self._method.solver._segment(self._problem, self._penalties)
+        if segment is None or segment.length == 1:
+            return []
+        work = self._work(lambda seed, _: segment.start(seed), f"a segment by {self._method.label}", segment.length)
+        return self._session.solve_together(work)
+
+    def __iter__(self) -> Iterator[Answer]:
+        while self._done < len(self._factors):
+            answers = self._segment()
+            has_moved = False
+            if not answers:
+                answers = [self._session.solve(self._work(self._begin, self._method.label, 1))]
+                has_moved = not self._session.replayed
+            if not has_moved:
+                self._problem.start_at(answers[-1])
+            following = self._factors[self._done + len(self._penalties) :][: len(answers)]
+            self._penalties = self._penalties[len(answers) :] + [self._objective.terms.scaled(f) for f in following]
+            self._done += len(answers)
+            self._last = [*self._last, *answers][-2:]
+            yield from answers
 
 
-def _ahead(last: Sequence[Answer], factors: Sequence[float]) -> Answer:
-    """Between kinks the Lasso's path is a straight line. `factors` are those of the last two answers, and the next."""
-    older, newer = (answer.coefficients for answer in last)
-    ahead = torch.lerp(older.view_as(newer), newer, min(3, (factors[2] - factors[0]) / (factors[1] - factors[0])))
-    return last[1]._replace(coefficients=ahead * (ahead * newer > 0))
+def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: bool = False) -> Iterator[Answer]:
+    """With `per_factor`, each objective is divided by its factor, as C·loss + penalty is."""
+    unit, solves = objective.terms, min(len(factors), _SHARING)
+    if objective.is_least_squares and unit.sparse and not per_factor:
+        plan = fit.planner.plan(objective.penalised(unit.scaled(max(factors))), solves=solves)
+        if plan.methods[0].form is Form.PRIMAL:
+            yield from _SparseLeastSquares(fit, plan, objective, factors)
+            return
+    answer = None
+    for factor in factors:
+        scale = objective.scale / factor if per_factor else objective.scale
+        answer = fit.solve(objective.penalised(unit.scaled(factor), scale), answer, solves=solves)
+        yield answer
 
 
-def walk(fit: Fit, objective: Objective, factors: Sequence[float]) -> Iterator[Answer]:
-    """Least squares keeps one problem throughout, and so whatever its solver has gathered."""
-    unit, session, solves = objective.terms, fit.session, min(len(factors), _SHARING)
-    plan = fit.planner.plan(replace(objective, terms=unit.scaled(max(factors))), solves=solves)
-    method, last = plan.methods[0], list[Answer]()
-    if method.form != "primal" or not unit.sparse:
-        for factor in factors:
-            last = [fit.solve(objective.penalised(unit.scaled(factor)), last[0] if last else None, None, solves)]
-            yield last[0]
-        return
-    problem = build(objective, method)
-    assert isinstance(problem, Primal)
-    if isinstance(method.solver, WorkingSet) and method.solver._condenses(problem.design.data):
-        problem.condense()
-
-    def begin(seed: int, start: Answer | None) -> Run[Any]:
-        problem.repenalise(unit.scaled(factors[k]))
-        if len(last) == 2 and factors[k - 1] < factors[k - 2]:
-            problem.start_at(_ahead(last, factors[k - 2 : k + 1]))
-        elif start is not None and (stale or not last):
-            problem.start_at(start)
-        return start_run(method, problem, seed)
-
-    k, stale = 0, False
-    while k < len(factors):
-        answers = []
-        if isinstance(method.solver, WorkingSet) and session.unwatched and len(factors) > 1:
-            budget = budget_bytes(method.solver.memory_budget, fit.data.nbytes)
-            for answer, progress in solve_segment(problem, unit, factors[k:], session, budget):
-                session.record("working set, primal", progress, plan.reason)
-                answers.append(answer)
-        if not answers:
-            first = plan.attempts(objective)[0]._replace(start=begin)
-            answers = [session.solve([first], plan.reason, last[-1] if last else None)]
-        k, last, stale = k + len(answers), [*last, *answers][-2:], session.replayed
-        yield from answers
-
-
-def batched(answers: Iterator[Answer], data: Data) -> Iterator[list[Answer]]:
-    size = max(1, _SCORES // max(data.shape))
-    while batch := list(islice(answers, size)):
-        yield batch
-
-
-def scores_of(data: Data, answers: Sequence[Answer]) -> Tensor:
-    """For this rank's rows, with a column for each output of each answer, from one product."""
-    coefficients = torch.cat([answer.coefficients.view(-1, data.shape[1]) for answer in answers])
-    return data.times(coefficients.T.contiguous()) + torch.cat([answer.intercept.reshape(-1) for answer in answers])
+def walk_each(fit: Fit, objectives: Sequence[Objective], factors: Sequence[float]) -> Iterator[Answer]:
+    """For each factor, one answer for the outputs of all `objectives`."""
+    if len(objectives) == 1:
+        return (stacked([answer]) for answer in walk(fit, objectives[0], factors))
+    paths = [[stacked([answer]) for answer in walk(fit, objective, factors)] for objective in objectives]
+    return map(stacked, zip(*paths, strict=True))

@@ -1,86 +1,96 @@
 """Ridge problems that differ only in their targets, solved together."""
 
-import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
 from torch import Tensor
 
 from .._compute import Lines
 from .._math.terms import L2
-from .._matrix import Matrix
-from .._problems.forms.primal import Primal
+from .._matrix import matrix_of
+from .._matrix.digest import digest_of
 from .._problems.objective import Objective
 from .._problems.operators.design import Design
-from .._problems.problem import Answer
-from ..solvers import Cholesky, ConjugateGradient
+from .._problems.problem import Answer, Problem
 from ..solvers._cg.conjugate_gradients import ConjugateRun
-from ..solvers._cg.many_targets import solve_columns
-from ..solvers._driver import Attempt, Session
+from ..solvers._cg.many_targets import ManyTargetsRun, Targets
+from ..solvers._run import Driven
+from ..solvers._solve import Attempt, Work
 from .fit import Fit
 from .planner import Plan
 
+_WORTH_IT = 2  # times the cheapest single target's estimate: what a target may cost among many
 
-def solve_together(
-    session: Session, run: ConjugateRun, rhs: Tensor, baselines: Tensor, plan: str, most: float
-) -> Tensor | None:
-    """A column of coefficients for each target. None, with nothing recorded, unless all meet the stopping rule."""
-    values, certificates, rounds = solve_columns(run, rhs, baselines, session.tol, most)
-    if not all(math.isfinite(certificate.objective) for certificate in certificates):
+
+def many_targets_work(plan: Plan, single: Work, targets: Callable[[Any], Targets], count: int) -> Work:
+    """`single` is the work of the first target by `plan`. `targets` states them all, for that one's problem."""
+
+    def begin(attempt: Attempt, seed: int, _: Answer | None) -> Driven:
+        run = attempt.start(seed, None)
+        assert isinstance(run, ConjugateRun)
+        return ManyTargetsRun(run, targets(run.problem))
+
+    attempts = [one._replace(label=f"all targets by {one.label}", start=partial(begin, one)) for one in single.attempts]
+    reason = f"{plan.reason} All {count:,} targets were solved together, by {plan.methods[0].label}."
+    return replace(single, attempts=attempts, reason=reason, outputs=count)
+
+
+def for_many_targets(plan: Plan) -> Plan | None:
+    """With the methods that solve many at once, if one of them is worth it."""
+    methods = [
+        replace(method, cost=method.cost._replace(seconds=method.cost.seconds * method.each_target))
+        for method in plan.methods
+        if method.solver._takes_many_targets and not method.gathered
+    ]
+    methods.sort(key=lambda method: method.cost.seconds)
+    if not methods or methods[0].cost.seconds > _WORTH_IT * plan.methods[0].cost.seconds:
         return None
-    (baselines,), scale = run.problem.comm.agree(baselines), run.problem.scale
-    judged = [session.judge(*pair, scale) for pair in zip(certificates, baselines.tolist(), strict=True)]
-    if not all(progress.met for progress in judged):
-        return None
-    for progress in judged:
-        session.record(f"{run.name}, {run.problem.form}", progress, plan, rounds)
-    return values
+    return Plan(methods, plan.reason)
 
 
-def _linear_system(fit: Fit, objective: Objective, count: int) -> tuple[list[Attempt], str] | None:
-    if not (fit.session.unwatched and objective.is_least_squares and objective.terms.is_quadratic):
-        return None
-    if not bool((objective.terms.fields[L2] > 0).all()) or fit.offset is not None:
-        return None
-    plan = fit.planner.plan(objective, solves=count)
-    # For each target. A sparse product with many costs a quarter as much for each, and a dense one less still.
-    shares = {Cholesky: 2.0, ConjugateGradient: 0.25 + 0.75 / count}
-    linear = [m for m in plan.methods if type(m.solver) in shares and not m.alone]
-    methods = sorted((m._replace(seconds=m.seconds * shares[type(m.solver)]) for m in linear), key=lambda m: m.seconds)
-    if not methods or methods[0].seconds > 2 * plan.methods[0].seconds:
-        return None
-    return Plan(methods, plan.reason).attempts(objective), plan.reason
-
-
-def ridge_targets(fit: Fit, objective: Objective) -> Answer | None:
-    """For all of the fit's targets, given the objective of the first. None if they must be solved one by one."""
-    attempts, reason = _linear_system(fit, objective, count := fit.targets.shape[1]) or ([], "")
-    for attempt in attempts:
-        plan = f"{reason} All {count:,} targets were solved together, by {attempt.label}."
-        if (answer := _solved_by(attempt, fit, objective, plan)) is not None:
-            return answer
-    return None
-
-
-def _solved_by(attempt: Attempt, fit: Fit, objective: Objective, plan: str) -> Answer | None:
-    run, data, weights = attempt.start(fit.session.seed, None), fit.data, fit.weights
-    assert isinstance(run, ConjugateRun)
-    design = run.problem.design if isinstance(run.problem, Primal) else run.problem.quadratic
+def _linear_targets(fit: Fit, objective: Objective, problem: Problem) -> Targets:
+    design, data, weights = problem.on_data, fit.data, fit.weights
     assert isinstance(design, Design)
-    means = data.comm.total(data.share(weights @ fit.targets)) * (objective.features.intercept / fit.total_weight)
-    targets = fit.targets - means
+    targets = objective.targets
+    means = fit.mean(targets) if objective.features.intercept else targets.new_zeros(targets.shape[1])
+    targets = targets - means
+    sums, squares = fit.total(matrix_of(Lines(targets, targets.shape[1])).moments(weights))
+
+    def answers(coefficients: Tensor) -> list[Answer]:
+        intercepts = means
+        if design.mean is not None and design.shift is not None:
+            intercepts = means - (design.mean + design.shift) @ coefficients
+        rows, intercepts = data.comm.agree(coefficients.T.contiguous(), intercepts)
+        return [Answer(row, intercept) for row, intercept in zip(rows, intercepts, strict=True)]
+
+    def centred(products: Tensor, sums: Tensor) -> Tensor:
+        return products if design.mean is None else products.addr_(design.mean, sums, alpha=-1)
+
+    def answers_from_duals(duals: Tensor) -> list[Answer]:
+        return answers(centred(design.gather_image(design.data.times(duals)), duals.sum(0)))
+
+    if problem.form == "dual":
+        return Targets(data.gather_rows(targets), squares / 2 / objective.terms.ridge, answers_from_duals)
     weighted = targets * weights[:, None] if fit.weighted else targets
-    sums, squares = data.comm.total(data.share(Matrix(Lines(targets, targets.shape[1])).moments(weights)))
-    baselines = squares / 2
-    if isinstance(run.problem, Primal):
-        rhs = design.data.correlate(data.carry(weighted, design.data))
-        rhs = rhs if design.mean is None else rhs.addr_(design.mean, sums, alpha=-1)
-    else:
-        rhs, baselines = data.gather_rows(targets), baselines / objective.terms.ridge
-    values = solve_together(fit.session, run, rhs, baselines, plan, attempt.patience)
-    if values is None:
+    return Targets(centred(design.data.correlate(data.carry(weighted, design.data)), sums), squares / 2, answers)
+
+
+def ridge_targets(fit: Fit, objective_of: Callable[[int | None], Objective]) -> list[Answer] | None:
+    """An answer for each target, under one penalty. None if they are better solved one by one.
+
+    `objective_of` gives one target's objective, or for None that of all.
+    """
+    first, count = objective_of(0), fit.target_count
+    is_ridge = first.is_least_squares and first.terms.is_quadratic and bool((first.terms.fields[L2] > 0).all())
+    if not is_ridge or fit.offset is not None or not fit.session.tol:
         return None
-    if not isinstance(run.problem, Primal):
-        duals, values = values, design.gather_image(design.data.times(values))
-        values = values if design.mean is None else values.addr_(design.mean, duals.sum(0), alpha=-1)
-    if design.mean is not None and design.shift is not None:
-        means = means - (design.mean + design.shift) @ values
-    return Answer(*data.comm.agree(values.T.contiguous(), means))
+    plan = for_many_targets(fit.planner.plan(first, solves=count))
+    if plan is None:
+        return None
+    together = objective_of(None)
+    identity = cache(together.identity)
+    work = many_targets_work(plan, plan.work(first), partial(_linear_targets, fit, together), count)
+    work = replace(work, identity=lambda output: digest_of(identity(), output), origin=together.origin)
+    return fit.session.solve_together(work, lambda output: fit.solve(objective_of(output), solves=count))

@@ -18,6 +18,7 @@ from .._types import Features
 from .intake import as_matrix
 from .matrix import Matrix
 from .shards import Shard
+from .storages import matrix_of
 from .transfer import balanced_sizes, gather_lines, rows_to_columns
 
 _FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
@@ -91,7 +92,7 @@ class Data:
             nothing = torch.zeros(0, other, dtype=getattr(torch, str(kind["the dtype of X"])), device=matrix.device)
             index = nothing.new_zeros(0, dtype=torch.int32), nothing.new_zeros(1, dtype=torch.int64)
             lines = Lines(nothing.flatten(), other, *index) if kind["whether X is sparse"] else Lines(nothing, other)
-            matrix = Matrix(lines, by == "columns")
+            matrix = matrix_of(lines, by_columns=by == "columns")
         sizes, entries = [note["size"] for note in notes], sum(note["entries"] for note in notes)
         data = cls(matrix, comm, by, sizes, entries, any(note["mapped"] for note in notes))
         data.stored_by, data.serial = notes[0]["stored"], all(note["serial"] for note in notes)
@@ -139,8 +140,16 @@ class Data:
         """From values for this rank's rows to values for all rows."""
         return torch.cat(self.comm.gather(values, self.sizes)) if self.by == "rows" and self.comm.size > 1 else values
 
+    def gather_some_rows(self, values: Tensor) -> Tensor:
+        """As `gather_rows`, for any number of rows on each rank."""
+        return torch.cat(self.comm.gather(values)) if self.by == "rows" else values
+
     def local_rows(self, values: Tensor) -> Tensor:
         return values[self.span] if self.by == "rows" else values
+
+    def own_columns(self, values: Tensor) -> Tensor:
+        """From values for all features to those for this rank's columns."""
+        return values if self.by == "rows" else values[self.span]
 
     def carry(self, values: Tensor, other: Data) -> Tensor:
         """From values for this rank's rows to values for its rows in `other`, another split of the same matrix."""
@@ -168,26 +177,32 @@ class Data:
 
     def subset(self, chosen: Tensor) -> Data:
         """The rows marked in `chosen`, a mask over all rows, split as these are."""
-        if chosen.all():
-            return self
-        local = self.local.T.take(self.local_rows(chosen).nonzero()[:, 0]).T
-        sizes = [int(part.sum()) for part in chosen.split(self.sizes)] if self.by == "rows" else self.sizes
-        entries = int(self.comm.total(torch.tensor(local.entries, device=local.device)))
-        return Data(local, self.comm, self.by, sizes, entries, False)
+        return self if chosen.all() else self.take_rows(self.local_rows(chosen).nonzero()[:, 0])
+
+    def take_rows(self, own: Tensor) -> Data:
+        """A copy of each rank's rows `own`."""
+        local = self.local.take_rows(own)
+        counts = [0.0] * self.comm.size
+        counts[self.comm.rank] = len(own)
+        entries, *rows = map(int, self.comm.sum_numbers(local.entries, *counts))
+        sizes = rows if self.by == "rows" else self.sizes
+        return replace(self, local=local, sizes=sizes, entries=entries, mapped=False, stored_by="rows")
 
     def gathered(self) -> Matrix:
         """The whole matrix, on every rank."""
         if self.by == "columns":
             return self.T.gathered().T
-        return Matrix(Lines.joined(gather_lines(self.comm, self.local.rows, [(n, self.shape[1]) for n in self.sizes])))
+        return matrix_of(
+            Lines.joined(gather_lines(self.comm, self.local.by_rows(), [(n, self.shape[1]) for n in self.sizes]))
+        )
 
     def whole_columns(self, which: Tensor) -> Data:
         """Of a matrix split by columns: the columns `which`, given in rising order, as one process's own matrix."""
         edges = torch.searchsorted(which, which.new_tensor([0, *self.sizes]).cumsum(0)).tolist()
         own = which[edges[self.comm.rank] : edges[self.comm.rank + 1]] - self.span.start
         shapes = [(last - first, self.shape[0]) for first, last in pairwise(edges)]
-        pieces = gather_lines(self.comm, self.local.take(own).columns, shapes)
-        return self.alone(Matrix(Lines.joined(pieces), True))
+        pieces = gather_lines(self.comm, self.local.take(own).by_columns(), shapes)
+        return self.alone(matrix_of(Lines.joined(pieces), by_columns=True))
 
     def alone(self, local: Matrix | None = None) -> Data:
         """`local`, by default this rank's part, as the whole matrix of one process."""

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines
-from .._tables.frames import is_frame
+from .._types import Features
 from .matrix import Matrix
+from .storages import matrix_of
 
 MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit
 
@@ -39,7 +40,7 @@ def _floating(values: np.ndarray) -> np.ndarray:
 def _dense(X: Tensor, mapped: bool = False) -> Matrix:
     by_columns = not X.is_contiguous() and X.T.is_contiguous()
     values = X.T if by_columns else X.contiguous()
-    return Matrix(Lines(values, values.shape[1]), by_columns, mapped)
+    return matrix_of(Lines(values, values.shape[1]), by_columns=by_columns, mapped=mapped)
 
 
 def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], by_columns: bool) -> Matrix:
@@ -64,7 +65,7 @@ def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], b
         tidy.sum_duplicates()
         values, indices, starts = tidy.data, tidy.indices, tidy.indptr.astype(np.int64)
     lines = Lines(from_numpy(values), width, from_numpy(indices.astype(np.int32, copy=False)), from_numpy(starts))
-    return Matrix(lines, by_columns, mapped)
+    return matrix_of(lines, by_columns=by_columns, mapped=mapped)
 
 
 def _from_scipy(X: Any) -> Matrix:
@@ -148,3 +149,7 @@ def as_vector(name: str, values: Any, length: int, device: torch.device, several
     if not math.isfinite(vector.view(-1) @ vector.view(-1)):
         raise ValueError(f"{name} contains NaN or infinity, or a value too large to square.")
     return vector
+
+
+def is_frame(X: Features) -> bool:
+    return hasattr(X, "columns") and (hasattr(X, "iloc") or hasattr(X, "get_columns"))

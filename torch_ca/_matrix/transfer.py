@@ -9,6 +9,7 @@ from .._comm import Communicator
 from .._compute import Lines
 from .._compute.operands import starts_of
 from .matrix import Matrix
+from .storages import matrix_of
 
 PIECE_BYTES = 2**25  # the most that a rank sends in one exchange, unless a single row is larger
 
@@ -57,14 +58,14 @@ def rows_to_columns(comm: Communicator, matrix: Matrix, heights: Sequence[int]) 
     """From each rank's `heights` rows to a range of whole columns, and the ranges' lengths."""
     widths = balanced_sizes(comm.total(matrix.column_counts()), comm.size)
     edges = starts_of(torch.tensor(widths)).tolist()
-    rows = matrix.rows
+    rows = matrix.by_rows()
     cuts = starts_of(torch.tensor(balanced_sizes(rows.counts, matrix.nbytes // PIECE_BYTES + 1) if len(rows) else [0]))
     all_cuts = [theirs.tolist() for theirs in comm.gather(cuts)]
     received: list[list[Lines]] = [[] for _ in heights]
     for turn in range(max(map(len, all_cuts)) - 1):
         ranges = [(theirs[min(turn, len(theirs) - 1)], theirs[min(turn + 1, len(theirs) - 1)]) for theirs in all_cuts]
         piece = matrix.between(*ranges[comm.rank]).T
-        replies = comm.exchange([_packed(piece.between(*edges[r : r + 2]).columns) for r in range(comm.size)])
+        replies = comm.exchange([_packed(piece.between(*edges[r : r + 2]).by_columns()) for r in range(comm.size)])
         for pieces, reply, (first, last) in zip(received, replies, ranges, strict=True):
             pieces.append(_unpacked(reply, last - first, widths[comm.rank], rows))
-    return Matrix(Lines.joined([piece for pieces in received for piece in pieces])), widths
+    return matrix_of(Lines.joined([piece for pieces in received for piece in pieces])), widths

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._math.cholesky import factorise
 from .._memory import require_memory
-from .objective import Features
+from .objective import WeightedData
 
 _CHUNK = 2**20  # numbers in a dense temporary
 _LOUD = 1e6  # times the scatter that fills the spectrum: a column that would cost the small eigenvalues six digits
@@ -32,7 +32,7 @@ def _resolvents(gram: Tensor, alphas: Tensor) -> tuple[Tensor, Tensor]:
     return inverse.T @ vectors, 1 / (1 + values.clamp(0, 1)[:, None] * (alphas / middle - 1))
 
 
-def _tall(features: Features, targets: Tensor, weights: Tensor, alphas: Tensor, total: float) -> Iterator[Tensor]:
+def _tall(features: WeightedData, targets: Tensor, weights: Tensor, alphas: Tensor, total: float) -> Iterator[Tensor]:
     design = features.design("primal", "rows")
     data = design.data
     mean = 0.0 if design.mean is None else design.mean
@@ -49,7 +49,7 @@ def _tall(features: Features, targets: Tensor, weights: Tensor, alphas: Tensor, 
         yield residuals / (1 - leverages[:, None])
 
 
-def _set_loud_aside(features: Features, least_alpha: float) -> tuple[Features, Tensor | None]:
+def _set_loud_aside(features: WeightedData, least_alpha: float) -> tuple[WeightedData, Tensor | None]:
     """The features with their few loud columns at zero; and those columns, centred, for all samples."""
     centred = features.data.centred(features.weights, features.intercept)
     data, scatter = centred.data, centred.squares(features.intercept)
@@ -63,10 +63,10 @@ def _set_loud_aside(features: Features, least_alpha: float) -> tuple[Features, T
         columns = columns - centred.mean[loud]
     kept = (~is_loud).double()
     quiet = data.local.combined(torch.mul, kept if data.by == "rows" else kept[data.span])
-    return Features(replace(data, local=quiet), features.weights, features.intercept), columns
+    return WeightedData(replace(data, local=quiet), features.weights, features.intercept), columns
 
 
-def _wide(features: Features, targets: Tensor, weights: Tensor, alphas: Tensor, total: float) -> Tensor:
+def _wide(features: WeightedData, targets: Tensor, weights: Tensor, alphas: Tensor, total: float) -> Tensor:
     """With P = (K + alpha·I)⁻¹, the residual is (P·y)_i / P_ii. Loud columns U join K by Woodbury's identity."""
     data = features.data
     roots = data.gather_rows(weights).sqrt()
@@ -94,7 +94,7 @@ def _wide(features: Features, targets: Tensor, weights: Tensor, alphas: Tensor, 
     return residuals.nan_to_num(0.0, 0.0, 0.0)
 
 
-def left_out_residuals(features: Features, targets: Tensor, weights: Tensor, alphas: Tensor) -> Tensor:
+def left_out_residuals(features: WeightedData, targets: Tensor, weights: Tensor, alphas: Tensor) -> Tensor:
     """Shape (this rank's samples, targets, alphas)."""
     data = features.data
     require_memory(

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 from torch import Tensor
 
 from .._comm import Communicator
-from .._math.terms import Terms
+from .._math.terms import L2, Terms
 from .._matrix import Data
+from .._matrix.digest import digest_of, digest_of_data, digests_of_rows
 from ..losses import Loss
+from .conditioning import Conditioning, conditioning_of
 from .forms.composite import Composite
 from .forms.dual import Dual
 from .forms.primal import Primal
 from .forms.proximal_dual import ProximalDual
 from .operators.design import Design
+from .operators.kernel import KernelQuadratic
+from .problem import Origin
 from .samples import ConstantModel, SampleLoss
 
 
 @dataclass
-class Features:
+class WeightedData:
     """The data with its sample weights. Objectives that share it also share what solvers gather from it."""
 
     data: Data
     weights: Tensor | None  # for this rank's rows; None stands for ones
     intercept: bool
     _designs: dict[tuple[str, str], Design] = field(default_factory=dict, init=False)  # by form and split
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(digest_of_data(self.data), *digests_of_rows(self.data, [self.weights]), self.intercept)
 
     def carried(self, values: Tensor | None, data: Data) -> Tensor | None:
         return None if values is None else self.data.carry(values, data)
@@ -36,34 +44,35 @@ class Features:
         if (form, by) not in self._designs:
             data = self.data.split(by)
             weights = self.carried(self.weights, data)
-            design = (
-                Design.primal(data, weights, self.intercept)
-                if form == "primal"
-                else Design.dual(data, weights, self.intercept, by == "rows")
-            )
-            self._designs[form, by] = design
+            if form == "primal":
+                self._designs[form, by] = Design.primal(data, weights, self.intercept)
+            else:
+                self._designs[form, by] = Design.dual(data, weights, self.intercept, own=by == "rows")
         return self._designs[form, by]
 
     @cached_property
-    def gathered(self) -> Features:
+    def gathered(self) -> WeightedData:
         """All of it, on every rank."""
         weights = None if self.weights is None else self.data.gather_rows(self.weights)
-        return Features(self.data.alone(self.data.gathered()), weights, self.intercept)
+        return WeightedData(self.data.alone(self.data.gathered()), weights, self.intercept)
 
 
 @dataclass
 class Objective:
     """scale·(Σ weight·loss(x·w + b + offset, target) + terms(w)). Targets and offset cover this rank's rows."""
 
-    features: Features
+    features: WeightedData
     loss: Loss
     targets: Tensor
     terms: Terms  # for one output, unless `joint`
+    _: KW_ONLY
     scale: float = 1.0
     offset: Tensor | None = None
     outputs: int = 1
     joint: bool = False  # whether `terms` covers all outputs, feature by feature
     keeps_dual: bool = False  # whether the caller needs the dual coefficients of all samples
+    origin: Origin = Origin()  # what has been taken from `targets`
+    _loss_digest: list[str] = field(default_factory=list)  # once it is known; other penalties share it
 
     @property
     def data(self) -> Data:
@@ -99,10 +108,29 @@ class Objective:
             return constant
         return ConstantModel(self.data.comm.agree(constant.intercept)[0], *self.data.comm.agree_on(*constant[1:]))
 
-    def penalised(self, terms: Terms) -> Objective:
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        l2, features = self.terms.fields[L2], self.features
+        if self.terms.sparse or self.joint or not l2.median():
+            return Conditioning()
+        centred = self.data.centred(features.weights, features.intercept)
+        curvature = 1.0 if self.loss._quadratic else self.constant.curvature
+        return conditioning_of(centred, features.intercept, l2, curvature)
+
+    def identity(self) -> str | None:
+        """Of the whole problem, or None if it has code of the caller's in it. The first call takes collectives."""
+        if not self.loss._trusted:
+            return None
+        if not self._loss_digest:
+            rows = digests_of_rows(self.data, [self.targets, self.offset])
+            self._loss_digest.append(digest_of(self.features.digest, self.loss, *rows, self.origin.level))
+        return digest_of(*self._loss_digest, self.terms.table, self.terms.groups, float(self.scale), self.joint)
+
+    def penalised(self, terms: Terms, scale: float | None = None) -> Objective:
         """With another penalty. What is known of the loss carries over."""
-        other = replace(self, terms=terms)
-        other.constant = self.constant
+        other = replace(self, terms=terms, scale=self.scale if scale is None else scale)
+        if "constant" in vars(self) or not self.is_least_squares:
+            other.constant = self.constant
         return other
 
     def largest_factor(self) -> float:
@@ -156,3 +184,29 @@ class Objective:
         problem = Composite(data, self.samples(data), self.constant, terms, self.features.intercept, self.scale)
         problem.multi_task = self.is_multi_task
         return problem
+
+
+@dataclass(kw_only=True)
+class KernelObjective:
+    """scale·(Σ weight·loss + ridge·aᵀ·K·a/2). The loss covers the samples of all ranks."""
+
+    quadratic: KernelQuadratic
+    samples: SampleLoss
+    source: WeightedData  # what the kernel's samples, or its values, come from
+    ridge: float = 1.0
+    scale: float = 1.0
+    origin: Origin = Origin()
+
+    def identity(self) -> str | None:
+        """As `Objective.identity`."""
+        kernel, samples = self.quadratic.kernel, self.samples
+        if kernel.name == "own":
+            return None
+        function = kernel.name, float(kernel.gamma), kernel.degree, kernel.coef0
+        data = self.source.digest, digest_of_data(self.quadratic.data), self.quadratic.basis is not None
+        loss = samples.loss, samples.targets, samples.weights, self.origin.level
+        return digest_of(*function, *data, *loss, self.ridge, self.scale)
+
+    def dual(self) -> Dual:
+        constant = self.samples.constant_model(self.quadratic.basis is not None)
+        return Dual(self.quadratic, self.samples, constant, ridge=self.ridge, scale=self.scale)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from .._comm import Communicator
 from .._math.terms import Terms
+from .._matrix import Data
 from .._types import State
 from .operators.quadratic import Point, Quadratic
 
@@ -22,7 +25,42 @@ class Certificate(NamedTuple):
 class Answer(NamedTuple):
     coefficients: Tensor  # for each feature; for a kernel model, for each sample
     intercept: Tensor
-    dual: Tensor | None = None
+    dual: Tensor | None = None  # for the samples of all ranks
+    own_dual: Tensor | None = None  # for this rank's own, if the ranks hold different ones
+
+    def duals_of(self, data: Data) -> Tensor | None:
+        """For this rank's rows of `data`, if they are known."""
+        if self.own_dual is not None:
+            return self.own_dual
+        if self.dual is not None and len(self.dual) == data.shape[0]:
+            return data.local_rows(self.dual)
+        return None
+
+
+def stacked(answers: Sequence[Answer]) -> Answer:
+    """One answer for all their outputs, with a row of coefficients for each."""
+    if len(answers) == 1 and answers[0].coefficients.ndim == 2:
+        return Answer(answers[0].coefficients, answers[0].intercept.flatten())
+    coefficients = torch.vstack([answer.coefficients for answer in answers])
+    return Answer(coefficients, torch.cat([answer.intercept.flatten() for answer in answers]))
+
+
+class Origin(NamedTuple):
+    """What was taken from targets that lie far from zero. The intercept takes it up again."""
+
+    level: Tensor | None = None
+    rounding: float = 0.0  # what rounding that intercept may add to the objective, in the caller's units
+
+    def of_output(self, output: int) -> Origin:
+        return self if self.level is None or self.level.ndim == 0 else self._replace(level=self.level[output])
+
+    def added_to(self, answer: Answer) -> Answer:
+        if self.level is None:
+            return answer
+        return answer._replace(intercept=answer.intercept + self.level.to(answer.intercept))
+
+    def subtracted_from(self, answer: Answer) -> Answer:
+        return answer if self.level is None else Origin(-self.level).added_to(answer)
 
 
 class Certifiable(Protocol):
@@ -66,6 +104,22 @@ class Problem:
     @property
     def comm(self) -> Communicator:
         return self._comm
+
+    @property
+    def norms(self) -> Tensor:
+        """Of each coordinate's column, by which a product's rounding grows."""
+        return self.on_data.curvature.sqrt()
+
+    @property
+    def on_data(self) -> Quadratic:
+        """The quadratic, as it is before `condense`."""
+        return self.quadratic
+
+    def condense(self) -> None:
+        """Trade the data for its Gram matrix, if this form can."""
+
+    def expand(self) -> None:
+        """Undo `condense`."""
 
     def certify(self) -> Certificate:
         raise NotImplementedError

@@ -70,6 +70,9 @@ class SampleLoss:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
+    def all_weights(self) -> Tensor:
+        return self.zeros(self.size) + 1 if self.weights is None else self.weights
+
     def _arguments(self, scores: Tensor, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
         """As the loss takes them. A sample of weight 0 is given the score 0, so that it cannot overflow."""
         scores = scores if self.offset is None else scores + self.offset[rows]
@@ -168,7 +171,7 @@ class SampleLoss:
 
     def dual_terms(self, ridge: float) -> Terms | None:
         """For the dual of the loss over `ridge`, plus ‖w‖²/2."""
-        costs = (self.zeros(self.size) + 1 if self.weights is None else self.weights) / ridge
+        costs = self.all_weights() / ridge
         terms = self.loss._dual_terms(self.targets.reshape(-1), costs)
         if terms is not None and self.offset is not None:
             terms.table[:, LINEAR] -= self.offset[:, 0]
@@ -177,7 +180,7 @@ class SampleLoss:
     @cached_property
     def _target_sums(self) -> tuple[Tensor, float]:
         """Weighted, over all ranks: each output's targets (for softmax, each class's samples), and all samples."""
-        weights = self.zeros(self.size) + 1 if self.weights is None else self.weights
+        weights = self.all_weights()
         sums = self.zeros(self.outputs).index_add_(0, self.targets, weights) if self.coupled else weights @ self.targets
         sums, weight = self.comm.sum(sums, weights.sum())
         return sums, float(weight)

@@ -9,24 +9,28 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import number
 from .._comm import Communicator
-from .._matrix import Data
-from .._problems.problem import Answer, answer_in
+from .._problems.problem import Answer, Origin, answer_in
 from .._types import PathLike, State
+from ..solvers._driver import Place, Rule
+from ..solvers._result import Result
 from .archive import read_archive, write_archive
+from .fingerprint import require_same_data
 
-_KIND, _VERSION = "checkpoint", 2
-_FORMS = {"composite": "on the loss", "primal": "on least squares", "dual": "on the dual"}  # as labels end
-_STOP = 2.0  # a request above what the clock can make, which only rank 0 reads
+_KIND = "checkpoint"
+_VERSION = 3
+# What a rank adds to the number that rides on each all-reduce.
+_SAVE = 1.0  # only rank 0 reads the clock, so this is the most that the clock can make
+_STOP = 2.0
+_SECOND_SIGNAL_AFTER = 1.0  # seconds. torchrun passes Ctrl-C on, so one press may come twice at once
 
 
 @dataclass(frozen=True)
@@ -48,30 +52,6 @@ class Checkpoint:
         number("every", self.every)
 
 
-def _probe(count: int, device: torch.device) -> Tensor:
-    return torch.arange(1, count + 1, dtype=torch.float64, device=device).mul_(12.9898).sin_().add_(0.1)
-
-
-def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
-    """Weighted sums that do not depend on how the data is split, each with the size of its rounding errors."""
-    rows, columns = (_probe(count, data.local.device) for count in data.shape)
-    parts = [data.times(columns)] + [v if v.ndim == 1 else v @ _probe(v.shape[1], v.device) for v in vectors]
-    sums = torch.stack([torch.stack([part @ data.local_rows(rows), part.abs().sum()]) for part in parts])
-    return {"shape": list(data.shape), "sums": data.comm.total(data.share(sums)).tolist()}
-
-
-def require_same_data(what: str, theirs: State, mine: State) -> None:
-    if theirs["shape"] != mine["shape"]:
-        raise ValueError(f"{what} is of other data, with shape {tuple(theirs['shape'])}, not {tuple(mine['shape'])}.")
-    if len(theirs["sums"]) != len(mine["sums"]):
-        raise ValueError(f"{what} is of other data: only one has an offset.")
-    for name, (old, size), (new, _) in zip(
-        ("X", "y", "sample_weight", "offset"), theirs["sums"], mine["sums"], strict=False
-    ):
-        if abs(old - new) > 1e-12 * size:
-            raise ValueError(f"{what} is of other data: {name} differs.")
-
-
 def _compact(value: Tensor) -> State:
     """Paths keep many answers that are mostly zeros."""
     flat = value.flatten().cpu()
@@ -84,119 +64,175 @@ def _expanded(saved: State, device: torch.device) -> Tensor:
     return flat.view(saved["size"]).to(device)
 
 
+def _upgraded(saved: State) -> State:
+    """Versions 1 and 2 do not say which problem a solve was of, so their points are certified again."""
+    if saved["version"] >= 3:
+        return saved
+    finished = [
+        {"answer": parts, "result": result, "rule": rule, "identity": None} for parts, result, rule in saved["finished"]
+    ]
+    unfinished = saved["unfinished"]
+    if unfinished is not None:
+        unfinished = {"earlier_rounds": 0} | unfinished | {"identity": None, "origin": None}
+    return saved | {"finished": finished, "unfinished": unfinished}
+
+
+def _shared(saved: State | None, comm: Communicator) -> State | None:
+    """Rank 0's, on every rank."""
+    if comm.size == 1:
+        return saved
+    torch.save(saved, buffer := io.BytesIO())
+    return torch.load(io.BytesIO(comm.gather_bytes(buffer.getvalue())[0]), weights_only=True)
+
+
 class Checkpointer:
+    """The driver's `Saver`."""
+
     def __init__(self, settings: Checkpoint, comm: Communicator, device: torch.device, identity: State) -> None:
         """`identity` has the fit's "settings" and "data", which a checkpoint must match, and its "choices" to keep."""
-        self._path, self._every, self._comm, self._device = settings.path, settings.every, comm, device
-        self._saved_at, self._signal = time.monotonic(), 0
+        self.path = settings.path
+        self._every = settings.every
+        self._comm = comm
+        self._device = device
+        self._saved_at = time.monotonic()
+        self._signal = 0
+        self._signalled_at = 0.0
         self._content: State = {**identity, "finished": [], "unfinished": None}
-        saved = None
         with comm.together():
-            if comm.rank == 0 and os.path.exists(self._path):
-                saved = read_archive(self._path, _KIND, _VERSION)
-                self._require_match(saved)
-                if saved["version"] == 1 and saved["unfinished"]:  # it names no method, and its bound may be false
-                    saved["unfinished"] |= {"method": None, "bound": -math.inf, "earlier_rounds": 0}
-            elif comm.rank == 0:  # better to learn now than in a minute that the place cannot be written
-                write_archive(self._path, _KIND, _VERSION, self._content)
-        if comm.size > 1:
-            torch.save(saved, buffer := io.BytesIO())
-            message = comm.gather(torch.frombuffer(bytearray(buffer.getvalue()), dtype=torch.uint8))[0]
-            saved = torch.load(io.BytesIO(message.numpy().tobytes()), weights_only=True)
-        self._content = {key: saved[key] for key in self._content} if saved else self._content
+            saved = self._open() if comm.rank == 0 else None
+        saved = _shared(saved, comm)
+        if saved is not None:
+            self._content |= {key: saved[key] for key in ("choices", "finished", "unfinished")}
         self.choices: State = self._content["choices"]
+        self._resumable: State | None = self._content["unfinished"]
+        self._under_way: tuple[Place, Callable[[], State]] | None = None
 
-    def _require_match(self, saved: State) -> None:
+    def _open(self) -> State | None:
+        if not os.path.exists(self.path):
+            # Better to learn now than in a minute that the place cannot be written.
+            write_archive(self.path, _KIND, _VERSION, self._content)
+            return None
+        saved = read_archive(self.path, _KIND, _VERSION)
+        mine = self._content["settings"]
         for name, value in saved["settings"].items():  # a setting that is newer than the file has its old default
-            if (mine := self._content["settings"].get(name)) != value:
+            if mine.get(name, value) != value:
                 raise ValueError(
-                    f"The checkpoint {self._path} is of a fit with {name} = {value}, "
-                    f"not {mine}. Delete it to start anew."
+                    f"The checkpoint {self.path} is of a fit with {name} = {value}, "
+                    f"not {mine[name]}. Delete it to start anew."
                 )
-        require_same_data(f"The checkpoint {self._path}", saved["data"], self._content["data"])
+        require_same_data(f"The checkpoint {self.path}", saved["data"], self._content["data"])
+        return _upgraded(saved)
 
     def _request(self) -> float:
         if self._signal:
             return _STOP
-        return float(self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every)
+        is_time = self._comm.rank == 0 and time.monotonic() - self._saved_at >= self._every
+        return _SAVE if is_time else 0.0
 
     def _requests(self) -> float:
         return self._request() if self._comm.process_group is None else self._comm.piggyback_sum
 
+    def _on_signal(self, kind: int, _: object) -> None:
+        if self._signal and time.monotonic() - self._signalled_at > _SECOND_SIGNAL_AFTER:
+            raise KeyboardInterrupt
+        self._signal = kind
+        self._signalled_at = time.monotonic()
+
     @contextmanager
     def active(self) -> Iterator[None]:
         """Requests to save ride on the fit's all-reduces, and a first SIGTERM or Ctrl-C waits for the round to end."""
-        main = threading.current_thread() is threading.main_thread()
-        handlers = {kind: signal.getsignal(kind) or signal.SIG_DFL for kind in (signal.SIGINT, signal.SIGTERM) if main}
-
-        first = 0.0
-
-        def remember(kind: int, _: object) -> None:
-            nonlocal first
-            if self._signal and time.monotonic() - first > 1:  # torchrun passes Ctrl-C on, so it may come twice at once
-                raise KeyboardInterrupt
-            self._signal, first = kind, time.monotonic()
-
-        self._comm.piggyback = self._request
-        for kind in handlers:
-            signal.signal(kind, remember)
-        try:
+        with ExitStack() as undo:
+            if threading.current_thread() is threading.main_thread():
+                for kind in (signal.SIGINT, signal.SIGTERM):
+                    undo.callback(signal.signal, kind, signal.signal(kind, self._on_signal) or signal.SIG_DFL)
+            self._comm.piggyback = self._request
+            undo.callback(setattr, self._comm, "piggyback", None)
+            undo.callback(setattr, self, "_under_way", None)
             yield
-            self.save()
-        finally:
-            self._comm.piggyback = None
-            for kind, handler in handlers.items():
-                signal.signal(kind, handler)
+            self._save()
 
-    def due(self) -> bool:
-        return self._requests() > 0
-
-    def note(self, state: State) -> None:
-        self._content["unfinished"] = state | {"solve": len(self._content["finished"])}
-
-    def save(self) -> None:
+    def _save(self) -> None:
+        if self._under_way is not None:  # a finished one too, so that a tighter tol can go on from there
+            place, state = self._under_way
+            self._content["unfinished"] = state() | {"solve": place.number, "identity": place.identity}
         stopping = self._requests() >= _STOP
         with self._comm.together():
             if self._comm.rank == 0:
-                write_archive(self._path, _KIND, _VERSION, self._content)
-        self._saved_at, self._comm.piggyback_sum = time.monotonic(), 0.0
+                write_archive(self.path, _KIND, _VERSION, self._content)
+        self._saved_at = time.monotonic()
+        self._comm.piggyback_sum = 0.0
         if stopping and self._signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
         if stopping:
-            raise KeyboardInterrupt(f"The same fit will resume from {self._path}.")
+            raise KeyboardInterrupt(f"The same fit will resume from {self.path}.")
 
-    def add(self, answer: Sequence[Tensor | None], result: State, tol: float, max_iter: int | None) -> None:
-        parts = [None if part is None else _compact(part) for part in answer]
-        self._content["finished"].append([parts, result, [float(tol), int(max_iter or 0)]])
-        self._comm.total(torch.zeros(1, device=self._device))  # carries the requests
-        if self.due():
-            self.save()
+    def save_if_due(self, ask: bool = False) -> None:
+        if ask:
+            self._comm.sum_numbers(0.0)
+        if self._requests() > 0:
+            self._save()
 
-    def finished(self, index: int, tol: float, max_iter: int | None) -> tuple[list[Any], State] | None:
-        """The answer and result of solve `index`, unless the stopping rule has changed and now asks for more."""
-        if index >= len(self._content["finished"]):
+    def follow(self, place: Place, state: Callable[[], State] | None) -> None:
+        self._under_way = None if state is None else (place, state)
+
+    def add(self, place: Place, answer: Answer, result: Result, rule: Rule) -> None:
+        parts = answer.coefficients, answer.intercept, answer.dual
+        record = {
+            "answer": [None if part is None else _compact(part) for part in parts],
+            "result": dict(vars(result)),
+            "rule": [float(rule.tol), int(rule.max_iter or 0)],
+            "identity": place.identity,
+        }
+        self._content["finished"][place.number : place.number + 1] = [record]
+
+    def is_unverified(self, number: int) -> bool:
+        place = Place(number, None)
+        stored = self._finished(place) or self._unfinished(place)
+        return stored is not None and stored["identity"] is None
+
+    def _finished(self, place: Place) -> State | None:
+        records = self._content["finished"]
+        return records[place.number] if place.number < len(records) else None
+
+    def _unfinished(self, place: Place) -> State | None:
+        state = self._resumable
+        return state if state is not None and state["solve"] == place.number else None
+
+    def _answer(self, record: State) -> Answer:
+        coefficients, intercept, dual = record["answer"]
+        answer = Answer(_expanded(coefficients, self._device), _expanded(intercept, self._device))
+        return answer if dual is None else answer._replace(dual=_expanded(dual, self._device))
+
+    def _is_of(self, stored: State, place: Place) -> bool:
+        """Ranks may round a penalty differently, and so see other identities. Rank 0's was stored."""
+        is_same = place.identity is not None and stored["identity"] == place.identity
+        return bool(self._comm.agree_on(is_same)[0])
+
+    def replay(self, place: Place, rule: Rule) -> tuple[Answer, Result] | None:
+        record = self._finished(place)
+        if record is None or not self._is_of(record, place):
             return None
-        parts, result, rule = self._content["finished"][index]
-        if rule != [tol, max_iter or 0] and result["relative_gap"] > tol:
-            del self._content["finished"][index:]
+        result = Result(**record["result"])
+        result.converged = result.relative_gap <= rule.tol
+        old_tol, old_max_iter = record["rule"]
+        same_rule = (old_tol, old_max_iter) == (rule.tol, rule.max_iter or 0)
+        if same_rule or (old_tol <= rule.tol and result.converged):
+            return self._answer(record), result
+        return None
+
+    def state(self, place: Place, labels: Sequence[str]) -> State | None:
+        state = self._unfinished(place)
+        if state is None or not self._is_of(state, place) or state["method"] not in labels:
             return None
-        return [part and _expanded(part, self._device) for part in parts], result
+        self._resumable = None
+        return state
 
-    def unfinished(self) -> State | None:
-        state: State | None = self._content["unfinished"]
-        self._content["unfinished"] = None
-        return state if state and state["solve"] == len(self._content["finished"]) else None
-
-    def point_of(self, unfinished: State) -> Answer:
-        """For a method other than the one that was saved."""
-        return answer_in(unfinished["run"]["problem"], self._content["data"]["shape"][1])
-
-    def first_method(self, unfinished: State, labels: Sequence[str]) -> str | None:
-        """Which of `labels` a version 1 file has the state of. It is only certain if the caller named the solver."""
-        problem, features = unfinished["run"]["problem"], self._content["data"]["shape"][1]
-        form = "composite" if "model" in problem else "primal" if self.point_of(unfinished).dual is None else "dual"
-        ambiguous = form != "composite" and len(problem["point"][0]) == len(problem["point"][1]) == features
-        named = [label for label in labels if label.startswith("the given solver")]
-        if ambiguous:
-            return named[0] if len(named) == 1 else None
-        return next((label for label in named if label.endswith(_FORMS[form])), None)
+    def start(self, place: Place) -> tuple[Answer, int] | None:
+        state = self._unfinished(place)
+        if state is not None and "problem" in state["run"]:
+            point = answer_in(state["run"]["problem"], self._content["data"]["shape"][1])
+            may_be_same = None in (state["identity"], place.identity) or self._is_of(state, place)
+            rounds = state["earlier_rounds"] + state["run"]["rounds"] if may_be_same else 0
+            return Origin(state["origin"]).added_to(point), rounds
+        record = self._finished(place)
+        return None if record is None else (self._answer(record), 0)

@@ -100,7 +100,7 @@ def decode(value: Any) -> Any:
 
 def write_model(model: BaseEstimator, extras: Mapping[str, str], path: PathLike) -> None:
     """`extras` maps the format's names to the private attributes that hold them."""
-    ours = (cls for cls in type(model).__mro__ if cls.__module__.startswith(f"{__package__}."))
+    ours = (cls for cls in type(model).__mro__ if cls.__module__.startswith("torch_ca."))
     own, settings = vars(model), model.get_params(deep=False)
     content = {
         "model": next(ours).__name__,

@@ -10,7 +10,7 @@ import torch
 
 from .._comm import Communicator
 from .._compute import Lines
-from .._matrix import Matrix, as_matrix
+from .._matrix import Matrix, as_matrix, matrix_of
 from .libsvm import read_rows
 from .mapped import HEADER, open_mapped, read_header
 from .tables import Layout, TableOptions, TableReader
@@ -102,6 +102,6 @@ def read_dataset(
         X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
         return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
     data, y, from_zero = read_rows(source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
-    rows = data.local.rows
-    widened = Matrix(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
+    rows = data.local.by_rows()
+    widened = matrix_of(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
     return Dataset(widened, y.numpy(), zero_based=from_zero)

@@ -13,6 +13,8 @@ import torch
 
 from .._comm import Communicator
 from .._compute import Lines
+from .._matrix import matrix_of
+from .._matrix.intake import is_frame
 from .._matrix.matrix import Matrix
 from .._types import Features
 
@@ -25,10 +27,6 @@ class _Coded(NamedTuple):
     codes: np.ndarray  # −1 for a missing cell
     levels: list[Level]
     declared: bool  # whether the column's type is categorical
-
-
-def is_frame(X: Features) -> bool:
-    return hasattr(X, "columns") and (hasattr(X, "iloc") or hasattr(X, "get_columns"))
 
 
 def _columns(frame: Features) -> list[Any]:
@@ -86,7 +84,7 @@ def one_hot(columns: Sequence[np.ndarray], categories: Categories) -> Matrix:
                 indices[rows, k] = first + column[rows]
             first += 1 if levels is None else len(levels)
     starts = torch.arange(count + 1) * len(pairs)
-    return Matrix(Lines(torch.from_numpy(values.ravel()), first, torch.from_numpy(indices.ravel()), starts))
+    return matrix_of(Lines(torch.from_numpy(values.ravel()), first, torch.from_numpy(indices.ravel()), starts))
 
 
 def coefficient_names(names: Sequence[object], categories: Categories) -> np.ndarray:

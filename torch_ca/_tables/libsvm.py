@@ -12,7 +12,7 @@ from .._comm import Communicator
 from .._compute import Lines
 from .._compute.operands import starts_of
 from .._host import shielded
-from .._matrix import Data, Matrix, Shard
+from .._matrix import Data, Shard, matrix_of
 from .._memory import require_memory
 from .._types import PathLike
 from .text import complete_lines, line_at, part_files, text_size
@@ -71,7 +71,7 @@ def read_rows(
     sizes, least, most, entries = zip(*notes, strict=True)
     base, width = layout(source, sum(sizes), min(least), max(most), n_features, zero_based)
     arrays[2] -= base
-    matrix = Matrix(Lines(values, width, indices, starts_of(counts)))
+    matrix = matrix_of(Lines(values, width, indices, starts_of(counts)))
     return Data(matrix, comm, "rows", list(sizes), sum(entries), False), labels, base == 0
 
 

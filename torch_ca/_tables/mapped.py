@@ -15,8 +15,9 @@ from .._checks import choice
 from .._comm import Communicator
 from .._compute import Lines
 from .._host import shielded
-from .._matrix import Matrix, Shard
+from .._matrix import Shard, matrix_of
 from .._matrix.intake import compressed, from_numpy
+from .._matrix.storages import on_disk
 from .._matrix.transfer import balanced_sizes
 from .._types import PathLike
 from .libsvm import layout, parsed_rows
@@ -51,7 +52,7 @@ def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, widt
     ]
     rows, first = Lines(from_numpy(values), width, from_numpy(indices), torch.from_numpy(starts)), 0
     for size in balanced_sizes(rows.counts, entries // _PIECE + 1):
-        piece = Matrix(rows.between(first, first + size)).columns
+        piece = matrix_of(rows.between(first, first + size)).by_columns()
         piece_values, piece_rows, piece_starts = (part.numpy() for part in piece.parts)
         where = np.repeat(cursors[:-1] - piece_starts[:-1], np.diff(piece_starts)) + np.arange(len(piece_values))
         targets[0][where], targets[1][where] = piece_values, piece_rows + first
@@ -155,12 +156,12 @@ def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -
             )
             values, indices, starts = (_mapped(path, f"{name}.{part}", kind, length) for part, kind, length in parts)
             forms.append(compressed(values, indices, starts, header["shape"], bool(axis)).stored)
-        whole = Matrix.on_disk(*forms)
+        whole = on_disk(*forms)
         y = torch.from_numpy(np.array(_mapped(path, "targets", "float64", header["shape"][0])))
     if by is None or comm.size == 1:
         return whole if by is None else Shard(whole, by, group), y
     along = whole if by == "rows" else whole.T
-    sizes = balanced_sizes(along.rows.counts, comm.size)
+    sizes = balanced_sizes(along.by_rows().counts, comm.size)
     first, last = sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1])
     local = along.between(first, last)
     local.source = along

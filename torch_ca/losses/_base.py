@@ -20,6 +20,7 @@ _DERIVED = (
     "_best_constant",
     "_dual_terms",
     "_quadratic",
+    "_of_residual",
     "_trusted",
 )
 
@@ -47,6 +48,7 @@ class Loss:
     smooth = True
     minimum: float | None = None
     _quadratic = False  # whether it is least squares, which has solvers of its own
+    _of_residual = False  # whether it depends on target − score alone
     _trusted = False  # whether it is known to be convex, so that fits need not check
 
     def __init_subclass__(cls) -> None:

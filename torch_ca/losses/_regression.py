@@ -21,6 +21,7 @@ class Squared(Loss):
     """
 
     minimum = 0.0
+    _of_residual = True
     _quadratic = True
 
     def value(self, scores: Tensor, targets: Tensor) -> Tensor:
@@ -56,6 +57,7 @@ class Huber(Loss):
 
     delta: float = 1.0
     minimum = 0.0
+    _of_residual = True
 
     def __post_init__(self) -> None:
         number("delta", self.delta, positive=True)
@@ -90,7 +92,9 @@ class Quantile(Loss):
     """
 
     q: float = 0.5
-    minimum, smooth = 0.0, False
+    minimum = 0.0
+    smooth = False
+    _of_residual = True
 
     def __post_init__(self) -> None:
         if not 0 < number("q", self.q) < 1:
@@ -122,7 +126,9 @@ class EpsilonInsensitive(Loss):
     """
 
     epsilon: float = 0.1
-    minimum, smooth = 0.0, False
+    minimum = 0.0
+    smooth = False
+    _of_residual = True
 
     def __post_init__(self) -> None:
         number("epsilon", self.epsilon)
@@ -147,6 +153,7 @@ class SquaredEpsilonInsensitive(Loss):
 
     epsilon: float = 0.0
     minimum = 0.0
+    _of_residual = True
 
     def __post_init__(self) -> None:
         number("epsilon", self.epsilon)

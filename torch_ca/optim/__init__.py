@@ -31,7 +31,8 @@ class CABCD(ConvexOptimizer):
         >>> CABCD(layer.parameters(), X, y, torch_ca.penalties.L1(0.01), s=64).step()
     """
 
-    _settings, _form = solvers.SStep, "primal"
+    _settings = solvers.SStep
+    _on_dual = False
 
 
 @documented(ARGUMENTS | {"settings": "Those of `solvers.SStep`, such as `s`."})
@@ -43,7 +44,8 @@ class CABDCD(ConvexOptimizer):
         >>> CABDCD(layer.parameters(), X, labels, torch_ca.penalties.L2(0.1), loss="hinge", s=64).step()
     """
 
-    _settings, _form = solvers.SStep, "dual"
+    _settings = solvers.SStep
+    _on_dual = True
 
 
 @documented(ARGUMENTS | {"settings": "Those of `solvers.SySCD`, such as `threads`."})

@@ -3,7 +3,8 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from typing import Any, ClassVar
 
@@ -13,11 +14,14 @@ from torch import Tensor
 from .. import losses
 from .._checks import choice, version
 from .._comm import Communicator
+from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import describe
 from .._fitting.fit import Fit
+from .._host import plain_torch, shielded
 from .._matrix import Matrix, Shard
-from .._problems.problem import Answer
-from .._storage.checkpoint import fingerprint, require_same_data
+from .._problems.objective import Objective
+from .._problems.problem import Answer, stacked
+from .._storage.fingerprint import fingerprint, require_same_data
 from .._types import Features, Seed, State, Values
 from ..penalties import Penalty
 from ._stepping import Stepper
@@ -40,7 +44,7 @@ _LOSSES = {
     "logistic": losses.Logistic,
 }
 _FIX_THE_STEPS = ("block_size", "accelerated")  # other settings may change when a state is loaded
-_VERSION = 2
+_VERSION = 3
 
 
 class _Group(dict[str, Any]):
@@ -56,7 +60,7 @@ class _Group(dict[str, Any]):
 
 class ConvexOptimizer(torch.optim.Optimizer):
     _settings: ClassVar[Any] = None  # the solver's class, unless the planner chooses
-    _form: ClassVar[str | None] = None
+    _on_dual: ClassVar[bool | None] = None
 
     def __init__(
         self,
@@ -105,7 +109,15 @@ class ConvexOptimizer(torch.optim.Optimizer):
             warnings.warn(message, stacklevel=2)
         self._take_in(X, y, sample_weight)
 
-    @torch.no_grad()
+    def _outputs_of(self, fit: Fit) -> int:
+        kind, classes = self._loss.target_kind, len(fit.classes)
+        if kind == "real":
+            return fit.target_count
+        if classes < 2 or (kind == "binary" and self._outputs == 1 and classes > 2):
+            raise ValueError(f"y must hold two labels for {self._loss!r} and one output, not {classes}.")
+        return 1 if kind == "binary" and classes == 2 else classes
+
+    @shielded
     def _take_in(self, X: Features, y: Values, sample_weight: Values | None) -> None:
         settings = dict.fromkeys(("max_iter", "memory_budget", "checkpoint", "callback", "verbose")) | {
             "solver": self._solver,
@@ -114,37 +126,19 @@ class ConvexOptimizer(torch.optim.Optimizer):
             "random_state": self._random_state,
             "tol": 0,
         }
-        kind = self._loss.target_kind
-        fit = Fit.agree(
-            settings,
-            X,
-            y,
-            sample_weight,
-            "targets" if kind == "real" else "labels",
-            self._check,
-            None,
-            lambda: self._loss,
-        )
-        if kind != "real" and (
-            len(fit.classes) < 2 or (kind == "binary" and self._outputs == 1 and len(fit.classes) > 2)
-        ):
-            raise ValueError(f"y must hold two labels for {self._loss!r} and one output, not {len(fit.classes)}.")
-        outputs = (
-            len(fit.target_rows)
-            if kind == "real"
-            else 1
-            if kind == "binary" and len(fit.classes) == 2
-            else len(fit.classes)
-        )
-        if (outputs, fit.data.shape[1]) != (self._outputs, self._weight.shape[-1]):
-            shape = tuple(self._weight.shape)
+        kind = "targets" if self._loss.target_kind == "real" else "labels"
+        fit = agree_on_fit(settings, Arguments(X, y, sample_weight), Expected(kind, self._check, lambda: self._loss))
+        outputs, shape = self._outputs_of(fit), tuple(self._weight.shape)
+        if (outputs, fit.data.shape[1]) != (self._outputs, shape[-1]):
             raise ValueError(
                 f"X has {fit.data.shape[1]} features and y has {outputs} outputs, but the weight has shape {shape}."
             )
-        self._fit, self._given = fit, (X, y, sample_weight)
-        self._fingerprint = fingerprint(fit.data, [fit.targets.double(), fit.weights])
-        self._write(*fit.data.comm.broadcast(*self._layer()))
-        self._build()
+        self._fit = fit
+        self._given = X, y, sample_weight
+        with fit.session:
+            self._fingerprint = fingerprint(fit.data, [fit.targets.double(), fit.weights])
+            self._write(*fit.data.comm.broadcast(*self._layer()))
+            self._build()
 
     @property
     def _frozen(self) -> bool:
@@ -157,91 +151,105 @@ class ConvexOptimizer(torch.optim.Optimizer):
             part.detach().to(self._fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)
         ]
 
-    def _parts(self) -> list[tuple[Tensor, Tensor]]:
+    def _parts(self) -> list[Answer]:
         """For each objective, its rows of the weight, and of the bias unless that is an offset."""
         weight, bias = self._layer()
+        if self._frozen:
+            bias.zero_()
         size = self._outputs if self._loss.target_kind == "classes" else 1
-        return list(zip(weight.split(size), (bias * (not self._frozen)).split(size), strict=True))
+        return [Answer(rows, levels) for rows, levels in zip(weight.split(size), bias.split(size), strict=True)]
+
+    def _wants_dual(self, objective: Objective) -> bool | None:
+        if self._on_dual and not objective.has_dual:
+            raise ValueError(
+                f"For {type(self).__name__}, penalty must be L2 with alpha above 0 and no options, "
+                "and the loss one with a dual. Use Auto."
+            )
+        if self._on_dual is None and self._settings is not None:
+            return not objective.is_least_squares  # only the primal follows the layer
+        return self._on_dual
 
     def _build(self) -> None:
-        fit, parts, self._had_offset = self._fit, self._parts(), self._frozen
+        fit, parts = self._fit, self._parts()
+        self._had_offset = self._frozen
         fit.offset = self._layer()[1].expand(len(fit.weights), -1) if self._frozen else None
-        terms = self._penalty._terms(fit.data.shape[1], fit.weights.device).scaled(fit.total_weight)
-        features, self._steppers = fit.features(self._bias is not None and not self._frozen), []
-        for k, part in enumerate(parts):
-            output = k if self._loss.target_kind == "real" or len(parts) > 1 else None
-            objective = fit.objective(features, self._loss, terms, 1 / fit.total_weight, output)
-            if self._form == "dual" and not objective.has_dual:
-                raise ValueError(
-                    f"For {type(self).__name__}, penalty must be L2 with alpha above 0 and no options, "
-                    "and the loss one with a dual. Use Auto."
-                )
-            form = self._form or (
-                None if self._settings is None else "primal" if objective.is_least_squares else "dual"
-            )
-            attempts = fit.planner.plan(objective, form, len(parts)).attempts(objective)
-            self._steppers.append(Stepper(objective, attempts, fit.session.seed, Answer(*part)))
+        terms, intercept = fit.terms(self._penalty), self._bias is not None and not self._frozen
+        self._steppers: list[Stepper] = []
+        for index, part in enumerate(parts):
+            output = index if self._loss.target_kind == "real" or len(parts) > 1 else None
+            objective = fit.mean_objective(self._loss, terms, intercept=intercept, output=output)
+            plan = fit.planner.plan(objective, on_dual=self._wants_dual(objective), solves=len(parts))
+            self._steppers.append(Stepper(objective, plan.work(objective), fit.session.seed, part))
 
     def _write(self, weight: Tensor, bias: Tensor) -> None:
-        self._weight.copy_(weight.view_as(self._weight))
-        if self._bias is not None and not self._frozen:
-            self._bias.copy_(bias.view_as(self._bias))
-        self._written, self._values = self._layer(), list[float]()
+        with torch.inference_mode(self._weight.is_inference()), torch.no_grad():
+            self._weight.copy_(weight.view_as(self._weight))
+            if self._bias is not None and not self._frozen:
+                self._bias.copy_(bias.view_as(self._bias))
+        self._written = self._layer()
+        self._values: list[float] = []
 
     def _write_answers(self) -> None:
-        answers = [stepper.answer() for stepper in self._steppers]
-        weights = torch.cat([answer.coefficients.reshape(-1) for answer in answers])
-        self._write(weights, torch.cat([answer.intercept.reshape(-1) for answer in answers]))
+        self._write(*stacked([stepper.answer() for stepper in self._steppers])[:2])
+
+    def _wake_copy(self) -> None:
+        """A copy takes in its data when it is first used."""
+        state = self.__dict__.pop("_copied", None)
+        if state is not None:
+            own = [(part, part.detach().clone()) for part in (self._weight, self._bias) if part is not None]
+            self._take_in(*self._given)
+            self.load_state_dict(state)
+            for part, value in own:
+                part.copy_(value)
 
     def _follow_layer(self) -> None:
-        if (copied := self.__dict__.pop("_copied", None)) is not None:  # a copy takes in its data when it is first used
-            layer = [
-                part.detach().clone() for part in (self._weight, self._weight if self._bias is None else self._bias)
-            ]
-            self._take_in(*self._given)
-            self.load_state_dict(copied)
-            for part, value in zip((self._weight, self._bias), layer, strict=True):
-                if part is not None:
-                    part.copy_(value)
-        (weight, bias), written = self._layer(), self._written
-        self._written = [weight, bias]
-        if self._frozen != self._had_offset or (self._frozen and not torch.equal(bias, written[1])):
+        written, self._written = self._written, self._layer()
+        same_weight, same_bias = map(torch.equal, written, self._written)
+        if self._frozen != self._had_offset or (self._frozen and not same_bias):
             self._values = []
             self._build()
-        elif not (torch.equal(weight, written[0]) and torch.equal(bias, written[1])):
+        elif not (same_weight and same_bias):
             self._values = []
             for stepper, start in zip(self._steppers, self._parts(), strict=True):
-                stepper.restart(Answer(*start))
+                stepper.restart(start)
+
+    @contextmanager
+    def _following_layer(self) -> Iterator[None]:
+        with plain_torch():
+            self._wake_copy()
+            # Relaying costs a thread, and only the caller's own loss can fail on one rank alone.
+            with self._fit.session if self._fit.session.runs_user_code else nullcontext():
+                self._follow_layer()
+                yield
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         """One round, which updates the layer in place. No gradient is needed."""
         with torch.enable_grad():
             value = None if closure is None else closure()
-        with torch.no_grad():
-            self._follow_layer()
+        with self._following_layer():
             for stepper in self._steppers:
                 stepper.step()
             self._write_answers()
         return value
 
-    @torch.no_grad()
+    def _layer_values(self) -> list[float]:
+        if not self._values:
+            self._values = [stepper.value_at(part) for stepper, part in zip(self._steppers, self._parts(), strict=True)]
+        return self._values
+
     def objective(self) -> float:
         """The mean loss plus the penalty, of the layer as it is now. It takes a pass and a collective."""
-        self._follow_layer()
-        self._values = self._values or [
-            stepper.value_at(*part) for stepper, part in zip(self._steppers, self._parts(), strict=True)
-        ]
-        return sum(self._values)
+        with self._following_layer():
+            return sum(self._layer_values())
 
-    @torch.no_grad()
     def relative_gap(self) -> float:
         """The layer's duality gap, over the objective at zero weights; the largest, for several outputs."""
-        self.objective()
-        for stepper in self._steppers:
-            stepper.certify()
-        return max(
-            max(0.0, value - s.bound) / s.baseline for s, value in zip(self._steppers, self._values, strict=True)
-        )
+        gaps = []
+        with self._following_layer():
+            for stepper, value in zip(self._steppers, self._layer_values(), strict=True):
+                stepper.certify()
+                gaps.append(max(0.0, value - stepper.progress.bound) / (stepper.progress.baseline or 1.0))
+        return max(gaps)
 
     def _identity(self) -> dict[str, str]:
         steps = {name: describe(getattr(self._solver, name)) for name in _FIX_THE_STEPS if hasattr(self._solver, name)}
@@ -261,7 +269,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
             "settings": self._identity(),
             "data": self._fingerprint,
             "runs": [stepper.state() for stepper in self._steppers],
-            "bounds": [stepper.bound for stepper in self._steppers],
+            "bounds": [stepper.progress.bound for stepper in self._steppers],
         }
         # torch casts the tensors of "state" to the layer's dtype, and torch.distributed.checkpoint keeps nothing else.
         torch.save(own, buffer := io.BytesIO())
@@ -273,7 +281,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
         } | {index: {"stepping": True} for group in state["param_groups"] for index in group["params"][1:]}
         return state | {"solver": own}
 
-    @torch.no_grad()
+    @shielded
     def load_state_dict(self, state_dict: State) -> None:
         """Resume exactly. This sets the layer too."""
         if self.__dict__.pop("_copied", None) is not None:

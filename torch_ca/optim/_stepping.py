@@ -1,82 +1,84 @@
 """One objective, solved a round at a time for an optimizer."""
 
 import math
-from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
-from torch import Tensor
 
 from .._problems.objective import Objective
 from .._problems.problem import Answer, answer_in
 from .._types import State
-from ..solvers._driver import Attempt
+from ..solvers._run import Run
+from ..solvers._solve import Solve, Work
 
 _EACH_ROUND = 1e-3  # of the gap: what a method that iterates within a round aims to leave of it
+_BOUND_ROUNDING = 2**-8  # a bound may not survive the layer's dtype, so what rounds to it in bfloat16 counts as within
 
 
 class Stepper:
-    def __init__(self, objective: Objective, attempts: Sequence[Attempt], seed: int, start: Answer) -> None:
-        self.objective, self._attempts, self._seed = objective, list(attempts), seed
-        self.bound = -math.inf  # in the caller's units
-        self._begin(0, start)
-        self.certify()
+    """The driver's `Solve`, with the caller's loop in place of the stopping rule."""
 
-    def _begin(self, index: int, start: Answer | None) -> None:
-        self._index, self.run, self._certified = index, self._attempts[index].start(self._seed, start), False
+    def __init__(self, objective: Objective, work: Work, seed: int, start: Answer) -> None:
+        self.objective = objective
+        self._solve = Solve(work, seed, tol=0.0)
+        (self.progress,) = self._solve.progress
+        self._begin(0, start)
 
     @property
-    def baseline(self) -> float:
-        return float(self.run.problem.baseline * self.run.problem.scale) or 1.0
+    def _run(self) -> Run[Any]:
+        return cast(Run[Any], self._solve.run)
+
+    def _begin(self, index: int, start: Answer | None) -> None:
+        self._solve.begin(index, start)
+        self._certified = False
+        self.certify()
 
     def restart(self, start: Answer) -> None:
         """From other coefficients. The dual cannot be, and goes on from where it was."""
-        if self.run.problem.form == "primal":
-            self._begin(self._index, start)
-            self.certify()
+        if self._run.form == "primal":
+            self._begin(self._solve.index, start)
 
     def certify(self) -> None:
         if not self._certified:
-            run, scale = self.run, self.run.problem.scale
-            objective, bound, rounding, _ = run.certify()
-            self.bound = max(self.bound, (bound - rounding) * scale, run.problem.floor * scale)
-            run.gap, self._certified = max(0.0, objective - self.bound / scale), True
-            run.goal = _EACH_ROUND * run.gap
+            self._solve.certify()
+            self._run.goal = _EACH_ROUND * self._run.gap
+            self._certified = True
 
     def step(self) -> None:
-        if self._index + 1 < len(self._attempts) and (
-            self.run.stalled or self.run.rounds >= self._attempts[self._index].patience
-        ):
-            self._begin(self._index + 1, self.answer())
-        if self.run.needs_certificate or not self.run.rounds:
+        solve = self._solve
+        if solve.has_successor and (self._run.stalled or self._run.rounds >= solve.patience):
+            solve.hand_over(self.answer())
+            self._certified = False
+        if self._run.needs_certificate or not self._run.rounds:
             self.certify()
-        self.run.step()
+        self._run.step()
         self._certified = False
 
     def answer(self) -> Answer:
-        self.run.settle()
-        answer: Answer = self.run.problem.answer()
-        return answer
+        self._run.settle()
+        return self._solve.answers()[0]
 
-    def value_at(self, weight: Tensor, bias: Tensor) -> float:
-        """The objective of a layer with this weight, of shape (outputs, features), and this bias."""
+    def value_at(self, layer: Answer) -> float:
+        """The objective of a layer's weight, of shape (outputs, features), and bias."""
         objective, data = self.objective, self.objective.data
-        loss, terms, flat = objective.samples(data), objective.terms.repeated(objective.outputs), weight.T.reshape(-1)
-        value = data.comm.total(data.share(loss.value(data.times(weight.T.contiguous()) + bias)))
-        # A bound itself may not survive the layer's dtype, so what rounds to it counts as within.
-        if not torch.allclose(terms.clip(flat), flat, rtol=2**-8, atol=0):
+        weight, bias = objective.origin.subtracted_from(layer)[:2]
+        terms, flat = objective.terms.repeated(objective.outputs), weight.T.reshape(-1)
+        value = data.comm.total(data.share(objective.samples(data).value(data.times(weight.T.contiguous()) + bias)))
+        if not torch.allclose(terms.clip(flat), flat, rtol=_BOUND_ROUNDING, atol=0):
             return math.inf
         return data.comm.agree_on(float(value + terms.values(flat).sum()) * objective.scale)[0]
 
     def state(self) -> State:
-        return self.run.state(False) | {"method": self._attempts[self._index].label}
+        return self._run.state(portable=False) | {"method": self._solve.attempt.label}
 
     def load(self, state: State, bound: float) -> None:
-        labels = [attempt.label for attempt in self._attempts]
+        labels = self._solve.labels
         label = state.get("method", labels[0])
         if label not in labels:
-            return self._begin(0, answer_in(state["problem"], self.objective.data.shape[1])._replace(dual=None))
-        if labels.index(label) != self._index:
+            point = answer_in(state["problem"], self.objective.data.shape[1])._replace(dual=None)
+            return self._begin(0, self.objective.origin.added_to(point))
+        if labels.index(label) != self._solve.index:
             self._begin(labels.index(label), None)
-            self.certify()
-        self.run.load(state, False)
-        self.bound, self._certified = bound, False
+        self._run.load(state, portable=False)
+        self.progress.bound = bound
+        self._certified = False

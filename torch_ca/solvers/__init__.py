@@ -1,11 +1,17 @@
 """Solvers, as small frozen settings objects to pass as an estimator's `solver`."""
 
-from ._cg.conjugate_gradients import Cholesky, ConjugateGradient
-from ._duhl.duhl import DuHL
-from ._newton.settings import Newton, QuasiNewton
+from ._cg import ConjugateGradient
+from ._cholesky import Cholesky
+from ._duhl import DuHL
+from ._lbfgs import QuasiNewton
+from ._method import Solver
+from ._newton import Newton
 from ._result import Result
 from ._sstep import SStep
-from ._syscd.settings import SySCD
-from ._working_set.working_set import WorkingSet
+from ._syscd import SySCD
+from ._working_set import WorkingSet
 
 __all__ = ["Cholesky", "ConjugateGradient", "DuHL", "Newton", "QuasiNewton", "Result", "SStep", "SySCD", "WorkingSet"]
+
+# The one list of methods. The planner asks each for its names and its offers.
+_SOLVERS: list[type[Solver]] = [Cholesky, ConjugateGradient, WorkingSet, SStep, SySCD, DuHL, Newton, QuasiNewton]

@@ -21,7 +21,7 @@ _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float
 NOISE = 1e-14  # of an objective, beside its size
 
 
-class CompositeRun(Run[Composite]):
+class LossRun(Run[Composite]):
     needs_certificate = True
 
     def __init__(self, problem: Composite, seed: int) -> None:

@@ -1,54 +1,37 @@
-"""A solver is a frozen set of settings. Started on a problem it gives a run, which fills in one round."""
+"""A run is a method under way. It fills in one round, and the driver does the rest."""
 
 from __future__ import annotations
 
-import re
-from typing import Any, ClassVar, Generic, TypeVar
+import math
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._problems.problem import Certifiable, Certificate, Problem
-from .._types import Budget, State
-
-DEFAULT_BUDGET = 2**30  # bytes for what a solver gathers and caches, beside the data
-_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+from .._problems.problem import Answer, Certifiable, Certificate
+from .._types import State
 
 AnyProblem = TypeVar("AnyProblem", bound=Certifiable)
 
-
-def budget_bytes(budget: Budget, data_bytes: int = 0) -> int:
-    """From a count of bytes, text such as "512MB" (powers of 1024), or a share of the data as a float up to 1."""
-    if budget is None:
-        return DEFAULT_BUDGET
-    if isinstance(budget, str) and (found := re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)(I?B)?", budget.strip().upper())):
-        is_share = "." in found[1] and not (found[2] or found[3])
-        budget = float(found[1]) if is_share else int(float(found[1]) * _UNITS[found[2]])
-    if isinstance(budget, bool) or not isinstance(budget, int | float | np.number) or not 0 < budget < 2**62:
-        raise ValueError(f"memory_budget must be bytes, text such as '512MB', or a share such as 0.25, not {budget!r}.")
-    return int(budget * data_bytes if isinstance(budget, float | np.floating) and budget <= 1 else budget)
+# By how much an inner solver reduces its passes' progress.
+_FAR_FROM_GOAL = 1e-2
+_NEAR_GOAL = 1e-3
+_WITHIN_REACH = 1e-4  # the least reduction that one round is asked to make the whole way
 
 
-class Solver:
-    # How the matrix whose columns are the coordinates must be split: by rows to sum Gram blocks over the ranks, or
-    # by columns to give each rank its own coordinates.
-    _split: ClassVar[str] = "rows"
+class Driven:
+    """What the driver sees. There may be several outputs, each with its own certificate and answer."""
 
-    def _start(self, problem: Problem, seed: int) -> Run[Any]:
-        """On a quadratic with separable terms: least squares, or a dual."""
-        raise NotImplementedError
-
-
-class Run(Generic[AnyProblem]):
     name: str
+    form: str  # "primal" or "dual"
+    scale: float  # turns objectives into the caller's units
+    floor = 0.0  # the least that the loss could be with any scores
     limit = 1000  # rounds, if the caller sets no max_iter
     full_precision = False  # whether rounds are so cheap that the driver should go on to full precision
     needs_certificate = False  # whether a round starts from what the last certificate computed
     stalled = False  # whether further rounds would change nothing
-    goal = 0.0  # the gap that the driver is after, and the last one it saw
-    gap = float("inf")
 
-    def __init__(self, problem: AnyProblem, seed: int) -> None:
-        self.problem, self.seed = problem, seed
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
         self.rounds = 0
         self.counters: dict[str, int | bool] = {}
 
@@ -67,27 +50,83 @@ class Run(Generic[AnyProblem]):
         """Whether a certificate is now worth what it costs."""
         return True
 
-    def settle(self) -> None:
-        """Make the problem's point the current answer."""
+    def baselines(self) -> list[float]:
+        """Each output's objective with zero coefficients, above the floor."""
+        raise NotImplementedError
 
-    def certify(self) -> Certificate:
-        self.settle()
-        certificate = self.problem.certify()
-        return Certificate(*self.problem.comm.agree_on(*certificate[:3]), certificate.doubt)  # type: ignore[call-arg, arg-type]
+    def certificates(self) -> list[Certificate]:
+        """The same on all ranks."""
+        raise NotImplementedError
+
+    def resolve(self, gap: float) -> None:
+        """Certificates must be able to show a gap this small."""
+
+    def aim(self, gaps: list[float], goals: list[float]) -> None:
+        """Take each output's last gap, and the one that the driver is after."""
+
+    def answers(self) -> list[Answer]:
+        raise NotImplementedError
 
     def finish(self) -> bool:
         """Tidy a converged answer. Returns whether that changed it."""
         return False
 
     def state(self, portable: bool) -> State:
+        """A `portable` state suits any number of ranks, and may take collectives. By default a run starts anew."""
+        return {"rounds": 0, "seed": self.seed}
+
+    def load(self, state: State, portable: bool) -> None:
+        self.rounds = state["rounds"]
+        self.seed = state["seed"]
+
+
+class Run(Driven, Generic[AnyProblem]):
+    """On one problem."""
+
+    goal = 0.0  # the gap that the driver is after, and the last one that it saw
+    gap = math.inf
+    solves_in_one_round = False  # whether a round leaves next to nothing of a quadratic's gap
+
+    def __init__(self, problem: AnyProblem, seed: int) -> None:
+        super().__init__(seed)
+        self.problem = problem
+        self.form = problem.form
+        self.scale = problem.scale
+        self.floor = problem.floor
+
+    def settle(self) -> None:
+        """Make the problem's point the current answer."""
+
+    def certify(self) -> Certificate:
+        self.settle()
+        own = self.problem.certify()
+        objective, bound, rounding = self.problem.comm.agree_on(own.objective, own.bound, own.rounding)
+        return Certificate(objective, bound, rounding, own.doubt)
+
+    def baselines(self) -> list[float]:
+        return [self.problem.baseline]
+
+    def certificates(self) -> list[Certificate]:
+        return [self.certify()]
+
+    def resolve(self, gap: float) -> None:
+        self.problem.resolution = gap
+
+    def aim(self, gaps: list[float], goals: list[float]) -> None:
+        (self.gap,) = gaps
+        (self.goal,) = goals
+
+    def answers(self) -> list[Answer]:
+        return [self.problem.answer()]
+
+    def accuracy(self) -> float:
+        """By how much an inner solver should reduce its passes' progress, which falls as the gap's square."""
+        needed = (0.5 * self.goal / self.gap) ** 2 if self.gap > 0 else 0.0
+        return max(needed, _NEAR_GOAL) if needed > _WITHIN_REACH else _FAR_FROM_GOAL
+
+    def state(self, portable: bool) -> State:
         return {"rounds": self.rounds, "seed": self.seed, "problem": self.problem.state(portable)}
 
     def load(self, state: State, portable: bool) -> None:
-        self.rounds, self.seed = state["rounds"], state["seed"]
+        super().load(state, portable)
         self.problem.load(state["problem"], portable)
-
-
-def accuracy(run: Run[Any]) -> float:
-    """By how much an inner solver should reduce its passes' progress: more as the goal comes within reach."""
-    reachable = (0.5 * run.goal / run.gap) ** 2 if run.gap > 0 else 0.0
-    return max(reachable, 1e-3) if reachable > 1e-4 else 1e-2

@@ -1,37 +1,51 @@
 """The facts that a choice of method rests on, and what the basic operations cost, in seconds for each rank.
 
 The rates are those of one core of a server of 2021. Only their ratios matter, and they never come from a clock, so
-the same fit always makes the same choice. The link between ranks is the exception: it is measured.
+the same fit always makes the same choice. The link between ranks is the exception: it is measured, or stated.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._comm.link import LOOPBACK, Link
 
-_SPARSE_ENTRY = 2.2e-9  # read in a product
-_SPARSE_THREAD = 0.5  # what each further thread adds to sparse products, whose sums it must keep apart
-_DENSE_BYTE = 6e-11
-_FLOP = 2.9e-11  # of a large product in float64; float32 takes half
-_TRANSPOSED_ENTRY = 2e-8
-_SCORE = 8e-9  # the loss and its derivative, for one sample and output
-_WORD = 8e-10  # of one operation on a long vector
-_CALLS = 3e-4  # Python's share of one iteration
-# A GPU, from data sheets and not from a run: some 150 launches and 10 waits an iteration, memory 30 times as quick as
-# a core's, and float64 at 1/64 of the rate of float32, as on most cards.
-_GPU_CALLS, _GPU_CORES, _GPU_FLOP = 2e-3, 30, 2e-12
+_SPARSE_ENTRY = 2.2e-9  # seconds to read one in a product with a vector
+_FURTHER_OUTPUT = 0.3  # of that, for each further vector: the index is read once
+_SPARSE_THREAD = 0.5  # of a core: what a further thread adds to sparse products, whose sums it must keep apart
+_DENSE_BYTE = 6e-11  # seconds to stream one from memory
+_FLOP = 2.9e-11  # seconds for one in a large float64 product; float32 takes half
+_TRANSPOSED_SPARSE_ENTRY = 2e-8  # seconds, mostly for a cache miss
+_TRANSPOSED_DENSE_ENTRY = 6e-9  # seconds
+_SCORE = 8e-9  # seconds for the loss and its derivative, for one sample and output
+_WORD = 8e-10  # seconds for one number in an operation on a long vector
+_CALLS = 3e-4  # seconds of Python in one iteration
+_KERNEL_VALUE = 6e-9  # seconds beside its inner product: the exponential, and fresh memory to hold it
+_SPARSE_KERNEL_PASSES = 10  # a sparse inner product, over the same entries' share of a plain product
+_GRAM_PACKING = 150  # columns' worth of flops that BLAS spends on packing each line
+_GRAM_PASSES = 4  # over a Gram matrix, to mirror, pack and unpack it
+_FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
+_INDEX_BYTES = 4  # of a sparse entry
+_WORD_BYTES = 8
+# A GPU, from data sheets and not from a run.
+_GPU_CALLS = 2e-3  # seconds in one iteration: some 150 launches and 10 waits
+_GPU_CORES = 30  # its memory's speed, over a core's
+_GPU_FLOP = 2e-12  # seconds, with float64 at 1/64 of the rate of float32, as on most cards
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Task:
+    # The data.
     samples: int
     features: int
     entries: float
     sparse: bool
     value_bytes: int = 8
-    outputs: int = 1
     stored_by: str = "rows"
+    mapped: bool = False
     # The loss and the penalty.
+    outputs: int = 1
+    kernel: bool = False  # whether the model is linear in a kernel's features
     least_squares: bool = False
     smooth: bool = True
     has_dual: bool = False
@@ -48,19 +62,34 @@ class Task:
     threads: int = 1
     split_by: str = "rows"
     serial: bool = True  # whether single coordinate steps are cheap, as they are on a CPU
-    budget: int = 2**30
+    budget: int = 2**30  # bytes
     over_budget: bool = False  # whether the data must not be held in fast memory
-    mapped: bool = False
     link: Link = LOOPBACK
 
     @property
+    def entry_bytes(self) -> int:
+        return self.value_bytes + _INDEX_BYTES if self.sparse else self.value_bytes
+
+    @property
     def nbytes(self) -> float:
-        return self.entries * (self.value_bytes + 4 * self.sparse)
+        return self.entries * self.entry_bytes
+
+    @property
+    def is_ridge(self) -> bool:
+        return self.least_squares and self.quadratic_penalty
+
+    @property
+    def samples_each(self) -> float:
+        """For each direction that carries variance."""
+        return self.samples / min(self.loud_features, self.features)
 
     @property
     def workers(self) -> float:
-        threads = 1 + (self.threads - 1) * (_SPARSE_THREAD if self.sparse else 1)
-        return self.ranks * (threads if self.serial else _GPU_CORES)
+        """Cores' worth, over all ranks."""
+        if not self.serial:
+            return self.ranks * _GPU_CORES
+        further = _SPARSE_THREAD if self.sparse else 1
+        return self.ranks * (1 + (self.threads - 1) * further)
 
     @property
     def calls(self) -> float:
@@ -69,43 +98,72 @@ class Task:
     def product(self, outputs: int = 1) -> float:
         """The data times a vector for each output."""
         if self.sparse:
-            return self.entries * _SPARSE_ENTRY * (0.7 + 0.3 * outputs) / self.workers
-        return self.entries * self.value_bytes * max(_DENSE_BYTE, outputs * _FLOP / 4) / self.workers
+            return self.entries * _SPARSE_ENTRY * (1 + _FURTHER_OUTPUT * (outputs - 1)) / self.workers
+        flops_a_byte = 2 * outputs / _WORD_BYTES
+        return self.nbytes * max(_DENSE_BYTE, flops_a_byte * _FLOP) / self.workers
 
     def losses(self) -> float:
         return self.samples * self.outputs * _SCORE / self.workers
 
     def vector(self, length: float) -> float:
-        return length * _WORD / (1 if self.serial else _GPU_CORES)
+        return length * _WORD if self.serial else length * _WORD / _GPU_CORES
 
     def flops(self, count: float) -> float:
         """Of a dense product, shared by the threads but repeated on every rank."""
-        return count * (_FLOP / self.threads if self.serial else _GPU_FLOP)
+        return count * _FLOP / self.threads if self.serial else count * _GPU_FLOP
 
     def factorisation(self, size: float) -> float:
-        return self.flops(size**3 / 2) + self.vector(8 * size**2)
+        return self.flops(size**3 / 2) + self.vector(_FACTOR_PASSES * size**2)
 
     def transposition(self) -> float:
-        return self.entries * _TRANSPOSED_ENTRY * (1 if self.sparse else 0.3) / self.workers
+        each = _TRANSPOSED_SPARSE_ENTRY if self.sparse else _TRANSPOSED_DENSE_ENTRY
+        return self.entries * each / self.workers
+
+    def storing_by(self, by: str) -> float:
+        return 0.0 if self.stored_by == by else self.transposition()
 
     def gram(self, size: float, lines: float) -> float:
         """Of `size` coordinates, summed over `lines` rows or columns, and sent."""
-        dense = self.flops(lines * size * (size + 150)) / self.ranks
-        each = self.entries / (self.samples * self.features) * size  # entries of a line
-        sparse = lines * each * (each * _SPARSE_ENTRY / 3 + _TRANSPOSED_ENTRY) / self.workers
-        return (min(dense, sparse) if self.sparse else dense) + self.vector(4 * size**2) + self.message(size**2 / 2)
+        products = self.flops(lines * size * (size + _GRAM_PACKING)) / self.ranks
+        if self.sparse:
+            in_a_line = self.entries / (self.samples * self.features) * size
+            each_entry = in_a_line * _SPARSE_ENTRY / 3 + _TRANSPOSED_SPARSE_ENTRY  # a triangle, in cache
+            products = min(products, lines * in_a_line * each_entry / self.workers)
+        return products + self.vector(_GRAM_PASSES * size**2) + self.message(size**2 / 2)
+
+    def kernel_matrix(self) -> float:
+        dense = self.flops(2 * self.features)
+        sparse = _SPARSE_KERNEL_PASSES * self.product() * self.workers / self.samples
+        return self.samples**2 * (min(dense, sparse) + _KERNEL_VALUE / self.threads) / self.ranks
+
+    def kernel_product(self) -> float:
+        """The kept kernel matrix times a vector for each solve."""
+        size = self.samples
+        square = Task(
+            samples=size, features=size, entries=size**2, sparse=False, ranks=self.ranks, threads=self.threads
+        )
+        return square.product(self.solves)
 
     def message(self, words: float = 0.0) -> float:
+        """An all-reduce of float64 numbers."""
         return 0.0 if self.ranks == 1 else self.link.all_reduce(words, self.ranks) + self.vector(words)
 
     def split(self, by: str) -> float:
-        """Moving the data to where a method needs it."""
+        """Moving the data to where a method needs it: cutting, joining and transposing it, and six collectives."""
         if self.ranks == 1 or by == self.split_by:
             return 0.0
-        return 3 * self.transposition() + 6 * self.message() + self.link.word * self.nbytes / 8 / self.ranks
+        return 3 * self.transposition() + 6 * self.message() + self.link.word * self.nbytes / _WORD_BYTES / self.ranks
 
     def gathering(self, share: float) -> float:
-        """A share of the data, to every rank."""
-        return (
-            0.0 if self.ranks == 1 else 2 * self.message() + share * self.nbytes / 8 * (self.link.word / 2 + 4 * _WORD)
-        )
+        """A share of the data, to every rank. It crosses once where an all-reduce would twice, and is copied 4
+        times."""
+        if self.ranks == 1:
+            return 0.0
+        return 2 * self.message() + share * self.nbytes / _WORD_BYTES * (self.link.word / 2 + 4 * _WORD)
+
+
+class Cost(NamedTuple):
+    """A typical one, to the default tolerance. A method that takes far more rounds hands over."""
+
+    seconds: float = 0.0
+    rounds: float = 1.0

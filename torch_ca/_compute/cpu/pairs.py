@@ -7,14 +7,12 @@ selection picks (Fan, Chen and Lin, 2005). The samples are sorted by class, so a
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from torch import Tensor
 
 from ..._math.kernel_functions import LEAST_EXPONENT, Kernel
 from ..threads import side_by_side, thread_count
 from .jit import helper, kernel
-from .primitives import Array
+from .primitives import Array, bits_of, from_bits
 
 _GIVEN, _RBF, _POLYNOMIAL = range(3)
 _INDEX = 2**16 - 1  # the bits of a key that hold a position
@@ -23,20 +21,10 @@ _STEPS_EACH = 300  # for each sample, at most; a problem that needs more is left
 _TINY = 100  # samples, up to which full precision costs next to nothing
 
 
-def _cast(source: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(target))
-
-    return intrinsic(lambda context, value: (target(source), generate))
-
-
-_bits, _from_bits = _cast(types.float64, types.int64), _cast(types.int64, types.float64)
-
-
 @helper
 def _key(value: float, position: int) -> int:
     """An integer that sorts as `value` does. A maximum of integers vectorises, and a search for its place does not."""
-    bits = _bits(value)
+    bits = bits_of(value)
     return ((bits ^ ((bits >> 63) & (2**63 - 1))) & ~_INDEX) | position
 
 
@@ -47,7 +35,7 @@ def _exp(x: float) -> float:
     r, total = x - power * 0.6931471805599453, 1.0
     for inverse in (1 / 12, 1 / 11, 1 / 10, 1 / 9, 1 / 8, 1 / 7, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0):
         total = 1.0 + total * (r * inverse)
-    return total * _from_bits((np.int64(power) + 1023) << 52)
+    return total * from_bits((np.int64(power) + 1023) << 52)
 
 
 @helper
@@ -134,7 +122,9 @@ def _solve(problem: Any, spans: Any, goals: Any, work: Array, rows: Array, figur
         i = best & _INDEX
         if step % 32 == 31:  # a certificate takes a few steps' time
             _certify(a, gradient, signed, figures)
-            if figures[0] - figures[1] <= min(goals[0], goals[1] * figures[0]):
+            most, share, least, baseline = goals
+            useful = share * min(figures[0], baseline - figures[0])
+            if figures[0] - figures[1] <= min(most, max(useful, least)):
                 return
     _certify(a, gradient, signed, figures)
 
@@ -148,8 +138,9 @@ def _solve_pairs(
         one, other = pairs[p, 0], pairs[p, 1]
         first, second, positives = edges[one], edges[other], edges[one + 1] - edges[one]
         count = positives + edges[other + 1] - second
-        goal = goals[p, 0] if count > _TINY else goals[p, 2]
-        _solve(problem, (first, positives, second, count), (goal, goals[p, 1]), work, rows, figures[p])
+        most = goals[p, 0] if count > _TINY else goals[p, 2]
+        own_goals = most, goals[p, 1], goals[p, 2], goals[p, 3]
+        _solve(problem, (first, positives, second, count), own_goals, work, rows, figures[p])
         for k in range(count):
             if k < positives:
                 duals[other - 1, first + k] = work[0, k]
@@ -163,7 +154,7 @@ def solve_pairs(
     """The dual coefficients, in LIBSVM's layout, and each pair's objective, bound, intercept and Σ |a|.
 
     `source` is the kernel matrix; or with a `function`, the dense samples. A row of `goals` has the gap to reach, the
-    gap beside the objective, and the gap that stands for full precision.
+    gap beside the objective and beside the gain, the gap that stands for full precision, and the baseline.
     """
     if function is None:
         squares = diagonal = source.diagonal().clone()

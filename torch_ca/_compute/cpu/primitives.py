@@ -164,3 +164,14 @@ def shuffle(order: Array, count: int, state: Any) -> Any:
         other = ((state >> np.uint64(32)) * np.uint64(last + 1)) >> np.uint64(32)
         order[last], order[other] = order[other], order[last]
     return state
+
+
+def _cast(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda context, value: (target(source), generate))
+
+
+bits_of = _cast(types.float64, types.int64)
+from_bits = _cast(types.int64, types.float64)

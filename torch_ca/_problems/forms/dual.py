@@ -52,6 +52,14 @@ def dual_bound(
     return sums, excess, _summed(comm, [penalty])[0], change
 
 
+def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answer:
+    """The duals of all ranks are gathered only for a caller that needs them."""
+    assert answer.own_dual is not None
+    if keeps_dual or data.comm.size == 1:
+        return Answer(answer.coefficients, answer.intercept, data.gather_rows(answer.own_dual))
+    return answer
+
+
 class Dual(Problem):
     form = "dual"
 
@@ -86,10 +94,11 @@ class Dual(Problem):
             self.quadratic = quadratic.augmented(self.augmentation)
 
     def start_at(self, answer: Answer) -> None:
-        dual, point, design = answer.dual, self.point, self.quadratic
-        if dual is None or len(dual) != self.samples:
+        point, design = self.point, self.quadratic
+        dual = answer.duals_of(self.owners) if self.owners else answer.dual
+        if dual is None or len(dual) != self.size:
             return
-        dual = (self.owners.local_rows(dual) if self.owners else dual).to(design.device)
+        dual = dual.to(design.device)
         change = design.move(design.origin(), self.terms.clip(dual))
         point.coefficients, (point.image, correction) = (
             change.coefficients,
@@ -110,10 +119,10 @@ class Dual(Problem):
         if design.mean is not None and design.shift is not None:
             weights += point.correction[1] * design.mean
             intercept -= design.shift @ weights
-        if self.owners and not self.keeps_dual:
-            return Answer(*self.comm.agree(weights, intercept))
         weights, intercept = self.comm.agree(weights, intercept)
-        return Answer(weights, intercept, self.owners.gather_rows(dual) if self.owners else dual)
+        if self.owners is None:
+            return Answer(weights, intercept, dual)
+        return answer_with_own_duals(self.owners, Answer(weights, intercept, own_dual=dual), self.keeps_dual)
 
     def certify(self) -> Certificate:
         point, loops, design = self.point, backend(self.point.coefficients), self.quadratic

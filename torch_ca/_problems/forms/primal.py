@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._compute import backend, numbers
 from ..._math.terms import L1, L2, RADIUS, Terms
+from ..._types import State
 from ..certificates.penalty_side import DROPPED, MOST_FREE, TOO_MANY, orthogonalised, penalty_side
 from ..certificates.whitening import EPSILON, Whitening, whiten
 from ..operators.design import Design
@@ -44,15 +45,23 @@ class Primal(Problem):
             energy = design.evaluate(design.move(self.point, nearest))[1]
             (self.baseline,) = self.comm.agree_on(float(energy) / 2 + backend(nearest).penalty(terms, nearest))
 
+    @property
+    def on_data(self) -> Design:
+        return self.design
+
+    @property
+    def is_condensed(self) -> bool:
+        return self.quadratic is not self.design
+
     def condense(self) -> None:
         """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
-        if not isinstance(self.quadratic, Explicit):
+        if not self.is_condensed:
             self.quadratic = self.design.condensed(self._origin_image)
             self.point.image = self.quadratic.zeros(0)
 
     def expand(self) -> None:
         """Undo `condense`."""
-        if isinstance(self.quadratic, Explicit):
+        if self.is_condensed:
             self.quadratic, self.point = self.design, self.design.direction(self.point.coefficients)
             self.point.image += self._origin_image
 
@@ -64,6 +73,10 @@ class Primal(Problem):
             self.quadratic.move(self.point, coefficients)
         else:
             self.point = Point(coefficients, self._origin_image + product, self.design.correction_of(coefficients))
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self._known = self._last = None
 
     def repenalise(self, terms: Terms) -> None:
         """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
@@ -88,13 +101,15 @@ class Primal(Problem):
         return self._free_space[1]
 
     def answer(self) -> Answer:
-        return self.answer_for(self.point.coefficients.clone())
+        coefficients = self.point.coefficients.clone()
+        return Answer(coefficients, self.intercept_for(coefficients))
 
-    def answer_for(self, coefficients: Tensor) -> Answer:
+    def intercept_for(self, coefficients: Tensor) -> Tensor:
+        """The best, for a vector of coefficients or for each row of a matrix."""
         design = self.design
         if design.mean is None or design.shift is None:
-            return Answer(coefficients, design.zeros())
-        return Answer(coefficients, *self.comm.agree(self._mean - (design.mean + design.shift) @ coefficients))
+            return design.zeros(*coefficients.shape[:-1])
+        return self.comm.agree(self._mean - coefficients @ (design.mean + design.shift))[0]
 
     def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         point = self.design.direction(coefficients)
@@ -102,7 +117,7 @@ class Primal(Problem):
         return self.design.evaluate(point)
 
     @cached_property
-    def _norms(self) -> Tensor:
+    def norms(self) -> Tensor:
         return self.design.norms[0]
 
     def _rounding(self, size: float, objective: float, condensed: bool) -> float:
@@ -112,14 +127,14 @@ class Primal(Problem):
         """
         if not condensed or not size:
             return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
-        errors, fields = self._norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
+        errors, fields = self.norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
         slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
         return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
 
     def certify(self) -> Certificate:
         self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
         self._last, self._known = self._known or self.quadratic.evaluate(self.point), None
-        self.gradient = self.comm.agree(self._last[0])[0] if isinstance(self.quadratic, Explicit) else self._last[0]
+        self.gradient = self.comm.agree(self._last[0])[0] if self.is_condensed else self._last[0]
         certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
         self.objective = certificate.objective
         return certificate
@@ -130,8 +145,8 @@ class Primal(Problem):
         The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
         (penalty, explained, conjugates), doubt = penalty_side(terms, coefficients, gradient), ""
-        condensed = isinstance(self.quadratic, Explicit)
-        energy, size = numbers(twice, (self._norms * coefficients).norm())
+        condensed = self.is_condensed
+        energy, size = numbers(twice, (self.norms * coefficients).norm())
         rounding = self._rounding(size, energy / 2 + penalty, condensed)
         if condensed and self.comm.agree_on(float(rounding > max(0.1 * self.resolution, _FINEST * self.baseline)))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)

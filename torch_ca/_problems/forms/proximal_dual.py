@@ -16,7 +16,7 @@ from ..._matrix import Data
 from ..._types import State
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
-from .dual import DRIFT, dual_bound
+from .dual import DRIFT, answer_with_own_duals, dual_bound
 
 # Times the penalty's curvature: the most that the samples' may be in one feature. At 20 the weights lag for twice the
 # epochs, and with no limit ranks with unlike rows take tens.
@@ -55,7 +55,7 @@ class ProximalDual:
         self.augmentation = intercept * _STIFFEST * ridge / (constant.curvature * constant.weight)
         # Over all ranks: Σ a·(x − mean) in the frequent features, and Σ a. The other weights never lag.
         self.sums, self.excess = loss.zeros(len(self.shares)), 0.0
-        self.marks, lines = marks, self.data.local.rows
+        self.marks, lines = marks, self.data.local.by_rows()
         softened = torch.zeros_like(self.weights).index_copy_(0, self.frequent, self.shares * self.mean)
         self.plain, marked, products = backend(softened).tiers(lines, marks, self._factors, softened)
         square = float(self.mean @ (self.shares * self.mean))
@@ -85,7 +85,7 @@ class ProximalDual:
         ), factors if self.data.local.sparse else self.shares
 
     def columns(self) -> Columns:
-        return Columns(self.data.local.rows, self.terms, self.plain, None, self._basis, self._core, width=Width())
+        return Columns(self.data.local.by_rows(), self.terms, self.plain, None, self._basis, self._core, width=Width())
 
     def factors(self, frequent: float, rare: float) -> Tensor:
         """With each kind of feature damped so."""
@@ -121,7 +121,9 @@ class ProximalDual:
 
     def answer(self) -> Answer:
         weights, intercept = self.comm.agree(self.weights.clone(), self.intercept - self._shift @ self.weights)
-        return Answer(weights, intercept, self.data.gather_rows(self.duals).clone() if self.keeps_dual else None)
+        return answer_with_own_duals(
+            self.data, Answer(weights, intercept, own_dual=self.duals.clone()), self.keeps_dual
+        )
 
     def _set_duals(self, duals: Tensor) -> None:
         self.duals = self.terms.clip(duals.to(self.weights.device))
@@ -130,9 +132,10 @@ class ProximalDual:
         self.sums = self.weights[self.frequent] - self.excess * self.mean
 
     def start_at(self, answer: Answer) -> None:
-        if answer.dual is None or len(answer.dual) != self.data.shape[0]:
+        duals = answer.duals_of(self.data)
+        if duals is None:
             return
-        self._set_duals(self.data.local_rows(answer.dual))
+        self._set_duals(duals)
         given = answer.coefficients.to(self.weights).flatten()
         self.weights[self.frequent] = torch.lerp(given[self.frequent], self.sums, self.shares)
         if self.augmentation:

@@ -104,7 +104,7 @@ class Design(Quadratic):
         if self.workload.sends_entries(size, size * data.entries / self.size, comm.size):
             counts = self.rank_counts[:, which]
             if self.workload.sends_entries(size, int(counts.sum()), comm.size):
-                columns = self.matrix.take(which).columns
+                columns = self.matrix.take(which).by_columns()
                 return gram_messages.entries(columns, self.weights, counts, comm.rank, data.span, data.shape[0])
         return self._triangle(self.matrix.gram(which, self.weights))
 

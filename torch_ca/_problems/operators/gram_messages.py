@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._compute import Lines, backend
 from ..._compute.operands import starts_of
-from ..._matrix import Matrix
+from ..._matrix import matrix_of
 
 
 class Share(NamedTuple):
@@ -44,6 +44,6 @@ def entries(columns: Lines, weights: Tensor | None, counts: Tensor, rank: int, s
         if height > 16 * len(rows):  # a transpose passes over all rows, so number just those that occur
             used, rows = rows.unique(return_inverse=True)
             width = len(used)
-        return Matrix(Lines(total[0], width, rows.int(), starts), True).gram()
+        return matrix_of(Lines(total[0], width, rows.int(), starts), by_columns=True).gram()
 
     return Share(words, gram)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._compute import Lines, backend
-from ..._matrix import Matrix
+from ..._matrix import Matrix, matrix_of
 from ..samples import Damping
 from .linear_loss import LinearLoss
 
@@ -47,7 +47,7 @@ def _centred(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _gram_of(block: Tensor) -> Tensor:
-    return Matrix(Lines(block, block.shape[1])).gram(rough=block.dtype == torch.float32)
+    return matrix_of(Lines(block, block.shape[1])).gram(rough=block.dtype == torch.float32)
 
 
 def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._comm.cost import Workload
 from ..._compute import Lines
 from ..._math.kernel_functions import Kernel
-from ..._matrix import Data, Matrix
+from ..._matrix import Data, Matrix, matrix_of
 from ..._matrix.transfer import gather_lines
 from .quadratic import Point, Quadratic
 
@@ -215,12 +215,14 @@ class SplitSamples(KernelQuadratic):
             block = self.zeros(len(which), local.shape[1])
             block[here] = taken.dense()
             block, found = self.comm.sum(block, found)
-            return Matrix(Lines(block, local.shape[1])), list(found)
+            return matrix_of(Lines(block, local.shape[1])), list(found)
         entries = self.zeros(self.comm.size)
         entries[self.comm.rank] = taken.entries
         entries, found = self.comm.sum(entries, found)
         shapes = [(last - first, local.shape[1]) for first, last in zip(edges, edges[1:], strict=False)]
-        return Matrix(Lines.joined(gather_lines(self.comm, taken.rows, shapes, entries.long().tolist()))), list(found)
+        return matrix_of(Lines.joined(gather_lines(self.comm, taken.by_rows(), shapes, entries.long().tolist()))), list(
+            found
+        )
 
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
@@ -232,12 +234,12 @@ class SplitSamples(KernelQuadratic):
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         if self._matrix is not None:
-            return Matrix(Lines(self._matrix, self.image_size), True).add_times(image, which, change)
+            return matrix_of(Lines(self._matrix, self.image_size), by_columns=True).add_times(image, which, change)
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
         wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
         if cache is not None:
             moved, held = which[wanted], cache.slot[which[wanted]]
-            rows = Matrix(Lines(cache.rows, self.image_size), True)
+            rows = matrix_of(Lines(cache.rows, self.image_size), by_columns=True)
             rows.add_times(image, held[held >= 0], change[wanted[held >= 0]])
             wanted = wanted[held < 0]
             again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing

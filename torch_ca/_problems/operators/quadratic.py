@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..._comm import Communicator
 from ..._comm.cost import Workload
+from ..._matrix import Data
 
 
 @dataclass
@@ -51,7 +52,9 @@ AnyCache = TypeVar("AnyCache", bound=Cache)
 
 
 class Quadratic:
-    workload: Workload  # as the cost model sees it, unless the whole Gram matrix is at hand
+    # Neither is there once the whole Gram matrix is at hand.
+    data: Data
+    workload: Workload  # as the cost model sees it
 
     def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
         self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
@@ -104,6 +107,15 @@ class Quadratic:
     def times(self, directions: Tensor) -> Tensor:
         """The Hessian times each column of `directions`."""
         raise NotImplementedError
+
+    def direction(self, coefficients: Tensor) -> Point:
+        """The change in a point that a change of `coefficients` makes."""
+        raise NotImplementedError
+
+    def along(self, coefficients: Tensor) -> tuple[Point, Tensor]:
+        """`direction`, and the Hessian times it."""
+        step = self.direction(coefficients)
+        return step, self.evaluate(step)[0]
 
     def correction_of(self, coefficients: Tensor) -> Tensor:
         return self.zeros(2) if self.basis is None else self.core @ (self.basis.T @ coefficients)
@@ -160,6 +172,9 @@ class Explicit(Quadratic):
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         gradient = torch.addmv(self._slope, self.gram, point.coefficients)
         return gradient, (point.coefficients @ (gradient + self._slope) + self._energy).clamp(min=0)
+
+    def along(self, coefficients: Tensor) -> tuple[Point, Tensor]:
+        return Point(coefficients, self.zeros(0), self.zeros(2)), self.gram @ coefficients
 
     def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
         pass

@@ -6,15 +6,16 @@ from torch import Tensor
 
 from ..._math.terms import L2
 from ..._problems.forms.composite import Composite
-from .._on_loss import CompositeRun
-from .recurrence import Iteration
+from .._on_loss import LossRun
+from .recurrence import Recurrence
 
-_MOST_PRODUCTS = 500
+_MOST_PRODUCTS = 500  # in a round
 _LONG_MESSAGE = 8192  # words, from which their number matters beside the latency
-_MOST_CONDITION = 1e6
+_MOST_CONDITION = 1e6  # up to which a product may be rounded to float32
+_SCALING = 0.05  # the diagonal's share of the preconditioner: part-way, as Hsia, Chiang and Lin (2018) advise
 
 
-class ProductsRun(CompositeRun):
+class NewtonCGRun(LossRun):
     name = "Newton with conjugate gradients"
 
     def __init__(self, problem: Composite, seed: int) -> None:
@@ -30,32 +31,43 @@ class ProductsRun(CompositeRun):
         is_long = problem.comm.size > 1 and problem.coefficients.numel() >= _LONG_MESSAGE
         return torch.float32 if is_long and trace <= _MOST_CONDITION * problem.terms.fields[L2].min() else torch.float64
 
+    def _diagonal(self, curved: Tensor, total: float, l2: Tensor) -> Tensor:
+        diagonal = curved + l2[:-1, 0]
+        diagonal = diagonal.median().lerp(diagonal, _SCALING)
+        diagonal = F.pad(diagonal.masked_fill_(diagonal <= 0, 1.0), (0, 1), value=total)
+        return diagonal.repeat_interleave(self.problem.loss.outputs)
+
     def round(self) -> None:
         problem, loss, known = self.problem, self.problem.loss, self.problem.evaluation()
         total = (problem.curvature_sum or 0.0) / loss.outputs + 1e-300
         l2 = F.pad(problem.terms.fields[L2].expand(problem.coefficients.numel()).view(-1, loss.outputs), (0, 0, 0, 1))
         # The Hessian's diagonal if all samples had the mean curvature, so that no vector need be sent for it.
         curved = problem.scatter * (total / problem.constant.weight)
-        diagonal = curved + l2[:-1, 0]
-        diagonal = 0.05 * diagonal + 0.95 * diagonal.median()  # part-way scaling, as Hsia, Chiang and Lin (2018) advise
-        diagonal = F.pad(diagonal.masked_fill_(diagonal <= 0, 1.0), (0, 1), value=total)[:, None]
+        diagonal = self._diagonal(curved, total, l2)
         dtype = self._message_dtype(*problem.comm.agree_on(float(curved.sum())))
-        hessian, matrix, mean = loss.hessian(known.scores), problem.data.local, problem.model.mean
+        hessian, mean = loss.hessian(known.scores), problem.model.mean
 
-        def product(vector: Tensor) -> Tensor:
+        def product(flat: Tensor) -> Tensor:
+            vector = flat.view_as(l2)
             forces = hessian(problem.model.scores(vector)[:, :, None])[:, :, 0]
-            features, sums = matrix.correlate(forces), forces.sum(0, keepdim=True) * problem.fit_intercept
-            share = torch.cat([features if mean is None else features - mean[:, None] * sums, sums])
-            return problem.comm.total(share.to(dtype)) + l2 * vector
+            share = F.pad(problem.data.local.correlate(forces), (0, 0, 0, 1))
+            if mean is not None:
+                share[-1] = forces.sum(0)
+                share[:-1] -= mean[:, None] * share[-1]
+            return (problem.comm.total(share.to(dtype)) + l2 * vector).flatten()
 
-        iteration = Iteration(-known.gradient - l2 * problem.parameters, lambda r: r / diagonal, problem.comm)
-        step = torch.zeros_like(iteration.turn())
-        goal = self.forcing() * iteration.size
+        residual = -(known.gradient + l2 * problem.parameters).flatten()
+        recurrence = Recurrence(residual, diagonal.reciprocal().mul, problem.comm)
+        step = torch.zeros_like(recurrence.turn())
+        goal = self.forcing() * float(recurrence.size)
         for _ in range(_MOST_PRODUCTS):
-            if iteration.size <= goal or not (length := iteration.advance(product(iteration.direction))):
+            if float(recurrence.size) <= goal:
                 break
-            step += length * iteration.direction
-            iteration.turn()
+            length = float(recurrence.advance(product(recurrence.direction)))
+            if not length:
+                break
+            step += length * recurrence.direction
+            recurrence.turn()
         if not step.any():  # no curvature along the gradient, as beyond every kink
-            step = iteration.direction
-        problem.tighten(self.search(problem.parameters + step), self.goal)
+            step = recurrence.direction
+        problem.tighten(self.search(problem.parameters + step.view_as(l2)), self.goal)

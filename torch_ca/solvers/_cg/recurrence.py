@@ -1,4 +1,11 @@
-"""The recurrence of preconditioned conjugate gradients. The caller holds the matrix and the answer."""
+"""The recurrence of preconditioned conjugate gradients, for a vector or for each column of a matrix.
+
+With residual r, preconditioner M and the matrix A:
+
+    p ← M·r + (r·M·r / the last r·M·r)·p,    length = r·p / p·A·p,    r ← r − length·A·p
+
+The caller holds A and the answer.
+"""
 
 from collections.abc import Callable
 
@@ -6,34 +13,43 @@ import torch
 from torch import Tensor
 
 from ..._comm import Communicator
+from ..._types import State
 
 
-def _dot(left: Tensor, right: Tensor) -> float:
-    return float(left.flatten() @ right.flatten())
+def _ratio(above: Tensor, below: Tensor) -> Tensor:
+    return torch.where(below > 0, above / below, 0.0)
 
 
-class Iteration:
+class Recurrence:
     def __init__(self, residual: Tensor, precondition: Callable[[Tensor], Tensor], comm: Communicator) -> None:
         self._comm = comm
-        self.residual, self._precondition = residual, precondition
+        self.precondition = precondition
+        self.residual = residual
         self.direction = torch.zeros_like(residual)
-        self.size = 0.0  # residual · preconditioned residual, at the last turn
+        self.size = residual.new_zeros(residual.shape[1:])  # r·M·r, at the last turn
+
+    def _dot(self, left: Tensor, right: Tensor) -> Tensor:
+        return left @ right if left.ndim == 1 else (left * right).sum(0)
 
     def turn(self) -> Tensor:
         """The next direction."""
-        preconditioned = self._precondition(self.residual)
-        previous, self.size = self.size, _dot(self.residual, preconditioned)
-        self.direction = preconditioned + (self.size / previous if previous else 0.0) * self.direction
-        if not self._comm.uniform:
-            self.direction, self.residual, size = self._comm.agree(
-                self.direction, self.residual, self.direction.new_tensor(self.size)
-            )
-            self.size = float(size)
+        preconditioned = self.precondition(self.residual)
+        size = self._dot(self.residual, preconditioned)
+        direction = torch.addcmul(preconditioned, self.direction, _ratio(size, self.size))
+        self.direction, self.residual, self.size = self._comm.agree(direction, self.residual, size)
         return self.direction
 
-    def advance(self, product: Tensor) -> float:
+    def advance(self, product: Tensor) -> Tensor:
         """How far to go along the direction, given the matrix times it. The residual follows."""
-        curvature = _dot(self.direction, product)
-        (length,) = self._comm.agree_on(_dot(self.residual, self.direction) / curvature if curvature > 0 else 0.0)
-        self.residual = self.residual - length * product
+        (length,) = self._comm.agree(
+            _ratio(self._dot(self.residual, self.direction), self._dot(self.direction, product))
+        )
+        self.residual = torch.addcmul(self.residual, product, length, value=-1)
         return length
+
+    def state(self) -> State:
+        return {"direction": self.direction.to("cpu", copy=True), "size": self.size.tolist()}
+
+    def load(self, state: State) -> None:
+        self.direction = state["direction"].to(self.residual)
+        self.size = self.residual.new_tensor(state["size"])

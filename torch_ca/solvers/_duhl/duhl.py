@@ -6,67 +6,26 @@ The paper's unit A is where the data lies (a disk or the host), unit B is `devic
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import ADDED_SETTING, choice, integer, number
 from ..._comm.launch import find_device
 from ..._compute import backend
 from ..._memory import memory_limit, require_memory
 from ..._problems.operators.quadratic import Cache, Point
 from ..._problems.problem import Certificate, Problem
-from ..._types import Budget, State
+from ..._types import State
+from .._budget import budget_bytes
 from .._owning import OwningRun
-from .._run import Run, Solver, budget_bytes
 from .resident import Resident
 
+if TYPE_CHECKING:
+    from . import DuHL
+
 _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
-
-
-@dataclass(frozen=True)
-class DuHL(Solver):
-    """Coordinate descent on the part of the data with the largest duality gaps, which is kept in fast memory.
-
-    Args:
-        memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a share of its data. By default a
-            quarter, or one column if that is more; at most half of a GPU.
-        device: Where the fast memory is. By default with the data.
-        selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
-        refresh: The share of the remembered gaps to refresh in each round, for a repeatable fit. By default a
-            background worker refreshes as many as it can.
-        passes: Over the resident columns in a round, at most.
-        refresh_order: "urgent" first refreshes the gaps likeliest to have changed the choice. "random" is the paper's.
-        subproblem: For a loss other than least squares, over the features. "newton" solves each quadratic model of the
-            loss. "direct" is the paper's: one round on the loss's largest curvature, and then a new gradient.
-
-    Example:
-        >>> model = torch_ca.Lasso(0.1, solver=DuHL(0.5, refresh=0.2)).fit(X, y)
-    """
-
-    memory_budget: Budget = None
-    device: str | torch.device | None = None
-    selection: str = "gaps"
-    refresh: float | None = None
-    passes: int = 4
-    refresh_order: str = field(default="urgent", metadata=ADDED_SETTING)
-    subproblem: str = field(default="newton", metadata=ADDED_SETTING)
-
-    _split = "columns"
-
-    def __post_init__(self) -> None:
-        budget_bytes(self.memory_budget)
-        choice("selection", self.selection, ("gaps", "exact", "sequential", "random", "importance"))
-        integer("passes", self.passes)
-        choice("refresh_order", self.refresh_order, ("urgent", "random"))
-        choice("subproblem", self.subproblem, ("newton", "direct"))
-        if self.refresh is not None:
-            number("refresh", self.refresh, positive=True, most=1)
-
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
-        return DuHLRun(problem, seed, self)
 
 
 class _FastMemory(Cache):
@@ -76,10 +35,10 @@ class _FastMemory(Cache):
 class DuHLRun(OwningRun):
     name = "DuHL"
 
-    def __init__(self, problem: Problem, seed: int, settings: DuHL) -> None:
+    def __init__(self, problem: Problem, seed: int, settings: "DuHL") -> None:
         super().__init__(problem, seed)
         self.settings, slow = settings, self.design.matrix
-        self.counts = slow.column_counts() if slow.mapped else slow.columns.counts
+        self.counts = slow.column_counts() if slow.mapped else slow.by_columns().counts
         with problem.comm.together():
             self.fast = slow.device if settings.device is None else find_device(settings.device)
             largest = int(self.counts.max()) * slow.stored.entry_bytes if len(self.counts) else 0

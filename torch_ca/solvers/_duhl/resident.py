@@ -75,7 +75,7 @@ class Resident:
         # Columns of data stored by rows take a pass over all of it, so there a piece is as large as can be afforded.
         size = _PIECE_BYTES if self._slow.has_columns or self._uploader else max(_PIECE_BYTES, self.capacity)
         for piece in self._pieces(new, self._counts[new], size):
-            offset = self._write(self._slow.take(piece).columns, offset, self._uploader)
+            offset = self._write(self._slow.take(piece).by_columns(), offset, self._uploader)
         if self._uploader:
             torch.cuda.current_stream(self._device).wait_stream(self._uploader.stream)
         self.coordinates = torch.cat([self.coordinates[staying], new])

@@ -1,1 +1,103 @@
-"""x"""
+"""L-BFGS, for any loss and penalty."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..._checks import integer
+from ..._compute import choice
+from ..._problems.forms.composite import Composite
+from .._budget import most_in_gram
+from .._iterations import BLOCK_SHARE, crowding, gradient_seconds, krylov_iterations, loss_setup_seconds
+from .._method import Form, Method, Solver
+from .._run import Run
+from .._task import Cost, Task
+from .lbfgs import QuasiNewtonRun
+from .memory import preconditioner_rows
+
+# Factors on the steps.
+_SEVERAL_OUTPUTS = 2
+_KINKED_LOSS = 15
+_BOUNDED = 2
+# Steps with an L1 or group penalty.
+_SPARSE_LASSO_STEPS = 30
+_SPARSE_STEPS = 70
+_DENSE_STEPS = 300
+_WORKING_SETS = 4  # that are chosen in turn
+_CHOOSING_OPERATIONS = 30  # on a vector of all parameters
+_STEP_OPERATIONS = 25
+_STEPS_A_ROUND = 50
+_PRECONDITIONED_STEPS = 12  # with the Gram matrix
+
+
+@dataclass(frozen=True)
+class QuasiNewton(Solver):
+    """L-BFGS, for any loss and penalty. With an L1 or group penalty it works on the features with the largest gaps.
+
+    The rows stay on their ranks. An iteration is one pass over them, and one all-reduce of the gradient.
+
+    Args:
+        memory: How many steps the curvature is estimated from. By default 5 to 20, by what they cost beside a pass.
+        preconditioner: "diagonal", or "gram" for the Gram matrix of a sample of rows, which needs an L2 penalty.
+
+    Example:
+        >>> model = torch_ca.LogisticRegression(solver=QuasiNewton(preconditioner="gram")).fit(X, labels)
+    """
+
+    memory: int | None = None
+    preconditioner: str = "diagonal"
+
+    def __post_init__(self) -> None:
+        if self.memory is not None:
+            integer("memory", self.memory)
+        choice("preconditioner", self.preconditioner, ("diagonal", "gram"))
+
+    _names = {"quasi-newton": {}}
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        if task.kernel:
+            return
+        yield Method("quasi-Newton", cls(), Form.LOSS, _sparse_cost(task) if task.sparse_penalty else _cost(task))
+        if task.quadratic_penalty and task.features <= most_in_gram(task.budget):
+            name = "quasi-Newton with a Gram preconditioner"
+            yield Method(name, cls(preconditioner="gram"), Form.LOSS, _preconditioned_cost(task))
+
+    def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
+        return QuasiNewtonRun(problem, seed, self.memory, self.preconditioner)
+
+
+def _hardness(task: Task) -> float:
+    outputs = _SEVERAL_OUTPUTS if task.outputs > 1 else 1
+    kinks = 1 if task.smooth else _KINKED_LOSS
+    return outputs * kinks * crowding(task)
+
+
+def _step_seconds(task: Task) -> float:
+    return gradient_seconds(task) + task.vector(_STEP_OPERATIONS * task.features * task.outputs)
+
+
+def _cost(task: Task) -> Cost:
+    count = _hardness(task) * krylov_iterations(task) * (1 if task.quadratic_penalty else _BOUNDED)
+    return Cost(loss_setup_seconds(task) + count * _step_seconds(task), 1 + count / _STEPS_A_ROUND)
+
+
+def _sparse_cost(task: Task) -> Cost:
+    steps, share = _DENSE_STEPS, BLOCK_SHARE
+    if task.sparse:
+        steps = _SPARSE_LASSO_STEPS if task.least_squares else _SPARSE_STEPS
+        share /= 2
+    choosing = (
+        gradient_seconds(task) + task.product() / 2 + task.vector(_CHOOSING_OPERATIONS * task.features * task.outputs)
+    )
+    stepping = _hardness(task) * steps * (gradient_seconds(task, share) + 8 * task.calls)
+    return Cost(loss_setup_seconds(task) + _WORKING_SETS * choosing + stepping, 2 * _WORKING_SETS * _hardness(task))
+
+
+def _preconditioned_cost(task: Task) -> Cost:
+    hardness = _hardness(task)
+    rows = min(task.samples, preconditioner_rows(task.features))
+    factor = task.gram(task.features, rows) / 2 + task.factorisation(task.features)  # the Gram matrix is in float32
+    step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
+    steps = _PRECONDITIONED_STEPS * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
+    return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), 3 * hardness)

@@ -16,7 +16,7 @@ from ..._math.terms import L2, Terms
 from ..._problems.forms.composite import Composite
 from ..._problems.operators.linear_loss import Evaluation, LinearLoss
 from ..._types import State
-from .._on_loss import NOISE, CompositeRun
+from .._on_loss import NOISE, LossRun
 from .memory import Memory, Preconditioner, gram_preconditioner
 
 _ITERATIONS = 100  # in a round, at most
@@ -60,7 +60,7 @@ def _face(terms: Terms, values: Tensor, gradient: Tensor, diagonal: Tensor) -> _
     return _Face(smooth.mul_(weights), weights, (target - values) * (1 - weights), lower, upper)
 
 
-class QuasiNewtonRun(CompositeRun):
+class QuasiNewtonRun(LossRun):
     name = "quasi-Newton"
     limit = 200
 

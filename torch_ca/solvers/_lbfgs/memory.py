@@ -15,13 +15,18 @@ Preconditioner = Callable[[Tensor], Tensor]  # on flattened parameters
 
 _LONG = 2**16  # parameters from which steps are remembered in float32, since reading them is then what takes the time
 _ROWS_EACH = 6  # sampled rows for each feature of a Gram preconditioner
+_LEAST_ROWS = 1000
+
+
+def preconditioner_rows(features: int) -> int:
+    return _ROWS_EACH * features + _LEAST_ROWS
 
 
 def gram_preconditioner(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
     """The Hessian of a sample of rows, with every output given the mean curvature."""
     model, size = problem.model, len(problem.parameters)
     weights = model.mean_curvature(scores)
-    rows, factors = sample_rows(model, weights * problem.leverage, _ROWS_EACH * size + 1000, random)
+    rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(size), random)
     matrix = gram(model, rows, weights[rows] * factors, torch.float32)
     l2 = problem.terms.fields[L2].expand(problem.coefficients.numel())[:: problem.loss.outputs]
     typical = problem.constant.curvature * torch.cat([problem.scatter, l2.new_tensor([problem.constant.weight])])

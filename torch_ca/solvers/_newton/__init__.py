@@ -1,1 +1,78 @@
-"""Newton's method and its relatives, for any loss in the primal."""
+"""Proximal Newton on an explicit Hessian."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..._compute import choice
+from ..._problems.forms.composite import Composite
+from ..._types import Budget
+from .._budget import budget_bytes, most_in_gram
+from .._iterations import crowding, gradient_seconds, loss_setup_seconds
+from .._method import Form, Method, Solver
+from .._run import Run
+from .._task import Cost, Task
+from .sampled_newton import ROWS_EACH, NewtonRun
+
+
+class _Effort(NamedTuple):
+    steps: int
+    hessians: int
+    rows_each: int  # in a Hessian, for each parameter
+
+
+_SMOOTH = _Effort(steps=7, hessians=4, rows_each=ROWS_EACH)
+_SEVERAL_OUTPUTS = _Effort(steps=13, hessians=4, rows_each=ROWS_EACH)
+_KINKED = _Effort(steps=45, hessians=30, rows_each=4)  # only the rows near a kink are curved
+_PACKING = 300  # parameters' worth of flops for spreading a row over several outputs
+
+
+@dataclass(frozen=True)
+class Newton(Solver):
+    """Proximal Newton, for any loss and penalty on up to a few thousand features. It does not mind their units.
+
+    The rows stay on their ranks. A round is one all-reduce of a Hessian, and a few of the gradient.
+
+    Args:
+        memory_budget: Bounds the Hessian. Beyond it, a round takes the features with the largest duality gaps.
+        sampled: Make the Hessian of tall data from a sample of the rows.
+
+    Example:
+        >>> model = torch_ca.LogisticRegression(solver=Newton()).fit(X, labels)
+    """
+
+    memory_budget: Budget = None
+    sampled: bool = True
+
+    def __post_init__(self) -> None:
+        budget_bytes(self.memory_budget)
+        choice("sampled", self.sampled, (True, False))
+
+    _names = {"newton": {}}
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        size = (task.features + 1) * task.outputs
+        if size <= most_in_gram(task.budget) and not (task.kernel or task.is_ridge or task.over_budget):
+            yield Method("Newton", cls(task.budget), Form.LOSS, _cost(task, size))
+
+    def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
+        most = most_in_gram(budget_bytes(self.memory_budget, problem.data.nbytes))
+        return NewtonRun(problem, seed, most, self.sampled)
+
+
+def _cost(task: Task, size: int) -> Cost:
+    effort = _SEVERAL_OUTPUTS if task.outputs > 1 else _SMOOTH
+    step = gradient_seconds(task)
+    if not task.smooth:
+        effort = _KINKED
+        step *= 2  # with its line search
+    step += task.factorisation(size) * (1 if task.quadratic_penalty else 2)
+    rows = min(task.samples, effort.rows_each * size)
+    hessian = 2 * task.losses() + 2 * task.calls
+    if task.outputs == 1:
+        hessian += task.gram(size, rows)
+    else:
+        hessian += task.flops(rows * size * (size + _PACKING)) / task.ranks + task.message(size**2 / 2)
+    seconds = crowding(task) * (effort.steps * step + effort.hessians * hessian)
+    return Cost(loss_setup_seconds(task) + seconds, 2 * crowding(task) * effort.hessians)

@@ -16,15 +16,15 @@ from ..._problems.operators.hessian import hessian, sample_rows
 from ..._problems.operators.linear_loss import Evaluation, LinearLoss
 from ..._types import State
 from .._block_solver import minimise
-from .._on_loss import NOISE, CompositeRun
+from .._on_loss import NOISE, LossRun
 
-_ROWS_EACH = 12  # sampled rows for each parameter, at least; the Hessian then errs by about a half in some direction
+ROWS_EACH = 12  # sampled rows for each parameter, at least; the Hessian then errs by about a half in some direction
 _FLOPS_A_PASS = 40  # of a matrix product, in the time that a pass takes for one entry and output
 _MOST_STEPS = 8  # on one Hessian
 _FIRST_DAMPING, _LEAST_DAMPING = 0.5, 1e-10  # as `ConstantModel.damping` takes it
 
 
-class HessianRun(CompositeRun):
+class NewtonRun(LossRun):
     name = "Newton"
 
     def __init__(self, problem: Composite, seed: int, most: int, sampled: bool) -> None:
@@ -41,7 +41,7 @@ class HessianRun(CompositeRun):
         samples, row_entries = problem.data.shape[0], max(1.0, model.data.entries / problem.data.shape[0])
         row_cost = size**2 if model.loss.outputs > 1 or not model.matrix.sparse else _FLOPS_A_PASS * row_entries**2 / 2
         in_a_pass = _FLOPS_A_PASS * samples * (row_entries + 20 * model.loss.outputs) / row_cost
-        count = int(self._boost * max(_ROWS_EACH * size, in_a_pass / 2, 2000)) if self._sampled else samples
+        count = int(self._boost * max(ROWS_EACH * size, in_a_pass / 2, 2000)) if self._sampled else samples
         damping = problem.constant.damping(self._damping) if self._damping > 1e-7 else None
         importance = model.mean_curvature(scores, damping)
         if count < samples / 1.5:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 from ..._checks import choice, integer
 from ..._problems.problem import Problem
-from .._run import Run, Solver
+from .._proximal_newton import QuadraticSolver
+from .._run import Run
+from .._task import Task
 from .accelerated import AcceleratedRun
 from .s_step import SStepRun
 
 
 @dataclass(frozen=True)
-class SStep(Solver):
+class SStep(QuadraticSolver):
     """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
 
     The iterates do not depend on `s`.
@@ -32,6 +34,13 @@ class SStep(Solver):
     block_size: int = 1
     accelerated: bool = False
     overlap: bool | str = "auto"
+
+    _names = {"s-step": {}, "accelerated": {"accelerated": True}}
+    _shows_network = True  # it is there to show what a network costs, and to choose `s` by it
+
+    @classmethod
+    def _serves(cls, task: Task) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         if self.s != "auto":

@@ -57,7 +57,7 @@ class SStepRun(Run[Problem]):
         self.steps = self._checked_steps = self._checked_rounds = 0
         s, design, self._columns = settings.s, problem.quadratic, None
         if isinstance(design, Design):
-            lines = design.matrix.columns  # every round reads a few columns, so store them together
+            lines = design.matrix.by_columns()  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
             if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
                 self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s

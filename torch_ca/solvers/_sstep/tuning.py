@@ -8,7 +8,7 @@ from ..._comm.calibration import calibrate
 from ..._comm.cost import MOST_STEPS, TYPICAL_CORE
 from ..._memory import require_memory
 from ..._problems.problem import Problem
-from .._run import DEFAULT_BUDGET
+from .._budget import DEFAULT_BUDGET
 
 _TRIAL_SECONDS, _TRIAL_ROUNDS = 0.03, 6
 

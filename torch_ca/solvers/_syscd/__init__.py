@@ -1,1 +1,125 @@
-"""x"""
+"""SySCD (Ioannou, Mendler-Dünner and Parnell, 2019): coordinate descent on replicas of the model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._checks import ADDED_SETTING, integer
+from ..._comm.link import LOOPBACK
+from ..._compute import choice
+from ..._problems.forms.proximal_dual import ProximalDual
+from ..._problems.objective import Objective
+from ..._problems.problem import Certifiable, Problem
+from .._iterations import dual_epoch_seconds, dual_epochs, dual_setup_seconds
+from .._method import Form, Method
+from .._proximal_newton import QuadraticSolver
+from .._run import Run
+from .._task import Cost, Task
+from .fixed import Layout, SySCDRun
+from .measured import MeasuredRun, usual_merges
+
+_TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
+# On tall data the dual's epochs grow with the condition.
+_TALL = 4  # samples for each feature
+_WELL_CONDITIONED = 30
+_EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
+_FREQUENT = 4096  # features, typically
+_SWEEPS = 15  # in a round, over the samples that still move; twice as many with replicas
+
+
+@dataclass(frozen=True)
+class SySCD(Layout, QuadraticSolver):
+    """Coordinate descent on all cores and ranks. A seed, a thread count and a topology fix the result bit for bit.
+
+    Each thread works on its own replica of the model, and the replicas are merged.
+
+    Args:
+        threads: By default what the process may use, and fewer for small data. More threads than cores take turns.
+        bucket_size: Neighbouring coordinates that are visited together. By default one cache line of them.
+        node_rounds: Merges within each NUMA node for each one between nodes and ranks.
+        buckets_per_thread: In a round. By default a round is one epoch.
+        updates_per_bucket: By default one for each of its coordinates.
+        repartition: Deal the buckets anew in each round. With False, each thread keeps its own.
+        topology: The CPUs of each NUMA node. By default the system's.
+        damping: "fixed" damps each replica by their number, as the paper does. "measured" damps them by how far their
+            last steps overlapped, which takes far fewer epochs. It serves the dual, with the paper's `node_rounds`,
+            `buckets_per_thread`, `updates_per_bucket` and `repartition` at their defaults; elsewhere it is "fixed".
+        merges: Of the frequent features in each epoch, with measured damping. By default by what they cost.
+        dual: Work on the samples, or with False on the features. "auto" chooses by the data's shape.
+
+    Example:
+        >>> model = torch_ca.LogisticRegression(solver=SySCD(threads=2)).fit(X, labels)
+    """
+
+    damping: str = field(default="measured", metadata=ADDED_SETTING)
+    merges: int | None = field(default=None, metadata=ADDED_SETTING)
+    dual: bool | str = field(default="auto", metadata=ADDED_SETTING)
+
+    _names = {"syscd": {}}
+    _split = "columns"
+
+    def __post_init__(self) -> None:
+        for name in ("threads", "bucket_size", "node_rounds", "buckets_per_thread", "updates_per_bucket", "merges"):
+            if getattr(self, name) is not None or name == "node_rounds":
+                integer(name, getattr(self, name))
+        nodes = self.topology
+        if nodes is not None and not (len(nodes) and all(np.ndim(node) == 1 and len(node) for node in nodes)):
+            raise ValueError("topology must list the CPUs of each node, such as [[0, 1], [2, 3]].")
+        choice("damping", self.damping, ("measured", "fixed"))
+        choice("dual", self.dual, ("auto", True, False))
+
+    def _is_measured(self) -> bool:
+        plain = self.node_rounds == 1 and self.repartition and not (self.buckets_per_thread or self.updates_per_bucket)
+        return self.damping == "measured" and plain
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        if not task.has_dual or task.kernel or task.over_budget or task.entries <= _TINY:
+            return
+        for threads in {1, task.threads}:
+            fewest = math.ceil(2 * math.sqrt(task.ranks * threads))
+            solver = cls(threads, merges=None if task.link.latency <= LOOPBACK.latency else fewest)
+            name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
+            yield Method(name, solver, Form.DUAL, solver._cost(task))
+
+    def _cost(self, task: Task) -> Cost:
+        replicas = task.ranks * (self.threads or task.threads)
+        epochs = dual_epochs(task) * (1 + _EPOCHS_FOR_DOUBLING * math.log2(replicas) * min(task.condition, 2))
+        each = (
+            dual_epoch_seconds(task) / replicas
+            + task.message(task.features)
+            + task.vector(10 * task.features)
+            + task.calls
+        )
+        if replicas > 1:
+            merges = self.merges or usual_merges(replicas, task.ranks, task.sparse)
+            each += merges * (task.message(min(task.features, _FREQUENT)) + task.calls / 2)
+        if task.duals_rest:
+            each += _SWEEPS * min(replicas, 2) * task.calls
+        return Cost(task.split("rows") + dual_setup_seconds(task) + epochs * each + 2 * task.losses(), epochs)
+
+    def _prefers_dual(self, objective: Objective) -> bool:
+        samples, features = objective.data.shape
+        if not objective.loss.smooth or samples < _TALL * features:
+            return True
+        return objective.conditioning.condition < _WELL_CONDITIONED
+
+    def _form(self, objective: Objective, on_dual: bool | None) -> Form:
+        if self.dual is True and not objective.has_dual:
+            raise ValueError(
+                "dual=True needs one output, a built-in loss, and an L2 penalty with no weights or bounds."
+            )
+        return super()._form(objective, on_dual if self.dual == "auto" else bool(self.dual))
+
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        if form is Form.DUAL and self._is_measured():
+            return objective.proximal_dual()
+        return super()._problem(objective, form)
+
+    def _start(self, problem: Problem | ProximalDual, seed: int) -> Run[Any]:
+        if isinstance(problem, ProximalDual):
+            return MeasuredRun(problem, seed, self, self.merges)
+        return SySCDRun(problem, seed, self)

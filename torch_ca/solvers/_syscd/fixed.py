@@ -64,7 +64,7 @@ class SySCDRun(OwningRun):
     def __init__(self, problem: Problem, seed: int, settings: Layout) -> None:
         super().__init__(problem, seed)
         self.settings, self.bucket_size = settings, settings.bucket_size or cache_line_bytes() // 8
-        self.nodes = settings.nodes(self.design.columns(self.design.matrix.columns, self.span, problem.terms))
+        self.nodes = settings.nodes(self.design.columns(self.design.matrix.by_columns(), self.span, problem.terms))
         self.counters["threads"] = sum(node.threads for node in self.nodes)
 
     def _deal(self, node: Node, random: np.random.Generator) -> list[np.ndarray]:

@@ -18,7 +18,7 @@ from ..._compute.threads import side_by_side
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.problem import Certificate
 from ..._types import State
-from .._run import Run, accuracy
+from .._run import Run
 from .fixed import Layout, Node, private_copy
 from .topology import cache_line_bytes, pinned
 
@@ -223,7 +223,7 @@ class MeasuredRun(Run[ProximalDual]):
                 self._steady(progress)
             swinging = bool(first) and progress > 1.5 * self._progress
             first, spent, self._progress = first or progress, spent + share, progress
-            if swinging or progress <= accuracy(self) * first or spent > _MOST_EPOCHS or not self._resting:
+            if swinging or progress <= self.accuracy() * first or spent > _MOST_EPOCHS or not self._resting:
                 break
             moving = (self.problem.duals != before).nonzero()[:, 0]
             share = self._share(moving)

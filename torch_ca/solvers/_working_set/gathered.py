@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._compute import Lines
-from ..._matrix import Matrix
+from ..._matrix import Matrix, matrix_of
+from ..._matrix.storages import stacked_rows
 from ..._matrix.transfer import gather_lines
 from ..._problems.operators.design import Design
 from ..._problems.operators.quadratic import Cache
@@ -65,10 +66,10 @@ class ColumnStore(_Held):
             if self._columns is not None and self._columns.nbytes + needed > budget:
                 self._columns = self._columns.take(self._keep_only(block))
             shapes = [(len(new), height) for height in design.data.sizes]
-            pieces = gather_lines(design.comm, design.matrix.take(new).columns, shapes, entries)
-            fetched = Matrix.stacked([Matrix(piece, True) for piece in pieces]).columns
-            held = [] if self._columns is None else [self._columns.columns]
-            self._columns = Matrix(Lines.joined([*held, fetched]), True)
+            pieces = gather_lines(design.comm, design.matrix.take(new).by_columns(), shapes, entries)
+            fetched = stacked_rows([matrix_of(piece, by_columns=True) for piece in pieces]).by_columns()
+            held = [] if self._columns is None else [self._columns.by_columns()]
+            self._columns = matrix_of(Lines.joined([*held, fetched]), by_columns=True)
             self._hold(torch.cat([self.coordinates, new]))
         assert self._columns is not None
-        return self._columns.columns
+        return self._columns.by_columns()

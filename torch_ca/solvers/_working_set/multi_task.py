@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ..._problems.forms.composite import Composite
 from ..._problems.operators.hessian import gram
-from .._on_loss import CompositeRun
+from .._on_loss import LossRun
 
 _VISITS = 3e8  # of Gram entries in a round, about a tenth of a second: then a fresh gradient is worth its pass
 _SMALLEST, _GROWTH = 400, 3  # of a working set: its Gram matrix costs the square, so it grows with the support
 _FEWEST_PASSES = 30  # on a large Gram matrix, which costs about as much to make
 
 
-class MultiTaskRun(CompositeRun):
+class MultiTaskRun(LossRun):
     name = "working set"
 
     def __init__(self, problem: Composite, seed: int, most: int) -> None:

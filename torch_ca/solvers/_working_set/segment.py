@@ -3,54 +3,87 @@
 On dense data with a small support, a round for each alpha would be nearly all overhead.
 """
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
+from torch import Tensor
 
 from ..._math.terms import Terms
 from ..._problems.forms.primal import Primal
-from ..._problems.operators.quadratic import Explicit
-from ..._problems.problem import Answer
+from ..._problems.problem import Answer, Certificate
 from .._block_solver import minimise
-from .._driver import Session
-from .._stopping import Progress
+from .._budget import most_in_gram
+from .._method import Segment
+from .._run import Driven
 from .gathered import GramStore
-from .working_set import most_in_gram
 
-_ALPHAS, _LARGEST_BLOCK = 20, 512
+_ALPHAS = 20  # in a segment: about as many as one block serves
+_SPARE = 96  # coordinates in the block, beside twice the support
+_LARGEST_BLOCK = 512
 
 
-def solve_segment(
-    problem: Primal, unit: Terms, factors: Sequence[float], session: Session, budget: int
-) -> list[tuple[Answer, Progress]]:
-    """The answers for as many of the first `factors` as one block serves, which may be none.
+def next_segment(problem: Primal, penalties: Sequence[Terms], budget: int) -> Segment | None:
+    penalties = [terms for terms in penalties[:_ALPHAS] if terms.sparse and len(terms.table) == 1]
+    size = min(problem.size, _SPARE + 2 * int(problem.point.coefficients.count_nonzero()))
+    is_dense = problem.is_condensed or not problem.design.matrix.sparse
+    if not penalties or not is_dense or size > min(_LARGEST_BLOCK, most_in_gram(budget)):
+        return None
+    return Segment(len(penalties), partial(SegmentRun, problem, penalties, size, budget))
 
-    The problem's point is left at the last of them.
-    """
-    quadratic, point, most = problem.quadratic, problem.point, most_in_gram(budget)
-    factors = [factor for factor in factors[:_ALPHAS] if factor > 0]
-    condensed = isinstance(quadratic, Explicit)
-    size = min(problem.size, 96 + 2 * int(point.coefficients.count_nonzero()))
-    suits = (condensed or not problem.design.matrix.sparse) and unit.sparse and len(unit.table) == 1
-    if not factors or not suits or size > min(_LARGEST_BLOCK, most):
-        return []
-    (gradient,) = problem.comm.agree(quadratic.evaluate(point)[0])
-    block = gradient.abs().masked_fill_(point.coefficients != 0, np.inf).topk(size).indices
-    gram = quadratic.block(block) if condensed else problem.design.cache(GramStore).of(block, most)
-    current, slopes, random = point.coefficients[block], gradient[block], np.random.default_rng(session.seed)
-    values, penalties = current.new_empty(len(factors), size), [unit.scaled(factor) for factor in factors]
-    for row, terms in zip(values, penalties, strict=True):
-        minimise(gram, terms, current, slopes, 1e-16, random)
-        row.copy_(current)
-    (values,) = problem.comm.agree(values)
-    gradients, energies = problem.comm.agree(*problem.evaluate_many(block, values))
-    coefficients, found = quadratic.zeros(len(values), problem.size).index_copy_(1, block, values), []
-    problem.resolution = session.tol * problem.baseline
-    for terms, row, slope, energy in zip(penalties, coefficients, gradients.contiguous(), energies, strict=True):
-        progress = session.judge(problem.certificate(terms, row, slope, energy), problem.baseline, problem.scale)
-        if not problem.comm.agree_on(progress.met)[0]:
-            break
-        found.append((problem.answer_for(row), progress))
-    if found:
-        problem.start_at(found[-1][0])
-    return found
+
+class SegmentRun(Driven):
+    """Its one round solves each penalty in turn on the block. The later ones may need more, and then fall short."""
+
+    name = "working set"
+    form = "primal"
+
+    def __init__(self, problem: Primal, penalties: Sequence[Terms], size: int, budget: int, seed: int) -> None:
+        super().__init__(seed)
+        self.scale = problem.scale
+        self._problem = problem
+        self._penalties = penalties
+        self._size = size
+        self._budget = budget
+        # A row for each penalty.
+        self._coefficients = penalties[0].clip(problem.design.zeros(len(penalties), problem.size))
+        self._certificates = [Certificate(problem.baseline, 0.0)] * len(penalties)
+
+    def _gram(self, block: Tensor) -> Tensor:
+        if self._problem.is_condensed:
+            return self._problem.quadratic.block(block)
+        return self._problem.design.cache(GramStore).of(block, most_in_gram(self._budget))
+
+    def round(self) -> None:
+        problem, random = self._problem, self.random()
+        coefficients = problem.point.coefficients
+        (gradient,) = problem.comm.agree(problem.quadratic.evaluate(problem.point)[0])
+        block = gradient.abs().masked_fill_(coefficients != 0, math.inf).topk(self._size).indices
+        gram, current, slopes = self._gram(block), coefficients[block], gradient[block]
+        values = current.new_empty(len(self._penalties), self._size)
+        for row, terms in zip(values, self._penalties, strict=True):
+            minimise(gram, terms, current, slopes, ratio=1e-16, random=random)
+            row.copy_(current)
+        (values,) = problem.comm.agree(values)
+        self._coefficients.zero_().index_copy_(1, block, values)
+        gradients, energies = problem.comm.agree(*problem.evaluate_many(block, values))
+        each = zip(self._penalties, self._coefficients, gradients.contiguous(), energies, strict=True)
+        figures = [figure for parts in each for figure in problem.certificate(*parts)[:3]]
+        figures = problem.comm.agree_on(*figures)
+        self._certificates = [
+            Certificate(*three) for three in zip(figures[::3], figures[1::3], figures[2::3], strict=True)
+        ]
+        self.stalled = True
+
+    def baselines(self) -> list[float]:
+        return [self._problem.baseline] * len(self._penalties)
+
+    def certificates(self) -> list[Certificate]:
+        return self._certificates
+
+    def resolve(self, gap: float) -> None:
+        self._problem.resolution = gap
+
+    def answers(self) -> list[Answer]:
+        intercepts = self._problem.intercept_for(self._coefficients)
+        return [Answer(row, intercept) for row, intercept in zip(self._coefficients, intercepts, strict=True)]

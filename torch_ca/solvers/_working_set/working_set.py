@@ -4,73 +4,26 @@ A round takes the support and the largest gaps, gathers that block's Gram matrix
 communication. The certificate that follows gives the next round's gaps.
 """
 
-import math
-from dataclasses import dataclass
-
 from torch import Tensor
 
 from ..._compute import backend
 from ..._matrix import Data
-from ..._problems.forms.primal import Primal
 from ..._problems.operators.design import Design, gram_passes
 from ..._problems.operators.kernel import SplitSamples
 from ..._problems.operators.quadratic import Explicit
 from ..._problems.problem import Problem
-from ..._types import Budget
 from .._block_solver import minimise
 from .._blocks import Units
-from .._run import Run, Solver, accuracy, budget_bytes
+from .._budget import GRAM_COPIES, most_in_gram
+from .._run import Run
 from .gathered import ColumnStore, GramStore
 from .selection import balanced, ranked, unsettled
 
 _START = 100  # coordinates in the first block
-_GRAM_COPIES = 4  # the store, the block, and a factorisation's two
 _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
 _PASSES = 50  # over a block's columns in one round
-_KERNEL_BLOCK = 1024
-
-
-@dataclass(frozen=True)
-class WorkingSet(Solver):
-    """Coordinate descent on the coordinates with the largest duality gaps, whose Gram block or columns are gathered.
-
-    It takes very few collectives, but every rank solves the same block.
-
-    Args:
-        memory_budget: Bounds the gathered Gram blocks, columns and kernel rows of each rank.
-
-    Example:
-        >>> model = torch_ca.Lasso(0.1, solver=WorkingSet("256MB")).fit(X, y)
-    """
-
-    memory_budget: Budget = None
-
-    def __post_init__(self) -> None:
-        budget_bytes(self.memory_budget)
-
-    def _condenses(self, data: Data) -> bool:
-        """Whether least squares on `data` is traded for its whole Gram matrix."""
-        return is_tall(data, budget_bytes(self.memory_budget, data.nbytes))
-
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
-        quadratic = problem.quadratic
-        budget = budget_bytes(self.memory_budget, quadratic.data.nbytes if hasattr(quadratic, "data") else 2**30)
-        if isinstance(problem, Primal) and self._condenses(problem.design.data):
-            problem.condense()
-        if isinstance(problem.quadratic, Design):
-            return LinearRun(problem, seed, budget)
-        return (KernelRun if isinstance(quadratic, SplitSamples) else GramRun)(problem, seed, budget)
-
-
-class WholeGram(WorkingSet):
-    """Where the planner has found the whole Gram matrix to be worth its cost."""
-
-    def _condenses(self, data: Data) -> bool:
-        return True
-
-
-def most_in_gram(budget: int) -> int:
-    return max(2, math.isqrt(budget // (8 * _GRAM_COPIES)))
+_KERNEL_BLOCK = 1024  # samples
+_TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
 
 
 def kernel_block_size(budget: int, ridge: bool) -> int:
@@ -78,11 +31,16 @@ def kernel_block_size(budget: int, ridge: bool) -> int:
     return min(most_in_gram(budget // 2), (4 if ridge else 1) * _KERNEL_BLOCK)
 
 
+def largest_whole_gram(samples: int, budget: int) -> int:
+    """In features. Beyond the number of samples, the data is smaller than its Gram matrix."""
+    return min(most_in_gram(budget), max(_TINY_GRAM, samples))
+
+
 def is_tall(data: Data, budget: int) -> bool:
     """Whether the Gram matrix of all columns fits, and is cheap beside a fit's rounds."""
-    size = data.shape[1]
-    cheap = size <= 128 or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
-    return cheap and size <= min(most_in_gram(budget), max(128, data.shape[0]))
+    samples, size = data.shape
+    cheap = size <= _TINY_GRAM or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
+    return cheap and size <= largest_whole_gram(samples, budget)
 
 
 class GramRun(Run[Problem]):
@@ -90,12 +48,13 @@ class GramRun(Run[Problem]):
 
     name = "working set (whole Gram matrix)"
     needs_certificate = True
+    solves_in_one_round = True
 
     def __init__(self, problem: Problem, seed: int, budget: int) -> None:
         super().__init__(problem, seed)
         self.budget, self.most = budget, most_in_gram(budget)
         self.units = Units(problem.terms.groups, problem.size)
-        self.full_precision = problem.size <= min(128, self.most)
+        self.full_precision = problem.size <= min(_TINY_GRAM, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
 
     def _wanted(self) -> int:
@@ -144,7 +103,7 @@ class KernelRun(GramRun):
         self.size = kernel_block_size(budget, problem.terms.is_quadratic)
         self.full_precision = problem.size <= min(self.size, 256)
         if problem.size > self.size:
-            problem.quadratic.cache_rows(budget - 8 * _GRAM_COPIES * self.size**2)
+            problem.quadratic.cache_rows(budget - 8 * GRAM_COPIES * self.size**2)
 
     def round(self) -> None:
         self._recentre()
@@ -190,7 +149,7 @@ class LinearRun(GramRun):
 
     def round(self) -> None:
         self._recentre()
-        design, block, ratio = self.design, self._select(), accuracy(self)
+        design, block, ratio = self.design, self._select(), self.accuracy()
         ends = design.rank_counts[:, block].sum(0).cumsum(0)
         in_place = design.comm.size == 1 and (design.matrix.sparse or design.matrix.has_columns)
         fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
@@ -211,7 +170,7 @@ class LinearRun(GramRun):
         design, terms, point = self.design, self.problem.terms, self.problem.point
         loops, seed = backend(point.image), int(self.random().integers(2**62))
         if in_place:
-            columns = design.columns(design.matrix.columns, slice(None), terms)
+            columns = design.columns(design.matrix.by_columns(), slice(None), terms)
             self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
             return
         store = design.cache(ColumnStore)

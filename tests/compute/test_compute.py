@@ -98,7 +98,7 @@ def test_products(other, storage, dtype):
         as_matrix(storage(problem(9, 200, 0.8)[0].astype(dtype))).to(device),
         torch.tensor([7, 0, 3], device=device),
     )
-    rows, vector, outs = matrix.rows, draw(200, device=device), [draw(200, device=device) for _ in range(2)]
+    rows, vector, outs = matrix.by_rows(), draw(200, device=device), [draw(200, device=device) for _ in range(2)]
     same(loops.dots(rows, vector, which), tensor.dots(rows, vector, which))
     for module, out in zip((loops, tensor), outs, strict=True):
         module.accumulate(rows, vector[:3], out, which)
@@ -108,7 +108,10 @@ def test_products(other, storage, dtype):
         for transposed, factors in ((False, draw(200, 18, device=device)), (True, draw(9, 18, device=device))):
             same(loops.multiply(rows, factors, transposed), tensor.multiply(rows, factors, transposed))
         few = as_matrix(storage(problem(9, 12)[0].astype(dtype))).to(device)
-        same(loops.cross(few.rows, few.columns, vector[:12], True), tensor.cross(few.rows, few.columns, vector[:12]))
+        same(
+            loops.cross(few.by_rows(), few.by_columns(), vector[:12], True),
+            tensor.cross(few.by_rows(), few.by_columns(), vector[:12]),
+        )
 
 
 @pytest.mark.parametrize("kind", ["lasso", "weighted", "hinge", "logistic"])
@@ -137,7 +140,7 @@ def columns_of(X, kind, device):
     design = Design.primal(
         Data.agreed(as_matrix(X).to(device), lambda _: {"same": {}})[0], draw(X.shape[0], device=device).abs(), True
     )
-    return design.columns(design.matrix.columns, slice(None), terms_of(kind, X.shape[1], device))
+    return design.columns(design.matrix.by_columns(), slice(None), terms_of(kind, X.shape[1], device))
 
 
 @pytest.mark.parametrize("kind", ["lasso", "hinge", "logistic"])

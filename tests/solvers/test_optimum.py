@@ -1,5 +1,7 @@
 """The answers are those of independent solvers, and the gaps are honest."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,6 +12,7 @@ from scipy.optimize import minimize, nnls
 from sklearn import kernel_ridge, svm
 from sklearn import linear_model as linear
 from sklearn.datasets import load_iris
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import MaxAbsScaler
 from support import MODELS, PAIRS, SOLVERS, make, objective, problem, scores, targets_for, unconverged
 
@@ -17,9 +20,10 @@ import torch_ca
 from torch_ca._math.terms import Terms
 from torch_ca._matrix import Data
 from torch_ca._problems.forms.primal import Primal
+from torch_ca._problems.operators import kernel
 from torch_ca._problems.operators.design import Design
 from torch_ca._problems.problem import Answer
-from torch_ca.solvers import SStep, WorkingSet
+from torch_ca.solvers import ConjugateGradient, SStep, WorkingSet
 
 TIGHT = {"tol": 1e-13, "max_iter": 100_000}
 
@@ -153,13 +157,28 @@ def test_several_classes_vote_as_in_libsvm(kernel):
 
 
 def test_kernel_rows_are_cached_within_a_budget_below_the_kernel_matrix():
-    X, y = problem(700, 6)
+    (X, y), budget = problem(700, 6), 10**6
     for model, peer, targets in [
         (torch_ca.SVC(), svm.SVC(tol=1e-9), y > 1),
         (torch_ca.KernelRidge(kernel="rbf"), kernel_ridge.KernelRidge(kernel="rbf"), y),
     ]:
-        model.set_params(memory_budget=10**6, tol=1e-10, random_state=0).fit(X, targets)
+        model.set_params(memory_budget=budget, tol=1e-10, random_state=0, solver="working-set")
+        with mock.patch.object(kernel._RowCache, "admit", autospec=True, side_effect=kernel._RowCache.admit) as admit:
+            model.fit(X, targets)
         np.testing.assert_allclose(scores(model, X), scores(peer.fit(X, targets), X), atol=1e-3)
+        cache = admit.call_args.args[0]
+        held = (cache.slot[:-1] >= 0).nonzero()[:, 0]
+        assert len(held) > 20 and cache.rows.nbytes <= budget < 8 * len(X) ** 2
+        expected = rbf_kernel(X[held], X, gamma=model._gamma)
+        np.testing.assert_allclose(cache.rows[cache.slot[held]], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", ["auto", "cg", ConjugateGradient()])
+def test_kernel_ridge_keeps_no_kernel_matrix_beyond_its_budget(solver):
+    X, y = problem(400, 6)
+    with mock.patch.object(kernel.SplitSamples, "keep", side_effect=AssertionError):
+        model = torch_ca.KernelRidge(kernel="rbf", solver=solver, memory_budget="100KB", tol=1e-10).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), kernel_ridge.KernelRidge(kernel="rbf").fit(X, y).predict(X), atol=1e-3)
 
 
 @pytest.mark.parametrize("solver", MODELS["lasso"][1])

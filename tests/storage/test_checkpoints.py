@@ -65,7 +65,7 @@ def test_a_signal_to_one_rank_saves_and_other_ranks_resume_the_same_iterates(kin
     settings = {"alpha": 0.05, "solver": SStep(16, accelerated=True), "tol": 1e-6, "random_state": 1}
     model = torch_ca.Lasso(**settings, checkpoint=tmp_path / "c")
     ranks(2, stop_one_rank, model, kind)
-    assert read_archive(tmp_path / "c", "checkpoint", 2)["unfinished"]["run"]["rounds"] >= 4
+    assert read_archive(tmp_path / "c", "checkpoint", 3)["unfinished"]["run"]["rounds"] >= 4
     np.testing.assert_allclose(
         ranks(3, fit_on, model, X, Y)[2].coef_, torch_ca.Lasso(**settings).fit(X, Y).coef_, 0, 1e-10
     )
@@ -155,7 +155,7 @@ def test_torchrun_finishes_by_itself_after_a_rank_is_killed(tmp_path):
     )
     try:
         while job.poll() is None and not (
-            (tmp_path / "c").exists() and read_archive(tmp_path / "c", "checkpoint", 2)["unfinished"]
+            (tmp_path / "c").exists() and read_archive(tmp_path / "c", "checkpoint", 3)["unfinished"]
         ):
             time.sleep(0.02)
         workers = sorted(rank.pid for rank in psutil.Process(job.pid).children())

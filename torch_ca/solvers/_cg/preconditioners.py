@@ -1,4 +1,4 @@
-"""Preconditioners for kernel ridge regression: a factor of the kernel matrix, or of its rows for some landmarks."""
+"""Preconditioners for ridge problems: the Hessian's diagonal, and for kernels a factor of some landmarks' rows."""
 
 from collections.abc import Callable
 
@@ -9,9 +9,26 @@ from torch import Tensor
 from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2, Terms
 from ..._problems.operators.kernel import SplitSamples, tiles
+from ..._problems.problem import Problem
 
-_EXACT_UP_TO = 1500  # samples, whose factorisation in float64 is over before float32 would gain
 LANDMARKS = 1536  # more cost as much to whiten as the iterations that they save
+
+# Times the median: a diagonal so uneven that scaling is worth scattering the eigenvalues that the penalty has
+# clustered.
+_UNEVEN_IF_TALL = 100  # there few eigenvalues are the penalty's
+_UNEVEN = 1e4
+
+
+def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
+    """For a vector, or for each column of a matrix."""
+    l2, height = problem.terms.fields[L2], problem.quadratic.workload.height
+    diagonal = problem.quadratic.curvature + l2
+    uneven = diagonal.max() > (_UNEVEN_IF_TALL if height >= 2 * problem.size else _UNEVEN) * diagonal.median()
+    underdetermined = not l2.any() and problem.size >= height  # scaling would lead away from the least norm
+    if underdetermined or not uneven:
+        return torch.clone
+    scale = torch.where(diagonal > 0, 1 / diagonal, 0.0)
+    return lambda residual: (residual.t() * scale).t()
 
 
 def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Callable[[Tensor], Tensor]:
@@ -40,36 +57,3 @@ def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Ca
         return (scale * (scaled - data.gather_rows(factor @ weights))).reshape(residual.shape)
 
     return precondition
-
-
-def factorised(quadratic: SplitSamples, terms: Terms) -> tuple[Callable[[Tensor], Tensor], bool]:
-    """Applies (K + D)⁻¹, and whether exactly. Where D outweighs the rounding of float32, that halves the time."""
-    kept, l2, movable = quadratic.keep(), terms.fields[L2], terms.movable.expand(quadratic.size)
-    matrix = quadratic.data.gather_rows(kept.T) if quadratic.comm.size > 1 else kept
-    level, rough = float(matrix.diagonal().mean()), False
-    if quadratic.size > _EXACT_UP_TO:
-        probe = matrix @ (matrix[0] + level / quadratic.size)
-        largest = float((matrix @ probe).norm() / probe.norm())  # of the eigenvalues, by the power method
-        rough = 1e-10 < level < 1e10 and float(l2.min()) > 3e-7 * largest
-    dtype, damping = torch.float32 if rough else torch.float64, 0.0
-    while True:
-        factor = matrix.to(dtype, copy=True).add_(
-            level * (1e-12 if rough else 1e-40)
-        )  # keeps products from turning subnormal
-        factor.diagonal().add_(l2 + damping * level)
-        if not movable.all():
-            factor.mul_(movable).mul_(movable[:, None]).diagonal().add_(~movable)
-        factor, failed = torch.linalg.cholesky_ex(
-            factor.T, out=(factor.T, torch.zeros((), dtype=torch.int32, device=l2.device))
-        )
-        if not failed:
-            break
-        damping = max(100 * damping, torch.finfo(dtype).eps * 100)
-        if damping > 1:
-            raise ValueError("The kernel matrix is not positive semidefinite, so the fit has no optimum.")
-
-    def solve(residual: Tensor) -> Tensor:
-        size = residual.norm(dim=0).clamp(min=1e-300)  # float32 has a narrow range
-        return substitute(factor, (residual / size).to(dtype)).double() * size
-
-    return solve, not rough

@@ -13,15 +13,16 @@ from support import scores
 
 import torch_ca
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_models_checkpoints_and_states(version, tmp_path):
     folder, rounds = SAMPLES / version, []
-    expected = json.loads((folder / "predictions.json").read_text())
+    models = SAMPLES / min(version, "v2")  # their format has had no third version
+    expected = json.loads((models / "predictions.json").read_text())
     for name, predictions in expected.items():
-        np.testing.assert_allclose(scores(torch_ca.load(folder / f"{name}.pt"), samples.X), predictions)
+        np.testing.assert_allclose(scores(torch_ca.load(models / f"{name}.pt"), samples.X), predictions)
     assert set(expected) == set(samples.models())
     resumed = samples.resumable(shutil.copy(folder / "checkpoint.pt", tmp_path))
     resumed.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"]))
@@ -41,7 +42,7 @@ def test_a_checkpoint_of_the_first_release_s_default_solver(name, tmp_path):
     model.set_params(checkpoint=shutil.copy(SAMPLES / f"v1-auto/{name}.pt", tmp_path), callback=rows.append)
     found = model.fit(samples.X, y).result_  # by objective, since the SVC's best intercepts here are an interval
     assert found.converged and found.objective == pytest.approx(whole.result_.objective, rel=1e-8)
-    assert not rows or rows[0]["relative_gap"] < 0.1  # it went on from the saved point
+    assert rows[0]["round"] == 1 and rows[0]["relative_gap"] < 0.1  # it went on from the saved point
 
 
 def test_a_mapped_matrix():
@@ -54,3 +55,11 @@ def test_a_training_checkpoint(tmp_path):
     assert resumed.log[0] == torch.load(SAMPLES / "v1/training.pt", weights_only=True)["log"][0]
     assert [row["batch_size"] for row in resumed.log] == [row["batch_size"] for row in whole.log]
     torch.testing.assert_close(resumed.model.state_dict(), whole.model.state_dict())
+
+
+def test_a_released_checkpoint_that_holds_numpy_scalars_resumes(tmp_path):
+    model = torch_ca.LogisticRegressionCV(Cs=2, cv=2, scoring="neg_log_loss", tol=1e-8)
+    expected, rows = clone(model).fit(samples.X, samples.LABELS), []
+    model.set_params(checkpoint=shutil.copy(SAMPLES / "v2/numpy-scalars.pt", tmp_path), callback=rows.append)
+    np.testing.assert_allclose(model.fit(samples.X, samples.LABELS).scores_, expected.scores_, atol=1e-4)
+    assert rows[0]["relative_gap"] <= 1e-8

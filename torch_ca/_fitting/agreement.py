@@ -1,0 +1,190 @@
+"""From a caller's arguments to a checked fit that all ranks have agreed on, in one collective."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import integer, number
+from .._compute.threads import thread_count
+from .._matrix import Data, Matrix, Shard
+from .._matrix.intake import as_vector
+from .._memory import require_memory
+from .._storage.checkpoint import Checkpoint, Checkpointer
+from .._storage.fingerprint import fingerprint
+from .._types import Features, Values
+from ..losses import Loss
+from ..solvers._driver import Session
+from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
+from .fit import Fit
+from .planner import Planner, resolve
+
+_LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
+_NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # and these between a checkpoint and the fit that resumes it
+_BYTES_EACH = 64  # that a fit holds for each sample and feature, at least
+_FAR = 1e4  # times their range: targets that are moved to zero before a fit
+
+
+class Arguments(NamedTuple):
+    """Of a call to `fit`, on this rank."""
+
+    X: Features
+    y: Values | None
+    sample_weight: Values | None = None
+    offset: Values | None = None
+
+
+class Expected(NamedTuple):
+    """What an estimator or an optimizer asks of them."""
+
+    kind: str  # of y: "target", "targets" or "labels"
+    check: Callable[[Matrix], None]  # validates the other settings, on each rank
+    loss: Callable[[], Loss] | None = None
+
+
+def _numeric_targets(y: Values, matrix: Matrix, kind: str, loss: Loss | None) -> Tensor:
+    targets = as_vector("y", y, matrix.shape[0], matrix.device, several=True)
+    if kind == "target":
+        targets = flat(targets)
+        if targets.ndim > 1:
+            raise ValueError(f"y should be a 1d array, not one of shape {tuple(targets.shape)}.")
+    if loss is None:
+        return targets
+    accepted, wanted = loss.accepts(targets.flatten())
+    if not accepted.all():
+        first = int((~accepted).nonzero()[0])
+        row = first // (targets.numel() // len(targets))
+        raise ValueError(
+            f"y is {float(targets.flatten()[first]):g} in row {row}, out of the valid range of the loss: "
+            f"{loss!r} needs targets that are {wanted}."
+        )
+    return targets
+
+
+def _far_level(targets: Tensor) -> list[float] | None:
+    """The middle of each column that lies far from zero, and 0 for the others. None if there is no such column."""
+    if len(targets) < 2:
+        return None
+    least, most = targets.reshape(len(targets), -1).aminmax(dim=0)
+    middle = least / 2 + most / 2
+    is_far = middle.abs() > _FAR * (most - least)
+    return (middle * is_far).tolist() if is_far.any() else None
+
+
+def _check_stopping(settings: dict[str, Any]) -> None:
+    number("tol", settings["tol"])
+    if settings["max_iter"] not in (None, -1):
+        integer("max_iter", settings["max_iter"])
+    if not isinstance(settings["checkpoint"], str | os.PathLike | Checkpoint | None):
+        raise ValueError(f"checkpoint must be a path or a Checkpoint, not {settings['checkpoint']!r}.")
+
+
+class _Intake:
+    """One rank's part. Called with its matrix, it checks the rest and gives the note for the other ranks."""
+
+    y: Any  # a tensor of numbers, or an array of labels
+
+    def __init__(self, settings: dict[str, Any], arguments: Arguments, expected: Expected) -> None:
+        self._settings = settings
+        self._arguments = arguments
+        self._expected = expected
+
+    def __call__(self, matrix: Matrix) -> dict[str, Any]:
+        settings, (_, y, sample_weight, offset) = self._settings, self._arguments
+        if y is None:
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        what = f"A fit to data of shape {matrix.shape}"
+        require_memory(_BYTES_EACH * sum(matrix.shape), what, "Drop the unused features.")
+        _check_stopping(settings)
+        self.solver = resolve(settings["solver"], settings["memory_budget"])
+        self._expected.check(matrix)
+        loss = None if self._expected.loss is None else self._expected.loss()
+        self.weights = as_weights(sample_weight, matrix)
+        self.offset = None
+        if offset is not None:
+            self.offset = as_vector("offset", offset, matrix.shape[0], matrix.device, several=True)
+        has_own_loss = loss is not None and not loss._trusted
+        note: dict[str, Any] = {
+            "seed": draw_seed(settings["random_state"]),
+            "weighted": sample_weight is not None,
+            "weight": float(self.weights.sum()),
+            "threads": thread_count(),
+            "user code": has_own_loss or callable(settings["callback"]) or callable(settings.get("kernel")),
+        }
+        if self._expected.kind == "labels":
+            self.y = as_labels(y, matrix.shape[0])
+            note["classes"] = [np.unique(self.y).tolist(), self.y.dtype.str]
+        else:
+            self.y = _numeric_targets(y, matrix, self._expected.kind, loss)
+            note["level"] = _far_level(self.y)
+        return note | {"same": self._must_be_same()}
+
+    def _must_be_same(self) -> dict[str, object]:
+        X, settings = self._arguments.X, self._settings
+        if not isinstance(X, Shard) and settings["checkpoint"] is None:
+            return {}
+        same: dict[str, object] = {name: describe(settings[name]) for name in settings if name not in _LOCAL_SETTINGS}
+        same["the columns of y"] = list(self.y.shape[1:])
+        same["the columns of offset"] = None if self.offset is None else list(self.offset.shape[1:])
+        same["checkpointing"] = settings["checkpoint"] is not None
+        if isinstance(X, Shard) and X.by == "columns":
+            same |= {"y": describe(self.y), "sample_weight": describe(self.weights), "offset": describe(self.offset)}
+        return same
+
+
+def _open_checkpoint(fit: Fit, settings: dict[str, Any], described: dict[str, object]) -> None:
+    place = settings["checkpoint"]
+    vectors = [part for part in (fit.targets.double(), fit.weights, fit.offset) if part is not None]
+    identity = {
+        "settings": {name: text for name, text in described.items() if name in settings and name not in _NOT_OF_SOLVES},
+        "data": fingerprint(fit.data, vectors),
+        "choices": {"seed": fit.session.seed},
+    }
+    checkpoint = place if isinstance(place, Checkpoint) else Checkpoint(place)
+    fit.session.saver = saver = Checkpointer(checkpoint, fit.data.comm, fit.data.local.device, identity)
+    fit.session.seed = saver.choices["seed"]
+    fit.choices = saver.choices
+
+
+def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expected) -> Fit:
+    started, intake = time.perf_counter(), _Intake(settings, arguments, expected)
+    data, notes = Data.agreed(arguments.X, intake)
+    total_weight = sum(note["weight"] for note in notes) if data.by == "rows" else notes[0]["weight"]
+    if not total_weight:
+        raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
+    targets, classes = intake.y, np.empty(0)
+    if expected.kind == "labels":
+        classes = all_classes(notes)
+        places = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)
+        targets = torch.from_numpy(places).to(data.local.device)
+    levels = [note["level"] for note in notes if note.get("level")]
+    session = Session(
+        comm=data.comm,
+        tol=settings["tol"],
+        max_iter=None if settings["max_iter"] == -1 else settings["max_iter"],
+        seed=notes[0]["seed"],
+        callback=settings["callback"],
+        verbose=settings["verbose"],
+        runs_user_code=any(note["user code"] for note in notes),
+        started=started,
+    )
+    fit = Fit(
+        data=data,
+        targets=targets,
+        weights=intake.weights,
+        weighted=any(note["weighted"] for note in notes),
+        total_weight=total_weight,
+        offset=intake.offset,
+        classes=classes,
+        session=session,
+        planner=Planner(data, intake.solver, settings["memory_budget"], min(note["threads"] for note in notes)),
+        target_level=intake.weights.new_tensor(levels[0]) if levels else None,
+        given=arguments.X.local if isinstance(arguments.X, Shard) else arguments.X,
+    )
+    if settings["checkpoint"] is not None:
+        _open_checkpoint(fit, settings, notes[0]["same"])
+    return fit

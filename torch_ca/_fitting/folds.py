@@ -1,0 +1,161 @@
+"""Cross-validation: draw folds over the rows of all ranks, and score candidates on them. No row leaves its rank."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._matrix import Data, Matrix
+from .._matrix.digest import digest_of
+from .._problems.problem import Answer, stacked
+from .._types import Features, State, Values
+from .arguments import plain
+from .fit import Fit
+
+_SCORES = 2**22  # held at once, when answers are scored together
+
+
+class Fold(NamedTuple):
+    """How often each of this rank's rows is in each part."""
+
+    train: Tensor
+    test: Tensor
+
+
+class _Population(NamedTuple):
+    """What a splitter sees, on rank 0."""
+
+    X: Features
+    y: np.ndarray
+    groups: np.ndarray | None
+
+
+def _on_first(data: Data, values: Tensor) -> Tensor:
+    return torch.cat(data.comm.to_first(values)) if data.by == "rows" else values
+
+
+def _all_groups(data: Data, groups: Values | None) -> np.ndarray | None:
+    if data.comm.size == 1 or data.by != "rows":
+        return None if groups is None else np.asarray(plain(groups))
+    with data.comm.together():
+        text = json.dumps(None if groups is None else np.asarray(plain(groups)).tolist())
+    parts = data.comm.to_first(torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8))
+    lists = [json.loads(part.numpy().tobytes()) for part in parts if len(part)]
+    if not lists or lists[0] is None:
+        return None
+    return np.array([label for labels in lists for label in labels or ()])
+
+
+def _population(fit: Fit, cv: Any, groups: Values | None) -> _Population:
+    """A splitter of the caller's own may read X. On a group it is gathered for that, which scikit-learn's never
+    need."""
+    data = fit.data
+    y = _on_first(data, fit.target_columns.flatten()).cpu().numpy().reshape(-1, *fit.targets.shape[1:])
+    if len(fit.classes):
+        y = fit.classes[y]
+    if not hasattr(cv, "split"):
+        return _Population(np.empty((len(y), 0)), y, None)
+    X: Features = np.empty((len(y), 0))
+    if not type(cv).__module__.startswith("sklearn."):
+        is_whole = data.comm.size == 1 and not isinstance(fit.given, Matrix)
+        X = fit.given if is_whole else data.gathered().to_numpy()
+    return _Population(X, y, _all_groups(data, groups))
+
+
+def _repeatable(splitter: Any, choices: State) -> Any:
+    """A splitter with no seed of its own draws what it drew when the checkpoint was first written."""
+    from sklearn.utils import check_random_state
+
+    if not isinstance(getattr(splitter, "random_state", 0), np.random.RandomState | None):
+        return splitter
+    if "splitter" not in choices:
+        name, key, *others = check_random_state(splitter.random_state).get_state()
+        choices["splitter"] = [name, key.tolist(), *others]
+        return splitter
+    splitter = copy(splitter)
+    splitter.random_state = np.random.RandomState()
+    splitter.random_state.set_state(tuple(choices["splitter"]))
+    return splitter
+
+
+def _drawn(fit: Fit, cv: Any, population: _Population) -> Tensor:
+    """Shape (folds, 2, samples)."""
+    from sklearn.model_selection import check_cv
+
+    X, y, groups = population
+    splitter = check_cv(cv, y, classifier=len(fit.classes) > 0)
+    if fit.choices is not None:
+        splitter = _repeatable(splitter, fit.choices)
+    splits = splitter.split(X, y) if groups is None else splitter.split(X, y, groups)
+    places = np.arange(len(y))
+    counts = [[np.bincount(places[part], minlength=len(y)).astype(np.uint8) for part in split] for split in splits]
+    if not counts:
+        raise ValueError("cv gave no folds.")
+    marks = torch.from_numpy(np.array(counts))
+    if fit.choices is not None and fit.choices.setdefault("folds", digest_of(marks)) != digest_of(marks):
+        raise ValueError("The checkpoint is of a fit with other folds. Give the same cv and groups, or delete it.")
+    return marks
+
+
+def draw_folds(fit: Fit, cv: Any, groups: Values | None = None) -> list[Fold]:
+    """Rank 0 draws them, and sends each rank its own part."""
+    data, comm = fit.data, fit.data.comm
+    population = _population(fit, cv, groups)
+    parts = [torch.zeros(0, dtype=torch.uint8)] * comm.size
+    with comm.together() as notes:
+        if comm.rank == 0:
+            marks = _drawn(fit, cv, population)
+            pieces = marks.split(data.sizes, 2) if data.by == "rows" else [marks] * comm.size
+            parts = [piece.flatten() for piece in pieces]
+            others = [piece for piece in pieces[1:] if piece.numel()]
+            notes.append([len(marks), bool(others) and not any(piece.any() for piece in others)])
+    count, is_of_one_rank = notes[0]
+    if is_of_one_rank:
+        warnings.warn(
+            f"cv uses only rank 0's {data.sizes[0]:,} rows, so the other ranks' neither train nor validate. "
+            f"Its indices must count the {data.shape[0]:,} rows of all ranks, in rank order.",
+            stacklevel=2,
+        )
+    own = comm.exchange(parts)[0].view(count, 2, data.local.shape[0]).to(data.local.device)
+    return [Fold(train, test) for train, test in own]
+
+
+def scores_of(data: Data, answers: Sequence[Answer]) -> Tensor:
+    """From one product: shape (this rank's rows, answers, outputs)."""
+    together = stacked(answers)
+    scores = data.times(together.coefficients.T.contiguous()) + together.intercept
+    return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
+
+
+def cross_validate(
+    fit: Fit,
+    folds: Sequence[Fold],
+    candidates: Callable[[Fit], Iterator[Answer]],
+    score: Callable[[Fit, list[Answer]], Sequence[float]],
+) -> np.ndarray:
+    """Shape (candidates, folds). `candidates` fits a fold's training rows, and `score` rates some on the others."""
+    size = max(1, _SCORES // (max(fit.data.shape) * max(fit.target_count, len(fit.classes))))
+    columns = []
+    for fold in folds:
+        held_out, answers = fit.on_rows(fold.test), candidates(fit.on_rows(fold.train))
+        scores: list[float] = []
+        while batch := list(islice(answers, size)):
+            scores += score(held_out, batch)
+        columns.append(scores)
+    return np.array(columns).T
+
+
+def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
+    """The best row of errors, of shape (falling alphas, folds); or the first within a standard error of it."""
+    errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
+    means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
+    best, count = int(means.argmin()), errors.shape[1]
+    if not one_standard_error or count < 2:
+        return best
+    return int(np.argmax(means <= means[best] + errors[best].std(ddof=1) / count**0.5))

@@ -1,0 +1,91 @@
+"""A matrix of compressed rows or columns."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._compute import Lines
+from .._compute.operands import NARROW
+from .dense import DenseMatrix
+from .matrix import CHUNK, Matrix
+
+_DENSE_ENOUGH = 0.2  # from this share of non-zeros, a Gram matrix is quicker from dense chunks
+_LEAST_DENSE = 2**16  # of those non-zeros, below which making the chunks takes longer
+_MAPPED_PIECE = 4 * CHUNK  # entries transposed at a time
+_MANY_ROWS = 64  # from which a dense product repays filling in a crowded matrix
+_FEW_ROWS = 16  # up to which a sparse product for each is quicker than that
+
+
+class SparseMatrix(Matrix):
+    sparse = True
+
+    def to_numpy(self) -> Any:
+        from scipy.sparse import csr_matrix
+
+        return csr_matrix(tuple(part.cpu().numpy() for part in self.by_rows().parts), self.shape)
+
+    def to_torch(self) -> Tensor:
+        values, indices, starts = self.by_rows().parts
+        index = (starts.int(), indices) if self.entries < 2**31 else (starts, indices.long())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # that CSR is in beta
+            return torch.sparse_csr_tensor(*index, values, self.shape, check_invariants=False)
+
+    def dense(self, first: int = 0, last: int | None = None, which: Tensor | None = None) -> Tensor:
+        rows = self.by_rows().between(first, self.shape[0] if last is None else last)
+        block = rows.values.new_zeros(len(rows), rows.width)
+        owners = torch.repeat_interleave(rows.counts, output_size=len(rows.values))
+        block.view(-1).index_copy_(0, owners * rows.width + rows.parts[1], rows.values)
+        return block if which is None else block.gather(1, which.expand(len(block), -1))
+
+    def between(self, first: int, last: int) -> Self:
+        return type(self)(self.by_rows().between(first, last), mapped=self.mapped)
+
+    def take(self, which: Tensor) -> Self:
+        if self.has_columns or not self.mapped:
+            return type(self)(self._loops.take(self.by_columns(), which), by_columns=True)
+        rows, step = self.by_rows(), max(1, self.shape[0] * _MAPPED_PIECE // max(1, self.entries))
+        pieces = (type(self)(rows.between(first, first + step)) for first in range(0, max(1, self.shape[0]), step))
+        joined = Lines.joined([piece.take(which).by_rows() for piece in pieces])
+        return type(self)(self._loops.transpose(joined), by_columns=True)
+
+    def combined(self, operation: Callable[[Tensor, Tensor], Tensor], numbers: Tensor) -> Self:
+        lines = self.by_rows() if self.has_rows else self.by_columns()
+        each = numbers[lines.parts[1]] if self.has_rows else numbers.repeat_interleave(lines.counts)
+        return type(self)(replace(lines, values=operation(lines.values, each)), by_columns=not self.has_rows)
+
+    def for_products(self) -> Matrix:
+        return DenseMatrix(Lines(self.dense().double(), self.shape[1])) if self.is_crowded else self
+
+    def column_counts(self) -> Tensor:
+        if self.has_columns:
+            return self.by_columns().counts
+        return self.by_rows().parts[1].bincount(minlength=self.shape[1])
+
+    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
+        if which is not None and self._loops.SERIAL:  # the columns may be full enough for dense products
+            return self.take(which).gram(None, weights)
+        if which is not None:
+            return self._loops.gram(self.by_columns(), which, weights)
+        if self.shape[1] == 1 or self.entries > _DENSE_ENOUGH * self.shape[0] * self.shape[1] > _LEAST_DENSE:
+            return super().gram(None, weights, rough)
+        if self.shape[1] <= NARROW:
+            return self._loops.narrow_gram(self.by_rows(), weights)
+        return self._loops.cross(self.by_columns(), self.by_rows(), weights, symmetric=True)
+
+    def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+        return self._loops.cross(self.take(left).by_columns(), self.take(right).by_rows(), weights)
+
+    def inner(self, other: Matrix) -> Tensor:
+        if other.sparse and not (other.is_crowded and self.shape[0] >= _MANY_ROWS):
+            return self._loops.cross(self.by_rows(), other.by_columns(), None)
+        return super().inner(other)
+
+    def _times_rows(self, rows: Tensor) -> Tensor:
+        if 0 < len(rows) < _FEW_ROWS:
+            return torch.stack([self.times(row) for row in rows])
+        return super()._times_rows(rows)

@@ -1,1 +1,0 @@
-"""Choose a method for an objective, by comparing estimated costs in seconds."""

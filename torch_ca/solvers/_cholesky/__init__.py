@@ -1,0 +1,118 @@
+"""A factorisation of the whole Gram matrix, as the preconditioner of a few conjugate-gradient rounds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..._math.terms import L2
+from ..._memory import require_memory
+from ..._problems.forms.composite import Composite
+from ..._problems.objective import Objective
+from ..._problems.operators.design import Design
+from ..._problems.operators.kernel import SplitSamples
+from ..._problems.problem import Problem
+from .._budget import most_in_gram
+from .._cg.conjugate_gradients import ConjugateRun, require_linear_system
+from .._method import Form, Method
+from .._newton import Newton
+from .._proximal_newton import QuadraticSolver
+from .._run import Run
+from .._task import Cost, Task
+from .factors import kernel_factors, linear_factors
+
+_ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
+_ROUGH_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
+_SMALL_KERNEL = 256  # samples, up to which full precision costs next to nothing
+_ROUNDS = 50
+_EXACTNESS = 0.5  # on its cost: the answer is exact, which is worth a little
+_TYPICAL_ROUNDS = 3
+_KERNEL_ROUNDS = 20  # after a factorisation in float32
+_KERNEL_PRODUCTS = 6
+
+
+@dataclass(frozen=True)
+class Cholesky(QuadraticSolver):
+    """For ridge: one all-reduce of the whole Gram matrix, and its factorisation. Further rounds refine the answer.
+
+    With no penalty it gives the solution of least norm. For another loss it is `Newton`, with the exact Hessian.
+
+    Example:
+        >>> model = torch_ca.Ridge(solver=Cholesky()).fit(X, y)
+    """
+
+    _names = {"cholesky": {}}
+    _takes_many_targets = True
+
+    @classmethod
+    def _serves(cls, task: Task) -> bool:
+        return task.is_ridge
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        if not task.is_ridge:
+            return
+        if task.kernel:
+            if 16 * task.samples**2 <= task.budget:
+                yield Method("Cholesky", cls(), Form.KERNEL, _kernel_cost(task))
+            return
+        most = 0 if task.mapped else most_in_gram(task.budget)
+        if task.features <= most:
+            cost = _cost(task, task.features, task.samples, "rows")
+            yield Method("Cholesky", cls(), Form.PRIMAL, cost, each_target=1 / _EXACTNESS)
+        if task.has_dual and task.samples <= most:
+            cost = _cost(task, task.samples, task.features, "columns")
+            yield Method("Cholesky", cls(), Form.DUAL, cost, each_target=1 / _EXACTNESS)
+
+    def _prefers_dual(self, objective: Objective) -> bool:
+        return False
+
+    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+        if isinstance(problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
+            return _on_kernel(problem, problem.quadratic, seed)
+        require_linear_system(problem, "Cholesky")
+        require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
+        design = problem.on_data
+        assert isinstance(design, Design)
+        rough = _float32_serves(design, problem.terms.fields[L2])
+        if not rough:
+            problem.condense()
+        factors = linear_factors(problem, design, rough)
+        if not factors.conditioned:
+            problem.expand()
+        run = ConjugateRun(problem, seed, factors.solve, "Cholesky")
+        run.limit = _ROUNDS
+        run.full_precision = run.always_due = run.solves_in_one_round = not rough
+        return run
+
+    def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
+        return Newton(sampled=False)._start_on_loss(problem, seed)
+
+
+def _float32_serves(design: Design, l2: Tensor) -> bool:
+    """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
+    large = design.data.shape[0] * design.size**2 > _ROUGH_FROM
+    return large and not design.matrix.sparse and bool((l2 > _ROUGH_RIDGE * design.curvature).all())
+
+
+def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem]:
+    what = f"Factorising a kernel matrix of {problem.size:,}²"
+    require_memory(16 * problem.size**2, what, "Use solver='auto'.", kernel.device)
+    factors = kernel_factors(kernel, problem.terms)
+    run = ConjugateRun(problem, seed, factors.solve, "Cholesky")
+    run.limit = _ROUNDS
+    run.always_due = True
+    run.full_precision = factors.conditioned and problem.size <= _SMALL_KERNEL
+    return run
+
+
+def _cost(task: Task, size: int, lines: int, by: str) -> Cost:
+    shared = task.split(by) + task.gram(size, lines) + task.factorisation(size)
+    return Cost(_EXACTNESS * shared / task.solves + 2 * task.product() + task.calls, _TYPICAL_ROUNDS)
+
+
+def _kernel_cost(task: Task) -> Cost:
+    size = task.samples
+    factor = task.kernel_matrix() / 2 + task.message(size**2 / 2) + task.flops(size**3 / 5)  # mostly in float32
+    return Cost(factor + _KERNEL_PRODUCTS * task.kernel_product(), _KERNEL_ROUNDS)

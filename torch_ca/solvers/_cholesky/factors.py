@@ -1,0 +1,107 @@
+"""Factor a ridge problem's Hessian, of a linear model or of a kernel."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._math.cholesky import factorise, substitute
+from ..._math.terms import L2, Terms
+from ..._problems.certificates.whitening import whiten
+from ..._problems.operators.design import Design
+from ..._problems.operators.kernel import SplitSamples
+from ..._problems.operators.quadratic import Cache
+from ..._problems.problem import Problem
+
+_CONDITIONED = 1e-9  # the penalty's share of the Hessian's diagonal from which a factorisation keeps six digits
+_EXACT_UP_TO = 1500  # samples, whose factorisation in float64 is over before float32 would gain
+_FLOAT32_RANGE = 1e10  # of a kernel's diagonal, and its inverse, within which products neither overflow nor vanish
+_FLOAT32_RIDGE = 3e-7  # of the largest eigenvalue: a penalty that outweighs the rounding of float32
+_DAMPING_STEP = 100  # between tries
+
+
+class Factors(Cache):
+    """The inverse of a quadratic's Hessian under the last penalty."""
+
+    l2: Tensor | None = None
+    solve: Callable[[Tensor], Tensor]
+    conditioned: bool  # whether the matrix that was factored holds all that the data says
+
+    def are_for(self, l2: Tensor) -> bool:
+        return self.l2 is not None and torch.equal(self.l2, l2)
+
+
+def linear_factors(problem: Problem, design: Design, rough: bool) -> Factors:
+    """`rough` makes the Gram matrix in float32."""
+    known, l2 = design.cache(Factors), problem.terms.fields[L2]
+    if known.are_for(l2):
+        return known
+    movable = problem.terms.movable.expand(problem.size)
+    hessian = design.full_gram(rough)
+    hessian.diagonal().add_(l2)
+    if not movable.all():
+        hessian = hessian * movable[:, None] * movable
+    known.l2 = l2
+    known.conditioned = problem.form == "dual" or bool((l2 > _CONDITIONED * hessian.diagonal()).all())
+    if known.conditioned:
+        known.solve = partial(substitute, factorise(hessian, 1e-15))
+        return known
+
+    def measure(directions: Tensor) -> tuple[Tensor, Tensor]:
+        products, small = design.measure(torch.arange(design.size, device=design.device), directions)
+        return products + l2[:, None] * directions, small + directions.T @ (l2[:, None] * directions)
+
+    stored, given = design.norms
+    space = whiten(hessian, (stored.square() + l2).sqrt(), given, measure, design.comm).least_norm(measure, design.comm)
+    known.solve = space.solve
+    known.conditioned = space.conditioned
+    return known
+
+
+def _float32_serves(matrix: Tensor, level: float, l2: Tensor) -> bool:
+    if len(matrix) <= _EXACT_UP_TO or not 1 / _FLOAT32_RANGE < level < _FLOAT32_RANGE:
+        return False
+    probe = matrix @ (matrix[0] + level / len(matrix))
+    largest = float((matrix @ probe).norm() / probe.norm())  # of the eigenvalues, by the power method
+    return float(l2.min()) > _FLOAT32_RIDGE * largest
+
+
+def _kernel_factor(matrix: Tensor, terms: Terms, level: float, dtype: torch.dtype) -> Tensor:
+    """Of K + D. `level` is the mean of K's diagonal."""
+    movable = terms.movable.expand(len(matrix))
+    least_entry = level * (1e-12 if dtype == torch.float32 else 1e-40)  # keeps products from turning subnormal
+    damping = 0.0
+    while damping <= 1:
+        factor = matrix.to(dtype, copy=True).add_(least_entry)
+        factor.diagonal().add_(terms.fields[L2] + damping * level)
+        if not movable.all():
+            factor.mul_(movable).mul_(movable[:, None]).diagonal().add_(~movable)
+        failed = torch.zeros((), dtype=torch.int32, device=matrix.device)
+        factor, failed = torch.linalg.cholesky_ex(factor.T, out=(factor.T, failed))
+        if not failed:
+            return factor
+        damping = _DAMPING_STEP * max(damping, torch.finfo(dtype).eps)
+    raise ValueError("The kernel matrix is not positive semidefinite, so the fit has no optimum.")
+
+
+def kernel_factors(quadratic: SplitSamples, terms: Terms) -> Factors:
+    """Where the penalty outweighs the rounding of float32, that halves the time."""
+    known, l2 = quadratic.cache(Factors), terms.fields[L2]
+    if known.are_for(l2):
+        return known
+    matrix = quadratic.keep()
+    if quadratic.comm.size > 1:
+        matrix = quadratic.data.gather_rows(matrix.T)
+    level = float(matrix.diagonal().mean())
+    dtype = torch.float32 if _float32_serves(matrix, level, l2) else torch.float64
+    factor = _kernel_factor(matrix, terms, level, dtype)
+
+    def solve(residual: Tensor) -> Tensor:
+        size = residual.norm(dim=0).clamp(min=1e-300)  # float32 has a narrow range
+        return substitute(factor, (residual / size).to(dtype)).double() * size
+
+    known.l2 = l2
+    known.solve = solve
+    known.conditioned = dtype == torch.float64
+    return known

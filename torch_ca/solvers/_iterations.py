@@ -1,0 +1,77 @@
+"""How many iterations the first-order and Newton methods typically take, and what one on the loss costs.
+
+The factors were fitted to runs on random and public data, to the default tolerance.
+"""
+
+import math
+from typing import NamedTuple
+
+from ._task import Task
+
+BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
+_ILL_CONDITIONED = 100
+# With a weak penalty and few samples for each feature, nearly every sample that counts lies at the margin, where the
+# curvature jumps. Dense fits of 1.3 to 4 samples a feature took 8 to 11 times their usual steps.
+_CROWDED_MARGIN = 10
+_CROWDED_IF_SMOOTH = 2  # samples for each feature; with more, the dual is slower still
+_CROWDED_IF_KINKED = 5
+
+
+class Growth(NamedTuple):
+    """Iterations, as least + factor·√(condition number), up to `most`."""
+
+    least: float
+    factor: float
+    most: float
+
+
+_SPARSE = Growth(least=8, factor=2.5, most=40)  # a diagonal preconditioner evens out most of it
+_DENSE = Growth(least=10, factor=6, most=250)
+
+
+def krylov_iterations(task: Task) -> float:
+    """Of conjugate gradients or L-BFGS."""
+    growth = _SPARSE if task.sparse else _DENSE
+    return min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
+
+
+def crowding(task: Task) -> int:
+    """A factor on the steps of a method on the loss."""
+    most = _CROWDED_IF_SMOOTH if task.smooth else _CROWDED_IF_KINKED
+    has_margin = task.duals_rest and task.has_dual and not task.sparse
+    crowded = has_margin and task.samples <= most * task.features and task.condition > _ILL_CONDITIONED
+    return _CROWDED_MARGIN if crowded else 1
+
+
+def gradient_seconds(task: Task, share: float = 1.0) -> float:
+    """One evaluation of the loss and its gradient, on a `share` of the entries."""
+    passes = 2 if task.sparse or task.outputs > 2 else 1.5  # dense rows stay in cache from one product to the next
+    words = task.features * task.outputs * share**2  # the features in use are the frequent ones
+    return passes * share * task.product(task.outputs) + task.losses() + task.message(words) + 3 * task.calls
+
+
+def loss_setup_seconds(task: Task) -> float:
+    """The first and last certificates, and the collectives for the constant model."""
+    return task.split("rows") + 2 * gradient_seconds(task) + 3 * task.message()
+
+
+_VISIT = 5e-8  # seconds for a coordinate step beside its entries
+_VISIT_WITH_LOGARITHM = 1.2e-7
+_PASSES_AN_EPOCH = 2.5  # a product and an update, in random order
+_LEAST_EPOCHS = 3.5
+_EPOCHS_FOR_CONDITION = 1.5
+
+
+def dual_epoch_seconds(task: Task) -> float:
+    """Of coordinate descent over all samples, on one core."""
+    visit = _VISIT if task.duals_rest or task.least_squares else _VISIT_WITH_LOGARITHM
+    return _PASSES_AN_EPOCH * task.product() * task.workers + task.samples * visit
+
+
+def dual_epochs(task: Task) -> float:
+    """Among many more features than samples, the samples are nearly orthogonal, whatever the condition."""
+    return _LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, 3 + task.samples_each)
+
+
+def dual_setup_seconds(task: Task) -> float:
+    return 3 * task.product() + task.storing_by("rows") + 4 * task.message(task.features / 2)

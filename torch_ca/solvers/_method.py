@@ -1,0 +1,114 @@
+"""What a method states about itself: what it serves, the form that it works on, its cost, and how it starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from enum import Enum
+from typing import Any, ClassVar, NamedTuple, Self
+
+from .._math.terms import Terms
+from .._problems.forms.composite import Composite
+from .._problems.forms.primal import Primal
+from .._problems.objective import Objective
+from .._problems.problem import Certifiable
+from .._types import Budget
+from ._run import Driven, Run
+from ._task import Cost, Task
+
+
+class Form(Enum):
+    PRIMAL = "least squares, over the features"
+    LOSS = "any loss, over the features"
+    DUAL = "a linear model's dual, over the samples"
+    KERNEL = "a kernel model's dual"
+
+
+# Stored files hold labels, so these words and the methods' names are IDs. They never change.
+_FORM_IDS = {Form.PRIMAL: "least squares", Form.LOSS: "the loss", Form.DUAL: "the dual", Form.KERNEL: "the dual"}
+_GATHERED_ID = ", with the data gathered"
+GIVEN_ID = "the given solver"
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver's settings, on one form of one task."""
+
+    name: str
+    solver: Solver
+    form: Form
+    cost: Cost = Cost()
+    _: KW_ONLY
+    gathered: bool = False  # whether every rank gathers the data, and solves it all
+    each_target: float = 1.0  # the share of `cost` for each, if the solver takes many targets at once
+    suits_separated: bool = False  # whether it stays quick where a classifier separates the samples
+
+    @property
+    def label(self) -> str:
+        suffix = _GATHERED_ID if self.gathered else ""
+        return f"{self.name} on {_FORM_IDS[self.form]}{suffix}"
+
+    def problem(self, objective: Objective) -> Any:
+        return self.solver._problem(objective.gathered() if self.gathered else objective, self.form)
+
+    def run(self, problem: Any, seed: int) -> Run[Any]:
+        if self.form is Form.LOSS:
+            return self.solver._start_on_loss(problem, seed)
+        return self.solver._start(problem, seed)
+
+
+class Solver:
+    """A frozen set of settings. Started on a problem, it gives a run."""
+
+    _names: ClassVar[dict[str, dict[str, Any]]] = {}  # the values of `solver=` that stand for it, with their settings
+    # How the matrix whose columns are the coordinates must be split: by rows to sum Gram blocks over the ranks, or
+    # by columns to give each rank its own coordinates.
+    _split: ClassVar[str] = "rows"
+    _takes_many_targets: ClassVar[bool] = False  # whether it can solve ridge for many at once
+    _shows_network: ClassVar[bool] = False  # whether it must use the group's backend and the caller's split as they are
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        """The settings that serve `task`, each with its cost, for "auto" to compare."""
+        return iter(())
+
+    @classmethod
+    def _serves(cls, task: Task) -> bool:
+        """Whether it can give the dual coefficients of a kernel model."""
+        return False
+
+    def _within(self, budget: Budget) -> Self:
+        """With an estimator's `memory_budget`, if it takes one and has none of its own."""
+        if budget is None or getattr(self, "memory_budget", 0) is not None:
+            return self
+        return replace(self, memory_budget=budget)  # type: ignore[type-var]
+
+    def _form(self, objective: Objective, on_dual: bool | None) -> Form:
+        """The form to work on when the caller names this solver. `on_dual` is the caller's wish, if there is one."""
+        return Form.LOSS
+
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        if form is Form.PRIMAL:
+            return objective.primal(self._split)
+        if form is Form.LOSS:
+            return objective.composite(self._split)
+        return objective.dual("columns" if self._split == "rows" else "rows")  # its coordinates are the rows
+
+    def _start(self, problem: Any, seed: int) -> Run[Any]:
+        """On a quadratic with separable terms: least squares, or a dual."""
+        raise NotImplementedError
+
+    def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
+        raise NotImplementedError
+
+    def _prepare_path(self, problem: Primal) -> None:
+        """Gather what serves all the penalties of a path."""
+
+    def _segment(self, problem: Primal, penalties: Sequence[Terms]) -> Segment | None:
+        """If it can solve the next few `penalties` of a path at once."""
+        return None
+
+
+class Segment(NamedTuple):
+    length: int
+    start: Callable[[int], Driven]  # from a seed

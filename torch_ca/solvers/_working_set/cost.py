@@ -1,0 +1,86 @@
+"""What the working set costs. Every rank solves the same block, so only the certificates' passes gain from ranks."""
+
+from typing import NamedTuple
+
+from .._budget import most_in_gram
+from .._iterations import (
+    BLOCK_SHARE,
+    dual_epoch_seconds,
+    dual_epochs,
+    dual_setup_seconds,
+    gradient_seconds,
+    loss_setup_seconds,
+)
+from .._task import Cost, Task
+
+_DENSE_BLOCK = 300  # features, beyond which a dense block is a falling share of them
+_DENSE_GRAM = 400  # the side of a typical Gram block
+_ACTIVE_SHARE = 0.7  # of a block's entries, that a pass reads once some coordinates rest
+_KINKED_ROUNDS = 100  # more, for a loss with kinks
+_WHOLE_GRAM_ROUNDS = 50
+_FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
+_MULTI_TASK_ROUNDS = 6
+_MULTI_TASK_PASSES = 60
+_KERNEL_CALLS = 30
+
+
+class _Effort(NamedTuple):
+    rounds: int
+    passes: int  # over the block, in all
+
+
+_LEAST_SQUARES = _Effort(rounds=8, passes=40)
+_OTHER_LOSS = _Effort(rounds=14, passes=250)
+
+
+def whole_gram_cost(task: Task) -> Cost:
+    gram = task.split("rows") + task.gram(task.features, task.samples)
+    return Cost(gram / task.solves + task.factorisation(task.features / 2) + task.product(), _WHOLE_GRAM_ROUNDS)
+
+
+def _gathering_seconds(task: Task, block: float) -> float:
+    """What later problems of a path share."""
+    seconds = task.split("rows") + task.gathering(block)
+    if task.sparse:
+        return seconds + task.storing_by("columns")
+    seconds += block * task.storing_by("columns")
+    if task.samples > task.features:  # its Gram blocks are of columns that must be picked out first
+        passes = 3 if task.stored_by == "rows" else 2
+        seconds += passes * task.gram(min(task.features, _DENSE_GRAM), task.samples)
+    return seconds
+
+
+def primal_cost(task: Task) -> Cost:
+    size = task.features
+    effort = _LEAST_SQUARES if task.least_squares else _OTHER_LOSS
+    block = BLOCK_SHARE if task.sparse else BLOCK_SHARE * min(1.0, _DENSE_BLOCK / size)
+    each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
+    if not task.least_squares:  # a new quadratic model, and a line search
+        each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
+    rounds = effort.rounds if task.smooth else effort.rounds + _KINKED_ROUNDS
+    steps = effort.passes * block * _ACTIVE_SHARE * task.product() * task.workers
+    return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, 3 * effort.rounds)
+
+
+def dual_cost(task: Task) -> Cost:
+    epochs = dual_epochs(task)
+    steps, rounds = 1.2 * epochs * dual_epoch_seconds(task), 2 + epochs / 8
+    # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
+    if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
+        on_gram = task.gram(task.samples, task.features) * task.ranks + 10 * task.factorisation(task.samples)
+        steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
+        rounds = min(rounds, 4)
+    setup = task.split("columns") + task.gathering(1) + dual_setup_seconds(task)
+    return Cost(setup + steps + 12 * task.calls, rounds)
+
+
+def multi_task_cost(task: Task) -> Cost:
+    size = min(task.features, max(_DENSE_GRAM, BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
+    grams = task.gram(size, task.samples) * (1 if size == task.features else 3)
+    passes = task.vector(_MULTI_TASK_PASSES * size**2 * task.outputs / 2)
+    gradients = 2 * _MULTI_TASK_ROUNDS * gradient_seconds(task)
+    return Cost(loss_setup_seconds(task) + grams + gradients + passes, _MULTI_TASK_ROUNDS)
+
+
+def kernel_cost(task: Task) -> Cost:
+    return Cost(task.kernel_matrix() / 2 + _KERNEL_CALLS * task.calls)
