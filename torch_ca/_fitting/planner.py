@@ -113,7 +113,9 @@ class Plan:
             if later:
                 patience = _PATIENCE * method.cost.rounds * later[0].cost.seconds / method.cost.seconds + _SPARE_ROUNDS
             gives_way = any(other.suits_separated for other in later)
-            attempts.append(Attempt(method.label, partial(begin, method), patience, separated if gives_way else 0.0))
+            on_dual = method.form in (Form.DUAL, Form.KERNEL)
+            start = partial(begin, method)
+            attempts.append(Attempt(method.label, start, patience, separated if gives_way else 0.0, on_dual))
         return attempts
 
     def work(self, objective: Objective) -> Work:

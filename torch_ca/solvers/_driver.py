@@ -163,7 +163,9 @@ class Session:
             return solve
         if work.outputs == 1 and (stored := self.saver.start(place)) is not None:
             start, solve.earlier_rounds = stored
-        solve.begin(0, start)
+            solve.begin(solve.first_to_use(start), start)
+        else:
+            solve.begin(0, start)
         return solve
 
     def _solved(self, work: Work, start: Answer | None) -> Solve:

@@ -19,6 +19,7 @@ class Attempt(NamedTuple):
     start: Callable[[int, Answer | None], Driven]  # from a seed, and a point to start at
     patience: float = math.inf  # rounds, after which the next attempt takes over
     separated: float = 0.0  # a share of the baseline; the next attempt also takes over from an objective below it
+    on_dual: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,13 @@ class Solve:
         self.attempt = self.work.attempts[index]
         self.run = self.attempt.start(self._seed, start)
         self.run.resolve(self._tol * min(self.run.baselines()))
+
+    def first_to_use(self, start: Answer) -> int:
+        """The first attempt that can go on from a point. One on a dual needs the dual coefficients."""
+        able = (
+            index for index, attempt in enumerate(self.work.attempts) if start.dual is not None or not attempt.on_dual
+        )
+        return next(able, 0)
 
     @property
     def labels(self) -> list[str]:
