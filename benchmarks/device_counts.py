@@ -63,7 +63,7 @@ def rounds(flags: Any) -> None:
             optimizer = torch_ca.optim.CABCD([weight], on_device(X), y, penalty, s=s, block_size=size)
             optimizer.step()
             counts.clear()
-            optimizer._steppers[0]._run.step()
+            optimizer._steppers[0].run.step()
         row(f"s={s}, blocks of {size}", counts["launches"], counts["waits"])
 
 

@@ -22,7 +22,7 @@ class FailsLater(losses.Loss):
 
     def value(self, scores, targets):
         self._calls -= 1
-        if self._calls < 0:
+        if self._calls < 0 and dist.get_rank() == dist.get_world_size() - 1:
             raise ValueError("broken here")
         return torch.sqrt(1 + (scores - targets) ** 2)
 
@@ -50,14 +50,14 @@ def test_an_error_in_one_rank_s_callback(ranks, solver, at, size):
 
 
 def fails_in_loss(group):
-    loss = FailsLater(40 if dist.get_rank(group) == 0 else math.inf)
+    loss = FailsLater(40)
     with pytest.raises(ValueError, match="broken here"):
         fit_on(group, torch_ca.LinearModel(loss, penalties.L2(0.1), "quasi-newton", tol=1e-12), X, Y)
     loss = FailsLater(math.inf)
     optimizer = torch_ca.optim.CABCD(
         torch.nn.Linear(12, 1).parameters(), *part_of(group, X, Y), penalties.L2(0.1), loss=loss
     )
-    loss._calls = 0 if dist.get_rank(group) == 0 else math.inf
+    loss._calls = 0
     with pytest.raises(ValueError, match="broken here"):
         optimizer.step()
     return True

@@ -46,7 +46,7 @@ def test_only_new_columns_are_copied(storage):
         wanted = random.choice(150, 100, replace=False)
         resident.hold(torch.from_numpy(wanted))
         entries, held = entries + int(slow.column_counts()[list(set(wanted) - held)].sum()), set(wanted)
-        np.testing.assert_array_equal(type(slow)(resident.lines(), True).dense(), X[:, resident.coordinates])
+        np.testing.assert_array_equal(type(slow)(resident.lines(), by_columns=True).dense(), X[:, resident.coordinates])
         assert set(resident.coordinates.tolist()) == held and resident.bytes_copied == entries * slow.stored.entry_bytes
 
 

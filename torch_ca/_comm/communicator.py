@@ -129,19 +129,19 @@ class Communicator:
                 raise relay.failure.error()
         return result
 
-    def _all_reduce(self, message: Tensor, meanwhile: Callable[[], None] | None = None) -> None:
-        group = self.process_group
-        if self._shared is not None and message.is_cpu and meanwhile is None:
+    def _all_reduce(self, message: Tensor) -> None:
+        if self._shared is not None and message.is_cpu:
             number = self._count(_call_of("shared sum", message), message)
             self._blocked(number, message, partial(self._shared.all_reduce, message.numpy()))
-            return
+        else:
+            number = self._count(_call_of("all-reduce", message), message)
+            self._blocked(number, message, partial(dist.all_reduce, message, group=self.process_group))
+
+    def _start_all_reduce(self, message: Tensor) -> Callable[[], None]:
+        """Returns the function that waits for it."""
         number = self._count(_call_of("all-reduce", message), message)
-        if meanwhile is None:
-            self._blocked(number, message, partial(dist.all_reduce, message, group=group))
-            return
-        work = self._blocked(0, message, partial(dist.all_reduce, message, group=group, async_op=True))
-        meanwhile()
-        self._blocked(number, message, work.wait)
+        work = self._blocked(0, message, partial(dist.all_reduce, message, group=self.process_group, async_op=True))
+        return partial(self._blocked, number, message, work.wait)
 
     def _all_gather(self, message: Tensor) -> list[Tensor]:
         parts = [torch.empty_like(message) for _ in range(self.size)]
@@ -164,7 +164,12 @@ class Communicator:
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
-        self._all_reduce(message, meanwhile)
+        if meanwhile is None:
+            self._all_reduce(message)
+        else:
+            wait = self._start_all_reduce(message)
+            meanwhile()
+            wait()
         pieces = message.to(parts[0].device).split_with_sizes([part.numel() for part in flat])
         if self.piggyback:
             self.piggyback_sum = float(pieces[-1])
@@ -215,6 +220,10 @@ class Communicator:
         padded[: len(part)] = part
         pieces = self._all_gather(padded)
         return [piece[:length].to(part.device) for piece, length in zip(pieces, lengths, strict=True)]
+
+    def all_to_all(self, message: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send the parts of a vector, of lengths `sent`, to the ranks in turn. The reply has the lengths `received`."""
+        return self._all_to_all(self._wire(message), sent, received).to(message.device)
 
     def exchange(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """Send `parts[r]`, a vector, to rank r; return what each rank sent here."""

@@ -1,6 +1,7 @@
 """The link between ranks, as the planner sees it: measured coarsely, so that a fit makes the same choice each time."""
 
 import math
+import os
 import time
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -49,3 +50,17 @@ def measure_link(comm: Communicator, device: torch.device) -> Link:
             *(least * _STEP**step for least, step in zip(LOOPBACK, steps, strict=True))
         )
     return _measured[comm.process_group]
+
+
+def stated_link() -> Link | None:
+    """From TORCH_CA_LINK=seconds,bytes_a_second."""
+    text = os.environ.get("TORCH_CA_LINK")
+    if not text:
+        return None
+    try:
+        latency, bandwidth = map(float, text.split(","))
+    except ValueError:
+        latency = bandwidth = math.nan
+    if not (0 <= latency < math.inf and 0 < bandwidth < math.inf):
+        raise ValueError(f"TORCH_CA_LINK must be seconds,bytes_a_second, such as 2e-3,1.25e8, not {text!r}.")
+    return Link(latency, 8 / bandwidth)

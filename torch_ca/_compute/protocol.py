@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from .._math.terms import Terms
@@ -17,6 +18,21 @@ class Backend(Protocol):
 
     def restrict(self, lines: Lines, which: Tensor) -> Lines:
         """A copy of every line with only the positions `which`, given in rising order, numbered from 0."""
+
+    def touched(self, lines: Lines) -> Tensor:
+        """For each position, whether a sparse line has an entry there."""
+
+    def renumber(self, indices: Tensor, numbers: Tensor) -> Tensor:
+        """numbers[indices], in int32."""
+
+    def pick(self, values: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:
+        """values[places], rounded to `dtype`."""
+
+    def put_at(self, values: Tensor, places: Tensor, rows: Tensor) -> None:
+        """values[places] = rows, which may be of any precision."""
+
+    def add_at(self, values: Tensor, places: Tensor, rows: Tensor, factor: float = 1.0) -> None:
+        """values[places] += factor·rows, for distinct places."""
 
     def transpose(self, lines: Lines) -> Lines:
         """The same matrix, stored the other way."""

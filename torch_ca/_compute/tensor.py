@@ -295,3 +295,24 @@ def duality(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
     whole, scale = terms.conjugates(-gradient).sum(), terms.feasible_scale(-gradient) if terms.sparse else None
     scaled = [whole.new_ones(()), whole] if scale is None else [scale, terms.conjugates(-scale * gradient).sum()]
     return torch.stack([terms.values(values).sum(), values @ gradient, *scaled, whole]).tolist()
+
+
+def touched(lines: Lines) -> Tensor:
+    indices = lines.parts[1]
+    return torch.zeros(lines.width, dtype=torch.bool, device=indices.device).index_fill_(0, indices.long(), True)
+
+
+def renumber(indices: Tensor, numbers: Tensor) -> Tensor:
+    return numbers.index_select(0, indices)
+
+
+def pick(values: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:
+    return values.index_select(0, places).to(dtype)
+
+
+def put_at(values: Tensor, places: Tensor, rows: Tensor) -> None:
+    values.index_copy_(0, places, rows.to(values.dtype))
+
+
+def add_at(values: Tensor, places: Tensor, rows: Tensor, factor: float = 1.0) -> None:
+    values.index_add_(0, places, rows.to(values.dtype), alpha=factor)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, number
+from .._comm.link import Link, stated_link
 from .._compute.threads import thread_count
 from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_vector
@@ -113,6 +114,7 @@ class _Intake:
             "weighted": sample_weight is not None,
             "weight": float(self.weights.sum()),
             "threads": thread_count(),
+            "link": stated_link(),
             "user code": has_own_loss or callable(settings["callback"]) or callable(settings.get("kernel")),
         }
         if self._expected.kind == "labels":
@@ -162,6 +164,8 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         places = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)
         targets = torch.from_numpy(places).to(data.local.device)
     levels = [note["level"] for note in notes if note.get("level")]
+    threads = min(note["threads"] for note in notes)
+    link = next((Link(*note["link"]) for note in notes if note["link"]), None)
     session = Session(
         comm=data.comm,
         tol=settings["tol"],
@@ -181,7 +185,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         offset=intake.offset,
         classes=classes,
         session=session,
-        planner=Planner(data, intake.solver, settings["memory_budget"], min(note["threads"] for note in notes)),
+        planner=Planner(data, intake.solver, settings["memory_budget"], threads=threads, link=link),
         target_level=intake.weights.new_tensor(levels[0]) if levels else None,
         given=arguments.X.local if isinstance(arguments.X, Shard) else arguments.X,
     )

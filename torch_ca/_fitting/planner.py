@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, measure_link
+from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, Link, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
 from .._problems.objective import KernelObjective, Objective
@@ -139,13 +139,16 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, data: Data, solver: Solver | None, memory_budget: Budget, threads: int) -> None:
-        """`threads` is the fewest that any rank has."""
+    def __init__(
+        self, data: Data, solver: Solver | None, memory_budget: Budget, *, threads: int, link: Link | None
+    ) -> None:
+        """`threads` is the fewest that any rank has, and `link` the one that the caller has stated."""
         self.solver = solver
         self._threads = threads
         self._may_gather = data.comm.uniform and not data.mapped  # each rank's answer must be the same
         may_share = data.entries >= _SHARING_FROM and data.serial and not self.shows_network
-        self._link = SHARED_MEMORY if may_share and data.comm.share_memory() else LOOPBACK
+        shares_memory = may_share and data.comm.share_memory()
+        self._link = SHARED_MEMORY if shares_memory and link is None else link  # None until it must be measured
         share = data.nbytes // data.comm.size
         self.budget = budget_bytes(memory_budget, share)
         self._over_budget = share > self.budget and memory_budget is not None
@@ -175,7 +178,7 @@ class Planner:
             serial=data.serial,
             budget=self.budget,
             over_budget=self._over_budget,
-            link=self._link,
+            link=self._link or LOOPBACK,
         )
 
     def kernel_task_for(self, data: Data, budget: int) -> Task:
@@ -207,10 +210,13 @@ class Planner:
             return wished or methods
 
         methods = options(task)
-        may_be_distant = task.ranks > 1 and self._link == LOOPBACK
-        if may_be_distant and options(replace(task, link=DISTANT))[0].label != methods[0].label:
-            task = replace(task, link=measure_link(data.comm, data.local.device))
-            methods = options(task)
+        if task.ranks > 1 and self._link is None:
+            # A measurement takes collectives, so it is left out if the quickest and the slowest link lead to the same.
+            near, far = methods[0], options(replace(task, link=DISTANT))[0]
+            if (near.label, near.solver) != (far.label, far.solver):
+                self._link = measure_link(data.comm, data.local.device)
+                task = replace(task, link=self._link)
+                methods = options(task)
         return Plan.cheapest(methods, task)
 
     def plan(self, objective: Objective, *, on_dual: bool | None = None, solves: int = 1) -> Plan:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ from .transfer import balanced_sizes, gather_lines, rows_to_columns
 
 _FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
 
+_CANCELLED = 1e-13  # a scatter below this share of the squares is their rounding
+Made = TypeVar("Made")
 _OPERATIONS = 16  # that may each have rounded a constant column, such as fee / amount
 
 
@@ -57,6 +59,7 @@ class Data:
     stored_by: str = "rows"  # on rank 0
     serial: bool = True  # whether single coordinate steps are cheap on every rank
     _other_split: Data | None = field(default=None, init=False)
+    _remembered: dict[object, Any] = field(default_factory=dict, init=False)
     _last_centred: tuple[Tensor | None, bool, Centred] | None = field(default=None, init=False)
 
     @classmethod
@@ -218,26 +221,41 @@ class Data:
             self._last_centred = last = weights, may_shift, found._replace(data=replace(found.data))
         return last[2]
 
+    def remembered(self, make: Callable[[Data], Made]) -> Made:
+        """`make(self)`, made once. It must not refer to this object."""
+        if make not in self._remembered:
+            self._remembered[make] = make(self)
+        return self._remembered[make]
+
+    def about_means(self, sums: Tensor, squares: Tensor, weight: float) -> tuple[Centred, Tensor]:
+        """From some features' moments, with no shift. And which of them are far from the origin."""
+        mean = sums / weight
+        scatter = squares - sums * mean  # single operations on the same bits, so alike on every rank
+        far = (scatter * _FAR < squares).nonzero()[:, 0]
+        return Centred(self, torch.zeros_like(mean), mean, scatter * (scatter > _CANCELLED * squares), weight), far
+
+    def _one_sample(self, weights: Tensor | None) -> Tensor:
+        """The first rank's heaviest, with zeros for the sparse features that are not stored for all samples."""
+        chosen = torch.zeros(self.local.shape[0], dtype=torch.float64, device=self.local.device)
+        if len(chosen):
+            chosen[0 if weights is None else int(weights.argmax())] = 1
+        usable = chosen.sum() if weights is None else (chosen @ weights).sign()
+        first = int(torch.cat(self.comm.gather(usable[None], [1] * self.comm.size)).argmax())
+        if self.by == "rows" and self.comm.rank != first:
+            chosen.zero_()
+        own = self.local.correlate(chosen), self.local.column_counts().double()
+        sample, counts = self.comm.sum(*map(self.part, own))
+        return sample * (counts == self.shape[0])
+
     def _centred(self, weights: Tensor | None, may_shift: bool) -> Centred:
         moments = self.part(self.local.moments(weights))
         weight = moments.new_tensor(self.local.shape[0]) if weights is None else weights.sum()
         (sums, squares), weight = self.comm.sum(moments, self.share(weight))
-        mean = sums / weight
-        scatter = squares - sums * mean  # single operations on the same bits, so alike on every rank
-        far = (scatter * _FAR < squares).nonzero()[:, 0]
+        centred, far = self.about_means(sums, squares, float(weight))
         if not may_shift or self.mapped or not len(far):
-            return Centred(self, torch.zeros_like(mean), mean, scatter * (scatter > 1e-13 * squares), float(weight))
+            return centred
         # Subtracting one of the samples, not the mean, turns a constant feature into exact zeros.
-        chosen = mean.new_zeros(self.local.shape[0])
-        if len(chosen):
-            chosen[0 if weights is None else int(weights.argmax())] = 1
-        usable = chosen.sum() if weights is None else (chosen @ weights).sign()
-        first = self.comm.gather(usable[None], [1] * self.comm.size)
-        chosen *= self.by == "columns" or self.comm.rank == int(torch.cat(first).argmax())
-        sample, counts = self.comm.sum(
-            self.part(self.local.correlate(chosen)), self.part(self.local.column_counts().double())
-        )
-        shift = torch.zeros_like(mean)
-        shift[far] = (sample * (counts == self.shape[0]))[far]  # a sparse feature can only move if it is all stored
-        local = self.local.combined(torch.sub, shift if self.by == "rows" else shift[self.span])
-        return replace(self, local=local).centred(weights, False)._replace(shift=shift)
+        shift = torch.zeros_like(sums)
+        shift[far] = self._one_sample(weights)[far]
+        local = self.local.combined(torch.sub, self.own_columns(shift))
+        return replace(self, local=local).centred(weights, may_shift=False)._replace(shift=shift)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._matrix import Data
-from .._matrix.data import Centred
+from .._matrix.touched import Touched
 
 _PROBED_ROWS = 48  # their thousand pairs give the effective rank to within a fifth or so
 _WORTH_PROBING = 300_000  # entries
@@ -32,14 +32,14 @@ def _effective_rank(data: Data, mean: Tensor) -> float:
     return max(1.0, lengths / overlaps) if overlaps > 0 else math.inf
 
 
-def conditioning_of(centred: Centred, intercept: bool, l2: Tensor, curvature: float) -> Conditioning:
+def conditioning_of(touched: Touched, intercept: bool, l2: Tensor, curvature: float) -> Conditioning:
     """`l2` is one number, or one for each feature. `curvature` is a typical sample's."""
-    data, ridge = centred.data, float(l2.median())
-    scatter = centred.squares(about_mean=intercept)
+    centred, space, ridge = touched.centred, touched.space, float(l2.median())
+    data, scatter = centred.data, centred.squares(about_mean=intercept)
     if len(l2) > 1:
-        scatter = (scatter * ridge / l2).nan_to_num(0.0, 0.0)
-    trace = float(scatter.sum())
-    loud = 1 / float((scatter / trace).square().sum()) if trace else 1.0
+        scatter = (scatter * ridge / space.owned_part(l2)).nan_to_num(0.0, 0.0)
+    trace, squares = space.total(float(scatter.sum()), float(scatter @ scatter))
+    loud = trace * (trace / squares) if 0 < squares < math.inf else 1.0
     if not data.local.sparse and data.by == "rows" and data.entries >= _WORTH_PROBING:
         loud = min(loud, _effective_rank(data, centred.mean))
-    return Conditioning(*data.comm.agree_on(curvature * trace / ridge / data.shape[0], loud))
+    return Conditioning(curvature * trace / ridge / data.shape[0], loud)

@@ -11,10 +11,12 @@ from .._comm import Communicator
 from .._math.terms import L2, Terms
 from .._matrix import Data
 from .._matrix.digest import digest_of, digest_of_data, digests_of_rows
+from .._matrix.touched import Touched, is_wide, replicated, with_owners
 from ..losses import Loss
 from .conditioning import Conditioning, conditioning_of
 from .forms.composite import Composite
 from .forms.dual import Dual
+from .forms.frequent import frequent_features
 from .forms.primal import Primal
 from .forms.proximal_dual import ProximalDual
 from .operators.design import Design
@@ -35,6 +37,12 @@ class WeightedData:
     @cached_property
     def digest(self) -> str:
         return digest_of(digest_of_data(self.data), *digests_of_rows(self.data, [self.weights]), self.intercept)
+
+    @cached_property
+    def touched(self) -> Touched:
+        """Split by rows, with owners for the features if they are many."""
+        data = self.data.split("rows")
+        return with_owners(data, self.carried(self.weights, data), may_shift=self.intercept)
 
     def carried(self, values: Tensor | None, data: Data) -> Tensor | None:
         return None if values is None else self.data.carry(values, data)
@@ -113,9 +121,10 @@ class Objective:
         l2, features = self.terms.fields[L2], self.features
         if self.terms.sparse or self.joint or not l2.median():
             return Conditioning()
-        centred = self.data.centred(features.weights, features.intercept)
+        is_split = is_wide(self.data)
+        touched = features.touched if is_split else replicated(self.data, features.weights, features.intercept)
         curvature = 1.0 if self.loss._quadratic else self.constant.curvature
-        return conditioning_of(centred, features.intercept, l2, curvature)
+        return conditioning_of(touched, features.intercept, l2, curvature)
 
     def identity(self) -> str | None:
         """Of the whole problem, or None if it has code of the caller's in it. The first call takes collectives."""
@@ -169,12 +178,13 @@ class Objective:
         problem.keeps_dual = self.keeps_dual
         return problem
 
-    def proximal_dual(self) -> ProximalDual:
-        """Over this rank's own samples, for replicas."""
-        data = self.data.split("rows")
-        problem = ProximalDual(
-            data, self.samples(data), self.constant, self.terms.ridge, self.scale, self.features.intercept
-        )
+    def proximal_dual(self, stiffest: float) -> ProximalDual:
+        """Over this rank's own samples, for replicas. `stiffest` is as `frequent_features` takes it."""
+        features, ridge = self.features, self.terms.ridge
+        touched, curvature = features.touched, self.constant.curvature / ridge
+        frequent = frequent_features(touched, curvature, stiffest, features.intercept)
+        loss = self.samples(touched.centred.data)
+        problem = ProximalDual(touched, frequent, loss, self.constant, ridge=ridge, scale=self.scale)
         problem.keeps_dual = self.keeps_dual
         return problem
 

@@ -25,7 +25,7 @@ class Stepper:
         self._begin(0, start)
 
     @property
-    def _run(self) -> Run[Any]:
+    def run(self) -> Run[Any]:
         return cast(Run[Any], self._solve.run)
 
     def _begin(self, index: int, start: Answer | None) -> None:
@@ -35,27 +35,27 @@ class Stepper:
 
     def restart(self, start: Answer) -> None:
         """From other coefficients. The dual cannot be, and goes on from where it was."""
-        if self._run.form == "primal":
+        if self.run.form == "primal":
             self._begin(self._solve.index, start)
 
     def certify(self) -> None:
         if not self._certified:
             self._solve.certify()
-            self._run.goal = _EACH_ROUND * self._run.gap
+            self.run.goal = _EACH_ROUND * self.run.gap
             self._certified = True
 
     def step(self) -> None:
         solve = self._solve
-        if solve.has_successor and (self._run.stalled or self._run.rounds >= solve.patience):
+        if solve.has_successor and (self.run.stalled or self.run.rounds >= solve.patience):
             solve.hand_over(self.answer())
             self._certified = False
-        if self._run.needs_certificate or not self._run.rounds:
+        if self.run.needs_certificate or not self.run.rounds:
             self.certify()
-        self._run.step()
+        self.run.step()
         self._certified = False
 
     def answer(self) -> Answer:
-        self._run.settle()
+        self.run.settle()
         return self._solve.answers()[0]
 
     def value_at(self, layer: Answer) -> float:
@@ -69,7 +69,7 @@ class Stepper:
         return data.comm.agree_on(float(value + terms.values(flat).sum()) * objective.scale)[0]
 
     def state(self) -> State:
-        return self._run.state(portable=False) | {"method": self._solve.attempt.label}
+        return self.run.state(portable=False) | {"method": self._solve.attempt.label}
 
     def load(self, state: State, bound: float) -> None:
         labels = self._solve.labels
@@ -79,6 +79,6 @@ class Stepper:
             return self._begin(0, self.objective.origin.added_to(point))
         if labels.index(label) != self._solve.index:
             self._begin(labels.index(label), None)
-        self._run.load(state, portable=False)
+        self.run.load(state, portable=False)
         self.progress.bound = bound
         self._certified = False

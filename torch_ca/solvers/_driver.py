@@ -213,7 +213,7 @@ class Session:
         }
         solve.history.append(row)
         if self._bar is not None:
-            self._bar.set_description_str(solve.run.name, refresh=False)
+            self._bar.set_description_str(solve.run.name, refresh=self._bar.desc != solve.run.name)
             self._bar.set_postfix_str(f"gap {row['relative_gap']:.1e}, goal {self.tol:.0e}", refresh=False)
         if self.callback is not None and self.callback(row) is True:
             self._stopped = True

@@ -74,4 +74,5 @@ def dual_epochs(task: Task) -> float:
 
 
 def dual_setup_seconds(task: Task) -> float:
-    return 3 * task.product() + task.storing_by("rows") + 4 * task.message(task.features / 2)
+    """The moments, the certificates, and gathering the model."""
+    return 3 * task.product() + task.storing_by("rows") + task.exchange(value_bytes=8) + task.message(task.features / 2)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._comm.link import LOOPBACK, Link
+from .._matrix.touched import WIDE
 
 _SPARSE_ENTRY = 2.2e-9  # seconds to read one in a product with a vector
 _FURTHER_OUTPUT = 0.3  # of that, for each further vector: the index is read once
@@ -25,6 +26,7 @@ _SPARSE_KERNEL_PASSES = 10  # a sparse inner product, over the same entries' sha
 _GRAM_PACKING = 150  # columns' worth of flops that BLAS spends on packing each line
 _GRAM_PASSES = 4  # over a Gram matrix, to mirror, pack and unpack it
 _FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
+_ZIPF_SHARE = 0.025  # of a rank's entries; between what words and what the levels of a click log gave
 _INDEX_BYTES = 4  # of a sparse entry
 _WORD_BYTES = 8
 # A GPU, from data sheets and not from a run.
@@ -147,6 +149,26 @@ class Task:
     def message(self, words: float = 0.0) -> float:
         """An all-reduce of float64 numbers."""
         return 0.0 if self.ranks == 1 else self.link.all_reduce(words, self.ranks) + self.vector(words)
+
+    @property
+    def has_owners(self) -> bool:
+        """Whether each rank works in the features that its rows touch."""
+        return self.ranks > 1 and self.sparse and self.features >= WIDE and not self.mapped
+
+    @property
+    def touched(self) -> float:
+        """Features, by one rank, if their counts fall off as in Zipf's law."""
+        if not self.has_owners:
+            return self.features
+        common = min(self.features, _ZIPF_SHARE * self.entries / self.ranks)  # those that it is all but sure to touch
+        return common * (1 + math.log(self.features / common))
+
+    def exchange(self, value_bytes: int) -> float:
+        """A value for each feature, summed over the ranks and sent back."""
+        if not self.has_owners:
+            return self.message(self.features)
+        words = self.touched * value_bytes / _WORD_BYTES
+        return self.message(words) + self.message() + self.vector(4 * self.touched)
 
     def split(self, by: str) -> float:
         """Moving the data to where a method needs it: cutting, joining and transposing it, and six collectives."""

@@ -2,6 +2,7 @@
 
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
+from .places import add_at, pick, put_at, renumber, touched
 from .products import (
     accumulate,
     cross,
@@ -22,6 +23,7 @@ __all__ = [
     "NAME",
     "SERIAL",
     "accumulate",
+    "add_at",
     "conjugate",
     "cross",
     "descend",
@@ -34,11 +36,15 @@ __all__ = [
     "narrow_gram",
     "pack",
     "penalty",
+    "pick",
+    "put_at",
     "recur",
+    "renumber",
     "restrict",
     "sweep",
     "take",
     "tiers",
+    "touched",
     "transpose",
     "unpack",
 ]

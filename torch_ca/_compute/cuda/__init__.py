@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._math.terms import Terms
 from .. import tensor
 from ..operands import Lines, Momentum, Steps
-from ..tensor import moments, pack, restrict, take, tiers, transpose, unpack
+from ..tensor import add_at, moments, pack, pick, put_at, renumber, restrict, take, tiers, touched, transpose, unpack
 from . import kernels, launching, products, sums
 from .launching import BLOCK, MOST_IN_TURN, blocks, operands, table
 from .passes import descend, sweep
@@ -15,6 +15,7 @@ __all__ = [
     "NAME",
     "SERIAL",
     "accumulate",
+    "add_at",
     "conjugate",
     "cross",
     "descend",
@@ -27,11 +28,15 @@ __all__ = [
     "narrow_gram",
     "pack",
     "penalty",
+    "pick",
+    "put_at",
     "recur",
+    "renumber",
     "restrict",
     "sweep",
     "take",
     "tiers",
+    "touched",
     "transpose",
     "unpack",
 ]

@@ -5,51 +5,14 @@ multiplier that `recentre` updates. The multiplier and the penalty's slope toget
 `correction[0]`; so the gradient is the model's score on each sample.
 """
 
-import torch
-from torch import Tensor
-
-from ..._comm import Communicator
 from ..._compute import backend, numbers
-from ..._math.terms import Terms
 from ..._matrix import Data
 from ..._types import State
-from ..certificates.whitening import EPSILON
+from ..certificates.dual_side import DRIFT, Balance
 from ..operators.design import Design
 from ..operators.quadratic import Quadratic
 from ..problem import Answer, Certificate, Problem
 from ..samples import ConstantModel, SampleLoss
-
-DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
-
-
-def _summed(comm: Communicator, values: list[float]) -> list[float]:
-    return comm.total(torch.tensor(values, dtype=torch.float64)).tolist()
-
-
-def dual_bound(
-    terms: Terms, duals: Tensor, intercept: bool, comm: Communicator, sums: list[float]
-) -> tuple[list[float], float, float, Tensor | None]:
-    """Make Σ a = 0, as an intercept demands, by shrinking the heavier sign, off the bounds if that is enough.
-
-    Returns `sums` over the ranks, what Σ a was, g at the balanced point, and the change to it if there is one.
-    """
-    signed, change, excess = [duals.clamp(min=0), duals.clamp(max=0)] if intercept else [], None, 0.0
-    inner = terms.interior(duals).double() if intercept and not terms.entropy else torch.zeros_like(duals)
-    if terms.entropy:  # none is at a bound, and a few take up the change for a fraction of a pass
-        inner[::8] = 1.0
-    own = [total for part in signed for total in (part.sum(), part @ inner)]
-    totals = numbers(*own) if own else [backend(duals).penalty(terms, duals)]
-    found = _summed(comm, [*sums, *totals])
-    sums, totals = found[: len(sums)], found[len(sums) :]
-    if not intercept:
-        return sums, 0.0, totals[0], None
-    if excess := totals[0] + totals[2]:
-        heavy, (everywhere, inside) = signed[excess < 0], totals[2 * (excess < 0) :][:2]
-        change = (
-            heavy * inner * (-excess / inside) if abs(inside) >= 2 * abs(excess) else heavy * (-excess / everywhere)
-        )
-    penalty = backend(duals).penalty(terms, duals if change is None else duals + change)
-    return sums, excess, _summed(comm, [penalty])[0], change
 
 
 def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answer:
@@ -128,24 +91,30 @@ class Dual(Problem):
         point, loops, design = self.point, backend(self.point.coefficients), self.quadratic
         if not self.owners:
             point.coefficients, point.correction = self.comm.agree(point.coefficients, point.correction)
-        dual, self.gradient = point.coefficients, design.evaluate(point)[0]
-        centred = isinstance(design, Design) and design.basis is not None
-        mean_score = dual @ design.basis[:, 1] if centred and design.basis is not None else design.zeros()
-        *sums, multiplier, slope, square = numbers(
+        dual = point.coefficients
+        self.gradient = design.evaluate(point)[0]
+        is_centred = isinstance(design, Design) and design.basis is not None
+        mean_score = dual @ design.basis[:, 1] if is_centred and design.basis is not None else design.zeros()
+        *sums, multiplier, slope, mean_square = numbers(
             dual @ self.gradient, (self._norms * dual).square().sum(), mean_score, *point.correction, design.core[0, 0]
         )
-        (product, size, offset, loss), excess, penalty, change = dual_bound(
-            self.terms, dual, self._intercept, self._across, [*sums, loops.conjugate(self.terms, self.gradient, 1.0)]
-        )
-        if self._intercept:  # K·a is the gradient less this: the intercept of the centred features
-            offset += multiplier + centred * slope * (square - self.augmentation)
+        sums.append(loops.conjugate(self.terms, self.gradient, 1.0))
+        balance = Balance(self.terms, dual) if self._intercept else None
+        product, size, offset, loss, *balancing = self._across.sum_numbers(*sums, *(balance.sums if balance else ()))
+        # K·a is the gradient less `offset`, the intercept of the centred features.
+        excess = balancing[0] if balance else 0.0
+        offset += multiplier
+        if is_centred:
+            offset += slope * (mean_square - self.augmentation)
         norm = max(0.0, product - offset * excess) / 2
         self.objective = norm + loss
-        if change is not None:  # at least the balanced point's
-            slope, length = self._across.total(
-                torch.stack([self.gradient @ change, self._norms @ change.abs()])
-            ).tolist()
-            norm += slope + offset * excess + length**2 / 2
+        change = balance.change(balancing) if balance else None
+        if change is None:
+            (penalty,) = self._across.sum_numbers(loops.penalty(self.terms, dual))
+        else:
+            own = numbers(self.gradient @ change, self._norms @ change.abs())
+            penalty, rise, length = self._across.sum_numbers(loops.penalty(self.terms, dual + change), *own)
+            norm += rise + offset * excess + length**2 / 2  # at least the balanced point's
         return Certificate(self.objective, -norm - penalty, DRIFT**2 * size)
 
     def state(self, portable: bool) -> State:

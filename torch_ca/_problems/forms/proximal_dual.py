@@ -1,167 +1,245 @@
 """The dual of a linear model, with each rank holding its own samples, and with the model allowed to lag behind.
 
-A feature that many samples share, or that is in large units, makes the dual stiff: every step is spent on keeping that
-one weight right. So such a feature's weight moves by only a share γ of what the samples ask for, and catches up after
-each sweep. That is the proximal point method on those weights, and on the intercept it is the method of multipliers.
-The dual bound still uses the true sum Σ a·x, so the certificate holds wherever the model is.
+The true weights are v = Σ a·(x − mean). The model's weights w follow them. For a frequent feature, w moves by only a
+share γ of each change in v, and catches up afterwards by w ← w + γ·(v − w). That is the proximal point method on those
+weights, and on the intercept it is the method of multipliers. For a rare feature, w is v less what rounding has kept
+out of the messages so far.
+
+The objective is taken at w and the bound at v, so the certificate holds wherever the model is.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
-from ..._compute import Columns, Width, backend
-from ..._matrix import Data
+from ..._compute import Columns, Width, backend, numbers
+from ..._matrix.touched import Touched
 from ..._types import State
+from ..certificates.dual_side import DRIFT, Balance
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
-from .dual import DRIFT, answer_with_own_duals, dual_bound
+from .dual import answer_with_own_duals
+from .frequent import Frequent
 
-# Times the penalty's curvature: the most that the samples' may be in one feature. At 20 the weights lag for twice the
-# epochs, and with no limit ranks with unlike rows take tens.
-_STIFFEST = 100
-_FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
-_ENTRIES_EACH = (
-    800  # of the data, for each frequent feature that is allowed, so that merging stays small beside a sweep
-)
-_STEPS = 4  # of γ, for each halving
+
+@dataclass
+class Lagging:
+    """The frequent features' part of a point. All but `own_sums` are the same on all ranks."""
+
+    weights: Tensor  # w
+    sums: Tensor  # v
+    own_sums: Tensor  # this rank's part of v
+    intercept: float
+    excess: float = 0.0  # Σ a
+
+    def copy(self) -> Lagging:
+        return replace(self, weights=self.weights.clone(), sums=self.sums.clone(), own_sums=self.own_sums.clone())
+
+    def towards(self, other: Lagging, share: float) -> Lagging:
+        return Lagging(
+            weights=self.weights.lerp(other.weights, share),
+            sums=self.sums.lerp(other.sums, share),
+            own_sums=self.own_sums.lerp(other.own_sums, share),
+            intercept=self.lagging.intercept + share * (other.intercept - self.lagging.intercept),
+            excess=self.excess + share * (other.excess - self.excess),
+        )
 
 
 class ProximalDual:
-    """scale·(loss + ridge·‖w‖²/2). A sample's score is x·`weights` + `intercept`."""
+    """scale·(loss + ridge·‖w‖²/2). A sample's score is x·`weights` + `lagging.intercept`."""
 
     form = "dual"
     floor = resolution = 0.0
+    keeps_dual = True
     gradient: Tensor  # the scores, and the objective, at the last certificate
     objective: float
 
     def __init__(
-        self, data: Data, loss: SampleLoss, constant: ConstantModel, ridge: float, scale: float, intercept: bool
+        self,
+        touched: Touched,
+        frequent: Frequent,
+        loss: SampleLoss,
+        constant: ConstantModel,
+        *,
+        ridge: float,
+        scale: float,
     ) -> None:
-        terms, centred = loss.dual_terms(ridge), data.centred(loss.weights, intercept)
+        terms = loss.dual_terms(ridge)
         assert terms is not None
-        self.data, self.comm, self.terms, self.loss, self._shift = centred.data, data.comm, terms, loss, centred.shift
-        self.baseline, self.scale, self.keeps_dual = constant.baseline / ridge, scale * ridge, True
-        self.duals, self.weights, self.intercept = (
-            loss.zeros(loss.size),
-            loss.zeros(data.shape[1]),
-            float(constant.intercept[0]),
-        )
-        scatter = centred.scatter if intercept else centred.scatter + centred.weight * centred.mean.square()
-        marks, self._factors = self._choose(scatter * (constant.curvature / ridge))
-        self.centre = centred.mean if intercept else torch.zeros_like(self.weights)
-        self.mean = self.centre[self.frequent]
-        self.augmentation = intercept * _STIFFEST * ridge / (constant.curvature * constant.weight)
-        # Over all ranks: Σ a·(x − mean) in the frequent features, and Σ a. The other weights never lag.
-        self.sums, self.excess = loss.zeros(len(self.shares)), 0.0
-        self.marks, lines = marks, self.data.local.by_rows()
-        softened = torch.zeros_like(self.weights).index_copy_(0, self.frequent, self.shares * self.mean)
-        self.plain, marked, products = backend(softened).tiers(lines, marks, self._factors, softened)
-        square = float(self.mean @ (self.shares * self.mean))
-        self.marked = marked.add_(products, alpha=-2).add_(square).clamp_(min=0)
-        self._norms = (self.plain + self.marked).sqrt_()  # with the frequent features centred and softened
-        self.marked += self.augmentation
-        self._basis = torch.stack([torch.ones_like(products), products], 1) if intercept else None
-        self._core = products.new_tensor([[square + self.augmentation, -1], [-1, 0]])
+        self.terms = terms
+        self.loss = loss
+        self.frequent = frequent
+        self.centred, self.space, self.matrix = touched
+        self.data = self.centred.data
+        self.comm = self.data.comm
+        self.baseline = constant.baseline / ridge
+        self.scale = scale * ridge
+        self.duals = loss.zeros(loss.size)
+        self.weights = loss.zeros(self.space.local_size)
+        self.unsent: Tensor | None = None  # this rank's part of v − w in the rare features
+        self.lagging = Lagging(*loss.zeros(3, len(frequent.features)), intercept=float(constant.intercept[0]))
+        self.sums_are_rounded = False  # whether `lagging.sums` has come through messages in float32
+        self._measure_samples()
 
-    def _choose(self, stiffness: Tensor) -> tuple[Tensor, Tensor]:
-        """Find the frequent features and their shares γ. Returns the marks and factors, as `Damping` has them."""
-        (stiffness,), samples = self.comm.agree(stiffness), self.data.shape[0]
-        self.frequent = torch.arange(len(stiffness), device=stiffness.device)
-        if self.data.local.sparse:
-            (least,) = self.comm.agree_on(_FREQUENT_FROM * (1 + float(stiffness.clamp(max=_STIFFEST).sum()) / samples))
-            chosen = (stiffness >= min(least, _STIFFEST)).nonzero()[:, 0]
-            if len(chosen) > (most := max(4096, self.data.entries // _ENTRIES_EACH)):
-                chosen = chosen[stiffness[chosen].topk(most, sorted=False).indices].sort().values
-            self.frequent = chosen
-        (levels,) = self.comm.agree(((stiffness[self.frequent] / _STIFFEST).log2() * _STEPS).round().clamp(0, 254))
-        factors = torch.tensor(
-            [1.0] + [0.5 ** (k / _STEPS) for k in range(255)], dtype=torch.float64, device=levels.device
-        )
-        self.shares, marks = factors[levels.long() + 1], torch.zeros_like(stiffness, dtype=torch.uint8)
-        return marks.index_copy_(
-            0, self.frequent, levels.byte() + 1
-        ), factors if self.data.local.sparse else self.shares
+    def _local(self, values: Tensor) -> Tensor:
+        """From values for the frequent features to a local vector."""
+        frequent = self.frequent
+        return torch.zeros_like(self.weights).index_copy_(0, frequent.places, values[frequent.present])
+
+    def _frequent_part(self, local: Tensor) -> Tensor:
+        frequent = self.frequent
+        return torch.zeros_like(frequent.mean).index_copy_(0, frequent.present, local[frequent.places])
+
+    def _measure_samples(self) -> None:
+        """Each sample's curvature in the rare features, and in the frequent ones, centred and softened."""
+        frequent = self.frequent
+        softened = frequent.shares * frequent.mean
+        rows, square = self.matrix.by_rows(), float(frequent.mean @ softened)
+        tiers = backend(softened).tiers(rows, frequent.marks, frequent.factors, self._local(softened))
+        self.rare_curvature, self.frequent_curvature, products = tiers
+        self.frequent_curvature.add_(products, alpha=-2).add_(square).clamp_(min=0)
+        squares = self.rare_curvature + self.frequent_curvature
+        self._largest_square = float(squares.max()) if len(squares) else 0.0
+        self._squares = squares.float() if 1e-30 < self._largest_square < 1e30 else squares
+        self.frequent_curvature += frequent.intercept_step
+        self._basis = torch.stack([torch.ones_like(products), products], 1) if frequent.intercept_step else None
+        self._core = products.new_tensor([[square + frequent.intercept_step, -1], [-1, 0]])
 
     def columns(self) -> Columns:
-        return Columns(self.data.local.by_rows(), self.terms, self.plain, None, self._basis, self._core, width=Width())
+        rows = self.matrix.by_rows()
+        return Columns(rows, self.terms, self.rare_curvature, None, self._basis, self._core, width=Width())
 
-    def factors(self, frequent: float, rare: float) -> Tensor:
-        """With each kind of feature damped so."""
-        factors = self._factors * frequent
-        if self.data.local.sparse:
-            factors[0] = rare
-        return factors
+    def take_lagging(self) -> None:
+        """Copy the frequent weights into `weights`."""
+        self.weights.index_copy_(0, self.frequent.places, self.lagging.weights[self.frequent.present])
+
+    def _scores(self) -> Tensor:
+        if self.weights.any():
+            return self.matrix.times(self.weights).add_(self.lagging.intercept)
+        return torch.full_like(self.duals, self.lagging.intercept)
+
+    def _summed(self, sums: list[float]) -> list[float]:
+        """Over the ranks. The same all-reduce clears v of rounding."""
+        if not self.sums_are_rounded:
+            return self.comm.sum_numbers(*sums)
+        self.lagging.sums, totals = self.comm.sum(self.lagging.own_sums, self.duals.new_tensor(sums))
+        self.sums_are_rounded = False
+        return totals.tolist()
+
+    def _shortfall(self, change: Tensor | None) -> list[float]:
+        """With s the known part of v, and d this rank's part of what the balanced v has beyond it: s·d, and ‖d‖."""
+        if change is None and self.unsent is None:
+            return [0.0, 0.0]
+        missing = torch.zeros_like(self.weights) if change is None else self.matrix.correlate(change)
+        frequent = self._frequent_part(missing)
+        missing.index_fill_(0, self.frequent.places, 0.0)
+        if change is not None:
+            frequent -= change.sum() * self.frequent.mean
+        if self.unsent is not None:
+            missing += self.unsent
+        product = missing @ self.weights + frequent @ self.lagging.sums
+        return numbers(product, (missing @ missing + frequent @ frequent).sqrt())
 
     def certify(self) -> Certificate:
-        (self.weights, self.sums), (self.intercept,) = (
-            self.comm.agree(self.weights, self.sums),
-            self.comm.agree_on(self.intercept),
-        )
-        loops, duals, own = backend(self.duals), self.duals, self.weights[self.frequent]
-        self.gradient = (
-            self.data.local.times(self.weights).add_(self.intercept)
-            if self.weights.any()
-            else 0 * duals + self.intercept
-        )
-        norm, lag = float(self.weights @ self.weights) / 2, self.sums - own
-        loss, size = loops.conjugate(self.terms, self.gradient, 1.0), float((self._norms * duals).square().sum())
-        (loss, size), balanced, penalty, change = dual_bound(
-            self.terms, duals, bool(self.augmentation), self.comm, [loss, size]
-        )
-        self.objective, bound = norm + loss, -norm - float(lag @ (own + lag / 2)) - penalty
-        if change is not None:  # what making Σ a = 0 adds to the true weights
-            moved = self.data.correlate(change)
-            moved.index_add_(0, self.frequent, self.mean, alpha=balanced)
-            bound -= float(moved @ self.weights) + float(moved[self.frequent] @ lag) + float(moved @ moved) / 2
-        return Certificate(
-            self.objective, bound, DRIFT**2 * size / float(self.shares.min() if len(self.shares) else 1.0)
-        )
+        """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features."""
+        loops, duals, lagging = backend(self.duals), self.duals, self.lagging
+        self.gradient = self._scores()
+        owned = self.space.owned_of(self.weights)
+        balance = Balance(self.terms, duals) if self.frequent.intercept_step else None
+        own = [
+            self.space.share(float(owned @ owned) / 2),
+            loops.conjugate(self.terms, self.gradient, 1.0),
+            float((duals * self._squares) @ duals),
+        ]
+        norm, loss, size, *balancing = self._summed(own + (balance.sums if balance else []))
+        self.objective = norm + loss
+        change = balance.change(balancing) if balance else None
+        lag = lagging.sums - lagging.weights
+        own_penalty = loops.penalty(self.terms, duals if change is None else duals + change)
+        penalty, product, length = self.comm.sum_numbers(own_penalty, *self._shortfall(change))
+        # At least ‖v‖²/2: the ranks' parts of the shortfall are taken as if they were parallel.
+        true_norm = norm + float(lag @ (lagging.weights + lag / 2)) + product + length**2 / 2
+        least_share = float(self.frequent.shares.min()) if len(lag) else 1.0
+        return Certificate(self.objective, -true_norm - penalty, DRIFT**2 * size / least_share)
+
+    def _shifted_score(self, owned: Tensor) -> float:
+        return self.space.total(float(self.centred.shift @ owned))[0]
 
     def answer(self) -> Answer:
-        weights, intercept = self.comm.agree(self.weights.clone(), self.intercept - self._shift @ self.weights)
-        return answer_with_own_duals(
-            self.data, Answer(weights, intercept, own_dual=self.duals.clone()), self.keeps_dual
-        )
+        owned = self.space.owned_of(self.weights)
+        intercept = owned.new_tensor(self.lagging.intercept - self._shifted_score(owned))
+        answer = Answer(self.space.gather(owned.clone()), intercept, own_dual=self.duals.clone())
+        return answer_with_own_duals(self.data, answer, self.keeps_dual)
 
     def _set_duals(self, duals: Tensor) -> None:
+        """And w = v, in float64."""
         self.duals = self.terms.clip(duals.to(self.weights.device))
-        self.weights, excess = self.comm.sum(self.data.local.correlate(self.duals), self.duals.sum())
-        self.excess = float(excess)
-        self.sums = self.weights[self.frequent] - self.excess * self.mean
+        own, lagging = self.matrix.correlate(self.duals), self.lagging
+        lagging.own_sums = self._frequent_part(own) - self.duals.sum() * self.frequent.mean
+        lagging.sums, excess = self.comm.sum(lagging.own_sums.clone(), self.duals.sum())
+        lagging.excess = float(excess)
+        self.weights = self.space.combine(own, torch.float64, lambda owned: owned[:1] * 0).sums
+        self.unsent = None
+        self.sums_are_rounded = False
 
     def start_at(self, answer: Answer) -> None:
         duals = answer.duals_of(self.data)
         if duals is None:
             return
         self._set_duals(duals)
-        given = answer.coefficients.to(self.weights).flatten()
-        self.weights[self.frequent] = torch.lerp(given[self.frequent], self.sums, self.shares)
-        if self.augmentation:
-            moved = self.mean @ (self.weights - given)[self.frequent]
-            self.intercept = float(answer.intercept.to(given).sum() + self._shift @ given - moved)
+        given, frequent, lagging = answer.coefficients.to(self.weights).flatten(), self.frequent, self.lagging
+        lagging.weights = torch.lerp(given[frequent.features], lagging.sums, frequent.shares)
+        if frequent.intercept_step:
+            moved = frequent.mean @ (lagging.weights - given[frequent.features])
+            (intercept,) = self.comm.agree_on(float(answer.intercept.to(given).sum() - moved))
+            lagging.intercept = intercept + self._shifted_score(self.space.owned_part(given))
+        self.take_lagging()
+
+    def _whole_weights(self, portable: bool) -> Tensor:
+        """Without a collective, the features that this rank lacks are left at zero."""
+        if portable:
+            return self.space.gather(self.space.owned_of(self.weights))
+        if self.space.features is None:
+            return self.weights
+        return self.weights.new_zeros(self.space.width).index_copy_(0, self.space.features, self.weights)
 
     def state(self, portable: bool) -> State:
-        duals, correction = self.data.gather_rows(self.duals) if portable else self.duals, [self.intercept, 0.0]
-        parts = duals, self.weights, self.weights.new_tensor(correction), self.frequent, self.sums
-        point = [part.to("cpu", copy=True) for part in parts]
-        return {"point": point[:3], "lag": [*point[3:], self.excess]}
+        """ "exact" suits only the same shard, and spares computing v again."""
+        lagging = self.lagging
+        duals = self.data.gather_rows(self.duals) if portable else self.duals
+        point = duals, self._whole_weights(portable), duals.new_tensor([self.lagging.intercept, 0.0])
+        state: State = {"point": [part.to("cpu", copy=True) for part in point]}
+        if not portable or self.comm.size == 1:
+            unsent = self.weights[:0] if self.unsent is None else self.unsent
+            vectors = self.weights, unsent, lagging.weights, lagging.sums, lagging.own_sums
+            state["exact"] = {
+                "ranks": self.comm.size,
+                "frequent": self.frequent.features.cpu(),
+                "vectors": [vector.to("cpu", copy=True) for vector in vectors],
+                "excess": lagging.excess,
+                "rounded": self.sums_are_rounded,
+            }
+        return state
 
     def load(self, state: State, portable: bool) -> None:
         duals, weights, correction = (part.to(self.weights.device, copy=True) for part in state["point"])
-        duals = self.data.local_rows(duals) if len(duals) == self.data.shape[0] else duals
-        if (len(duals), len(weights)) != (len(self.duals), len(self.weights)):
+        if len(duals) == self.data.shape[0]:
+            duals = self.data.local_rows(duals).clone()
+        if (len(duals), len(weights)) != (len(self.duals), self.space.width):
             raise ValueError("The saved state is of data with another shape.")
-        frequent, sums, excess = state.get("lag", [None] * 3)
-        if frequent is not None and torch.equal(frequent, self.frequent.cpu()):
-            self.duals, self.weights, self.sums, self.excess = (
-                duals.clone(),
-                weights,
-                sums.to(weights, copy=True),
-                excess,
-            )
-        else:
-            self._set_duals(duals)
-            self.weights[self.frequent] = weights[self.frequent] + correction[1] * self.mean
-        self.intercept = float(correction[0])
+        exact = state.get("exact")
+        if exact and exact["ranks"] == self.comm.size and torch.equal(exact["frequent"], self.frequent.features.cpu()):
+            self.duals = duals
+            self.weights, unsent, *lagging = (part.to(self.weights, copy=True) for part in exact["vectors"])
+            self.unsent = unsent if len(unsent) else None
+            self.lagging = Lagging(*lagging, intercept=float(correction[0]), excess=exact["excess"])
+            self.sums_are_rounded = exact["rounded"]
+
+            return
+        self._set_duals(duals)
+        self.lagging.weights = weights[self.frequent.features] + correction[1] * self.frequent.mean
+        self.lagging.intercept = float(correction[0])
+        self.take_lagging()

@@ -10,6 +10,7 @@ import numpy as np
 from ..._checks import ADDED_SETTING, integer
 from ..._comm.link import LOOPBACK
 from ..._compute import choice
+from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
@@ -18,16 +19,17 @@ from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
-from .fixed import Layout, SySCDRun
-from .measured import MeasuredRun, usual_merges
+from .fixed import FixedRun, Layout
+from .measured import SWEEPS_APART, MeasuredRun
+from .merging import Merging, affordable_merges, merge_seconds, merging_for
 
 _TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
 # On tall data the dual's epochs grow with the condition.
 _TALL = 4  # samples for each feature
 _WELL_CONDITIONED = 30
 _EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
-_FREQUENT = 4096  # features, typically
-_SWEEPS = 15  # in a round, over the samples that still move; twice as many with replicas
+_SPARSE_DOUBLING = 0.3  # of that
+_KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
 @dataclass(frozen=True)
@@ -80,25 +82,21 @@ class SySCD(Layout, QuadraticSolver):
         if not task.has_dual or task.kernel or task.over_budget or task.entries <= _TINY:
             return
         for threads in {1, task.threads}:
-            fewest = math.ceil(2 * math.sqrt(task.ranks * threads))
-            solver = cls(threads, merges=None if task.link.latency <= LOOPBACK.latency else fewest)
+            solver = cls(threads, merges=affordable_merges(task, task.ranks * threads))
             name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
             yield Method(name, solver, Form.DUAL, solver._cost(task))
 
     def _cost(self, task: Task) -> Cost:
         replicas = task.ranks * (self.threads or task.threads)
-        epochs = dual_epochs(task) * (1 + _EPOCHS_FOR_DOUBLING * math.log2(replicas) * min(task.condition, 2))
-        each = (
-            dual_epoch_seconds(task) / replicas
-            + task.message(task.features)
-            + task.vector(10 * task.features)
-            + task.calls
-        )
-        if replicas > 1:
-            merges = self.merges or usual_merges(replicas, task.ranks, task.sparse)
-            each += merges * (task.message(min(task.features, _FREQUENT)) + task.calls / 2)
+        doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
+        epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
+        merges = merging_for(task, replicas, self.merges).merges * merge_seconds(task) if replicas > 1 else 0.0
+        rare = task.exchange(value_bytes=2) + task.vector(10 * task.touched)
         if task.duals_rest:
-            each += _SWEEPS * min(replicas, 2) * task.calls
+            sweeps = 1 if task.smooth else _KINKED_SWEEPS
+            merges = sweeps * merges + _KINKED_SWEEPS * task.calls
+            rare *= max(1, sweeps / SWEEPS_APART)
+        each = dual_epoch_seconds(task) / replicas + merges + rare + task.calls
         return Cost(task.split("rows") + dual_setup_seconds(task) + epochs * each + 2 * task.losses(), epochs)
 
     def _prefers_dual(self, objective: Objective) -> bool:
@@ -114,12 +112,22 @@ class SySCD(Layout, QuadraticSolver):
             )
         return super()._form(objective, on_dual if self.dual == "auto" else bool(self.dual))
 
+    def _merging(self, data: Data, smooth: bool) -> Merging:
+        """`data` is split by rows."""
+        comm, (samples, features) = data.comm, data.shape
+        replicas = self.threads * comm.size if self.threads else int(comm.sum_numbers(self.threads_for(data.local))[0])
+        sparse = data.local.sparse
+        task = Task(
+            samples=samples, features=features, entries=data.entries, sparse=sparse, smooth=smooth, ranks=comm.size
+        )
+        return merging_for(task, replicas, self.merges)
+
     def _problem(self, objective: Objective, form: Form) -> Certifiable:
         if form is Form.DUAL and self._is_measured():
-            return objective.proximal_dual()
+            return objective.proximal_dual(self._merging(objective.data.split("rows"), objective.loss.smooth).stiffest)
         return super()._problem(objective, form)
 
     def _start(self, problem: Problem | ProximalDual, seed: int) -> Run[Any]:
         if isinstance(problem, ProximalDual):
-            return MeasuredRun(problem, seed, self, self.merges)
-        return SySCDRun(problem, seed, self)
+            return MeasuredRun(problem, seed, self, self._merging(problem.data, problem.loss.loss.smooth))
+        return FixedRun(problem, seed, self)

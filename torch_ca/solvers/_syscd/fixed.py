@@ -4,16 +4,19 @@ The paper's shared vector v is the image, B is `bucket_size`, and T2, T3 and T4 
 `buckets_per_thread` and `updates_per_bucket`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compute import Columns, backend
+from ..._compute import Columns, Lines, backend
 from ..._compute.threads import side_by_side, thread_count
+from ..._matrix import Matrix
 from ..._matrix.transfer import balanced_sizes
 from ..._problems.problem import Problem
 from .._owning import OwningRun
@@ -39,70 +42,91 @@ class Layout:
     repartition: bool = True
     topology: Sequence[Sequence[int]] | None = None
 
+    def threads_for(self, matrix: Matrix) -> int:
+        return self._threads_for(matrix.stored)
+
+    def _threads_for(self, lines: Lines) -> int:
+        return self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
+
     def nodes(self, columns: Columns) -> list[Node]:
         """This rank's coordinates, parted among the memory nodes that its threads run on."""
         lines = columns.lines
-        threads = self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
+        threads = self._threads_for(lines)
         placement = place(threads, self.topology or memory_nodes())
         if len(placement) == 1 or not len(lines):
             return [Node(None, threads, slice(0, len(lines)), columns)]
         edges = np.cumsum([0, *balanced_sizes(lines.counts, len(placement))]).tolist()
 
         def first_touch(k: int) -> Node:  # a page lands on the node of the thread that first writes it
-            with pinned(placement[k][0]):
+            cpus, threads = placement[k]
+            with pinned(cpus):
                 own = torch.arange(edges[k], edges[k + 1], device=lines.values.device)
-                parts = backend(own).take(lines, own), columns.terms[own], columns.curvature[own], columns.weights
-                basis = None if columns.basis is None else columns.basis[own]
-            return Node(*placement[k], slice(edges[k], edges[k + 1]), Columns(*parts, basis, columns.core))
+                part = columns._replace(
+                    lines=backend(own).take(lines, own),
+                    terms=columns.terms[own],
+                    curvature=columns.curvature[own],
+                    basis=None if columns.basis is None else columns.basis[own],
+                    width=None,
+                )
+            return Node(cpus, threads, slice(edges[k], edges[k + 1]), part)
 
         return side_by_side(first_touch, len(placement))
 
-
-class SySCDRun(OwningRun):
-    name = "SySCD"
-
-    def __init__(self, problem: Problem, seed: int, settings: Layout) -> None:
-        super().__init__(problem, seed)
-        self.settings, self.bucket_size = settings, settings.bucket_size or cache_line_bytes() // 8
-        self.nodes = settings.nodes(self.design.columns(self.design.matrix.by_columns(), self.span, problem.terms))
-        self.counters["threads"] = sum(node.threads for node in self.nodes)
-
-    def _deal(self, node: Node, random: np.random.Generator) -> list[np.ndarray]:
-        count, share = -(-len(node.columns.lines) // self.bucket_size), self.settings.buckets_per_thread
-        if self.settings.repartition:
-            hands = np.array_split(random.permutation(count), node.threads)
-        else:
-            hands = [random.permutation(hand) for hand in np.array_split(np.arange(count), node.threads)]
-        return hands if share is None else [np.resize(hand, share if len(hand) else 0) for hand in hands]
-
-    def round(self) -> None:
+    def orders(self, node: Node, count: int, random: np.random.Generator) -> list[Tensor]:
+        """For each of a node's threads, which of `count` coordinates it visits, bucket by bucket."""
         from ..._compute.cpu.descent import deal
 
-        point, random, size = self.problem.point, self.random(), self.bucket_size
-        node_replicas = self.problem.comm.size * len(self.nodes)
+        size = self.bucket_size or cache_line_bytes() // 8
+        buckets, device = -(-count // size), node.columns.lines.values.device
+        if self.repartition:
+            hands = np.array_split(random.permutation(buckets), node.threads)
+        else:
+            hands = [random.permutation(hand) for hand in np.array_split(np.arange(buckets), node.threads)]
+        if self.buckets_per_thread is not None:
+            hands = [np.resize(hand, self.buckets_per_thread) if len(hand) else hand for hand in hands]
+        updates = self.updates_per_bucket or size
+        return [deal(hand, size, count, updates, int(random.integers(2**62))).to(device) for hand in hands]
+
+
+class FixedRun(OwningRun):
+    """Each of σ replicas takes curvature σ times larger. It then moves σ times as far, so their sum is their mean."""
+
+    name = "SySCD"
+
+    def __init__(self, problem: Problem, seed: int, layout: Layout) -> None:
+        super().__init__(problem, seed)
+        self._layout = layout
+        self._nodes = layout.nodes(self.design.columns(self.design.matrix.by_columns(), self.span, problem.terms))
+        self.counters["threads"] = sum(node.threads for node in self._nodes)
+
+    def _sweep(self, node: Node, order: Tensor, start: Tensor) -> tuple[Tensor, float]:
+        """`start` is the image, followed by the correction. Returns the replica of both, and the progress."""
+        replicas = self.problem.comm.size * len(self._nodes) * node.threads
+        with pinned(node.cpus):
+            replica, values = private_copy(start), self.problem.point.coefficients[self.span][node.span]
+            point = values, replica[:-2], replica[-2:]
+            return replica, float(backend(values).sweep(node.columns, order, *point, replicas=replicas))
+
+    def round(self) -> None:
+        point, random = self.problem.point, self.random()
         start = torch.cat([point.image, point.correction])
-        shared, progress = [start] * len(self.nodes), 0.0
-
-        def work(task: int) -> tuple[Tensor, Tensor | float]:
-            k, buckets, seed = tasks[task]
-            node = self.nodes[k]
-            with pinned(node.cpus):
-                order = deal(buckets, size, len(node.columns.lines), self.settings.updates_per_bucket or size, seed)
-                replica, values = private_copy(shared[k]), point.coefficients[self.span][node.span]
-                replicas = node_replicas * node.threads
-                return replica, backend(values).sweep(
-                    node.columns, order.to(values.device), values, replica[:-2], replica[-2:], replicas
-                )
-
-        for _ in range(self.settings.node_rounds):
-            hands = [(k, hand) for k, node in enumerate(self.nodes) for hand in self._deal(node, random)]
-            tasks = [(k, hand, int(random.integers(2**62))) for k, hand in hands]
-            results = side_by_side(work, len(tasks))
-            progress += sum(float(moved) for _, moved in results)
-            for k in range(len(self.nodes)):  # a replica moved σ times as far as its steps, so their sum is the mean
-                shared[k] = _mean([replica for (replica, _), task in zip(results, tasks, strict=True) if task[0] == k])
+        shared, progress = [start] * len(self._nodes), 0.0
+        for _ in range(self._layout.node_rounds):
+            tasks = [
+                partial(self._sweep, node, order, own)
+                for node, own in zip(self._nodes, shared, strict=True)
+                for order in self._layout.orders(node, len(node.columns.lines), random)
+            ]
+            replicas, progresses = zip(*side_by_side(partial(_call, tasks), len(tasks)), strict=True)
+            progress += sum(progresses)
+            edges = accumulate((node.threads for node in self._nodes), initial=0)
+            shared = [_mean(replicas[first:last]) for first, last in pairwise(edges)]
         change = (_mean(shared) - start) / self.problem.comm.size
         self.commit(change[:-2], change[-2:], progress)
+
+
+def _call(tasks: Sequence[Callable[[], Any]], index: int) -> Any:
+    return tasks[index]()
 
 
 def private_copy(vector: Tensor) -> Tensor:
@@ -110,5 +134,5 @@ def private_copy(vector: Tensor) -> Tensor:
     return torch.from_numpy(vector.numpy().copy()) if vector.is_cpu else vector.clone()
 
 
-def _mean(vectors: list[Tensor]) -> Tensor:
+def _mean(vectors: Sequence[Tensor]) -> Tensor:
     return vectors[0] if len(vectors) == 1 else sum(vectors[1:], vectors[0]) / len(vectors)

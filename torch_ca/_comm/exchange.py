@@ -1,0 +1,204 @@
+"""Where each feature's coefficient lives, and how values for features cross between ranks.
+
+A *local* vector has an entry for each feature that a rank works with. An *owned* vector has one for each feature that
+it answers for. Both may have a column for each output.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compute import backend
+from .communicator import Communicator
+
+
+class FeatureSpace:
+    """Every rank holds all features, and owns a copy of each. Sums are all-reduces."""
+
+    is_split = False
+    features: Tensor | None = None  # of a local vector, in rising order. None stands for all
+    owned_features: Tensor | None = None  # likewise
+
+    def __init__(self, comm: Communicator, width: int) -> None:
+        self.comm = comm
+        self.width = width
+        self.local_size = width
+
+    def local_part(self, whole: Tensor) -> Tensor:
+        return whole if self.features is None else whole[self.features]
+
+    def owned_part(self, whole: Tensor) -> Tensor:
+        return whole if self.owned_features is None else whole[self.owned_features]
+
+    def owned_of(self, local: Tensor) -> Tensor:
+        return local
+
+    def total(self, *numbers: float) -> list[float]:
+        """Over all features, of sums over the owned ones. All ranks get the same bits."""
+        return self.comm.agree_on(*numbers)
+
+    def share(self, number: float) -> float:
+        """A sum over the owned features, as this rank's part of a sum over the ranks."""
+        return number if self.comm.rank == 0 else 0.0
+
+    def reduce(self, local: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """Sum over the ranks: `local`, for the owners, and `numbers`, for all. `dtype` is a precision that serves."""
+        sums, numbers = self.comm.sum(local, numbers)
+        return sums, numbers
+
+    def spread(self, owned: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """The owners' values as a local vector, and the `total` of `numbers`. `dtype` must hold the values exactly."""
+        return owned, numbers
+
+    def combine(self, local: Tensor, dtype: torch.dtype, measure: Callable[[Tensor], Tensor]) -> "Combined":
+        """Sum `local` over the ranks, and measure the sum by its owned part. `local` is used up."""
+        self.comm.sum_in_place(local)
+        return Combined(local, None, self.total(*measure(local).tolist()))
+
+    def gather(self, owned: Tensor) -> Tensor:
+        """The whole vector, with the same bits on all ranks."""
+        return self.comm.agree(owned)[0]
+
+
+class Combined(NamedTuple):
+    sums: Tensor  # a local vector
+    unsent: Tensor | None  # what rounding left out of them. The ranks' parts add up to the whole error
+    numbers: list[float]
+
+
+def _bits(marks: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.packbits(marks, axis=-1).reshape(-1))
+
+
+def _marks(bits: Sequence[Tensor], count: int) -> np.ndarray:
+    return np.unpackbits(torch.stack(list(bits)).numpy(), axis=1, count=count).view(bool)
+
+
+class _Route(NamedTuple):
+    """Places in a local vector, rank by rank."""
+
+    places: list[Tensor]
+
+    def counts(self, each: int, extra: int) -> list[int]:
+        return [len(places) * each + extra for places in self.places]
+
+
+class OwnedFeatures(FeatureSpace):
+    """A rank holds the features that its rows touch, and each feature has one owner.
+
+    A feature that one rank alone touches is that rank's, and never travels. Any other belongs to its home, the rank
+    whose number is the feature's modulo the ranks. The lists of who touches what cross once, as bitmaps.
+    """
+
+    is_split = True
+
+    def __init__(self, comm: Communicator, touched: Tensor, renumber_below: float) -> None:
+        """Local vectors keep the whole width, unless the share of features that they need is below `renumber_below`."""
+        super().__init__(comm, len(touched))
+        ranks, rank, device = comm.size, comm.rank, touched.device
+        each = -(-self.width // ranks)
+        mine = np.zeros((each, ranks), bool)  # feature j is at [j // ranks, its home]
+        mine.reshape(-1)[: self.width] = touched.cpu().numpy()
+        by_home = np.ascontiguousarray(mine.T)
+        sizes = [-(-each // 8)] * ranks
+        visitors = _marks(comm.all_to_all(_bits(by_home), sizes, sizes).chunk(ranks), each)
+        visits = visitors.sum(0, dtype=np.int32)
+        homely = _marks(comm.gather(_bits(visits != 1), sizes), each)  # owned by its home
+        owned = mine & ~homely.T
+        owned[:, rank] |= homely[rank]
+        needed = (mine | owned).reshape(-1)[: self.width]
+        numbers = None
+        if np.count_nonzero(needed) < renumber_below * self.width:
+            features = np.flatnonzero(needed)
+            self.features = torch.from_numpy(features).to(device)
+            self.local_size = len(features)
+            numbers = np.zeros(self.width, np.int32)
+            numbers[features] = np.arange(len(features), dtype=np.int32)
+        self.numbers = None if numbers is None else torch.from_numpy(numbers).to(device)  # each feature's local place
+
+        def places(features: np.ndarray) -> Tensor:
+            return torch.from_numpy(features if numbers is None else numbers[features].astype(np.int64)).to(device)
+
+        def route(marks: np.ndarray, homes: Sequence[int]) -> _Route:
+            marks[rank] = False
+            return _Route([places(np.flatnonzero(row) * ranks + home) for row, home in zip(marks, homes, strict=True)])
+
+        owned_features = np.flatnonzero(owned.reshape(-1)[: self.width])
+        self.owned_features = torch.from_numpy(owned_features).to(device)
+        self._owned = places(owned_features)
+        self._borrowed = route(by_home & homely, range(ranks))  # from each owner
+        self._lent = route(visitors & homely[rank], [rank] * ranks)  # to each visitor
+
+    def owned_of(self, local: Tensor) -> Tensor:
+        return local.index_select(0, self._owned)
+
+    def total(self, *numbers: float) -> list[float]:
+        return self.comm.sum_numbers(*numbers)
+
+    def share(self, number: float) -> float:
+        return number
+
+    def _cross(
+        self, parts: list[Tensor], numbers: Tensor, sending: _Route, receiving: _Route
+    ) -> tuple[list[Tensor], Tensor]:
+        """One all-to-all. Each part is followed by the bits of `numbers`, which all ranks then add in rank order."""
+        dtype, row = parts[0].dtype, parts[0].shape[1:]
+        tail = numbers.contiguous().view(dtype) if len(numbers) else parts[0].new_zeros(0)
+        message = torch.cat([piece for part in parts for piece in (part.reshape(-1), tail)])
+        sent, received = (route.counts(math.prod(row), len(tail)) for route in (sending, receiving))
+        pieces = self.comm.all_to_all(message, sent, received).split(received)
+        values = [piece[: len(piece) - len(tail)].view(-1, *row) for piece in pieces]
+        if not len(tail):
+            return values, numbers
+        tails = torch.stack([piece[len(piece) - len(tail) :] for piece in pieces]).view(torch.float64)
+        return values, sum(tails[1:], tails[0])
+
+    def _to_owners(self, local: Tensor, parts: list[Tensor], numbers: Tensor) -> Tensor:
+        received, numbers = self._cross(parts, numbers, self._borrowed, self._lent)
+        for places, values in zip(self._lent.places, received, strict=True):
+            backend(local).add_at(local, places, values)
+        return numbers
+
+    def _to_visitors(self, local: Tensor, numbers: Tensor, dtype: torch.dtype) -> Tensor:
+        parts = [backend(local).pick(local, places, dtype) for places in self._lent.places]
+        received, numbers = self._cross(parts, numbers, self._lent, self._borrowed)
+        for places, values in zip(self._borrowed.places, received, strict=True):
+            backend(local).put_at(local, places, values)
+        return numbers
+
+    def reduce(self, local: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """`local` is used up."""
+        parts = [backend(local).pick(local, places, dtype) for places in self._borrowed.places]
+        numbers = self._to_owners(local, parts, numbers)
+        return self.owned_of(local), numbers
+
+    def spread(self, owned: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        local = owned.new_zeros(self.local_size, *owned.shape[1:])
+        backend(local).put_at(local, self._owned, owned)
+        return local, self._to_visitors(local, numbers, dtype)
+
+    def combine(self, local: Tensor, dtype: torch.dtype, measure: Callable[[Tensor], Tensor]) -> Combined:
+        loops = backend(local)
+        parts = [loops.pick(local, places, dtype) for places in self._borrowed.places]
+        self._to_owners(local, parts, local.new_zeros(0))
+        for places, part in zip(self._borrowed.places, parts, strict=True):
+            loops.add_at(local, places, part, -1.0)
+        owned = loops.pick(local, self._owned, dtype)
+        loops.add_at(local, self._owned, owned, -1.0)
+        owned = owned.double()
+        sums, numbers = self.spread(owned, measure(owned), dtype)
+        return Combined(sums, local, numbers.tolist())
+
+    def gather(self, owned: Tensor) -> Tensor:
+        """Only the rows that are not zero travel."""
+        assert self.owned_features is not None
+        used = (owned if owned.ndim == 1 else owned.any(1)).nonzero()[:, 0]
+        counts = [int(count) for count in self.comm.gather(used.new_tensor([len(used)]), [1] * self.comm.size)]
+        features = torch.cat(self.comm.gather(self.owned_features[used].int(), counts)).long()
+        whole = owned.new_zeros(self.width, *owned.shape[1:])
+        backend(whole).put_at(whole, features, torch.cat(self.comm.gather(owned[used], counts)))
+        return whole

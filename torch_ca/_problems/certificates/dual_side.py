@@ -1,0 +1,39 @@
+"""The loss's side of a dual certificate. An intercept demands Σ a = 0, which the iterates meet only in the limit."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._compute import numbers
+from ..._math.terms import Terms
+from .whitening import EPSILON
+
+DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
+_ENTROPY_STRIDE = 8  # no logistic dual is at a bound, so a few take up the change, for a fraction of a pass
+
+
+class Balance:
+    """Makes Σ a = 0 by shrinking the heavier sign, off the bounds if that is enough."""
+
+    def __init__(self, terms: Terms, duals: Tensor) -> None:
+        self._duals = duals
+        if terms.entropy:
+            self._inner = torch.zeros_like(duals)
+            self._inner[::_ENTROPY_STRIDE] = duals[::_ENTROPY_STRIDE]
+        else:
+            self._inner = duals * terms.interior(duals)
+        # For the ranks to add up: the sum and the size of all duals, and of those that are free to move.
+        self.sums = numbers(duals.sum(), duals.norm(1), self._inner.sum(), self._inner.norm(1))
+
+    def change(self, sums: Sequence[float]) -> Tensor | None:
+        """From `self.sums`, over all ranks. None if there is nothing to change."""
+        excess, size, inner_sum, inner_size = sums
+        if not excess:
+            return None
+        heavy_inner = (inner_sum + math.copysign(inner_size, excess)) / 2
+        values, heavy = self._inner, heavy_inner
+        if abs(heavy_inner) < 2 * abs(excess):
+            values, heavy = self._duals, (excess + math.copysign(size, excess)) / 2
+        return (values.clamp(min=0) if excess > 0 else values.clamp(max=0)).mul_(-excess / heavy)

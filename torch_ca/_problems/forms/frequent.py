@@ -1,0 +1,87 @@
+"""The features that many samples share. Replicas collide on them, and they make the dual stiff.
+
+A feature's stiffness is the curvature that the samples give its weight, over the penalty's. The weight of a stiff one
+moves by only a share γ of what the samples ask for, so that γ·stiffness stays within a limit.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._matrix.touched import Touched
+
+_FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
+_ENTRIES_EACH = (
+    800  # of the data, for each frequent feature that is allowed, so that merging stays small beside a sweep
+)
+_ALWAYS_ALLOWED = 4096
+_STEPS = 4  # of γ, for each halving
+_LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
+
+
+class Frequent(NamedTuple):
+    """The vectors have an entry for each frequent feature, and are the same on all ranks."""
+
+    features: Tensor  # in rising order
+    shares: Tensor  # γ
+    mean: Tensor  # zeros if there is no intercept
+    intercept_step: float  # how far the intercept moves for each unit of Σ a, or 0 if there is none
+    present: Tensor  # which of them this rank has among its local features
+    places: Tensor  # and where
+    marks: Tensor  # for each local feature, as `Damping` has them
+    factors: Tensor  # likewise
+
+
+def most_frequent(entries: float) -> int:
+    return max(_ALWAYS_ALLOWED, int(entries) // _ENTRIES_EACH)
+
+
+def _candidates(touched: Touched, stiffness: Tensor, stiffest: float) -> Tensor:
+    """Among the owned features."""
+    data, space = touched.centred.data, touched.space
+    if not data.local.sparse:
+        return torch.arange(len(stiffness), device=stiffness.device)
+    (total,) = space.total(float(stiffness.clamp(max=stiffest).sum()))
+    least = min(_FREQUENT_FROM * (1 + total / data.shape[0]), stiffest)
+    chosen = (stiffness >= least).nonzero()[:, 0]
+    most = most_frequent(data.entries) // (data.comm.size if space.is_split else 1)
+    if len(chosen) > most:
+        chosen = chosen[stiffness[chosen].topk(most, sorted=False).indices].sort().values
+    return chosen
+
+
+def frequent_features(touched: Touched, curvature: float, stiffest: float, intercept: bool) -> Frequent:
+    """`curvature` is a typical sample's, over the penalty's. `stiffest` is the limit on γ·stiffness."""
+    centred, space, comm = touched.centred, touched.space, touched.space.comm
+    stiffness = centred.squares(about_mean=intercept) * curvature
+    if not space.is_split:
+        (stiffness,) = comm.agree(stiffness)
+    features = _candidates(touched, stiffness, stiffest)
+    levels = ((stiffness[features] / stiffest).log2() * _STEPS).round().clamp(0, _LEVELS - 1)
+    mean = centred.mean[features] if intercept else torch.zeros_like(levels)
+    if space.owned_features is None:
+        (levels,) = comm.agree(levels)
+    else:
+        table = torch.cat(comm.gather(torch.stack([space.owned_features[features] * _LEVELS + levels, mean], 1)))
+        keys, order = table[:, 0].long().sort()
+        features, levels, mean = keys // _LEVELS, keys % _LEVELS, table[order, 1]
+    factors = mean.new_tensor([1.0] + [0.5 ** (level / _STEPS) for level in range(_LEVELS)])
+    shares = factors[levels.long() + 1]
+    present, places = torch.arange(len(features), device=features.device), features
+    if space.features is not None:
+        places = torch.searchsorted(space.features, features).clamp_(max=len(space.features) - 1)
+        present = (space.features[places] == features).nonzero()[:, 0]
+        places = places[present]
+    marks = torch.zeros(space.local_size, dtype=torch.uint8, device=features.device)
+    marks.index_copy_(0, places, (levels[present] + 1).byte())
+    return Frequent(
+        features=features,
+        shares=shares,
+        mean=mean,
+        intercept_step=stiffest / (curvature * centred.weight) if intercept else 0.0,
+        present=present,
+        places=places,
+        marks=marks,
+        factors=factors if touched.matrix.sparse else shares,
+    )

@@ -1,0 +1,62 @@
+"""How often replicas are merged, and how stiff a feature may then be.
+
+Between two merges, the replicas together correct an error in a weight about γ·stiffness / merges times over. Where that
+is near 1 they need no damping. So on sparse data the limit on γ·stiffness follows the merges, and few of them serve.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._problems.forms.frequent import most_frequent
+from .._iterations import dual_epoch_seconds
+from .._task import Task
+
+_STIFFEST = 100  # for dense data, whose correlated directions converge more slowly under a lower limit
+# For sparse data, for each merge: a + b / replicas, since few replicas lose little by damping.
+_SMOOTH = 2.5, 10.0
+_KINKED = 1.5, 3.0  # a sample off its bounds answers a change of score in full
+_SPARSE_MERGES = 6  # in an epoch; more gain no epochs
+_FEWEST_MERGES = 3  # fewer cost epochs
+_DENSE_MERGES_EACH = 4  # for each replica: dense features are all shared
+_DENSE_MERGES_ON_RANKS = 22  # threads are dealt like samples, but ranks may hold unlike ones, whose models part faster
+_MERGING_SHARE = 0.15  # of an epoch's time, that merges may take beyond the fewest
+_ENTRIES_A_SLOT = 10**6  # a single replica pauses this often, up to `_MOST_PAUSES`, for its lagging weights
+_MOST_PAUSES = 4
+
+
+class Merging(NamedTuple):
+    replicas: int  # on all ranks
+    merges: int  # of the frequent features, in an epoch
+    stiffest: float  # the limit on γ·stiffness
+
+
+def usual_merges(task: Task, replicas: int) -> int:
+    if replicas == 1:
+        return int(min(max(task.entries // _ENTRIES_A_SLOT, 1), _MOST_PAUSES)) if task.sparse else 1
+    if task.sparse:
+        return _SPARSE_MERGES
+    return max(2 + _DENSE_MERGES_EACH * replicas, _DENSE_MERGES_ON_RANKS if task.ranks > 1 else 0)
+
+
+def merge_seconds(task: Task) -> float:
+    frequent = min(task.features, most_frequent(task.entries)) if task.sparse else task.features
+    return task.message(frequent / 2) + task.vector(5 * frequent) + task.calls / 2  # it travels in float32
+
+
+def affordable_merges(task: Task, replicas: int) -> int:
+    """The usual number, or fewer on a slow link."""
+    usual = usual_merges(task, replicas)
+    if task.ranks == 1:
+        return usual
+    fewest = _FEWEST_MERGES if task.sparse else math.ceil(2 * math.sqrt(replicas))
+    affordable = _MERGING_SHARE * dual_epoch_seconds(task) / replicas / merge_seconds(task)
+    return int(min(usual, max(fewest, affordable)))
+
+
+def merging_for(task: Task, replicas: int, merges: int | None) -> Merging:
+    if merges is None or replicas == 1:
+        merges = usual_merges(task, replicas)
+    if not task.sparse or merges == replicas == 1:
+        return Merging(replicas, merges, _STIFFEST)
+    many, few = _SMOOTH if task.smooth else _KINKED
+    return Merging(replicas, merges, min(_STIFFEST, merges * (many + few / replicas)))
