@@ -41,6 +41,18 @@ class FeatureSpace:
         """Over all features, of sums over the owned ones. All ranks get the same bits."""
         return self.comm.agree_on(*numbers)
 
+    def sum(self, *parts: Tensor) -> Sequence[Tensor]:
+        """`total`, for tensors. Where ranks may round differently, what steers a step must still be agreed on."""
+        return parts
+
+    def each(self, *numbers: float) -> list[list[float]]:
+        """Every owner's numbers."""
+        return [list(numbers)]
+
+    def agree(self, owned: Tensor) -> Tensor:
+        """The same bits on every rank that owns a copy."""
+        return self.comm.agree(owned)[0]
+
     def share(self, number: float) -> float:
         """A sum over the owned features, as this rank's part of a sum over the ranks."""
         return number if self.comm.rank == 0 else 0.0
@@ -61,7 +73,7 @@ class FeatureSpace:
 
     def gather(self, owned: Tensor) -> Tensor:
         """The whole vector, with the same bits on all ranks."""
-        return self.comm.agree(owned)[0]
+        return self.agree(owned)
 
 
 class Combined(NamedTuple):
@@ -138,6 +150,18 @@ class OwnedFeatures(FeatureSpace):
 
     def total(self, *numbers: float) -> list[float]:
         return self.comm.sum_numbers(*numbers)
+
+    def sum(self, *parts: Tensor) -> Sequence[Tensor]:
+        return [
+            total.to(part.dtype) for total, part in zip(self.comm.sum(*map(Tensor.double, parts)), parts, strict=True)
+        ]
+
+    def each(self, *numbers: float) -> list[list[float]]:
+        own = torch.tensor(numbers, dtype=torch.float64)
+        return [theirs.tolist() for theirs in self.comm.gather(own, [len(numbers)] * self.comm.size)]
+
+    def agree(self, owned: Tensor) -> Tensor:
+        return owned
 
     def share(self, number: float) -> float:
         return number

@@ -66,6 +66,14 @@ class Terms:
         table = self.table if len(self.table) == 1 else self.table[which]
         return Terms(table, None if self.groups is None else self.groups[which], self.entropy)
 
+    def part(self, which: Tensor | None) -> Terms:
+        """For some coordinates, or all. It answers `sparse` and the like for the whole, so that all parts act alike."""
+        if which is None:
+            return self
+        part = self[which]
+        vars(part)["_facts"] = self._facts
+        return part
+
     def to(self, device: torch.device) -> Terms:
         return Terms(self.table.to(device), None if self.groups is None else self.groups.to(device), self.entropy)
 

@@ -57,7 +57,7 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
     own_weight = matrix.shape[0] if weights is None else float(weights.sum())
     own_moments = backend(matrix.stored.values).moments(matrix.stored, weights, along=False)
     moments, weight = space.reduce(own_moments.T, own_moments.new_tensor([own_weight]))
-    centred, far = data.about_means(*moments.T, float(weight))
+    centred, far = data.about_means(moments[:, 0], moments[:, 1], float(weight))
     if not may_shift or not space.total(len(far))[0]:
         return Touched(centred, space, matrix)
     whole = data.centred(weights)

@@ -188,10 +188,18 @@ class Objective:
         problem.keeps_dual = self.keeps_dual
         return problem
 
-    def composite(self, by: str) -> Composite:
-        """Over the features, for any loss."""
-        data, terms = self.data.split(by), self.terms if self.joint else self.terms.repeated(self.outputs)
-        problem = Composite(data, self.samples(data), self.constant, terms, self.features.intercept, self.scale)
+    def composite(self, by: str, may_split: bool = False) -> Composite:
+        """Over the features, for any loss. `may_split` gives the features of wide data owners, if the penalty
+        allows."""
+        features, data = self.features, self.data.split(by)
+        terms = self.terms if self.joint else self.terms.repeated(self.outputs)
+        is_separable = terms.groups is None and not terms.boxed and not terms.free_count(data.shape[1])
+        loss = self.samples(data)
+        if may_split and is_separable and is_wide(data):
+            touched = features.touched
+        else:
+            touched = replicated(data, loss.weights, may_shift=features.intercept)
+        problem = Composite(touched, loss, self.constant, terms, intercept=features.intercept, scale=self.scale)
         problem.multi_task = self.is_multi_task
         return problem
 

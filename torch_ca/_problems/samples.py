@@ -185,6 +185,10 @@ class SampleLoss:
         sums, weight = self.comm.sum(sums, weights.sum())
         return sums, float(weight)
 
+    @property
+    def total_weight(self) -> float:
+        return self._target_sums[1]
+
     def _best_intercept(self) -> Tensor:
         sums, weight = self._target_sums
         best = self.loss._best_constant(sums / weight)

@@ -6,17 +6,27 @@ import torch
 from torch import Tensor
 
 from .._compute import backend
-from .._math.terms import Terms
 from .._problems.certificates.penalty_side import penalty_side
+from .._problems.forms.block import Block, block_of, whole_block
 from .._problems.forms.composite import Composite
-from .._problems.operators.linear_loss import LinearLoss
+from .._problems.operators.linear_loss import Evaluation
 from .._problems.problem import Certificate
 from .._types import State
 from ._run import Run
 
 _LOOSEST = 0.03  # the least reduction of an inner problem's gap
 _FIRST_FEATURES = 200  # of a working set
+_FEW_MORE = 16  # features that join a working set although they do not yet want to move
+# Up to these sizes, full precision costs next to nothing.
+_TINY_PARAMETERS = 128
+_TINY_ENTRIES = 20_000
+_TINY_SAMPLES = 2000
 _SEARCHES = 30
+_EXACT_SEARCHES = 8  # after which any length that makes the objective fall is taken
+_SUFFICIENT = 1e-3  # of the fall that the first slope promises
+# Of the first slope: a slope that is flat enough to stop at, and one that is flat enough for a full step.
+_FLAT = 0.3
+_FLAT_AT_FULL_STEP = 0.6
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # of an objective, beside its size
 
@@ -26,9 +36,10 @@ class LossRun(Run[Composite]):
 
     def __init__(self, problem: Composite, seed: int) -> None:
         super().__init__(problem, seed)
-        self.full_precision = problem.coefficients.numel() <= 128 and problem.data.entries <= 20_000
-        self.full_precision &= problem.data.shape[0] <= 2000
-        self._block: tuple[Tensor, LinearLoss] | None = None
+        samples, features = problem.data.shape
+        is_small = features * problem.loss.outputs <= _TINY_PARAMETERS and problem.data.entries <= _TINY_ENTRIES
+        self.full_precision = is_small and samples <= _TINY_SAMPLES
+        self._block: Block | None = None
         self._foretold = math.inf  # the gap that the last round expects
         self._optimism = 1.0  # by how much such a forecast has fallen short, since it leaves the intercepts out
 
@@ -40,6 +51,8 @@ class LossRun(Run[Composite]):
     def certify(self) -> Certificate:
         """At zero, a certificate with unpenalised features would cost a Hessian and prove little."""
         self.problem.thorough = self.rounds > 0 or bool(self.problem.coefficients.any())
+        if not self.rounds and self.problem.fit_intercept:  # the constant model's slopes are balanced: one pass serves
+            self.problem.evaluation()
         certificate = super().certify()
         gap = certificate.objective - certificate.bound
         if 0 < self._foretold <= self.goal < gap < math.inf:
@@ -59,66 +72,57 @@ class LossRun(Run[Composite]):
             return _LOOSEST
         return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), 0.3 * self.goal / self.gap))
 
-    def foretold_gap(self, terms: Terms, values: Tensor, gradient: Tensor, excess: float) -> float:
-        """About what a certificate would show, without its pass. `excess` is the loss above its floor.
-
-        Unpenalised coordinates are left out.
-        """
-        penalty, explained, conjugates = penalty_side(terms, values, gradient)
-        return min(
-            abs(penalty + scale * explained + conjugate) + (1 - scale) ** 2 * excess for scale, conjugate in conjugates
+    def foretold_gap(self, block: Block) -> float:
+        """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
+        values, gradient = block.parameters[:-1].reshape(-1), block.known.gradient[:-1].reshape(-1)
+        side = penalty_side(block.terms, values, gradient, block.model.space)
+        excess = block.known.value - self.problem.floor
+        gap = min(
+            abs(side.penalty + scale * side.explained + conjugate) + (1 - scale) ** 2 * excess
+            for scale, conjugate in side.conjugates
         )
+        return gap if block.model.space.is_split else self.problem.comm.agree_on(gap)[0]
 
     def whole_gap(self, rough: bool = False) -> float:
         """`foretold_gap` for all features. The gradient that it takes is the one that the next round starts from."""
-        problem, known = self.problem, self.problem.evaluation(rough)
-        gap = self.foretold_gap(
-            problem.terms, problem.coefficients, known.gradient[:-1].view(-1), known.value - problem.floor
-        )
-        return problem.comm.agree_on(gap)[0]
+        return self.foretold_gap(whole_block(self.problem, self.problem.evaluation(rough)))
 
-    def restricted(self, features: Tensor) -> LinearLoss:
-        """The last round's copy of the columns is let go first, unless it serves again."""
-        if self._block is None or not torch.equal(self._block[0], features):
-            self._block = None
-            self._block = features, self.problem.model.restricted(features)
-        return self._block[1]
-
-    def chosen_features(self, gradient: Tensor, most: int) -> Tensor:
-        """In rising order: the features in use, and as many again of those with the largest gaps."""
-        problem, width = self.problem, len(self.problem.parameters) - 1
-        if width <= min(most, 2 * _FIRST_FEATURES) or (width <= most and not problem.terms.sparse):
-            return torch.arange(width, device=gradient.device)
+    def _chosen_features(self, gradient: Tensor, most: int) -> Tensor:
+        """Among the owned ones, in rising order: those in use, and as many again of those with the largest gaps."""
+        problem, space, width = self.problem, self.problem.space, self.problem.model.width
         gaps = backend(gradient).gaps(problem.terms, problem.coefficients, gradient[:-1].reshape(-1), problem.baseline)
-        (gaps,), used = problem.comm.agree(gaps.view(width, -1).amax(1)), problem.parameters[:-1].any(1)
-        count, waiting = int(used.sum()), int(((gaps > 0) & ~used).sum())
+        gaps, used = space.agree(gaps.view(width, -1).amax(1)), problem.parameters[:-1].any(1)
+        own_count, own_waiting = int(used.sum()), int(((gaps > 0) & ~used).sum())
+        count, waiting = map(int, space.sum(gaps.new_tensor([own_count, own_waiting]))[0].tolist())
         # With few waiting, a few that are about to join come too. With many, the set grows by a large step.
-        size = count + min(max(_FIRST_FEATURES, count, waiting // 2), 2 * waiting + count // 8 + 16)
+        joining = min(max(_FIRST_FEATURES, count, waiting // 2), 2 * waiting + count // 8 + _FEW_MORE)
+        if space.is_split:  # each owner's share follows its waiting features
+            joining = math.ceil(joining * (own_waiting + _FEW_MORE) / (waiting + _FEW_MORE * problem.comm.size))
         if count < most:
             gaps.masked_fill_(used, math.inf)
-        chosen = gaps.topk(min(size, most, width), sorted=False).indices
+        chosen = gaps.topk(min(own_count + joining, most, width), sorted=False).indices
         if problem.terms.groups is not None:
             groups = problem.terms.groups.view(width, -1)[:, 0]
             chosen = torch.isin(groups, groups[chosen]).nonzero()[:, 0]
         return chosen.sort().values
 
-    def rows_of(self, features: Tensor) -> tuple[Tensor, Terms]:
-        """The rows of the parameters for some features and the intercept, and those features' terms."""
-        problem, outputs = self.problem, self.problem.loss.outputs
-        rows = torch.cat([features, features.new_tensor([len(problem.parameters) - 1])])
-        if len(rows) == len(problem.parameters):
-            return rows, problem.terms
-        return rows, problem.terms[(features[:, None] * outputs + torch.arange(outputs, device=rows.device)).flatten()]
+    def working_set(self, known: Evaluation, most: int) -> Block:
+        """Of at most `most` features."""
+        problem, width = self.problem, self.problem.space.width
+        if width <= most and (width <= 2 * _FIRST_FEATURES or not problem.terms.sparse):
+            return whole_block(problem, known)
+        self._block = block_of(problem, known, self._chosen_features(known.gradient, most), self._block)
+        return self._block
 
     def step_length(
-        self, scores: Tensor, change: Tensor, value: float, slope: float, penalty_change: float, curvature: float = 0.0
+        self, known: Evaluation, change: Tensor, slope: float, penalty_change: float, curvature: float = 0.0
     ) -> float:
         """How much to take of a step that changes the scores by `change`. It takes no pass over the data.
 
-        `value` and `slope` are the loss and its derivative along the step, at its start. The penalty is at most
+        `slope` is the loss's derivative along the step, at its start. The penalty is at most
         length·penalty_change − curvature·length·(1 − length)/2 higher. The search ends near the minimum of that sum.
         """
-        loss = self.problem.loss
+        loss, scores, value = self.problem.loss, known.scores, known.value
 
         def visit(rows: slice, start: Tensor) -> tuple[None, list[Tensor]]:
             reached, slopes = loss.evaluate(torch.add(start, change[rows], alpha=length), rows)
@@ -132,10 +136,14 @@ class LossRun(Run[Composite]):
             reached, there = map(float, self.problem.model.sweep(visit, scores)[2])
             rise = reached - value + length * penalty_change - curvature * length * (1 - length) / 2
             rise, there = self.problem.comm.agree_on(rise, there + penalty_change + curvature * (length - 0.5))
-            falls = rise <= 1e-3 * length * first + NOISE * abs(value)
-            if falls and (abs(there) <= -0.3 * first or (length == 1 and there <= -0.6 * first) or search > 8):
+            falls = rise <= _SUFFICIENT * length * first + NOISE * abs(value)
+            is_flat = abs(there) <= -_FLAT * first or (length == 1 and there <= -_FLAT_AT_FULL_STEP * first)
+            if falls and (is_flat or search > _EXACT_SEARCHES):
                 return length
-            low, high = ((length, there), high) if falls and there < 0 else (low, (length, there))
+            if falls and there < 0:
+                low = length, there
+            else:
+                high = length, there
             share = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and high[1] > 0 else 0.0  # the secant's root
             length = low[0] + (high[0] - low[0]) * min(max(share, 0.1), 0.9)
         return low[0]
@@ -150,6 +158,6 @@ class LossRun(Run[Composite]):
             float(known.gradient.flatten() @ step.flatten()),
             float(problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1))),
         )
-        length = self.step_length(known.scores, change, known.value, slope, rise)
+        length = self.step_length(known, change, slope, rise)
         problem.move(torch.lerp(problem.parameters, proposal, length), torch.add(known.scores, change, alpha=length))
         return -slope - rise

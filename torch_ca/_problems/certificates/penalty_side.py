@@ -1,9 +1,13 @@
 """The penalty's side of a primal certificate: from a dual point and its correlations to a lower bound."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from ..._comm.exchange import FeatureSpace
 from ..._compute import backend
 from ..._math.terms import LOWER, UPPER, Terms
 
@@ -12,18 +16,31 @@ DROPPED = "the unpenalised features are too nearly dependent for a proof. Centre
 TOO_MANY = f"over {MOST_FREE:,} coefficients are unpenalised, which is too many for a proof. Add a penalty"
 
 
-def penalty_side(terms: Terms, values: Tensor, gradient: Tensor) -> tuple[float, float, list[tuple[float, float]]]:
-    """g(values); values·gradient; and the factors on a dual point that make g* finite, each with g* there.
+class PenaltySide(NamedTuple):
+    penalty: float  # g(values)
+    explained: float  # values·gradient
+    conjugates: list[tuple[float, float]]  # the factors on a dual point that make g* finite, each with g* there
+    size: float = 0.0
 
-    Unpenalised coordinates are not looked at.
-    """
+
+def penalty_side(
+    terms: Terms, values: Tensor, gradient: Tensor, space: FeatureSpace | None = None, size: float = 0.0
+) -> PenaltySide:
+    """Unpenalised coordinates are not looked at. With owners, one collective also joins their norms `size`."""
     loops = backend(values)
     penalty, explained, scale, scaled, whole = loops.duality(terms, values, gradient)
+    if space is not None and space.is_split:  # g* grows along a ray, so an owner's own holds for any smaller factor
+        figures = np.array(space.each(scale, penalty, explained, scaled, whole, size**2))
+        scale = float(figures[:, 0].min())
+        penalty, explained, scaled, whole, square = figures[:, 1:].sum(0).tolist()
+        size = math.sqrt(square)
     conjugates = [(scale, scaled)]
     if terms.sparse and terms.boxed:
         scales = [loops.duality(cone, values, gradient)[2] for cone in (terms.cone(), terms.cone(values))]
         conjugates = [(scale, loops.conjugate(terms, gradient, scale)) for scale in scales]
-    return penalty, explained, conjugates + [(1.0, whole)] * (terms.sparse and terms.strongly_convex)
+    if terms.sparse and terms.strongly_convex:
+        conjugates.append((1.0, whole))
+    return PenaltySide(penalty, explained, conjugates, size)
 
 
 def orthogonalised(

@@ -12,9 +12,7 @@ from torch import Tensor
 from ..._matrix.touched import Touched
 
 _FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
-_ENTRIES_EACH = (
-    800  # of the data, for each frequent feature that is allowed, so that merging stays small beside a sweep
-)
+_ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
 _ALWAYS_ALLOWED = 4096
 _STEPS = 4  # of γ, for each halving
 _LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature

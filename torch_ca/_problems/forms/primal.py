@@ -1,6 +1,7 @@
 """Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -16,6 +17,8 @@ from ..operators.quadratic import Explicit, Point
 from ..problem import Answer, Certificate, Problem
 
 _FINEST = 1e-11  # beside the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
+
+_ROUNDING_SHARE = 0.1  # of the gap that must be shown
 
 
 class Primal(Problem):
@@ -144,38 +147,27 @@ class Primal(Problem):
 
         The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
-        (penalty, explained, conjugates), doubt = penalty_side(terms, coefficients, gradient), ""
-        condensed = self.is_condensed
+        side, on_gram = penalty_side(terms, coefficients, gradient), self.is_condensed
         energy, size = numbers(twice, (self.norms * coefficients).norm())
-        rounding = self._rounding(size, energy / 2 + penalty, condensed)
-        if condensed and self.comm.agree_on(float(rounding > max(0.1 * self.resolution, _FINEST * self.baseline)))[0]:
+        rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
+        allowed = max(_ROUNDING_SHARE * self.resolution, _FINEST * self.baseline)
+        if on_gram and self.comm.agree_on(float(rounding > allowed))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)
-            energy, condensed = float(twice), False
-            rounding = self._rounding(size, energy / 2 + penalty, False)
-            _, explained, conjugates = penalty_side(terms, coefficients, gradient)
-        objective, refitted, left = energy / 2 + penalty, coefficients, 0.0
-
-        def refit(which: Tensor) -> Tensor | None:
-            nonlocal refitted, energy, left, doubt
-            if not len(which):
-                return gradient
-            if len(which) > MOST_FREE or not (space := self.whitening(which)).proven:
-                doubt = TOO_MANY if len(which) > MOST_FREE else DROPPED
-                return None
-            (refitted,) = self.comm.agree(coefficients.index_add(0, which, space.solve(gradient[which]), alpha=-1))
-            if condensed and space.conditioned:
-                corrected, twice = self.comm.agree(*self.quadratic.evaluate(Point(refitted, *self.point.parts()[1:])))
-            else:
-                corrected, twice = self._evaluate_on_data(refitted)
-            energy, left = float(twice), float((corrected[which] @ space.basis).square().sum())
-            return corrected.index_fill(0, which, 0.0)
-
+            energy, on_gram = float(twice), False
+            rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
+            side = penalty_side(terms, coefficients, gradient)
+        objective, left = energy / 2 + side.penalty, 0.0
         if terms.free_count(self.size):
-            if (dual := orthogonalised(terms, coefficients, gradient, refit)) is None:
-                return Certificate(objective, 0.0, rounding, doubt)
-            explained, conjugates = float(refitted @ dual), penalty_side(terms, coefficients, dual)[2]
-        bound = max(scale * (energy * (1 - scale / 2) - explained) - conjugate for scale, conjugate in conjugates)
-        return Certificate(objective, bound - left, rounding)
+            refit = _Refit(self, coefficients, gradient, energy, on_gram)
+            dual = orthogonalised(terms, coefficients, gradient, refit)
+            if dual is None:
+                return Certificate(objective, 0.0, rounding, refit.doubt)
+            side = penalty_side(terms, coefficients, dual)._replace(explained=float(refit.coefficients @ dual))
+            energy, left = refit.energy, refit.left
+        bounds = (
+            scale * (energy * (1 - scale / 2) - side.explained) - conjugate for scale, conjugate in side.conjugates
+        )
+        return Certificate(objective, max(bounds) - left, rounding)
 
     def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
@@ -192,3 +184,39 @@ class Primal(Problem):
             gradients = torch.addmm(gradients, design.basis, design.core @ projected.T)
             energies = energies + (projected @ design.core * projected).sum(1)
         return gradients.T, energies
+
+
+class _Refit:
+    """For `orthogonalised`: least squares on some coefficients, with the others held."""
+
+    def __init__(self, problem: Primal, coefficients: Tensor, gradient: Tensor, energy: float, on_gram: bool) -> None:
+        self._problem = problem
+        self._start = coefficients
+        self._gradient = gradient
+        self._on_gram = on_gram
+        self.coefficients = coefficients
+        self.energy = energy  # twice the quadratic's value at them
+        self.left = 0.0  # what rounding has left to gain
+        self.doubt = ""
+
+    def __call__(self, which: Tensor) -> Tensor | None:
+        problem = self._problem
+        if not len(which):
+            return self._gradient
+        if len(which) > MOST_FREE:
+            self.doubt = TOO_MANY
+            return None
+        space = problem.whitening(which)
+        if not space.proven:
+            self.doubt = DROPPED
+            return None
+        step = space.solve(self._gradient[which])
+        (self.coefficients,) = problem.comm.agree(self._start.index_add(0, which, step, alpha=-1))
+        if self._on_gram and space.conditioned:
+            point = replace(problem.point, coefficients=self.coefficients)
+            corrected, twice = problem.comm.agree(*problem.quadratic.evaluate(point))
+        else:
+            corrected, twice = problem._evaluate_on_data(self.coefficients)
+        self.energy = float(twice)
+        self.left = float((corrected[which] @ space.basis).square().sum())
+        return corrected.index_fill(0, which, 0.0)

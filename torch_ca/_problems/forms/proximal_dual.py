@@ -43,7 +43,7 @@ class Lagging:
             weights=self.weights.lerp(other.weights, share),
             sums=self.sums.lerp(other.sums, share),
             own_sums=self.own_sums.lerp(other.own_sums, share),
-            intercept=self.lagging.intercept + share * (other.intercept - self.lagging.intercept),
+            intercept=self.intercept + share * (other.intercept - self.intercept),
             excess=self.excess + share * (other.excess - self.excess),
         )
 
@@ -77,10 +77,11 @@ class ProximalDual:
         self.comm = self.data.comm
         self.baseline = constant.baseline / ridge
         self.scale = scale * ridge
+        zeros = torch.zeros_like(frequent.mean)
         self.duals = loss.zeros(loss.size)
         self.weights = loss.zeros(self.space.local_size)
         self.unsent: Tensor | None = None  # this rank's part of v − w in the rare features
-        self.lagging = Lagging(*loss.zeros(3, len(frequent.features)), intercept=float(constant.intercept[0]))
+        self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=float(constant.intercept[0]))
         self.sums_are_rounded = False  # whether `lagging.sums` has come through messages in float32
         self._measure_samples()
 
@@ -233,9 +234,9 @@ class ProximalDual:
         exact = state.get("exact")
         if exact and exact["ranks"] == self.comm.size and torch.equal(exact["frequent"], self.frequent.features.cpu()):
             self.duals = duals
-            self.weights, unsent, *lagging = (part.to(self.weights, copy=True) for part in exact["vectors"])
+            self.weights, unsent, own, sums, own_sums = (part.to(self.weights, copy=True) for part in exact["vectors"])
             self.unsent = unsent if len(unsent) else None
-            self.lagging = Lagging(*lagging, intercept=float(correction[0]), excess=exact["excess"])
+            self.lagging = Lagging(own, sums, own_sums, intercept=float(correction[0]), excess=exact["excess"])
             self.sums_are_rounded = exact["rounded"]
 
             return

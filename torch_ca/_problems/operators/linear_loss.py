@@ -1,24 +1,30 @@
 """The loss of a linear model as a function of its parameters, with the rows left on their ranks.
 
-Parameters have shape (features + 1, outputs). The last row is the intercept of the centred features, which keeps it
-apart from the coefficients; without an intercept its gradient is zero.
+Parameters have shape (owned features + 1, outputs). The last row is the intercept of the centred features, which keeps
+it apart from the coefficients. Its gradient is zero without an intercept, and on all but rank 0 if features have
+owners.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._comm.exchange import FeatureSpace
 from ..._compute.threads import thread_count
 from ..._matrix import Data, Matrix
+from ..._matrix.touched import Touched
 from ..samples import ALL, Damping, SampleLoss
 
 _PIECE_BYTES = 2**24  # of dense rows, for each thread: they stay in cache from one product to the next
 _PIECE_SCORES = 2**16  # and so do the loss's temporaries
+_FEWEST_ROWS = 256
+_SPARSE_PIECE = 16  # entries for each feature, at least, since each piece adds up a gradient of its own
 
 # From some rows and their scores to a vector for each output, to correlate the features with, and other sums.
 Visit = Callable[[slice, Tensor], tuple[Tensor | None, Sequence[Tensor]]]
@@ -30,127 +36,163 @@ class Evaluation:
     value: float
     gradient: Tensor  # by the parameters
     imbalance: Tensor  # as `SampleLoss.imbalance`, over all ranks
+    is_rough: bool = False  # whether float32 had a part in it
+
+
+class Pass(NamedTuple):
+    scores: Tensor
+    correlations: Tensor  # shaped as the parameters
+    sums: list[Tensor]
 
 
 class LinearLoss:
-    def __init__(self, data: Data, loss: SampleLoss, mean: Tensor | None, features: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        data: Data,
+        loss: SampleLoss,
+        mean: Tensor | None,
+        *,
+        features: Tensor | None = None,
+        touched: Touched | None = None,
+    ) -> None:
         """`mean` is given if there is an intercept. With `features`, only those columns of `data` have parameters."""
-        self.data, self.loss, self.mean, self.features = data, loss, mean, features
-        self.comm, self.matrix = data.comm, data.local
-        self.width = data.shape[1] if features is None else len(features)
+        self.data = data
+        self.loss = loss
+        self.mean = mean
+        self.features = features
+        self.comm = data.comm
+        self.space = FeatureSpace(data.comm, data.shape[1]) if touched is None else touched.space
+        self.matrix = data.local if touched is None else touched.matrix
+        self.holds_intercept = not self.space.is_split or self.comm.rank == 0
+        owned = self.space.owned_features if features is None else features
+        self.width = data.shape[1] if owned is None else len(owned)
 
     def on_features(self, features: Tensor) -> LinearLoss:
         """With the other features' coefficients at zero, and with whole rows on each rank, as a Hessian needs."""
         mean = None if self.mean is None else self.mean[features]
         if self.data.by == "columns" and self.comm.size > 1:
             return LinearLoss(self.data.whole_columns(features), self.loss, mean)
-        return LinearLoss(self.data, self.loss, mean, features)
+        return LinearLoss(self.data, self.loss, mean, features=features)
 
-    def restricted(self, features: Tensor) -> LinearLoss:
-        """With the other features' coefficients at zero. The columns are copied where that saves much reading."""
-        if len(features) == self.width:
-            return self
-        mean, data = None if self.mean is None else self.mean[features], self.data
-        if data.mapped or not (self.matrix.sparse or 2 * len(features) <= self.width):
-            return LinearLoss(data, self.loss, mean, features)
-        entries = data.entries * len(features) // self.width
-        return LinearLoss(
-            Data(self.matrix.restrict(features), self.comm, "rows", data.sizes, entries, False), self.loss, mean
-        )
+    def restricted(self, features: Tensor, mean: Tensor | None) -> LinearLoss:
+        """With parameters for some columns of `data`, on every rank. They are copied where that saves much reading."""
+        data, width = self.data, self.data.shape[1]
+        if data.mapped or not (self.matrix.sparse or 2 * len(features) <= width):
+            return LinearLoss(data, self.loss, mean, features=features)
+        entries = data.entries * len(features) // width
+        return LinearLoss(replace(data, local=data.local.restrict(features), entries=entries), self.loss, mean)
 
     @cached_property
     def _pieces(self) -> list[tuple[slice, Matrix]]:
-        matrix, outputs = self.matrix, self.loss.outputs
-        if matrix.sparse or not matrix.has_rows or self.data.by != "rows" or matrix.device.type != "cpu":
+        matrix, (rows, width) = self.matrix, self.matrix.shape
+        if not matrix.has_rows or self.data.by != "rows" or matrix.device.type != "cpu":
             return [(ALL, matrix)]
-        size = max(
-            256,
-            thread_count()
-            * min(_PIECE_BYTES // (matrix.shape[1] * matrix.stored.entry_bytes), _PIECE_SCORES // outputs),
-        )
-        return [(slice(a, a + size), matrix.between(a, a + size)) for a in range(0, max(1, matrix.shape[0]), size)]
+        size = _PIECE_SCORES // self.loss.outputs
+        if matrix.sparse:
+            size = max(size, _SPARSE_PIECE * width * rows // max(1, matrix.entries))
+        else:
+            size = min(size, _PIECE_BYTES // (width * matrix.stored.entry_bytes))
+        size = max(_FEWEST_ROWS, thread_count() * size)
+        if size >= rows:
+            return [(ALL, matrix)]
+        return [(slice(first, first + size), matrix.between(first, first + size)) for first in range(0, rows, size)]
 
     def precision(self, rough: bool) -> torch.dtype:
         """Of matrix products. Single vectors are always summed in float64, which costs nothing."""
-        single = rough and self.loss.outputs > 1 and self.matrix.stored.values.dtype != torch.float64
+        single = rough and self.loss.outputs > 1 and self.matrix.dtype != torch.float64
         return torch.float32 if single else torch.float64
 
-    def _split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The coefficients of all stored columns, and the intercept of those columns as they are."""
+    def message_precision(self, rough: bool) -> torch.dtype:
+        return torch.float32 if rough and self.space.is_split else torch.float64
+
+    @property
+    def gains_by_rough(self) -> bool:
+        return torch.float32 in (self.precision(True), self.message_precision(True))
+
+    def _spread(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
+        """The coefficients of `matrix`'s columns, and the intercept of those columns as they are."""
         coefficients, intercept = parameters[:-1], parameters[-1]
         if self.mean is not None:
             intercept = intercept - self.mean @ coefficients
         if self.features is not None:
-            coefficients = parameters.new_zeros(self.data.shape[1], parameters.shape[1]).index_copy_(
-                0, self.features, coefficients
-            )
-        return coefficients, intercept
+            whole = parameters.new_zeros(self.data.shape[1], parameters.shape[1])
+            coefficients = whole.index_copy_(0, self.features, coefficients)
+        return self.space.spread(coefficients, intercept, self.message_precision(rough))
 
-    def scores(self, parameters: Tensor) -> Tensor:
-        coefficients, intercept = self._split(parameters)
+    def constant_scores(self, intercept: Tensor) -> Tensor:
+        return intercept[:, None].repeat(1, self.matrix.shape[0]).T
+
+    def scores(self, parameters: Tensor, rough: bool = False) -> Tensor:
+        """`message_precision(rough)` must hold the parameters exactly."""
+        coefficients, intercept = self._spread(parameters, rough)
         if coefficients.is_cpu and not coefficients.any():  # on a GPU, asking would cost more than the product
-            return intercept[:, None].repeat(1, self.matrix.shape[0]).T
-        return self.data.times(coefficients).add_(intercept)
+            return self.constant_scores(intercept)
+        products = self.matrix.times(coefficients) if self.data.by == "rows" else self.data.times(coefficients)
+        return products.add_(intercept)
 
     def mean_curvature(self, scores: Tensor, damping: Damping | None = None) -> Tensor:
         """Over the outputs, for each row."""
-        return torch.cat(
-            [self.loss.damped_curvature(scores[rows].double(), rows, damping).mean(1) for rows, _ in self._pieces]
-        )
+        pieces = [self.loss.damped_curvature(scores[rows].double(), rows, damping) for rows, _ in self._pieces]
+        return torch.cat([piece.mean(1) for piece in pieces])
 
-    def sweep(
-        self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, dtype: torch.dtype = torch.float64
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """One pass over the rows, and one all-reduce. Without `scores`, they are made from `parameters` on the way.
+    def _scoring(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Callable[[slice, Matrix], object]]:
+        """Room for the scores, and the function that fills in a piece's."""
+        dtype = self.precision(rough)
+        if len(self._pieces) == 1 and dtype == torch.float64:
+            return self.scores(parameters, rough), _nothing
+        coefficients, intercept = (part.to(dtype) for part in self._spread(parameters, rough))
+        shape = self.matrix.shape[0], parameters.shape[1]
+        scores = coefficients.new_empty(shape) if self.matrix.sparse else coefficients.new_empty(shape[::-1]).T
+        return scores, lambda rows, piece: torch.add(piece.times(coefficients), intercept, out=scores[rows])
 
-        Returns the scores, the features' correlations with what `visit` gives (shaped as parameters), and its sums.
-        """
-        pieces, coefficients = self._pieces, None
-        if scores is None and parameters is not None and (len(pieces) == 1 and dtype == torch.float64):
-            scores = self.scores(parameters)
-        elif scores is None:
+    def sweep(self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, rough: bool = False) -> Pass:
+        """One pass over the rows, and one sum over the ranks. Without `scores`, they come from `parameters` on the
+        way."""
+        fill: Callable[[slice, Matrix], object] = _nothing
+        if scores is None:
             assert parameters is not None
-            coefficients, intercept = (part.to(dtype) for part in self._split(parameters))
-            shape = self.matrix.shape[0], parameters.shape[1]
-            scores = coefficients.new_empty(shape) if self.matrix.sparse else coefficients.new_empty(shape[::-1]).T
-        totals: list[Tensor] = []
-        for rows, piece in pieces:
-            if coefficients is not None:
-                torch.add(piece.times(coefficients), intercept, out=scores[rows])
-            forces, sums = visit(
-                rows, scores[rows] if self.loss.coupled and dtype == scores.dtype else scores[rows].double()
-            )
-            parts = (
-                []
-                if forces is None
-                else [piece.correlate(forces.to(dtype)).double(), forces.sum(0, dtype=torch.float64)]
-            )
-            parts += sums
-            totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)] if totals else parts
+            scores, fill = self._scoring(parameters, rough)
+        dtype, totals = self.precision(rough), list[Tensor]()
+        keeps_precision = self.loss.coupled and dtype == scores.dtype
+        for rows, piece in self._pieces:
+            fill(rows, piece)
+            forces, parts = visit(rows, scores[rows] if keeps_precision else scores[rows].double())
+            if forces is not None:
+                parts = [piece.correlate(forces.to(dtype)).double(), forces.sum(0, dtype=torch.float64), *parts]
+            totals = list(map(Tensor.add_, totals, parts)) if totals else list(parts)
         if forces is None:
-            return scores, scores[:0], list(self.loss.comm.sum(*totals))
-        return scores, *self._completed(totals[0], totals[1:])
+            return Pass(scores, scores[:0], list(self.loss.comm.sum(*totals)))
+        return Pass(scores, *self._completed(totals[0], totals[1:], rough))
 
-    def _completed(self, correlations: Tensor, sums: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def _completed(self, correlations: Tensor, sums: list[Tensor], rough: bool) -> tuple[Tensor, list[Tensor]]:
+        """From this rank's own to those of all ranks. The first of `sums` is that of the forces."""
         if self.features is not None:
             correlations = correlations[self.features]
-        shares = self.data.part(correlations.T).T, *map(self.data.share, sums)
-        correlations, total, *sums = self.comm.sum(*shares)
+        numbers = self.data.share(torch.cat([part.reshape(-1) for part in sums]))
+        correlations, numbers = self.space.reduce(
+            self.data.part(correlations.T).T, numbers, self.message_precision(rough)
+        )
+        pieces = numbers.split([part.numel() for part in sums])
+        total, *sums = (piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True))
         result = correlations.new_empty(self.width + 1, correlations.shape[1])
         if self.mean is None:
-            result[:-1], result[-1] = correlations, 0.0
+            result[:-1] = correlations
         else:
             torch.addcmul(correlations, self.mean[:, None], total, value=-1, out=result[:-1])
-            result[-1] = total
-        return self.comm.agree(result)[0], sums
+        result[-1] = total if self.mean is not None and self.holds_intercept else 0.0
+        return self.space.agree(result), sums
 
     def evaluate(self, parameters: Tensor, scores: Tensor | None = None, rough: bool = False) -> Evaluation:
-        """`rough` multiplies float32 data in float32."""
+        """`rough` multiplies float32 data in float32, and sends float32 between owners."""
         loss = self.loss
 
         def visit(rows: slice, scores: Tensor) -> tuple[Tensor, list[Tensor]]:
             value, slopes = loss.evaluate(scores, rows)
             return slopes, [value if rows.start else value + loss.constant, loss.imbalance(slopes)]
 
-        scores, gradient, (value, imbalance) = self.sweep(visit, scores, parameters, self.precision(rough))
-        return Evaluation(scores, float(value), gradient, imbalance)
+        scores, gradient, (value, imbalance) = self.sweep(visit, scores, parameters, rough)
+        return Evaluation(scores, float(value), gradient, imbalance, is_rough=rough and self.gains_by_rough)
+
+
+def _nothing(rows: slice, piece: Matrix) -> None:
+    pass

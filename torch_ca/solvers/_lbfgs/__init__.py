@@ -7,13 +7,15 @@ from typing import Any
 from ..._checks import integer
 from ..._compute import choice
 from ..._problems.forms.composite import Composite
+from ..._problems.objective import Objective
+from ..._problems.problem import Certifiable
 from .._budget import most_in_gram
 from .._iterations import BLOCK_SHARE, crowding, gradient_seconds, krylov_iterations, loss_setup_seconds
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
 from .lbfgs import QuasiNewtonRun
-from .memory import preconditioner_rows
+from .preconditioners import preconditioner_rows
 
 # Factors on the steps.
 _SEVERAL_OUTPUTS = 2
@@ -62,6 +64,9 @@ class QuasiNewton(Solver):
         if task.quadratic_penalty and task.features <= most_in_gram(task.budget):
             name = "quasi-Newton with a Gram preconditioner"
             yield Method(name, cls(preconditioner="gram"), Form.LOSS, _preconditioned_cost(task))
+
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        return objective.composite(self._split, may_split=self.preconditioner == "diagonal")
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         return QuasiNewtonRun(problem, seed, self.memory, self.preconditioner)

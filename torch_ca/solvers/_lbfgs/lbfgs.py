@@ -1,8 +1,8 @@
-"""L-BFGS with the rows left in place: one pass over each rank's rows, and one all-reduce, for an iteration.
+"""L-BFGS with the rows left in place: one pass over each rank's rows, and one sum over the ranks, for an iteration.
 
-With kinks or bounds it is a two-metric method (Gafni and Bertsekas, 1984). A proximal gradient step says which
-coordinates rest and on which side of zero the others lie; those others take the quasi-Newton step, and stop at zero.
-A round starts with no memory, so it depends on the point and the seed alone.
+A step is w ← clip(w − t·H·g), for the objective's gradient g and the memory's inverse Hessian H. With kinks or bounds
+it is a two-metric method (Gafni and Bertsekas, 1984): H acts on the free coordinates, which stop at zero, and the
+others take a proximal gradient step. A round starts with no memory, so it depends on the point and the seed alone.
 """
 
 import math
@@ -12,52 +12,37 @@ import torch
 from torch import Tensor
 
 from ..._compute import numbers
-from ..._math.terms import L2, Terms
+from ..._math.terms import L2, RADIUS
+from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
-from ..._problems.operators.linear_loss import Evaluation, LinearLoss
+from ..._problems.operators.linear_loss import Evaluation
 from ..._types import State
 from .._on_loss import NOISE, LossRun
-from .memory import Memory, Preconditioner, gram_preconditioner
+from .face import Face, face_at, group_norms
+from .memory import Memory
+from .preconditioners import TUNE, FrequentBlock, Preconditioner, by_diagonal, by_gram
 
 _ITERATIONS = 100  # in a round, at most
-_POWER = 0.5  # of the Hessian's diagonal, by which frequent sparse features are scaled
-_LOUD = 300  # times the curvature of nearly all features: further than word counts ever spread
+_FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
-_ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which products in float32 serve
+_SUFFICIENT = 1e-4  # of the promised fall
+_ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
+_ROUGH_NOISE = 1e-7  # of the loss, in float32
+_FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
+_NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
+_LEAST_MEMORY, _MOST_MEMORY = 5, 20
+_MEMORY_READS = 8  # for each remembered step, beside a pass over the data
+_CERTIFY_EVERY = 4  # rounds
+_FEWEST_FREQUENT = 32
 
 
-class _Face(NamedTuple):
-    """The smooth piece of the objective that a point lies on."""
-
-    gradient: Tensor  # of the objective, over the free coordinates
-    free: Tensor | None = None  # 1 or 0
-    settling: Tensor | None = None  # the step of the others
-    lower: Tensor | None = None  # the piece's edges
-    upper: Tensor | None = None
-
-
-def _face(terms: Terms, values: Tensor, gradient: Tensor, diagonal: Tensor) -> _Face:
-    l1, l2, _, lower, upper, radius = terms.fields
-    smooth = torch.addcmul(gradient, l2, values)
-    if terms.is_unconstrained:
-        return _Face(smooth)
-    target = terms.prox(diagonal * values - gradient, diagonal)
-    kinked, side = (l1 + radius > 0) if terms.groups is None else (l1 > 0), target.sign()
-    free = terms.interior(target) & ~(kinked & (values * side < 0))
-    smooth.addcmul_(l1, side)
-    if terms.groups is not None:
-        norms = terms.group_sums(values * values).sqrt()
-        heading = torch.where(
-            norms > 0, values / norms, (target / terms.group_sums(target * target).sqrt()).nan_to_num(0.0)
-        )
-        smooth.addcmul_(radius, heading)
-    weights = free.double()
-    if not terms.sparse:
-        return _Face(smooth.mul_(weights), weights, (target - values) * (1 - weights), lower, upper)
-    lower = torch.where(free & kinked & (side > 0), lower.clamp(min=0), lower)
-    upper = torch.where(free & kinked & (side < 0), upper.clamp(max=0), upper)
-    return _Face(smooth.mul_(weights), weights, (target - values) * (1 - weights), lower, upper)
+class _Step(NamedTuple):
+    parameters: Tensor
+    reached: Evaluation
+    step: Tensor
+    change: Tensor  # of the objective's gradient
+    fall: float
 
 
 class QuasiNewtonRun(LossRun):
@@ -70,155 +55,145 @@ class QuasiNewtonRun(LossRun):
             raise ValueError(
                 "preconditioner='gram' needs an L2 penalty with no bounds. Use 'diagonal', or solver='newton'."
             )
-        self._memory, self._by_gram = memory, preconditioner == "gram"
-        self._rough = problem.model.precision(True) == torch.float32
+        self._memory = memory
+        self._by_gram = preconditioner == "gram"
+        self._rough = problem.model.gains_by_rough and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
+        self._is_slow = False  # whether the diagonal has proved too weak a preconditioner
         self.counters["steps"] = 0
 
-    def _diagonal(self, features: Tensor, terms: Terms, scores: Tensor) -> Tensor:
+    def _diagonal(self, block: Block) -> Tensor:
         """The Hessian's, if all samples had the mean curvature. It is the same throughout a group."""
-        problem, loss = self.problem, self.problem.loss
+        problem, loss, terms = self.problem, self.problem.loss, block.padded_terms
         mean = problem.constant.curvature
-        if self.rounds or not loss.loss.smooth:
-            total = loss.comm.total(problem.model.mean_curvature(scores).sum())
+        if (self.rounds and not loss.loss._quadratic) or not loss.loss.smooth:
+            total = loss.comm.total(problem.model.mean_curvature(block.known.scores).sum())
             mean = max(float(total) / problem.constant.weight, 1e-8 * mean)
-        scatter = torch.cat([problem.scatter[features], problem.scatter.new_tensor([problem.constant.weight])])
-        diagonal = (mean * scatter).repeat_interleave(loss.outputs)
+        diagonal = (mean * block.scatter).repeat_interleave(loss.outputs)
         if terms.groups is not None:
             diagonal = terms.group_sums(diagonal) / terms.group_sums(torch.ones_like(diagonal))
         return diagonal.masked_fill_(diagonal <= 0, mean)
 
-    def _preconditioner(self, terms: Terms, diagonal: Tensor, values: Tensor, scores: Tensor) -> Preconditioner:
+    def _frequent_count(self, block: Block) -> int:
+        """The features worth a Hessian of their own: as many as are factored in the time of a rank's pass, or none."""
+        model, terms, data = block.model, block.terms, self.problem.data
+        suits = model.matrix.sparse and model.features is None and not model.space.is_split and model.loss.outputs == 1
+        if not (suits and terms.sparse and terms.groups is None and model.loss.loss.smooth):
+            return 0
+        count = min(model.width, TUNE["K"], int((100 * data.entries / data.comm.size) ** (1 / 3)))
+        return count if count >= _FEWEST_FREQUENT else 0
+
+    def _preconditioner(self, block: Block, diagonal: Tensor) -> Preconditioner:
         if self._by_gram:
-            return gram_preconditioner(self.problem, scores, self.random())
-        total = diagonal + terms.fields[L2]
-        if terms.groups is not None:  # a short group bends sharply
-            total += (
-                (terms.fields[-1] / terms.group_sums(values * values).sqrt())
-                .nan_to_num(0.0, 0.0)
-                .clamp(max=1e3 * total)
-            )
-        if terms.is_quadratic and self.problem.data.local.sparse:
-            # Full scaling scatters the eigenvalues that the penalty has clustered (Hsia, Chiang and Lin, 2018), so
-            # frequent features are scaled half way. Those that stand far above the rest are in other units.
-            outputs = self.problem.loss.outputs
-            sample = total[:-outputs][:: max(1, len(total) // 4096)]
-            base, loud = sample.median(), _LOUD * sample.quantile(0.98)
-            total = torch.where(total > base, total * (base / total.clamp(max=loud)) ** _POWER, total)
-        return total.reciprocal().mul
+            return by_gram(self.problem, block.known.scores, self.random())
+        if self._is_slow and self._frequent_count(block):
+            return FrequentBlock(block, diagonal, self._frequent_count(block), self.random())
+        return by_diagonal(block, diagonal)
 
-    def _size(self, model: LinearLoss) -> int:
-        """Of the memory: as long as takes a fraction of a pass to read."""
-        passes = model.data.entries / self.problem.comm.size / (model.width + 1)
-        return self._memory or int(min(20, max(5, passes / 8)))
+    def _memory_size(self, block: Block) -> int:
+        """As long as takes a fraction of a pass to read."""
+        model, ranks = block.model, self.problem.comm.size
+        held = model.space.width / ranks if model.space.is_split else model.width
+        reads = model.data.entries / ranks / (held + 1)
+        return self._memory or int(min(_MOST_MEMORY, max(_LEAST_MEMORY, reads / _MEMORY_READS)))
 
-    def round(self) -> None:
-        problem, outputs = self.problem, self.problem.loss.outputs
-        rough = self._rough and self.goal >= _ROUGH_UNTIL * (problem.objective - problem.floor)
-        known = problem.evaluation(rough)
-        features = self.chosen_features(known.gradient, len(problem.parameters))
-        model, (rows, terms) = self.restricted(features), self.rows_of(features)
-        whole, parameters = len(rows) == len(problem.parameters), problem.parameters[rows]
-        goal = self.inner_goal
-        if not whole:  # the features outside keep the gap up, so the block needs only a share of it
-            goal = max(goal, _BLOCK * self.whole_gap(rough))
-            known = Evaluation(known.scores, known.value, known.gradient[rows], known.imbalance)
-        padded = terms.with_free(parameters[:-1].numel(), outputs)
-        diagonal = self._diagonal(features, padded, known.scores)
-        memory = Memory(
-            self._size(model), parameters, self._preconditioner(padded, diagonal, parameters.view(-1), known.scores)
-        )
-        face = _face(padded, parameters.view(-1), known.gradient.view(-1), diagonal)
-        most = (
-            min(_ITERATIONS, 10 << min(self.rounds, 4))
-            if self._by_gram or not problem.loss.loss.smooth
-            else _ITERATIONS
-        )
+    def _most_iterations(self, block: Block) -> int:
+        if self._by_gram or not self.problem.loss.loss.smooth:
+            return min(_ITERATIONS, _FIRST_ITERATIONS << min(self.rounds, 4))
+        return TUNE["after"] if not self._is_slow and self._frequent_count(block) else _ITERATIONS
+
+    def _descend(self, block: Block, goal: float, rough: bool) -> tuple[list[float], bool]:
+        """Step until the block's gap should be within `goal`. Returns the falls, and whether a search failed."""
+        terms, diagonal, most = block.padded_terms, self._diagonal(block), self._most_iterations(block)
+        precondition = self._preconditioner(block, diagonal)
+        memory = Memory(self._memory_size(block), block.parameters, precondition, block.model.space)
         falls: list[float] = []
         while len(falls) < most:
-            found = self._search(model, padded, parameters, known, face, memory, rough)
+            face = face_at(terms, block.parameters.view(-1), block.known.gradient.view(-1), diagonal)
+            found = self._search(block, face, memory, rough)
             if found is None and len(memory):
                 memory.clear()
-                found = self._search(model, padded, parameters, known, face, memory, rough)
+                found = self._search(block, face, memory, rough)
             if found is None:
-                break
-            parameters, known, step, change, fall = found
-            memory.add(step, change, face.free)
-            face = _face(padded, parameters.view(-1), known.gradient.view(-1), diagonal)
-            falls.append(fall)
-            if sum(falls[-3:]) <= 30 * goal or len(falls) == most:  # the gap cannot be small before the steps are
-                gap = self.foretold_gap(
-                    terms, parameters[:-1].view(-1), known.gradient[:-1].view(-1), known.value - problem.floor
-                )
-                unpenalised = 3 * sum(falls[-10:]) if terms.free_count(parameters[:-1].numel()) else 0.0
-                (self._foretold,) = problem.comm.agree_on(max(gap, unpenalised))
+                return falls, True
+            block.parameters = found.parameters
+            block.known = found.reached
+            falls.append(found.fall)
+            if sum(falls[-3:]) <= _NEAR * goal or len(falls) == most:
+                self._foretold = self.foretold_gap(block)
+                if block.terms.free_count(block.parameters[:-1].numel()):  # which that leaves out
+                    self._foretold = max(self._foretold, 3 * sum(falls[-10:]))
                 if self._foretold <= goal:
-                    break
-        self.counters["steps"] += len(falls)
-        problem.move(
-            parameters if whole else problem.parameters.index_copy(0, rows, parameters),
-            known.scores,
-            known if whole else None,
-        )
-        tightened = problem.tighten(3 * sum(falls[-5:]), self.goal)
-        self.stalled = not (falls or tightened or rough)
-        self._rough &= found is not None
-        self._foretold = (
-            math.inf
-            if tightened
-            else 0.0
-            if found is None
-            else self._foretold
-            if whole
-            else max(self._foretold, self.whole_gap(rough))
-        )
+                    return falls, False
+            memory.add(found.step, found.change, face.free)
+        self._is_slow = True
+        return falls, False
 
-    def _search(
-        self,
-        model: LinearLoss,
-        terms: Terms,
-        parameters: Tensor,
-        known: Evaluation,
-        face: _Face,
-        memory: Memory,
-        rough: bool,
-    ) -> tuple[Tensor, Evaluation, Tensor, Tensor, float] | None:
-        """The next point and the loss there; the step and the change of gradient; and the objective's fall."""
-        comm, values, length = self.problem.comm, parameters.view(-1), 1.0
+    def round(self) -> None:
+        problem = self.problem
+        rough = self._rough and self.goal >= _ROUGH_UNTIL * (problem.objective - problem.floor)
+        block = self.working_set(problem.evaluation(rough), problem.space.width)
+        goal = self.inner_goal
+        if not block.is_whole:  # the features outside keep the gap up, so the block needs only a share of it
+            goal = max(goal, _BLOCK * self.whole_gap(rough))
+        falls, search_failed = self._descend(block, goal, rough and block.model.gains_by_rough)
+        self.counters["steps"] += len(falls)
+        block.store_in(problem)
+        smoothing_changed = problem.tighten(3 * sum(falls[-5:]), self.goal)
+        self.stalled = not (falls or smoothing_changed or rough)
+        if search_failed:
+            self._rough = False
+        if smoothing_changed:
+            self._foretold = math.inf  # it described the old loss
+        elif search_failed:
+            self._foretold = 0.0  # certify now: no more can be gained
+        elif not block.is_whole:
+            self._foretold = max(self._foretold, self.whole_gap(rough))
+
+    def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:
+        terms, values = block.padded_terms, block.parameters.view(-1)
+        trial = values + step
+        if face.lower is not None:
+            trial.clamp_(face.lower, face.upper)
+        if terms.groups is not None:  # a group that would turn round stops at zero
+            trial *= (terms.group_sums(trial * values) >= 0) | (terms.fields[RADIUS] == 0)
+        return block.model.space.agree(trial.to(block.model.message_precision(rough)).double())
+
+    def _search(self, block: Block, face: Face, memory: Memory, rough: bool) -> _Step | None:
+        terms, known, space = block.padded_terms, block.known, block.model.space
+        values, length = block.parameters.view(-1), 1.0
         direction = memory.solve(face.gradient, face.free).neg_()
-        direction = direction if face.settling is None else direction.add_(face.settling)
-        noise = (1e-7 if rough else NOISE) * abs(known.value)
+        if face.settling is not None:
+            direction += face.settling
+        noise = (_ROUGH_NOISE if rough else NOISE) * abs(known.value)
         for _ in range(_TRIALS):
-            trial = torch.add(values, direction, alpha=length)
-            if face.lower is not None:
-                trial.clamp_(face.lower, face.upper)
-            if terms.groups is not None:  # a group that would turn round stops at zero
-                trial *= (terms.group_sums(trial * values) >= 0) | (terms.fields[-1] == 0)
-            (trial,) = comm.agree(trial)
+            trial = self._trial(block, face, direction * length, rough)
             step = trial - values
-            slope, rise = comm.agree_on(*numbers(known.gradient.view(-1) @ step, terms.rise(values, trial)))
-            if not slope + rise < 0:
+            slope, rise = space.total(*numbers(known.gradient.view(-1) @ step, terms.rise(values, trial)))
+            promised = -slope - rise
+            if not promised > 0:
                 length /= 3
                 continue
-            reached = model.evaluate(trial.view_as(parameters), None, rough)
+            reached = block.model.evaluate(trial.view_as(block.parameters), None, rough)
             change, fall = (reached.gradient - known.gradient).view(-1), known.value - reached.value - rise
             if abs(fall) <= noise:  # the gradients still tell
-                (fall,) = comm.agree_on(-slope - rise - float(change @ step) / 2)
-            if fall >= -1e-4 * (slope + rise):
+                fall = promised - space.total(float(change @ step))[0] / 2
+            if fall >= _SUFFICIENT * promised:
                 change.addcmul_(terms.fields[L2], step)
                 if terms.groups is not None:
-                    headings = [(v / terms.group_sums(v * v).sqrt()) for v in (values, trial)]
-                    change += (terms.fields[-1] * (headings[1] - headings[0])).nan_to_num(0.0)
-                return trial.view_as(parameters), reached, step, change, fall
-            shorter = (slope + rise) / (2 * (slope + rise + fall))  # the parabola's minimum
-            length *= min(0.5, max(shorter, 0.01)) if math.isfinite(fall) else 0.05
+                    turn = trial / group_norms(terms, trial) - values / group_norms(terms, values)
+                    change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
+                return _Step(trial.view_as(block.parameters), reached, step, change, fall)
+            parabola = promised / (2 * (promised - fall))  # its minimum
+            length *= min(0.5, max(parabola, 0.01)) if math.isfinite(fall) else 0.05
         return None
 
     def due(self) -> bool:
-        return self._foretold <= self.goal or self.rounds % 4 == 0
+        return self._foretold <= self.goal or self.rounds % _CERTIFY_EVERY == 0
 
     def state(self, portable: bool) -> State:
-        return super().state(portable) | {"rough": self._rough}
+        return super().state(portable) | {"rough": self._rough, "slow": self._is_slow}
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self._rough = state.get("rough", self._rough)
+        self._is_slow = state.get("slow", False)

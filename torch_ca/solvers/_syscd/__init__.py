@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..._checks import ADDED_SETTING, integer
-from ..._comm.link import LOOPBACK
 from ..._compute import choice
 from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual

@@ -1,0 +1,177 @@
+"""The dual point of a model on any loss.
+
+It is the loss's slopes, made orthogonal to the intercept and to unpenalised features, and then scaled into the
+penalty's kinks.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..operators import hessian
+from ..operators.linear_loss import Evaluation, LinearLoss
+from ..user_loss import not_convex
+from .penalty_side import DROPPED, MOST_FREE, TOO_MANY
+from .whitening import whiten
+
+DualPoint = Callable[[slice, Tensor], Tensor]  # from some rows and their scores
+
+_BALANCED = 1e-13  # slopes whose sum is this small beside their size need no balancing
+_ORTHOGONAL = 1e-10  # a correlation, beside the norms of the feature and the dual point
+
+
+class Sums(NamedTuple):
+    """Over all samples."""
+
+    value: float  # of the loss
+    conjugate: float  # of the loss, at the dual point
+    squares: float  # of the dual point
+    fault: float  # above 0 if the loss is seen not to be convex
+    curvature: float = 0.0
+
+
+class SlopesDual:
+    def __init__(self, model: LinearLoss, scores: Tensor, known: Evaluation | None, wants_curvature: bool) -> None:
+        self.model = model
+        self.scores = scores
+        self._wants_curvature = wants_curvature
+        loss = model.loss
+        self._point: DualPoint = lambda rows, scores: loss.slopes(scores, rows)
+        is_plain = True
+        if model.mean is not None:
+            imbalance = self._imbalance() if known is None else known.imbalance
+            sums, sizes = imbalance
+            is_plain = bool((sums.abs() <= _BALANCED * (loss.total_weight if loss.coupled else sizes)).all())
+            self._point = lambda rows, scores: loss.balanced(loss.slopes(scores, rows), imbalance, rows)
+        reusable = known is not None and is_plain and not known.is_rough
+        self._correlate(known.gradient if known is not None and reusable else None)
+        if self.sums.fault:
+            raise not_convex(loss.loss)
+        if math.isnan(self.sums.value) and not loss.loss._trusted:
+            raise ValueError(f"{loss.loss!r} returned NaN during the fit. It must be defined for every score.")
+
+    def _imbalance(self) -> Tensor:
+        loss = self.model.loss
+        return self.model.sweep(lambda rows, z: (None, [loss.imbalance(loss.slopes(z, rows))]), self.scores).sums[0]
+
+    def _correlate(self, known: Tensor | None) -> None:
+        loss = self.model.loss
+
+        def visit(rows: slice, scores: Tensor) -> tuple[Tensor | None, list[Tensor]]:
+            duals = self._point(rows, scores)
+            value, fault = loss.value(scores, rows), loss.fault(scores, rows)
+            sums = [value, loss.conjugate(duals, scores, rows), duals.square().sum(), fault]
+            if self._wants_curvature:
+                sums.append(loss.curvature(scores, rows).sum())
+            return duals if known is None else None, [torch.stack(sums)]
+
+        found = self.model.sweep(visit, self.scores)
+        self.correlations = found.correlations if known is None else known
+        self.sums = Sums(*found.sums[0].tolist())
+
+    def move(self, change: Tensor) -> None:
+        """To the slopes as they are, to first order, after the scores fall by `change`."""
+        loss = self.model.loss
+
+        def point(rows: slice, scores: Tensor) -> Tensor:
+            return loss.slopes(scores, rows) - loss.hessian(scores, rows)(change[rows, :, None])[:, :, 0]
+
+        self._point = point
+        self._correlate(None)
+
+    def _conjugate(self, scale: float) -> float:
+        def visit(rows: slice, scores: Tensor) -> tuple[None, list[Tensor]]:
+            return None, [self.model.loss.conjugate(scale * self._point(rows, scores), scores, rows)]
+
+        return self.sums.conjugate if scale == 1 else float(self.model.sweep(visit, self.scores).sums[0])
+
+    def bound(self, conjugates: Sequence[tuple[float, float]]) -> float:
+        """The best over some factors on the dual point, each given with the penalty's conjugate there."""
+        if not conjugates:
+            return -math.inf
+        scales = self.model.comm.agree_on(*(scale for scale, _ in conjugates))
+        losses = {scale: self._conjugate(scale) for scale in dict.fromkeys(scales)}
+        bound = max(-losses[scale] - penalty for scale, (_, penalty) in zip(scales, conjugates, strict=True))
+        return -math.inf if math.isnan(bound) else bound
+
+
+class Refit:
+    """For `orthogonalised`: moves a dual point as a Newton step in some coordinates and the intercepts would."""
+
+    def __init__(
+        self, dual: SlopesDual, evaluate: Callable[[], Evaluation] | None, shift: Tensor, norms: Tensor
+    ) -> None:
+        """Without `evaluate`, it spends no Hessian. `norms` bound each feature's correlation with the dual point."""
+        self._dual = dual
+        self._evaluate = evaluate
+        self._shift = shift
+        self._norms = norms
+        self._first = dual.correlations[:-1].reshape(-1)
+        self.doubt = ""
+
+    def __call__(self, coordinates: Tensor) -> Tensor | None:
+        dual = self._dual
+        if not self._first[coordinates].any():
+            return self._first
+        if self._evaluate is None:
+            return None
+        if len(coordinates) > MOST_FREE:
+            self.doubt = TOO_MANY
+            return None
+        change = self._newton_change(coordinates, self._evaluate().gradient)
+        if change is None:
+            self.doubt = DROPPED
+            return None
+        dual.move(change)
+        of_intercept = math.sqrt(dual.sums.squares * dual.model.data.shape[0])
+        norms = torch.cat([self._norms, self._norms.new_full((1,), of_intercept)])
+        left = dual.correlations.abs() > _ORTHOGONAL * norms[:, None]
+        if left[-1].any() or left[:-1].flatten()[coordinates].any():
+            return None
+        return dual.correlations[:-1].reshape(-1)
+
+    def _moving(self, coordinates: Tensor, rows: Tensor) -> Tensor:
+        """Their places, and the intercepts', among the flattened `rows` of the parameters."""
+        model = self._dual.model
+        moving = torch.zeros(model.width + 1, model.loss.outputs, dtype=torch.bool, device=rows.device)
+        moving.view(-1)[coordinates] = True
+        moving[-1] = model.mean is not None
+        if model.loss.coupled:  # a shift of all classes changes nothing, so the last may stand still
+            moving[:, -1] &= ~moving.all(1)
+        return moving[rows].flatten().nonzero()[:, 0]
+
+    def _newton_change(self, coordinates: Tensor, gradient: Tensor) -> Tensor | None:
+        """Of the scores. None if the Hessian's rank cannot be proved."""
+        whole, scores = self._dual.model, self._dual.scores
+        loss, comm, outputs = whole.loss, whole.comm, whole.loss.outputs
+        features = (coordinates // outputs).unique()
+        model = whole.on_features(features)
+        rows = torch.cat([features, features.new_tensor([whole.width])])
+        chosen = self._moving(coordinates, rows)
+
+        def padded(directions: Tensor) -> Tensor:
+            full = directions.new_zeros(len(rows) * outputs, directions.shape[1])
+            return comm.agree(full.index_copy_(0, chosen, directions))[0]
+
+        def measure(directions: Tensor) -> tuple[Tensor, Tensor]:
+            products, small = hessian.measure(model, scores, padded(directions))
+            return products[chosen], small
+
+        curved = loss.curvature(scores).any(1).nonzero()[:, 0]
+        gram = hessian.hessian(model, scores, curved, scores.new_ones(len(curved)))
+        diagonal = gram.diagonal().clamp(min=0)
+
+        def norms_about(origin: Tensor | None) -> Tensor:
+            """Of the columns, had `origin` not been taken from them."""
+            if origin is None:
+                return diagonal[chosen].sqrt()
+            return (diagonal + F.pad(origin, (0, 1)).square().outer(diagonal[-outputs:]).flatten())[chosen].sqrt()
+
+        given = None if model.mean is None else model.mean + self._shift[features]
+        space = whiten(gram[chosen][:, chosen], norms_about(model.mean), norms_about(given), measure, comm)
+        step = padded(space.solve(gradient[rows].flatten()[chosen, None]))
+        return model.scores(step.view(-1, outputs)) if space.proven else None

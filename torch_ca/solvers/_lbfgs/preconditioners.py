@@ -1,0 +1,103 @@
+"""The inverse Hessian that L-BFGS starts from."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._compute import numbers
+from ..._math.cholesky import factorise, substitute
+from ..._math.terms import L2, RADIUS
+from ..._problems.forms.block import Block
+from ..._problems.forms.composite import Composite
+from ..._problems.operators.hessian import gram, sample_rows
+from .face import group_norms
+
+# From a vector of the flattened parameters, and which of them are free (1 or 0; None if all are).
+Preconditioner = Callable[[Tensor, Tensor | None], Tensor]
+
+_ROWS_EACH = 6  # sampled rows for each feature of a Gram preconditioner
+_LEAST_ROWS = 1000
+_POWER = 0.5  # of the Hessian's diagonal, by which frequent sparse features are scaled
+_LOUD = 300  # times the curvature of nearly all features: further than word counts ever spread
+_PROBED = 4096  # features, whose curvatures stand for all
+_SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
+_MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
+_FREQUENT_ROWS_EACH = 100  # the rarest of them is in about one row of a thousand
+_FREQUENT_DAMPING = 1e-3  # of the diagonal: the levels of a category add up to the intercept
+TUNE = {"K": 1024, "rows": 100, "damp": 1e-3, "after": 12}
+
+
+def preconditioner_rows(features: int) -> int:
+    return _ROWS_EACH * features + _LEAST_ROWS
+
+
+def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
+    """The Hessian of a sample of rows, with every output given the mean curvature."""
+    model, size = problem.model, len(problem.parameters)
+    weights = model.mean_curvature(scores)
+    rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(size), random)
+    matrix = gram(model, rows, weights[rows] * factors, torch.float32)
+    l2 = problem.terms.fields[L2].expand(problem.coefficients.numel())[:: problem.loss.outputs]
+    typical = problem.constant.curvature * F.pad(problem.scatter, (0, 1), value=problem.constant.weight)
+    matrix.diagonal().add_(typical, alpha=1e-9)[:-1].add_(l2)
+    factor = factorise(matrix, 1e-6)  # the damping covers the rounding of float32
+    if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
+        inverse = torch.cholesky_inverse(factor)
+        return lambda vector, _: (vector.view(size, -1).T @ inverse).T.reshape(-1)
+    return lambda vector, _: substitute(factor, vector.view(size, -1)).reshape(-1)
+
+
+def _half_scaled(block: Block, total: Tensor) -> Tensor:
+    """Full scaling scatters the eigenvalues that the penalty has clustered (Hsia, Chiang and Lin, 2018).
+
+    So frequent features are scaled half way. Those that stand far above the rest are in other units.
+    """
+    space, outputs = block.model.space, block.parameters.shape[1]
+    sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
+    base, nearly_all = np.mean(space.each(*numbers(sample.median(), sample.quantile(0.98))), 0).tolist()
+    return torch.where(total > base, total * (base / total.clamp(max=_LOUD * nearly_all)) ** _POWER, total)
+
+
+def by_diagonal(block: Block, diagonal: Tensor) -> Preconditioner:
+    """`diagonal` is the loss's."""
+    terms = block.padded_terms
+    total = diagonal + terms.fields[L2]
+    if terms.groups is not None:  # a short group bends sharply
+        bend = terms.fields[RADIUS] / group_norms(terms, block.parameters.view(-1))
+        total += bend.nan_to_num(0.0, 0.0).clamp(max=_SHARPEST_GROUP * total)
+    if terms.is_quadratic and block.model.matrix.sparse:
+        total = _half_scaled(block, total)
+    inverse = total.reciprocal()
+    return lambda vector, _: vector * inverse
+
+
+class FrequentBlock:
+    """The Hessian of the most frequent features, from a sample of rows, and the diagonal for the others.
+
+    The levels of categories are nearly collinear, and that mostly through their frequent ones. For a single output.
+    """
+
+    def __init__(self, block: Block, diagonal: Tensor, count: int, random: np.random.Generator) -> None:
+        model, l2 = block.model, block.padded_terms.fields[L2]
+        self._inverse = (diagonal + l2).reciprocal()
+        features = block.scatter[:-1].topk(count).indices.sort().values
+        self._places = F.pad(features, (0, 1), value=model.width)
+        weights = model.mean_curvature(block.known.scores)
+        rows, factors = sample_rows(model, weights, TUNE["rows"] * count, random)
+        self._hessian = gram(model.on_features(features), rows, weights[rows] * factors)
+        self._hessian.diagonal().add_(l2[self._places]).add_(diagonal[self._places], alpha=TUNE["damp"])
+        self._free = self._places[:0]
+        self._factor = self._hessian[:0, :0]
+
+    def __call__(self, vector: Tensor, free: Tensor | None) -> Tensor:
+        inside = torch.arange(len(self._places), device=vector.device)
+        if free is not None:
+            inside = free[self._places].nonzero()[:, 0]
+        if not torch.equal(inside, self._free):
+            self._free = inside
+            self._factor = factorise(self._hessian[inside][:, inside])
+        places = self._places[inside]
+        return (vector * self._inverse).index_copy_(0, places, substitute(self._factor, vector[places]))
