@@ -1,10 +1,17 @@
-"""How much memory this process may use, so that what cannot fit is refused before it is allocated."""
+"""How much memory this process may use, so that what cannot fit is refused; and how large arrays are allocated."""
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import torch
+
+_CPU = torch.device("cpu")
+_HUGE = 2**22  # bytes, from which NumPy asks for huge pages
+_ALIGNMENT = 64
+_PIECE = 2**15  # numbers
 
 
 def cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
@@ -43,3 +50,29 @@ def require_memory(needed: float, what: str, remedy: str, device: torch.device |
         raise ValueError(
             f"{what} needs {needed / 2**30:,.1f} GiB, and the limit here is {limit / 2**30:.1f} GiB. {remedy}"
         )
+
+
+def empty(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device = _CPU) -> torch.Tensor:
+    """A large one comes from NumPy, which asks for huge pages: first touching torch's takes several times as long.
+
+    It is aligned as torch's are, since BLAS rounds differently at another alignment.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < _HUGE:
+        return torch.empty(shape, dtype=dtype, device=device)
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -buffer.ctypes.data % _ALIGNMENT
+    return torch.from_numpy(buffer[first : first + size]).view(dtype).view(shape)
+
+
+def zeros(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device = _CPU) -> torch.Tensor:
+    if device.type != "cpu":
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return empty(*shape, dtype=dtype).zero_()
+
+
+def pieces_of(size: int, device: torch.device) -> list[slice]:
+    """Of a long vector, so short that a CPU keeps their temporaries in cache."""
+    if device.type != "cpu" or size <= _PIECE:
+        return [slice(None)]
+    return [slice(first, first + _PIECE) for first in range(0, size, _PIECE)]

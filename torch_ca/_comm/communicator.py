@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._memory import empty
 from .relay import Call, Failure, Relay
 from .shared import SharedSums
 from .stopwatch import Stopwatch
@@ -144,7 +145,7 @@ class Communicator:
         return partial(self._blocked, number, message, work.wait)
 
     def _all_gather(self, message: Tensor) -> list[Tensor]:
-        parts = [torch.empty_like(message) for _ in range(self.size)]
+        parts = list(empty(self.size, *message.shape, dtype=message.dtype, device=message.device))
         number = self._count(_call_of("all-gather", message), message)
         self._blocked(number, message, partial(dist.all_gather, parts, message, group=self.process_group))
         return parts

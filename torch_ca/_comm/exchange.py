@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._compute import backend
+from .._memory import zeros
 from .communicator import Communicator
 
 
@@ -146,7 +147,7 @@ class OwnedFeatures(FeatureSpace):
         self._lent = route(visitors & homely[rank], [rank] * ranks)  # to each visitor
 
     def owned_of(self, local: Tensor) -> Tensor:
-        return local.index_select(0, self._owned)
+        return backend(local).pick(local, self._owned, local.dtype)
 
     def total(self, *numbers: float) -> list[float]:
         return self.comm.sum_numbers(*numbers)
@@ -201,7 +202,7 @@ class OwnedFeatures(FeatureSpace):
         return self.owned_of(local), numbers
 
     def spread(self, owned: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
-        local = owned.new_zeros(self.local_size, *owned.shape[1:])
+        local = zeros(self.local_size, *owned.shape[1:], dtype=owned.dtype, device=owned.device)
         backend(local).put_at(local, self._owned, owned)
         return local, self._to_visitors(local, numbers, dtype)
 
@@ -222,7 +223,8 @@ class OwnedFeatures(FeatureSpace):
         assert self.owned_features is not None
         used = (owned if owned.ndim == 1 else owned.any(1)).nonzero()[:, 0]
         counts = [int(count) for count in self.comm.gather(used.new_tensor([len(used)]), [1] * self.comm.size)]
-        features = torch.cat(self.comm.gather(self.owned_features[used].int(), counts)).long()
-        whole = owned.new_zeros(self.width, *owned.shape[1:])
-        backend(whole).put_at(whole, features, torch.cat(self.comm.gather(owned[used], counts)))
+        features = self.comm.gather(self.owned_features[used].int(), counts)
+        whole = zeros(self.width, *owned.shape[1:], device=owned.device)
+        for places, rows in zip(features, self.comm.gather(owned[used], counts), strict=True):
+            backend(whole).put_at(whole, places.long(), rows)
         return whole

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._math.terms import Terms
 from .._matrix import Data
+from .._memory import empty
 from .._problems.certificates.whitening import EPSILON
 from .._problems.objective import Objective, WeightedData
 from .._problems.problem import Answer, Origin
@@ -24,7 +25,7 @@ _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in 
 
 
 def signs(chosen: Tensor) -> Tensor:
-    return 2 * chosen.double() - 1
+    return empty(*chosen.shape, device=chosen.device).copy_(chosen).mul_(2).sub_(1)
 
 
 @dataclass(kw_only=True)

@@ -135,7 +135,13 @@ class Plan:
 
         identity = cache(objective.identity)
         attempts = self.attempts(begin, separated)
-        return Work(attempts=attempts, reason=self.reason, identity=lambda _: identity(), origin=objective.origin)
+        return Work(
+            attempts=attempts,
+            reason=self.reason,
+            identity=lambda _: identity(),
+            classifies=objective.loss.target_kind != "real",
+            origin=objective.origin,
+        )
 
 
 class Planner:

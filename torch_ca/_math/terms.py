@@ -17,6 +17,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._memory import pieces_of
+
 L1, L2, LINEAR, LOWER, UPPER, RADIUS = range(6)
 Value = float | Tensor
 
@@ -73,6 +75,10 @@ class Terms:
         part = self[which]
         vars(part)["_facts"] = self._facts
         return part
+
+    def pieces(self, size: int) -> list[slice]:
+        """As `pieces_of`, for `size` coordinates. Groups are not cut."""
+        return pieces_of(size, self.table.device) if self.groups is None else [slice(None)]
 
     def to(self, device: torch.device) -> Terms:
         return Terms(self.table.to(device), None if self.groups is None else self.groups.to(device), self.entropy)
@@ -211,7 +217,8 @@ class Terms:
         if self.entropy:
             width = upper - lower
             share = (a.abs() / width).nan_to_num(0.0).clamp(0, 1)
-            return width * (torch.xlogy(share, share) + torch.special.xlog1py(1 - share, -share))
+            rest = share.clamp(max=1 - 1e-16).neg_().log1p_().mul_(1 - share)  # unlike xlogy, these are vectorised
+            return share.clamp(min=1e-300).log_().mul_(share).add_(rest).mul_(width)
         result = l1 * a.abs() + (0.5 * l2 * a - linear) * a
         if self.groups is not None:
             index, sizes = self._group_index

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._compute import Backend, Lines, backend
-from .._memory import require_memory
+from .._memory import require_memory, zeros
 
 CHUNK = 2**20  # numbers in a dense temporary
 _GPU_CHUNK = 2**24  # a GPU has no cache to stay within, and pays for each launch
@@ -157,7 +157,7 @@ class Matrix(ABC):
             return self._correlate_many(vector)
         if self.has_columns:
             return backend(vector).dots(self.by_columns(), vector, which)
-        result = vector.new_zeros(self.shape[1])
+        result = zeros(self.shape[1], dtype=vector.dtype, device=vector.device)
         backend(vector).accumulate(self.by_rows(), vector, result)
         return result if which is None else result[which]
 

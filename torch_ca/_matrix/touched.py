@@ -55,9 +55,10 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
         return replicated(data, weights, may_shift)
     space, matrix = data.remembered(split_features)
     own_weight = matrix.shape[0] if weights is None else float(weights.sum())
-    own_moments = backend(matrix.stored.values).moments(matrix.stored, weights, along=False)
-    moments, weight = space.reduce(own_moments.T, own_moments.new_tensor([own_weight]))
-    centred, far = data.about_means(moments[:, 0], moments[:, 1], float(weight))
+    own_sums, own_squares = backend(matrix.stored.values).moments(matrix.stored, weights, along=False)
+    sums, weight = space.reduce(own_sums, own_sums.new_tensor([own_weight]))
+    squares, _ = space.reduce(own_squares, weight[:0])
+    centred, far = data.about_means(sums, squares, float(weight))
     if not may_shift or not space.total(len(far))[0]:
         return Touched(centred, space, matrix)
     whole = data.centred(weights)

@@ -182,7 +182,9 @@ class Objective:
         """Over this rank's own samples, for replicas. `stiffest` is as `frequent_features` takes it."""
         features, ridge = self.features, self.terms.ridge
         touched, curvature = features.touched, self.constant.curvature / ridge
-        frequent = frequent_features(touched, curvature, stiffest, features.intercept)
+        frequent = frequent_features(
+            touched, curvature, stiffest, intercept=features.intercept, smooth=self.loss.smooth
+        )
         loss = self.samples(touched.centred.data)
         problem = ProximalDual(touched, frequent, loss, self.constant, ridge=ridge, scale=self.scale)
         problem.keeps_dual = self.keeps_dual
@@ -214,6 +216,10 @@ class KernelObjective:
     ridge: float = 1.0
     scale: float = 1.0
     origin: Origin = Origin()
+
+    @property
+    def loss(self) -> Loss:
+        return self.samples.loss
 
     def identity(self) -> str | None:
         """As `Objective.identity`."""

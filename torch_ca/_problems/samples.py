@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from .._comm import Communicator
 from .._math.conjugates import conjugate_bound
 from .._math.terms import LINEAR, Terms
+from .._memory import empty, pieces_of, zeros
 from .._types import State
 from ..losses import Loss
 from ..losses._classification import softmax
@@ -68,7 +70,7 @@ class SampleLoss:
         self._masked = weights is not None and not bool(weights.all())
 
     def zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+        return zeros(*shape, device=self.device)
 
     def all_weights(self) -> Tensor:
         return self.zeros(self.size) + 1 if self.weights is None else self.weights
@@ -171,9 +173,17 @@ class SampleLoss:
 
     def dual_terms(self, ridge: float) -> Terms | None:
         """For the dual of the loss over `ridge`, plus ‖w‖²/2."""
-        costs = self.all_weights() / ridge
-        terms = self.loss._dual_terms(self.targets.reshape(-1), costs)
-        if terms is not None and self.offset is not None:
+        targets = self.targets.reshape(-1)
+        terms = self.loss._dual_terms(targets[:0], targets[:0])
+        if terms is None:
+            return None
+        terms = replace(terms, table=empty(self.size, terms.table.shape[1], device=self.device))
+        for piece in terms.pieces(self.size):
+            weights = torch.ones_like(targets[piece]) if self.weights is None else self.weights[piece]
+            own = self.loss._dual_terms(targets[piece], weights / ridge)
+            assert own is not None
+            terms.table[piece] = own.table
+        if self.offset is not None:
             terms.table[:, LINEAR] -= self.offset[:, 0]
         return terms
 
@@ -224,23 +234,27 @@ class SampleLoss:
         scores = best.expand(self.size, -1)
         if self.coupled and self.offset is None:  # all samples of a class are alike
             chances = best.softmax(0)
-            value, curvature = self.comm.agree_on(
+            entropy, curvature = self.comm.agree_on(
                 -float(self._target_sums[0] @ best.log_softmax(0)), float(chances @ (1 - chances))
             )
-            return ConstantModel(best, value, 0.0, weight, curvature / self.outputs)
+            return ConstantModel(best, entropy, 0.0, weight, curvature / self.outputs)
         floor = self.zeros()
         if loss.minimum is None:
             shifted, targets = self._arguments(scores, ALL)
             least = conjugate_bound(loss.value, loss.derivative, 0 * shifted, targets, shifted, 1 + shifted.abs(), 1e-5)
             floor = -self._total(least.nan_to_num(math.inf, math.inf), ALL)
-        bend = self.curvature(scores).sum() if loss.smooth else self.zeros()
-        sums = torch.stack([self.value(scores), floor.nan_to_num(-math.inf, None, -math.inf), bend])
-        value, lowest, curved = self.comm.total(sums).tolist()
-        if not math.isfinite(value):
-            raise ValueError(f"{loss!r} is {value} at the model with zero coefficients. Check y and offset.")
+        value, bend = self.zeros(2)
+        for rows in pieces_of(self.size, self.device):
+            value += self.value(scores[rows], rows)
+            if loss.smooth:
+                bend += self.curvature(scores[rows], rows).sum()
+        sums = torch.stack([value, floor.nan_to_num(-math.inf, None, -math.inf), bend])
+        total, lowest, curved = self.comm.total(sums).tolist()
+        if not math.isfinite(total):
+            raise ValueError(f"{loss!r} is {total} at the model with zero coefficients. Check y and offset.")
         lowest += (loss.minimum or 0.0) * weight * (1 if self.coupled else self.outputs)
-        curved = curved / weight / self.outputs or weight / max(value - lowest, 1e-300)
-        return ConstantModel(best, value, min(lowest, value), weight, curved)
+        curved = curved / weight / self.outputs or weight / max(total - lowest, 1e-300)
+        return ConstantModel(best, total, min(lowest, total), weight, curved)
 
     def tighten(self, scores: Tensor, error: float, goal: float) -> bool:
         """If this stands in for a loss with kinks, bring it closer. Returns whether it changed."""

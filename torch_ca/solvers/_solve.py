@@ -11,7 +11,7 @@ from .._problems.problem import Answer, Origin
 from .._types import HistoryRow, State
 from ._result import Result
 from ._run import Driven
-from ._stopping import Progress
+from ._stopping import CLASSIFIER_SLACK, SLACK, Progress
 
 
 class Attempt(NamedTuple):
@@ -28,6 +28,7 @@ class Work:
     reason: str  # for their order, in words
     identity: Callable[[int], str | None]  # of an output's whole problem, if that can be known. It may be a collective
     outputs: int = 1
+    classifies: bool = False
     origin: Origin = Origin()
 
 
@@ -41,7 +42,7 @@ class _Outcome(NamedTuple):
 class Solve:
     def __init__(self, work: Work, seed: int, tol: float) -> None:
         self.work = work
-        self.progress = [Progress(tol) for _ in range(work.outputs)]
+        self.progress = [Progress(tol, CLASSIFIER_SLACK if work.classifies else SLACK) for _ in range(work.outputs)]
         self.history: list[HistoryRow] = []
         self.reason = work.reason
         self.earlier_rounds = 0  # of attempts that have handed over

@@ -2,7 +2,8 @@
 
 - `tol` of the baseline, the objective of the model with zero coefficients;
 - 10·`tol` of its own objective, so that one column that explains nearly everything cannot end it early; and
-- 10·`tol` of what it has gained over the baseline, which an outlier or noisy labels cannot inflate.
+- 10·`tol` of what it has gained over the baseline, which an outlier or noisy labels cannot inflate. For a classifier
+  it is 100·`tol`: a label cannot be an outlier, and a hundredth of the gain leaves the ranking as it is.
 
 The last two hold down to rounding.
 """
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from .._problems.problem import Certificate
 
 SLACK = 10  # times `tol`, in the last two conditions. A fit that gains from a tenth to nine tenths feels neither
+CLASSIFIER_SLACK = 100  # in the last
 FULL_PRECISION = 1e-14  # beside the baseline
 _ROUNDINGS = 3  # times a certificate's estimate of its rounding: a gap that cannot be told from zero
 _PROGRESS = 0.9  # a gap must fall below this share of the best so far to count as progress
@@ -32,6 +34,7 @@ class Progress:
     """The best that is known of one objective, in the caller's units, whichever methods have worked on it."""
 
     tol: float
+    gain_slack: float = SLACK
     bound: float = -math.inf
     objective: float = math.inf
     gap: float = math.inf
@@ -76,9 +79,9 @@ class Progress:
         beside_objective = own_share(self.tol) * excess
         gain = self.baseline - excess
         if not self.converged:  # methods aim at this gap, and the gain may yet be as large as the gap
-            return min(beside_objective, SLACK * self.tol * (gain + self.gap))
+            return min(beside_objective, self.gain_slack * self.tol * (gain + self.gap))
         if gain > resolution:
-            return min(beside_objective, SLACK * self.tol * gain)
+            return min(beside_objective, self.gain_slack * self.tol * gain)
         if self._first_gap_within_tol is None:
             self._first_gap_within_tol = self.gap
         return min(beside_objective, _SEARCH_FOR_GAIN * self._first_gap_within_tol)

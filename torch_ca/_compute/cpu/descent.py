@@ -18,6 +18,7 @@ from .primitives import (
     factor_at,
     index_at,
     prefetch,
+    prefetch_image,
     prefetch_row,
     prefetch_span,
     prox,
@@ -31,6 +32,7 @@ from .primitives import (
 from .products import array
 
 _NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_CACHED = 2**17  # numbers of the image, up to which it stays in a core's own cache
 _AHEAD = 6  # visits; a miss to main memory takes about as long as a few short ones
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
 _NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
@@ -114,6 +116,7 @@ def _pass(
     values, image, correction = point
     correction0, correction1 = correction[0], correction[1]
     moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
+    far = image.size > _CACHED
     for k in range(count):
         j = order[k]
         if k + _AHEAD < count:
@@ -124,7 +127,9 @@ def _pass(
             prefetch_row(table, later * (table.shape[0] > 1))
             prefetch_row(marked, later * (marked.size > 0))
             prefetch_row(basis, later * (basis.size > 0))
-            prefetch(lines, order[k + 2])
+            prefetch(lines, order[k + 3])
+            if far:
+                prefetch_image(lines, (order[k + 1], image))
         first, last = span(lines, j)
         cost = _VISIT + np.float64(last - first)
         entries += cost

@@ -50,13 +50,17 @@ def _total(table: Array, vector: Array, conjugate: bool, scale: float) -> float:
 
 
 def penalty(terms: Terms, values: Tensor) -> float:
-    return _total(array(terms.table), array(values), False, 1.0) if terms.is_plain else tensor.penalty(terms, values)
+    if terms.is_plain:
+        return _total(array(terms.table), array(values), False, 1.0)
+    if terms.entropy and not values.any():
+        return 0.0
+    return sum(tensor.penalty(terms[piece], values[piece]) for piece in terms.pieces(len(values)))
 
 
 def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
-    if not terms.is_plain:
-        return tensor.conjugate(terms, gradient, scale)
-    return _total(array(terms.table), array(gradient), True, scale)
+    if terms.is_plain:
+        return _total(array(terms.table), array(gradient), True, scale)
+    return sum(tensor.conjugate(terms[piece], gradient[piece], scale) for piece in terms.pieces(len(gradient)))
 
 
 @kernel

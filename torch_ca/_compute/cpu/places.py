@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._memory import empty
 from .. import tensor
 from ..operands import Lines
 from .jit import kernel
@@ -35,7 +36,7 @@ def _write(values: Array, places: Array, rows: Array, keep: bool, factor: float)
 
 
 def renumber(indices: Tensor, numbers: Tensor) -> Tensor:
-    out = torch.empty_like(indices)
+    out = empty(len(indices), dtype=torch.int32)
     _pick(numbers.numpy(), indices.numpy().view(np.uint32), out.numpy())
     return out
 

@@ -79,6 +79,15 @@ prefetch_span = _by_storage(lambda lines, j: None, lambda lines, j: prefetch_row
 prefetch = _by_storage(_fetch_dense, _fetch_sparse)  # lines visited in random order defeat the hardware's own
 
 
+def _fetch_image(lines: Any, j: Any) -> None:
+    line, image = j
+    for k in range(lines[2][line], lines[2][line + 1]):
+        prefetch_row(image, lines[1][k])
+
+
+prefetch_image = _by_storage(lambda lines, j: None, _fetch_image)  # of (line, image): what that line will read
+
+
 @helper
 def dot(lines: Any, j: int, vector: Array) -> float:
     total = 0.0

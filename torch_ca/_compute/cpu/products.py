@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _memory
 from .. import tensor
 from ..operands import NARROW, Lines, starts_of
 from ..threads import side_by_side, thread_count
@@ -23,12 +24,11 @@ def array(vector: Tensor | None, otherwise: Array = NO_WEIGHTS) -> Array:
 
 
 def zeros(*shape: int) -> Array:
-    """From torch's allocator, whose alignment never varies. BLAS rounds differently at another one."""
-    return torch.zeros(shape, dtype=torch.float64).numpy()
+    return _memory.zeros(*shape).numpy()
 
 
 def empty(*shape: int) -> Array:
-    return torch.empty(shape, dtype=torch.float64).numpy()
+    return _memory.empty(*shape).numpy()
 
 
 def _shared(lines: Lines, which: Tensor | None, task: Callable[[int, int], Any], effort: float = 1.0) -> list[Any]:

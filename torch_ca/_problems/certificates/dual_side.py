@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._compute import numbers
 from ..._math.terms import Terms
+from ..._memory import zeros
 from .whitening import EPSILON
 
 DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
@@ -19,21 +20,23 @@ class Balance:
 
     def __init__(self, terms: Terms, duals: Tensor) -> None:
         self._duals = duals
+        self._inner = zeros(len(duals), device=duals.device)
         if terms.entropy:
-            self._inner = torch.zeros_like(duals)
             self._inner[::_ENTROPY_STRIDE] = duals[::_ENTROPY_STRIDE]
         else:
-            self._inner = duals * terms.interior(duals)
+            for piece in terms.pieces(len(duals)):
+                torch.mul(duals[piece], terms[piece].interior(duals[piece]), out=self._inner[piece])
         # For the ranks to add up: the sum and the size of all duals, and of those that are free to move.
         self.sums = numbers(duals.sum(), duals.norm(1), self._inner.sum(), self._inner.norm(1))
 
     def change(self, sums: Sequence[float]) -> Tensor | None:
-        """From `self.sums`, over all ranks. None if there is nothing to change."""
+        """From `self.sums`, over all ranks. None if there is nothing to change. It may be asked for once."""
         excess, size, inner_sum, inner_size = sums
         if not excess:
             return None
-        heavy_inner = (inner_sum + math.copysign(inner_size, excess)) / 2
-        values, heavy = self._inner, heavy_inner
-        if abs(heavy_inner) < 2 * abs(excess):
-            values, heavy = self._duals, (excess + math.copysign(size, excess)) / 2
-        return (values.clamp(min=0) if excess > 0 else values.clamp(max=0)).mul_(-excess / heavy)
+        heavy = (inner_sum + math.copysign(inner_size, excess)) / 2
+        if abs(heavy) < 2 * abs(excess):
+            heavy = (excess + math.copysign(size, excess)) / 2
+            self._inner.copy_(self._duals)
+        heavier_sign = self._inner.clamp_(min=0) if excess > 0 else self._inner.clamp_(max=0)
+        return heavier_sign.mul_(-excess / heavy)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._matrix.touched import Touched
 
 _FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
+_KINKED_FREQUENT_FROM = 4.0  # most samples rest, and collide with nothing
 _ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
 _ALWAYS_ALLOWED = 4096
 _STEPS = 4  # of γ, for each halving
@@ -35,13 +36,14 @@ def most_frequent(entries: float) -> int:
     return max(_ALWAYS_ALLOWED, int(entries) // _ENTRIES_EACH)
 
 
-def _candidates(touched: Touched, stiffness: Tensor, stiffest: float) -> Tensor:
+def _candidates(touched: Touched, stiffness: Tensor, stiffest: float, smooth: bool) -> Tensor:
     """Among the owned features."""
     data, space = touched.centred.data, touched.space
     if not data.local.sparse:
         return torch.arange(len(stiffness), device=stiffness.device)
     (total,) = space.total(float(stiffness.clamp(max=stiffest).sum()))
-    least = min(_FREQUENT_FROM * (1 + total / data.shape[0]), stiffest)
+    usual = _FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM
+    least = min(usual * (1 + total / data.shape[0]), max(usual, stiffest))
     chosen = (stiffness >= least).nonzero()[:, 0]
     most = most_frequent(data.entries) // (data.comm.size if space.is_split else 1)
     if len(chosen) > most:
@@ -49,13 +51,15 @@ def _candidates(touched: Touched, stiffness: Tensor, stiffest: float) -> Tensor:
     return chosen
 
 
-def frequent_features(touched: Touched, curvature: float, stiffest: float, intercept: bool) -> Frequent:
+def frequent_features(
+    touched: Touched, curvature: float, stiffest: float, *, intercept: bool, smooth: bool
+) -> Frequent:
     """`curvature` is a typical sample's, over the penalty's. `stiffest` is the limit on γ·stiffness."""
     centred, space, comm = touched.centred, touched.space, touched.space.comm
     stiffness = centred.squares(about_mean=intercept) * curvature
     if not space.is_split:
         (stiffness,) = comm.agree(stiffness)
-    features = _candidates(touched, stiffness, stiffest)
+    features = _candidates(touched, stiffness, stiffest, smooth)
     levels = ((stiffness[features] / stiffest).log2() * _STEPS).round().clamp(0, _LEVELS - 1)
     mean = centred.mean[features] if intercept else torch.zeros_like(levels)
     if space.owned_features is None:

@@ -88,7 +88,7 @@ class ProximalDual:
     def _local(self, values: Tensor) -> Tensor:
         """From values for the frequent features to a local vector."""
         frequent = self.frequent
-        return torch.zeros_like(self.weights).index_copy_(0, frequent.places, values[frequent.present])
+        return self.loss.zeros(len(self.weights)).index_copy_(0, frequent.places, values[frequent.present])
 
     def _frequent_part(self, local: Tensor) -> Tensor:
         frequent = self.frequent
@@ -102,11 +102,14 @@ class ProximalDual:
         tiers = backend(softened).tiers(rows, frequent.marks, frequent.factors, self._local(softened))
         self.rare_curvature, self.frequent_curvature, products = tiers
         self.frequent_curvature.add_(products, alpha=-2).add_(square).clamp_(min=0)
-        squares = self.rare_curvature + self.frequent_curvature
-        self._largest_square = float(squares.max()) if len(squares) else 0.0
-        self._squares = squares.float() if 1e-30 < self._largest_square < 1e30 else squares
+
+        self._basis = None
+        if frequent.intercept_step:
+            self._basis = self.loss.zeros(len(products), 2)
+            self._basis[:, 0] = 1.0
+            self._basis[:, 1] = products
+        self._norms = torch.add(self.rare_curvature, self.frequent_curvature, out=products).sqrt_()
         self.frequent_curvature += frequent.intercept_step
-        self._basis = torch.stack([torch.ones_like(products), products], 1) if frequent.intercept_step else None
         self._core = products.new_tensor([[square + frequent.intercept_step, -1], [-1, 0]])
 
     def columns(self) -> Columns:
@@ -120,7 +123,7 @@ class ProximalDual:
     def _scores(self) -> Tensor:
         if self.weights.any():
             return self.matrix.times(self.weights).add_(self.lagging.intercept)
-        return torch.full_like(self.duals, self.lagging.intercept)
+        return self.loss.zeros(len(self.duals)).fill_(self.lagging.intercept)
 
     def _summed(self, sums: list[float]) -> list[float]:
         """Over the ranks. The same all-reduce clears v of rounding."""
@@ -153,14 +156,15 @@ class ProximalDual:
         own = [
             self.space.share(float(owned @ owned) / 2),
             loops.conjugate(self.terms, self.gradient, 1.0),
-            float((duals * self._squares) @ duals),
+            sum(float((duals[piece] * self._norms[piece]).norm()) ** 2 for piece in self.terms.pieces(len(duals))),
         ]
         norm, loss, size, *balancing = self._summed(own + (balance.sums if balance else []))
         self.objective = norm + loss
         change = balance.change(balancing) if balance else None
         lag = lagging.sums - lagging.weights
-        own_penalty = loops.penalty(self.terms, duals if change is None else duals + change)
-        penalty, product, length = self.comm.sum_numbers(own_penalty, *self._shortfall(change))
+        shortfall = self._shortfall(change)
+        own_penalty = loops.penalty(self.terms, duals if change is None else change.add_(duals))
+        penalty, product, length = self.comm.sum_numbers(own_penalty, *shortfall)
         # At least ‖v‖²/2: the ranks' parts of the shortfall are taken as if they were parallel.
         true_norm = norm + float(lag @ (lagging.weights + lag / 2)) + product + length**2 / 2
         least_share = float(self.frequent.shares.min()) if len(lag) else 1.0

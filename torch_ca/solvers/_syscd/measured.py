@@ -16,7 +16,7 @@ from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.problem import Certificate
 from ..._types import State
 from .._run import Run
-from .fixed import Layout
+from .fixed import Layout, private_copy
 from .merging import Merging
 from .replicas import Replicas, Safeguards, Swept
 
@@ -59,7 +59,7 @@ class MeasuredRun(Run[ProximalDual]):
                 chosen = moving[(moving >= node.span.start) & (moving < node.span.stop)] - node.span.start
             count = len(node.columns.lines) if chosen is None else len(chosen)
             for order in self._layout.orders(node, count, random):
-                next(waiting).orders = (order if chosen is None else chosen[order]).tensor_split(slots)
+                next(waiting).orders = (order if chosen is None else chosen.take(order)).tensor_split(slots)
 
     def _unsettled(self) -> tuple[Tensor | None, float]:
         """After a certificate: the samples off their bounds, with half as many again that are nearest to moving."""
@@ -82,11 +82,15 @@ class MeasuredRun(Run[ProximalDual]):
         self._deal(replicas, moving, slots, random)
         if self._most_sweeps == 1:
             return replicas.sweep(slots, lambda: len(duals)), None
-        before = duals.clone() if moving is None else duals[moving]
+        before = private_copy(duals) if moving is None else duals.take(moving)
 
         @cache
         def moved() -> Tensor:
-            return (duals != before).nonzero()[:, 0] if moving is None else moving[duals[moving] != before]
+            return (
+                (duals != before).nonzero()[:, 0]
+                if moving is None
+                else moving.masked_select(duals.take(moving) != before)
+            )
 
         return replicas.sweep(slots, lambda: len(moved())), moved()
 

@@ -14,8 +14,9 @@ from .._task import Task
 _STIFFEST = 100  # for dense data, whose correlated directions converge more slowly under a lower limit
 # For sparse data, for each merge: a + b / replicas, since few replicas lose little by damping.
 _SMOOTH = 2.5, 10.0
-_KINKED = 1.5, 3.0  # a sample off its bounds answers a change of score in full
+_KINKED = 0.8, 1.5  # a sample off its bounds answers a change of score in full
 _SPARSE_MERGES = 6  # in an epoch; more gain no epochs
+_KINKED_MERGES = 2  # in a sweep, of which most are short
 _FEWEST_MERGES = 3  # fewer cost epochs
 _DENSE_MERGES_EACH = 4  # for each replica: dense features are all shared
 _DENSE_MERGES_ON_RANKS = 22  # threads are dealt like samples, but ranks may hold unlike ones, whose models part faster
@@ -34,7 +35,7 @@ def usual_merges(task: Task, replicas: int) -> int:
     if replicas == 1:
         return int(min(max(task.entries // _ENTRIES_A_SLOT, 1), _MOST_PAUSES)) if task.sparse else 1
     if task.sparse:
-        return _SPARSE_MERGES
+        return _SPARSE_MERGES if task.smooth else _KINKED_MERGES
     return max(2 + _DENSE_MERGES_EACH * replicas, _DENSE_MERGES_ON_RANKS if task.ranks > 1 else 0)
 
 

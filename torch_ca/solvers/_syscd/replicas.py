@@ -75,7 +75,7 @@ class Replicas:
             return _Replica(owners[index], weights, weights.new_zeros(2), weights.new_zeros(len(frequent.features) + 2))
 
         self.each: list[_Replica] = side_by_side(replica, len(owners))
-        self._start = (problem.duals.clone(), problem.lagging.copy()) if self.has_rare else None
+        self._start = (private_copy(problem.duals), problem.lagging.copy()) if self.has_rare else None
         self._softened = frequent.shares * frequent.mean
 
         self._roots = frequent.shares.rsqrt()
