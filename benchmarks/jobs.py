@@ -67,7 +67,7 @@ def squares_objective(penalty: Callable[[Any], float], model: Any, X: Any, y: An
     return float(np.square(y - _scores(model, X)).sum() / len(y) + 2 * penalty(w)) / float(y.var(0).sum())
 
 
-def logistic(name: str, X: Any, y: Any, C: float, peers: str, l1: bool = False) -> Job:
+def logistic(name: str, X: Any, y: Any, C: float, peers: str, *, l1: bool = False) -> Job:
     theirs = partial(peer, "sklearn.linear_model.LogisticRegression", C=C, l1_ratio=float(l1), max_iter=MANY)
     known = {solver: theirs(solver=solver) for solver in ("lbfgs", "newton-cg", "newton-cholesky")}
     known["LIBLINEAR"] = theirs(solver="liblinear", intercept_scaling=10)
@@ -160,7 +160,7 @@ def everyday(folder: Path) -> Iterator[Job]:
     forest = data("covtype")[0], data("covtype")[1] == 2
     yield logistic("logistic, covtype", *forest, 1, "newton-cholesky, lbfgs")
     yield logistic("logistic, flights", *data("flights"), 0.1, "newton-cg, LIBLINEAR dual")
-    yield logistic("L1 logistic, flights", *data("flights"), 0.1, "LIBLINEAR", True)
+    yield logistic("L1 logistic, flights", *data("flights"), 0.1, "LIBLINEAR", l1=True)
     yield machine("LinearSVC, sector", *data("sector"), 1, "squared_hinge")
     yield machine("hinge, covtype", *forest, 1)
     yield lasso("Lasso, mice", *data("mice"), 3e-4)
@@ -194,14 +194,14 @@ def suite(folder: Path) -> Iterator[Job]:
     for name in ("20news", "imdb", "a9a"):
         yield machine(f"hinge, {name}", *data(name), 1)
     for name in ("20news", "imdb"):
-        yield logistic(f"L1 logistic, {name}", *data(name), 1, "LIBLINEAR", True)
+        yield logistic(f"L1 logistic, {name}", *data(name), 1, "LIBLINEAR", l1=True)
     X, y = data("a9a")[0][:10_000].toarray(), data("a9a")[1][:10_000]
     peers = {"intelex": peer("sklearnex.svm.SVC", 10, gamma=0.05, cache_size=1000)}
     peers["scikit-learn"] = peer("sklearn.svm.SVC", 10, gamma=0.05, cache_size=1000)
     yield Job("SVC, 10,000 rows of a9a", X, y, partial(ca.SVC, gamma=0.05), peers, _kernel_objective)
 
 
-def claims(name: str, X: Any, y: Any, weights: Any, power: float, alpha: float, l1_ratio: float) -> Job:
+def claims(name: str, X: Any, y: Any, weights: Any, *, power: float, alpha: float, l1_ratio: float) -> Job:
     def glum(tol: float) -> Any:
         module = import_module("glum")
         settings = {"alpha": alpha, "l1_ratio": l1_ratio, "gradient_tol": 10 * tol, "link": "log"}
@@ -220,11 +220,19 @@ def models(folder: Path) -> Iterator[Job]:
     X, table = policies(folder)
     exposure, counts = table["Exposure"].to_numpy(float), table["ClaimNb"].to_numpy(float)
     amounts = table["ClaimAmount"].clip(upper=1e5).to_numpy(float)
-    yield claims("Poisson with L1, freMTPL2", X, counts / exposure, exposure, 1, 1e-4, 1.0)
-    yield claims("Poisson with L2, freMTPL2", X, counts / exposure, exposure, 1, 1e-4, 0.0)
+    yield claims("Poisson with L1, freMTPL2", X, counts / exposure, exposure, power=1, alpha=1e-4, l1_ratio=1.0)
+    yield claims("Poisson with L2, freMTPL2", X, counts / exposure, exposure, power=1, alpha=1e-4, l1_ratio=0.0)
     paid = amounts > 0
-    yield claims("Gamma, its claims", X[paid], (amounts / counts.clip(1))[paid], counts.clip(1)[paid], 2, 1e-3, 0.5)
-    yield claims("Tweedie, freMTPL2", X, amounts / exposure, exposure, 1.5, 0.01, 0.5)
+    yield claims(
+        "Gamma, its claims",
+        X[paid],
+        (amounts / counts.clip(1))[paid],
+        counts.clip(1)[paid],
+        power=2,
+        alpha=1e-3,
+        l1_ratio=0.5,
+    )
+    yield claims("Tweedie, freMTPL2", X, amounts / exposure, exposure, power=1.5, alpha=0.01, l1_ratio=0.5)
 
     def absolute(penalty: Callable[[Any], float], model: Any, X: Any, y: Any) -> float:
         return float(np.abs(y - model.predict(X)).mean() + penalty(model.coef_)) / np.abs(y - np.median(y)).mean()

@@ -58,7 +58,7 @@ def drawn(random: np.random.Generator) -> tuple[Job, Any]:
     if kind in ("logistic", "l1"):
         settings = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 10} if kind == "l1" else {}
         theirs = partial(linear_model.LogisticRegression, C=strength, **settings)
-        return logistic(name, X, labels, strength, "lbfgs", kind == "l1"), theirs
+        return logistic(name, X, labels, strength, "lbfgs", l1=kind == "l1"), theirs
     return machine(name, X, labels, strength, kind), partial(svm.LinearSVC, C=strength, loss=kind)
 
 

@@ -102,8 +102,9 @@ def unconverged():
         yield
 
 
-def fit_on(group, model, X, y, by="rows", cuts=None):
-    return model.fit(*part_of(group, X, y, by, cuts))
+def fit_on(group, model, *data):
+    """`data` is what `part_of` takes."""
+    return model.fit(*part_of(group, *data))
 
 
 def command(*arguments, ranks=1, options=()):

@@ -20,7 +20,9 @@ def number(name: str, value: Any, *, positive: bool = False, most: float = math.
     """A finite number from 0 (excluded if `positive`) to `most`."""
     real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not 0 <= value <= most or (positive and value == 0):
-        bounds = ("above 0" if positive else "of at least 0") + (f" and at most {most:g}" if most < math.inf else "")
+        bounds = "above 0" if positive else "of at least 0"
+        if most < math.inf:
+            bounds += f" and at most {most:g}"
         raise ValueError(f"{name} must be a finite number {bounds}, not {value!r}.")
     return float(value)
 
@@ -33,3 +35,7 @@ def choice(name: str, value: object, options: Collection[object]) -> None:
 def version(what: str, state: Mapping[str, Any], newest: int) -> None:
     if state.get("version") not in range(1, newest + 1):
         raise ValueError(f"This release reads {what} up to version {newest}, not version {state.get('version')}.")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

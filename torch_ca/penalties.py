@@ -82,8 +82,10 @@ class Penalty:
         return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
 
     def _terms(self, features: int, device: torch.device) -> Terms:
-        strength, (l1, l2) = self._strengths(features, "feature", device), self.shares()
-        return Terms.of(device, l1 * strength, l2 * strength, 0.0, *self._bounds(features, device))
+        strength = self._strengths(features, "feature", device)
+        (l1, l2) = self.shares()
+        lower, upper = self._bounds(features, device)
+        return Terms.of(device, l1=l1 * strength, l2=l2 * strength, lower=lower, upper=upper)
 
 
 @documented(_ARGUMENTS)
@@ -176,5 +178,5 @@ class GroupL2(Penalty):
         strength = self._strengths(count, "group", device)
         strength = strength if isinstance(strength, float) else strength[groups]
         lower = 0.0 if self.positive else -math.inf
-        terms = Terms.of(device, self.l1_ratio * strength, lower=lower, radius=(1 - self.l1_ratio) * strength)
+        terms = Terms.of(device, l1=self.l1_ratio * strength, lower=lower, radius=(1 - self.l1_ratio) * strength)
         return replace(terms, groups=groups.unique(return_inverse=True)[1])

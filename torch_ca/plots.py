@@ -78,14 +78,22 @@ def plot_validation(model: Any, path: PathLike | None = None) -> Any:
     """
     axes = _figure(5.5).subplots()
     if hasattr(model, "loss_path_"):
-        curves, grids, chosen, labels = model.loss_path_[None], model.alphas_, model.alpha_, ("alpha", "mean loss")
+        curves = model.loss_path_[None]
+        grids = model.alphas_
+        chosen = model.alpha_
+        labels = ("alpha", "mean loss")
     elif hasattr(model, "mse_path_"):
         curves = model.mse_path_.reshape(-1, *model.mse_path_.shape[-2:])
-        grids, chosen, labels = model.alphas_, model.alpha_, ("alpha", "mean squared error")
+        grids = model.alphas_
+        chosen = model.alpha_
+        labels = ("alpha", "mean squared error")
     elif isinstance(model.scores_, dict):
         raise ValueError("The model must be fitted without use_legacy_attributes=True.")
     else:
-        curves, grids, chosen, labels = model.scores_.transpose(1, 2, 0), model.Cs_, model.C_, ("C", "score")
+        curves = model.scores_.transpose(1, 2, 0)
+        grids = model.Cs_
+        chosen = model.C_
+        labels = ("C", "score")
     for grid, curve in zip(np.broadcast_to(grids, curves.shape[:2]), curves, strict=True):
         axes.plot(grid, curve.mean(1))
         axes.fill_between(grid, curve.min(1), curve.max(1), alpha=0.2)

@@ -128,7 +128,7 @@ def test_spreadsheet_variants_give_the_clean_table(name, tmp_path):
 
 
 def read_on(group, path):
-    table = read_dataset(path, Communicator(group), "y", True)
+    table = read_dataset(path, Communicator(group), "y", labels=True)
     return table.X.dense().tolist(), table.y.tolist()
 
 

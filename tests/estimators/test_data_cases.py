@@ -20,7 +20,7 @@ every_pair = pytest.mark.parametrize(("name", "solver"), PAIRS)
 SPARSE_PAIRS = [pair for pair in PAIRS if pair[0] in ("lasso", "group-lasso")]
 
 
-def check_same(name, solver, X, y, other_X, other_y=None, weights=None, queries=None, **settings):
+def check_same(name, solver, X, y, other_X, *, other_y=None, weights=None, queries=None, **settings):
     """A fit to the other data, by this solver, predicts as the default solver's fit to the plain data does."""
     expected = scores(make(name, **settings).fit(X, y), X)
     fitted = make(name, solver, **settings).fit(other_X, y if other_y is None else other_y, weights)
@@ -74,7 +74,7 @@ def test_empty_constant_and_repeated_columns_and_empty_rows(name, solver):
 def test_whole_number_weights_repeat_or_drop_rows(name, solver):
     X, y = data_for(name)
     counts = np.arange(60) % 3
-    check_same(name, solver, X.repeat(counts, 0), y.repeat(counts), sp.csc_matrix(X), y, counts)
+    check_same(name, solver, X.repeat(counts, 0), y.repeat(counts), sp.csc_matrix(X), other_y=y, weights=counts)
 
 
 @every_pair

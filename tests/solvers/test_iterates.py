@@ -47,7 +47,7 @@ def plain_lasso(X, y, block_size, steps, accelerated):
     return z + last**2 * u
 
 
-def plain_dual(K, y, loss, C, block_size, steps, stiffness=0.0, intercept=0.0):
+def plain_dual(K, y, loss, C, block_size, *, steps, stiffness=0.0, intercept=0.0):
     """Signed dual coefficients. With an intercept, its multiplier moves after each epoch."""
     a, n = np.zeros(len(y)), len(y)
     for step, J in enumerate(blocks(n, block_size, steps), 1):
@@ -135,7 +135,7 @@ def test_linear_duals_take_the_plain_loops_steps(ranks, size, by, loss):
     models = stepped(model.set_params(fit_intercept=False), plan, block_size=block_size)
     for fitted in ranks(size, fit_all, models, sp.csr_matrix(X) if size > 2 else X, y, by):
         for model, (s, rounds) in zip(fitted, plan, strict=True):
-            expected = X.T @ plain_dual(X @ X.T, y, loss, 1.0, block_size, s * rounds)
+            expected = X.T @ plain_dual(X @ X.T, y, loss, 1.0, block_size, steps=s * rounds)
             np.testing.assert_allclose(model.coef_.ravel(), expected, 0, 1e-10)
 
 
@@ -149,8 +149,17 @@ def test_kernel_methods_take_the_plain_loops_steps(ranks, size, by, kernel):
     ridges = ranks(size, fit_all, stepped(torch_ca.KernelRidge(0.1, **settings), plan, block_size=2), data, y, by)
     machines = ranks(size, fit_all, stepped(torch_ca.SVC(**settings), plan), data, signs, by)
     for ridge, machine, (s, rounds) in zip(ridges[-1], machines[-1], plan, strict=True):
-        np.testing.assert_allclose(ridge.dual_coef_, plain_dual(K, y, "ridge", 10.0, 2, s * rounds), 0, 1e-10)
-        expected = plain_dual(K, signs, "hinge", 1.0, 1, s * rounds, (0.1 * K.trace() + 10) / 50, np.sign(signs.sum()))
+        np.testing.assert_allclose(ridge.dual_coef_, plain_dual(K, y, "ridge", 10.0, 2, steps=s * rounds), 0, 1e-10)
+        expected = plain_dual(
+            K,
+            signs,
+            "hinge",
+            1.0,
+            1,
+            steps=s * rounds,
+            stiffness=(0.1 * K.trace() + 10) / 50,
+            intercept=np.sign(signs.sum()),
+        )
         np.testing.assert_allclose(machine.dual_coef_[0], expected[machine.support_], 0, 1e-10)
         assert len(machine.support_) == np.count_nonzero(expected)
 

@@ -70,7 +70,8 @@ def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
 def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add_data_flags(parser, required)
     group = parser.add_argument_group("model")
-    strength, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
+    strength = group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
     strength("--alpha", type=float, help="the penalty's weight; for a classifier, beside the mean loss")
     strength(
         "--alpha-ratio", type=float, help="alpha as a fraction of the smallest that gives all zeros under an L1 penalty"

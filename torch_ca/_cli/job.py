@@ -15,7 +15,7 @@ import torch
 from sklearn.base import clone
 
 from .. import plots
-from .._checks import integer
+from .._checks import counted, integer
 from .._comm import Communicator
 from .._matrix import Data, Shard
 from .._memory import memory_limit
@@ -28,10 +28,6 @@ from .models import apply_flags, estimator_for, set_strength, strength_of
 from .scoring import offsets, read_for, score, table_options
 
 _UNEVEN = 1000  # times the typical column's spread, from which one column decides a penalised fit alone
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _detail(key: str, value: int | bool) -> str:
@@ -58,7 +54,10 @@ class Job:
     def __init__(
         self, flags: Namespace, device: torch.device | str = "cpu", example: Callable[[], tuple[Any, Any]] | None = None
     ) -> None:
-        self._flags, self._device, self._example, self._comm = flags, torch.device(device), example, Communicator.of()
+        self._flags = flags
+        self._device = torch.device(device)
+        self._example = example
+        self._comm = Communicator.of()
         self._held_out: Dataset | None = None
         self._search: Any = None
         self.fit_options: dict[str, np.ndarray] = {}
@@ -91,7 +90,8 @@ class Job:
         layout = self._data.layout
         if layout is None or not spreads.any():
             return
-        names, loudest = coefficient_names(layout.names, layout.categories), int(spreads.argmax())
+        names = coefficient_names(layout.names, layout.categories)
+        loudest = int(spreads.argmax())
         if spreads[loudest] > _UNEVEN * (typical := np.quantile(spreads[spreads > 0], 0.5, method="lower")):
             message = (
                 f"The columns' scales are far apart: {names[loudest]} spreads by {spreads[loudest]:.3g}, a typical one"
@@ -102,16 +102,19 @@ class Job:
 
     def read_shard(self) -> tuple[Shard, np.ndarray]:
         """This rank's rows of --data, on its device, standardised if the flags say so; and their targets."""
-        flags, comm, labels = self._flags, self._comm, self._flags.model in CLASSIFIERS
+        flags = self._flags
+        comm = self._comm
+        labels = self._flags.model in CLASSIFIERS
         if flags.data is not None:
-            data = read_dataset(flags.data, comm, flags.target, labels, options=table_options(flags))
+            data = read_dataset(flags.data, comm, flags.target, labels=labels, options=table_options(flags))
         elif self._example is None:
             raise ValueError("Give --data.")
         else:
             X, y = self._example()
             test = np.arange(len(y)) % 5 == 0
             data, self._held_out = (my_rows(X[rows], y[rows], comm) for rows in (~test, test))
-        self._data, y = data, np.asarray(data.y)
+        self._data = data
+        y = np.asarray(data.y)
         self._say(data.notes)
         if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
             data.y = y = y.astype(np.int64)
@@ -125,7 +128,8 @@ class Job:
             self._say(
                 [f"The data is too large for {self._device}, so it stays on the host and DuHL chooses what to copy."]
             )
-        matrix, self._units = data.X if flags.solver == "duhl" else data.X.to(self._device), None
+        matrix = data.X if flags.solver == "duhl" else data.X.to(self._device)
+        self._units = None
         if flags.standardize or data.layout:
             centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
             spreads = centred.spreads(matrix.stored.values.dtype)
@@ -163,7 +167,9 @@ class Job:
 
     def _finish(self, model: Any) -> dict[str, tuple[str, float]]:
         """Save the model, with all that `predict` needs, and score it."""
-        flags, comm, data = self._flags, self._comm, self._data
+        flags = self._flags
+        comm = self._comm
+        data = self._data
         scores = {"training": score(model, data, model.predict(self._X, **offsets(data)), comm)}
         if self._units is not None:
             model._rescale(self._units.cpu().numpy())
@@ -175,7 +181,8 @@ class Job:
             "offset": flags.offset,
         }
         if data.layout is not None:
-            model.feature_names_in_, model._origin["table"] = np.array(data.layout.names, object), asdict(data.layout)
+            model.feature_names_in_ = np.array(data.layout.names, object)
+            model._origin["table"] = asdict(data.layout)
             model._name_columns(data.layout.names, data.layout.categories)
         with comm.together():  # before the test data is read, whose faults must not cost the model
             if flags.out and comm.rank == 0:
@@ -199,26 +206,31 @@ class Job:
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
         """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
-        scores, result, flags = self._finish(model), model.result_, self._flags
+        scores = self._finish(model)
+        result = model.result_
+        flags = self._flags
         if self._comm.rank:
             return
         if others:
             self._say([f"{'solver':10} {'objective':>16} {'gap':>9} {'rounds':>7} {'collectives':>12} {'seconds':>8}"])
             row = "{0:10} {1.objective:16.10g} {1.relative_gap:9.1e} {1.rounds:7} {1.collectives:12} {1.seconds:8.3f}"
             self._say([*(row.format(*pair) for pair in {**others, "auto": result}.items()), ""])
-        kept, (name, strength) = model.dual_coef_ if hasattr(model, "kernel") else model.coef_, strength_of(model)
+        kept = model.dual_coef_ if hasattr(model, "kernel") else model.coef_
+        name, strength = strength_of(model)
         nonzeros = int(np.count_nonzero(kept))
+        settings = f"{flags.model}, {name} = {strength:.4g}"
+        if flags.model == "huber":
+            settings += f", delta = {model.loss.delta:.4g}"
         rows = {
-            "model": f"{flags.model}, {name} = {strength:.4g}"
-            + (f", delta = {model.loss.delta:.4g}" if flags.model == "huber" else ""),
+            "model": settings,
             "solver": result.solver + "".join(_detail(key, value) for key, value in result.details.items() if value),
             **{f"{part} {measure}": f"{value:.4f}" for part, (measure, value) in scores.items()},
             "objective": f"{result.objective:.10g}",
             "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",
             "non-zeros": f"{nonzeros:,} of {kept.size:,}",
             **self._largest(model),
-            "seconds": f"{result.seconds:.3f}, for {_counted(result.rounds, 'round')}",
-            "collectives": f"{result.collectives:,} on {_counted(self._comm.size, 'rank')}",
+            "seconds": f"{result.seconds:.3f}, for {counted(result.rounds, 'round')}",
+            "collectives": f"{result.collectives:,} on {counted(self._comm.size, 'rank')}",
         }
         self._say([f"{label:18} {text}" for label, text in rows.items()])
         if flags.report:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 import torch_ca
 
@@ -17,6 +17,7 @@ from .._comm import Communicator
 from .._estimators.weighting import class_weighted
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import plain
+from .._fitting.folds import draw_folds
 from .._matrix import Shard
 from .._tables.datasets import Dataset
 from ..solvers import DuHL, SStep, SySCD
@@ -56,6 +57,40 @@ def estimator_for(flags: Namespace) -> Any:
     return getattr(torch_ca, MODELS[flags.model])(**defaults | ({"power": 1.5} if flags.model == "tweedie" else {}))
 
 
+Settings = dict[str, Any]
+_INAPPLICABLE: Settings = {"no such setting": None}
+_PLAIN_FLAGS = ("kernel", "gamma", "degree", "coef0", "C", "power", "quantile", "epsilon")  # named as their settings
+
+
+def _l1_settings(flags: Namespace, known: Settings) -> Settings:
+    if flags.model == "svm" and flags.l1_ratio in (0, 1):
+        return {"penalty": "l1" if flags.l1_ratio else "l2"}
+    return {"l1_ratios": [flags.l1_ratio]} if "l1_ratios" in known else {"l1_ratio": flags.l1_ratio}
+
+
+def _flag_settings(model: Any, flags: Namespace) -> list[tuple[str, Settings]]:
+    """For each flag that was given and is not dealt with elsewhere."""
+    known = model.get_params()
+    is_huber = flags.model == "huber"  # whose loss and penalty objects already hold their flags
+    by_path = flags.cv is not None and "cv" not in known and "kernel" not in known
+    loss = {"loss": str(flags.loss).replace("-", "_")} if flags.model in CLASSIFIERS else _INAPPLICABLE
+    takes_offset = "offset" in inspect.signature(model.fit).parameters
+    options = [
+        ("--l1-ratio", flags.l1_ratio is not None and not is_huber, _l1_settings(flags, known)),
+        ("--group-size", flags.group_size is not None, {"groups": flags.group_size}),
+        ("--loss", flags.loss is not None, loss),
+        ("--balanced", flags.balanced, {"class_weight": "balanced"}),
+        ("--positive", flags.positive and not is_huber, {"positive": True}),
+        ("--probability", flags.probability, {"probability": True}),
+        ("--no-intercept", flags.no_intercept and flags.model != "kernel-ridge", {"fit_intercept": False}),
+        ("--one-standard-error", flags.one_standard_error and not by_path, {"one_standard_error": True}),
+        ("--delta", flags.delta is not None and not is_huber, _INAPPLICABLE),
+        ("--offset", bool(flags.offset) and not takes_offset, _INAPPLICABLE),
+        *((f"--{name}", getattr(flags, name) is not None, {name: getattr(flags, name)}) for name in _PLAIN_FLAGS),
+    ]
+    return [(flag, settings) for flag, is_given, settings in options if is_given]
+
+
 def apply_flags(model: Any, flags: Namespace, device: torch.device, progress: bool) -> Any:
     """All but the strength of the penalty. With --cv, a model that has its own estimator for that becomes it."""
     if flags.cv is not None and integer("--cv", flags.cv, 2) and flags.model in _OWN_CV:
@@ -63,35 +98,15 @@ def apply_flags(model: Any, flags: Namespace, device: torch.device, progress: bo
         if flags.model == "logistic":  # with a rare class, accuracy prefers the model that never predicts it
             model.scoring = "neg_log_loss"
     model.set_params(tol=flags.tol, max_iter=flags.max_iter, solver=_solver(flags, device), random_state=flags.seed)
-    model.memory_budget, model.verbose = flags.memory_budget, progress
-    model.checkpoint = flags.checkpoint and torch_ca.Checkpoint(flags.checkpoint, flags.checkpoint_every)
-    known, huber = model.get_params(), flags.model == "huber"
-    if "kernel" in known:
+    model.memory_budget = flags.memory_budget
+    model.verbose = progress
+    model.checkpoint = torch_ca.Checkpoint(flags.checkpoint, flags.checkpoint_every) if flags.checkpoint else None
+    if "kernel" in model.get_params():
         model.set_params(kernel="rbf", gamma="scale")
-    ratio = {"l1_ratios": [flags.l1_ratio]} if "l1_ratios" in known else {"l1_ratio": flags.l1_ratio}
-    if flags.model == "svm" and flags.l1_ratio in (0, 1):
-        ratio = {"penalty": "l1" if flags.l1_ratio else "l2"}
-    by_path = flags.cv is not None and "cv" not in known and "kernel" not in known
-    given = {
-        "--l1-ratio": flags.l1_ratio is not None and not huber and ratio,
-        "--group-size": flags.group_size is not None and {"groups": flags.group_size},
-        "--loss": flags.loss and {"loss" if flags.model in CLASSIFIERS else "": flags.loss.replace("-", "_")},
-        "--balanced": flags.balanced and {"class_weight": "balanced"},
-        "--positive": flags.positive and not huber and {"positive": True},
-        "--probability": flags.probability and {"probability": True},
-        "--no-intercept": flags.no_intercept and flags.model != "kernel-ridge" and {"fit_intercept": False},
-        "--one-standard-error": flags.one_standard_error and not by_path and {"one_standard_error": True},
-        "--delta": flags.delta is not None and not huber and {"": None},
-        "--offset": flags.offset and "offset" not in inspect.signature(model.fit).parameters and {"": None},
-    }
-    given |= {
-        f"--{name}": (value := getattr(flags, name)) is not None and {name: value}
-        for name in ("kernel", "gamma", "degree", "coef0", "C", "power", "quantile", "epsilon")
-    }
-    for flag, settings in given.items():
-        if settings and not settings.keys() <= known.keys():
+    for flag, settings in _flag_settings(model, flags):
+        if not settings.keys() <= model.get_params().keys():
             raise ValueError(f"{flag} does not apply to {flags.model}.")
-        model.set_params(**settings or {})
+        model.set_params(**settings)
     return model
 
 
@@ -125,7 +140,8 @@ def _set_alpha(model: Any, alpha: float, weight: float) -> None:
 
 def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
     """The smallest alpha that gives all zeros. A model with no L1 part takes the same scale as if it had one."""
-    (loss, penalty), factor = _as_linear(model), 1.0
+    loss, penalty = _as_linear(model)
+    factor = 1.0
     if not isinstance(penalty, penalties.GroupL2) and not penalty.shares()[0]:
         penalty = penalties.L1(1.0)
     if (
@@ -142,20 +158,26 @@ def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
 
 def _by_grid(model: Any, folds: int, X: Shard, data: Dataset, comm: Communicator) -> None:
     """For kernel models, which have no path: powers of ten, on interleaved folds given weight 0 in turn."""
-    y, name, weights = np.asarray(data.y), strength_of(model)[0], data.extras.get("weight", 1.0)
-    fold = (np.arange(len(y)) + sum(comm.notes(len(y))[: comm.rank])) % folds
-    trial, scores = clone(model).set_params(checkpoint=None), {}
-    for value in 10.0 ** np.arange(-3, 4):
-        predictions = np.empty_like(y, None if hasattr(model, "class_weight") else float)
-        for k in range(folds):
-            trial.set_params(**{name: value}).fit(X, y, (fold != k) * weights)
-            predictions[fold == k] = trial.predict(X)[fold == k]
-        scores[value] = score(trial, data, predictions, comm)[1]
-    model.set_params(**{name: max(scores, key=scores.__getitem__)})
+    y = np.asarray(data.y)
+    name = strength_of(model)[0]
+    trial = clone(model).set_params(checkpoint=None)
+    fit = trial._agree(Arguments(X, y), "labels" if is_classifier(model) else "targets")
+    places = np.arange(fit.data.shape[0])
+    parts = [(places[places % folds != fold], places[places % folds == fold]) for fold in range(folds)]
+    values = 10.0 ** np.arange(-3, 4)
+    predictions = np.empty((len(values), len(y)), y.dtype if is_classifier(model) else float)
+    for fold in draw_folds(fit, parts):
+        held = plain(fold.test) > 0
+        for row, value in zip(predictions, values, strict=True):
+            trial.set_params(**{name: value}).fit(X, y, np.where(held, 0.0, data.extras.get("weight", 1.0)))
+            row[held] = trial.predict(X)[held]
+    scores = [score(trial, data, row, comm)[1] for row in predictions]
+    model.set_params(**{name: values[np.argmax(scores)]})
 
 
 def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
-    y, weights = np.asarray(data.y), data.extras.get("weight")
+    y = np.asarray(data.y)
+    weights = data.extras.get("weight")
     if flags.balanced:
         fit = torch_ca.LinearSVC()._agree(Arguments(X, y, weights), "labels")
         weights = plain(class_weighted(fit, "balanced").weights)
@@ -194,7 +216,8 @@ def set_strength(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Co
 
     A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros.
     """
-    alpha, ratio = flags.alpha, flags.alpha_ratio
+    alpha = flags.alpha
+    ratio = flags.alpha_ratio
     if flags.model == "huber" and flags.delta is None:
         model.loss = losses.Huber(_huber_delta(model, X, data, comm))
     if hasattr(model, "cv"):

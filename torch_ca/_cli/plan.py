@@ -19,7 +19,8 @@ from .flags import CLASSIFIERS
 from .scoring import table_options
 
 _GIGABIT = 1.25e8  # bytes a second, assumed where there is no link to time
-_SPARSE, _WITH_DUAL = ("lasso", "elastic-net", "group-lasso", "quantile"), ("ridge", "svm", "logistic", "svr")
+_SPARSE = ("lasso", "elastic-net", "group-lasso", "quantile")
+_WITH_DUAL = ("ridge", "svm", "logistic", "svr")
 _LOSSES = {
     "svm": losses.Hinge(),
     "logistic": losses.Logistic(),
@@ -50,7 +51,7 @@ def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
         density = number("--density", flags.density, positive=True, most=1)
         work = Workload(features, samples, samples * features * density, density < 1, block_size)
         return work, 1.0 if density < 1 else features
-    X = read_dataset(flags.data, comm, flags.target, True, options=table_options(flags)).X
+    X = read_dataset(flags.data, comm, flags.target, labels=True, options=table_options(flags)).X
     samples, entries = map(sum, zip(*comm.notes([X.shape[0], X.entries]), strict=True))
     means, squares = comm.total(X.moments()) / samples
     return Workload(X.shape[1], samples, entries, X.sparse, block_size), max(0.0, float(squares.sum() - means @ means))
@@ -58,7 +59,8 @@ def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
 
 def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
     """As the planner would see the model at its defaults, on ranks of one thread."""
-    loss, sparse = _LOSSES.get(flags.model, losses.Squared()), flags.model in _SPARSE
+    loss = _LOSSES.get(flags.model, losses.Squared())
+    sparse = flags.model in _SPARSE
     curvature = 0.25 if flags.model in CLASSIFIERS else 1.0
     return Task(
         samples=work.height,
@@ -85,7 +87,8 @@ def _report_default(flags: Any, task: Task, ranks: int) -> None:
     print("\nThe default solver, modelled for a typical core:")
     print(f"{'ranks':>7} {'seconds':>9} {'vs 1':>7}  method")
     for count in sorted({1, ranks, quickest}):
-        seconds, note = chosen[count].cost.seconds, " (the quickest number of ranks)" * (count == quickest)
+        seconds = chosen[count].cost.seconds
+        note = " (the quickest number of ranks)" if count == quickest else ""
         print(f"{count:7,} {seconds:9.3g} {chosen[1].cost.seconds / seconds:6.1f}x  {chosen[count].label}{note}")
     if flags.plot:
         axes = _figure(5.5).subplots()
@@ -110,7 +113,8 @@ def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
     epochs = {}
     for name, work in works.items():
         s = work.best_s(ranks, machine)
-        cost, step = work.cost(s, ranks), work.step_seconds(s, ranks, machine)
+        cost = work.cost(s, ranks)
+        step = work.step_seconds(s, ranks, machine)
         epochs[f"{name}, with s = {s}"] = epoch = step * work.coordinates / work.block_size
         gain = work.step_seconds(1, ranks, machine) / step
         shares = [f"{seconds / (s * step):.0%}" for seconds in cost.seconds(machine).values()]
@@ -125,7 +129,8 @@ def run(flags: Any) -> None:
         ranks = comm.size if flags.ranks is None else integer("--ranks", flags.ranks)
         if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None:
             raise ValueError("One process cannot time a network. Run under torchrun, or give --latency or --machine.")
-        (primal, spread), machine = _described(flags, comm), _machine(flags, comm, device)
+        primal, spread = _described(flags, comm)
+        machine = _machine(flags, comm, device)
     if comm.rank == 0:
         _report(methods(flags.model, primal), ranks, machine)
         _report_default(flags, _task(flags, primal, spread, machine), ranks)

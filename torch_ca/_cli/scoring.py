@@ -34,7 +34,8 @@ def _respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Commu
     def bare(label: object) -> str:
         return re.sub(r"^[\s'\"]+|[\s.,;'\"]+$|(?<=\d)\.0+$", "", str(label)).casefold()
 
-    own, known = np.unique(labels).tolist(), classes.tolist()
+    own = np.unique(labels).tolist()
+    known = classes.tolist()
     strange = sorted({label for part in comm.notes(own) for label in part if label not in known}, key=str)
     twins = {label: found[0] for label in strange if len(found := [c for c in known if bare(c) == bare(label)]) == 1}
     if twins:
@@ -51,12 +52,25 @@ def _respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Commu
 
 def read_for(model: Any, source: str, flags: Namespace, comm: Communicator) -> Dataset:
     """Data to predict for, lined up with the model's features."""
-    origin, width, options = getattr(model, "_origin", {}), model.n_features_in_, table_options(flags)
-    target, labels = flags.target or origin.get("target"), hasattr(model, "classes_")
+    origin = getattr(model, "_origin", {})
+    width = model.n_features_in_
+    options = table_options(flags)
+    target = flags.target or origin.get("target")
+    labels = hasattr(model, "classes_")
     if source != flags.data and str(target).endswith(".npy"):  # those are the training data's answers
         target = None
-    options.offset, options.weight = options.offset or origin.get("offset"), options.weight or origin.get("weight")
-    dataset = read_dataset(source, comm, target, labels, width, _layout(model), origin.get("zero_based"), options)
+    options.offset = options.offset or origin.get("offset")
+    options.weight = options.weight or origin.get("weight")
+    dataset = read_dataset(
+        source,
+        comm,
+        target,
+        labels=labels,
+        width=width,
+        layout=_layout(model),
+        zero_based=origin.get("zero_based"),
+        options=options,
+    )
     if dataset.zero_based is not None and dataset.X.shape[1] > width and hasattr(model, "coef_"):
         warnings.warn(f"{source} has features beyond the model's {width}. Their coefficients are zero.", stacklevel=1)
         dataset.X = dataset.X.take(torch.arange(width))
@@ -74,7 +88,8 @@ def offsets(dataset: Dataset) -> dict[str, np.ndarray]:
 def score(model: Any, dataset: Dataset, predictions: np.ndarray, comm: Communicator) -> tuple[str, float]:
     """Accuracy, R², or with a log link D², over the rows of all ranks."""
     known = dataset.extras.get("known", slice(None))
-    y, predictions = np.asarray(dataset.y), predictions[known]
+    y = np.asarray(dataset.y)
+    predictions = predictions[known]
     weights = dataset.extras["weight"][known] if "weight" in dataset.extras else np.ones(len(y))
 
     def summed(values: np.ndarray) -> np.ndarray:
@@ -83,14 +98,14 @@ def score(model: Any, dataset: Dataset, predictions: np.ndarray, comm: Communica
     total = summed(np.ones(len(y)))[0]
     if hasattr(model, "classes_"):
         return "accuracy", float(summed(y == predictions)[0] / total)
-    loss, y = model._loss() if hasattr(model, "_loss") else None, y.astype(float)
+    loss = model._loss() if hasattr(model, "_loss") else None
+    y = y.astype(float)
     guesses = predictions.reshape(y.shape), summed(y) / total + 0 * y
     if loss is not None and hasattr(loss, "power"):
-        name, values = (
-            "D²",
-            [loss.value(torch.from_numpy(guess).log(), torch.from_numpy(y)).numpy() for guess in guesses],
-        )
+        name = "D²"
+        values = [loss.value(torch.from_numpy(guess).log(), torch.from_numpy(y)).numpy() for guess in guesses]
     else:
-        name, values = "R²", [(y - guess) ** 2 for guess in guesses]
+        name = "R²"
+        values = [(y - guess) ** 2 for guess in guesses]
     errors, spread = (summed(part).sum() for part in values)
     return name, float(1 - errors / spread) if spread else float(errors == 0)

@@ -33,7 +33,8 @@ def calibrate(comm: Communicator, device: torch.device) -> Machine:
         return _calibrated[comm.process_group]
     square = torch.ones(256, 256, dtype=torch.float64, device=device)
     words = square.new_ones(2**17)
-    scattered, gathered = torch.arange(len(words), device=device) * 7919 % len(words), torch.empty_like(words)
+    scattered = torch.arange(len(words), device=device) * 7919 % len(words)
+    gathered = torch.empty_like(words)
 
     def agreed(*figures: float) -> list[float]:
         return (comm.total(square.new_tensor(figures)) / comm.size).tolist()

@@ -266,11 +266,13 @@ class Communicator:
         if self.process_group is None:
             yield notes
             return
-        failure, cause = None, None
+        failure = None
+        cause = None
         try:
             yield notes
         except Exception as error:
-            failure, cause = Failure.of(error, self.rank), error
+            failure = Failure.of(error, self.rank)
+            cause = error
         replies = self.notes([failure, None if failure else notes])
         for failure, _ in replies:
             if failure:
@@ -310,10 +312,12 @@ class Communicator:
             if name == "all-gather":
                 self._all_gather(zeros(numel))
             elif name == "all-to-all":
-                sent, received = [0] * self.size, [0] * self.size
+                sent = [0] * self.size
+                received = [0] * self.size
                 for rank, call in zip(waiting, calls, strict=True):
                     assert call.sent is not None and call.received is not None
-                    sent[rank], received[rank] = call.received[self.rank], call.sent[self.rank]
+                    sent[rank] = call.received[self.rank]
+                    received[rank] = call.sent[self.rank]
                 self._all_to_all(zeros(sum(sent)), sent, received)
             elif name == "shared sum":
                 self._all_reduce(zeros(numel))

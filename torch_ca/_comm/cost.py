@@ -95,19 +95,24 @@ class Workload:
         if self.method == "kernel, split features":
             words = values = distinct * self.coordinates
         else:
-            words = chosen * (1 + self.sparse) + distinct
+            words = (2 * chosen if self.sparse else chosen) + distinct
             values = distinct * (distinct + self.coordinates / ranks)
-        products, passes = 2 * chosen * self.entries / self.height / ranks, self.entries / ranks / 2
+        products = 2 * chosen * self.entries / self.height / ranks
+        passes = self.entries / ranks / 2
         return _Gathering(products, passes + _EXP_FLOPS * values, words, held + 2 * values)
 
     def cost(self, s: int, ranks: int) -> Cost:
-        size, picks, hops = self.coordinates, s * self.block_size, math.log2(ranks)
+        size = self.coordinates
+        picks = s * self.block_size
+        hops = math.log2(ranks)
         distinct = size * (1 - (1 - min(1.0, self.block_size / size)) ** s)
-        chosen, held = distinct * self.entries / size, self.entries * (1.5 if self.sparse else 1) / ranks
+        chosen = distinct * self.entries / size
+        held = self.entries * (1.5 if self.sparse else 1) / ranks
         gathering = (self._linear if self.method == "linear" else self._kernel)(distinct, chosen, ranks, held)
         products, passes, words, memory = gathering
         inner = 0.2 * picks * distinct + 20 * picks + 30 * s * (self.block_size**3 - 1)
-        regular, calls = 0 if self.sparse else products, 45 if picks == 1 else 120
+        regular = 0 if self.sparse else products
+        calls = 45 if picks == 1 else 120
         return Cost(regular, products - regular + passes + inner, calls, words * hops, hops, memory + 4 * size)
 
     def step_seconds(self, s: int, ranks: int, machine: Machine) -> float:

@@ -112,7 +112,9 @@ class OwnedFeatures(FeatureSpace):
     def __init__(self, comm: Communicator, touched: Tensor, renumber_below: float) -> None:
         """Local vectors keep the whole width, unless the share of features that they need is below `renumber_below`."""
         super().__init__(comm, len(touched))
-        ranks, rank, device = comm.size, comm.rank, touched.device
+        ranks = comm.size
+        rank = comm.rank
+        device = touched.device
         each = -(-self.width // ranks)
         mine = np.zeros((each, ranks), bool)  # feature j is at [j // ranks, its home]
         mine.reshape(-1)[: self.width] = touched.cpu().numpy()
@@ -171,7 +173,8 @@ class OwnedFeatures(FeatureSpace):
         self, parts: list[Tensor], numbers: Tensor, sending: _Route, receiving: _Route
     ) -> tuple[list[Tensor], Tensor]:
         """One all-to-all. Each part is followed by the bits of `numbers`, which all ranks then add in rank order."""
-        dtype, row = parts[0].dtype, parts[0].shape[1:]
+        dtype = parts[0].dtype
+        row = parts[0].shape[1:]
         tail = numbers.contiguous().view(dtype) if len(numbers) else parts[0].new_zeros(0)
         message = torch.cat([piece for part in parts for piece in (part.reshape(-1), tail)])
         sent, received = (route.counts(math.prod(row), len(tail)) for route in (sending, receiving))

@@ -37,7 +37,8 @@ def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
     torchrun keeps its store over restarts, with the dead ranks' addresses, and each agent counts only its own restarts.
     So every rank posts a fresh name, and rank 0 answers each with its own until all have taken it.
     """
-    own, deadline = uuid.uuid4().hex, time.monotonic() + timeout
+    own = uuid.uuid4().hex
+    deadline = time.monotonic() + timeout
     if rank:
         store.set(f"torch_ca/asking/{rank}", own)
         shared = bytes(store.get(f"torch_ca/answer/{own}")).decode()
@@ -73,7 +74,8 @@ def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> It
     if not ("WORLD_SIZE" in os.environ and "RANK" in os.environ and not dist.is_initialized()):
         yield own
         return
-    limit, backend = timedelta(seconds=timeout), "nccl" if own.type == "cuda" else "gloo"
+    limit = timedelta(seconds=timeout)
+    backend = "nccl" if own.type == "cuda" else "gloo"
     store, rank, size = next(dist.rendezvous("env://", timeout=limit))
     attempt = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
     dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=limit)

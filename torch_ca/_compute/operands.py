@@ -39,7 +39,8 @@ class Lines:
 
     @property
     def entry_bytes(self) -> int:
-        return self.values.element_size() + 4 * self.sparse
+        index_bytes = 4 if self.sparse else 0
+        return self.values.element_size() + index_bytes
 
     @cached_property
     def counts(self) -> Tensor:
@@ -66,7 +67,8 @@ class Lines:
             return Lines(self.values[first:last], self.width)
         values, indices, starts = self.parts
         starts = starts[first : last + 1]
-        begin, end = int(starts[0]), int(starts[-1])
+        begin = int(starts[0])
+        end = int(starts[-1])
         return Lines(values[begin:end], self.width, indices[begin:end], starts - begin)
 
     def to(self, device: torch.device) -> Lines:
@@ -79,7 +81,8 @@ class Lines:
     def joined(pieces: Sequence[Lines]) -> Lines:
         if len(pieces) == 1:
             return pieces[0]
-        values, width = torch.cat([piece.values for piece in pieces]), pieces[0].width
+        values = torch.cat([piece.values for piece in pieces])
+        width = pieces[0].width
         if not pieces[0].sparse:
             return Lines(values, width)
         indices = torch.cat([piece.parts[1] for piece in pieces])

@@ -79,7 +79,9 @@ def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None 
 
 
 def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
-    values, indices, line = lines.values.to(matrix.dtype), lines.parts[1], owners(lines)
+    values = lines.values.to(matrix.dtype)
+    indices = lines.parts[1]
+    line = owners(lines)
     sources, targets = (line, indices) if transposed else (indices, line)
     result = matrix.new_zeros(lines.width if transposed else len(lines), matrix.shape[1])
     size = max(1, _CHUNK // max(1, matrix.shape[1]))
@@ -91,12 +93,19 @@ def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
 def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     result = lines.values.new_zeros((2, len(lines) if along else lines.width), dtype=torch.float64)
     if lines.sparse:
-        values, indices, line = lines.values.double(), lines.parts[1], owners(lines)
-        weighted = values if weights is None else values * weights[indices if along else line]
-        return result.index_add_(1, line if along else indices.long(), torch.stack([weighted, weighted * values]))
+        values = lines.values.double()
+        indices = lines.parts[1]
+        line = owners(lines)
+        kept, summed = (line, indices) if along else (indices.long(), line)
+        weighted = values if weights is None else values * weights[summed]
+        return result.index_add_(1, kept, torch.stack([weighted, weighted * values]))
     for rows, chunk in _dense_chunks(lines):
-        weighted = chunk if weights is None else chunk * (weights if along else weights[rows, None])
-        result[:, rows if along else slice(None)] += torch.stack([weighted, weighted * chunk]).sum(2 if along else 1)
+        if along:
+            weighted = chunk if weights is None else chunk * weights
+            result[:, rows] += torch.stack([weighted, weighted * chunk]).sum(2)
+        else:
+            weighted = chunk if weights is None else chunk * weights[rows, None]
+            result += torch.stack([weighted, weighted * chunk]).sum(1)
     return result
 
 
@@ -143,11 +152,15 @@ def unpack(triangle: Tensor, size: int) -> Tensor:
 
 def _recur_linear(gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor) -> Tensor:
     """For ridge, the changes of all steps solve one triangular system."""
-    width, moved = steps.width, gram.new_zeros(())
+    width = steps.width
+    moved = gram.new_zeros(())
     for first in range(0, len(steps.curvatures), size := max(1, _TRIANGLE // width)):
         where = steps.positions[first * width : (first + size) * width]
-        chosen, rows, step = terms[where], gram[where], torch.arange(len(where), device=gram.device) // width
-        l2, curvature = chosen.fields[L2], steps.curvatures[first:][step]
+        chosen = terms[where]
+        rows = gram[where]
+        step = torch.arange(len(where), device=gram.device) // width
+        l2 = chosen.fields[L2]
+        curvature = steps.curvatures[first:][step]
         coupling = (rows[:, where] + l2 * (where[:, None] == where)) * (step[:, None] > step)
         system = torch.cat([coupling, (chosen.fields[LINEAR] - gradient[where] - l2 * values[where])[:, None]], 1)
         if steps.inverses is None:
@@ -177,19 +190,26 @@ def recur(
     moved = gram.new_zeros(())
     for first in range(0, count, _STEPS):
         last = min(count, first + _STEPS)
-        where, step = steps.positions[bounds[first] : bounds[last]], step_of[bounds[first] : bounds[last]]
-        chosen, curvature, rows = terms[where], steps.curvatures[step], gram[where]
+        where = steps.positions[bounds[first] : bounds[last]]
+        step = step_of[bounds[first] : bounds[last]]
+        chosen = terms[where]
+        curvature = steps.curvatures[step]
+        rows = gram[where]
         if chosen.groups is not None:  # a group that comes twice is two groups
             chosen = Terms(chosen.table, chosen.groups * count + step)
         earlier = step[:, None] > step
-        coupling, repeats = rows[:, where] * earlier, ((where[:, None] == where) & earlier).double()
-        start, slope = values[where], gradient[where]
+        coupling = rows[:, where] * earlier
+        repeats = ((where[:, None] == where) & earlier).double()
+        start = values[where]
+        slope = gradient[where]
         if momentum is not None:
             coupling *= 1 + momentum.blend[step, None] * momentum.carry[step]
             slope += momentum.blend[step] * momentum.gradient[where]
         change = torch.zeros_like(start)
         for sweep in range(last - first):
-            before, current, here = change, start + repeats @ change, slope + coupling @ change
+            before = change
+            current = start + repeats @ change
+            here = slope + coupling @ change
             if steps.inverses is None:
                 after = chosen.prox(curvature * current - here, curvature)
             else:
@@ -239,7 +259,8 @@ def sweep(
     moved = values.new_zeros(())
     for chunk in order.split(4 * _STEPS):
         which, positions = chunk.unique(return_inverse=True)
-        lines, weights = take(columns.lines, which), columns.weights
+        lines = take(columns.lines, which)
+        weights = columns.weights
         if lines.sparse:
             gram = cross(lines, transpose(lines), weights)
         else:
@@ -250,7 +271,8 @@ def sweep(
             basis = columns.basis[which]
             gram += basis @ columns.core @ basis.T
             gradient += basis @ correction
-        after, steps = values[which], Steps(positions, replicas * columns.curvature[chunk])
+        after = values[which]
+        steps = Steps(positions, replicas * columns.curvature[chunk])
         moved += recur(replicas * gram, columns.terms[which], steps, after, gradient)
         change = replicas * (after - values[which])
         values[which] = after
@@ -292,7 +314,8 @@ def conjugate(terms: Terms, gradient: Tensor, scale: float) -> float:
 
 
 def duality(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
-    whole, scale = terms.conjugates(-gradient).sum(), terms.feasible_scale(-gradient) if terms.sparse else None
+    whole = terms.conjugates(-gradient).sum()
+    scale = terms.feasible_scale(-gradient) if terms.sparse else None
     scaled = [whole.new_ones(()), whole] if scale is None else [scale, terms.conjugates(-scale * gradient).sum()]
     return torch.stack([terms.values(values).sum(), values @ gradient, *scaled, whole]).tolist()
 

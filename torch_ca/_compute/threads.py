@@ -25,7 +25,8 @@ def thread_count(work: float = float("inf")) -> int:
     """Within torch's setting, the CPU affinity, this rank's share of the host, and what `work` entries can occupy."""
     if work < 2 * _WORK_FOR_A_THREAD:
         return 1
-    cpus, ranks = len(allowed_cpus()), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    cpus = len(allowed_cpus())
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     pinned_apart = ranks == 1 or cpus * ranks <= (os.cpu_count() or 1)
     return int(max(1, min(torch.get_num_threads(), cpus if pinned_apart else cpus // ranks, work / _WORK_FOR_A_THREAD)))
 
@@ -42,7 +43,8 @@ def _openmp() -> Any:
         start = _torch_library().GOMP_parallel
     except (OSError, AttributeError):
         return None
-    start.argtypes, start.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    start.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start.restype = None
     return start
 
 
@@ -82,7 +84,8 @@ def side_by_side(task: Callable[[int], Any], count: int) -> list[Any]:
     if _openmp() is None:
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(task, range(count)))
-    waiting, errors = iter(range(count)), []
+    waiting = iter(range(count))
+    errors = []
     results: dict[int, Any] = {}
 
     def work(_: Any) -> None:

@@ -105,7 +105,8 @@ class Convex(BaseEstimator):
     def _name_columns(self, names: Sequence[object], categories: Categories | None) -> None:
         self.coef_names_ = coefficient_names(names, categories or [None] * len(names))
         if categories and any(levels is not None for levels in categories):
-            self.categories_, self.n_features_in_ = categories, len(categories)
+            self.categories_ = categories
+            self.n_features_in_ = len(categories)
 
     def _queries(self, X: Features) -> Data:
         """Samples to predict for. Rows need no other rank."""
@@ -113,10 +114,8 @@ class Convex(BaseEstimator):
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
         if not isinstance(X, Shard | Matrix) and hasattr(X, "columns"):
             validate_data(self, X, reset=False, skip_check_array=True)
-        categories, width = (
-            getattr(self, "categories_", None),
-            len(getattr(self, "coef_names_", ())) or self.n_features_in_,
-        )
+        categories = getattr(self, "categories_", None)
+        width = len(getattr(self, "coef_names_", ())) or self.n_features_in_
         if categories and not isinstance(X, Matrix) and not is_frame(X):
             raise ValueError("The model was fitted to a data frame with categories, so X must be a data frame too.")
         X = encode(X, categories) if categories and is_frame(X) else X

@@ -118,7 +118,10 @@ class KernelModel(Convex):
     def _prepare(self, fit: Fit, budget: Budget) -> tuple[KernelFit, np.ndarray]:
         """And what was taken from the features."""
         centred = fit.data.centred(fit.weights if fit.weighted else None, may_shift=self.kernel == "rbf")
-        gamma, (samples, features), data, table = self.gamma, fit.data.shape, centred.data, None
+        gamma = self.gamma
+        samples, features = fit.data.shape
+        data = centred.data
+        table = None
         if gamma == "scale":
             means = centred.mean + centred.shift
             spread = float(centred.scatter.sum() / centred.weight + (means - means.mean()).square().sum())
@@ -126,7 +129,8 @@ class KernelModel(Convex):
         if self.kernel == "precomputed":  # each sample is then known by its number
             if samples != features:
                 raise ValueError(f"A precomputed kernel must be a square matrix, not one of shape {fit.data.shape}.")
-            table, data = data.gathered().dense().double(), data.split("rows")
+            table = data.gathered().dense().double()
+            data = data.split("rows")
             numbers = torch.arange(samples, dtype=torch.float64, device=table.device)[data.span, None]
             data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.serial)
         kernel = self._kernel(1 / features if gamma is None or gamma == "auto" else float(gamma), table)
@@ -154,7 +158,8 @@ class KernelModel(Convex):
             spread[support] = factors
             return to_numpy(queries.times(to_tensor(spread, device)))
         local = rows.local if self._units is None else rows.local.combined(torch.div, to_tensor(self._units, device))
-        left, right = _moved(as_matrix(samples).to(device), self._shift), _moved(local, self._shift)
+        left = _moved(as_matrix(samples).to(device), self._shift)
+        right = _moved(local, self._shift)
         values = kernel_times(self._kernel(self._gamma), left, right, to_tensor(factors, device))
         return to_numpy(rows.carry(values, queries))
 
@@ -198,12 +203,14 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
         fit = self._agree(Arguments(X, y, sample_weight), "targets")
         with fit.session:
             duals, shift = self._prepare(fit, self.memory_budget)
-            targets, weights = fit.data.gather_rows(fit.targets), fit.data.gather_rows(fit.weights)
+            targets = fit.data.gather_rows(fit.targets)
+            weights = fit.data.gather_rows(fit.weights)
             answers = duals.ridge(targets.view(len(targets), -1), weights, alphas_for(self.alpha, fit.target_count))
             found = torch.stack([answer.coefficients for answer in answers], 1)
             self.X_fit_ = self._samples(fit, torch.ones_like(weights, dtype=torch.bool))
         self.dual_coef_ = to_numpy(found.reshape(targets.shape).contiguous())
-        self._gamma, self._shift = duals.kernel.gamma, shift
+        self._gamma = duals.kernel.gamma
+        self._shift = shift
         self._finish(fit, X)
         return self
 

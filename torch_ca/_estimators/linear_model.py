@@ -60,11 +60,14 @@ class AnyLinear(Linear):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required, tags.target_tags.multi_output = True, not self._classifies
+        tags.target_tags.required = True
+        tags.target_tags.multi_output = not self._classifies
         if self._classifies:
-            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags()
         else:
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags()
         return tags
 
     def _check(self, matrix: Matrix) -> None:
@@ -86,7 +89,8 @@ class AnyLinear(Linear):
         return range(len(fit.classes)) if each_against_rest else [None]
 
     def _objectives(self, fit: Fit, penalty: Penalty) -> list[Objective]:
-        loss, terms = self._loss(), fit.terms(penalty)
+        loss = self._loss()
+        terms = fit.terms(penalty)
         return [
             fit.mean_objective(loss, terms, intercept=self.fit_intercept, output=output)
             for output in self._outputs(fit)
@@ -133,7 +137,8 @@ class AnyLinear(Linear):
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Accuracy, or for a regression R²."""
-        y, sample_weight = plain(y), plain(sample_weight)
+        y = plain(y)
+        sample_weight = plain(sample_weight)
         return float(
             (accuracy_score if self._classifies else r2_score)(y, self.predict(X), sample_weight=sample_weight)
         )
@@ -190,7 +195,8 @@ class LinearModel(AnyLinear):
         fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
             objectives = self._objectives(fit, self._penalty())
-            solves, answers = len(objectives), []
+            solves = len(objectives)
+            answers = []
             for start in self._starts(fit, solves * objectives[0].outputs, solves):
                 on_dual = None if start is None else False  # only the primal can start from coefficients
                 answers.append(fit.solve(objectives.pop(0), start, on_dual=on_dual, solves=solves))
@@ -218,7 +224,9 @@ class LinearModel(AnyLinear):
         with fit.session:
             objectives = self._unit_objectives(fit)
             values = grid(objectives, alphas, eps)
-            fitted, coefs, intercepts = LinearModel(self.loss), [], []
+            fitted = LinearModel(self.loss)
+            coefs = []
+            intercepts = []
             for answer in walk_each(fit, objectives, values.tolist()):
                 fitted._store(fit, answer)
                 coefs.append(fitted.coef_ if fit.divisors is None else fitted.coef_ / to_numpy(fit.divisors))

@@ -52,7 +52,8 @@ class LinearModelCV(AnyLinear):
         return L2(1.0) if self.penalty is None else super()._penalty()
 
     def _mean_losses(self, held_out: Fit, answers: list[Answer]) -> list[float]:
-        data, terms = held_out.data, Terms.of(held_out.weights.device)
+        data = held_out.data
+        terms = Terms.of(held_out.weights.device)
         outputs = self._outputs(held_out)
         scores = scores_of(data, answers)
         sums = scores.new_zeros(len(answers))
@@ -84,7 +85,9 @@ class LinearModelCV(AnyLinear):
             alpha = float(alphas[chosen_alpha(errors, self.one_standard_error)])
             choosing = len(fit.session.results)
             answers = [fit.solve(objective.penalised(objective.terms.scaled(alpha))) for objective in objectives]
-        self.alpha_, self.alphas_, self.loss_path_ = alpha, alphas, errors
+        self.alpha_ = alpha
+        self.alphas_ = alphas
+        self.loss_path_ = errors
         self._store(fit, stacked(answers))
         self._finish(fit, X, choosing)
         return self

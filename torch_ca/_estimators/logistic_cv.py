@@ -45,7 +45,8 @@ def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
         return scorer
     if len(classes) == 2 and 1 not in classes.tolist():  # 1 is their default
         facts["pos_label"] = classes[1]
-    accepted, scorer = inspect.signature(scorer._score_func).parameters, copy(scorer)
+    accepted = inspect.signature(scorer._score_func).parameters
+    scorer = copy(scorer)
     scorer._kwargs = {name: value for name, value in facts.items() if name in accepted} | scorer._kwargs
     return scorer
 
@@ -170,7 +171,8 @@ class LogisticRegressionCV(LogisticBase):
         if is_frame(X):
             validate_data(model, X, skip_check_array=True)
             model._name_columns(list(X.columns), held_out.categories)
-        weighting, value = {}, 0.0
+        weighting = {}
+        value = 0.0
         if weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
             weighting["sample_weight"] = to_numpy(held_out.weights)[held]
         with held_out.data.comm.together():
@@ -179,7 +181,8 @@ class LogisticRegressionCV(LogisticBase):
         return float(held_out.mean(torch.full_like(held_out.weights, value)))
 
     def _named_score(self, held_out: Fit, scores: Tensor, weighted: bool) -> float:
-        held, classes = held_out.weights > 0, held_out.classes
+        held = held_out.weights > 0
+        classes = held_out.classes
         parts = scores, held_out.targets, held_out.weights
         values, labels, weights = (to_numpy(held_out.data.gather_some_rows(part[held])) for part in parts)
         if not len(labels):
@@ -219,11 +222,14 @@ class LogisticRegressionCV(LogisticBase):
 
         labels = self.classes_[-len(self.coef_) :].tolist()
         self.coefs_paths_ = {label: reordered(self.coefs_paths_[..., k, :]) for k, label in enumerate(labels)}
-        self.scores_, self.n_iter_ = dict.fromkeys(labels, reordered(self.scores_)), reordered(rounds)[None]
-        self.C_, self.l1_ratio_ = np.full(len(labels), self.C_), np.full(len(labels), self.l1_ratio_)
+        self.scores_ = dict.fromkeys(labels, reordered(self.scores_))
+        self.n_iter_ = reordered(rounds)[None]
+        self.C_ = np.full(len(labels), self.C_)
+        self.l1_ratio_ = np.full(len(labels), self.l1_ratio_)
 
     def _as_rows(self, answer: Answer) -> np.ndarray:
-        coefficients, intercepts = np.atleast_2d(to_numpy(answer.coefficients)), to_numpy(answer.intercept)
+        coefficients = np.atleast_2d(to_numpy(answer.coefficients))
+        intercepts = to_numpy(answer.intercept)
         return np.c_[coefficients, intercepts.ravel()] if self.fit_intercept else coefficients
 
     def _search(self, fit: Fit, folds: list[Fold], factors: Tensor) -> _Search:
@@ -270,7 +276,8 @@ class LogisticRegressionCV(LogisticBase):
             if self.refit:
                 means = np.nanmean(search.laid_out(search.scores), 0).round(12)
                 row, column = np.unravel_index(means.argmax(), means.shape)
-                C, ratio = float(Cs[column]), ratios[row]
+                C = float(Cs[column])
+                ratio = ratios[row]
                 answer = fit.solve(self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), C, ratio))
             else:
                 winners = search.winners.values()

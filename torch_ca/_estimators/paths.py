@@ -92,7 +92,9 @@ class _Path(Regressor, Linear):
         """`groups` is for the splitter, and covers this rank's rows."""
         fit = self._agree(Arguments(X, y, sample_weight), "target")
         with fit.session:
-            folds, ratios, grids = draw_folds(fit, self.cv, groups), self._ratios(), self._grids(fit)
+            folds = draw_folds(fit, self.cv, groups)
+            ratios = self._ratios()
+            grids = self._grids(fit)
 
             def candidates(train: Fit) -> Iterator[Answer]:
                 for ratio, alphas in zip(ratios, grids, strict=True):

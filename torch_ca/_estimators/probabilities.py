@@ -7,9 +7,12 @@ from scipy.special import expit
 
 def fit_sigmoid(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """A and B of P(positive) = 1 / (1 + exp(A·score + B)), fitted to targets pulled in from 0 and 1 (Platt, 1999)."""
-    ups, downs = weights[positive].sum(), weights[~positive].sum()
-    targets, unit = np.where(positive, (ups + 1) / (ups + 2), 1 / (downs + 2)), np.abs(scores).max(initial=0.0) or 1.0
-    design, weights = np.stack([scores / unit, np.ones_like(scores)], 1), weights / (weights.sum() or 1.0)
+    ups = weights[positive].sum()
+    downs = weights[~positive].sum()
+    targets = np.where(positive, (ups + 1) / (ups + 2), 1 / (downs + 2))
+    unit = np.abs(scores).max(initial=0.0) or 1.0
+    design = np.stack([scores / unit, np.ones_like(scores)], 1)
+    weights = weights / (weights.sum() or 1.0)
 
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         z = design @ parameters
@@ -21,10 +24,12 @@ def fit_sigmoid(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray) -
 
 def coupled(chances: np.ndarray, classes: int) -> np.ndarray:
     """The class probabilities that best fit those of the pairs, by the second method of Wu, Lin and Weng (2004)."""
-    (first, second), results = np.triu_indices(classes, 1), [np.empty((0, classes))]
+    first, second = np.triu_indices(classes, 1)
+    results = [np.empty((0, classes))]
     for part in np.array_split(chances.clip(1e-7, 1 - 1e-7), 1 + len(chances) * classes**2 // 2**22):
         wins = np.zeros((len(part), classes, classes))
-        wins[:, first, second], wins[:, second, first] = part, 1 - part
+        wins[:, first, second] = part
+        wins[:, second, first] = 1 - part
         matrix = (wins**2).sum(1)[:, None] * np.eye(classes) - wins * wins.transpose(0, 2, 1)
         found = np.linalg.solve(matrix + 1, np.ones((len(part), classes, 1)))[:, :, 0].clip(1e-300)
         results.append(found / found.sum(1, keepdims=True))

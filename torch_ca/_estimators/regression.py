@@ -54,7 +54,8 @@ class LinearTargets(Linear):
 
     def _solve(self, fit: Fit) -> list[Answer]:
         """An answer may cover several targets."""
-        count, on_dual = fit.target_count, self._on_dual()
+        count = fit.target_count
+        on_dual = self._on_dual()
         if count > 1 and on_dual is None and self._shares_penalty():
             together = ridge_targets(fit, partial(self._objective, fit))
             if together is not None:
@@ -73,7 +74,8 @@ class LinearTargets(Linear):
             self._choose(fit)
             choosing = len(fit.session.results)
             answer = stacked(self._solve(fit))
-        coefficients, intercepts = to_numpy(answer.coefficients), to_numpy(answer.intercept)
+        coefficients = to_numpy(answer.coefficients)
+        intercepts = to_numpy(answer.intercept)
         self.coef_ = coefficients if fit.target_count > 1 else coefficients[0]
         self.intercept_ = intercepts if fit.targets.ndim == 2 else intercepts[0]
         gaps = [result.gap for result in fit.session.results[choosing:]]

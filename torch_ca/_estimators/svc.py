@@ -68,13 +68,12 @@ class _Machine(KernelModel):
     def _store(self, fit: Fit, duals: Tensor, intercepts: Tensor, weights: Tensor, labels: Tensor) -> None:
         used = duals.any(0)
         order = labels[used].argsort(stable=True)
-        support, samples = used.nonzero()[:, 0][order], self._samples(fit, used)
+        support = used.nonzero()[:, 0][order]
+        samples = self._samples(fit, used)
         self.support_vectors_ = samples[to_numpy(order)] if samples.shape[1] else samples
         self.dual_coef_, self.intercept_, self._weights = map(to_numpy, (duals[:, support], intercepts, weights))
-        self.support_, self.n_support_ = (
-            to_numpy(support),
-            to_numpy(labels[used].bincount(minlength=max(1, len(fit.classes)))),
-        )
+        self.support_ = to_numpy(support)
+        self.n_support_ = to_numpy(labels[used].bincount(minlength=max(1, len(fit.classes))))
 
     def _rescale(self, units: np.ndarray) -> None:
         super()._rescale(units)
@@ -115,13 +114,15 @@ class SVR(Regressor, _Machine):
         fit = self._agree(Arguments(X, y, sample_weight), "target")
         with fit.session:
             problems, shift = self._duals(fit)
-            targets, costs = fit.data.gather_rows(fit.targets), self._cost() * fit.data.gather_rows(fit.weights)
+            targets = fit.data.gather_rows(fit.targets)
+            costs = self._cost() * fit.data.gather_rows(fit.weights)
             answer = problems.margin(EpsilonInsensitive(self.epsilon), targets, costs, self.fit_intercept)
             assert answer.dual is not None
             duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
             weights = answer.coefficients[None] if self.kernel == "linear" else costs.new_zeros(0, fit.data.shape[1])
             self._store(fit, duals[None], answer.intercept.reshape(1), weights, torch.zeros_like(costs).long())
-        self._gamma, self._shift = problems.kernel.gamma, shift
+        self._gamma = problems.kernel.gamma
+        self._shift = shift
         self._finish(fit, X)
         return self
 
@@ -174,7 +175,9 @@ class SVC(Classifier, _Machine):
         choice("decision_function_shape", self.decision_function_shape, ("ovr", "ovo"))
 
     def _sigmoids(self, problems: KernelFit, labels: Tensor, costs: Tensor) -> np.ndarray:
-        owners, data, weights = to_numpy(labels), problems.data.split("rows"), to_numpy(costs) / self._cost()
+        owners = to_numpy(labels)
+        data = problems.data.split("rows")
+        weights = to_numpy(costs) / self._cost()
         order = np.random.default_rng(problems.fit.session.seed).permutation(len(owners))
         folds = torch.from_numpy(order[owners[order].argsort(stable=True)].argsort() % _FOLDS).to(labels.device)
         pairs = list(combinations(range(len(problems.fit.classes)), 2))
@@ -194,16 +197,20 @@ class SVC(Classifier, _Machine):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
-            factors, (problems, shift) = class_factors(fit, self.class_weight), self._duals(fit)
+            factors = class_factors(fit, self.class_weight)
+            problems, shift = self._duals(fit)
             labels = fit.data.gather_rows(fit.targets)
             costs = self._cost() * fit.data.gather_rows(fit.weights) * factors[labels]
             sigmoids = self._sigmoids(problems, labels, costs) if self.probability else np.empty((2, 0))
             choosing, flip = len(fit.session.results), -1 if len(fit.classes) == 2 else 1  # the second is then positive
             duals, intercepts, weights = problems.pairs(self._loss(), labels, costs, self.fit_intercept)
             self._store(fit, flip * duals, flip * intercepts, flip * weights, labels)
-        self.classes_, self.class_weight_ = fit.classes, to_numpy(factors)
-        self.probA_, self.probB_ = sigmoids[0], sigmoids[1]
-        self._gamma, self._shift = problems.kernel.gamma, shift
+        self.classes_ = fit.classes
+        self.class_weight_ = to_numpy(factors)
+        self.probA_ = sigmoids[0]
+        self.probB_ = sigmoids[1]
+        self._gamma = problems.kernel.gamma
+        self._shift = shift
         self._finish(fit, X, choosing)
         self.n_iter_ = np.array([result.rounds for result in fit.session.results[choosing:]])
         return self
@@ -230,7 +237,9 @@ class SVC(Classifier, _Machine):
 
     def predict(self, X: Features) -> np.ndarray:
         votes, confidence = self._tally(self._pair_scores(X))
-        return self.classes_[(votes + self.break_ties * confidence).argmax(1)]
+        if self.break_ties:
+            votes = votes + confidence
+        return self.classes_[votes.argmax(1)]
 
     @available_if(lambda model: model.probability)
     def predict_proba(self, X: Features) -> np.ndarray:

@@ -95,7 +95,8 @@ class _Intake:
         self._expected = expected
 
     def __call__(self, matrix: Matrix) -> dict[str, Any]:
-        settings, (_, y, sample_weight, offset) = self._settings, self._arguments
+        settings = self._settings
+        _, y, sample_weight, offset = self._arguments
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         what = f"A fit to data of shape {matrix.shape}"
@@ -126,7 +127,8 @@ class _Intake:
         return note | {"same": self._must_be_same()}
 
     def _must_be_same(self) -> dict[str, object]:
-        X, settings = self._arguments.X, self._settings
+        X = self._arguments.X
+        settings = self._settings
         if not isinstance(X, Shard) and settings["checkpoint"] is None:
             return {}
         same: dict[str, object] = {name: describe(settings[name]) for name in settings if name not in _LOCAL_SETTINGS}
@@ -153,12 +155,14 @@ def _open_checkpoint(fit: Fit, settings: dict[str, Any], described: dict[str, ob
 
 
 def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expected) -> Fit:
-    started, intake = time.perf_counter(), _Intake(settings, arguments, expected)
+    started = time.perf_counter()
+    intake = _Intake(settings, arguments, expected)
     data, notes = Data.agreed(arguments.X, intake)
     total_weight = sum(note["weight"] for note in notes) if data.by == "rows" else notes[0]["weight"]
     if not total_weight:
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
-    targets, classes = intake.y, np.empty(0)
+    targets = intake.y
+    classes = np.empty(0)
     if expected.kind == "labels":
         classes = all_classes(notes)
         places = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)

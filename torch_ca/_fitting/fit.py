@@ -75,7 +75,8 @@ class Fit:
 
     def on_rows(self, counts: Tensor) -> Fit:
         """With each of this rank's rows taken `counts` times. Those in use are copied where that is cheaper."""
-        data, weights = self.data, self.weights * counts
+        data = self.data
+        weights = self.weights * counts
         sums = torch.stack([weights.sum(), (counts > 0).sum().double(), (counts > 1).sum().double()])
         total_weight, used, repeated = self.total(sums).tolist()
         share = used / data.shape[0]

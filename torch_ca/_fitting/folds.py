@@ -105,7 +105,8 @@ def _drawn(fit: Fit, cv: Any, population: _Population) -> Tensor:
 
 def draw_folds(fit: Fit, cv: Any, groups: Values | None = None) -> list[Fold]:
     """Rank 0 draws them, and sends each rank its own part."""
-    data, comm = fit.data, fit.data.comm
+    data = fit.data
+    comm = fit.data.comm
     population = _population(fit, cv, groups)
     parts = [torch.zeros(0, dtype=torch.uint8)] * comm.size
     with comm.together() as notes:
@@ -143,7 +144,8 @@ def cross_validate(
     size = max(1, _SCORES // (max(fit.data.shape) * max(fit.target_count, len(fit.classes))))
     columns = []
     for fold in folds:
-        held_out, answers = fit.on_rows(fold.test), candidates(fit.on_rows(fold.train))
+        held_out = fit.on_rows(fold.test)
+        answers = candidates(fit.on_rows(fold.train))
         scores: list[float] = []
         while batch := list(islice(answers, size)):
             scores += score(held_out, batch)
@@ -155,7 +157,8 @@ def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
     """The best row of errors, of shape (falling alphas, folds); or the first within a standard error of it."""
     errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
     means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
-    best, count = int(means.argmin()), errors.shape[1]
+    best = int(means.argmin())
+    count = errors.shape[1]
     if not one_standard_error or count < 2:
         return best
     return int(np.argmax(means <= means[best] + errors[best].std(ddof=1) / count**0.5))

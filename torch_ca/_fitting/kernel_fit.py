@@ -68,7 +68,9 @@ class KernelFit:
 
     def ridge(self, targets: Tensor, weights: Tensor, alphas: list[float]) -> list[Answer]:
         """For each column of `targets`."""
-        quadratic, session, count = self._quadratic(self.data, intercept=False), self.fit.session, len(alphas)
+        quadratic = self._quadratic(self.data, intercept=False)
+        session = self.fit.session
+        count = len(alphas)
         least = _NO_RIDGE * float(quadratic.curvature.mean()) or 1.0
 
         def objective_of(output: int) -> KernelObjective:
@@ -78,7 +80,8 @@ class KernelFit:
         def alone(output: int) -> Answer:
             return self._solve(objective_of(output))
 
-        first, plan = objective_of(0), None
+        first = objective_of(0)
+        plan = None
         if count > 1 and len(set(alphas)) == 1 and session.tol:
             plan = for_many_targets(self.fit.planner.plan_kernel(first, self.budget, count))
         if plan is None:
@@ -94,14 +97,17 @@ class KernelFit:
     def margin(self, loss: Loss, targets: Tensor, costs: Tensor, intercept: bool) -> Answer:
         """Σ cost·loss + ‖w‖²/2 over the samples that have a cost. With the linear kernel, the coefficients are w."""
         chosen = costs > 0
-        part, targets, costs = self.data.subset(chosen), targets[chosen], costs[chosen]
+        part = self.data.subset(chosen)
+        targets = targets[chosen]
+        costs = costs[chosen]
         origin = self.fit.origin(loss, float(costs.sum()) / self.fit.total_weight) if intercept else Origin()
         if origin.level is not None:
             targets = targets - origin.level
         if self.kernel.name != "linear":
             objective = self._objective(self._quadratic(part, intercept), SampleLoss(loss, targets, costs))
             return self._solve(replace(objective, origin=origin))
-        features, terms = WeightedData(part, part.local_rows(costs), intercept), Terms.of(costs.device, l2=1.0)
+        features = WeightedData(part, part.local_rows(costs), intercept)
+        terms = Terms.of(costs.device, l2=1.0)
         linear = Objective(features, loss, part.local_rows(targets), terms, keeps_dual=True, origin=origin)
         planner = self.fit.planner
         if planner.solver is not None and planner.solver._form(linear, on_dual=True) is not Form.DUAL:
@@ -112,7 +118,8 @@ class KernelFit:
 
     def pairs(self, loss: Loss, labels: Tensor, costs: Tensor, intercept: bool) -> tuple[Tensor, Tensor, Tensor]:
         """For each pair of classes, the first positive: the duals in LIBSVM's layout, the intercept, and w."""
-        count, is_linear = len(self.fit.classes), self.kernel.name == "linear"
+        count = len(self.fit.classes)
+        is_linear = self.kernel.name == "linear"
         pairs = list(combinations(range(count), 2))
 
         def costs_of(pair: int) -> Tensor:
@@ -133,7 +140,8 @@ class KernelFit:
         )
         duals = costs.new_zeros(count - 1, len(costs))
         for pair, (first, second) in enumerate(pairs):
-            samples, own = costs_of(pair).nonzero()[:, 0], answers[pair].dual
+            samples = costs_of(pair).nonzero()[:, 0]
+            own = answers[pair].dual
             assert own is not None
             duals[torch.where(labels[samples] == first, second - 1, first), samples] = own
         intercepts = torch.stack([answer.intercept.reshape(()) for answer in answers])
@@ -144,7 +152,8 @@ class KernelFit:
 
     def _pairs_work(self, labels: Tensor, costs: Tensor) -> Work | None:
         """All pairs by minimal optimisation, if they are small. It has no rounds that `max_iter` could count."""
-        session, count = self.fit.session, len(self.fit.classes)
+        session = self.fit.session
+        count = len(self.fit.classes)
         if self.fit.planner.solver is not None or not session.tol or session.max_iter is not None:
             return None
         task = self.fit.planner.kernel_task_for(self.data, self.budget)

@@ -53,7 +53,8 @@ def grid(objectives: Sequence[Objective], alphas: int | Values, eps: float | Non
     if not isinstance(count, int):
         return count
     if objectives[0].terms.sparse:
-        largest, share = max(objective.largest_factor() for objective in objectives) or _TINY_ALPHA, _SPARSE_EPS
+        largest = max(objective.largest_factor() for objective in objectives) or _TINY_ALPHA
+        share = _SPARSE_EPS
     else:
         largest, share = _ridge_range(objectives[0])
     if eps is not None:
@@ -97,7 +98,8 @@ class _SparseLeastSquares:
         return self._method.run(self._problem, seed)
 
     def _work(self, start: Callable[[int, Answer | None], Driven], label: str, outputs: int) -> Work:
-        objective, penalties = self._objective, self._penalties
+        objective = self._objective
+        penalties = self._penalties
         return Work(
             attempts=[Attempt(label, start)],
             reason=self._reason,
@@ -133,7 +135,8 @@ class _SparseLeastSquares:
 
 def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: bool = False) -> Iterator[Answer]:
     """With `per_factor`, each objective is divided by its factor, as C·loss + penalty is."""
-    unit, solves = objective.terms, min(len(factors), _SHARING)
+    unit = objective.terms
+    solves = min(len(factors), _SHARING)
     if objective.is_least_squares and unit.sparse and not per_factor:
         plan = fit.planner.plan(objective.penalised(unit.scaled(max(factors))), solves=solves)
         if plan.methods[0].form is Form.PRIMAL:

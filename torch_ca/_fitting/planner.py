@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+from .._checks import counted
 from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, Link, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
@@ -63,10 +64,6 @@ def ranked(task: Task, may_gather: bool = False) -> list[Method]:
     return sorted(methods, key=lambda method: method.cost.seconds)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
-
-
 def _separated(objective: Objective) -> float:
     """One sample's share of the baseline. A classifier's objective below it has the samples separated.
 
@@ -92,7 +89,7 @@ class Plan:
         best, *others = methods
         rivals = ", ".join(f"{method.label} ({method.cost.seconds:.2g} s)" for method in others[:3])
         shape = f"{task.samples:,} × {task.features:,} {'sparse' if task.sparse else 'dense'} data"
-        machine = f"{_counted(task.ranks, 'rank')} of {_counted(task.threads, 'thread')}"
+        machine = f"{counted(task.ranks, 'rank')} of {counted(task.threads, 'thread')}"
         if task.ranks > 1 and task.link not in (LOOPBACK, SHARED_MEMORY):
             machine += f", with a latency of about {1e3 * task.link.latency:.2g} ms"
         label = best.label[0].upper() + best.label[1:]
@@ -107,9 +104,11 @@ class Plan:
         kinds: dict[object, Method] = {}
         for method in self.methods:  # the methods on a linear model's dual all stall on the same data
             kinds.setdefault(Form.DUAL if method.form is Form.DUAL else type(method.solver), method)
-        chosen, attempts = list(kinds.values())[:_ATTEMPTS], []
+        chosen = list(kinds.values())[:_ATTEMPTS]
+        attempts = []
         for index, method in enumerate(chosen):
-            later, patience = chosen[index + 1 :], math.inf
+            later = chosen[index + 1 :]
+            patience = math.inf
             if later:
                 patience = _PATIENCE * method.cost.rounds * later[0].cost.seconds / method.cost.seconds + _SPARE_ROUNDS
             gives_way = any(other.suits_separated for other in later)
@@ -192,7 +191,8 @@ class Planner:
         return replace(self.task_for(data), kernel=True, threads=self._threads, budget=budget, over_budget=False)
 
     def task(self, objective: Objective, solves: int) -> Task:
-        loss, terms = objective.loss, objective.terms
+        loss = objective.loss
+        terms = objective.terms
         return replace(
             self.task_for(objective.data),
             outputs=objective.outputs,
@@ -218,7 +218,8 @@ class Planner:
         methods = options(task)
         if task.ranks > 1 and self._link is None:
             # A measurement takes collectives, so it is left out if the quickest and the slowest link lead to the same.
-            near, far = methods[0], options(replace(task, link=DISTANT))[0]
+            near = methods[0]
+            far = options(replace(task, link=DISTANT))[0]
             if (near.label, near.solver) != (far.label, far.solver):
                 self._link = measure_link(data.comm, data.local.device)
                 task = replace(task, link=self._link)

@@ -51,7 +51,9 @@ def for_many_targets(plan: Plan) -> Plan | None:
 
 
 def _linear_targets(fit: Fit, objective: Objective, problem: Problem) -> Targets:
-    design, data, weights = problem.on_data, fit.data, fit.weights
+    design = problem.on_data
+    data = fit.data
+    weights = fit.weights
     assert isinstance(design, Design)
     targets = objective.targets
     means = fit.mean(targets) if objective.features.intercept else targets.new_zeros(targets.shape[1])
@@ -82,7 +84,8 @@ def ridge_targets(fit: Fit, objective_of: Callable[[int | None], Objective]) -> 
 
     `objective_of` gives one target's objective, or for None that of all.
     """
-    first, count = objective_of(0), fit.target_count
+    first = objective_of(0)
+    count = fit.target_count
     is_ridge = first.is_least_squares and first.terms.is_quadratic and bool((first.terms.fields[L2] > 0).all())
     if not is_ridge or fit.offset is not None or not fit.session.tol:
         return None

@@ -22,6 +22,7 @@ def conjugate_bound(
     duals: Tensor,
     targets: Tensor,
     scores: Tensor,
+    *,
     step: Tensor,
     width: float,
 ) -> Tensor:
@@ -30,20 +31,26 @@ def conjugate_bound(
     The search starts at `scores` with a step of size `step`. It ends once a bracket is `width` times its distance from
     the start; the bound then errs by under that share of the amount by which the start falls short.
     """
-    near, near_slope, step = scores.clone(), derivative(scores, targets).clone(), step.clone()
-    far, far_slope = torch.full_like(near, math.nan), torch.full_like(near, math.nan)
+    near = scores.clone()
+    near_slope = derivative(scores, targets).clone()
+    step = step.clone()
+    far = torch.full_like(near, math.nan)
+    far_slope = torch.full_like(near, math.nan)
     direction = (duals - near_slope).sign()
     slack = ROUNDING * float(near_slope.abs().max()) if len(near) else 0.0
     which = ((duals - near_slope).abs() > slack).nonzero()[:, 0]
     for _ in range(_MOST_STEPS):
         if not len(which):
             break
-        inner, outer, sign = near[which], far[which], direction[which]
+        inner = near[which]
+        outer = far[which]
+        sign = direction[which]
         trial = torch.where(outer.isnan(), inner + sign * step[which], (inner + outer) / 2)
         slope = derivative(trial, targets[which])
         short = ((duals[which] - slope) * sign > 0) & slope.isfinite()  # an overflow counts as too far
         for ends, slopes, chosen in ((near, near_slope, short), (far, far_slope, ~short)):
-            ends[which[chosen]], slopes[which[chosen]] = trial[chosen], slope[chosen]
+            ends[which[chosen]] = trial[chosen]
+            slopes[which[chosen]] = slope[chosen]
         step[which] *= 4
         narrow = (far[which] - near[which]).abs() <= width * (far[which] - scores[which]).abs()
         reached = (duals[which] - near_slope[which]).abs() <= slack
@@ -51,7 +58,10 @@ def conjugate_bound(
     result = duals * near - value(near, targets)
     which = ((duals - near_slope).abs() > slack).nonzero()[:, 0]
     if len(which):
-        inner, outer, low, high = near[which], far[which], near_slope[which], far_slope[which]
+        inner = near[which]
+        outer = far[which]
+        low = near_slope[which]
+        high = far_slope[which]
         share = (duals[which] - low) / (high - low)
         outer_value = high * outer - value(torch.where(outer.isnan(), inner, outer), targets[which])
         chord = torch.lerp(result[which] - (duals[which] - low) * inner, outer_value, share)
@@ -63,7 +73,8 @@ def within(values: Tensor, inside: Tensor, duals: Tensor) -> Tensor:
     """`values` of a closed-form conjugate, taken at `inside`, the nearest point of its domain to `duals`."""
     if not duals.numel():
         return values
-    distance, slack = (duals - inside).abs_(), 10 * ROUNDING * inside.abs().max()
+    distance = (duals - inside).abs_()
+    slack = 10 * ROUNDING * inside.abs().max()
     if distance.is_cpu and distance.max() <= slack:
         return values
     return torch.where(distance.view(len(values), -1).amax(1) <= slack, values, math.inf)

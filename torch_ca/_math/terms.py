@@ -49,6 +49,7 @@ class Terms:
     def of(
         cls,
         device: torch.device,
+        *,
         l1: Value = 0.0,
         l2: Value = 0.0,
         linear: Value = 0.0,
@@ -115,7 +116,10 @@ class Terms:
         # On a row or a few, NumPy takes a fraction of the time. A long table stays on its device.
         table: Any = self.table.cpu().numpy() if self.table.is_cpu or len(self.table) == 1 else self.table
         l1, l2, _, lower, upper, radius = table.T
-        kinked, movable, below, above = (l1 + radius) > 0, lower < upper, lower > -math.inf, upper < math.inf
+        kinked = (l1 + radius) > 0
+        movable = lower < upper
+        below = lower > -math.inf
+        above = upper < math.inf
         counts = [
             kinked.sum(),
             (kinked & (l2 == 0)).sum(),
@@ -245,7 +249,8 @@ class Terms:
         l1, l2, linear, lower, upper, radius = self.fields
         if self.entropy:
             return self._entropy_prox(rhs, curvature)
-        shrunk, total = soft(rhs + linear, l1), curvature.clamp(min=0) + l2
+        shrunk = soft(rhs + linear, l1)
+        total = curvature.clamp(min=0) + l2
         if self.groups is not None:
             shrunk = self.clip(shrunk)  # the bounds of a group penalty are 0 or infinite
             shrunk = shrunk * (1 - radius / self.group_sums(shrunk * shrunk).sqrt()).nan_to_num(0.0).clamp(min=0)
@@ -256,7 +261,8 @@ class Terms:
     def _entropy_prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
         """Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
         signed = self.fields[LOWER] + self.fields[UPPER]
-        target, slope = rhs * signed.sign(), curvature * signed.abs()
+        target = rhs * signed.sign()
+        slope = curvature * signed.abs()
         mirrored = target > slope / 2
         target = torch.where(mirrored, slope - target, target)
         logit = target.clamp(max=0)
@@ -312,7 +318,8 @@ class Terms:
 
         No |a_i| can exceed objective / l1, and that bounded support makes the Lasso's gaps finite.
         """
-        l1, radius = self.fields[L1], self.fields[RADIUS]
+        l1 = self.fields[L1]
+        radius = self.fields[RADIUS]
         reach = objective / torch.where(l1 + radius > 0, l1 + radius, 1.0)
         gaps = a * gradient + self.values(a) + self.conjugates(-gradient, reach)
         if self.entropy:

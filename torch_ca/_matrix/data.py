@@ -70,9 +70,13 @@ class Data:
 
         `check` looks at the local matrix and returns a note; all ranks' notes come back. Their "same" parts must match.
         """
-        local, by, comm = X, "rows", Communicator()
+        local = X
+        by = "rows"
+        comm = Communicator()
         if isinstance(X, Shard):
-            local, by, comm = X.local, X.by, Communicator.of(X.group)
+            local = X.local
+            by = X.by
+            comm = Communicator.of(X.group)
         with comm.together() as notes:
             matrix = as_matrix(local)
             note = check(matrix)
@@ -96,9 +100,11 @@ class Data:
             index = nothing.new_zeros(0, dtype=torch.int32), nothing.new_zeros(1, dtype=torch.int64)
             lines = Lines(nothing.flatten(), other, *index) if kind["whether X is sparse"] else Lines(nothing, other)
             matrix = matrix_of(lines, by_columns=by == "columns")
-        sizes, entries = [note["size"] for note in notes], sum(note["entries"] for note in notes)
+        sizes = [note["size"] for note in notes]
+        entries = sum(note["entries"] for note in notes)
         data = cls(matrix, comm, by, sizes, entries, any(note["mapped"] for note in notes))
-        data.stored_by, data.serial = notes[0]["stored"], all(note["serial"] for note in notes)
+        data.stored_by = notes[0]["stored"]
+        data.serial = all(note["serial"] for note in notes)
         for count, unit in zip(data.shape, ("sample", "feature"), strict=True):
             if count == 0 and not allow_empty:
                 raise ValueError(f"X has 0 {unit}(s) (shape={data.shape}) while a minimum of 1 is required.")
@@ -130,7 +136,8 @@ class Data:
             self._other_split = self.T.split("columns").T
         elif self._other_split is None:
             if self.comm.size == 1:
-                local, sizes = self.local, [self.shape[1]]
+                local = self.local
+                sizes = [self.shape[1]]
             elif self.local.source is not None:
                 sizes = balanced_sizes(self.local.source.column_counts(), self.comm.size)
                 local = self.local.source.T.between(sum(sizes[: self.comm.rank]), sum(sizes[: self.comm.rank + 1])).T

@@ -24,7 +24,8 @@ def _own_digest(matrix: Matrix, first_row: int, first_column: int, width: int) -
     first = first_row * width + first_column
     if lines.values.is_cpu and lines.values.dtype in (torch.float32, torch.float64):
         return digest(lines, first, line_stride, position_stride)
-    total, step = 0, max(1, len(lines) * _PIECE_ENTRIES // max(1, matrix.entries))
+    total = 0
+    step = max(1, len(lines) * _PIECE_ENTRIES // max(1, matrix.entries))
     for line in range(0, len(lines), step):
         piece = lines.between(line, line + step).to(torch.device("cpu"))
         piece = replace(piece, values=piece.values.double())

@@ -48,7 +48,8 @@ def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], b
     from .._compute.cpu.inspection import BROKEN, UNSORTED, inspect
 
     count, width = shape[::-1] if by_columns else shape
-    mapped, values = _is_mapped(values), np.ascontiguousarray(_floating(values))
+    mapped = _is_mapped(values)
+    values = np.ascontiguousarray(_floating(values))
     state = BROKEN
     if indices.dtype.kind in "iu" and starts.dtype.kind in "iu" and starts.shape == (count + 1,):
         indices = np.ascontiguousarray(indices, np.int32 if indices.dtype == np.int32 else np.int64)
@@ -57,13 +58,16 @@ def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], b
             state = inspect(from_numpy(indices).numpy(), starts, width)
     if state == BROKEN:
         raise ValueError(f"X is a damaged sparse matrix: its index arrays do not fit its shape {tuple(shape)}.")
-    values, indices = values[: starts[-1]], indices[: starts[-1]]
+    values = values[: starts[-1]]
+    indices = indices[: starts[-1]]
     if state == UNSORTED:
         from scipy.sparse import csr_array
 
         tidy = csr_array((values, indices, starts), (count, width), copy=True)
         tidy.sum_duplicates()
-        values, indices, starts = tidy.data, tidy.indices, tidy.indptr.astype(np.int64)
+        values = tidy.data
+        indices = tidy.indices
+        starts = tidy.indptr.astype(np.int64)
     lines = Lines(from_numpy(values), width, from_numpy(indices.astype(np.int32, copy=False)), from_numpy(starts))
     return matrix_of(lines, by_columns=by_columns, mapped=mapped)
 

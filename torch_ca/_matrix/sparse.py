@@ -48,7 +48,8 @@ class SparseMatrix(Matrix):
     def take(self, which: Tensor) -> Self:
         if self.has_columns or not self.mapped:
             return type(self)(self._loops.take(self.by_columns(), which), by_columns=True)
-        rows, step = self.by_rows(), max(1, self.shape[0] * _MAPPED_PIECE // max(1, self.entries))
+        rows = self.by_rows()
+        step = max(1, self.shape[0] * _MAPPED_PIECE // max(1, self.entries))
         pieces = (type(self)(rows.between(first, first + step)) for first in range(0, max(1, self.shape[0]), step))
         joined = Lines.joined([piece.take(which).by_rows() for piece in pieces])
         return type(self)(self._loops.transpose(joined), by_columns=True)

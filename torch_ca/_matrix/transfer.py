@@ -40,9 +40,10 @@ def gather_lines(
     if comm.size == 1:
         return [lines]
     entries = entries if lines.sparse else [count * width for count, width in shapes]
-    lengths = entries and [
-        n * lines.entry_bytes + 4 * shape[0] * lines.sparse for n, shape in zip(entries, shapes, strict=True)
-    ]
+    lengths = None
+    if entries:
+        count_bytes = 4 if lines.sparse else 0  # for each line
+        lengths = [n * lines.entry_bytes + count_bytes * shape[0] for n, shape in zip(entries, shapes, strict=True)]
     messages = comm.gather(_packed(lines), lengths)
     return [_unpacked(message, *shape, lines) for message, shape in zip(messages, shapes, strict=True)]
 

@@ -34,8 +34,11 @@ def _effective_rank(data: Data, mean: Tensor) -> float:
 
 def conditioning_of(touched: Touched, intercept: bool, l2: Tensor, curvature: float) -> Conditioning:
     """`l2` is one number, or one for each feature. `curvature` is a typical sample's."""
-    centred, space, ridge = touched.centred, touched.space, float(l2.median())
-    data, scatter = centred.data, centred.squares(about_mean=intercept)
+    centred = touched.centred
+    space = touched.space
+    ridge = float(l2.median())
+    data = centred.data
+    scatter = centred.squares(about_mean=intercept)
     if len(l2) > 1:
         scatter = (scatter * ridge / space.owned_part(l2)).nan_to_num(0.0, 0.0)
     trace, squares = space.total(float(scatter.sum()), float(scatter @ scatter))

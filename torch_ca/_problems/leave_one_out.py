@@ -52,7 +52,8 @@ def _tall(features: WeightedData, targets: Tensor, weights: Tensor, alphas: Tens
 def _set_loud_aside(features: WeightedData, least_alpha: float) -> tuple[WeightedData, Tensor | None]:
     """The features with their few loud columns at zero; and those columns, centred, for all samples."""
     centred = features.data.centred(features.weights, features.intercept)
-    data, scatter = centred.data, centred.squares(features.intercept)
+    data = centred.data
+    scatter = centred.squares(features.intercept)
     filling = scatter.topk(data.shape[0]).values[-1]  # with fewer columns above it than there are samples
     is_loud = scatter > _LOUD * (filling + least_alpha)
     if not is_loud.any():
@@ -77,7 +78,8 @@ def _wide(features: WeightedData, targets: Tensor, weights: Tensor, alphas: Tens
         gram.addr_(constant, constant, alpha=2 * float(gram.trace()) + 1)
     values, vectors = torch.linalg.eigh(gram)
     if features.intercept:
-        values, vectors = values[:-1], vectors[:, :-1]
+        values = values[:-1]
+        vectors = vectors[:, :-1]
     inverses = 1 / (values.clamp(min=0)[:, None] + alphas)
     targets = data.gather_rows(targets) * roots[:, None]
     duals = torch.einsum("ij,jta->ita", vectors, (vectors.T @ targets)[:, :, None] * inverses[:, None])

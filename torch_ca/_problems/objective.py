@@ -107,7 +107,9 @@ class Objective:
         """The loss of this rank's rows in `data`, some split of the features."""
         weights, offset = (self.features.carried(part, data) for part in (self.features.weights, self.offset))
         comm = data.comm if data.by == "rows" else Communicator()
-        return SampleLoss(self.loss, self.data.carry(self.targets, data), weights, offset, self.outputs, comm)
+        return SampleLoss(
+            self.loss, self.data.carry(self.targets, data), weights, offset=offset, outputs=self.outputs, comm=comm
+        )
 
     @cached_property
     def constant(self) -> ConstantModel:
@@ -118,7 +120,8 @@ class Objective:
 
     @cached_property
     def conditioning(self) -> Conditioning:
-        l2, features = self.terms.fields[L2], self.features
+        l2 = self.terms.fields[L2]
+        features = self.features
         if self.terms.sparse or self.joint or not l2.median():
             return Conditioning()
         is_split = is_wide(self.data)
@@ -150,7 +153,8 @@ class Objective:
         data = self.data
         if self.is_least_squares:
             return self.primal(data.by).largest_factor()
-        loss, terms = self.samples(data), self.terms if self.joint else self.terms.repeated(self.outputs)
+        loss = self.samples(data)
+        terms = self.terms if self.joint else self.terms.repeated(self.outputs)
         slopes = loss.slopes(self.constant.intercept.expand(loss.size, -1))
         if self.features.intercept:
             slopes = loss.balanced(slopes, loss.comm.total(loss.imbalance(slopes)))
@@ -173,15 +177,22 @@ class Objective:
         data = self.data.split(by)
         owners = data if by == "rows" else None
         problem = Dual(
-            self.features.design("dual", by), self.samples(data), self.constant, self.terms.ridge, self.scale, owners
+            self.features.design("dual", by),
+            self.samples(data),
+            self.constant,
+            ridge=self.terms.ridge,
+            scale=self.scale,
+            owners=owners,
         )
         problem.keeps_dual = self.keeps_dual
         return problem
 
     def proximal_dual(self, stiffest: float) -> ProximalDual:
         """Over this rank's own samples, for replicas. `stiffest` is as `frequent_features` takes it."""
-        features, ridge = self.features, self.terms.ridge
-        touched, curvature = features.touched, self.constant.curvature / ridge
+        features = self.features
+        ridge = self.terms.ridge
+        touched = features.touched
+        curvature = self.constant.curvature / ridge
         frequent = frequent_features(
             touched, curvature, stiffest, intercept=features.intercept, smooth=self.loss.smooth
         )
@@ -193,7 +204,8 @@ class Objective:
     def composite(self, by: str, may_split: bool = False) -> Composite:
         """Over the features, for any loss. `may_split` gives the features of wide data owners, if the penalty
         allows."""
-        features, data = self.features, self.data.split(by)
+        features = self.features
+        data = self.data.split(by)
         terms = self.terms if self.joint else self.terms.repeated(self.outputs)
         is_separable = terms.groups is None and not terms.boxed and not terms.free_count(data.shape[1])
         loss = self.samples(data)
@@ -223,7 +235,8 @@ class KernelObjective:
 
     def identity(self) -> str | None:
         """As `Objective.identity`."""
-        kernel, samples = self.quadratic.kernel, self.samples
+        kernel = self.quadratic.kernel
+        samples = self.samples
         if kernel.name == "own":
             return None
         function = kernel.name, float(kernel.gamma), kernel.degree, kernel.coef0

@@ -97,7 +97,9 @@ class Problem:
     def __init__(self, quadratic: Quadratic, terms: Terms, scale: float, comm: Communicator | None = None) -> None:
         """`comm` joins ranks that each hold other coordinates. By default all hold all, as the quadratic's ranks do."""
         self._comm = comm or quadratic.comm
-        self.quadratic, self.terms, self.scale = quadratic, terms, scale
+        self.quadratic = quadratic
+        self.terms = terms
+        self.scale = scale
         self.size = quadratic.size
         self.point = quadratic.origin()
 

@@ -57,16 +57,21 @@ class SampleLoss:
         loss: Loss,
         targets: Tensor,
         weights: Tensor | None,
+        *,
         offset: Tensor | None = None,
         outputs: int = 1,
         comm: Communicator | None = None,
     ) -> None:
         """`comm` joins the ranks that hold the other samples. Softmax's targets number the classes."""
-        self.loss, self.weights, self.outputs, self.comm = loss, weights, outputs, comm or Communicator()
+        self.loss = loss
+        self.weights = weights
+        self.outputs = outputs
+        self.comm = comm or Communicator()
         self.coupled = loss.target_kind == "classes"  # whether a sample's outputs share one term
         self.targets = targets if self.coupled else targets.reshape(len(targets), outputs)
         self.offset = offset if offset is None or offset.ndim == 2 else offset[:, None]
-        self.size, self.device = len(targets), targets.device
+        self.size = len(targets)
+        self.device = targets.device
         self._masked = weights is not None and not bool(weights.all())
 
     def zeros(self, *shape: int) -> Tensor:
@@ -120,9 +125,11 @@ class SampleLoss:
         if self.coupled:  # one exponential serves both
             chances = self.chances(scores, rows)
             slopes = chances.scatter_add(1, self.targets[rows, None], chances.new_full((len(chances), 1), -1.0))
-            curvature, slopes = self._each(chances.mul_(1 - chances), rows), self._each(slopes, rows)
+            curvature = self._each(chances.mul_(1 - chances), rows)
+            slopes = self._each(slopes, rows)
         else:
-            curvature, slopes = self.curvature(scores, rows), self.slopes(scores, rows)
+            curvature = self.curvature(scores, rows)
+            slopes = self.slopes(scores, rows)
         curvature = torch.maximum(curvature, slopes.abs_().mul_(damping.of_slope))
         return curvature.add_(damping.floor * (1.0 if self.weights is None else self.weights[rows, None]))
 
@@ -226,7 +233,8 @@ class SampleLoss:
 
     def constant_model(self, intercept: bool) -> ConstantModel:
         """The best model with zero coefficients."""
-        loss, weight = self.loss, self._target_sums[1]
+        loss = self.loss
+        weight = self._target_sums[1]
         if not loss._trusted:
             with self.comm.together():
                 check_loss(loss, *self._arguments(self.zeros(self.size, self.outputs), ALL))
@@ -241,7 +249,9 @@ class SampleLoss:
         floor = self.zeros()
         if loss.minimum is None:
             shifted, targets = self._arguments(scores, ALL)
-            least = conjugate_bound(loss.value, loss.derivative, 0 * shifted, targets, shifted, 1 + shifted.abs(), 1e-5)
+            least = conjugate_bound(
+                loss.value, loss.derivative, 0 * shifted, targets, shifted, step=1 + shifted.abs(), width=1e-5
+            )
             floor = -self._total(least.nan_to_num(math.inf, math.inf), ALL)
         value, bend = self.zeros(2)
         for rows in pieces_of(self.size, self.device):
@@ -271,7 +281,8 @@ def _root(slope: Callable[[float], float], start: float) -> float:
     """Where a rising function crosses zero, or the furthest point tried if it never does."""
     from scipy.optimize import brentq
 
-    here, step = slope(start), max(1.0, abs(start))
+    here = slope(start)
+    step = max(1.0, abs(start))
     sign = -math.copysign(1.0, here)
     for _ in range(60):
         if not here:
@@ -282,5 +293,7 @@ def _root(slope: Callable[[float], float], start: float) -> float:
         elif there * sign >= 0:
             return float(brentq(slope, start, start + sign * step, xtol=1e-14 * step, maxiter=200, disp=False))
         else:
-            start, here, step = start + sign * step, there, 4 * step
+            start = start + sign * step
+            here = there
+            step = 4 * step
     return start

@@ -21,7 +21,9 @@ class SmoothedLoss(SampleLoss):
     """`value` and `conjugate` remain the true loss's. The other methods describe the stand-in."""
 
     def __init__(self, true: SampleLoss, model: ConstantModel) -> None:
-        super().__init__(true.loss, true.targets, true.weights, true.offset, true.outputs, true.comm)
+        super().__init__(
+            true.loss, true.targets, true.weights, offset=true.offset, outputs=true.outputs, comm=true.comm
+        )
         targets = self.targets.reshape(-1)
         terms = self.loss._dual_terms(targets, torch.ones_like(targets))
         if terms is None:
@@ -64,7 +66,8 @@ class SmoothedLoss(SampleLoss):
         mismatch = float(self.comm.total(self.value(scores) - self._total(self._unsmoothed(duals, residuals), ALL)))
         if error > 0.3 * mismatch or mismatch < 0.5 * goal:
             return False
-        self.centre, self.width = duals, max(self.width * _NARROWING, self._first_width * _NARROWEST)
+        self.centre = duals
+        self.width = max(self.width * _NARROWING, self._first_width * _NARROWEST)
         return True
 
     def state(self, gather: Callable[[Tensor], Tensor]) -> State:
@@ -72,4 +75,5 @@ class SmoothedLoss(SampleLoss):
 
     def load(self, state: State, local: Callable[[Tensor], Tensor]) -> None:
         if "centre" in state:
-            self.centre, self.width = local(state["centre"].to(self.device, copy=True)), state["width"]
+            self.centre = local(state["centre"].to(self.device, copy=True))
+            self.width = state["width"]

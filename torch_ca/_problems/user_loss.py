@@ -16,7 +16,8 @@ def not_convex(loss: Loss) -> ValueError:
 
 def _bends_down(values: Tensor, slopes: Tensor, scores: Tensor) -> Tensor:
     """Whether some chord, between neighbours along the first dimension, leaves the slopes at its ends."""
-    widths, rises = scores.diff(dim=0), values.diff(dim=0)
+    widths = scores.diff(dim=0)
+    rises = values.diff(dim=0)
     noise = _SLACK * (rises.abs() + (slopes[1:].abs() + slopes[:-1].abs()) * widths)
     noise += 1e-13 * (1 + values[1:].abs() + values[:-1].abs() + (slopes * scores)[1:].abs())
     return ((slopes[:-1] * widths > rises + noise) | (slopes[1:] * widths < rises - noise)).any()
@@ -29,7 +30,8 @@ def _along(loss: Loss, grid: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 def check_loss(loss: Loss, scores: Tensor, targets: Tensor) -> None:
     """Raise unless `loss` behaves at `scores`, and is convex on a wide grid round them and round the targets."""
-    name, count = f"{type(loss).__name__}.value", len(scores)
+    name = f"{type(loss).__name__}.value"
+    count = len(scores)
     if not count:
         return
     with torch.inference_mode(False), torch.enable_grad():

@@ -33,7 +33,9 @@ def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
     tables = [vector[:, None] if vector.ndim == 1 else vector for vector in vectors]
     products = [data.times, *(table.matmul for table in tables)]
     own_squares = [data.part(data.local.moments()[1]), *(data.share(table.square().sum(0)) for table in tables)]
-    plain, scaled, units = [], [], []
+    plain = []
+    scaled = []
+    units = []
     for times, squares in zip(products, data.comm.sum(*own_squares), strict=True):
         probe = _probe(len(squares), device)
         norms = torch.where(squares > 0, squares.sqrt(), 1.0)

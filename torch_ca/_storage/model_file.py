@@ -13,10 +13,11 @@ from sklearn.base import BaseEstimator
 
 from .. import losses, penalties, solvers
 from .._matrix.intake import as_matrix
-from .._types import PathLike
+from .._types import PathLike, State
 from .archive import write_archive
 
-KIND, VERSION = "model", 2
+KIND = "model"
+VERSION = 2
 _NOT_KEPT = ("callback", "checkpoint")
 _SETTINGS = {
     f"{prefix}{name}": getattr(module, name)
@@ -30,7 +31,9 @@ class UnsavedLoss(losses.Loss):
     """Stands for a user's own loss in a loaded model, since a file holds no code."""
 
     def __init__(self, name: str, target_kind: Any, has_link: bool) -> None:
-        self.name, self.target_kind, self.has_link = name, target_kind, has_link
+        self.name = name
+        self.target_kind = target_kind
+        self.has_link = has_link
 
     def _missing(self) -> ValueError:
         return ValueError(f"A model file cannot hold the code of {self.name}. Call set_params(loss=...) with it first.")
@@ -44,47 +47,53 @@ class UnsavedLoss(losses.Loss):
         return scores
 
 
-def encode(value: Any) -> Any:
-    """Anything else, such as a generator or a splitter, only mattered while fitting and is stored as None."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
-        return {"is": "array", "values": torch.from_numpy(np.array(value, order="C"))}
-    if isinstance(value, np.ndarray):
-        return {"is": "items", "values": encode(value.tolist()), "dtype": value.dtype.str}
-    if hasattr(value, "indptr"):
-        return {
-            "is": "sparse",
-            "values": encode([value.data, value.indices, value.indptr]),
-            "shape": list(value.shape),
-        }
+def _encoded_array(array: Any) -> State:
+    if hasattr(array, "indptr"):
+        return {"is": "sparse", "values": encode([array.data, array.indices, array.indptr]), "shape": list(array.shape)}
+    if array.dtype.kind in "bif":
+        return {"is": "array", "values": torch.from_numpy(np.array(array, order="C"))}
+    return {"is": "items", "values": encode(array.tolist()), "dtype": array.dtype.str}
+
+
+def _encoded_setting(value: Any) -> State | None:
+    """Of a loss, a penalty or a solver."""
     if dataclasses.is_dataclass(value) and type(value) in _NAMES:
         fields = {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init}
         return {"is": _NAMES[type(value)], "values": fields}
     if isinstance(value, UnsavedLoss):
         return {"is": "own loss", "values": [value.name, value.target_kind, value.has_link]}
     if isinstance(value, losses.Loss):
-        return {
-            "is": "own loss",
-            "values": [repr(value), value.target_kind, type(value).predict is not losses.Loss.predict],
-        }
+        has_link = type(value).predict is not losses.Loss.predict
+        return {"is": "own loss", "values": [repr(value), value.target_kind, has_link]}
     if isinstance(value, penalties.Penalty):  # a user's own is an elastic net with other shares
         l1, l2 = value.shares()
         options = {name: getattr(value, name) for name in ("weights", "positive", "lower", "upper")}
-        return encode(penalties.ElasticNet(value.alpha * (l1 + l2), l1 / ((l1 + l2) or 1.0), **options))
+        return _encoded_setting(penalties.ElasticNet(value.alpha * (l1 + l2), l1 / ((l1 + l2) or 1.0), **options))
+    return None
+
+
+def encode(value: Any) -> Any:
+    """What has no form here, such as a generator or a splitter, only mattered while fitting and is stored as None."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray) or hasattr(value, "indptr"):
+        return _encoded_array(value)
     if isinstance(value, dict):
-        return {"is": "dict", "values": [[encode(k), encode(v)] for k, v in value.items()]}
+        return {"is": "dict", "values": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple | range):
         return [encode(item) for item in value]
-    if isinstance(value, torch.Tensor | torch.device):
-        return value.detach().cpu() if isinstance(value, torch.Tensor) else str(value)
-    return value if type(value) in (bool, int, float, str) else None
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu()
+    return str(value) if isinstance(value, torch.device) else _encoded_setting(value)
 
 
 def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return [decode(item) for item in value] if isinstance(value, list) else value
-    kind, values = value["is"], value["values"]
+    kind = value["is"]
+    values = value["values"]
     if kind in ("array", "items"):
         return values.numpy() if kind == "array" else np.array(values, value["dtype"])
     if kind == "sparse":
@@ -101,7 +110,8 @@ def decode(value: Any) -> Any:
 def write_model(model: BaseEstimator, extras: Mapping[str, str], path: PathLike) -> None:
     """`extras` maps the format's names to the private attributes that hold them."""
     ours = (cls for cls in type(model).__mro__ if cls.__module__.startswith("torch_ca."))
-    own, settings = vars(model), model.get_params(deep=False)
+    own = vars(model)
+    settings = model.get_params(deep=False)
     content = {
         "model": next(ours).__name__,
         "settings": {name: encode(value) for name, value in settings.items() if name not in _NOT_KEPT},

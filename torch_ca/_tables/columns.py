@@ -65,7 +65,8 @@ class Column:
         values = self._parsed(cells) if textual else cells.astype(np.float64)
         if numeric := [float(text) for text in self.absent - MISSING if np.isfinite(_number(text))]:
             values[np.isin(values, numeric)] = np.nan
-        good, self.booleans = np.isfinite(values), cells.dtype == bool
+        good = np.isfinite(values)
+        self.booleans = cells.dtype == bool
         for mark in (
             mark for mark in ".," if textual and (mark, False) not in self.marks and mark in "".join(cells[good])
         ):
@@ -75,11 +76,15 @@ class Column:
                     self.marks.setdefault((mark, ambiguous), f"{place} {line}, column {self.name!r} has {cell!r}")
                     if not ambiguous:
                         break
-        self.numbers, self.total = self.numbers + int(good.sum()), self.total + float(values[good].sum())
-        others, where = [str(cell) for cell in cells[~good]], lines[~good]
+        self.numbers = self.numbers + int(good.sum())
+        self.total = self.total + float(values[good].sum())
+        others = [str(cell) for cell in cells[~good]]
+        where = lines[~good]
         gone = {cell: key(cell) in self.absent or _number(cell) in numeric for cell in set(others)}
         for cell, count in Counter(others).items():
-            self.missing, self.words = self.missing + count * gone[cell], self.words + count * (not gone[cell])
+            self.missing = self.missing + count * gone[cell]
+            if not gone[cell]:
+                self.words += count
             self.dressed += count * bool(not gone[cell] and _DRESSED.fullmatch(tidy(cell)))
         absent = np.array([gone[cell] for cell in others], bool)
         self.first_missing = self.first_missing or "".join(f"{place} {line}" for line in where[absent][:1])
@@ -123,6 +128,7 @@ class Column:
             return f"{self.first_missing}, column {self.name!r}: the cell is empty. Fill it in, or drop the row."
         (place, cell), *others = self.first_words
         more = "".join(f", nor {cell!r} ({place.rsplit(', ', 1)[1]})" for place, cell in others)
-        more += f"; {self.words:,} such cells in all" * (self.words > _SHOWN)
+        if self.words > _SHOWN:
+            more += f"; {self.words:,} such cells in all"
         remedy = "If its marks group thousands, give --decimal; remove any units." if self.dressed else remedy
         return f"{place}, column {self.name!r}: {cell!r} is not a number{more}. {remedy}"

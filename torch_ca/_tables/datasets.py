@@ -32,7 +32,8 @@ class Dataset:
 def my_rows(X: Any, y: Any, comm: Communicator) -> Dataset:
     """From data that every rank has whole."""
     first, last = (X.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    return Dataset(as_matrix(X if comm.size == 1 else X[first:last]), None if y is None else np.array(y[first:last]))
+    own = X if comm.size == 1 else X[first:last]
+    return Dataset(as_matrix(own), None if y is None else np.array(y[first:last]))
 
 
 def _load(path: Path) -> Any:
@@ -44,7 +45,8 @@ def _load(path: Path) -> Any:
 
 def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any]:
     """`target` is a column's number, or another .npy file. A model's `width` tells whether that column is there."""
-    X, y = _load(path), None
+    X = _load(path)
+    y = None
     if isinstance(X, np.lib.npyio.NpzFile):
         y = X.get("y")
         if "format" in X:
@@ -74,6 +76,7 @@ def read_dataset(
     source: str,
     comm: Communicator,
     target: str | None = None,
+    *,
     labels: bool = False,
     width: int | None = None,
     layout: Layout | None = None,

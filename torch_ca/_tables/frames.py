@@ -71,15 +71,20 @@ def _are_numbers(levels: Sequence[Level]) -> bool:
 def one_hot(columns: Sequence[np.ndarray], categories: Categories) -> Matrix:
     """From numbers, and from codes into each category's levels. The code −1 contributes nothing."""
     pairs = [(column, levels) for column, levels in zip(columns, categories, strict=True) if levels != []]
-    count, first = len(columns[0]), 0
-    values, indices = np.ones((count, len(pairs))), np.empty((count, len(pairs)), np.int32)
+    count = len(columns[0])
+    first = 0
+    values = np.ones((count, len(pairs)))
+    indices = np.empty((count, len(pairs)), np.int32)
     for start in range(0, max(1, count), 8192):  # a piece that stays in cache while its columns are written
-        rows, first = slice(start, start + 8192), 0
+        rows = slice(start, start + 8192)
+        first = 0
         for k, (column, levels) in enumerate(pairs):
             if levels is None:
-                values[rows, k], indices[rows, k] = column[rows], first
+                values[rows, k] = column[rows]
+                indices[rows, k] = first
             elif column[rows].min(initial=0) < 0:
-                values[rows, k], indices[rows, k] = column[rows] >= 0, first + column[rows].clip(0)
+                values[rows, k] = column[rows] >= 0
+                indices[rows, k] = first + column[rows].clip(0)
             else:
                 indices[rows, k] = first + column[rows]
             first += 1 if levels is None else len(levels)
@@ -124,7 +129,9 @@ def _codes(name: object, coded: _Coded, levels: list[Level]) -> np.ndarray:
 
 
 def warn_unseen(name: object, levels: Sequence[Level]) -> None:
-    listed = ", ".join(map(repr, levels[:5])) + f" and {len(levels) - 5:,} more" * (len(levels) > 5)
+    listed = ", ".join(map(repr, levels[:5]))
+    if len(levels) > 5:
+        listed += f" and {len(levels) - 5:,} more"
     warnings.warn(
         f"Column {name!r} has levels that training never saw, which contribute nothing: {listed}.", stacklevel=2
     )

@@ -31,11 +31,12 @@ def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1) -> Iterator[Any
                 yield parse(text)
             except TextError as error:
                 raise ValueError(f"{file}, line {line_at(file, offset + error.offset)}: {error}") from None
-        start, stop = start - size, stop - size
+        start = start - size
+        stop = stop - size
 
 
 def layout(
-    source: PathLike, rows: int, least: int, most: int, n_features: int | None, zero_based: bool | str
+    source: PathLike, rows: int, least: int, most: int, *, n_features: int | None, zero_based: bool | str
 ) -> tuple[int, int]:
     """The first index and the width, from the smallest and largest index in the whole data."""
     choice("zero_based", zero_based, ("auto", True, False))
@@ -69,7 +70,7 @@ def read_rows(
         labels, counts, indices, values = map(torch.from_numpy, arrays)
         notes.append([len(labels), int(arrays[2].min(initial=1)), int(arrays[2].max(initial=0)), len(values)])
     sizes, least, most, entries = zip(*notes, strict=True)
-    base, width = layout(source, sum(sizes), min(least), max(most), n_features, zero_based)
+    base, width = layout(source, sum(sizes), min(least), max(most), n_features=n_features, zero_based=zero_based)
     arrays[2] -= base
     matrix = matrix_of(Lines(values, width, indices, starts_of(counts)))
     return Data(matrix, comm, "rows", list(sizes), sum(entries), False), labels, base == 0

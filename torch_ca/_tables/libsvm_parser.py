@@ -32,9 +32,12 @@ def _scaled(digits: int, exponent: int, powers: Array) -> float:
         return digits * powers[_REACH + exponent, 0] if exponent >= 0 else digits / powers[_REACH - exponent, 0]
     if abs(exponent) > _REACH:
         return math.nan
-    a, b = float(digits), powers[_REACH + exponent, 0]
+    a = float(digits)
+    b = powers[_REACH + exponent, 0]
     a_high, b_high = 134217729.0 * a - (134217729.0 * a - a), 134217729.0 * b - (134217729.0 * b - b)  # Dekker's split
-    a_low, b_low, high = a - a_high, b - b_high, a * b
+    a_low = a - a_high
+    b_low = b - b_high
+    high = a * b
     low = ((a_high * b_high - high) + a_high * b_low + a_low * b_high) + a_low * b_low
     low += (digits - np.int64(a)) * b + a * powers[_REACH + exponent, 1]
     return high + low if high + (low + high * 1e-29) == high + (low - high * 1e-29) else math.nan
@@ -50,7 +53,11 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
     """The number at `at` (NaN if it is left to Python) and where it ends, or -1 if there is none."""
     negative = text[at] == 45
     at += negative or text[at] == 43
-    digits, exponent, count, point, long = 0, 0, 0, False, False
+    digits = 0
+    exponent = 0
+    count = 0
+    point = False
+    long = False
     while True:
         digit = int(np.int64(text[np.uint64(at)])) - 48
         if 0 <= digit <= 9:
@@ -66,9 +73,12 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
     if count and text[at] | 32 == 101:
         sign = -1 if text[at + 1] == 45 else 1
         at += 1 + (text[at + 1] == 45 or text[at + 1] == 43)
-        power, count = 0, 0
+        power = 0
+        count = 0
         while 48 <= text[at] <= 57:
-            power, count, at = min(power * 10 + text[at] - 48, 10**12), count + 1, at + 1
+            power = min(power * 10 + text[at] - 48, 10**12)
+            count = count + 1
+            at = at + 1
         exponent += sign * power
     if not count or not _ends_word(text[at]):
         return 0.0, -1
@@ -77,7 +87,7 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
 
 
 @partial(kernel, fastmath=False)
-def _parse(
+def _parse(  # noqa: C901, PLR0917 - a compiled kernel
     text: Array, powers: Array, rows: Array, labels: Array, indices: Array, values: Array, late: Array
 ) -> tuple[int, ...]:
     """`text` ends with a newline, which stops every scan. `rows` gets each row's first entry and offset.
@@ -85,23 +95,31 @@ def _parse(
     `late` gets the offsets of numbers left to Python.
     Returns an error and its offset, the counts, and whether all is sorted.
     """
-    at, row, entry, waiting, rising = 0, 0, 0, 0, 1
-    labelled, previous = False, -1
+    at = 0
+    row = 0
+    entry = 0
+    waiting = 0
+    rising = 1
+    labelled = False
+    previous = -1
     while at < text.size:
         byte = text[np.uint64(at)]
         if byte == 35:
             while text[at] != 10:
                 at += 1
         elif _ends_word(byte):
-            labelled, at = labelled and byte != 10, at + 1
+            labelled = labelled and byte != 10
+            at = at + 1
         elif labelled and byte == 113 and text[at + 1] == 105 and text[at + 2] == 100 and text[at + 3] == 58:  # qid:
             while not _ends_word(text[at]):
                 at += 1
         else:
-            word, index = at, 0
+            word = at
+            index = 0
             if labelled:
                 while 48 <= text[np.uint64(at)] <= 57 and index <= MAX_INDEX:
-                    index, at = index * 10 + text[np.uint64(at)] - 48, at + 1
+                    index = index * 10 + text[np.uint64(at)] - 48
+                    at = at + 1
                 if index > MAX_INDEX or at == word or text[at] != 58:
                     return _HUGE_INDEX if index > MAX_INDEX else _BAD_PAIR, word, 0, 0, 0, 0
                 at += 1
@@ -109,15 +127,23 @@ def _parse(
             if end < 0:
                 return _BAD_VALUE if labelled else _BAD_LABEL, word, 0, 0, 0, 0
             if math.isnan(value):
-                late[waiting, 0], late[waiting, 1], late[waiting, 2] = at, end, entry if labelled else -1 - row
+                late[waiting, 0] = at
+                late[waiting, 1] = end
+                late[waiting, 2] = entry if labelled else -1 - row
                 waiting += 1
             if labelled:
                 rising &= index > previous
-                indices[entry], values[entry], previous = index, value, index
+                indices[entry] = index
+                values[entry] = value
+                previous = index
                 entry += 1
             else:
-                labels[row], rows[row, 0], rows[row, 1] = value, entry, word
-                row, labelled, previous = row + 1, True, -1
+                labels[row] = value
+                rows[row, 0] = entry
+                rows[row, 1] = word
+                row = row + 1
+                labelled = True
+                previous = -1
             at = end
     return _FINE, 0, row, entry, waiting, rising
 
@@ -144,20 +170,30 @@ def parse(text: bytes) -> Rows:
     text = text if text.endswith(b"\n") else text + b"\n"
     data = np.frombuffer(text, np.uint8)
     lines, pairs = (int(np.count_nonzero(data == ord(mark))) for mark in "\n:")
-    rows, labels = np.empty((lines, 2), np.int64), np.empty(lines)
-    indices, values, late = np.empty(pairs, np.int32), np.empty(pairs), np.empty((lines + pairs, 3), np.int64)
+    rows = np.empty((lines, 2), np.int64)
+    labels = np.empty(lines)
+    indices = np.empty(pairs, np.int32)
+    values = np.empty(pairs)
+    late = np.empty((lines + pairs, 3), np.int64)
     error, offset, count, entries, waiting, rising = _parse(data, _POWERS, rows, labels, indices, values, late)
     if error:
         raise TextError(offset, _CAUSES[error].format(_word(text, offset)))
     for start, end, slot in late[:waiting].tolist():
         if not math.isfinite(value := float(text[start:end])):
             raise TextError(start, f"{_word(text, start)} is too large for a float64.")
-        (values if slot >= 0 else labels)[slot if slot >= 0 else -1 - slot] = value
-    counts, indices, values = np.diff(rows[:count, 0], append=entries), indices[:entries], values[:entries]
+        if slot >= 0:
+            values[slot] = value
+        else:
+            labels[-1 - slot] = value
+    counts = np.diff(rows[:count, 0], append=entries)
+    indices = indices[:entries]
+    values = values[:entries]
     if not rising:
         keys = np.repeat(np.arange(count) << 31, counts) + indices
         order = keys.argsort(kind="stable")
-        keys, indices, values = keys[order], indices[order], values[order]
+        keys = keys[order]
+        indices = indices[order]
+        values = values[order]
         if len(twice := np.flatnonzero(keys[1:] == keys[:-1])):
             raise TextError(
                 rows[keys[twice[0]] >> 31, 1], f"feature {indices[twice[0]]} appears twice. Keep one value."

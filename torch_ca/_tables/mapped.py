@@ -22,23 +22,29 @@ from .._matrix.transfer import balanced_sizes
 from .._types import PathLike
 from .libsvm import layout, parsed_rows
 
-HEADER, _FORMAT, _VERSION = "torch_ca.json", "torch_ca mapped matrix", 1
+HEADER = "torch_ca.json"
+_FORMAT = "torch_ca mapped matrix"
+_VERSION = 1
 _PIECE = 2**22  # entries transposed at a time
 
 
 def _mapped(folder: Path, name: str, dtype: str, length: int, mode: Any = "r") -> np.ndarray:
-    path, kind = folder / name, np.dtype(dtype).newbyteorder("<")
+    path = folder / name
+    kind = np.dtype(dtype).newbyteorder("<")
     if mode == "w+":
         with open(path, "wb") as file:  # written out, since a full disk would kill a process that maps a sparse file
             for first in range(0, length, _PIECE):
                 file.write(bytes(min(_PIECE, length - first) * kind.itemsize))
     if not path.is_file() or path.stat().st_size != length * kind.itemsize:
         raise ValueError(f"{path} is missing or cut off. Convert the data again.")
-    return np.memmap(path, kind, "r" if mode == "r" else "r+") if length else np.empty(0, kind)
+    if not length:
+        return np.empty(0, kind)
+    return np.memmap(path, kind, "r" if mode == "r" else "r+")
 
 
 def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, width: int) -> None:
-    entries, counts = int(starts[-1]), np.zeros(width, np.int64)
+    entries = int(starts[-1])
+    counts = np.zeros(width, np.int64)
     values = _mapped(folder, "rows.values", dtype, entries)
     indices = _mapped(folder, "rows.indices", "int32", entries, "r+")
     for first in range(0, entries, _PIECE):
@@ -50,12 +56,14 @@ def _write_columns(folder: Path, dtype: str, starts: np.ndarray, base: int, widt
         _mapped(folder, f"columns.{name}", kind, entries, "w+")
         for name, kind in (("values", dtype), ("indices", "int32"))
     ]
-    rows, first = Lines(from_numpy(values), width, from_numpy(indices), torch.from_numpy(starts)), 0
+    rows = Lines(from_numpy(values), width, from_numpy(indices), torch.from_numpy(starts))
+    first = 0
     for size in balanced_sizes(rows.counts, entries // _PIECE + 1):
         piece = matrix_of(rows.between(first, first + size)).by_columns()
         piece_values, piece_rows, piece_starts = (part.numpy() for part in piece.parts)
         where = np.repeat(cursors[:-1] - piece_starts[:-1], np.diff(piece_starts)) + np.arange(len(piece_values))
-        targets[0][where], targets[1][where] = piece_values, piece_rows + first
+        targets[0][where] = piece_values
+        targets[1][where] = piece_rows + first
         cursors[:-1] += np.diff(piece_starts)
         first += size
     for array in (indices, *targets) if entries else ():
@@ -86,13 +94,16 @@ def convert_libsvm(
         >>> convert_libsvm("data.svm", "converted")
     """
     choice("dtype", dtype, (torch.float64, torch.float32))
-    target, kind = Path(folder), str(dtype)[6:]
+    target = Path(folder)
+    kind = str(dtype)[6:]
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise FileExistsError(f"{folder} exists already. Remove it, or choose another folder.")
     scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
     try:
         (partial := scratch / "data").mkdir()
-        counts, least, most = [np.zeros(1, np.int64)], 1, 0
+        counts = [np.zeros(1, np.int64)]
+        least = 1
+        most = 0
         with ExitStack() as stack:
             files = [
                 stack.enter_context(open(partial / name, "wb")) for name in ("targets", "rows.indices", "rows.values")
@@ -101,9 +112,10 @@ def convert_libsvm(
                 for file, part in zip(files, (rows.labels, rows.indices, rows.values.astype(kind)), strict=True):
                     file.write(part.data)
                 counts.append(rows.counts)
-                least, most = int(rows.indices.min(initial=least)), int(rows.indices.max(initial=most))
+                least = int(rows.indices.min(initial=least))
+                most = int(rows.indices.max(initial=most))
         starts = np.concatenate(counts).cumsum()
-        base, width = layout(source, len(starts) - 1, least, most, n_features, zero_based)
+        base, width = layout(source, len(starts) - 1, least, most, n_features=n_features, zero_based=zero_based)
         starts.tofile(partial / "rows.starts")
         _write_columns(partial, kind, starts, base, width)
         sizes = {"shape": [len(starts) - 1, width], "entries": int(starts[-1]), "dtype": kind, "zero_based": base == 0}
@@ -116,7 +128,8 @@ def convert_libsvm(
 def read_header(folder: PathLike) -> dict[str, Any]:
     try:
         header: dict[str, Any] = json.loads(Path(folder, HEADER).read_text())
-        version, usable = header["version"], header["format"] == _FORMAT
+        version = header["version"]
+        usable = header["format"] == _FORMAT
         usable &= version != _VERSION or (header["dtype"] in ("float32", "float64") and len(header["shape"]) == 2)
     except (OSError, ValueError, KeyError, TypeError):
         usable = False
@@ -145,9 +158,11 @@ def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -
         >>> features, targets = open_mapped("on-disk")
     """
     choice("by", by, (None, "rows", "columns"))
-    comm, path = Communicator() if by is None else Communicator.of(group), Path(folder)
+    comm = Communicator() if by is None else Communicator.of(group)
+    path = Path(folder)
     with comm.together():
-        header, forms = read_header(folder), []
+        header = read_header(folder)
+        forms = []
         for axis, name in enumerate(("rows", "columns")):
             parts = (
                 ("values", header["dtype"], header["entries"]),
@@ -162,7 +177,8 @@ def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -
         return whole if by is None else Shard(whole, by, group), y
     along = whole if by == "rows" else whole.T
     sizes = balanced_sizes(along.by_rows().counts, comm.size)
-    first, last = sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1])
+    first = sum(sizes[: comm.rank])
+    last = sum(sizes[: comm.rank + 1])
     local = along.between(first, last)
     local.source = along
     return (Shard(local, by, group), y[first:last]) if by == "rows" else (Shard(local.T, by, group), y)

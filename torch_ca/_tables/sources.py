@@ -125,7 +125,8 @@ def _text_chunks(path: Path, encoding: str, delimiter: str, skipped: int, width:
     # One spare column catches a row that is too long; pandas' own check misses the first of a chunk.
     options |= {"names": range(width + 1), "index_col": False, "chunksize": max(1, _CHUNK_CELLS // width)}
     with unpacked(path) as stream:
-        text, line = io.TextIOWrapper(stream, encoding), skipped + 1
+        text = io.TextIOWrapper(stream, encoding)
+        line = skipped + 1
         for _ in range(skipped):
             text.readline()
         try:
@@ -133,7 +134,8 @@ def _text_chunks(path: Path, encoding: str, delimiter: str, skipped: int, width:
                 cells = chunk.to_numpy(object)
                 rows = ["".join(row) for row in cells]
                 spans = np.array([1 + row.count("\n") for row in rows], int)  # a quoted cell may hold line breaks
-                lines, line = line + spans.cumsum() - spans, line + int(spans.sum())
+                lines = line + spans.cumsum() - spans
+                line = line + int(spans.sum())
                 if len(long := lines[cells[:, -1] != ""]):
                     raise ValueError(f"{path}, line {long[0]}: more cells than the header's {width}.")
                 filled = np.array([bool(row.strip(" \t\xa0\x1a")) for row in rows], bool)

@@ -59,7 +59,8 @@ class Table:
 
 
 def _listed(items: Sequence[str]) -> str:
-    return ", ".join(items[:8]) + f", and {len(items) - 8} more" * (len(items) > 8)
+    more = f", and {len(items) - 8} more" if len(items) > 8 else ""
+    return ", ".join(items[:8]) + more
 
 
 @dataclass
@@ -75,7 +76,8 @@ class TableReader:
     ranks: int = 1
 
     def _open(self, path: Path) -> Source:
-        library, layout = _LIBRARIES.get(path.suffix.lower(), "pandas"), self.layout
+        library = _LIBRARIES.get(path.suffix.lower(), "pandas")
+        layout = self.layout
         if not find_spec(library):
             raise ImportError(f"Reading {path} needs {library}: install torch_ca's 'tables' extra.")
         if layout is None and self.target is None:
@@ -92,7 +94,8 @@ class TableReader:
 
     def _keys(self, path: Path, source: Source) -> list[str]:
         """What each column of a file is known by."""
-        count, width = len(source.header), self.layout and self.layout.width
+        count = len(source.header)
+        width = self.layout and self.layout.width
         if not width:
             return [key(cell.strip() or f"column {k + 1}") for k, cell in enumerate(source.header)]
         if count not in (width, width - 1):
@@ -104,7 +107,8 @@ class TableReader:
         if key(name) not in keys and is_position(name) and -len(keys) <= int(name) < len(keys):
             return int(name) % len(keys)
         if keys.count(key(name)) != 1:
-            cause, header = "more than one column" if key(name) in keys else "no column", ", ".join(source.header)[:200]
+            cause = "more than one column" if key(name) in keys else "no column"
+            header = ", ".join(source.header)[:200]
             hint = "" if key(name) in keys else " If that is data, give a column's number, from 0."
             raise ValueError(f"{path} has {cause} named {name!r}. Its header reads: {header}.{hint}")
         return keys.index(key(name))
@@ -122,11 +126,11 @@ class TableReader:
 
     def _roles(self, source: Source) -> tuple[list[str], dict[str, str]]:
         """The names of the features, and of the target, weight and offset."""
-        path, options, layout = self.files[0], self.options, self.layout
-        header, keys = (
-            [cell.strip() or f"column {k + 1}" for k, cell in enumerate(source.header)],
-            self._keys(path, source),
-        )
+        path = self.files[0]
+        options = self.options
+        layout = self.layout
+        header = [cell.strip() or f"column {k + 1}" for k, cell in enumerate(source.header)]
+        keys = self._keys(path, source)
         given = {"target": self.target, "weight": options.weight, "offset": options.offset}
         if layout is not None:
             if layout.width and self.target:
@@ -158,10 +162,12 @@ class TableReader:
 
     def _decide(self, source: Source, features: list[Column], forced: set[str], notes: list[str]) -> Layout:
         layout = Layout([], [], [], None if source.named else len(source.header), list(self.options.missing))
-        left_out, blank = [], {f"column {k + 1}" for k, cell in enumerate(source.header) if not cell.strip()}
+        left_out = []
+        blank = {f"column {k + 1}" for k, cell in enumerate(source.header) if not cell.strip()}
         alike: list[str] = []
         for column in features:
-            levels, filled = sorted(column.levels), column.numbers + column.words
+            levels = sorted(column.levels)
+            filled = column.numbers + column.words
             if not filled or column.name in blank:
                 left_out += [f"{column.name} ({'no name' if filled else 'empty'})"] * bool(
                     filled or column.name not in blank
@@ -174,9 +180,8 @@ class TableReader:
                 alike += column.lookalikes()
                 layout.names.append(column.name)
                 layout.categories.append([*levels] or None)
-                layout.fills.append(
-                    None if self.options.strict else NO_LEVEL if NO_LEVEL in levels else commonest or fill
-                )
+                usual = NO_LEVEL if NO_LEVEL in levels else commonest or fill
+                layout.fills.append(None if self.options.strict else usual)
         pairs = zip(layout.names, layout.categories, strict=True)
         if categories := [f"{name} ({len(levels):,})" for name, levels in pairs if levels]:
             notes.append(f"categories, with their levels: {_listed(categories)}")
@@ -187,10 +192,8 @@ class TableReader:
         return layout
 
     def _faults(self, source: Source, features: list[Column], textual: list[Column], forced: set[str]) -> Iterator[str]:
-        strict, fills = (
-            self.options.strict,
-            dict(zip(self.layout.names, self.layout.fills, strict=True)) if self.layout else {},
-        )
+        strict = self.options.strict
+        fills = dict(zip(self.layout.names, self.layout.fills, strict=True)) if self.layout else {}
         blank = {f"column {k + 1}" for k, cell in enumerate(source.header) if not cell.strip()}
         for column in features:
             if column.name in blank and not self.layout:
@@ -209,7 +212,8 @@ class TableReader:
             if levels is None:
                 arrays.append(np.where(np.isnan(values[name]), fill or 0.0, values[name])[keep])
                 continue
-            places, found = {level: k for k, level in enumerate(levels)}, list(columns[name].levels)
+            places = {level: k for k, level in enumerate(levels)}
+            found = list(columns[name].levels)
             places.setdefault(NO_LEVEL, places.get(fill, -1))
             if unseen := [level for level in found if level not in places]:
                 warn_unseen(name, unseen)
@@ -219,13 +223,16 @@ class TableReader:
         return one_hot(arrays, layout.categories) if any(layout.categories) else as_matrix(np.stack(arrays, 1))
 
     def read(self) -> Table:
-        source, options, layout = self._open(self.files[0]), self.options, self.layout
+        source = self._open(self.files[0])
+        options = self.options
+        layout = self.layout
         names, roles = self._roles(source)
         absent = MISSING | {key(text) for text in [*options.missing, *(layout.missing if layout else ())]}
         order = [*names, *roles.values()]
         columns = {name: Column(name, options.decimal, absent) for name in order}
         values = dict(zip(columns, self._scan(list(columns.values()), False), strict=True))
-        features, target = [columns[name] for name in names], columns.get(roles.get("target", ""))
+        features = [columns[name] for name in names]
+        target = columns.get(roles.get("target", ""))
         if not any(c.numbers + c.words + c.missing for c in columns.values()):
             raise ValueError(f"{self.files[0]} holds no samples.")
         if layout:
@@ -248,15 +255,10 @@ class TableReader:
                 )
         faults += self._doubtful_marks([c for c in columns.values() if c not in textual], source.delimiter)
         if faults:
-            raise ValueError(" ".join(faults[:20]) + f" And {len(faults) - 20} more columns." * (len(faults) > 20))
-        notes = (
-            []
-            if layout
-            else [
-                "header: "
-                + (_listed(source.header) if source.named else "none, so the columns go by their numbers, from 0")
-            ]
-        )
+            more = f" And {len(faults) - 20} more columns." if len(faults) > 20 else ""
+            raise ValueError(" ".join(faults[:20]) + more)
+        header = _listed(source.header) if source.named else "none, so the columns go by their numbers, from 0"
+        notes = [] if layout else [f"header: {header}"]
         layout = layout or self._decide(source, features, forced, notes)
         if filled := [f"{name} ({columns[name].missing:,})" for name in layout.names if columns[name].missing]:
             how = "the training mean" if options.fill is None else f"{options.fill:g}"

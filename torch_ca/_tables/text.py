@@ -103,7 +103,8 @@ def text_size(path: Path) -> int:
 def line_at(path: Path, offset: int) -> int:
     line = 1
     for block in _blocks(path, 0):
-        line, offset = line + block.count(b"\n", 0, offset), offset - len(block)
+        line = line + block.count(b"\n", 0, offset)
+        offset = offset - len(block)
         if offset <= 0:
             break
     return line
@@ -118,8 +119,10 @@ def complete_lines(path: Path, start: int = 0, stop: float = float("inf")) -> It
             block = b"   " + block[3:]
         if skipping:
             skipped = block.find(b"\n") + 1
-            skipping, skipped = not skipped, skipped or len(block)
-            offset, block = offset + skipped, block[skipped:]
+            skipping = not skipped
+            skipped = skipped or len(block)
+            offset = offset + skipped
+            block = block[skipped:]
         if offset >= stop:
             return
         held = sum(map(len, pending))
@@ -127,7 +130,8 @@ def complete_lines(path: Path, start: int = 0, stop: float = float("inf")) -> It
         end = last or block.rfind(b"\n") + 1
         if end:
             yield offset, b"".join([*pending, block[:end]])
-            offset, pending = offset + held + end, []
+            offset = offset + held + end
+            pending = []
         elif held > MAX_LINE_BYTES:
             raise ValueError(
                 f"{path}, line {line_at(path, offset)}: longer than the limit of {MAX_LINE_BYTES >> 20} MiB."

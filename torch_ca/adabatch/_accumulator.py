@@ -42,7 +42,10 @@ class Accumulator:
         policy: NoisePolicy | None = None,
     ) -> None:
         choice("precision", precision, (None, torch.float16, torch.bfloat16))
-        self._model, self._optimizer, self._precision, self._policy = model, optimizer, precision, policy
+        self._model = model
+        self._optimizer = optimizer
+        self._precision = precision
+        self._policy = policy
         self._max_norm = None if max_norm is None else number("max_norm", max_norm, positive=True)
         self._device = next(model.parameters()).device
         self._scaler = torch.amp.GradScaler(self._device.type, enabled=precision == torch.float16)
@@ -64,8 +67,12 @@ class Accumulator:
         """`mean_loss` maps a micro-batch to its mean over samples; or, for a mean over tokens or class weights, to the
         pair (summed loss, count). The results average, over ranks, to the batch's mean loss."""
         parameters = [p for group in self._optimizer.param_groups for p in group["params"] if p.requires_grad]
-        hold_back, policy, comm = getattr(self._model, "no_sync", nullcontext), self._policy, batch._comm
-        total, counts, guess = torch.zeros((), device=self._device), [], batch.size * self._count_each / comm.size
+        hold_back = getattr(self._model, "no_sync", nullcontext)
+        policy = self._policy
+        comm = batch._comm
+        total = torch.zeros((), device=self._device)
+        counts = []
+        guess = batch.size * self._count_each / comm.size
         self._optimizer.zero_grad()
         scale = self._scaler.scale(total + 1) if policy else 1.0
         for piece, weight, last in self._passes(batch):
@@ -79,7 +86,8 @@ class Accumulator:
                     loss = loss * weight
                 else:
                     counts.append(float(loss[1]) * bool(weight))
-                    loss, weight = loss[0] * (bool(weight) / guess), counts[-1] / guess
+                    loss = loss[0] * (bool(weight) / guess)
+                    weight = counts[-1] / guess
                 self._scaler.scale(loss).backward()
             if policy and weight and squares:
                 policy._pieces.append(torch.stack(squares).sum() / (scale**2 * weight * comm.size))
@@ -87,7 +95,8 @@ class Accumulator:
         self._scaler.unscale_(self._optimizer)
         factor = 1.0
         if counts and (count := float(comm.total(torch.tensor(sum(counts), dtype=torch.float64)))):
-            factor, self._count_each = guess * comm.size / count, 2.0 ** round(math.log2(count / batch.size))
+            factor = guess * comm.size / count
+            self._count_each = 2.0 ** round(math.log2(count / batch.size))
             torch._foreach_mul_([p.grad for p in parameters if p.grad is not None], factor)
         if policy:
             policy._record(parameters, batch.size, factor)

@@ -49,7 +49,8 @@ class BatchScheduler(LRScheduler):
 
     def _is_repeat(self) -> bool:
         """Check a call of `step`. accelerate repeats it for every process, since it takes batches to be local."""
-        repeat, self._stepped.raised = not self._stepped.raised and called_from("accelerate", depth=3), False
+        repeat = not self._stepped.raised and called_from("accelerate", depth=3)
+        self._stepped.raised = False
         if called_from("transformers", depth=3) and not self._managed:
             raise ValueError("Trainer cannot change its batch. Use torch_ca.adabatch.huggingface.AdaBatchTrainer.")
         own = zip(rates_of(self.optimizer), getattr(self, "_last_lr", ()), strict=False)
@@ -70,4 +71,5 @@ class BatchScheduler(LRScheduler):
     def _load_seed(self, state: dict[str, Any]) -> None:
         """A state from before seeds were stored had the default of 0."""
         if self._loader is not None and not self._loader._seed_given and (seed := state.get("seed", 0)) is not None:
-            self._loader._seed, self._loader._seed_agreed = seed, True
+            self._loader._seed = seed
+            self._loader._seed_agreed = True

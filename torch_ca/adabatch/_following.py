@@ -30,6 +30,7 @@ class Following(BatchScheduler):
         loader: AdaBatchLoader | int,
         interval: str,
         rule: str | None,
+        *,
         growth: float = 2,
         max_batch_size: int | None = None,
         ramp: Mapping[int, int] | None = None,
@@ -42,16 +43,21 @@ class Following(BatchScheduler):
         choice("unit", unit, ("samples", "tokens"))
         if number("growth", growth) < 1:
             raise ValueError(f"growth must be at least 1, not {growth!r}.")
-        self.optimizer, self._schedule, self.interval = schedule.optimizer, schedule, interval
+        self.optimizer = schedule.optimizer
+        self._schedule = schedule
+        self.interval = interval
         self._attach(self.optimizer, loader, max_batch_size)
-        self._power, self._growth, self._unit = _POWERS[rule], growth, unit
+        self._power = _POWERS[rule]
+        self._growth = growth
+        self._unit = unit
         self._ramp = (
             None
             if ramp is None
             else sorted((number("a ramp's key", k), integer("a ramp's size", v)) for k, v in ramp.items())
         )
         self._own = self._peaks = rates_of(self.optimizer)  # the wrapped schedule's rates, and their highest so far
-        self.base_lrs, self.batch_size = list(getattr(schedule, "base_lrs", self._own)), self._first
+        self.base_lrs = list(getattr(schedule, "base_lrs", self._own))
+        self.batch_size = self._first
         self.last_epoch = self._step_count = self._samples = self._tokens = self._read = 0
         self._apply()
 
@@ -81,7 +87,9 @@ class Following(BatchScheduler):
         return float(comm.total(torch.tensor(float(value), dtype=torch.float64))), comm.size
 
     def _advance(self, samples: int, metrics: float | Tensor | None = None) -> None:
-        schedule, self._samples, self.last_epoch = self._schedule, self._samples + samples, self.last_epoch + 1
+        schedule = self._schedule
+        self._samples = self._samples + samples
+        self.last_epoch = self.last_epoch + 1
         plateau = isinstance(schedule, ReduceLROnPlateau)
         if plateau != (metrics is not None):
             raise ValueError("step() takes a metric if, and only if, it wraps a ReduceLROnPlateau.")
@@ -93,7 +101,8 @@ class Following(BatchScheduler):
             else:
                 total, ranks = self._summed(metrics)  # or the ranks might come to different batches
                 schedule.step(total / ranks)  # type: ignore[arg-type]
-            self._read, self._own = self._read + 1, rates_of(self.optimizer)
+            self._read = self._read + 1
+            self._own = rates_of(self.optimizer)
             self._peaks = list(map(max, self._peaks, self._own))
         self._apply()
 
@@ -106,7 +115,8 @@ class Following(BatchScheduler):
         self._tokens += 0 if tokens is None else round(self._summed(tokens)[0])
         sizes = []
         if (loader := self._loader) is not None:
-            sizes, loader._unscheduled = loader._unscheduled, []
+            sizes = loader._unscheduled
+            loader._unscheduled = []
             if len(sizes) > 1 and loader._place is None and self.interval == "step" and metrics is None:
                 warnings.warn(
                     "step() came after a whole epoch. Call it after each batch, or give interval='epoch'.", stacklevel=2

@@ -67,16 +67,21 @@ class AdaBatchLoader:
             raise ValueError("Only one of shuffle, sampler and an IterableDataset can decide the order.")
         if isinstance(sampler, DistributedSampler):
             raise ValueError("The loader divides the samples among the ranks itself. Leave out the DistributedSampler.")
-        self.dataset, self.sampler = dataset, sampler
+        self.dataset = dataset
+        self.sampler = sampler
         self.batch_size = integer("batch_size", batch_size)
         self.micro_batch = None if micro_batch is None else integer("micro_batch", micro_batch)
-        self.epoch, self.weight = 0, 1.0
-        self._train, self._drop_last, self._group = train, drop_last, group
+        self.epoch = 0
+        self.weight = 1.0
+        self._train = train
+        self._drop_last = drop_last
+        self._group = group
         self._shuffle = train if shuffle is None else shuffle
         generator = options.pop("generator", None) or getattr(sampler, "generator", None) or torch.default_generator
         self._seed = generator.initial_seed() if seed is None else integer("seed", seed, 0)
         self._seed_given = self._seed_agreed = seed is not None
-        self._options, self._prefetcher = options, Prefetcher(dataset, options)
+        self._options = options
+        self._prefetcher = Prefetcher(dataset, options)
         self._place: Place | None = None  # of the pass that last yielded, until it ends
         self._resuming = self._managed = False
         self._unscheduled: list[int] = []  # the sizes of the last two steps, since a scheduler last asked
@@ -85,7 +90,8 @@ class AdaBatchLoader:
     def _join(self) -> Communicator:
         comm = Communicator.of(self._group)
         if comm.size > 1 and self._shuffle and not self._seed_agreed:
-            self._seed, self._seed_agreed = comm.notes(self._seed)[0], True
+            self._seed = comm.notes(self._seed)[0]
+            self._seed_agreed = True
         return comm
 
     @property
@@ -100,7 +106,8 @@ class AdaBatchLoader:
         full, rest = divmod(self._samples - start, integer("batch_size", self.batch_size))
         if self._drop_last:
             return full or int(not start)
-        return full + (rest > 1 or (rest and not full))
+        rest_is_a_batch = rest > 1 or (rest == 1 and not full)  # a single sample joins the batch before it
+        return full + 1 if rest_is_a_batch else full
 
     def __len__(self) -> int:
         """The optimizer steps in a whole epoch at the current batch size."""
@@ -122,15 +129,18 @@ class AdaBatchLoader:
     def _indexed_pass(self, micro_batch: int | None) -> tuple[Place, IndexedPass]:
         place, random, comm = self._begin()
         order = (random.permutation if self._shuffle and self.sampler is None else np.arange)(len(self.dataset))
-        seed, place.taken = int(random.integers(2**32)), place.taken or [0]
+        seed = int(random.integers(2**32))
+        place.taken = place.taken or [0]
         if self.sampler is not None:
             place.order = self._sampled(seed, place.epoch, comm) if place.order is None else place.order
             order = place.order.numpy()
         return place, IndexedPass(order, seed, comm, micro_batch, self._train, self._drop_last)
 
     def _took(self, place: Place, counts: list[int]) -> None:
-        place.taken, place.steps = [sum(pair) for pair in zip(place.taken, counts, strict=True)], place.steps + 1
-        self._place, self._unscheduled = place, [*self._unscheduled[-1:], sum(counts)]
+        place.taken = [sum(pair) for pair in zip(place.taken, counts, strict=True)]
+        place.steps = place.steps + 1
+        self._place = place
+        self._unscheduled = [*self._unscheduled[-1:], sum(counts)]
 
     def _indexed(self, micro_batch: int | None) -> Iterator[Batch]:
         place, samples = self._indexed_pass(micro_batch)

@@ -96,5 +96,8 @@ class NoisePolicy:
         variance = size * (pieces - batch) / (count - 1)
         signal = float((batch - variance / size).sum())
         # A signal lost in the noise means a scale beyond what this batch can measure.
-        self.noise_scale = float(variance.sum()) / signal if signal > 0 else math.inf if len(size) else math.nan
+        if signal > 0:
+            self.noise_scale = float(variance.sum()) / signal
+        else:
+            self.noise_scale = math.inf if len(size) else math.nan
         return batch_size <= self.threshold * self.noise_scale

@@ -71,7 +71,8 @@ class AdaBatch(BatchScheduler):
         self._policy = policy
         self._step_size = None if step_size is None else integer("step_size", step_size)
         self._milestones = None if milestones is None else sorted(integer("milestones", m, 0) for m in milestones)
-        self._growth, self._decay = float(growth), number("decay", decay, positive=True)
+        self._growth = float(growth)
+        self._decay = number("decay", decay, positive=True)
         self._warmup = number("warmup_epochs", warmup_epochs)
         reference = self._first if reference_batch_size is None else reference_batch_size
         self._scale = self._first / integer("reference_batch_size", reference)
@@ -118,7 +119,7 @@ class AdaBatch(BatchScheduler):
             rule: Rate over batch follows the schedule with "linear", for SGD. Rate over the batch's square root does
                 with "sqrt", for Adam (Meterez et al., Seesaw, 2025).
         """
-        return Following(schedule, loader, interval, rule, growth, max_batch_size)
+        return Following(schedule, loader, interval, rule, growth=growth, max_batch_size=max_batch_size)
 
     @staticmethod
     def from_ramp(
@@ -193,7 +194,8 @@ class AdaBatch(BatchScheduler):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the epoch. The optimizer and loader follow, whether or not the optimizer was loaded first."""
         version("AdaBatch state", state_dict, _VERSION)
-        self.last_epoch, self._growths = state_dict["epoch"], state_dict["growths"]
+        self.last_epoch = state_dict["epoch"]
+        self._growths = state_dict["growths"]
         self.base_lrs = list(state_dict["base_lrs"])
         self._load_seed(state_dict)
         self._set_rates(self.last_epoch)

@@ -24,7 +24,8 @@ def next_size(samples: float, start: int, batch_size: int, drop_last: bool) -> i
     left = samples - start
     if drop_last and start and left < batch_size:
         return 0
-    return int(left) if left <= batch_size + (batch_size > 1 and not drop_last) else batch_size
+    largest = batch_size + 1 if batch_size > 1 and not drop_last else batch_size
+    return int(left) if left <= largest else batch_size
 
 
 @dataclass
@@ -69,7 +70,9 @@ class Prefetcher:
     """A DataLoader that works ahead on the requests that it expects, and starts again when another comes."""
 
     def __init__(self, dataset: Any, options: dict[str, Any]) -> None:
-        self._arguments, self._requests, self._expected = (dataset, options), _Requests(), iter(list[Request]())
+        self._arguments = (dataset, options)
+        self._requests = _Requests()
+        self._expected = iter(list[Request]())
         options = {"persistent_workers": options.get("num_workers", 0) > 0} | options
         # With its own generator, starting the workers draws nothing from the training loop's random numbers.
         self._loader = DataLoader(
@@ -103,10 +106,13 @@ class IndexedPass:
 
     def cut(self, start: int, size: int) -> tuple[list[Request], list[float]]:
         """This rank's micro-batches of one step, and their weights."""
-        rank, shares = self.comm.rank, split(size, self.comm.size)
+        rank = self.comm.rank
+        shares = split(size, self.comm.size)
         if rank >= len(shares):
             return ([(self.seed, self.order[start : start + 2].tolist())], [0.0]) if self.train else ([], [])
-        first, counts, requests = start + sum(shares[:rank]), micro_batches(shares[rank], self.micro_batch), []
+        first = start + sum(shares[:rank])
+        counts = micro_batches(shares[rank], self.micro_batch)
+        requests = []
         for count in counts:
             requests.append(((self.seed + first * _ODD) % 2**32, self.order[first : first + count].tolist()))
             first += count
@@ -135,7 +141,8 @@ class StreamPass:
     def __init__(
         self, dataset: IterableDataset[Any], options: dict[str, Any], seed: int, comm: Communicator, taken: list[int]
     ) -> None:
-        self._collate, self._comm = options.get("collate_fn") or default_collate, comm
+        self._collate = options.get("collate_fn") or default_collate
+        self._comm = comm
         options = options | {"collate_fn": list, "generator": torch.Generator().manual_seed(seed)}
         self._samples = (sample for chunk in DataLoader(dataset, _CHUNK, **options) for sample in chunk)
         self._filler = list(deque(islice(self._samples, taken[comm.rank]), 2))  # a stream can only be read again
@@ -154,14 +161,18 @@ class StreamPass:
         share = dict(zip(self._live, split(batch_size, len(self._live)), strict=False)).get(comm.rank, 0)
         found = [*self._ahead, *islice(self._samples, share)]
         share += share and len(found) == share + 1 and not drop_last  # a single left-over sample joins
-        mine, self._ahead = found[:share], found[share:]
+        mine = found[:share]
+        self._ahead = found[share:]
         table = torch.zeros(2, comm.size, dtype=torch.int64)
-        table[0, comm.rank], table[1, comm.rank] = len(mine), len(self._ahead)
+        table[0, comm.rank] = len(mine)
+        table[1, comm.rank] = len(self._ahead)
         taken, left = comm.total(table).tolist()
-        self._live, size = [rank for rank, count in enumerate(left) if count], sum(taken)
+        self._live = [rank for rank, count in enumerate(left) if count]
+        size = sum(taken)
         if drop_last and size < batch_size and not self._live:
             return None
-        counts, samples = micro_batches(len(mine), micro_batch), iter(mine or self._filler)
+        counts = micro_batches(len(mine), micro_batch)
+        samples = iter(mine or self._filler)
         pieces = (self._collate(list(islice(samples, count))) for count in counts or [2])
         weights = [count * comm.size / size for count in counts] or [0.0]
         return Batch(size, weights, pieces, len(micro_batches(max(taken), micro_batch)), comm), taken

@@ -39,7 +39,8 @@ class _Epochs(TrainerCallback):
 
     def __iter__(self) -> Iterator[Batch]:
         while True:
-            fresh, empty = not self.loader._resuming, True
+            fresh = not self.loader._resuming
+            empty = True
             for batch in self.loader.steps():
                 empty = False
                 yield batch
@@ -47,7 +48,8 @@ class _Epochs(TrainerCallback):
                 raise ValueError("train_dataset gave no samples.")
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        place, samples = self.loader._place, self.loader._samples
+        place = self.loader._place
+        samples = self.loader._samples
         if place and samples:
             ended = not self.loader._steps_from(place.taken[0])
             state.epoch = place.epoch + (1.0 if ended else place.taken[0] / samples)
@@ -81,11 +83,19 @@ class AdaBatchTrainer(Trainer):
         super().__init__(*arguments, **options)
         if self.is_deepspeed_enabled or self.is_fsdp_enabled or self.args.n_gpu > 1 or self.lr_scheduler is not None:
             raise ValueError("AdaBatchTrainer takes no DeepSpeed, FSDP, DataParallel or scheduler of your own.")
-        self._settings, self._given = ("step", rule, growth, max_batch_size), self.args
+        self._settings: dict[str, Any] = {
+            "interval": "step",
+            "rule": rule,
+            "growth": growth,
+            "max_batch_size": max_batch_size,
+        }
+        self._given = self.args
         self._first = self.get_total_train_batch_size(self.args)
         self.args = copy.copy(self.args)
-        self.args.gradient_accumulation_steps, self.args.ignore_data_skip = 1, True
-        self._epochs, self._weight = _Epochs(), 1.0
+        self.args.gradient_accumulation_steps = 1
+        self.args.ignore_data_skip = True
+        self._epochs = _Epochs()
+        self._weight = 1.0
         self.add_callback(self._epochs)
 
     def _schedule(self, optimizer: torch.optim.Optimizer, steps: int) -> Any:
@@ -96,13 +106,15 @@ class AdaBatchTrainer(Trainer):
 
     def _count_steps(self, loader: AdaBatchLoader) -> int:
         """Play the schedule through, with no data."""
-        given, each = self._given, loader._samples or math.inf
+        given = self._given
+        each = loader._samples or math.inf
         total = given.max_steps * self._first if given.max_steps > 0 else given.num_train_epochs * each
         if total == math.inf:
             raise ValueError("A stream has no length, so give max_steps.")
         self._steps = math.ceil(total / self._first)
         (optimizer := torch.optim.SGD([torch.zeros(1)], given.learning_rate)).step()
-        played, start = Following(self._schedule(optimizer, self._steps), self._first, *self._settings), 0
+        played = Following(self._schedule(optimizer, self._steps), self._first, **self._settings)
+        start = 0
         played._largest = int(min(played._largest or each, each)) if each < math.inf else played._largest
         while played._samples < total:
             start = start if next_size(each, start, played.batch_size, given.dataloader_drop_last) else 0
@@ -114,7 +126,8 @@ class AdaBatchTrainer(Trainer):
     def get_train_dataloader(self) -> Any:
         if isinstance(self.train_dataset, torch.utils.data.IterableDataset) and self.args.world_size > 1:
             raise ValueError("On several ranks, AdaBatchTrainer needs an indexed train_dataset.")
-        args, usual = self.args, super().get_train_dataloader()
+        args = self.args
+        usual = super().get_train_dataloader()
         self._epochs.loader = AdaBatchLoader(
             usual.dataset,
             self._first,
@@ -129,8 +142,9 @@ class AdaBatchTrainer(Trainer):
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> Any:
         schedule = self._schedule(optimizer or self.optimizer, self._steps)  # type: ignore[arg-type]
-        scheduler: Any = _Scheduler(schedule, self._epochs.loader, *self._settings)
-        self.lr_scheduler, self._created_lr_scheduler = scheduler, True
+        scheduler: Any = _Scheduler(schedule, self._epochs.loader, **self._settings)
+        self.lr_scheduler = scheduler
+        self._created_lr_scheduler = True
         return self.lr_scheduler
 
     def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device) -> Any:

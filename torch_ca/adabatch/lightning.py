@@ -31,7 +31,9 @@ class AdaBatchCallback(Callback):
     """
 
     def _recount(self, trainer: Trainer, done: int, left: int) -> None:
-        loop, limit, interval = trainer.fit_loop, trainer.limit_train_batches, trainer.val_check_interval
+        loop = trainer.fit_loop
+        limit = trainer.limit_train_batches
+        interval = trainer.val_check_interval
         length = min(done + left, limit) if isinstance(limit, int) else math.ceil((done + left) * limit)
         assert loop._data_fetcher is not None
         loop.max_batches = loop._data_fetcher.length = length
@@ -43,7 +45,8 @@ class AdaBatchCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loader = _loader(trainer)
-        loader._managed, place = True, loader._place if loader._resuming else None
+        loader._managed = True
+        place = loader._place if loader._resuming else None
         self._recount(trainer, place.steps if place else 0, loader._steps_from(place.taken[0] if place else 0))
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:

@@ -80,7 +80,7 @@ class Loss:
         # A little beyond Newton's step brackets the maximum at once. The cap is for where the loss is nearly straight.
         step = torch.minimum(1.3 * newton.nan_to_num(math.inf), 1 + scores.abs())
         step = torch.where(step > 0, step, 1e-8)
-        return conjugate_bound(self.value, self.derivative, duals, targets, scores, step, 0.26)
+        return conjugate_bound(self.value, self.derivative, duals, targets, scores, step=step, width=0.26)
 
     def predict(self, scores: Tensor) -> Tensor:
         """What a regression predicts for these scores: the inverse link. By default the scores themselves."""

@@ -40,7 +40,8 @@ class Hinge(Loss):
     """
 
     target_kind = "binary"
-    minimum, smooth = 0.0, False
+    minimum = 0.0
+    smooth = False
 
     def value(self, scores: Tensor, targets: Tensor) -> Tensor:
         return (1 - targets * scores).clamp(min=0)

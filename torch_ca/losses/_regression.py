@@ -77,7 +77,9 @@ class Huber(Loss):
         return within(inside * (inside / 2 + targets), inside, duals)
 
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
-        return Terms.of(costs.device, 0.0, inverse(costs), targets, -self.delta * costs, self.delta * costs)
+        return Terms.of(
+            costs.device, l2=inverse(costs), linear=targets, lower=-self.delta * costs, upper=self.delta * costs
+        )
 
 
 @dataclass(frozen=True)
@@ -172,4 +174,6 @@ class SquaredEpsilonInsensitive(Loss):
 
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
         upper = torch.where(costs > 0, math.inf, 0.0)
-        return Terms.of(costs.device, float(self.epsilon), inverse(costs) / 2, targets, -upper, upper)
+        return Terms.of(
+            costs.device, l1=float(self.epsilon), l2=inverse(costs) / 2, linear=targets, lower=-upper, upper=upper
+        )

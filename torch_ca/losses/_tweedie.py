@@ -37,13 +37,15 @@ class Tweedie(Loss):
         return rising, targets if self.power == 1 else targets * ((1 - self.power) * scores).clamp(max=700).exp()
 
     def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        (rising, falling), p = self._halves(scores, targets), self.power
+        rising, falling = self._halves(scores, targets)
+        p = self.power
         if p in (1, 2):
             return rising - targets * scores if p == 1 else falling + scores, rising - falling
         return rising / (2 - p) + falling / (p - 1), rising - falling
 
     def _constant(self, targets: Tensor) -> Tensor:
-        p, logs = self.power, targets.clamp(min=1e-300).log()
+        p = self.power
+        logs = targets.clamp(min=1e-300).log()
         if p in (1, 2):
             return targets * (logs - 1) if p == 1 else -1 - logs
         return ((2 - p) * logs).exp() * (targets > 0) / ((2 - p) * (1 - p))
@@ -71,13 +73,16 @@ class Tweedie(Loss):
             )
         # The conjugate of a sum is at most the sum of its terms' conjugates, for any split of the dual value between
         # them. Newton's step on the score gives nearly the best split.
-        up, down, positive = 2 - self.power, self.power - 1, targets > 0
+        up = 2 - self.power
+        down = self.power - 1
+        positive = targets > 0
         rising, falling = self._halves(scores, targets)
         step = ((duals - rising + falling) / (up * rising + down * falling)).nan_to_num(0.0)
         second = torch.where(step > 0, falling * (-down * step).exp(), rising * (up * step).exp() - duals)
         second = torch.maximum(second, -duals).clamp_(min=0).mul_(positive)
         inside = torch.maximum(duals, -second)
-        first, logs = inside + second, second.clamp(min=1e-300).log() - targets.clamp(min=1e-300).log()
+        first = inside + second
+        logs = second.clamp(min=1e-300).log() - targets.clamp(min=1e-300).log()
         values = first * (first.clamp(min=1e-300).log() - 1) / up + second * (logs - 1) / down
         return within(values - self._constant(targets), inside, duals)
 

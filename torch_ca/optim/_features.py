@@ -30,7 +30,8 @@ def collect_features(
     modules = list(backbone.modules()) if isinstance(backbone, nn.Module) else []
     modes = [module.training for module in modules]
     device = next((parameter.device for module in modules for parameter in module.parameters()), None)
-    features, targets = [], []
+    features = []
+    targets = []
     try:
         for module in modules:
             module.training = False

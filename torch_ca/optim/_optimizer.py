@@ -88,7 +88,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         if not isinstance(loss, losses.Loss):
             choice("loss", loss, _LOSSES)
         self._solver = self._settings(**settings) if self._settings else "auto"
-        self._penalty, self._random_state = penalty, random_state
+        self._penalty = penalty
+        self._random_state = random_state
         self._loss = loss if isinstance(loss, losses.Loss) else _LOSSES[loss]()
         self.state[self._weight] = {"stepping": True}  # torch.distributed.checkpoint steps an optimizer with no state
         self.set_data(X, y, sample_weight)
@@ -110,7 +111,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         self._take_in(X, y, sample_weight)
 
     def _outputs_of(self, fit: Fit) -> int:
-        kind, classes = self._loss.target_kind, len(fit.classes)
+        kind = self._loss.target_kind
+        classes = len(fit.classes)
         if kind == "real":
             return fit.target_count
         if classes < 2 or (kind == "binary" and self._outputs == 1 and classes > 2):
@@ -128,7 +130,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
         }
         kind = "targets" if self._loss.target_kind == "real" else "labels"
         fit = agree_on_fit(settings, Arguments(X, y, sample_weight), Expected(kind, self._check, lambda: self._loss))
-        outputs, shape = self._outputs_of(fit), tuple(self._weight.shape)
+        outputs = self._outputs_of(fit)
+        shape = tuple(self._weight.shape)
         if (outputs, fit.data.shape[1]) != (self._outputs, shape[-1]):
             raise ValueError(
                 f"X has {fit.data.shape[1]} features and y has {outputs} outputs, but the weight has shape {shape}."
@@ -170,10 +173,12 @@ class ConvexOptimizer(torch.optim.Optimizer):
         return self._on_dual
 
     def _build(self) -> None:
-        fit, parts = self._fit, self._parts()
+        fit = self._fit
+        parts = self._parts()
         self._had_offset = self._frozen
         fit.offset = self._layer()[1].expand(len(fit.weights), -1) if self._frozen else None
-        terms, intercept = fit.terms(self._penalty), self._bias is not None and not self._frozen
+        terms = fit.terms(self._penalty)
+        intercept = self._bias is not None and not self._frozen
         self._steppers: list[Stepper] = []
         for index, part in enumerate(parts):
             output = index if self._loss.target_kind == "real" or len(parts) > 1 else None
@@ -203,7 +208,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
                 part.copy_(value)
 
     def _follow_layer(self) -> None:
-        written, self._written = self._written, self._layer()
+        written = self._written
+        self._written = self._layer()
         same_weight, same_bias = map(torch.equal, written, self._written)
         if self._frozen != self._had_offset or (self._frozen and not same_bias):
             self._values = []

@@ -60,9 +60,11 @@ class Stepper:
 
     def value_at(self, layer: Answer) -> float:
         """The objective of a layer's weight, of shape (outputs, features), and bias."""
-        objective, data = self.objective, self.objective.data
+        objective = self.objective
+        data = self.objective.data
         weight, bias = objective.origin.subtracted_from(layer)[:2]
-        terms, flat = objective.terms.repeated(objective.outputs), weight.T.reshape(-1)
+        terms = objective.terms.repeated(objective.outputs)
+        flat = weight.T.reshape(-1)
         value = data.comm.total(data.share(objective.samples(data).value(data.times(weight.T.contiguous()) + bias)))
         if not torch.allclose(terms.clip(flat), flat, rtol=_BOUND_ROUNDING, atol=0):
             return math.inf

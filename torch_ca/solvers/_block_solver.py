@@ -20,10 +20,13 @@ _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries v
 
 def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:
     """Step towards the minimum over `which`, keeping their signs. Returns whether a bound stopped it."""
-    terms, start, rows = terms[which], values[which], gram[which]
+    terms = terms[which]
+    start = values[which]
+    rows = gram[which]
     l1, l2, linear, lower, upper, radius = terms.fields
     block = rows[:, which]
-    hessian, slope = block.clone(), gradient[which] + l2 * start - linear + l1 * start.sign()
+    hessian = block.clone()
+    slope = gradient[which] + l2 * start - linear + l1 * start.sign()
     hessian.diagonal().add_(l2)
     if terms.groups is not None:
         norm = terms.group_sums(start * start).sqrt().clamp(min=1e-150)
@@ -55,15 +58,17 @@ def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, w
 
 
 def minimise(
-    gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, random: np.random.Generator
+    gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, *, ratio: float, random: np.random.Generator
 ) -> None:
     """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
     if not gram.is_cpu:  # steps that follow one another are far quicker on the host, and a Gram block is small
         point = torch.stack([values, gradient]).cpu()
-        minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio, random)
+        minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio=ratio, random=random)
         values[:], gradient[:] = point.to(gram.device)
         return
-    loops, size, units = backend(gram), len(gram), Units(terms.groups, len(gram))
+    loops = backend(gram)
+    size = len(gram)
+    units = Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
     if plain and loops.SERIAL and size <= (128 if terms.is_quadratic else 1024):
         from .._compute.cpu import active_set
@@ -82,7 +87,9 @@ def minimise(
             )
         )
 
-    first, count, credit = passes(1), 4, 0.0
+    first = passes(1)
+    count = 4
+    credit = 0.0
     for _ in range(40):
         which = terms.interior(values).nonzero()[:, 0]
         solve = _CALL + len(which) ** 3 / 30 + 8 * size * len(which)

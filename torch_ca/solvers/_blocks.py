@@ -16,10 +16,13 @@ class Units:
     """What a solver selects whole: single coordinates, or the groups of a group penalty."""
 
     def __init__(self, groups: Tensor | None, size: int) -> None:
-        self.grouped, self.count = groups is not None, size
+        self.grouped = groups is not None
+        self.count = size
         if groups is not None:
-            self._members, self.sizes = groups.argsort(stable=True), groups.unique(return_counts=True)[1]
-            self._starts, self.count = starts_of(self.sizes), len(self.sizes)
+            self._members = groups.argsort(stable=True)
+            self.sizes = groups.unique(return_counts=True)[1]
+            self._starts = starts_of(self.sizes)
+            self.count = len(self.sizes)
             self.leaders = self._members[self._starts[:-1]]
 
     def expand(self, blocks: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -38,7 +41,9 @@ class BlockStream:
     """Independent uniform blocks of distinct units. Block t depends on the seed and on t, and on nothing else."""
 
     def __init__(self, units: int, block_size: int, seed: int) -> None:
-        self._units, self._block_size, self._seed = units, block_size, seed
+        self._units = units
+        self._block_size = block_size
+        self._seed = seed
         self._length = max(1, _CHUNK // block_size)
         self._held: tuple[int, np.ndarray] = -1, np.empty(0)
 
@@ -67,7 +72,8 @@ def plan_steps(gram: Tensor, terms: Terms, positions: Tensor, starts: Tensor | N
     if starts is None:
         return Steps(positions, gram.diagonal().take(positions), linear=exact)
     if terms.groups is not None:
-        sizes, largest = starts.diff(), gram.new_empty(len(starts) - 1)
+        sizes = starts.diff()
+        largest = gram.new_empty(len(starts) - 1)
         for size in sizes.unique().tolist():
             alike = (sizes == size).nonzero()[:, 0]
             index = positions[starts[alike, None] + torch.arange(size, device=gram.device)]
@@ -85,9 +91,12 @@ def plan_steps(gram: Tensor, terms: Terms, positions: Tensor, starts: Tensor | N
 def some_steps(steps: Steps, first: int, last: int) -> Steps:
     if (first, last) == (0, len(steps.curvatures)):
         return steps
-    starts, inverses = steps.starts, None if steps.inverses is None else steps.inverses[first:last]
-    begin, end = first * steps.width, last * steps.width
+    starts = steps.starts
+    inverses = None if steps.inverses is None else steps.inverses[first:last]
+    begin = first * steps.width
+    end = last * steps.width
     if starts is not None and not steps.width:
-        begin, end = int(starts[first]), int(starts[last])
+        begin = int(starts[first])
+        end = int(starts[last])
     starts = None if starts is None else starts[first : last + 1] - begin
     return Steps(steps.positions[begin:end], steps.curvatures[first:last], starts, inverses, steps.width, steps.linear)

@@ -245,7 +245,8 @@ class Session:
 
     def result(self, model_from: int = 0) -> Result:
         """Sum up, with one warning at most. Solves before `model_from` only served to choose the model."""
-        final, last = self.results[model_from:], self.results[-1]
+        final = self.results[model_from:]
+        last = self.results[-1]
         converged = all(result.converged for result in self.results)
         if not converged and not self._stopped:
             self._warn_unconverged()

@@ -74,7 +74,8 @@ class LossRun(Run[Composite]):
 
     def foretold_gap(self, block: Block) -> float:
         """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
-        values, gradient = block.parameters[:-1].reshape(-1), block.known.gradient[:-1].reshape(-1)
+        values = block.parameters[:-1].reshape(-1)
+        gradient = block.known.gradient[:-1].reshape(-1)
         side = penalty_side(block.terms, values, gradient, block.model.space)
         excess = block.known.value - self.problem.floor
         gap = min(
@@ -89,10 +90,14 @@ class LossRun(Run[Composite]):
 
     def _chosen_features(self, gradient: Tensor, most: int) -> Tensor:
         """Among the owned ones, in rising order: those in use, and as many again of those with the largest gaps."""
-        problem, space, width = self.problem, self.problem.space, self.problem.model.width
+        problem = self.problem
+        space = self.problem.space
+        width = self.problem.model.width
         gaps = backend(gradient).gaps(problem.terms, problem.coefficients, gradient[:-1].reshape(-1), problem.baseline)
-        gaps, used = space.agree(gaps.view(width, -1).amax(1)), problem.parameters[:-1].any(1)
-        own_count, own_waiting = int(used.sum()), int(((gaps > 0) & ~used).sum())
+        gaps = space.agree(gaps.view(width, -1).amax(1))
+        used = problem.parameters[:-1].any(1)
+        own_count = int(used.sum())
+        own_waiting = int(((gaps > 0) & ~used).sum())
         count, waiting = map(int, space.sum(gaps.new_tensor([own_count, own_waiting]))[0].tolist())
         # With few waiting, a few that are about to join come too. With many, the set grows by a large step.
         joining = min(max(_FIRST_FEATURES, count, waiting // 2), 2 * waiting + count // 8 + _FEW_MORE)
@@ -108,7 +113,8 @@ class LossRun(Run[Composite]):
 
     def working_set(self, known: Evaluation, most: int) -> Block:
         """Of at most `most` features."""
-        problem, width = self.problem, self.problem.space.width
+        problem = self.problem
+        width = self.problem.space.width
         if width <= most and (width <= 2 * _FIRST_FEATURES or not problem.terms.sparse):
             return whole_block(problem, known)
         self._block = block_of(problem, known, self._chosen_features(known.gradient, most), self._block)
@@ -122,7 +128,9 @@ class LossRun(Run[Composite]):
         `slope` is the loss's derivative along the step, at its start. The penalty is at most
         length·penalty_change − curvature·length·(1 − length)/2 higher. The search ends near the minimum of that sum.
         """
-        loss, scores, value = self.problem.loss, known.scores, known.value
+        loss = self.problem.loss
+        scores = known.scores
+        value = known.value
 
         def visit(rows: slice, start: Tensor) -> tuple[None, list[Tensor]]:
             reached, slopes = loss.evaluate(torch.add(start, change[rows], alpha=length), rows)
@@ -131,7 +139,9 @@ class LossRun(Run[Composite]):
         first = slope + penalty_change - curvature / 2
         if not first < 0:  # rounding hides the descent
             return 1.0 if first <= NOISE * abs(value) else 0.0
-        low, high, length = (0.0, first), (math.inf, math.nan), 1.0
+        low = (0.0, first)
+        high = (math.inf, math.nan)
+        length = 1.0
         for search in range(_SEARCHES):
             reached, there = map(float, self.problem.model.sweep(visit, scores)[2])
             rise = reached - value + length * penalty_change - curvature * length * (1 - length) / 2
@@ -151,7 +161,8 @@ class LossRun(Run[Composite]):
     def search(self, proposal: Tensor, change: Tensor | None = None) -> float:
         """Move towards proposed parameters, whose scores differ by `change`. Returns the fall that was promised."""
         problem = self.problem
-        (proposal,), known = problem.comm.agree(proposal), problem.evaluation()
+        (proposal,) = problem.comm.agree(proposal)
+        known = problem.evaluation()
         step = proposal - problem.parameters
         change = problem.model.scores(step) if change is None else change
         slope, rise = problem.comm.agree_on(

@@ -47,7 +47,8 @@ class OwningRun(Run[Problem]):
         point.coefficients = self.design.comm.total(self.design.data.part(point.coefficients[self.span]))
 
     def certify(self) -> Certificate:
-        self._checked, self._progress_at_check = self.rounds, self._progress
+        self._checked = self.rounds
+        self._progress_at_check = self._progress
         return super().certify()
 
     def due(self) -> bool:

@@ -79,7 +79,8 @@ class ProximalNewtonRun(LossRun):
             problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its first round
 
     def _subproblem(self, output: int) -> Primal:
-        problem, loss = self.problem, self.problem.loss
+        problem = self.problem
+        loss = self.problem.loss
         scores = problem.scores[:, output]
         slopes = loss.slopes(problem.scores)[:, output]
         design = self._bounding
@@ -93,7 +94,8 @@ class ProximalNewtonRun(LossRun):
         if loss.outputs > 1:
             terms = terms[torch.arange(output, problem.coefficients.numel(), loss.outputs, device=scores.device)]
         subproblem = Primal(design, scores - (slopes / design.weights).nan_to_num(0.0), terms)
-        coefficients, intercept = problem.parameters[:-1, output].contiguous(), problem.parameters[-1, output]
+        coefficients = problem.parameters[:-1, output].contiguous()
+        intercept = problem.parameters[-1, output]
         subproblem.start_at(Answer(coefficients, intercept), scores - (intercept - self._mean_score(coefficients)))
         return subproblem
 
@@ -125,7 +127,8 @@ class ProximalNewtonRun(LossRun):
             self.counters[name] = value + self.counters.get(name, 0) if name in _ADDED_COUNTERS else value
 
     def round(self) -> None:
-        problem, fall = self.problem, 0.0
+        problem = self.problem
+        fall = 0.0
         for output in range(problem.loss.outputs):
             subproblem = self._subproblem(output)
             self._improve(subproblem)

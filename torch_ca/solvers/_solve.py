@@ -110,14 +110,16 @@ class Solve:
 
     def answers(self) -> list[Answer]:
         """The run's own, in the caller's terms."""
-        origin, answers = self.work.origin, self.run.answers()
+        origin = self.work.origin
+        answers = self.run.answers()
         if len(answers) == 1:
             return [origin.added_to(answers[0])]
         return [origin.of_output(output).added_to(answer) for output, answer in enumerate(answers)]
 
     def keep(self) -> list[Answer]:
         """After a certificate: remember each answer that is the best so far. Returns the run's own."""
-        run, answers = self.run, self.answers()
+        run = self.run
+        answers = self.answers()
         for output, progress in enumerate(self.progress):
             best = self._best[output]
             if best is None or progress.objective <= best.objective or progress.met:
@@ -133,7 +135,8 @@ class Solve:
 
     def outcome(self, output: int) -> tuple[Answer, Result]:
         """The best answer that was kept, and what is proved of it."""
-        best, progress = self._best[output], self.progress[output]
+        best = self._best[output]
+        progress = self.progress[output]
         assert best is not None
         if best.objective != progress.objective:
             progress.gap = max(0.0, best.objective - progress.bound)

@@ -1,23 +1,11 @@
 """The hot loops as numba kernels that release the GIL."""
 
+from .copies import restrict, take, transpose
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
+from .grams import cross, gram, narrow_gram, pack, unpack
 from .places import add_at, pick, put_at, renumber, touched
-from .products import (
-    accumulate,
-    cross,
-    dots,
-    gram,
-    moments,
-    multiply,
-    narrow_gram,
-    pack,
-    restrict,
-    take,
-    tiers,
-    transpose,
-    unpack,
-)
+from .products import accumulate, dots, moments, multiply, tiers
 
 __all__ = [
     "NAME",

@@ -25,19 +25,23 @@ def _prefix_dot(left: Array, right: Array, count: int) -> float:
 def _factorise(gram: Array, table: Array, free: Array, count: int, factor: Array) -> None:
     """Four rows at a time, which share their reads of the rows above."""
     for top in range(0, count, 4):
-        p, q, r = min(top + 1, count - 1), min(top + 2, count - 1), min(top + 3, count - 1)
+        p = min(top + 1, count - 1)
+        q = min(top + 2, count - 1)
+        r = min(top + 3, count - 1)
         for j in range(top):
             a = b = c = d = 0.0
             for k in range(np.uint64(j)):
                 above = factor[j, k]
-                a, b = a + factor[top, k] * above, b + factor[p, k] * above
-                c, d = c + factor[q, k] * above, d + factor[r, k] * above
-            column, inverse = free[j], 1.0 / factor[j, j]
-            factor[top, j], factor[p, j] = (
-                (gram[free[top], column] - a) * inverse,
-                (gram[free[p], column] - b) * inverse,
-            )
-            factor[q, j], factor[r, j] = (gram[free[q], column] - c) * inverse, (gram[free[r], column] - d) * inverse
+                a = a + factor[top, k] * above
+                b = b + factor[p, k] * above
+                c = c + factor[q, k] * above
+                d = d + factor[r, k] * above
+            column = free[j]
+            inverse = 1.0 / factor[j, j]
+            factor[top, j] = (gram[free[top], column] - a) * inverse
+            factor[p, j] = (gram[free[p], column] - b) * inverse
+            factor[q, j] = (gram[free[q], column] - c) * inverse
+            factor[r, j] = (gram[free[r], column] - d) * inverse
         for i in range(top, r + 1):
             for j in range(top, i):
                 factor[i, j] = (gram[free[i], free[j]] - _prefix_dot(factor[i], factor[j], j)) / factor[j, j]
@@ -55,10 +59,13 @@ def _drop(factor: Array, free: Array, count: int, gone: int) -> None:
             factor[i, j] = factor[i + 1, j]
     for j in range(gone, count - 1):
         length = math.hypot(factor[j, j], factor[j, j + 1])
-        cosine, sine = factor[j, j] / length, factor[j, j + 1] / length
+        cosine = factor[j, j] / length
+        sine = factor[j, j + 1] / length
         for i in range(j, count - 1):
-            left, right = factor[i, j], factor[i, j + 1]
-            factor[i, j], factor[i, j + 1] = cosine * left + sine * right, cosine * right - sine * left
+            left = factor[i, j]
+            right = factor[i, j + 1]
+            factor[i, j] = cosine * left + sine * right
+            factor[i, j + 1] = cosine * right - sine * left
 
 
 @helper
@@ -85,7 +92,10 @@ def _solve_face(gram: Array, table: Array, values: Array, gradient: Array, count
             step[i] /= factor[i, i]
             for k in range(np.uint64(i)):
                 step[k] -= factor[i, k] * step[i]
-        length, blocked, slope, curvature = 1.0, -1, 0.0, 0.0
+        length = 1.0
+        blocked = -1
+        slope = 0.0
+        curvature = 0.0
         product[:] = 0.0
         for i in range(count):
             add_line(gram, free[i], step[i], product)
@@ -93,16 +103,20 @@ def _solve_face(gram: Array, table: Array, values: Array, gradient: Array, count
             j = free[i]
             room = (_limit(table, j, values[j], step[i]) - values[j]) / step[i]
             if step[i] != 0.0 and room < length:
-                length, blocked = room, i
+                length = room
+                blocked = i
             l1, l2, linear, _, _ = term_of(table, j)
             slope += step[i] * (gradient[j] + l2 * values[j] - linear + math.copysign(l1, values[j]))
             curvature += step[i] * (step[i] * l2 + product[j])
         if not slope + 0.5 * length * curvature < 0.0:  # rounding has spoilt the factor
             return solves
         for i in range(count):
-            j, limit = free[i], _limit(table, free[i], values[free[i]], step[i])
+            j = free[i]
+            limit = _limit(table, free[i], values[free[i]], step[i])
             after = values[j] + length * step[i]
-            after = limit if i == blocked else min(after, limit) if step[i] > 0.0 else max(after, limit)
+            after = min(after, limit) if step[i] > 0.0 else max(after, limit)
+            if i == blocked:
+                after = limit
             values[j] = after
         for j in range(np.uint64(gradient.size)):
             gradient[j] += length * product[j]
@@ -117,13 +131,21 @@ def _solve_face(gram: Array, table: Array, values: Array, gradient: Array, count
 def _minimise(
     gram: Array, table: Array, values: Array, gradient: Array, ratio: float, seed: int, space: tuple[Array, ...]
 ) -> None:
-    order, free = space[0], space[1]
-    size, state, goal, credit = values.size, np.uint64(seed), 0.0, 0.0
+    order = space[0]
+    free = space[1]
+    size = values.size
+    state = np.uint64(seed)
+    goal = 0.0
+    credit = 0.0
     for done in range(2000):
         state = shuffle(order, size, state)
-        moved, noise, count = 0.0, 0.0, 0
+        moved = 0.0
+        noise = 0.0
+        count = 0
         for j in order:
-            term, before, curvature = term_of(table, j), values[j], gram[j, j]
+            term = term_of(table, j)
+            before = values[j]
+            curvature = gram[j, j]
             after = prox(term, curvature * before - gradient[j], curvature, 0.0)
             if after != before:
                 values[j] = after

@@ -18,7 +18,10 @@ def dots(rows: Array, vector: Array, out: Array, first: int, last: int) -> None:
             b += rows[j + 1, k] * vector[k]
             c += rows[j + 2, k] * vector[k]
             d += rows[j + 3, k] * vector[k]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = a, b, c, d
+        out[j] = a
+        out[j + 1] = b
+        out[j + 2] = c
+        out[j + 3] = d
     for j in range(end, last):
         out[j] = dot(rows, j, vector)
 
@@ -34,22 +37,34 @@ def accumulate(rows: Array, factors: Array, out: Array, first: int, last: int) -
         if held < 4:
             p, q, r = j, p, q
             continue
-        a, b, c, d, held = factors[p], factors[q], factors[r], factors[j], 0
+        a = factors[p]
+        b = factors[q]
+        c = factors[r]
+        d = factors[j]
+        held = 0
         for k in range(np.uint64(rows.shape[1])):
             out[k] += a * rows[p, k] + b * rows[q, k] + c * rows[r, k] + d * rows[j, k]
     for _ in range(held):
         add_line(rows, p, factors[p], out)
-        p, q = q, r
+        p = q
+        q = r
 
 
 @kernel
 def moments(rows: Array, weights: Array, sums: Array, squares: Array, first: int, last: int) -> None:
     for j in range(first, last, 4):
-        p, q, r = min(j + 1, last - 1), min(j + 2, last - 1), min(j + 3, last - 1)
+        p = min(j + 1, last - 1)
+        q = min(j + 2, last - 1)
+        r = min(j + 3, last - 1)
         a, b, c, d = (weights[j], weights[p], weights[q], weights[r]) if weights.size else (1.0, 1.0, 1.0, 1.0)
-        b, c, d = b * (j + 1 < last), c * (j + 2 < last), d * (j + 3 < last)
+        b = b * (j + 1 < last)
+        c = c * (j + 2 < last)
+        d = d * (j + 3 < last)
         for k in range(np.uint64(rows.shape[1])):
-            w, x, y, z = np.float64(rows[j, k]), np.float64(rows[p, k]), np.float64(rows[q, k]), np.float64(rows[r, k])
+            w = np.float64(rows[j, k])
+            x = np.float64(rows[p, k])
+            y = np.float64(rows[q, k])
+            z = np.float64(rows[r, k])
             sums[k] += a * w + b * x + c * y + d * z
             squares[k] += a * w * w + b * x * x + c * y * y + d * z * z
 
@@ -65,23 +80,58 @@ def restrict(rows: Array, which: Array, out: Array, first: int, last: int) -> No
 def _dots_block(rows: Array, j: int, vectors: Array, c: int, out: Array) -> None:
     p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = out.dtype.type(0)
     for k in range(np.uint64(rows.shape[1])):
-        p, q, r = vectors[c, k], vectors[c + 1, k], vectors[c + 2, k]
-        w, x, y, z = rows[j, k], rows[j + 1, k], rows[j + 2, k], rows[j + 3, k]
-        p0, p1, p2, p3 = p0 + p * w, p1 + p * x, p2 + p * y, p3 + p * z
-        q0, q1, q2, q3 = q0 + q * w, q1 + q * x, q2 + q * y, q3 + q * z
-        r0, r1, r2, r3 = r0 + r * w, r1 + r * x, r2 + r * y, r3 + r * z
-    out[c, j], out[c, j + 1], out[c, j + 2], out[c, j + 3] = p0, p1, p2, p3
-    out[c + 1, j], out[c + 1, j + 1], out[c + 1, j + 2], out[c + 1, j + 3] = q0, q1, q2, q3
-    out[c + 2, j], out[c + 2, j + 1], out[c + 2, j + 2], out[c + 2, j + 3] = r0, r1, r2, r3
+        p = vectors[c, k]
+        q = vectors[c + 1, k]
+        r = vectors[c + 2, k]
+        w = rows[j, k]
+        x = rows[j + 1, k]
+        y = rows[j + 2, k]
+        z = rows[j + 3, k]
+        p0 = p0 + p * w
+        p1 = p1 + p * x
+        p2 = p2 + p * y
+        p3 = p3 + p * z
+        q0 = q0 + q * w
+        q1 = q1 + q * x
+        q2 = q2 + q * y
+        q3 = q3 + q * z
+        r0 = r0 + r * w
+        r1 = r1 + r * x
+        r2 = r2 + r * y
+        r3 = r3 + r * z
+    out[c, j] = p0
+    out[c, j + 1] = p1
+    out[c, j + 2] = p2
+    out[c, j + 3] = p3
+    out[c + 1, j] = q0
+    out[c + 1, j + 1] = q1
+    out[c + 1, j + 2] = q2
+    out[c + 1, j + 3] = q3
+    out[c + 2, j] = r0
+    out[c + 2, j + 1] = r1
+    out[c + 2, j + 2] = r2
+    out[c + 2, j + 3] = r3
 
 
 @helper
 def _accumulate_block(rows: Array, j: int, factors: Array, c: int, out: Array) -> None:
-    p0, p1, p2, p3 = factors[c, j], factors[c, j + 1], factors[c, j + 2], factors[c, j + 3]
-    q0, q1, q2, q3 = factors[c + 1, j], factors[c + 1, j + 1], factors[c + 1, j + 2], factors[c + 1, j + 3]
-    r0, r1, r2, r3 = factors[c + 2, j], factors[c + 2, j + 1], factors[c + 2, j + 2], factors[c + 2, j + 3]
+    p0 = factors[c, j]
+    p1 = factors[c, j + 1]
+    p2 = factors[c, j + 2]
+    p3 = factors[c, j + 3]
+    q0 = factors[c + 1, j]
+    q1 = factors[c + 1, j + 1]
+    q2 = factors[c + 1, j + 2]
+    q3 = factors[c + 1, j + 3]
+    r0 = factors[c + 2, j]
+    r1 = factors[c + 2, j + 1]
+    r2 = factors[c + 2, j + 2]
+    r3 = factors[c + 2, j + 3]
     for k in range(np.uint64(rows.shape[1])):
-        w, x, y, z = rows[j, k], rows[j + 1, k], rows[j + 2, k], rows[j + 3, k]
+        w = rows[j, k]
+        x = rows[j + 1, k]
+        y = rows[j + 2, k]
+        z = rows[j + 3, k]
         out[c, k] += p0 * w + p1 * x + p2 * y + p3 * z
         out[c + 1, k] += q0 * w + q1 * x + q2 * y + q3 * z
         out[c + 2, k] += r0 * w + r1 * x + r2 * y + r3 * z
@@ -91,7 +141,8 @@ def _accumulate_block(rows: Array, j: int, factors: Array, c: int, out: Array) -
 def multiply(rows: Array, vectors: Array, transposed: bool, out: Array, first: int, last: int) -> None:
     """`dots` or `accumulate` for each row of `vectors`, in their precision. They come in threes: four rows by three
     vectors keep twelve sums in the sixteen vector registers of AVX2."""
-    tile, end = 4 * max(1, _TILE_BYTES // (4 * rows.shape[1] * rows.itemsize)), last - (last - first) % 4
+    tile = 4 * max(1, _TILE_BYTES // (4 * rows.shape[1] * rows.itemsize))
+    end = last - (last - first) % 4
     for start in range(first, end, tile):
         for c in range(0, len(vectors), 3):
             for j in range(start, min(start + tile, end), 4):

@@ -31,7 +31,9 @@ from .primitives import (
 )
 from .products import array
 
-_NO_INDEX, _NO_BASIS, _NO_INVERSES = np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 0, 0))
+_NO_INDEX = np.empty(0, np.int64)
+_NO_BASIS = np.empty((0, 2))
+_NO_INVERSES = np.empty((0, 0, 0))
 _CACHED = 2**17  # numbers of the image, up to which it stays in a core's own cache
 _AHEAD = 6  # visits; a miss to main memory takes about as long as a few short ones
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
@@ -50,7 +52,8 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
         curvature = curvatures[t]
         for k in range(first, last):
             j = positions[k]
-            term, slope = term_of(table, j), gradient[j] + (blend[t] * carried_gradient[j] if blend.size else 0.0)
+            term = term_of(table, j)
+            slope = gradient[j] + (blend[t] * carried_gradient[j] if blend.size else 0.0)
             if inverses.size:
                 after[k - first] = slope + term[1] * values[j] - term[2]
             elif entropy:
@@ -59,7 +62,9 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
                 after[k - first] = prox(term, curvature * values[j] - slope, curvature, 0.0)
         begin = first
         while groups.size and begin < last:  # shrink each group towards zero
-            j, end, squares = positions[begin], begin, 0.0
+            j = positions[begin]
+            end = begin
+            squares = 0.0
             while end < last and groups[positions[end]] == groups[j]:
                 squares += after[end - first] ** 2
                 end += 1
@@ -70,7 +75,8 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
                     after[k - first] *= factor
             begin = end
         for k in range(first, last):
-            j, value = positions[k], after[k - first]
+            j = positions[k]
+            value = after[k - first]
             if inverses.size:
                 value = values[j]
                 for other in range(last - first):
@@ -114,8 +120,13 @@ def _pass(
     """
     table, entropy, curvatures, weights, basis, core, marks, factors, marked, strong = problem
     values, image, correction = point
-    correction0, correction1 = correction[0], correction[1]
-    moved, entries, worst, active, hot = 0.0, 0.0, 0.0, 0, 0
+    correction0 = correction[0]
+    correction1 = correction[1]
+    moved = 0.0
+    entries = 0.0
+    worst = 0.0
+    active = 0
+    hot = 0
     far = image.size > _CACHED
     for k in range(count):
         j = order[k]
@@ -136,7 +147,9 @@ def _pass(
         slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
         if basis.size:
             slope += basis[j, 0] * correction0 + basis[j, 1] * correction1
-        term, curvature, before = term_of(table, j), replicas * curvatures[j], values[j]
+        term = term_of(table, j)
+        curvature = replicas * curvatures[j]
+        before = values[j]
         if factors.size:
             curvature += strong * marked[j]
         if entropy:
@@ -151,7 +164,8 @@ def _pass(
         active += 1
         if after != before:
             values[j] = after
-            change, progress = replicas * (after - before), curvature * (after - before) ** 2
+            change = replicas * (after - before)
+            progress = curvature * (after - before) ** 2
             moved += progress
             if factors.size:
                 for entry in range(first, last):
@@ -164,9 +178,11 @@ def _pass(
                 correction0 += change * (core[0, 0] * basis[j, 0] + core[0, 1] * basis[j, 1])
                 correction1 += change * (core[1, 0] * basis[j, 0] + core[1, 1] * basis[j, 1])
             if progress > rate * cost:
-                order[active - 1], order[hot] = order[hot], j
+                order[active - 1] = order[hot]
+                order[hot] = j
                 hot += 1
-    correction[0], correction[1] = correction0, correction1
+    correction[0] = correction0
+    correction[1] = correction1
     return moved, entries, worst, active, hot
 
 
@@ -180,8 +196,15 @@ def _descend(
     gained most for their cost are revisited while that pays: a few short, correlated columns often hold up the rest.
     Returns the last full pass's progress over the first's.
     """
-    count, hot, state, resting = order.size, 0, np.uint64(seed), math.inf
-    first, last, budget, rate, extra = 0.0, 0.0, 0.0, math.inf, 0.0
+    count = order.size
+    hot = 0
+    state = np.uint64(seed)
+    resting = math.inf
+    first = 0.0
+    last = 0.0
+    budget = 0.0
+    rate = math.inf
+    extra = 0.0
     while True:
         full = hot == 0
         if seed >= 0:
@@ -193,10 +216,16 @@ def _descend(
         if seed < 0 or entries == 0.0:
             return moved
         if rate == math.inf:
-            first, budget = moved, passes * entries
+            first = moved
+            budget = passes * entries
         budget -= entries
         if full:
-            count, resting, last, rate, hot, extra = active, 0.5 * worst, moved, moved / entries, found, entries
+            count = active
+            resting = 0.5 * worst
+            last = moved
+            rate = moved / entries
+            hot = found
+            extra = entries
         else:
             extra -= entries
             hot = hot if extra > 0.0 and moved > rate * entries else 0
@@ -205,7 +234,8 @@ def _descend(
 
 
 def _operands(columns: Columns) -> tuple[Any, Any]:
-    terms, damping = columns.terms, columns.damping
+    terms = columns.terms
+    damping = columns.damping
     return columns.lines.arrays, (
         array(terms.table),
         terms.entropy,
@@ -241,7 +271,8 @@ def descend(
 
 @kernel
 def _deal(buckets: Array, size: int, limit: int, updates: int, seed: int, order: Array, within: Array) -> int:
-    count, state = 0, np.uint64(seed)
+    count = 0
+    state = np.uint64(seed)
     for bucket in buckets:
         members = min(size, limit - bucket * size)
         for k in range(members):

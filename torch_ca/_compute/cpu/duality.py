@@ -25,7 +25,9 @@ def _conjugate(term: Term, rhs: float, reach: float) -> float:
 @kernel
 def _gaps(table: Array, values: Array, gradient: Array, objective: float, out: Array) -> None:
     for j in range(values.size):
-        term, a, slope = term_of(table, j), values[j], gradient[j]
+        term = term_of(table, j)
+        a = values[j]
+        slope = gradient[j]
         out[j] = -slack(term, a, slope)
         if out[j] >= 0.0:
             reach = objective / term[0] if term[0] > 0.0 else objective
@@ -76,7 +78,8 @@ def _feasible_scale(table: Array, gradient: Array) -> float:
 def duality(terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
     if not terms.is_plain:
         return tensor.duality(terms, values, gradient)
-    table, slopes = array(terms.table), array(gradient)
+    table = array(terms.table)
+    slopes = array(gradient)
     scale = _feasible_scale(table, slopes) if terms.sparse else 1.0
     scaled = _total(table, slopes, True, scale)
     whole = scaled if scale == 1 else _total(table, slopes, True, 1.0)

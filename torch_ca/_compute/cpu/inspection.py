@@ -14,7 +14,9 @@ def inspect(indices: Array, starts: Array, width: int) -> int:
     for j in range(starts.size - 1):
         if starts[j] > starts[j + 1]:
             return BROKEN
-    total, outside, descents = np.uint64(starts[-1]), 0, 0
+    total = np.uint64(starts[-1])
+    outside = 0
+    descents = 0
     for k in range(total):
         outside += (indices[k] < 0) | (indices[k] >= width)
     for k in range(np.uint64(1), total):
@@ -22,4 +24,6 @@ def inspect(indices: Array, starts: Array, width: int) -> int:
     for j in range(1, starts.size - 1):  # a new line may start lower
         if 0 < starts[j] < starts[j + 1]:
             descents -= indices[starts[j]] <= indices[starts[j] - 1]
-    return BROKEN if outside else UNSORTED if descents else SOUND
+    if outside:
+        return BROKEN
+    return UNSORTED if descents else SOUND

@@ -62,7 +62,8 @@ class _Announcer(event.Listener):
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """A cached kernel, to be called from Python."""
-    previous, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_folder())
+    previous = _config.CACHE_DIR
+    _config.CACHE_DIR = str(cache_folder())
     try:
         dispatcher: Any = _njit(cache=True, no_cfunc_wrapper=True, **OPTIONS | options)(function)
     finally:

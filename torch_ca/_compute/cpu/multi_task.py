@@ -15,19 +15,24 @@ from .products import array
 def _descend(
     gram: Array, table: Array, values: Array, gradient: Array, target: Array, ratio: float, passes: int
 ) -> None:
-    (size, tasks), enough = values.shape, 0.0
+    size, tasks = values.shape
+    enough = 0.0
     for count in range(passes):
         moved = magnitude = 0.0
         for j in range(size):
-            curvature, norm = max(gram[j, j], 0.0), 0.0
+            curvature = max(gram[j, j], 0.0)
+            norm = 0.0
             for t in range(tasks):
                 target[t] = min(max(curvature * values[j, t] - gradient[t, j], table[j, LOWER]), table[j, UPPER])
                 norm += target[t] ** 2
-            norm, total = math.sqrt(norm), curvature + table[j, L2]
+            norm = math.sqrt(norm)
+            total = curvature + table[j, L2]
             factor = (1 - table[j, RADIUS] / norm) / total if norm > table[j, RADIUS] and total > 0 else 0.0
             for t in range(tasks):
-                change, values[j, t] = factor * target[t] - values[j, t], factor * target[t]
-                moved, magnitude = moved + total * change**2, magnitude + total * values[j, t] ** 2
+                change = factor * target[t] - values[j, t]
+                values[j, t] = factor * target[t]
+                moved = moved + total * change**2
+                magnitude = magnitude + total * values[j, t] ** 2
                 if change != 0:
                     for k in range(np.uint64(size)):
                         gradient[t, k] += change * gram[j, k]

@@ -32,7 +32,8 @@ def _key(value: float, position: int) -> int:
 def _exp(x: float) -> float:
     """For x ≤ 0. The library's own does not vectorise."""
     power = np.int32(x * 1.4426950408889634 - 0.5)
-    r, total = x - power * 0.6931471805599453, 1.0
+    r = x - power * 0.6931471805599453
+    total = 1.0
     for inverse in (1 / 12, 1 / 11, 1 / 10, 1 / 9, 1 / 8, 1 / 7, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0):
         total = 1.0 + total * (r * inverse)
     return total * from_bits((np.int64(power) + 1023) << 52)
@@ -50,10 +51,12 @@ def _fill(row: Array, sample: int, source: Array, squares: Array, form: Any, fir
         return
     row[:] = 0.0
     for feature in range(source.shape[0]):
-        factor, column = source[feature, sample], source[feature, first:]
+        factor = source[feature, sample]
+        column = source[feature, first:]
         for k in range(count):
             row[k] += factor * column[k]
-    own, others = squares[sample], squares[first:]
+    own = squares[sample]
+    others = squares[first:]
     if kind == _RBF:
         for k in range(count):
             row[k] = _exp(min(0.0, max(LEAST_EXPONENT, gamma * (2 * row[k] - own - others[k]))))
@@ -65,56 +68,87 @@ def _fill(row: Array, sample: int, source: Array, squares: Array, form: Any, fir
 @helper
 def _certify(a: Array, gradient: Array, signed: Array, figures: Array) -> None:
     """Write the objective, the dual bound, the intercept and Σ |a|. `signed` is y·cost."""
-    total, free, low, high = 0.0, 0, -_BLOCKED, _BLOCKED
+    total = 0.0
+    free = 0
+    low = -_BLOCKED
+    high = _BLOCKED
     for k in range(a.size):
         if a[k] != 0.0 and a[k] != signed[k]:
-            total, free = total - gradient[k], free + 1
+            total = total - gradient[k]
+            free = free + 1
         elif signed[k] != 0.0 and (a[k] == 0.0) == (signed[k] > 0.0):
             low = max(low, -gradient[k])
         elif signed[k] != 0.0:
             high = min(high, -gradient[k])
-    intercept, loss, product, size = total / free if free else (low + high) / 2, 0.0, 0.0, 0.0
+    intercept = total / free if free else (low + high) / 2
+    loss = 0.0
+    product = 0.0
+    size = 0.0
     for k in range(a.size):
         loss += max(0.0, -signed[k] * (gradient[k] + intercept))
         product += a[k] * gradient[k]
         size += abs(a[k])
-    figures[0], figures[1], figures[2], figures[3] = (product + size) / 2 + loss, (size - product) / 2, intercept, size
+    figures[0] = (product + size) / 2 + loss
+    figures[1] = (size - product) / 2
+    figures[2] = intercept
+    figures[3] = size
 
 
 @helper
 def _solve(problem: Any, spans: Any, goals: Any, work: Array, rows: Array, figures: Array) -> None:
     source, squares, diagonal, costs, form = problem
     first, positives, second, count = spans
-    a, gradient, signed, own = work[0, :count], work[1, :count], work[2, :count], work[3, :count]
-    rise, fall, slots = work[4, :count], work[5, :count], work[6, :count]
+    a = work[0, :count]
+    gradient = work[1, :count]
+    signed = work[2, :count]
+    own = work[3, :count]
+    rise = work[4, :count]
+    fall = work[5, :count]
+    slots = work[6, :count]
     for k in range(count):
         sample, sign = (first + k, 1.0) if k < positives else (second + k - positives, -1.0)
-        a[k], gradient[k], signed[k], own[k], slots[k] = 0.0, -sign, sign * costs[sample], diagonal[sample], -1.0
-        rise[k], fall[k] = _BLOCKED * (signed[k] <= 0.0), _BLOCKED * (signed[k] >= 0.0)
-    used, i, upper, lower = 0, np.int64(np.argmin(rise)), rows[:count], rows[:count]
+        a[k] = 0.0
+        gradient[k] = -sign
+        signed[k] = sign * costs[sample]
+        own[k] = diagonal[sample]
+        slots[k] = -1.0
+        rise[k] = _BLOCKED * (signed[k] <= 0.0)
+        fall[k] = _BLOCKED * (signed[k] >= 0.0)
+    used = 0
+    i = np.int64(np.argmin(rise))
+    upper = rows[:count]
+    lower = rows[:count]
     for step in range(_STEPS_EACH * count):
         j = i
         for turn in range(2):
             if slots[j] < 0:
-                slots[j], row = used, rows[used : used + count]
+                slots[j] = used
+                row = rows[used : used + count]
                 sample = first + j if j < positives else second + j - positives
                 _fill(row[:positives], sample, source, squares, form, first)
                 _fill(row[positives:], sample, source, squares, form, second)
                 used += count
             lower = rows[int(slots[j]) : int(slots[j]) + count]
             if turn == 0:
-                upper, best, least, bend = lower, np.int64(0), gradient[i], own[i]
+                upper = lower
+                best = np.int64(0)
+                least = gradient[i]
+                bend = own[i]
                 for k in range(count):
                     slope = max(gradient[k] - fall[k] - least, 0.0)
                     best = max(best, _key(slope * slope / max(bend + own[k] - 2 * upper[k], 1e-12), k))
                 j = best & _INDEX
-        room, reach = max(signed[i], 0.0) - a[i], a[j] - min(signed[j], 0.0)
+        room = max(signed[i], 0.0) - a[i]
+        reach = a[j] - min(signed[j], 0.0)
         change = min((gradient[j] - gradient[i]) / max(own[i] + own[j] - 2 * upper[j], 1e-300), room, reach)
         if not change > 0.0:
             break
         a[i] = max(signed[i], 0.0) if change == room else a[i] + change
         a[j] = min(signed[j], 0.0) if change == reach else a[j] - change
-        rise[i], fall[i], rise[j], fall[j] = _BLOCKED * (change == room), 0.0, 0.0, _BLOCKED * (change == reach)
+        rise[i] = _BLOCKED * (change == room)
+        fall[i] = 0.0
+        rise[j] = 0.0
+        fall[j] = _BLOCKED * (change == reach)
         best = np.int64(-(2**63))
         for k in range(count):
             gradient[k] += change * (upper[k] - lower[k])
@@ -135,8 +169,11 @@ def _solve_pairs(
 ) -> None:
     work, rows = buffers
     for p in range(len(pairs)):
-        one, other = pairs[p, 0], pairs[p, 1]
-        first, second, positives = edges[one], edges[other], edges[one + 1] - edges[one]
+        one = pairs[p, 0]
+        other = pairs[p, 1]
+        first = edges[one]
+        second = edges[other]
+        positives = edges[one + 1] - edges[one]
         count = positives + edges[other + 1] - second
         most = goals[p, 0] if count > _TINY else goals[p, 2]
         own_goals = most, goals[p, 1], goals[p, 2], goals[p, 3]
@@ -160,15 +197,20 @@ def solve_pairs(
         squares = diagonal = source.diagonal().clone()
         form = _GIVEN, 0.0, 0.0, 0
     else:
-        squares, source = source.square().sum(1), source.T
-        diagonal, kind = function(squares.clone(), squares, squares), _RBF if function.name == "rbf" else _POLYNOMIAL
+        squares = source.square().sum(1)
+        source = source.T
+        diagonal = function(squares.clone(), squares, squares)
+        kind = _RBF if function.name == "rbf" else _POLYNOMIAL
         form = kind, float(function.gamma), float(function.coef0), int(function.degree)
     problem = source.contiguous().numpy(), squares.numpy(), diagonal.numpy(), costs, form
-    sizes, duals = np.diff(edges)[pairs].sum(1), np.zeros((len(edges) - 2, len(costs)))
-    largest, threads = int(sizes.max(initial=0)), min(max(1, len(pairs)), thread_count(float(sizes @ sizes)))
+    sizes = np.diff(edges)[pairs].sum(1)
+    duals = np.zeros((len(edges) - 2, len(costs)))
+    largest = int(sizes.max(initial=0))
+    threads = min(max(1, len(pairs)), thread_count(float(sizes @ sizes)))
 
     def share(thread: int) -> Array:
-        own, buffers = slice(thread, None, threads), (np.empty((7, largest)), np.empty(largest**2))
+        own = slice(thread, None, threads)
+        buffers = (np.empty((7, largest)), np.empty(largest**2))
         found = np.empty((len(pairs[own]), 4))
         _solve_pairs(problem, edges, pairs[own].copy(), goals[own].copy(), buffers, duals, found)
         return found

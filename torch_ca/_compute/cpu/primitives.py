@@ -45,7 +45,8 @@ value_at = _by_storage(lambda lines, j: np.float64(lines[j[0], j[1]]), lambda li
 @intrinsic
 def _prefetch(context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, word = cgutils.voidptr_t, ir.IntType(32)
+        pointer = cgutils.voidptr_t
+        word = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
@@ -136,7 +137,8 @@ def prox(term: Term, rhs: float, curvature: float, reach: float) -> float:
 def entropy_prox(term: Term, rhs: float, curvature: float, before: float) -> float:
     """As `Terms.prox` with entropy. Newton's error squares, so a step under 1e-5 is the last."""
     signed = term[3] + term[4]
-    target, slope = rhs if signed > 0 else -rhs, curvature * abs(signed)
+    target = rhs if signed > 0 else -rhs
+    slope = curvature * abs(signed)
     mirrored = target > slope / 2
     if mirrored:
         target = slope - target
@@ -160,8 +162,10 @@ def slack(term: Term, value: float, gradient: float) -> float:
     """The lesser of `Terms.slopes`: positive for a coordinate that rests, negative for one that would move."""
     l1, l2, linear, lower, upper = term
     slope = gradient + l2 * value - linear
-    up = slope + (l1 if value >= 0 else -l1) if value < upper else math.inf
-    down = (l1 if value <= 0 else -l1) - slope if value > lower else math.inf
+    kink_above = l1 if value >= 0 else -l1
+    kink_below = l1 if value <= 0 else -l1
+    up = slope + kink_above if value < upper else math.inf
+    down = kink_below - slope if value > lower else math.inf
     return min(up, down)
 
 

@@ -63,7 +63,8 @@ def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
 def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
     which = _chosen(lines, which)
     if not lines.sparse:
-        programs, dense = -(-len(which) // _ROWS) * -(-lines.width // BLOCK), (lines.values, lines.width, which)
+        programs = -(-len(which) // _ROWS) * -(-lines.width // BLOCK)
+        dense = (lines.values, lines.width, which)
         return launching.launch(
             products.column_sums, programs, *dense, len(which), factors.contiguous(), out, ROWS=_ROWS, BLOCK=BLOCK
         )
@@ -74,7 +75,8 @@ def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None 
 
 def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
     outputs = matrix.shape[1]
-    out, programs = matrix.new_zeros(lines.width if transposed else len(lines), outputs), len(lines) * -(-outputs // 16)
+    out = matrix.new_zeros(lines.width if transposed else len(lines), outputs)
+    programs = len(lines) * -(-outputs // 16)
     launching.launch(
         products.multiply, programs, *lines.parts, matrix.contiguous(), outputs, out, TRANSPOSED=transposed, BLOCK=16
     )
@@ -103,7 +105,8 @@ def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
 def gaps(terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
     if not terms.is_plain:
         return tensor.gaps(terms, values, gradient, objective)
-    out, size = values.new_empty(len(values)), len(values)
+    out = values.new_empty(len(values))
+    size = len(values)
     vectors = values.contiguous(), gradient.contiguous(), values.new_full((1,), objective)
     launching.launch(kernels.gaps, -(-size // BLOCK), *table(terms), *vectors, size, out, BLOCK=BLOCK)
     return out
@@ -115,7 +118,8 @@ def recur(
     width = steps.width
     if not 0 < width <= MOST_IN_TURN or steps.inverses is not None or len(gram) > _MOST_IN_REGISTERS:
         return tensor.recur(gram, terms, steps, values, gradient, momentum)
-    moved, gram = gram.new_zeros(()), gram.contiguous()
+    moved = gram.new_zeros(())
+    gram = gram.contiguous()
     constants = {
         "ENTROPY": terms.entropy,
         "MOMENTUM": momentum is not None,
@@ -132,7 +136,8 @@ def recur(
 
 
 def _summed(terms: Terms, values: Tensor, gradient: Tensor, scale: Tensor | float) -> list[float]:
-    out, vectors = values.new_zeros(5), (values.contiguous(), gradient.contiguous())
+    out = values.new_zeros(5)
+    vectors = (values.contiguous(), gradient.contiguous())
     out[2] = scale
     launching.launch(sums.duality, blocks(len(values)), *table(terms), *vectors, len(values), out, BLOCK=BLOCK)
     return out.tolist()

@@ -20,10 +20,12 @@ def _prox(row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, reach: tl.tensor
     l1, l2, linear, lower, upper = _term(row)
     if ENTROPY:
         signed = lower + upper
-        target, slope = tl.where(signed > 0, rhs, -rhs), curvature * tl.abs(signed)
+        target = tl.where(signed > 0, rhs, -rhs)
+        slope = curvature * tl.abs(signed)
         mirrored = target > slope / 2
         target = tl.where(mirrored, slope - target, target)
-        logit, step = tl.minimum(target, 0.0), target * 0 + 1
+        logit = tl.minimum(target, 0.0)
+        step = target * 0 + 1
         while tl.abs(step) > 1e-9 * (1 - logit):
             share = tl.exp(logit) / (1 + tl.exp(logit))
             step = logit - tl.minimum(logit - (logit + slope * share - target) / (1 + slope * share * (1 - share)), 0.0)
@@ -55,7 +57,8 @@ def gaps(
     k = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     j = tl.minimum(k, size - 1)
     l1, l2, linear, lower, upper = _term(table + j * stride)
-    a, slope = tl.load(values + j), tl.load(gradient + j)
+    a = tl.load(values + j)
+    slope = tl.load(gradient + j)
     best = _prox(table + j * stride, -slope, a * 0, tl.load(objective) / tl.where(l1 > 0, l1, 1.0), False)
     gap = (a - best) * (slope - linear) + l1 * (tl.abs(a) - tl.abs(best)) + l2 * (a * a - best * best) / 2
     inner_slope = slope + l2 * a - linear
@@ -87,20 +90,27 @@ def recur(
 ) -> None:
     """Proximal steps on `width` coordinates each, in one program that keeps its vectors in registers."""
     k = tl.arange(0, BLOCK)
-    a, slopes = tl.load(values + k, k < size, 0.0), tl.load(gradient + k, k < size, 0.0)
-    u, u_slopes = tl.load(carried + k, k < size, 0.0), tl.load(carried_gradient + k, k < size, 0.0)
-    total, at, seen = tl.load(moved), count * 0, slopes
+    a = tl.load(values + k, k < size, 0.0)
+    slopes = tl.load(gradient + k, k < size, 0.0)
+    u = tl.load(carried + k, k < size, 0.0)
+    u_slopes = tl.load(carried_gradient + k, k < size, 0.0)
+    total = tl.load(moved)
+    at = count * 0
+    seen = slopes
     while at < count:
         t = at // width
         if at % width == 0:  # a block's coordinates all see the gradient from before it
             seen = slopes
             if MOMENTUM:
                 seen += tl.load(blend + t) * u_slopes
-        j, curvature = tl.load(positions + at), tl.load(curvatures + t)
-        before, slope = tl.sum(tl.where(k == j, a, 0.0)), tl.sum(tl.where(k == j, seen, 0.0))
+        j = tl.load(positions + at)
+        curvature = tl.load(curvatures + t)
+        before = tl.sum(tl.where(k == j, a, 0.0))
+        slope = tl.sum(tl.where(k == j, seen, 0.0))
         after = _prox(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
         row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
-        a, slopes = tl.where(k == j, after, a), slopes + row
+        a = tl.where(k == j, after, a)
+        slopes = slopes + row
         if MOMENTUM:
             u += tl.where(k == j, tl.load(carry + t) * (after - before), 0.0)
             u_slopes += tl.load(carry + t) * row
@@ -146,7 +156,9 @@ def sweep(
 
     Step t, of `count`, takes the coordinate at place offset + t·jump of `order`, modulo its `size`.
     """
-    t, two, sigma = tl.program_id(0), tl.arange(0, 2), tl.load(replicas)
+    t = tl.program_id(0)
+    two = tl.arange(0, 2)
+    sigma = tl.load(replicas)
     while t < count:
         j = tl.load(order + (offset + t.to(tl.int64) * jump) % size)
         first, last = _span(starts, j, width, SPARSE)
@@ -154,7 +166,8 @@ def sweep(
         if LOW_RANK:  # an atomic read, so that all threads of the program see one value
             slope += tl.load(basis + 2 * j) * tl.atomic_add(correction, sigma * 0, sem="relaxed")
             slope += tl.load(basis + 2 * j + 1) * tl.atomic_add(correction + 1, sigma * 0, sem="relaxed")
-        old, curvature = tl.load(before + j), sigma * tl.load(curvatures + j)
+        old = tl.load(before + j)
+        curvature = sigma * tl.load(curvatures + j)
         new = _prox(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
         if new != old:
             tl.store(after + j, new)

@@ -23,19 +23,30 @@ _UNSEEN = 8  # passes for each wait; one too many costs far less than a wait on 
 
 class _Passes:
     def __init__(self, columns: Columns, order: Tensor, point: tuple[Tensor, ...], replicas: float) -> None:
-        self._columns, self._order, self._point = columns, order.contiguous(), point
-        self._before, self._after = torch.cat(point), torch.cat(point)
-        weights, basis, curvature = columns.weights, columns.basis, columns.curvature.contiguous()
+        self._columns = columns
+        self._order = order.contiguous()
+        self._point = point
+        self._before = torch.cat(point)
+        self._after = torch.cat(point)
+        weights = columns.weights
+        basis = columns.basis
+        curvature = columns.curvature.contiguous()
         self._problem = curvature, *(curvature if part is None else part.contiguous() for part in (weights, basis))
         self._flags = {"WEIGHTED": weights is not None, "LOW_RANK": basis is not None, "ENTROPY": columns.terms.entropy}
-        self._replicas, self._terms = curvature.new_full((1,), replicas), table(columns.terms)
+        self._replicas = curvature.new_full((1,), replicas)
+        self._terms = table(columns.terms)
         self._width = width = columns.width or Width()
         width.sweeps += 1
         width.level = min(max(0, width.level - (width.sweeps % _RETRY == 0)), len(_PROGRAMS) - 1)
 
     def _one(self, jump: int, offset: int, verdict: Tensor) -> None:
-        lines, size, programs = self._columns.lines, len(self._order), _PROGRAMS[self._width.level]
-        before, after, sizes, flags = self._before, self._after, [len(part) for part in self._point], self._flags
+        lines = self._columns.lines
+        size = len(self._order)
+        programs = _PROGRAMS[self._width.level]
+        before = self._before
+        after = self._after
+        sizes = [len(part) for part in self._point]
+        flags = self._flags
         for first in range(0, size, programs * MOST_IN_TURN):
             count = min(size - first, programs * MOST_IN_TURN)
             visits = self._order, size, jump, (offset + first * jump) % size, count
@@ -96,7 +107,8 @@ def descend(
 ) -> float:
     if not len(order):
         return 0.0
-    runner, random = _Passes(columns, order, (values, image, correction), replicas), np.random.default_rng(seed)
+    runner = _Passes(columns, order, (values, image, correction), replicas)
+    random = np.random.default_rng(seed)
     moved: list[float] = []
     while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):
         moved += runner.take([_walk(len(order), random) for _ in range(min(_UNSEEN, passes - len(moved)))])

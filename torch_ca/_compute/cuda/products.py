@@ -7,9 +7,11 @@ import triton.language as tl
 @triton.jit
 def _span(starts: tl.tensor, line: tl.tensor, width: tl.tensor, SPARSE: tl.constexpr) -> tl.tensor:
     if SPARSE:
-        first, last = tl.load(starts + line), tl.load(starts + line + 1)
+        first = tl.load(starts + line)
+        last = tl.load(starts + line + 1)
     else:
-        first, last = line * width, (line + 1) * width
+        first = line * width
+        last = (line + 1) * width
     return first, last
 
 
@@ -43,7 +45,8 @@ def _dot(
     WEIGHTED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> tl.tensor:
-    total, at = tl.zeros((BLOCK,), tl.float64), first
+    total = tl.zeros((BLOCK,), tl.float64)
+    at = first
     while at < last:
         entry, index, inside = _entries(values, indices, first, at, last, SPARSE, BLOCK)
         if WEIGHTED:
@@ -118,7 +121,8 @@ def column_sums(
 ) -> None:
     """`accumulate` for dense lines. A program sums a block of columns over many lines, so atomics are rare."""
     across = tl.cdiv(width, BLOCK)
-    k, total = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK), tl.zeros((BLOCK,), tl.float64)
+    k = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
+    total = tl.zeros((BLOCK,), tl.float64)
     at = tl.program_id(0) // across * ROWS
     last = tl.minimum(at + ROWS, count)
     while at < last:
@@ -142,12 +146,15 @@ def multiply(
 ) -> None:
     """A program for each sparse line and each block of the `width` outputs, in the matrix's precision."""
     across = tl.cdiv(width, BLOCK)
-    line, k = (tl.program_id(0) // across).to(tl.int64), tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
+    line = (tl.program_id(0) // across).to(tl.int64)
+    k = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
     at, last = _span(starts, line, width, True)
     total = tl.zeros((BLOCK,), out.dtype.element_ty)
     while at < last:
         entry, index, inside = _entries(values, indices, at, at, last, True, 32)
-        entry, place, mask = entry.to(total.dtype)[:, None], index[:, None] * width + k, inside[:, None] & (k < width)
+        entry = entry.to(total.dtype)[:, None]
+        place = index[:, None] * width + k
+        mask = inside[:, None] & (k < width)
         if TRANSPOSED:
             tl.atomic_add(out + place, entry * tl.load(matrix + line * width + k, k < width, 0.0), mask, sem="relaxed")
         else:
@@ -170,14 +177,16 @@ def gram(
     BLOCK: tl.constexpr,
 ) -> None:
     """A program for each pair of sparse lines looks up the shorter one's positions in the longer, by bisection."""
-    i, j = tl.program_id(0) // size, tl.program_id(0) % size
+    i = tl.program_id(0) // size
+    j = tl.program_id(0) % size
     at, last = _span(starts, tl.load(which + i), size, True)
     begin, end = _span(starts, tl.load(which + j), size, True)
     if (last - at < end - begin) | ((last - at == end - begin) & (i <= j)):
         total = tl.zeros((BLOCK,), tl.float64)
         while at < last:
             entry, index, inside = _entries(values, indices, at, at, last, True, BLOCK)
-            low, length = index * 0 + begin, end - begin
+            low = index * 0 + begin
+            length = end - begin
             while length > 1:
                 low += tl.where(tl.load(indices + low + length // 2) <= index, length // 2, 0)
                 length -= length // 2

@@ -61,7 +61,9 @@ def duality(
 ) -> None:
     """Add to `out` the figures of `Backend.duality`. It comes with the scale in its place."""
     j, inside = _places(size, BLOCK)
-    row, a, slope = table + j * stride, tl.load(values + j), tl.load(gradient + j)
+    row = table + j * stride
+    a = tl.load(values + j)
+    slope = tl.load(gradient + j)
     _add_up(out, _value(row, a, False), inside)
     _add_up(out + 1, a * slope, inside)
     _add_up(out + 3, _conjugate(row, -tl.load(out + 2) * slope), inside)
@@ -91,8 +93,11 @@ def judge(
     `before` and `after` each hold `size` values, an image of `width`, and the correction. Rounding is forgiven.
     """
     j, inside = _places(size, BLOCK)
-    sigma, old, new = tl.load(replicas), tl.load(before + j), tl.load(after + j)
-    moved, was = sigma * tl.load(curvatures + j) * (new - old) * (new - old), _value(table + j * stride, old, ENTROPY)
+    sigma = tl.load(replicas)
+    old = tl.load(before + j)
+    new = tl.load(after + j)
+    moved = sigma * tl.load(curvatures + j) * (new - old) * (new - old)
+    was = _value(table + j * stride, old, ENTROPY)
     short = _value(table + j * stride, new, ENTROPY) - was + moved / 10 - 1e-15 * tl.abs(was)
     if LOW_RANK:
         for part in tl.static_range(2):
@@ -101,7 +106,8 @@ def judge(
     _add_up(out, moved, inside)
     _add_up(out + 1, short, inside)
     j, inside = _places(width, BLOCK)
-    old, new = tl.load(before + size + j), tl.load(after + size + j)
+    old = tl.load(before + size + j)
+    new = tl.load(after + size + j)
     short = (new - old) * (new + old) / (2 * sigma) - 1e-15 * old * old
     if WEIGHTED:
         short *= tl.load(weights + j)

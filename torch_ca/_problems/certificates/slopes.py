@@ -63,7 +63,8 @@ class SlopesDual:
 
         def visit(rows: slice, scores: Tensor) -> tuple[Tensor | None, list[Tensor]]:
             duals = self._point(rows, scores)
-            value, fault = loss.value(scores, rows), loss.fault(scores, rows)
+            value = loss.value(scores, rows)
+            fault = loss.fault(scores, rows)
             sums = [value, loss.conjugate(duals, scores, rows), duals.square().sum(), fault]
             if self._wants_curvature:
                 sums.append(loss.curvature(scores, rows).sum())
@@ -146,8 +147,11 @@ class Refit:
 
     def _newton_change(self, coordinates: Tensor, gradient: Tensor) -> Tensor | None:
         """Of the scores. None if the Hessian's rank cannot be proved."""
-        whole, scores = self._dual.model, self._dual.scores
-        loss, comm, outputs = whole.loss, whole.comm, whole.loss.outputs
+        whole = self._dual.model
+        scores = self._dual.scores
+        loss = whole.loss
+        comm = whole.comm
+        outputs = whole.loss.outputs
         features = (coordinates // outputs).unique()
         model = whole.on_features(features)
         rows = torch.cat([features, features.new_tensor([whole.width])])

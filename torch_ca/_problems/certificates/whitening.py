@@ -49,7 +49,9 @@ def whiten(gram: Tensor, norms: Tensor, given_norms: Tensor, measure: Measure, c
     inverse = torch.linalg.solve_triangular(factor.T, torch.eye(len(gram)).to(gram), upper=True)
     if comm.agree_on(float(not failed and float(inverse.square().sum()) * _RESOLVED < 1))[0]:
         return Whitening(inverse * scale[:, None], gram[:, :0], True)
-    rest, basis, least = torch.diag(scale)[:, norms > 0], gram[:, :0], 1.0
+    rest = torch.diag(scale)[:, norms > 0]
+    basis = gram[:, :0]
+    least = 1.0
     small = small[norms > 0][:, norms > 0]
     for level in range(4):
         values, vectors = torch.linalg.eigh(small)
@@ -58,7 +60,8 @@ def whiten(gram: Tensor, norms: Tensor, given_norms: Tensor, measure: Measure, c
         good = (values > _RESOLVED * (values[-1] if level else values[-1].clamp(min=1))) & (values > noise)
         if good.any():
             least = min(least, float(values[good].min()) ** 0.5)
-        basis, rest = torch.cat([basis, rest[:, good] * values[good].rsqrt()], 1), rest[:, ~good]
+        basis = torch.cat([basis, rest[:, good] * values[good].rsqrt()], 1)
+        rest = rest[:, ~good]
         if not rest.numel() or (level and not good.any()):
             break
         for _ in range(2):

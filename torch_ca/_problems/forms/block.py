@@ -48,7 +48,8 @@ def whole_block(problem: Composite, known: Evaluation) -> Block:
 def _from_owners(problem: Composite, table: Tensor) -> tuple[Tensor, Tensor]:
     """All ranks' rows of a table, sorted by its first column; and where this rank's have gone."""
     parts = problem.comm.gather(table)
-    joined, first = torch.cat(parts), sum(len(part) for part in parts[: problem.comm.rank])
+    joined = torch.cat(parts)
+    first = sum(len(part) for part in parts[: problem.comm.rank])
     order = joined[:, 0].argsort()
     return joined[order], order.argsort()[first : first + len(table)]
 
@@ -56,7 +57,9 @@ def _from_owners(problem: Composite, table: Tensor) -> tuple[Tensor, Tensor]:
 def block_of(problem: Composite, known: Evaluation, owned: Tensor, last: Block | None) -> Block:
     """`owned` are this rank's features in it, in rising order. The `last` block's copy of the columns may serve
     again."""
-    model, space, outputs = problem.model, problem.space, problem.loss.outputs
+    model = problem.model
+    space = problem.space
+    outputs = problem.loss.outputs
     if not space.is_split and len(owned) == model.width:
         return whole_block(problem, known)
     rows = F.pad(owned, (0, 1), value=model.width) if model.holds_intercept else owned
@@ -69,7 +72,9 @@ def block_of(problem: Composite, known: Evaluation, owned: Tensor, last: Block |
     own = None
     if space.is_split:
         table, own = _from_owners(problem, table)
-    features, mean, scatter = table[:-1, 0].long(), table[:-1, 1].contiguous(), table[:, 2].contiguous()
+    features = table[:-1, 0].long()
+    mean = table[:-1, 1].contiguous()
+    scatter = table[:, 2].contiguous()
     parameters, gradient = (part.contiguous() for part in table[:, 3:].split(outputs, 1))
     if last is not None and last.features is not None and torch.equal(last.features, features):
         restricted = last.model

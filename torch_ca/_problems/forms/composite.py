@@ -47,7 +47,8 @@ class Composite:
         scale: float,
     ) -> None:
         """`terms` is given for all features."""
-        centred, self.space = touched.centred, touched.space
+        centred = touched.centred
+        self.space = touched.space
         self.loss = loss if loss.loss.smooth else SmoothedLoss(loss, constant)
         self.whole_terms = terms
         owned = self.space.owned_features
@@ -74,7 +75,8 @@ class Composite:
 
     def _start_at_constant(self) -> None:
         """Or as near to it as the bounds allow."""
-        zeros, intercept = self.loss.zeros(self.model.width, self.loss.outputs), self.constant.intercept
+        zeros = self.loss.zeros(self.model.width, self.loss.outputs)
+        intercept = self.constant.intercept
         if self.terms.boxed:
             self.move(self._parameters(self.terms.clip(zeros.view(-1)).view_as(zeros), intercept))
         else:
@@ -169,12 +171,16 @@ class Composite:
         if self._evaluation is None and not self.fit_intercept and self.loss.loss.smooth:  # the same pass serves a step
             imbalance = self.loss.zeros(2, self.loss.outputs)
             self._evaluation = Evaluation(self.scores, dual.sums.value, dual.correlations, imbalance)
-        terms, values, samples = self.terms, self.coefficients, self.data.shape[0]
+        terms = self.terms
+        values = self.coefficients
+        samples = self.data.shape[0]
         gradient = dual.correlations[:-1].reshape(-1)
         norms = (self.squares * (samples / self.constant.weight * dual.sums.squares)).sqrt_()
         size = float((norms[:, None] * self.parameters[:-1]).norm())
         side = penalty_side(terms, values, gradient, self.space, size)
-        self.objective, conjugates, doubt = dual.sums.value + side.penalty, side.conjugates, ""
+        self.objective = dual.sums.value + side.penalty
+        conjugates = side.conjugates
+        doubt = ""
         if terms.free_count(len(values)):
             refit = Refit(dual, self.evaluation if self.thorough else None, self.shift, norms)
             orthogonal = orthogonalised(terms, values, gradient, refit)
@@ -185,7 +191,8 @@ class Composite:
     def state(self, portable: bool) -> State:
         """A state that is not portable is of the owned features, and takes no collective."""
         gather = self.data.gather_rows if portable else torch.clone
-        coefficients, centred = self.parameters[:-1].T, self.parameters[-1]
+        coefficients = self.parameters[:-1].T
+        centred = self.parameters[-1]
         stored = centred if self.model.mean is None else centred - self.model.mean @ self.parameters[:-1]
         if portable:
             coefficients = self._whole_coefficients()

@@ -31,6 +31,7 @@ class Dual(Problem):
         quadratic: Quadratic,
         loss: SampleLoss,
         constant: ConstantModel,
+        *,
         ridge: float,
         scale: float,
         owners: Data | None = None,
@@ -42,9 +43,12 @@ class Dual(Problem):
         terms = loss.dual_terms(ridge)
         assert terms is not None
         super().__init__(quadratic, terms, scale * ridge, owners.comm if owners else None)
-        self.owners, self._across, self.keeps_dual = owners, loss.comm, True
+        self.owners = owners
+        self._across = loss.comm
+        self.keeps_dual = True
         self._intercept = quadratic.basis is not None
-        self.baseline, self.point.correction[0] = constant.baseline / ridge, constant.intercept[0]
+        self.baseline = constant.baseline / ridge
+        self.point.correction[0] = constant.intercept[0]
         self.samples = owners.shape[0] if owners else self.size
         self._norms = quadratic.curvature.sqrt()
         # Centred ridge meets the constraint by itself. Otherwise the penalty must be too small to spoil the steps,
@@ -57,16 +61,15 @@ class Dual(Problem):
             self.quadratic = quadratic.augmented(self.augmentation)
 
     def start_at(self, answer: Answer) -> None:
-        point, design = self.point, self.quadratic
+        point = self.point
+        design = self.quadratic
         dual = answer.duals_of(self.owners) if self.owners else answer.dual
         if dual is None or len(dual) != self.size:
             return
         dual = dual.to(design.device)
         change = design.move(design.origin(), self.terms.clip(dual))
-        point.coefficients, (point.image, correction) = (
-            change.coefficients,
-            self._across.sum(change.image, change.correction),
-        )
+        point.coefficients = change.coefficients
+        point.image, correction = self._across.sum(change.image, change.correction)
         point.correction += correction
         if isinstance(design, Design) and design.shift is not None and self.augmentation:
             point.correction[0] = (
@@ -74,8 +77,10 @@ class Dual(Problem):
             )
 
     def answer(self) -> Answer:
-        design, point = self.quadratic, self.point
-        dual, intercept = point.coefficients.clone(), point.correction[0].clone()
+        design = self.quadratic
+        point = self.point
+        dual = point.coefficients.clone()
+        intercept = point.correction[0].clone()
         if not isinstance(design, Design):
             return Answer(dual, intercept, dual)
         weights = design.gather_image(point.image).clone()
@@ -88,7 +93,9 @@ class Dual(Problem):
         return answer_with_own_duals(self.owners, Answer(weights, intercept, own_dual=dual), self.keeps_dual)
 
     def certify(self) -> Certificate:
-        point, loops, design = self.point, backend(self.point.coefficients), self.quadratic
+        point = self.point
+        loops = backend(self.point.coefficients)
+        design = self.quadratic
         if not self.owners:
             point.coefficients, point.correction = self.comm.agree(point.coefficients, point.correction)
         dual = point.coefficients

@@ -38,7 +38,8 @@ def most_frequent(entries: float) -> int:
 
 def _candidates(touched: Touched, stiffness: Tensor, stiffest: float, smooth: bool) -> Tensor:
     """Among the owned features."""
-    data, space = touched.centred.data, touched.space
+    data = touched.centred.data
+    space = touched.space
     if not data.local.sparse:
         return torch.arange(len(stiffness), device=stiffness.device)
     (total,) = space.total(float(stiffness.clamp(max=stiffest).sum()))
@@ -55,7 +56,9 @@ def frequent_features(
     touched: Touched, curvature: float, stiffest: float, *, intercept: bool, smooth: bool
 ) -> Frequent:
     """`curvature` is a typical sample's, over the penalty's. `stiffest` is the limit on γ·stiffness."""
-    centred, space, comm = touched.centred, touched.space, touched.space.comm
+    centred = touched.centred
+    space = touched.space
+    comm = touched.space.comm
     stiffness = centred.squares(about_mean=intercept) * curvature
     if not space.is_split:
         (stiffness,) = comm.agree(stiffness)
@@ -67,10 +70,13 @@ def frequent_features(
     else:
         table = torch.cat(comm.gather(torch.stack([space.owned_features[features] * _LEVELS + levels, mean], 1)))
         keys, order = table[:, 0].long().sort()
-        features, levels, mean = keys // _LEVELS, keys % _LEVELS, table[order, 1]
+        features = keys // _LEVELS
+        levels = keys % _LEVELS
+        mean = table[order, 1]
     factors = mean.new_tensor([1.0] + [0.5 ** (level / _STEPS) for level in range(_LEVELS)])
     shares = factors[levels.long() + 1]
-    present, places = torch.arange(len(features), device=features.device), features
+    present = torch.arange(len(features), device=features.device)
+    places = features
     if space.features is not None:
         places = torch.searchsorted(space.features, features).clamp_(max=len(space.features) - 1)
         present = (space.features[places] == features).nonzero()[:, 0]

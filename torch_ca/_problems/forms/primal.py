@@ -65,7 +65,8 @@ class Primal(Problem):
     def expand(self) -> None:
         """Undo `condense`."""
         if self.is_condensed:
-            self.quadratic, self.point = self.design, self.design.direction(self.point.coefficients)
+            self.quadratic = self.design
+            self.point = self.design.direction(self.point.coefficients)
             self.point.image += self._origin_image
 
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
@@ -83,11 +84,13 @@ class Primal(Problem):
 
     def repenalise(self, terms: Terms) -> None:
         """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
-        self.terms, self._known = terms, self._last
+        self.terms = terms
+        self._known = self._last
 
     def largest_factor(self) -> float:
         """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
-        free, point = self.terms.free(self.size), self.point.copy()
+        free = self.terms.free(self.size)
+        point = self.point.copy()
         gradient = self.quadratic.evaluate(point)[0]
         if 0 < len(free) <= MOST_FREE:
             self.quadratic.assign(point, free, -self.whitening(free).solve(gradient[free]))
@@ -96,7 +99,8 @@ class Primal(Problem):
 
     def whitening(self, which: Tensor) -> Whitening:
         if self._free_space is None or not torch.equal(self._free_space[0], which):
-            gram, norms = self.quadratic.block(which), (norms[which] for norms in self.design.norms)
+            gram = self.quadratic.block(which)
+            norms = (norms[which] for norms in self.design.norms)
             self._free_space = (
                 which,
                 whiten(gram, next(norms), next(norms), partial(self.design.measure, which), self.comm),
@@ -130,13 +134,15 @@ class Primal(Problem):
         """
         if not condensed or not size:
             return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
-        errors, fields = self.norms * (EPSILON * (size + math.sqrt(2 * self.baseline))), self.terms.fields
+        errors = self.norms * (EPSILON * (size + math.sqrt(2 * self.baseline)))
+        fields = self.terms.fields
         slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
         return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
 
     def certify(self) -> Certificate:
         self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
-        self._last, self._known = self._known or self.quadratic.evaluate(self.point), None
+        self._last = self._known or self.quadratic.evaluate(self.point)
+        self._known = None
         self.gradient = self.comm.agree(self._last[0])[0] if self.is_condensed else self._last[0]
         certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
         self.objective = certificate.objective
@@ -147,23 +153,27 @@ class Primal(Problem):
 
         The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
-        side, on_gram = penalty_side(terms, coefficients, gradient), self.is_condensed
+        side = penalty_side(terms, coefficients, gradient)
+        on_gram = self.is_condensed
         energy, size = numbers(twice, (self.norms * coefficients).norm())
         rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
         allowed = max(_ROUNDING_SHARE * self.resolution, _FINEST * self.baseline)
         if on_gram and self.comm.agree_on(float(rounding > allowed))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)
-            energy, on_gram = float(twice), False
+            energy = float(twice)
+            on_gram = False
             rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
             side = penalty_side(terms, coefficients, gradient)
-        objective, left = energy / 2 + side.penalty, 0.0
+        objective = energy / 2 + side.penalty
+        left = 0.0
         if terms.free_count(self.size):
             refit = _Refit(self, coefficients, gradient, energy, on_gram)
             dual = orthogonalised(terms, coefficients, gradient, refit)
             if dual is None:
                 return Certificate(objective, 0.0, rounding, refit.doubt)
             side = penalty_side(terms, coefficients, dual)._replace(explained=float(refit.coefficients @ dual))
-            energy, left = refit.energy, refit.left
+            energy = refit.energy
+            left = refit.left
         bounds = (
             scale * (energy * (1 - scale / 2) - side.explained) - conjugate for scale, conjugate in side.conjugates
         )
@@ -171,7 +181,8 @@ class Primal(Problem):
 
     def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
-        quadratic, design = self.quadratic, self.design
+        quadratic = self.quadratic
+        design = self.design
         if isinstance(quadratic, Explicit):
             slope, energy = quadratic.evaluate(quadratic.origin())
             gradients = torch.addmm(slope, values, quadratic.gram[block])

@@ -98,7 +98,8 @@ class ProximalDual:
         """Each sample's curvature in the rare features, and in the frequent ones, centred and softened."""
         frequent = self.frequent
         softened = frequent.shares * frequent.mean
-        rows, square = self.matrix.by_rows(), float(frequent.mean @ softened)
+        rows = self.matrix.by_rows()
+        square = float(frequent.mean @ softened)
         tiers = backend(softened).tiers(rows, frequent.marks, frequent.factors, self._local(softened))
         self.rare_curvature, self.frequent_curvature, products = tiers
         self.frequent_curvature.add_(products, alpha=-2).add_(square).clamp_(min=0)
@@ -149,7 +150,9 @@ class ProximalDual:
 
     def certify(self) -> Certificate:
         """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features."""
-        loops, duals, lagging = backend(self.duals), self.duals, self.lagging
+        loops = backend(self.duals)
+        duals = self.duals
+        lagging = self.lagging
         self.gradient = self._scores()
         owned = self.space.owned_of(self.weights)
         balance = Balance(self.terms, duals) if self.frequent.intercept_step else None
@@ -182,7 +185,8 @@ class ProximalDual:
     def _set_duals(self, duals: Tensor) -> None:
         """And w = v, in float64."""
         self.duals = self.terms.clip(duals.to(self.weights.device))
-        own, lagging = self.matrix.correlate(self.duals), self.lagging
+        own = self.matrix.correlate(self.duals)
+        lagging = self.lagging
         lagging.own_sums = self._frequent_part(own) - self.duals.sum() * self.frequent.mean
         lagging.sums, excess = self.comm.sum(lagging.own_sums.clone(), self.duals.sum())
         lagging.excess = float(excess)
@@ -195,7 +199,9 @@ class ProximalDual:
         if duals is None:
             return
         self._set_duals(duals)
-        given, frequent, lagging = answer.coefficients.to(self.weights).flatten(), self.frequent, self.lagging
+        given = answer.coefficients.to(self.weights).flatten()
+        frequent = self.frequent
+        lagging = self.lagging
         lagging.weights = torch.lerp(given[frequent.features], lagging.sums, frequent.shares)
         if frequent.intercept_step:
             moved = frequent.mean @ (lagging.weights - given[frequent.features])

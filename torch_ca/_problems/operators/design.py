@@ -24,7 +24,9 @@ from .quadratic import Explicit, Point, Quadratic
 class Design(Quadratic):
     def __init__(self, data: Data, weights: Tensor | None = None) -> None:
         super().__init__(data.shape[1], data.local.shape[0], data.comm, data.local.device)
-        self.data, self.matrix, self.weights = data, data.local, weights
+        self.data = data
+        self.matrix = data.local
+        self.weights = weights
         self.workload = Workload(self.size, data.shape[0], data.entries, data.local.sparse)
         self.mean: Tensor | None = None  # of the stored features, if they are centred
         self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
@@ -40,9 +42,12 @@ class Design(Quadratic):
             return cls(data, weights)
         centred = data.centred(weights, may_shift)
         design = cls(centred.data, weights)
-        design.mean, design.shift, design._curvature = centred.mean, centred.shift, centred.scatter
+        design.mean = centred.mean
+        design.shift = centred.shift
+        design._curvature = centred.scatter
         design.basis = torch.stack([centred.mean, torch.zeros_like(centred.mean)], 1)
-        design.core[0, 0], design._primal = -centred.weight, True
+        design.core[0, 0] = -centred.weight
+        design._primal = True
         return design
 
     @classmethod
@@ -54,8 +59,10 @@ class Design(Quadratic):
         if not intercept:
             return cls((data.alone() if own else data).T)
         centred = data.centred(weights)
-        design, mean = cls((centred.data.alone() if own else centred.data).T), centred.mean
-        design.mean, design.shift = mean, centred.shift
+        design = cls((centred.data.alone() if own else centred.data).T)
+        mean = centred.mean
+        design.mean = mean
+        design.shift = centred.shift
         products = design.data.correlate(design.data.local_rows(mean))
         design.basis = torch.stack([torch.ones_like(products), products], 1)
         design.core = mean.new_tensor([[float(mean @ mean), -1], [-1, 0]])
@@ -98,14 +105,18 @@ class Design(Quadratic):
 
     def _share(self, which: Tensor) -> gram_messages.Share:
         """The Gram block of `which` as a triangle or as the columns' entries, whichever is the shorter message."""
-        size, data, comm = which.shape[0], self.data, self.comm
+        size = which.shape[0]
+        data = self.data
+        comm = self.comm
         if size == 1:
             return gram_messages.as_it_is(self._squares.take(which)[None])
         if self.workload.sends_entries(size, size * data.entries / self.size, comm.size):
             counts = self.rank_counts[:, which]
             if self.workload.sends_entries(size, int(counts.sum()), comm.size):
                 columns = self.matrix.take(which).by_columns()
-                return gram_messages.entries(columns, self.weights, counts, comm.rank, data.span, data.shape[0])
+                return gram_messages.entries(
+                    columns, self.weights, counts, rank=comm.rank, span=data.span, height=data.shape[0]
+                )
         return self._triangle(self.matrix.gram(which, self.weights))
 
     def prepare(self, which: Tensor) -> None:
@@ -117,7 +128,8 @@ class Design(Quadratic):
     ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(which)
         assert self._prepared is not None
-        share, self._prepared = self._prepared[1], None
+        share = self._prepared[1]
+        self._prepared = None
         gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
         basis = None if self.basis is None else self.basis.index_select(0, which)
         # Before the sum and from one rank: each rank's own running correction would feed its rounding back.
@@ -220,7 +232,8 @@ class Design(Quadratic):
         device = lines.values.device
         weights = None if self.weights is None else self._gathered_weights.to(device)
         basis = None if self.basis is None else self.basis[which].to(device)
-        terms, curvature = terms[which].to(device), self.curvature[which].to(device)
+        terms = terms[which].to(device)
+        curvature = self.curvature[which].to(device)
         return Columns(lines, terms, curvature, weights, basis, self.core.to(device), width=self._width)
 
     @cached_property

@@ -21,11 +21,12 @@ def as_it_is(gram: Tensor) -> Share:
 
 
 def triangle(gram: Tensor) -> Share:
-    loops, size = backend(gram), gram.shape[0]
+    loops = backend(gram)
+    size = gram.shape[0]
     return as_it_is(gram) if size == 1 else Share(loops.pack(gram), lambda total: loops.unpack(total, size))
 
 
-def entries(columns: Lines, weights: Tensor | None, counts: Tensor, rank: int, span: slice, height: int) -> Share:
+def entries(columns: Lines, weights: Tensor | None, counts: Tensor, *, rank: int, span: slice, height: int) -> Share:
     """The sparse columns themselves, which grow with their number and not with its square.
 
     This rank holds rows `span` of `height`, and `counts` has each rank's entries in each column. Every entry has a
@@ -40,7 +41,8 @@ def entries(columns: Lines, weights: Tensor | None, counts: Tensor, rank: int, s
     words[1].put_(places, rows.double() + span.start)
 
     def gram(total: Tensor) -> Tensor:
-        rows, width = total[1], height
+        rows = total[1]
+        width = height
         if height > 16 * len(rows):  # a transpose passes over all rows, so number just those that occur
             used, rows = rows.unique(return_inverse=True)
             width = len(used)

@@ -19,7 +19,8 @@ def sample_rows(
 
     Each rank takes its share at even steps of the running sum, so rows sorted by label are all reached.
     """
-    rows, start = importance.nonzero()[:, 0], float(random.random())
+    rows = importance.nonzero()[:, 0]
+    start = float(random.random())
     wanted = count * len(importance) / model.data.shape[0]
     if len(rows) <= 1.5 * wanted:
         return rows, importance.new_ones(len(rows))
@@ -60,7 +61,8 @@ def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.d
     matrix = _chosen(model, rows)
     gram[:-1, :-1] = matrix.gram(None, weights)
     if model.mean is not None:
-        sums, total = matrix.correlate(weights), weights.sum()
+        sums = matrix.correlate(weights)
+        total = weights.sum()
         half = sums - total / 2 * model.mean
         gram[:-1, :-1].addr_(half, model.mean, alpha=-1).addr_(model.mean, half, alpha=-1)
         gram[-1, :-1] = gram[:-1, -1] = sums - total * model.mean
@@ -81,14 +83,17 @@ def gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype = 
 
 def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, damping: Damping | None = None) -> Tensor:
     """By the flattened parameters, over `rows` of all ranks, each counted `factors` times."""
-    loss, size, outputs = model.loss, model.width + 1, model.loss.outputs
+    loss = model.loss
+    size = model.width + 1
+    outputs = model.loss.outputs
     if outputs == 1:
         return gram(model, rows, loss.damped_curvature(scores[rows].double(), rows, damping)[:, 0] * factors)
     result = factors.new_zeros(outputs, size, outputs, size)
     blocks = result.diagonal(dim1=0, dim2=2)
     step = max(256, _CHUNK // (size * outputs))
     for some, counts in zip(rows.split(step), factors.split(step), strict=True):
-        block, chosen = _centred(model, some, torch.float64), scores[some].double()
+        block = _centred(model, some, torch.float64)
+        chosen = scores[some].double()
         curvature = loss.damped_curvature(chosen, some, damping) * counts[:, None]
         if loss.coupled:  # diag(p) − p·pᵀ
             roots = (counts if loss.weights is None else counts * loss.weights[some]).sqrt()
@@ -101,7 +106,8 @@ def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, da
 
 def measure(model: LinearLoss, scores: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
     """The Hessian times some directions in the flattened parameters, and their Gram matrix, taken on the data."""
-    outputs, count = model.loss.outputs, directions.shape[1]
+    outputs = model.loss.outputs
+    count = directions.shape[1]
 
     def visit(rows: slice, changes: Tensor) -> tuple[Tensor, list[Tensor]]:
         changes = changes.reshape(-1, outputs, count)

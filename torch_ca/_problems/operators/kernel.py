@@ -63,13 +63,16 @@ def kernel_matrix(kernel: Kernel, left: Matrix, right: Matrix | None = None) -> 
         for down, across, tile in tiles(kernel, left, right or left):
             result[down, across] = tile
         return result
-    norms, starts = squares(left), range(0, left.shape[0], _PANEL)
+    norms = squares(left)
+    starts = range(0, left.shape[0], _PANEL)
     for k, first in enumerate(starts):
-        down, piece = slice(first, first + _PANEL), left.between(first, first + _PANEL).for_products()
+        down = slice(first, first + _PANEL)
+        piece = left.between(first, first + _PANEL).for_products()
         for other in starts[: k + 1]:
             across = slice(other, other + _PANEL)
             tile = values(kernel, piece, left.between(other, other + _PANEL), (norms[down], norms[across]))
-            result[across, down], result[down, across] = tile.T, tile
+            result[across, down] = tile.T
+            result[down, across] = tile
     return result
 
 
@@ -82,7 +85,8 @@ class _RowCache:
         self.slot = torch.full((samples + 1,), -1, device=device)  # the last entry takes the writes for empty slots
         self._sample = torch.full((slots,), samples, device=device)
         self.computed = torch.zeros(samples, dtype=torch.bool, device=device)
-        self._used, self._clock = torch.zeros_like(self._sample), 0
+        self._used = torch.zeros_like(self._sample)
+        self._clock = 0
 
     def admit(self, which: Tensor, missing: Tensor) -> Tensor:
         """Mark `which` as used, and return slots for as many of `missing` as fit."""
@@ -99,7 +103,8 @@ class _RowCache:
 class KernelQuadratic(Quadratic):
     def __init__(self, data: Data, kernel: Kernel, intercept: bool) -> None:
         super().__init__(data.shape[0], data.local.shape[0], data.comm, data.local.device)
-        self.data, self.kernel = data, kernel
+        self.data = data
+        self.kernel = kernel
         method = f"kernel, split {'samples' if data.by == 'rows' else 'features'}"
         self.workload = Workload(*data.shape, data.entries, data.local.sparse, method=method)
         self._squares = self.comm.total(data.T.part(squares(data.local)))
@@ -172,10 +177,8 @@ class SplitSamples(KernelQuadratic):
     def keep(self) -> Tensor:
         if self._matrix is None:
             own = self.data.local if self.comm.size > 1 else None
-            self._matrix, self._cache = (
-                kernel_matrix(self.kernel, self.data.gathered() if own else self.data.local, own),
-                None,
-            )
+            self._matrix = kernel_matrix(self.kernel, self.data.gathered() if own else self.data.local, own)
+            self._cache = None
         return self._matrix
 
     def times(self, directions: Tensor) -> Tensor:
@@ -193,7 +196,8 @@ class SplitSamples(KernelQuadratic):
         if self._cache is None and self._matrix is None:
             local = self.data.local
             if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
-                self._chunks, budget = list(chunks(local)), budget - dense
+                self._chunks = list(chunks(local))
+                budget = budget - dense
             self._cache = _RowCache(self.size, self.image_size, budget, self.device)
 
     def direction(self, coefficients: Tensor) -> Point:
@@ -202,13 +206,15 @@ class SplitSamples(KernelQuadratic):
 
     def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """The samples `which`, in rising order, on every rank; and their entries of each image."""
-        span, local = self.data.span, self.data.local
+        span = self.data.span
+        local = self.data.local
         if self.comm.process_group is None:
             return local.T.take(which).T, [image[which] for image in images]
         edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
         here = slice(*edges[self.comm.rank : self.comm.rank + 2])
         mine = which[here] - span.start
-        taken, found = local.T.take(mine).T, self.zeros(len(images), len(which))
+        taken = local.T.take(mine).T
+        found = self.zeros(len(images), len(which))
         for row, image in zip(found, images, strict=True):
             row[here] = image[mine]
         if self.data.entries > 0.05 * self.size * local.shape[1]:  # dense enough to go with the sums
@@ -228,7 +234,8 @@ class SplitSamples(KernelQuadratic):
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         samples, images = self.samples(which, [point.image for point in points])
-        self._last, norms = (which, samples), self._squares[which]
+        self._last = (which, samples)
+        norms = self._squares[which]
         gram = self._corrected_block(values(self.kernel, samples, samples, (norms, norms)), which, which)
         return gram, self._agreed(which, images, points)
 
@@ -236,9 +243,12 @@ class SplitSamples(KernelQuadratic):
         if self._matrix is not None:
             return matrix_of(Lines(self._matrix, self.image_size), by_columns=True).add_times(image, which, change)
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
-        wanted, cache, slots = change.nonzero()[:, 0], self._cache, which[:0]
+        wanted = change.nonzero()[:, 0]
+        cache = self._cache
+        slots = which[:0]
         if cache is not None:
-            moved, held = which[wanted], cache.slot[which[wanted]]
+            moved = which[wanted]
+            held = cache.slot[which[wanted]]
             rows = matrix_of(Lines(cache.rows, self.image_size), by_columns=True)
             rows.add_times(image, held[held >= 0], change[wanted[held >= 0]])
             wanted = wanted[held < 0]

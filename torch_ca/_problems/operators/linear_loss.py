@@ -76,7 +76,8 @@ class LinearLoss:
 
     def restricted(self, features: Tensor, mean: Tensor | None) -> LinearLoss:
         """With parameters for some columns of `data`, on every rank. They are copied where that saves much reading."""
-        data, width = self.data, self.data.shape[1]
+        data = self.data
+        width = self.data.shape[1]
         if data.mapped or not (self.matrix.sparse or 2 * len(features) <= width):
             return LinearLoss(data, self.loss, mean, features=features)
         entries = data.entries * len(features) // width
@@ -84,7 +85,8 @@ class LinearLoss:
 
     @cached_property
     def _pieces(self) -> list[tuple[slice, Matrix]]:
-        matrix, (rows, width) = self.matrix, self.matrix.shape
+        matrix = self.matrix
+        rows, width = self.matrix.shape
         if not matrix.has_rows or self.data.by != "rows" or matrix.device.type != "cpu":
             return [(ALL, matrix)]
         size = _PIECE_SCORES // self.loss.outputs
@@ -111,7 +113,8 @@ class LinearLoss:
 
     def _spread(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
         """The coefficients of `matrix`'s columns, and the intercept of those columns as they are."""
-        coefficients, intercept = parameters[:-1], parameters[-1]
+        coefficients = parameters[:-1]
+        intercept = parameters[-1]
         if self.mean is not None:
             intercept = intercept - self.mean @ coefficients
         if self.features is not None:
@@ -152,7 +155,8 @@ class LinearLoss:
         if scores is None:
             assert parameters is not None
             scores, fill = self._scoring(parameters, rough)
-        dtype, totals = self.precision(rough), list[Tensor]()
+        dtype = self.precision(rough)
+        totals = list[Tensor]()
         keeps_precision = self.loss.coupled and dtype == scores.dtype
         for rows, piece in self._pieces:
             fill(rows, piece)

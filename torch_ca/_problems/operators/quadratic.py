@@ -57,7 +57,10 @@ class Quadratic:
     workload: Workload  # as the cost model sees it
 
     def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
-        self.size, self.image_size, self.comm, self.device = size, image_size, comm, device
+        self.size = size
+        self.image_size = image_size
+        self.comm = comm
+        self.device = device
         self.basis: Tensor | None = None
         self.core = self.zeros(2, 2)
         self._caches: list[Cache] = []
@@ -93,7 +96,8 @@ class Quadratic:
     def augmented(self, augmentation: float) -> Self:
         """With augmentation·(Σ a)²/2 added. The basis's first column must be all ones."""
         other = copy(self)
-        other.core, other._caches = self.core.clone(), []
+        other.core = self.core.clone()
+        other._caches = []
         other.core[0, 0] += augmentation
         return other
 
@@ -156,7 +160,9 @@ class Explicit(Quadratic):
 
     def __init__(self, gram: Tensor, slope: Tensor, energy: Tensor | float = 0.0) -> None:
         super().__init__(len(gram), 0, Communicator(), gram.device)
-        self.gram, self._slope, self._energy = gram, slope, energy
+        self.gram = gram
+        self._slope = slope
+        self._energy = energy
 
     @property
     def curvature(self) -> Tensor:

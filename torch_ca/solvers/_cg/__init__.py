@@ -23,7 +23,9 @@ _VECTOR_OPERATIONS = 12  # in an iteration
 _BESIDE_LBFGS = 1.5  # its iterations, since the gap follows the residual and not the objective
 _EACH_OF_MANY = 0.25  # of a product with one target: a sparse one with many, for each. A dense one is less still
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
-_KERNEL_LEAST, _KERNEL_FACTOR, _KERNEL_POWER = 8, 12, 0.3
+_KERNEL_LEAST = 8
+_KERNEL_FACTOR = 12
+_KERNEL_POWER = 0.3
 _KERNEL_MOST_CONDITION = 1e6
 _KERNEL_HOPE = 3  # a kernel's iterations that are given up on early, since Cholesky is then close behind
 _KERNEL_ROUNDS = 1000
@@ -59,7 +61,8 @@ class ConjugateGradient(QuadraticSolver):
     def _offers(cls, task: Task) -> Iterator[Method]:
         if not task.is_ridge:
             return
-        name, each_target = "conjugate gradients", _EACH_OF_MANY + (1 - _EACH_OF_MANY) / task.solves
+        name = "conjugate gradients"
+        each_target = _EACH_OF_MANY + (1 - _EACH_OF_MANY) / task.solves
         if task.kernel:
             yield Method(name, cls(task.budget), Form.KERNEL, _kernel_cost(task))
         elif task.has_dual and task.ranks > 1 and task.split_by == "columns":
@@ -94,7 +97,8 @@ def _cost(task: Task, length: int, by: str) -> Cost:
 
 
 def _kernel_cost(task: Task) -> Cost:
-    size, matrix = task.samples, task.kernel_matrix()
+    size = task.samples
+    matrix = task.kernel_matrix()
     landmarks = min(LANDMARKS, size / 4)
     setup = matrix * landmarks / size + task.flops(3 * size * landmarks**2) / task.ranks + task.factorisation(landmarks)
     product = matrix

@@ -37,15 +37,18 @@ class ConjugateRun(Run[Problem]):
         self._checked = 0
 
     def certify(self) -> Certificate:
-        certificate, problem = super().certify(), self.problem
-        l2, linear = problem.terms.fields[L2], problem.terms.fields[LINEAR]
+        certificate = super().certify()
+        problem = self.problem
+        l2 = problem.terms.fields[L2]
+        linear = problem.terms.fields[LINEAR]
         residual = linear - problem.gradient - l2 * problem.point.coefficients
         self.recurrence.residual = residual * problem.terms.movable
         self._checked = self.rounds
         return certificate
 
     def round(self) -> None:
-        terms, direction = self.problem.terms, self.recurrence.turn()
+        terms = self.problem.terms
+        direction = self.recurrence.turn()
         step, product = self.problem.quadratic.along(direction)
         length = self.recurrence.advance((product + terms.fields[L2] * direction) * terms.movable)
         self.problem.point.add(step, length)

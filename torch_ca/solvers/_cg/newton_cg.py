@@ -38,14 +38,17 @@ class NewtonCGRun(LossRun):
         return diagonal.repeat_interleave(self.problem.loss.outputs)
 
     def round(self) -> None:
-        problem, loss, known = self.problem, self.problem.loss, self.problem.evaluation()
+        problem = self.problem
+        loss = self.problem.loss
+        known = self.problem.evaluation()
         total = (problem.curvature_sum or 0.0) / loss.outputs + 1e-300
         l2 = F.pad(problem.terms.fields[L2].expand(problem.coefficients.numel()).view(-1, loss.outputs), (0, 0, 0, 1))
         # The Hessian's diagonal if all samples had the mean curvature, so that no vector need be sent for it.
         curved = problem.scatter * (total / problem.constant.weight)
         diagonal = self._diagonal(curved, total, l2)
         dtype = self._message_dtype(*problem.comm.agree_on(float(curved.sum())))
-        hessian, mean = loss.hessian(known.scores), problem.model.mean
+        hessian = loss.hessian(known.scores)
+        mean = problem.model.mean
 
         def product(flat: Tensor) -> Tensor:
             vector = flat.view_as(l2)

@@ -21,7 +21,8 @@ _UNEVEN = 1e4
 
 def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
     """For a vector, or for each column of a matrix."""
-    l2, height = problem.terms.fields[L2], problem.quadratic.workload.height
+    l2 = problem.terms.fields[L2]
+    height = problem.quadratic.workload.height
     diagonal = problem.quadratic.curvature + l2
     uneven = diagonal.max() > (_UNEVEN_IF_TALL if height >= 2 * problem.size else _UNEVEN) * diagonal.median()
     underdetermined = not l2.any() and problem.size >= height  # scaling would lead away from the least norm
@@ -36,7 +37,8 @@ def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Ca
 
     D is the penalty's diagonal plus what LᵀL leaves of the kernel's, which matters when the penalty is small.
     """
-    data, comm = quadratic.data, quadratic.comm
+    data = quadratic.data
+    comm = quadratic.comm
     count = max(1, min(LANDMARKS, quadratic.size // 4, budget // (16 * max(data.sizes))))
     landmarks = torch.from_numpy(np.sort(np.random.default_rng(seed).choice(quadratic.size, count, replace=False)))
     samples = quadratic.samples(landmarks.to(quadratic.device))[0]

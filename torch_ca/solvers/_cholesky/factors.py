@@ -34,7 +34,8 @@ class Factors(Cache):
 
 def linear_factors(problem: Problem, design: Design, rough: bool) -> Factors:
     """`rough` makes the Gram matrix in float32."""
-    known, l2 = design.cache(Factors), problem.terms.fields[L2]
+    known = design.cache(Factors)
+    l2 = problem.terms.fields[L2]
     if known.are_for(l2):
         return known
     movable = problem.terms.movable.expand(problem.size)
@@ -87,7 +88,8 @@ def _kernel_factor(matrix: Tensor, terms: Terms, level: float, dtype: torch.dtyp
 
 def kernel_factors(quadratic: SplitSamples, terms: Terms) -> Factors:
     """Where the penalty outweighs the rounding of float32, that halves the time."""
-    known, l2 = quadratic.cache(Factors), terms.fields[L2]
+    known = quadratic.cache(Factors)
+    l2 = terms.fields[L2]
     if known.are_for(l2):
         return known
     matrix = quadratic.keep()

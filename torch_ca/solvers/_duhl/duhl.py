@@ -37,7 +37,8 @@ class DuHLRun(OwningRun):
 
     def __init__(self, problem: Problem, seed: int, settings: "DuHL") -> None:
         super().__init__(problem, seed)
-        self.settings, slow = settings, self.design.matrix
+        self.settings = settings
+        slow = self.design.matrix
         self.counts = slow.column_counts() if slow.mapped else slow.by_columns().counts
         with problem.comm.together():
             self.fast = slow.device if settings.device is None else find_device(settings.device)
@@ -63,7 +64,8 @@ class DuHLRun(OwningRun):
         return torch.from_numpy(np.random.default_rng(self.seed).permutation(len(self.counts))).to(self.counts.device)
 
     def _gaps(self, point: Point, own: Tensor, correlations: Tensor) -> Tensor:
-        which, problem = own + self.span.start, self.problem
+        which = own + self.span.start
+        problem = self.problem
         self._seen[own] = self._drift
         gradient = self.design.corrected(correlations, which, point)
         return backend(gradient).gaps(problem.terms[which], point.coefficients[which], gradient, problem.objective)
@@ -99,7 +101,8 @@ class DuHLRun(OwningRun):
 
     def _keep_refreshing(self, point: Point, stop: threading.Event) -> None:
         """The background worker. It always does one piece, and at most the whole, since `point` stands still."""
-        size, slow = len(self.counts), self.design.matrix
+        size = len(self.counts)
+        slow = self.design.matrix
         piece = max(2, size * _REFRESH_ENTRIES // max(1, slow.entries)) if slow.has_columns else size
         for _ in range(0, size, piece):
             self._refresh(point, self._stalest(piece))
@@ -107,7 +110,9 @@ class DuHLRun(OwningRun):
                 return
 
     def _ranking(self) -> Tensor:
-        rule, size, device = self.settings.selection, len(self.counts), self.counts.device
+        rule = self.settings.selection
+        size = len(self.counts)
+        device = self.counts.device
         if rule == "sequential":
             return torch.arange(size, device=device).roll(-self._cursor)
         if rule in ("random", "importance"):
@@ -140,12 +145,16 @@ class DuHLRun(OwningRun):
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
         """Passes over the resident block. Returns the changes to image and correction, and the progress."""
-        point, own, replicas = self.problem.point, self.resident.coordinates, self.problem.comm.size
-        which, home = own + self.span.start, point.image.device
+        point = self.problem.point
+        own = self.resident.coordinates
+        replicas = self.problem.comm.size
+        which = own + self.span.start
+        home = point.image.device
         columns = self.design.columns(self.resident.lines(), which, self.problem.terms)
         before = point.coefficients[which]
         values, image, correction = (part.to(self.fast, copy=True) for part in (before, point.image, point.correction))
-        order, seed = torch.arange(len(own), device=self.fast), int(self.random().integers(2**62))
+        order = torch.arange(len(own), device=self.fast)
+        seed = int(self.random().integers(2**62))
         backend(values).descend(columns, order, values, image, correction, self.settings.passes, 1e-6, seed, replicas)
         after = values.to(home)
         point.coefficients[which] = after
@@ -153,7 +162,9 @@ class DuHLRun(OwningRun):
         return (image.to(home) - point.image) / replicas, (correction.to(home) - point.correction) / replicas, progress
 
     def round(self) -> None:
-        copied, point, settings = self.resident.bytes_copied, self.problem.point, self.settings
+        copied = self.resident.bytes_copied
+        point = self.problem.point
+        settings = self.settings
         self.resident.hold(self._select())
         self.counters["bytes_copied"] += self.resident.bytes_copied - copied
         if settings.selection == "gaps" and settings.refresh is None:
@@ -171,7 +182,8 @@ class DuHLRun(OwningRun):
         self._drift += math.sqrt(self._progress)
         if settings.selection == "gaps":
             assert self.memory is not None
-            own, weighted = self.resident.coordinates, self.design.weighted(point.image).to(self.fast)
+            own = self.resident.coordinates
+            weighted = self.design.weighted(point.image).to(self.fast)
             correlations = backend(weighted).dots(self.resident.lines(), weighted)
             self.memory[own] = self._gaps(point, own, correlations.to(own.device))
             if settings.refresh is not None:
@@ -179,10 +191,12 @@ class DuHLRun(OwningRun):
 
     def certify(self) -> Certificate:
         """A certificate knows every gap. The repeatable mode takes them just once, so that checks do not steer it."""
-        certificate, problem = super().certify(), self.problem
+        certificate = super().certify()
+        problem = self.problem
         self.counters["bytes_certified"] += self.design.matrix.nbytes
         if self.memory is None or self.settings.refresh is None:
-            values, gradient = problem.point.coefficients[self.span], problem.gradient[self.span]
+            values = problem.point.coefficients[self.span]
+            gradient = problem.gradient[self.span]
             self._seen.fill_(self._drift)
             self.memory = backend(values).gaps(problem.terms[self.span], values, gradient, problem.objective)
         return certificate
@@ -200,8 +214,10 @@ class DuHLRun(OwningRun):
         self.memory = None if portable else self.memory
         if "own" in state:
             memory, held, self._cursor = state["own"]
-            self._drift, self._seen = state["drift"][0], state["drift"][1].to(self.counts.device, copy=True)
-            self.memory, held = memory.to(self.counts.device, copy=True), held.to(self.counts.device)
+            self._drift = state["drift"][0]
+            self._seen = state["drift"][1].to(self.counts.device, copy=True)
+            self.memory = memory.to(self.counts.device, copy=True)
+            held = held.to(self.counts.device)
             self.resident.hold(held[:0])
             rising = (held.diff() < 0).nonzero()[:, 0] + 1  # each batch was appended in rising order
             for end in [*rising.tolist(), len(held)]:

@@ -31,10 +31,12 @@ class _Uploader:
 
 class Resident:
     def __init__(self, slow: Matrix, counts: Tensor, budget: int, device: torch.device) -> None:
-        self._slow, self._counts, self._device = slow, counts, device
+        self._slow = slow
+        self._counts = counts
+        self._device = device
         self._entry_bytes = slow.stored.entry_bytes
         self.capacity = min(budget // self._entry_bytes, slow.entries)  # in entries
-        dtypes = [slow.stored.values.dtype] + [torch.int32] * slow.sparse
+        dtypes = [slow.dtype, torch.int32] if slow.sparse else [slow.dtype]
         self._arrays = [torch.empty(self.capacity, dtype=dtype, device=device) for dtype in dtypes]
         self.coordinates = counts.new_zeros(0)
         self.holds = torch.zeros(len(counts), dtype=torch.bool, device=counts.device)
@@ -44,7 +46,8 @@ class Resident:
         self._uploader = _Uploader(device, _PIECE_BYTES + largest) if uploading else None
 
     def lines(self) -> Lines:
-        starts, height = starts_of(self._counts[self.coordinates]), self._slow.shape[0]
+        starts = starts_of(self._counts[self.coordinates])
+        height = self._slow.shape[0]
         values, *indices = (array[: int(starts[-1])] for array in self._arrays)
         if not indices:
             return Lines(values.view(len(self.coordinates), height), height)
@@ -62,12 +65,14 @@ class Resident:
 
     def hold(self, wanted: Tensor) -> None:
         """Keep what is still wanted, moved to the front, and copy in only the rest."""
-        new, before = wanted[~self.holds[wanted]].sort().values, self.lines()
+        new = wanted[~self.holds[wanted]].sort().values
+        before = self.lines()
         self.holds = torch.zeros_like(self.holds).index_fill_(0, wanted, True)
         stays = self.holds[self.coordinates]
         staying = stays.nonzero()[:, 0]
         unmoved = int(stays.cumprod(0).sum())
-        offset, moving = int(self._counts[self.coordinates[:unmoved]].sum()), staying[unmoved:]
+        offset = int(self._counts[self.coordinates[:unmoved]].sum())
+        moving = staying[unmoved:]
         for piece in self._pieces(moving, self._counts[self.coordinates[moving]], _PIECE_BYTES):
             offset = self._write(backend(before.values).take(before, piece.to(self._device)), offset)
         if self._uploader:

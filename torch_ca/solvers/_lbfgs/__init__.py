@@ -88,7 +88,8 @@ def _cost(task: Task) -> Cost:
 
 
 def _sparse_cost(task: Task) -> Cost:
-    steps, share = _DENSE_STEPS, BLOCK_SHARE
+    steps = _DENSE_STEPS
+    share = BLOCK_SHARE
     if task.sparse:
         steps = _SPARSE_LASSO_STEPS if task.least_squares else _SPARSE_STEPS
         share /= 2

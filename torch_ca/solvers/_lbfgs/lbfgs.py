@@ -20,7 +20,7 @@ from ..._types import State
 from .._on_loss import NOISE, LossRun
 from .face import Face, face_at, group_norms
 from .memory import Memory
-from .preconditioners import TUNE, FrequentBlock, Preconditioner, by_diagonal, by_gram
+from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_diagonal, by_gram
 
 _ITERATIONS = 100  # in a round, at most
 _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
@@ -31,10 +31,13 @@ _ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
 _ROUGH_NOISE = 1e-7  # of the loss, in float32
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
-_LEAST_MEMORY, _MOST_MEMORY = 5, 20
+_LEAST_MEMORY = 5
+_MOST_MEMORY = 20
 _MEMORY_READS = 8  # for each remembered step, beside a pass over the data
 _CERTIFY_EVERY = 4  # rounds
+_DIAGONAL_TRIAL = 12  # iterations, after which the frequent features get a Hessian of their own
 _FEWEST_FREQUENT = 32
+_FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
 
 
 class _Step(NamedTuple):
@@ -63,7 +66,9 @@ class QuasiNewtonRun(LossRun):
 
     def _diagonal(self, block: Block) -> Tensor:
         """The Hessian's, if all samples had the mean curvature. It is the same throughout a group."""
-        problem, loss, terms = self.problem, self.problem.loss, block.padded_terms
+        problem = self.problem
+        loss = self.problem.loss
+        terms = block.padded_terms
         mean = problem.constant.curvature
         if (self.rounds and not loss.loss._quadratic) or not loss.loss.smooth:
             total = loss.comm.total(problem.model.mean_curvature(block.known.scores).sum())
@@ -75,11 +80,13 @@ class QuasiNewtonRun(LossRun):
 
     def _frequent_count(self, block: Block) -> int:
         """The features worth a Hessian of their own: as many as are factored in the time of a rank's pass, or none."""
-        model, terms, data = block.model, block.terms, self.problem.data
+        model = block.model
+        terms = block.terms
+        data = self.problem.data
         suits = model.matrix.sparse and model.features is None and not model.space.is_split and model.loss.outputs == 1
         if not (suits and terms.sparse and terms.groups is None and model.loss.loss.smooth):
             return 0
-        count = min(model.width, TUNE["K"], int((100 * data.entries / data.comm.size) ** (1 / 3)))
+        count = min(model.width, MOST_FREQUENT, int((_FACTOR_FLOPS * data.entries / data.comm.size) ** (1 / 3)))
         return count if count >= _FEWEST_FREQUENT else 0
 
     def _preconditioner(self, block: Block, diagonal: Tensor) -> Preconditioner:
@@ -91,7 +98,8 @@ class QuasiNewtonRun(LossRun):
 
     def _memory_size(self, block: Block) -> int:
         """As long as takes a fraction of a pass to read."""
-        model, ranks = block.model, self.problem.comm.size
+        model = block.model
+        ranks = self.problem.comm.size
         held = model.space.width / ranks if model.space.is_split else model.width
         reads = model.data.entries / ranks / (held + 1)
         return self._memory or int(min(_MOST_MEMORY, max(_LEAST_MEMORY, reads / _MEMORY_READS)))
@@ -99,11 +107,13 @@ class QuasiNewtonRun(LossRun):
     def _most_iterations(self, block: Block) -> int:
         if self._by_gram or not self.problem.loss.loss.smooth:
             return min(_ITERATIONS, _FIRST_ITERATIONS << min(self.rounds, 4))
-        return TUNE["after"] if not self._is_slow and self._frequent_count(block) else _ITERATIONS
+        return _DIAGONAL_TRIAL if not self._is_slow and self._frequent_count(block) else _ITERATIONS
 
     def _descend(self, block: Block, goal: float, rough: bool) -> tuple[list[float], bool]:
         """Step until the block's gap should be within `goal`. Returns the falls, and whether a search failed."""
-        terms, diagonal, most = block.padded_terms, self._diagonal(block), self._most_iterations(block)
+        terms = block.padded_terms
+        diagonal = self._diagonal(block)
+        most = self._most_iterations(block)
         precondition = self._preconditioner(block, diagonal)
         memory = Memory(self._memory_size(block), block.parameters, precondition, block.model.space)
         falls: list[float] = []
@@ -150,7 +160,8 @@ class QuasiNewtonRun(LossRun):
             self._foretold = max(self._foretold, self.whole_gap(rough))
 
     def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:
-        terms, values = block.padded_terms, block.parameters.view(-1)
+        terms = block.padded_terms
+        values = block.parameters.view(-1)
         trial = values + step
         if face.lower is not None:
             trial.clamp_(face.lower, face.upper)
@@ -159,8 +170,11 @@ class QuasiNewtonRun(LossRun):
         return block.model.space.agree(trial.to(block.model.message_precision(rough)).double())
 
     def _search(self, block: Block, face: Face, memory: Memory, rough: bool) -> _Step | None:
-        terms, known, space = block.padded_terms, block.known, block.model.space
-        values, length = block.parameters.view(-1), 1.0
+        terms = block.padded_terms
+        known = block.known
+        space = block.model.space
+        values = block.parameters.view(-1)
+        length = 1.0
         direction = memory.solve(face.gradient, face.free).neg_()
         if face.settling is not None:
             direction += face.settling
@@ -174,7 +188,8 @@ class QuasiNewtonRun(LossRun):
                 length /= 3
                 continue
             reached = block.model.evaluate(trial.view_as(block.parameters), None, rough)
-            change, fall = (reached.gradient - known.gradient).view(-1), known.value - reached.value - rise
+            change = (reached.gradient - known.gradient).view(-1)
+            fall = known.value - reached.value - rise
             if abs(fall) <= noise:  # the gradients still tell
                 fall = promised - space.total(float(change @ step))[0] / 2
             if fall >= _SUFFICIENT * promised:

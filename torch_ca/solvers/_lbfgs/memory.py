@@ -42,7 +42,8 @@ class Memory:
 
     def add(self, step: Tensor, change: Tensor, free: Tensor | None) -> None:
         """`change` is that of the gradient over `step`. A pair with no curvature is stored as zeros."""
-        seen, older = change if free is None else change * free, len(self)
+        seen = change if free is None else change * free
+        older = len(self)
         own = step @ change, seen @ self._precondition(seen, free), self._dots(self._steps[:older], change)
         curvature, modelled, older_products = self._space.sum(*own)
         scale = (curvature / modelled).nan_to_num_(0.0, 0.0)
@@ -64,7 +65,9 @@ class Memory:
         count = len(self)
         if not count:
             return self._precondition(gradient, free)
-        steps, changes, inverse = self._steps[:count], self._changes[:count], self._inverse[:count, :count]
+        steps = self._steps[:count]
+        changes = self._changes[:count]
+        inverse = self._inverse[:count, :count]
         products, square = self._space.sum(self._dots(steps, gradient), gradient @ gradient)
         length = square.sqrt().clamp_(min=1e-300)
         first = (products / length).to(steps.dtype) @ inverse

@@ -24,10 +24,9 @@ _POWER = 0.5  # of the Hessian's diagonal, by which frequent sparse features are
 _LOUD = 300  # times the curvature of nearly all features: further than word counts ever spread
 _PROBED = 4096  # features, whose curvatures stand for all
 _SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
-_MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
+MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
 _FREQUENT_ROWS_EACH = 100  # the rarest of them is in about one row of a thousand
 _FREQUENT_DAMPING = 1e-3  # of the diagonal: the levels of a category add up to the intercept
-TUNE = {"K": 1024, "rows": 100, "damp": 1e-3, "after": 12}
 
 
 def preconditioner_rows(features: int) -> int:
@@ -36,7 +35,8 @@ def preconditioner_rows(features: int) -> int:
 
 def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
     """The Hessian of a sample of rows, with every output given the mean curvature."""
-    model, size = problem.model, len(problem.parameters)
+    model = problem.model
+    size = len(problem.parameters)
     weights = model.mean_curvature(scores)
     rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(size), random)
     matrix = gram(model, rows, weights[rows] * factors, torch.float32)
@@ -55,7 +55,8 @@ def _half_scaled(block: Block, total: Tensor) -> Tensor:
 
     So frequent features are scaled half way. Those that stand far above the rest are in other units.
     """
-    space, outputs = block.model.space, block.parameters.shape[1]
+    space = block.model.space
+    outputs = block.parameters.shape[1]
     sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
     base, nearly_all = np.mean(space.each(*numbers(sample.median(), sample.quantile(0.98))), 0).tolist()
     return torch.where(total > base, total * (base / total.clamp(max=_LOUD * nearly_all)) ** _POWER, total)
@@ -81,14 +82,15 @@ class FrequentBlock:
     """
 
     def __init__(self, block: Block, diagonal: Tensor, count: int, random: np.random.Generator) -> None:
-        model, l2 = block.model, block.padded_terms.fields[L2]
+        model = block.model
+        l2 = block.padded_terms.fields[L2]
         self._inverse = (diagonal + l2).reciprocal()
         features = block.scatter[:-1].topk(count).indices.sort().values
         self._places = F.pad(features, (0, 1), value=model.width)
         weights = model.mean_curvature(block.known.scores)
-        rows, factors = sample_rows(model, weights, TUNE["rows"] * count, random)
+        rows, factors = sample_rows(model, weights, _FREQUENT_ROWS_EACH * count, random)
         self._hessian = gram(model.on_features(features), rows, weights[rows] * factors)
-        self._hessian.diagonal().add_(l2[self._places]).add_(diagonal[self._places], alpha=TUNE["damp"])
+        self._hessian.diagonal().add_(l2[self._places]).add_(diagonal[self._places], alpha=_FREQUENT_DAMPING)
         self._free = self._places[:0]
         self._factor = self._hessian[:0, :0]
 

@@ -63,7 +63,8 @@ class NewtonRun(LossRun):
 
     def _rows_in_a_pass(self, model: LinearLoss) -> float:
         """That enter a Hessian in the time of a pass over the data."""
-        samples, outputs = self.problem.data.shape[0], model.loss.outputs
+        samples = self.problem.data.shape[0]
+        outputs = model.loss.outputs
         row_entries = max(1.0, model.data.entries / samples)
         row_flops: float = ((model.width + 1) * outputs) ** 2
         if outputs == 1 and model.matrix.sparse:
@@ -72,7 +73,9 @@ class NewtonRun(LossRun):
 
     def _hessian(self, block: Block) -> tuple[Tensor, int]:
         """And how many steps it is worth, by what it cost beside a pass."""
-        problem, model, scores = self.problem, block.model, block.known.scores
+        problem = self.problem
+        model = block.model
+        scores = block.known.scores
         count = samples = problem.data.shape[0]
         in_a_pass = self._rows_in_a_pass(model)
         if self._sampled:
@@ -91,7 +94,9 @@ class NewtonRun(LossRun):
         return matrix, max(steps, _FEWEST_SAMPLED_STEPS) if count < samples else steps
 
     def _step(self, matrix: Tensor, padded: Terms, block: Block) -> _Step:
-        parameters, gradient, terms = block.parameters, block.known.gradient.flatten(), block.terms
+        parameters = block.parameters
+        gradient = block.known.gradient.flatten()
+        terms = block.terms
         values = parameters.flatten().clone()
         if padded.is_unconstrained:
             l2 = padded.fields[L2]
@@ -104,7 +109,8 @@ class NewtonRun(LossRun):
             minimise(matrix, padded, values, gradient.clone(), ratio=ratio, random=self.random())
         (proposal,) = self.problem.comm.agree(values.view_as(parameters))
         change = proposal - parameters
-        before, after = parameters[:-1].reshape(-1), proposal[:-1].reshape(-1)
+        before = parameters[:-1].reshape(-1)
+        after = proposal[:-1].reshape(-1)
         bend = (terms.fields[L2] * (after - before).square()).sum()
         figures = numbers(gradient @ change.flatten(), terms.rise(before, after), bend)
         return _Step(proposal, change, *self.problem.comm.agree_on(*figures))
@@ -114,7 +120,8 @@ class NewtonRun(LossRun):
 
         `is_complete` says that no feature in use is left out of the block.
         """
-        model, known = block.model, block.known
+        model = block.model
+        known = block.known
         if is_complete and model.loss.loss.smooth:
             trial = model.evaluate(step.proposal)
             allowed = _SUFFICIENT * (step.slope + step.rise) + NOISE * abs(known.value)
@@ -144,7 +151,8 @@ class NewtonRun(LossRun):
         is_complete = int(block.parameters.count_nonzero()) == int(problem.parameters.count_nonzero())
         matrix, steps = self._hessian(block)
         padded = replace(block.padded_terms, table=block.padded_terms.table.contiguous())  # as the kernels read it
-        falls, moved = [], False
+        falls = []
+        moved = False
         for _ in range(steps):
             step = self._step(matrix, padded, block)
             self.counters["steps"] += 1
@@ -193,7 +201,8 @@ def _adapted(damping: float, length: float) -> float:
 def _correct(matrix: Tensor, step: Tensor, change: Tensor) -> None:
     """The BFGS update, so that matrix·step = change."""
     product = matrix @ step
-    modelled, seen = float(step @ product), float(step @ change)
+    modelled = float(step @ product)
+    seen = float(step @ change)
     agrees = modelled > 0 and 1 / _MOST_DISAGREEMENT < seen / modelled < _MOST_DISAGREEMENT
     if agrees and float(change @ change) / seen < _MOST_DISAGREEMENT * float(matrix.trace()):
         matrix.addr_(product, product, alpha=-1 / modelled).addr_(change, change, alpha=1 / seen)

@@ -89,7 +89,8 @@ class PairsRun(Driven):
         shares = [_MARGIN * self._tol, 0.0, 10 * FULL_PRECISION, 1.0]
         goals = np.outer(self._baselines, shares)
         goals[:, 1] = _MARGIN * own_share(self._tol)
-        mine, figures = slice(data.comm.rank, None, data.comm.size), np.zeros_like(self._figures)
+        mine = slice(data.comm.rank, None, data.comm.size)
+        figures = np.zeros_like(self._figures)
         duals, figures[mine] = solve_pairs(
             source,
             kernel if on_demand else None,
@@ -112,7 +113,8 @@ class PairsRun(Driven):
         ]
 
     def answers(self) -> list[Answer]:
-        labels, duals = self._given.labels.numpy(), self._duals.numpy()
+        labels = self._given.labels.numpy()
+        duals = self._duals.numpy()
         usable = self._given.costs.numpy() > 0
         members = [np.flatnonzero(usable & (labels == label)) for label in range(self._given.classes)]
         answers = []

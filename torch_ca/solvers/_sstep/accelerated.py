@@ -21,28 +21,36 @@ class AcceleratedRun(SStepRun):
 
     def __init__(self, problem: Problem, seed: int, settings: Stepping) -> None:
         super().__init__(problem, seed, settings)
-        self.point, self.carried = problem.point.copy(), problem.point.zeros()
+        self.point = problem.point.copy()
+        self.carried = problem.point.zeros()
         self.first_theta = self.theta = self.block_size / self.units.count
         self.blend = 0.0  # the last step's θ²
-        self.restarts, self.restart_at = 0, _RESTART_EPOCHS * self.epoch
+        self.restarts = 0
+        self.restart_at = _RESTART_EPOCHS * self.epoch
 
     def _thetas(self, count: int) -> Tensor:
-        thetas, theta = [], self.theta
+        thetas = []
+        theta = self.theta
         for _ in range(count):
             thetas.append(theta)
             theta = theta * (math.sqrt(theta * theta + 4) - theta) / 2
-        self.theta, self.blend = theta, thetas[-1] ** 2
+        self.theta = theta
+        self.blend = thetas[-1] ** 2
         return torch.tensor(thetas, dtype=torch.float64, device=self.problem.quadratic.device)
 
     def _descend(self, selection: Selection, recentring: bool = True) -> None:
-        problem, coordinates, points = self.problem, selection.coordinates, [self.point, self.carried]
+        problem = self.problem
+        coordinates = selection.coordinates
+        points = [self.point, self.carried]
         meanwhile = self._look_ahead if self.tuner.overlap else None
         gram, (gradient, carried_gradient) = problem.quadratic.gather(coordinates, points, meanwhile)
-        terms, done = problem.terms[coordinates], 0
+        terms = problem.terms[coordinates]
+        done = 0
         steps = plan_steps(gram, terms, selection.positions, selection.starts)
         while done < selection.length:
             count = min(selection.length - done, self.restart_at - self.steps)
-            part, theta = some_steps(steps, done, done + count), self._thetas(count)
+            part = some_steps(steps, done, done + count)
+            theta = self._thetas(count)
             relative = theta / self.first_theta
             values, carried = (point.coefficients[coordinates] for point in points)
             momentum = Momentum(carried, carried_gradient, theta**2, (relative - 1) / theta**2)
@@ -50,7 +58,8 @@ class AcceleratedRun(SStepRun):
             backend(gram).recur(gram, terms, part, values, gradient, momentum)
             problem.quadratic.assign(self.point, coordinates, values)
             problem.quadratic.assign(self.carried, coordinates, carried)
-            done, self.steps = done + count, self.steps + count
+            done = done + count
+            self.steps = self.steps + count
             if self.steps == self.restart_at:
                 gradient += self.blend * carried_gradient
                 carried_gradient.zero_()
@@ -83,7 +92,9 @@ class AcceleratedRun(SStepRun):
         for chunk in units.split(256) if len(units) else ():
             super()._descend(self._selection(chunk[:, None].numpy(), steps), recentring=False)
         self.steps = steps
-        self.point, self.carried, self.theta = self.problem.point.copy(), self.carried.zeros(), self.first_theta
+        self.point = self.problem.point.copy()
+        self.carried = self.carried.zeros()
+        self.theta = self.first_theta
         return True
 
     def state(self, portable: bool) -> State:

@@ -55,12 +55,15 @@ class SStepRun(Run[Problem]):
         self.epoch = -(-self.units.count // self.block_size)  # in steps
         self.stream = BlockStream(self.units.count, self.block_size, seed)
         self.steps = self._checked_steps = self._checked_rounds = 0
-        s, design, self._columns = settings.s, problem.quadratic, None
+        s = settings.s
+        design = problem.quadratic
+        self._columns = None
         if isinstance(design, Design):
             lines = design.matrix.by_columns()  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
             if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
-                self._columns, s = design.columns(lines, slice(None), problem.terms), 4096 if s == "auto" else s
+                self._columns = design.columns(lines, slice(None), problem.terms)
+                s = 4096 if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
         self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
         self.counters["s"] = self.tuner.s
@@ -102,7 +105,8 @@ class SStepRun(Run[Problem]):
 
     def _sweep(self, columns: Columns) -> None:
         """With no group there is nothing to avoid, and the same steps are cheaper on the columns themselves."""
-        point, last = self.problem.point, self.steps + self.tuner.s
+        point = self.problem.point
+        last = self.steps + self.tuner.s
         while self.steps < last:
             count = int(min(last - self.steps, room := self._room()))
             order = torch.from_numpy(self.stream.take(self.steps, count).ravel().copy())
@@ -112,17 +116,22 @@ class SStepRun(Run[Problem]):
                 self.problem.recentre(point)
 
     def _descend(self, selection: Selection, recentring: bool = True) -> None:
-        problem, coordinates, point = self.problem, selection.coordinates, self.problem.point
+        problem = self.problem
+        coordinates = selection.coordinates
+        point = self.problem.point
         meanwhile = self._look_ahead if self.tuner.overlap and recentring else None
         gram, (gradient,) = problem.quadratic.gather(coordinates, [point], meanwhile)  # the only collective
-        terms, values = problem.terms[coordinates], point.coefficients.take(coordinates)
+        terms = problem.terms[coordinates]
+        values = point.coefficients.take(coordinates)
         exact = problem.terms.is_quadratic and not self.units.grouped
-        steps, done = plan_steps(gram, terms, selection.positions, selection.starts, exact), 0
+        steps = plan_steps(gram, terms, selection.positions, selection.starts, exact)
+        done = 0
         while done < selection.length:
             room = self._room() if recentring else math.inf
             count = int(min(selection.length - done, room))
             backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
-            done, self.steps = done + count, self.steps + count
+            done = done + count
+            self.steps = self.steps + count
             if count == room or done == selection.length:
                 problem.quadratic.assign(point, coordinates, values)
             if count == room:
@@ -130,10 +139,12 @@ class SStepRun(Run[Problem]):
 
     def due(self) -> bool:
         """A certificate costs about an epoch and a collective, so checks thin out until both are negligible."""
-        rounds, steps = self.rounds - self._checked_rounds, self.steps - self._checked_steps
+        rounds = self.rounds - self._checked_rounds
+        steps = self.steps - self._checked_steps
         if rounds < min(_CHECK_ROUNDS, self._checked_rounds) or steps < min(self.epoch, max(self._checked_steps, 64)):
             return False
-        self._checked_rounds, self._checked_steps = self.rounds, self.steps
+        self._checked_rounds = self.rounds
+        self._checked_steps = self.steps
         return True
 
     def state(self, portable: bool) -> State:
@@ -142,4 +153,5 @@ class SStepRun(Run[Problem]):
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self.steps, self._checked_steps, self._checked_rounds = state["steps"]
-        self.stream, self._upcoming = BlockStream(self.units.count, self.block_size, self.seed), None
+        self.stream = BlockStream(self.units.count, self.block_size, self.seed)
+        self._upcoming = None

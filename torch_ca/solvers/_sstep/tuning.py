@@ -10,15 +10,18 @@ from ..._memory import require_memory
 from ..._problems.problem import Problem
 from .._budget import DEFAULT_BUDGET
 
-_TRIAL_SECONDS, _TRIAL_ROUNDS = 0.03, 6
+_TRIAL_SECONDS = 0.03
+_TRIAL_ROUNDS = 6
 
 
 class Tuner:
     """Holds the `s` and `overlap` for the next round. They change on all ranks at once."""
 
     def __init__(self, problem: Problem, s: int | str, overlap: bool | str, block_size: float) -> None:
-        self._comm, self._zeros = problem.comm, problem.quadratic.zeros
-        self._workload, ranks = replace(problem.quadratic.workload, block_size=block_size), self._comm.size
+        self._comm = problem.comm
+        self._zeros = problem.quadratic.zeros
+        self._workload = replace(problem.quadratic.workload, block_size=block_size)
+        ranks = self._comm.size
         self.overlap = overlap is True
         self._climb: Generator[None, float, None] | None = None
         if s != "auto":
@@ -49,8 +52,10 @@ class Tuner:
 
     def _trial(self, s: int, overlap: bool) -> Generator[None, float, float]:
         """The time for a step, averaged over the ranks."""
-        self.s, self.overlap = s, overlap
-        expected, times = s * self._workload.step_seconds(s, self._comm.size, self._machine), []
+        self.s = s
+        self.overlap = overlap
+        expected = s * self._workload.step_seconds(s, self._comm.size, self._machine)
+        times = []
         for _ in range(1 + max(_TRIAL_ROUNDS, int(_TRIAL_SECONDS / expected))):
             times.append((yield))
         return float(self._comm.total(self._zeros() + statistics.mean(sorted(times)[:-1]))) / s
@@ -60,13 +65,16 @@ class Tuner:
         overlap = self.overlap
         quickest = yield from self._trial(best, overlap)
         if try_overlap and (seconds := (yield from self._trial(best, True))) < quickest:
-            overlap, quickest = True, seconds
+            overlap = True
+            quickest = seconds
         for factor in (2, 0.5):
             while 1 <= (s := int(best * factor)) <= MOST_STEPS and self._extra_bytes(s) <= DEFAULT_BUDGET:
                 seconds = yield from self._trial(s, overlap)
                 if seconds > 0.95 * quickest:
                     break
-                best, quickest = s, seconds
+                best = s
+                quickest = seconds
             if best != start:
                 break
-        self.s, self.overlap = best, overlap
+        self.s = best
+        self.overlap = overlap

@@ -113,7 +113,8 @@ class SySCD(Layout, QuadraticSolver):
 
     def _merging(self, data: Data, smooth: bool) -> Merging:
         """`data` is split by rows."""
-        comm, (samples, features) = data.comm, data.shape
+        comm = data.comm
+        samples, features = data.shape
         replicas = self.threads * comm.size if self.threads else int(comm.sum_numbers(self.threads_for(data.local))[0])
         sparse = data.local.sparse
         task = Task(

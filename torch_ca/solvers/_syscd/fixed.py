@@ -77,7 +77,8 @@ class Layout:
         from ..._compute.cpu.descent import deal
 
         size = self.bucket_size or cache_line_bytes() // 8
-        buckets, device = -(-count // size), node.columns.lines.values.device
+        buckets = -(-count // size)
+        device = node.columns.lines.values.device
         if self.repartition:
             hands = np.array_split(random.permutation(buckets), node.threads)
         else:
@@ -103,14 +104,17 @@ class FixedRun(OwningRun):
         """`start` is the image, followed by the correction. Returns the replica of both, and the progress."""
         replicas = self.problem.comm.size * len(self._nodes) * node.threads
         with pinned(node.cpus):
-            replica, values = private_copy(start), self.problem.point.coefficients[self.span][node.span]
+            replica = private_copy(start)
+            values = self.problem.point.coefficients[self.span][node.span]
             point = values, replica[:-2], replica[-2:]
             return replica, float(backend(values).sweep(node.columns, order, *point, replicas=replicas))
 
     def round(self) -> None:
-        point, random = self.problem.point, self.random()
+        point = self.problem.point
+        random = self.random()
         start = torch.cat([point.image, point.correction])
-        shared, progress = [start] * len(self._nodes), 0.0
+        shared = [start] * len(self._nodes)
+        progress = 0.0
         for _ in range(self._layout.node_rounds):
             tasks = [
                 partial(self._sweep, node, order, own)

@@ -78,7 +78,8 @@ class MeasuredRun(Run[ProximalDual]):
         self, replicas: Replicas, moving: Tensor | None, random: np.random.Generator
     ) -> tuple[Swept, Tensor | None]:
         """Over the `moving` samples, or all. Also returns those that moved, if any may rest."""
-        duals, slots = self.problem.duals, self._merging.merges
+        duals = self.problem.duals
+        slots = self._merging.merges
         self._deal(replicas, moving, slots, random)
         if self._most_sweeps == 1:
             return replicas.sweep(slots, lambda: len(duals)), None
@@ -110,13 +111,17 @@ class MeasuredRun(Run[ProximalDual]):
 
     def _has_settled(self) -> bool:
         """Whether this round's sweeps have done enough, or have begun to swing."""
-        first, last = self._progresses[0], self._progresses[-1]
+        first = self._progresses[0]
+        last = self._progresses[-1]
         return last <= self.accuracy() * first or last > _SWINGING * min(self._progresses)
 
     def round(self) -> None:
         self._progresses = []
-        (moving, share), random = self._unsettled(), self.random()
-        replicas, gain, epochs = self._replicas(), 0.0, 0.0
+        moving, share = self._unsettled()
+        random = self.random()
+        replicas = self._replicas()
+        gain = 0.0
+        epochs = 0.0
         for count in range(1, self._most_sweeps + 1):
             swept, moving = self._sweep(replicas, moving, random)
             if share == 1:
@@ -132,7 +137,8 @@ class MeasuredRun(Run[ProximalDual]):
                 break
             if count % SWEEPS_APART == 0 and replicas.has_rare:
                 replicas.finish(gain)
-                replicas, gain = self._replicas(), 0.0
+                replicas = self._replicas()
+                gain = 0.0
         replicas.finish(gain)
         self.counters["sweeps"] = self.counters.get("sweeps", 0) + count
 

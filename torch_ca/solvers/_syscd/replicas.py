@@ -93,8 +93,11 @@ class Replicas:
 
     def _sweep_slot(self, slot: int, index: int) -> tuple[float, float]:
         """Returns Σ curvature·δ², and ‖Δ‖²."""
-        problem, frequent, replica = self._problem, self._problem.frequent, self.each[index]
-        damping, node = self._safeguards, replica.node
+        problem = self._problem
+        frequent = self._problem.frequent
+        replica = self.each[index]
+        damping = self._safeguards
+        node = replica.node
         start = torch.cat([problem.lagging.weights, replica.correction.new_tensor([problem.lagging.intercept, 0.0])])
 
         replica.weights.index_copy_(0, frequent.places, start[frequent.present])
@@ -124,9 +127,12 @@ class Replicas:
 
     def _land(self, message: Tensor, catching: float) -> tuple[Swept, float]:
         """Add a merged Δ to v and to w, and let w catch up. Also returns the square of its lag."""
-        frequent, lagging, safeguards = self._problem.frequent, self._problem.lagging, self._safeguards
+        frequent = self._problem.frequent
+        lagging = self._problem.lagging
+        safeguards = self._safeguards
         sigma = safeguards.frequent
-        change, (intercept, minus_excess, progress, apart, moved) = message[:-3], message[-5:].tolist()
+        change = message[:-3]
+        intercept, minus_excess, progress, apart, moved = message[-5:].tolist()
         centred = self._centred(change)
         lagging.sums.addcdiv_(centred, frequent.shares)
         lagging.weights += centred
@@ -162,8 +168,11 @@ class Replicas:
         self._problem.take_lagging()
 
     def _merge_rare(self, gain: float, duals: Tensor, lagging: Lagging) -> None:
-        problem, space, safeguards = self._problem, self._problem.space, self._safeguards
-        sigma, places = safeguards.rare, problem.frequent.places
+        problem = self._problem
+        space = self._problem.space
+        safeguards = self._safeguards
+        sigma = safeguards.rare
+        places = problem.frequent.places
         change, *others = (replica.weights.sub_(problem.weights).index_fill_(0, places, 0.0) for replica in self.each)
         own_apart = sum(float(part @ part) for part in (change, *others)) / sigma**2
         for part in others:

@@ -55,7 +55,8 @@ class WorkingSet(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        name, solver = "the working set", cls(task.budget)
+        name = "the working set"
+        solver = cls(task.budget)
         if task.kernel and not task.is_ridge:
             yield Method(name, solver, Form.KERNEL, cost.kernel_cost(task))
         if task.kernel or task.over_budget:

@@ -64,7 +64,8 @@ def primal_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = dual_epochs(task)
-    steps, rounds = 1.2 * epochs * dual_epoch_seconds(task), 2 + epochs / 8
+    steps = 1.2 * epochs * dual_epoch_seconds(task)
+    rounds = 2 + epochs / 8
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
         on_gram = task.gram(task.samples, task.features) * task.ranks + 10 * task.factorisation(task.samples)

@@ -59,7 +59,8 @@ class ColumnStore(_Held):
         self._columns: Matrix | None = None
 
     def of(self, block: Tensor, budget: int) -> Lines:
-        design, new = self.design, self.missing(block)
+        design = self.design
+        new = self.missing(block)
         if len(new):
             entries = design.rank_counts[:, new].sum(1).tolist()
             needed = sum(entries) * design.matrix.stored.entry_bytes

@@ -28,7 +28,8 @@ class MultiTaskRun(LossRun):
     def _gram_of(self, block: Block) -> Tensor:
         """The last round's serves again if the block's columns do."""
         if self._gram is None or self._gram[0]() is not block.model:
-            self._gram, loss = None, self.problem.loss
+            self._gram = None
+            loss = self.problem.loss
             rows = torch.arange(loss.size, device=loss.device)
             self._gram = ref(block.model), gram(block.model, rows, loss.all_weights())
         return self._gram[1]
@@ -36,10 +37,12 @@ class MultiTaskRun(LossRun):
     def round(self) -> None:
         from ..._compute.cpu.multi_task import minimise
 
-        problem, tasks = self.problem, self.problem.loss.outputs
+        problem = self.problem
+        tasks = self.problem.loss.outputs
         used = int(problem.parameters[:-1].any(1).sum())
         block = self.working_set(problem.evaluation(), min(self._most, max(_SMALLEST, _GROWTH * used)))
-        matrix, size = self._gram_of(block), len(block.parameters)
+        matrix = self._gram_of(block)
+        size = len(block.parameters)
         ratio = 0.0 if self.full_precision else self.forcing() ** 2 / 10  # the gap falls as a pass's root does
         passes = max(_FEWEST_PASSES, int(_VISITS / (tasks * size * (size + _VISIT))))
         table = block.padded_terms.table[::tasks]

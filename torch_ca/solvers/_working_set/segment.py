@@ -55,11 +55,14 @@ class SegmentRun(Driven):
         return self._problem.design.cache(GramStore).of(block, most_in_gram(self._budget))
 
     def round(self) -> None:
-        problem, random = self._problem, self.random()
+        problem = self._problem
+        random = self.random()
         coefficients = problem.point.coefficients
         (gradient,) = problem.comm.agree(problem.quadratic.evaluate(problem.point)[0])
         block = gradient.abs().masked_fill_(coefficients != 0, math.inf).topk(self._size).indices
-        gram, current, slopes = self._gram(block), coefficients[block], gradient[block]
+        gram = self._gram(block)
+        current = coefficients[block]
+        slopes = gradient[block]
         values = current.new_empty(len(self._penalties), self._size)
         for row, terms in zip(values, self._penalties, strict=True):
             minimise(gram, terms, current, slopes, ratio=1e-16, random=random)

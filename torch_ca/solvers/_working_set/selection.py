@@ -50,14 +50,16 @@ def balanced(problem: Problem, units: Units, size: int, random: np.random.Genera
     Where coordinates must sum to zero, as many are taken that want to rise as want to fall. Those off their bounds get
     up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.
     """
-    values, terms = problem.point.coefficients, problem.terms
+    values = problem.point.coefficients
+    terms = problem.terms
     if size >= problem.size or problem.form == "primal" or terms.is_quadratic:
         return ranked(problem, units, size).sort().values
     gaps = _priorities(problem)
     jitter = torch.from_numpy(random.uniform(1, 1 + 1e-9, len(gaps))).to(gaps.device)  # breaks ties
     free = terms.interior(values).nonzero()[:, 0]
     free = free[jitter[free].argsort()[: size // 2]]
-    chosen, count = [free], max(1, (size - len(free)) // 2)
+    chosen = [free]
+    count = max(1, (size - len(free)) // 2)
     for slope in terms.slopes(values, problem.gradient):
         urge = torch.where(slope < 0, gaps, -slope) * jitter
         chosen.append(urge.index_fill_(0, free, -math.inf).topk(count).indices)

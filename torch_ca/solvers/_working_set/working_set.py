@@ -52,7 +52,8 @@ class GramRun(Run[Problem]):
 
     def __init__(self, problem: Problem, seed: int, budget: int) -> None:
         super().__init__(problem, seed)
-        self.budget, self.most = budget, most_in_gram(budget)
+        self.budget = budget
+        self.most = most_in_gram(budget)
         self.units = Units(problem.terms.groups, problem.size)
         self.full_precision = problem.size <= min(_TINY_GRAM, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
@@ -70,14 +71,15 @@ class GramRun(Run[Problem]):
 
     def _solve_on_gram(self, block: Tensor, ratio: float) -> None:
         problem = self.problem
-        values, gradient = problem.point.coefficients[block], problem.gradient[block]
+        values = problem.point.coefficients[block]
+        gradient = problem.gradient[block]
         minimise(
             self._gram(block),
             problem.terms[block],
             values,
             gradient,
-            0.0 if self.full_precision else ratio,
-            self.random(),
+            ratio=0.0 if self.full_precision else ratio,
+            random=self.random(),
         )
         problem.quadratic.assign(problem.point, block, *problem.comm.agree(values))
 
@@ -87,8 +89,9 @@ class GramRun(Run[Problem]):
 
     def round(self) -> None:
         if self.full_precision and isinstance(self.problem.quadratic, Explicit):
-            values, gradient = self.problem.point.coefficients, self.problem.gradient.clone()
-            minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, 0.0, self.random())
+            values = self.problem.point.coefficients
+            gradient = self.problem.gradient.clone()
+            minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, ratio=0.0, random=self.random())
         else:
             self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), 1e-6)
 
@@ -127,7 +130,8 @@ class LinearRun(GramRun):
     def _select(self) -> Tensor:
         """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
         are dear, so there the block takes only those that want to move."""
-        problem, sparse = self.problem, self.design.matrix.sparse
+        problem = self.problem
+        sparse = self.design.matrix.sparse
         if not problem.terms.sparse and not self.full_precision:
             return unsettled(problem, _START)
         size = self._wanted()
@@ -138,8 +142,10 @@ class LinearRun(GramRun):
         return ranked(problem, self.units, size, moving_only=near_the_end or dear)
 
     def _gram_is_cheaper(self, block: Tensor, entries: float) -> bool:
-        size, design = len(block), self.design
-        patience = 2 * _PASSES * (self._stalls + (not design.matrix.sparse))
+        size = len(block)
+        design = self.design
+        expected_stalls = self._stalls if design.matrix.sparse else self._stalls + 1
+        patience = 2 * _PASSES * expected_stalls
         store = design.cache(GramStore)
         # A block far larger than its columns is dear to form, unless passes have stalled: then 1,024 wide is cheap.
         if size > self.most or size**2 > max(entries, 2**19 if self._stalls else 2**16) * 2:
@@ -149,7 +155,9 @@ class LinearRun(GramRun):
 
     def round(self) -> None:
         self._recentre()
-        design, block, ratio = self.design, self._select(), self.accuracy()
+        design = self.design
+        block = self._select()
+        ratio = self.accuracy()
         ends = design.rank_counts[:, block].sum(0).cumsum(0)
         in_place = design.comm.size == 1 and (design.matrix.sparse or design.matrix.has_columns)
         fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
@@ -167,14 +175,18 @@ class LinearRun(GramRun):
         return block[: max(1, int((used <= self.budget // 2).sum()))]
 
     def _solve_on_columns(self, block: Tensor, ratio: float, in_place: bool) -> None:
-        design, terms, point = self.design, self.problem.terms, self.problem.point
-        loops, seed = backend(point.image), int(self.random().integers(2**62))
+        design = self.design
+        terms = self.problem.terms
+        point = self.problem.point
+        loops = backend(point.image)
+        seed = int(self.random().integers(2**62))
         if in_place:
             columns = design.columns(design.matrix.by_columns(), slice(None), terms)
             self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
             return
         store = design.cache(ColumnStore)
-        lines, held = store.of(block, self.budget // 2), store.coordinates
+        lines = store.of(block, self.budget // 2)
+        held = store.coordinates
         image = design.gather_image(point.image) if self._image is None else self._image
         values = point.coefficients[held]
         columns = design.columns(lines, held, terms)
@@ -187,4 +199,5 @@ class LinearRun(GramRun):
         if design.basis is not None:
             point.correction += design.core @ ((agreed - point.coefficients[held]) @ design.basis[held])
         point.coefficients[held] = agreed
-        point.image, self._image = design.local_image(image), image
+        point.image = design.local_image(image)
+        self._image = image
