@@ -15,8 +15,8 @@ from .primitives import (
     add_line,
     dot,
     entropy_prox,
-    factor_at,
     index_at,
+    mark_at,
     prefetch,
     prefetch_image,
     prefetch_row,
@@ -170,7 +170,7 @@ def _pass(
             if factors.size:
                 for entry in range(first, last):
                     i = index_at(lines, (j, entry))
-                    image[i] += (after - before) * factor_at(lines, (marks, factors, i)) * value_at(lines, (j, entry))
+                    image[i] += (after - before) * factors[mark_at(lines, (marks, i))] * value_at(lines, (j, entry))
                 change = strong * (after - before)
             else:
                 add_line(lines, j, change, image)

@@ -79,6 +79,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
+def scalar_kernel(function: Callable[..., Any]) -> Any:
+    """One whose sums keep their order, and so stay scalar: several gathers in a loop are slower as vectors."""
+    return kernel(function, fastmath={"contract"})
+
+
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """A function that only kernels call."""
     return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS | options)(function)

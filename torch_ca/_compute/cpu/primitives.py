@@ -38,7 +38,7 @@ span = _by_storage(
     lambda lines, j: (lines[2][j], lines[2][j + 1]),
 )
 index_at = _by_storage(lambda lines, j: j[1], lambda lines, j: lines[1][j[1]])
-factor_at = _by_storage(lambda lines, j: j[1][j[2]], lambda lines, j: j[1][j[0][j[2]]])  # of (marks, factors, position)
+mark_at = _by_storage(lambda lines, j: j[1], lambda lines, j: j[0][j[1]])  # of (marks, position)
 value_at = _by_storage(lambda lines, j: np.float64(lines[j[0], j[1]]), lambda lines, j: np.float64(lines[0][j[1]]))
 
 

@@ -11,8 +11,8 @@ from ... import _memory
 from ..operands import Lines
 from ..threads import side_by_side, thread_count
 from . import dense
-from .jit import kernel
-from .primitives import Array, add_line, dot, factor_at, index_at, span, value_at
+from .jit import kernel, scalar_kernel
+from .primitives import Array, add_line, dot, index_at, mark_at, span, value_at
 
 _ALL = np.empty(0, np.int64)  # an empty choice of lines stands for all of them
 NO_WEIGHTS = np.empty(0)
@@ -154,16 +154,17 @@ def _moments_along(lines: Any, weights: Array, out: Array, first: int, last: int
         out[1, j] = squares
 
 
-@kernel
-def _moments_across(lines: Any, weights: Array, sums: Array, squares: Array, first: int, last: int) -> None:
+@scalar_kernel
+def _moments_across(lines: Any, weights: Array, pairs: Array, first: int, last: int) -> None:
+    """A position's two sums lie side by side in `pairs`, so that they cost one cache miss."""
     for j in range(first, last):
         weight = weights[j] if weights.size else 1.0
         begin, end = span(lines, j)
         for k in range(begin, end):
             value = value_at(lines, (j, k))
-            i = index_at(lines, (j, k))
-            sums[i] += weight * value
-            squares[i] += weight * value * value
+            i = np.uint64(2) * index_at(lines, (j, k))
+            pairs[i] += weight * value
+            pairs[i + np.uint64(1)] += weight * value * value
 
 
 def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
@@ -174,26 +175,34 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
         return torch.from_numpy(out)
 
     def part(first: int, last: int) -> Array:
+        if lines.sparse:
+            pairs = zeros(2 * lines.width)
+            _moments_across(*arguments, pairs, first, last)
+            return pairs.reshape(-1, 2).T
         partial = zeros(2, lines.width)
-        (_moments_across if lines.sparse else dense.moments)(*arguments, *partial, first, last)
+        dense.moments(*arguments, *partial, first, last)
         return partial
 
     partials = shared_out(lines, None, part)
     for partial in partials[1:]:
         partials[0] += partial
-    return torch.from_numpy(partials[0])
+    moments = empty(2, lines.width)
+    moments[:] = partials[0]
+    return torch.from_numpy(moments)
 
 
-@kernel
+@scalar_kernel
 def _tiers(lines: Any, damping: Any, vector: Array, out: Array, first: int, last: int) -> None:
+    marks, rare, factors = damping
     for j in range(first, last):
         plain = marked = product = 0.0
         begin, end = span(lines, j)
         for k in range(begin, end):
             value = value_at(lines, (j, k))
             i = index_at(lines, (j, k))
-            plain += value * value * factor_at(lines, (damping[0], damping[1], i))
-            marked += value * value * factor_at(lines, (damping[0], damping[2], i))
+            mark = mark_at(lines, (marks, i))
+            plain += value * value * rare[mark]
+            marked += value * value * factors[mark]
             product += value * vector[i]
         out[0, j] = plain
         out[1, j] = marked
@@ -202,11 +211,11 @@ def _tiers(lines: Any, damping: Any, vector: Array, out: Array, first: int, last
 
 def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
     out = empty(3, len(lines))
-    plain = np.zeros(len(factors))
+    rare = np.zeros(len(factors))
     marked = array(factors).copy()
     if lines.sparse:
-        plain[0] = 1.0
+        rare[0] = 1.0
         marked[0] = 0.0
-    arguments = lines.arrays, (array(marks), plain, marked), array(vector), out
+    arguments = lines.arrays, (array(marks), rare, marked), array(vector), out
     shared_out(lines, None, lambda first, last: _tiers(*arguments, first, last))
     return torch.from_numpy(out)

@@ -36,6 +36,9 @@ _MOST_MEMORY = 20
 _MEMORY_READS = 8  # for each remembered step, beside a pass over the data
 _CERTIFY_EVERY = 4  # rounds
 _DIAGONAL_TRIAL = 12  # iterations, after which the frequent features get a Hessian of their own
+_FIRST_DAMPING = 0.03  # at a tenth of it, steps on a click log zigzagged
+_DAMPING_STEP = 4
+_MOST_CUT_SHORT = 3  # steps, beside a quarter of all, before it is raised
 _FEWEST_FREQUENT = 32
 _FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
 
@@ -46,6 +49,7 @@ class _Step(NamedTuple):
     step: Tensor
     change: Tensor  # of the objective's gradient
     fall: float
+    length: float
 
 
 class QuasiNewtonRun(LossRun):
@@ -61,7 +65,7 @@ class QuasiNewtonRun(LossRun):
         self._memory = memory
         self._by_gram = preconditioner == "gram"
         self._rough = problem.model.gains_by_rough and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
-        self._is_slow = False  # whether the diagonal has proved too weak a preconditioner
+        self._damping = 0.0  # of the frequent features' Hessian, once the diagonal has proved too weak
         self.counters["steps"] = 0
 
     def _diagonal(self, block: Block) -> Tensor:
@@ -92,8 +96,8 @@ class QuasiNewtonRun(LossRun):
     def _preconditioner(self, block: Block, diagonal: Tensor) -> Preconditioner:
         if self._by_gram:
             return by_gram(self.problem, block.known.scores, self.random())
-        if self._is_slow and self._frequent_count(block):
-            return FrequentBlock(block, diagonal, self._frequent_count(block), self.random())
+        if self._damping and self._frequent_count(block):
+            return FrequentBlock(block, diagonal, self._frequent_count(block), self._damping, self.random())
         return by_diagonal(block, diagonal)
 
     def _memory_size(self, block: Block) -> int:
@@ -107,7 +111,7 @@ class QuasiNewtonRun(LossRun):
     def _most_iterations(self, block: Block) -> int:
         if self._by_gram or not self.problem.loss.loss.smooth:
             return min(_ITERATIONS, _FIRST_ITERATIONS << min(self.rounds, 4))
-        return _DIAGONAL_TRIAL if not self._is_slow and self._frequent_count(block) else _ITERATIONS
+        return _DIAGONAL_TRIAL if not self._damping and self._frequent_count(block) else _ITERATIONS
 
     def _descend(self, block: Block, goal: float, rough: bool) -> tuple[list[float], bool]:
         """Step until the block's gap should be within `goal`. Returns the falls, and whether a search failed."""
@@ -117,6 +121,7 @@ class QuasiNewtonRun(LossRun):
         precondition = self._preconditioner(block, diagonal)
         memory = Memory(self._memory_size(block), block.parameters, precondition, block.model.space)
         falls: list[float] = []
+        cut_short = 0
         while len(falls) < most:
             face = face_at(terms, block.parameters.view(-1), block.known.gradient.view(-1), diagonal)
             found = self._search(block, face, memory, rough)
@@ -134,8 +139,13 @@ class QuasiNewtonRun(LossRun):
                     self._foretold = max(self._foretold, 3 * sum(falls[-10:]))
                 if self._foretold <= goal:
                     return falls, False
+            cut_short += found.length < 1
+            if cut_short > _MOST_CUT_SHORT + len(falls) / 4 and 0 < self._damping < 1 and self._frequent_count(block):
+                self._damping *= _DAMPING_STEP  # long steps between levels stop at zero, and then no longer descend
+                self._foretold = math.inf
+                return falls, False
             memory.add(found.step, found.change, face.free)
-        self._is_slow = True
+        self._damping = self._damping or _FIRST_DAMPING
         return falls, False
 
     def round(self) -> None:
@@ -197,7 +207,7 @@ class QuasiNewtonRun(LossRun):
                 if terms.groups is not None:
                     turn = trial / group_norms(terms, trial) - values / group_norms(terms, values)
                     change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
-                return _Step(trial.view_as(block.parameters), reached, step, change, fall)
+                return _Step(trial.view_as(block.parameters), reached, step, change, fall, length)
             parabola = promised / (2 * (promised - fall))  # its minimum
             length *= min(0.5, max(parabola, 0.01)) if math.isfinite(fall) else 0.05
         return None
@@ -206,9 +216,9 @@ class QuasiNewtonRun(LossRun):
         return self._foretold <= self.goal or self.rounds % _CERTIFY_EVERY == 0
 
     def state(self, portable: bool) -> State:
-        return super().state(portable) | {"rough": self._rough, "slow": self._is_slow}
+        return super().state(portable) | {"rough": self._rough, "damping": self._damping}
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self._rough = state.get("rough", self._rough)
-        self._is_slow = state.get("slow", False)
+        self._damping = state.get("damping", 0.0)

@@ -26,7 +26,6 @@ _PROBED = 4096  # features, whose curvatures stand for all
 _SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
 MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
 _FREQUENT_ROWS_EACH = 100  # the rarest of them is in about one row of a thousand
-_FREQUENT_DAMPING = 1e-3  # of the diagonal: the levels of a category add up to the intercept
 
 
 def preconditioner_rows(features: int) -> int:
@@ -81,7 +80,8 @@ class FrequentBlock:
     The levels of categories are nearly collinear, and that mostly through their frequent ones. For a single output.
     """
 
-    def __init__(self, block: Block, diagonal: Tensor, count: int, random: np.random.Generator) -> None:
+    def __init__(self, block: Block, diagonal: Tensor, count: int, damping: float, random: np.random.Generator) -> None:
+        """`damping` is a share of the diagonal. The levels of a category add up to the intercept, so some is needed."""
         model = block.model
         l2 = block.padded_terms.fields[L2]
         self._inverse = (diagonal + l2).reciprocal()
@@ -90,7 +90,7 @@ class FrequentBlock:
         weights = model.mean_curvature(block.known.scores)
         rows, factors = sample_rows(model, weights, _FREQUENT_ROWS_EACH * count, random)
         self._hessian = gram(model.on_features(features), rows, weights[rows] * factors)
-        self._hessian.diagonal().add_(l2[self._places]).add_(diagonal[self._places], alpha=_FREQUENT_DAMPING)
+        self._hessian.diagonal().add_(l2[self._places]).add_(diagonal[self._places], alpha=damping)
         self._free = self._places[:0]
         self._factor = self._hessian[:0, :0]
 
