@@ -13,6 +13,8 @@ PAGE = HERE.parent / "docs/benchmarks.md"
 TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
     "sweep": "sweep.py --seed 7",
+    "regret": "regret.py --seed 11",
+    **{part: f"hosts.py --only {part}" for part in ("hosts", "counts")},
     "resources": "resources.py",
     **{part: f"scaling.py --only {part}" for part in ("ranks", "spark")},
     "s-step": "s_step.py",

@@ -41,6 +41,28 @@ def zipf(rows: int = 500_000, words: int = 500_000, length: int = 80) -> Pair:
     return X, np.where(scores + random.normal(0, 0.3 * scores.std(), rows) > np.median(scores), 1.0, -1.0)
 
 
+def click_log(rows: int, fields: int = 20, drift: float = 0.0) -> Pair:
+    """One level of each field, from 3 levels to a third of the rows, with Zipf's tail. A fifth of the rows are clicks.
+
+    Rows belong to 50 kinds of user, each with levels of its own among the popular ones. With `drift`, that share of
+    every field's popularity has moved on by the last row, and the rate of clicks has risen.
+    """
+    random = np.random.default_rng(2)
+    sizes = np.round(np.geomspace(3, rows / 3, fields)).astype(np.int64)
+    kinds, dates = random.integers(50, size=rows), np.linspace(0, 1, rows)
+    columns, scores = np.empty((rows, fields), np.int32), 3 * drift * (dates - 0.5) - 1.7
+    for field, (size, first) in enumerate(zip(sizes, sizes.cumsum() - sizes, strict=True)):
+        levels = ((size + 1.0) ** random.random(rows) - 1).astype(np.int64)
+        levels = np.where(random.random(rows) < 0.2, kinds, levels)
+        levels = (levels + np.floor(8 * dates) * int(drift * size / 8)).astype(np.int64) % size
+        columns[:, field] = first + levels
+        scores += random.normal(0, 0.3, size)[levels]
+    X = csr_matrix(
+        (np.ones(columns.size, np.float32), columns.ravel(), np.arange(rows + 1) * fields), (rows, sizes.sum())
+    )
+    return X, np.where(random.logistic(size=rows) < scores, 1.0, -1.0)
+
+
 @cache
 def load(folder: Path, name: str) -> Pair:
     """A LIBSVM file as CSR, or as an array if it is mostly full; or one of the named sets."""

@@ -22,7 +22,7 @@ import joblib
 import numpy as np
 import torch
 import torch.distributed as dist
-from common import best_of, header, panels, peak_above, row, run_parts, timed, torchrun
+from common import best_of, header, peak_above, row, run_parts, timed, torchrun
 from data import alpha_max, find, load, policies
 
 import torch_ca as ca
@@ -34,7 +34,6 @@ LARGE += ["L1-logistic flights 0.1", "hinge flights 0.03", "Lasso fashion 100", 
 LARGE += ["SVM fashion 0.01", "hinge fashion 0.01", "logistic covtype 1"]
 OTHERS = ["Poisson freMTPL2 1e-4", "Lasso imdb 100", "logistic imdb 10", "Lasso 20news 20", "logistic 20news 10"]
 OTHERS += ["products zipf 0", "products fashion 0"]
-_LINKS = {"10 µs, 100 Gbit/s": Link(1e-5, 6.4e-10), "1 ms, 10 Gbit/s": Link(1e-3, 6.4e-9)}
 
 
 def estimator(kind: str, strength: float, X: Any, y: Any) -> Any:
@@ -118,16 +117,6 @@ def ranks(flags: Any) -> None:
     for job in others:
         seconds = one[job]["wall"], two[job]["wall"]
         row(job.removesuffix(" 0").replace(" ", ", "), *seconds, f"{seconds[0] / seconds[1]:.2f}")
-    figure, axes = panels(len(_LINKS))
-    counts = [2**k for k in range(11)]
-    for panel, (title, link) in zip(axes, _LINKS.items(), strict=True):
-        for job in large[:2] + large[-1:]:
-            task = replace(tasks[job], samples=100 * tasks[job].samples, entries=100 * tasks[job].entries)
-            task = replace(task, condition=task.condition / 100)  # the same penalty beside the mean loss
-            panel.loglog(counts, [modelled(task, count, link) for count in counts], label=", ".join(job.split()[:2]))
-        panel.set(title=f"{title} (modelled)", xlabel="ranks", ylabel="times as fast as one", ylim=(0.8, 1500))
-    axes[0].legend(fontsize=8)
-    figure.savefig(flags.out / "scaling.png", dpi=90)
 
 
 def spark(flags: Any) -> None:

@@ -1,16 +1,16 @@
 """How much memory this process may use, so that what cannot fit is refused; and how large arrays are allocated."""
 
 import math
+import mmap
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import torch
 
 _CPU = torch.device("cpu")
-_HUGE = 2**22  # bytes, from which NumPy asks for huge pages
-_ALIGNMENT = 64
+_HUGE = 2**22  # bytes: two huge pages
 _PIECE = 2**15  # numbers
 
 
@@ -52,23 +52,31 @@ def require_memory(needed: float, what: str, remedy: str, device: torch.device |
         )
 
 
-def empty(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device = _CPU) -> torch.Tensor:
-    """A large one comes from NumPy, which asks for huge pages: first touching torch's takes several times as long.
+def _mapped_zeros(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor | None:
+    """In pages of its own, if it is large and Linux can make them huge.
 
-    It is aligned as torch's are, since BLAS rounds differently at another alignment.
+    First touching torch's small pages takes several times as long, and the heap would not give them back.
     """
     size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or size < _HUGE:
-        return torch.empty(shape, dtype=dtype, device=device)
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -buffer.ctypes.data % _ALIGNMENT
-    return torch.from_numpy(buffer[first : first + size]).view(dtype).view(shape)
+    if device.type != "cpu" or size < _HUGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return None
+    try:
+        pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except OSError:
+        return None
+    with suppress(OSError):  # a kernel that is built without them
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return torch.frombuffer(pages, dtype=dtype).view(*shape)
+
+
+def empty(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device = _CPU) -> torch.Tensor:
+    mapped = _mapped_zeros(shape, dtype, device)
+    return torch.empty(shape, dtype=dtype, device=device) if mapped is None else mapped
 
 
 def zeros(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device = _CPU) -> torch.Tensor:
-    if device.type != "cpu":
-        return torch.zeros(shape, dtype=dtype, device=device)
-    return empty(*shape, dtype=dtype).zero_()
+    mapped = _mapped_zeros(shape, dtype, device)
+    return torch.zeros(shape, dtype=dtype, device=device) if mapped is None else mapped
 
 
 def pieces_of(size: int, device: torch.device) -> list[slice]:
