@@ -101,7 +101,7 @@ def case(name, solver, drift=False, **settings):
 def test_every_certificate_is_true_on_unlike_and_empty_shards(ranks, name, solver, tol):
     model, X, y = case(name, solver, drift=True, tol=tol)
     best = objective(model, clone(model).set_params(solver="auto", tol=1e-12).fit(X, y), X, y)
-    fits = ranks(4, fit_on, model, X, y, "rows", [0, 700, 700, 1900, 3001])
+    fits = ranks(4, fit_on, model, X.tocsc() if tol > 1e-6 else X, y, "rows", [0, 700, 700, 1900, 3001])
     result, slack = fits[0].result_, 1e-11 * best
     assert result.converged and all(np.array_equal(fit.coef_, fits[0].coef_) for fit in fits)
     assert objective(model, fits[0], X, y) == pytest.approx(result.objective, rel=1e-11)

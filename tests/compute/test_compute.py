@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_ca
 from torch_ca._compute import Momentum, cpu, tensor, threads, using
+from torch_ca._compute.operands import Shared
 from torch_ca._math.terms import Terms
 from torch_ca._matrix import Data, as_matrix
 from torch_ca._problems.operators.design import Design
@@ -264,3 +265,19 @@ def test_duhl_between_host_and_gpu(storage):
     X, y = problem(100, 300)
     model = torch_ca.Lasso(0.2, solver=DuHL(0.25, "cuda"), tol=1e-9).fit(storage(X), y)
     np.testing.assert_allclose(model.coef_, torch_ca.Lasso(0.2, tol=1e-10).fit(X, y).coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_merges_agree_with_the_tensor_operations(dtype):
+    found = []
+    for loops in (cpu, tensor):
+        torch.manual_seed(0)
+        shared = Shared(torch.tensor([4, -1, 0, 2, -1]), *torch.rand(4, 5, dtype=torch.float64))
+        replica, change = torch.rand(6, dtype=torch.float64), torch.empty(5, dtype=torch.float64)
+        figures = [
+            loops.shared_change(shared, replica, 0.3, 0.5, change),
+            *loops.add_shared(shared, change.to(dtype), 0.2),
+        ]
+        loops.load_shared(shared, replica)
+        found.append(torch.cat([change, replica, shared.weights, shared.sums, change.new_tensor(figures)]))
+    torch.testing.assert_close(*found)

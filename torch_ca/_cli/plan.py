@@ -10,7 +10,7 @@ from .._checks import integer, number
 from .._comm import Communicator, join_group
 from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
-from .._comm.link import Link
+from .._comm.link import Link, stated_link
 from .._fitting.planner import ranked
 from .._tables.datasets import read_dataset
 from ..plots import _done, _figure
@@ -99,11 +99,18 @@ def _report_default(flags: Any, task: Task, ranks: int) -> None:
 
 def _machine(flags: Any, comm: Communicator, device: torch.device) -> Machine:
     machine = PRESETS.get(flags.machine) or calibrate(comm, device)
+    stated = stated_link()
+    if stated is not None and flags.machine == "here":
+        machine = replace(machine, alpha=stated.latency, beta=stated.word, pair=1.0)
     if flags.latency is not None:
         machine = replace(machine, alpha=number("--latency", flags.latency), pair=1.0)
     if flags.bandwidth is not None:
         return replace(machine, beta=8 / number("--bandwidth", flags.bandwidth, positive=True))
-    return replace(machine, beta=8 / _GIGABIT) if flags.machine == "here" and comm.size == 1 else machine
+    return (
+        replace(machine, beta=8 / _GIGABIT)
+        if flags.machine == "here" and comm.size == 1 and stated is None
+        else machine
+    )
 
 
 def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
@@ -127,7 +134,7 @@ def run(flags: Any) -> None:
     with join_group(flags.device, flags.timeout) as device:
         comm = Communicator.of()
         ranks = comm.size if flags.ranks is None else integer("--ranks", flags.ranks)
-        if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None:
+        if flags.machine == "here" and comm.size == 1 < ranks and flags.latency is None and stated_link() is None:
             raise ValueError("One process cannot time a network. Run under torchrun, or give --latency or --machine.")
         primal, spread = _described(flags, comm)
         machine = _machine(flags, comm, device)

@@ -122,6 +122,16 @@ class Damping(NamedTuple):
     replicas: float  # the factor on that part, and on the correction
 
 
+class Shared(NamedTuple):
+    """The features that replicas merge often. Each vector has an entry for each."""
+
+    places: Tensor  # among a replica's weights, or −1 where it lacks the feature
+    shares: Tensor  # γ: how much of a change in `sums` the weight follows at once
+    mean: Tensor
+    weights: Tensor
+    sums: Tensor
+
+
 @dataclass
 class Width:
     """How many steps a GPU's sweep last could take at once, so that the next one starts there."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .operands import Columns, Lines, Momentum, Steps
+from .operands import Columns, Lines, Momentum, Shared, Steps
 
 
 class Backend(Protocol):
@@ -111,6 +111,17 @@ class Backend(Protocol):
         """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done.
 
         Returns the ratio reached.
+        """
+
+    def load_shared(self, shared: Shared, replica: Tensor) -> None:
+        """Copy the shared weights into a replica's."""
+
+    def shared_change(self, shared: Shared, replica: Tensor, centring: float, factor: float, out: Tensor) -> float:
+        """out = factor·(the replica's weights − the shared ones + centring·γ·mean). Returns Σ out² / γ."""
+
+    def add_shared(self, shared: Shared, change: Tensor, catching: float) -> list[float]:
+        """Add a change to the weights, and change / γ to the sums. Then step the weights by catching·γ·lag, where
+        lag = sums − weights. Returns Σ change² / γ, mean·step, and ‖lag‖². `change` may be in float32.
         """
 
     def gaps(self, terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from .._math.terms import L2, LINEAR, Terms
+from .merges import add_shared as add_shared
+from .merges import load_shared as load_shared
+from .merges import shared_change as shared_change
 from .operands import Columns, Lines, Momentum, Steps, starts_of
 
 NAME: str = "tensor"

@@ -189,7 +189,9 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         offset=intake.offset,
         classes=classes,
         session=session,
-        planner=Planner(data, intake.solver, settings["memory_budget"], threads=threads, link=link),
+        planner=Planner(
+            data, intake.solver, settings["memory_budget"], tol=settings["tol"], threads=threads, link=link
+        ),
         target_level=intake.weights.new_tensor(levels[0]) if levels else None,
         given=arguments.X.local if isinstance(arguments.X, Shard) else arguments.X,
     )

@@ -22,7 +22,7 @@ from ..solvers._budget import DEFAULT_BUDGET, budget_bytes
 from ..solvers._method import GIVEN_ID, Form, Method, Solver
 from ..solvers._run import Driven
 from ..solvers._solve import Attempt, Work
-from ..solvers._task import Task
+from ..solvers._task import DEFAULT_TOL, Task
 
 NAMED = {name: partial(kind, **settings) for kind in _SOLVERS for name, settings in kind._names.items()}
 # scikit-learn's names, so that code written for it runs unchanged. They all mean "auto".
@@ -145,10 +145,11 @@ class Plan:
 
 class Planner:
     def __init__(
-        self, data: Data, solver: Solver | None, memory_budget: Budget, *, threads: int, link: Link | None
+        self, data: Data, solver: Solver | None, memory_budget: Budget, *, tol: float, threads: int, link: Link | None
     ) -> None:
         """`threads` is the fewest that any rank has, and `link` the one that the caller has stated."""
         self.solver = solver
+        self._tol = tol or DEFAULT_TOL  # with 0, the caller's own loop decides
         self._threads = threads
         self._may_gather = data.comm.uniform and not data.mapped  # each rank's answer must be the same
         may_share = data.entries >= _SHARING_FROM and data.serial and not self.shows_network
@@ -177,6 +178,7 @@ class Planner:
             value_bytes=data.local.dtype.itemsize,
             stored_by=data.stored_by,
             mapped=data.mapped,
+            tol=self._tol,
             ranks=data.comm.size,
             threads=min(self._threads, useful_threads) if data.serial else 1,
             split_by=data.by,

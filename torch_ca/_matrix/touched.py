@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._comm.exchange import FeatureSpace, OwnedFeatures
@@ -17,9 +18,7 @@ _RENUMBER_BELOW = 0.45  # the share of the features, up to which short vectors a
 
 def is_wide(data: Data) -> bool:
     """Whether its features are worth splitting among owners."""
-    local = data.local
-    is_by_rows = data.by == "rows" and data.stored_by == "rows"
-    return data.comm.size > 1 and local.sparse and is_by_rows and data.shape[1] >= WIDE and not data.mapped
+    return data.comm.size > 1 and data.local.sparse and data.by == "rows" and data.shape[1] >= WIDE and not data.mapped
 
 
 class Touched(NamedTuple):
@@ -35,18 +34,25 @@ def replicated(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
     return Touched(centred, FeatureSpace(data.comm, data.shape[1]), centred.data.local)
 
 
-def _renumbered(rows: Lines, space: OwnedFeatures) -> Lines:
-    if space.numbers is None:
-        return rows
-    values, indices, starts = rows.parts
-    numbers, space.numbers = space.numbers, None  # it has the whole width, and has now served
-    return Lines(values, space.local_size, backend(values).renumber(indices, numbers), starts)
+def _renumbered(matrix: Matrix, space: OwnedFeatures) -> Matrix:
+    """The values are not copied."""
+    numbers = space.numbers
+    space.numbers = None  # it has the whole width, and serves only here
+    if numbers is None or space.features is None:
+        return matrix
+    if matrix.has_rows:
+        values, indices, starts = matrix.by_rows().parts
+        return matrix_of(Lines(values, space.local_size, backend(values).renumber(indices, numbers), starts))
+    columns = matrix.by_columns()  # those that are left out are empty
+    starts = columns.parts[2]
+    return matrix_of(replace(columns, starts=torch.cat([starts[space.features], starts[-1:]])), by_columns=True)
 
 
 def split_features(data: Data) -> tuple[FeatureSpace, Matrix]:
-    rows = data.local.by_rows()
-    space = OwnedFeatures(data.comm, backend(rows.values).touched(rows), _RENUMBER_BELOW)
-    return space, matrix_of(_renumbered(rows, space))
+    local = data.local
+    touched = local.column_counts() > 0 if local.has_columns else backend(local.stored.values).touched(local.stored)
+    space = OwnedFeatures(data.comm, touched, _RENUMBER_BELOW)
+    return space, _renumbered(local, space)
 
 
 def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
@@ -55,7 +61,9 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
         return replicated(data, weights, may_shift)
     space, matrix = data.remembered(split_features)
     own_weight = matrix.shape[0] if weights is None else float(weights.sum())
-    own_sums, own_squares = backend(matrix.stored.values).moments(matrix.stored, weights, along=False)
+    own_sums, own_squares = backend(matrix.stored.values).moments(
+        matrix.stored, weights, along=matrix.stored_by == "columns"
+    )
     sums, weight = space.reduce(own_sums, own_sums.new_tensor([own_weight]))
     squares, _ = space.reduce(own_squares, weight[:0])
     centred, far = data.about_means(sums, squares, float(weight))
@@ -63,5 +71,5 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
         return Touched(centred, space, matrix)
     whole = data.centred(weights)
     shift, mean, scatter = (space.owned_part(part) for part in (whole.shift, whole.mean, whole.scatter))
-    shifted = matrix_of(replace(matrix.stored, values=whole.data.local.by_rows().values))
+    shifted = matrix.combined(torch.sub, space.local_part(whole.shift))
     return Touched(Centred(whole.data, shift, mean, scatter, whole.weight), space, shifted)

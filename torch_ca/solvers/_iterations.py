@@ -32,7 +32,8 @@ _DENSE = Growth(least=10, factor=6, most=250)
 def krylov_iterations(task: Task) -> float:
     """Of conjugate gradients or L-BFGS."""
     growth = _SPARSE if task.sparse else _DENSE
-    return min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
+    usual = min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
+    return usual * task.digits
 
 
 def crowding(task: Task) -> int:
@@ -43,21 +44,28 @@ def crowding(task: Task) -> int:
     return _CROWDED_MARGIN if crowded else 1
 
 
-def gradient_seconds(task: Task, share: float = 1.0) -> float:
+def gradient_seconds(task: Task, share: float = 1.0, with_owners: bool = False) -> float:
     """One evaluation of the loss and its gradient, on a `share` of the entries."""
     passes = 2 if task.sparse or task.outputs > 2 else 1.5  # dense rows stay in cache from one product to the next
     words = task.features * task.outputs * share**2  # the features in use are the frequent ones
-    return passes * share * task.product(task.outputs) + task.losses() + task.message(words) + 3 * task.calls
+    sending = (
+        task.exchange(value_bytes=4, outputs=task.outputs) if with_owners and task.has_owners else task.message(words)
+    )
+    return passes * share * task.product(task.outputs) + task.losses() + sending + 3 * task.calls
 
 
-def loss_setup_seconds(task: Task) -> float:
+def loss_setup_seconds(task: Task, with_owners: bool = False) -> float:
     """The first and last certificates, and the collectives for the constant model."""
-    return task.split("rows") + 2 * gradient_seconds(task) + 3 * task.message()
+    return task.split("rows") + 2 * gradient_seconds(task, with_owners=with_owners) + 3 * task.message()
 
 
 _VISIT = 5e-8  # seconds for a coordinate step beside its entries
 _VISIT_WITH_LOGARITHM = 1.2e-7
 _PASSES_AN_EPOCH = 2.5  # a product and an update, in random order
+_SETUP_PASSES = 3
+_SETUP_OPERATIONS = 30  # on a vector of the features
+_SETUP_COLLECTIVES = 5  # short ones, beside those that every method takes
+_OWNERS_COLLECTIVES = 12
 _LEAST_EPOCHS = 3.5
 _EPOCHS_FOR_CONDITION = 1.5
 
@@ -70,9 +78,16 @@ def dual_epoch_seconds(task: Task) -> float:
 
 def dual_epochs(task: Task) -> float:
     """Among many more features than samples, the samples are nearly orthogonal, whatever the condition."""
-    return _LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, 3 + task.samples_each)
+    return (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, 3 + task.samples_each)) * task.digits
 
 
 def dual_setup_seconds(task: Task) -> float:
     """The moments, the certificates, and gathering the model."""
-    return 3 * task.product() + task.storing_by("rows") + task.exchange(value_bytes=8) + task.message(task.features / 2)
+    collectives = _OWNERS_COLLECTIVES if task.has_owners else _SETUP_COLLECTIVES
+    sending = task.exchange(value_bytes=8) + task.message(task.features / 2) + collectives * task.message()
+    return (
+        _SETUP_PASSES * task.product()
+        + task.storing_by("rows")
+        + sending
+        + task.vector(_SETUP_OPERATIONS * task.touched)
+    )

@@ -27,6 +27,9 @@ _GRAM_PACKING = 150  # columns' worth of flops that BLAS spends on packing each 
 _GRAM_PASSES = 4  # over a Gram matrix, to mirror, pack and unpack it
 _FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
 _ZIPF_SHARE = 0.025  # of a rank's entries; between what words and what the levels of a click log gave
+DEFAULT_TOL = 1e-4
+_FEWEST_DIGITS = 0.5
+_MOST_DIGITS = 3.5  # rounding allows no more
 _INDEX_BYTES = 4  # of a sparse entry
 _WORD_BYTES = 8
 # A GPU, from data sheets and not from a run.
@@ -59,6 +62,7 @@ class Task:
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
     loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
     solves: int = 1  # objectives that will share what is gathered
+    tol: float = DEFAULT_TOL
     # The machine.
     ranks: int = 1
     threads: int = 1
@@ -79,6 +83,11 @@ class Task:
     @property
     def is_ridge(self) -> bool:
         return self.least_squares and self.quadratic_penalty
+
+    @property
+    def digits(self) -> float:
+        """That are wanted, beside the default's. Rounds of a linearly convergent method grow in proportion."""
+        return min(max(math.log(self.tol) / math.log(DEFAULT_TOL), _FEWEST_DIGITS), _MOST_DIGITS)
 
     @property
     def samples_each(self) -> float:
@@ -163,12 +172,12 @@ class Task:
         common = min(self.features, _ZIPF_SHARE * self.entries / self.ranks)  # those that it is all but sure to touch
         return common * (1 + math.log(self.features / common))
 
-    def exchange(self, value_bytes: int) -> float:
-        """A value for each feature, summed over the ranks and sent back."""
+    def exchange(self, value_bytes: int, outputs: int = 1) -> float:
+        """A value for each feature and output, summed over the ranks and sent back."""
         if not self.has_owners:
-            return self.message(self.features)
-        words = self.touched * value_bytes / _WORD_BYTES
-        return self.message(words) + self.message() + self.vector(4 * self.touched)
+            return self.message(self.features * outputs)
+        values = self.touched * outputs
+        return self.message(values * value_bytes / _WORD_BYTES) + self.message() + self.vector(4 * values)
 
     def split(self, by: str) -> float:
         """Moving the data to where a method needs it: cutting, joining and transposing it, and six collectives."""

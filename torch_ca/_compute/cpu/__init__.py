@@ -4,6 +4,7 @@ from .copies import restrict, take, transpose
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
 from .grams import cross, gram, narrow_gram, pack, unpack
+from .merges import add_shared, load_shared, shared_change
 from .places import add_at, pick, put_at, renumber, touched
 from .products import accumulate, dots, moments, multiply, tiers
 
@@ -12,6 +13,7 @@ __all__ = [
     "SERIAL",
     "accumulate",
     "add_at",
+    "add_shared",
     "conjugate",
     "cross",
     "descend",
@@ -19,6 +21,7 @@ __all__ = [
     "duality",
     "gaps",
     "gram",
+    "load_shared",
     "moments",
     "multiply",
     "narrow_gram",
@@ -29,6 +32,7 @@ __all__ = [
     "recur",
     "renumber",
     "restrict",
+    "shared_change",
     "sweep",
     "take",
     "tiers",

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._memory import empty
 from .. import tensor
 from ..operands import Lines, starts_of
 from ..threads import side_by_side
@@ -67,8 +68,8 @@ def restrict(lines: Lines, which: Tensor) -> Lines:
     numbers = np.full(lines.width, -1, np.int32)
     numbers[which.numpy()] = np.arange(len(which))
     # Room for all entries, so that one pass does. Pages that are never written take no memory.
-    values = np.empty_like(lines.arrays[0])
-    indices = np.empty(len(lines.values), np.int32)
+    values = empty(len(lines.values), dtype=lines.values.dtype).numpy()
+    indices = empty(len(lines.values), dtype=torch.int32).numpy()
     counts = np.empty(len(lines), np.int64)
     end = 0
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._math.terms import Terms
 from .. import tensor
+from ..merges import add_shared, load_shared, shared_change
 from ..operands import Lines, Momentum, Steps
 from ..tensor import add_at, moments, pack, pick, put_at, renumber, restrict, take, tiers, touched, transpose, unpack
 from . import kernels, launching, products, sums
@@ -16,6 +17,7 @@ __all__ = [
     "SERIAL",
     "accumulate",
     "add_at",
+    "add_shared",
     "conjugate",
     "cross",
     "descend",
@@ -23,6 +25,7 @@ __all__ = [
     "duality",
     "gaps",
     "gram",
+    "load_shared",
     "moments",
     "multiply",
     "narrow_gram",
@@ -33,6 +36,7 @@ __all__ = [
     "recur",
     "renumber",
     "restrict",
+    "shared_change",
     "sweep",
     "take",
     "tiers",

@@ -28,6 +28,7 @@ class Frequent(NamedTuple):
     intercept_step: float  # how far the intercept moves for each unit of Σ a, or 0 if there is none
     present: Tensor  # which of them this rank has among its local features
     places: Tensor  # and where
+    all_places: Tensor  # of all of them, with −1 for those that it lacks
     marks: Tensor  # for each local feature, as `Damping` has them
     factors: Tensor  # likewise
 
@@ -86,10 +87,11 @@ def frequent_features(
     return Frequent(
         features=features,
         shares=shares,
-        mean=mean,
+        mean=mean.contiguous(),
         intercept_step=stiffest / (curvature * centred.weight) if intercept else 0.0,
         present=present,
         places=places,
+        all_places=torch.full_like(features, -1).index_copy_(0, present, places),
         marks=marks,
         factors=factors if touched.matrix.sparse else shares,
     )

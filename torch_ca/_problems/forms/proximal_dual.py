@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._compute import Columns, Width, backend, numbers
+from ..._compute.operands import Shared
 from ..._matrix.touched import Touched
 from ..._types import State
 from ..certificates.dual_side import DRIFT, Balance
@@ -117,9 +118,14 @@ class ProximalDual:
         rows = self.matrix.by_rows()
         return Columns(rows, self.terms, self.rare_curvature, None, self._basis, self._core, width=Width())
 
+    @property
+    def shared(self) -> Shared:
+        frequent = self.frequent
+        return Shared(frequent.all_places, frequent.shares, frequent.mean, self.lagging.weights, self.lagging.sums)
+
     def take_lagging(self) -> None:
         """Copy the frequent weights into `weights`."""
-        self.weights.index_copy_(0, self.frequent.places, self.lagging.weights[self.frequent.present])
+        backend(self.weights).load_shared(self.shared, self.weights)
 
     def _scores(self) -> Tensor:
         if self.weights.any():

@@ -28,6 +28,7 @@ _DENSE_STEPS = 300
 _WORKING_SETS = 4  # that are chosen in turn
 _CHOOSING_OPERATIONS = 30  # on a vector of all parameters
 _STEP_OPERATIONS = 25
+_DOT_PRODUCTS = 4  # short all-reduces in a step, where features have owners
 _STEPS_A_ROUND = 50
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
 
@@ -84,7 +85,11 @@ def _step_seconds(task: Task) -> float:
 
 def _cost(task: Task) -> Cost:
     count = _hardness(task) * krylov_iterations(task) * (1 if task.quadratic_penalty else _BOUNDED)
-    return Cost(loss_setup_seconds(task) + count * _step_seconds(task), 1 + count / _STEPS_A_ROUND)
+    step = _step_seconds(task)
+    if task.has_owners and task.quadratic_penalty:
+        vectors = task.vector(_STEP_OPERATIONS * task.features * task.outputs / task.ranks)
+        step = gradient_seconds(task, with_owners=True) + vectors + _DOT_PRODUCTS * task.message()
+    return Cost(loss_setup_seconds(task, with_owners=True) + count * step, 1 + count / _STEPS_A_ROUND)
 
 
 def _sparse_cost(task: Task) -> Cost:
@@ -93,11 +98,17 @@ def _sparse_cost(task: Task) -> Cost:
     if task.sparse:
         steps = _SPARSE_LASSO_STEPS if task.least_squares else _SPARSE_STEPS
         share /= 2
+    held = task.features / task.ranks if task.has_owners else task.features
     choosing = (
-        gradient_seconds(task) + task.product() / 2 + task.vector(_CHOOSING_OPERATIONS * task.features * task.outputs)
+        gradient_seconds(task, with_owners=True)
+        + task.product() / 2
+        + task.vector(_CHOOSING_OPERATIONS * held * task.outputs)
     )
-    stepping = _hardness(task) * steps * (gradient_seconds(task, share) + 8 * task.calls)
-    return Cost(loss_setup_seconds(task) + _WORKING_SETS * choosing + stepping, 2 * _WORKING_SETS * _hardness(task))
+    stepping = _hardness(task) * steps * task.digits * (gradient_seconds(task, share) + 8 * task.calls)
+    return Cost(
+        loss_setup_seconds(task, with_owners=True) + _WORKING_SETS * choosing + stepping,
+        2 * _WORKING_SETS * _hardness(task),
+    )
 
 
 def _preconditioned_cost(task: Task) -> Cost:
@@ -105,5 +116,5 @@ def _preconditioned_cost(task: Task) -> Cost:
     rows = min(task.samples, preconditioner_rows(task.features))
     factor = task.gram(task.features, rows) / 2 + task.factorisation(task.features)  # the Gram matrix is in float32
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
-    steps = _PRECONDITIONED_STEPS * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
+    steps = _PRECONDITIONED_STEPS * task.digits * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
     return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), 3 * hardness)

@@ -171,7 +171,7 @@ class NewtonRun(LossRun):
             self._boost *= _SAMPLE_GROWTH
         (block.parameters,) = problem.comm.agree(block.parameters)
         block.store_in(problem)
-        tightened = problem.tighten(falls[-1] / 4, self.goal)
+        tightened = problem.tighten(falls[-1] / 4 * max(1.0, self._damping), self.goal)  # damping hides what is left
         if tightened:
             self._foretold = math.inf  # it described the old loss
         elif not block.is_whole:

@@ -52,12 +52,21 @@ class Swept(NamedTuple):
     moved: float  # samples
 
 
+class _Figures(NamedTuple):
+    """What travels with a Δ."""
+
+    intercept: float  # its change
+    excess: float  # the change of Σ a
+    progress: float  # Σ curvature·δ²
+    apart: float  # Σ ‖Δ‖²
+    moved: float = 0.0
+
+
 @dataclass
 class _Replica:
     node: Node
     weights: Tensor
-    correction: Tensor  # the intercept, and minus the change of Σ a since the last merge
-    change: Tensor  # Δ at the last merge: of the frequent weights, and then of the correction
+    change: Tensor  # Δ of the frequent weights, in the last slot
     orders: Sequence[Tensor] = ()  # the node's samples to visit, for each slot between merges
 
 
@@ -72,7 +81,7 @@ class Replicas:
 
         def replica(index: int) -> _Replica:
             weights = private_copy(problem.weights) if self.has_rare or index else problem.weights
-            return _Replica(owners[index], weights, weights.new_zeros(2), weights.new_zeros(len(frequent.features) + 2))
+            return _Replica(owners[index], weights, torch.empty_like(frequent.mean))
 
         self.each: list[_Replica] = side_by_side(replica, len(owners))
         self._start = (private_copy(problem.duals), problem.lagging.copy()) if self.has_rare else None
@@ -81,84 +90,79 @@ class Replicas:
         self._roots = frequent.shares.rsqrt()
         is_tame = 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
         is_long = problem.comm.size > 1 and len(frequent.features) >= _LONG_MESSAGE
-        self._dtype = torch.float32 if is_tame and is_long else torch.float64
+        dtype = torch.float32 if is_tame and is_long else torch.float64
+        self._message = frequent.mean.new_empty(len(frequent.features) + len(_Figures._fields), dtype=dtype)
 
-    def _centred(self, change: Tensor) -> Tensor:
-        return torch.addcmul(change[:-2], self._softened, change[-1])
-
-    def _norm(self, change: Tensor) -> float:
-        """Twice the quadratic's value at a Δ."""
-        scaled = self._centred(change).mul_(self._roots)
-        return float(scaled @ scaled + self._problem.frequent.intercept_step * change[-1] ** 2)
-
-    def _sweep_slot(self, slot: int, index: int) -> tuple[float, float]:
-        """Returns Σ curvature·δ², and ‖Δ‖²."""
+    def _sweep_slot(self, slot: int, index: int) -> _Figures:
         problem = self._problem
-        frequent = self._problem.frequent
+        frequent = problem.frequent
         replica = self.each[index]
-        damping = self._safeguards
         node = replica.node
-        start = torch.cat([problem.lagging.weights, replica.correction.new_tensor([problem.lagging.intercept, 0.0])])
-
-        replica.weights.index_copy_(0, frequent.places, start[frequent.present])
-        replica.correction.copy_(start[-2:])
-        factors = frequent.factors * damping.frequent
+        sigma = self._safeguards.frequent
+        loops = backend(replica.weights)
+        factors = frequent.factors * sigma
         if problem.matrix.sparse:
-            factors[0] = damping.rare
-        curvature = problem.frequent_curvature[node.span]
-        columns = node.columns._replace(damping=Damping(frequent.marks, factors, curvature, damping.frequent))
+            factors[0] = self._safeguards.rare
+        damping = Damping(frequent.marks, factors, problem.frequent_curvature[node.span], sigma)
+        correction = factors.new_tensor([problem.lagging.intercept, 0.0])  # the second is minus the change of Σ a
         with pinned(node.cpus):
-            point = problem.duals[node.span], replica.weights, replica.correction
-            progress = backend(start).sweep(columns, replica.orders[slot], *point, replicas=damping.rare)
-        end = start.index_copy(0, frequent.present, replica.weights[frequent.places])
-        end[-2:] = replica.correction
-        replica.change = end.sub_(start).div_(damping.frequent)
-        return float(progress), self._norm(replica.change)
-
-    def _merged(self, figures: Sequence[float]) -> Tensor:
-        """Σ Δ, followed by the sums of `figures`."""
-        problem = self._problem
-        change = sum((replica.change for replica in self.each[1:]), self.each[0].change)
-        problem.lagging.own_sums.addcdiv_(self._centred(change), problem.frequent.shares)
-        problem.sums_are_rounded |= self._dtype != torch.float64
-        message = torch.cat([change, change.new_tensor(figures)]).to(self._dtype)
-        problem.comm.sum_in_place(message)
-        return message.double()
-
-    def _land(self, message: Tensor, catching: float) -> tuple[Swept, float]:
-        """Add a merged Δ to v and to w, and let w catch up. Also returns the square of its lag."""
-        frequent = self._problem.frequent
-        lagging = self._problem.lagging
-        safeguards = self._safeguards
-        sigma = safeguards.frequent
-        change = message[:-3]
-        intercept, minus_excess, progress, apart, moved = message[-5:].tolist()
-        centred = self._centred(change)
-        lagging.sums.addcdiv_(centred, frequent.shares)
-        lagging.weights += centred
-        lagging.excess -= minus_excess
-        lag = lagging.sums - lagging.weights
-        step = lag * frequent.shares * catching
-        lagging.weights += step
-        together, mean_step, lag_square = self._problem.comm.agree_on(
-            self._norm(change), float(frequent.mean @ step), float(lag @ lag)
+            loops.load_shared(problem.shared, replica.weights)
+            point = problem.duals[node.span], replica.weights, correction
+            columns = node.columns._replace(damping=damping)
+            progress = loops.sweep(columns, replica.orders[slot], *point, replicas=self._safeguards.rare)
+            intercept, centring = correction.tolist()
+            norm = loops.shared_change(problem.shared, replica.weights, centring, 1 / sigma, replica.change)
+        excess = -centring / sigma
+        return _Figures(
+            intercept=(intercept - problem.lagging.intercept) / sigma,
+            excess=excess,
+            progress=float(progress),
+            apart=norm + frequent.intercept_step * excess**2,
         )
-        lagging.intercept += intercept + catching * frequent.intercept_step * lagging.excess - mean_step
-        safeguards.frequent = max(safeguards.follow(together, apart, safeguards.frequent), safeguards.least)
 
-        return Swept(progress, progress + sigma * apart - together, moved), lag_square
+    def _merged(self, figures: _Figures) -> tuple[Tensor, _Figures]:
+        """Σ Δ and the figures, over all ranks."""
+        problem = self._problem
+        change = self.each[0].change
+        for replica in self.each[1:]:
+            change += replica.change
+        problem.lagging.own_sums.addcdiv_(change, problem.frequent.shares)
+        if problem.comm.process_group is None:
+            return change, figures
+        problem.sums_are_rounded |= self._message.dtype != torch.float64
+        merged, numbers = self._message.split([len(change), len(figures)])
+        merged.copy_(change)
+        numbers.copy_(numbers.new_tensor(figures))
+        problem.comm.sum_in_place(self._message)
+        return merged, _Figures(*numbers.tolist())
+
+    def _land(self, change: Tensor, figures: _Figures, catching: float) -> tuple[float, float]:
+        """Add a merged Δ to v and to w, and let w catch up. Returns the gain, and the square of the lag."""
+        problem = self._problem
+        lagging = problem.lagging
+        safeguards = self._safeguards
+        intercept_step = problem.frequent.intercept_step
+        norm, mean_step, lag = problem.comm.agree_on(*backend(change).add_shared(problem.shared, change, catching))
+        lagging.excess += figures.excess
+        lagging.intercept += figures.intercept + catching * intercept_step * lagging.excess - mean_step
+        together = norm + intercept_step * figures.excess**2
+        gain = figures.progress + safeguards.frequent * figures.apart - together
+        safeguards.frequent = max(safeguards.follow(together, figures.apart, safeguards.frequent), safeguards.least)
+        return gain, lag
 
     def sweep(self, slots: int, count_moved: Callable[[], int]) -> Swept:
         """Visit each replica's `orders`, with a merge of the frequent features after each slot."""
         progress = gain = 0.0
         for slot in range(slots):
             found = side_by_side(partial(self._sweep_slot, slot), len(self.each))
-            own_progress, apart = map(sum, zip(*found, strict=True))
-            moved = count_moved() if slot == slots - 1 else 0
-            swept, lag = self._land(self._merged([own_progress, apart, moved]), self._safeguards.catching / slots)
-            progress += swept.progress
-            gain += swept.gain
-        return Swept(progress + lag, gain, swept.moved)
+            own = _Figures(*map(sum, zip(*found, strict=True)))
+            if slot == slots - 1:
+                own = own._replace(moved=count_moved())
+            change, figures = self._merged(own)
+            gained, lag = self._land(change, figures, self._safeguards.catching / slots)
+            progress += figures.progress
+            gain += gained
+        return Swept(progress + lag, gain, figures.moved)
 
     def finish(self, gain: float) -> None:
         """Merge the rare features, and keep as much of the round's step as is sure to raise the dual objective."""

@@ -58,7 +58,7 @@ def primal_cost(task: Task) -> Cost:
     if not task.least_squares:  # a new quadratic model, and a line search
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
     rounds = effort.rounds if task.smooth else effort.rounds + _KINKED_ROUNDS
-    steps = effort.passes * block * _ACTIVE_SHARE * task.product() * task.workers
+    steps = effort.passes * task.digits * block * _ACTIVE_SHARE * task.product() * task.workers
     return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, 3 * effort.rounds)
 
 

@@ -1,0 +1,26 @@
+"""The merges of replicas as tensor operations: the reference, and what a GPU runs."""
+
+import torch
+from torch import Tensor
+
+from .operands import Shared
+
+
+def load_shared(shared: Shared, replica: Tensor) -> None:
+    present = shared.places >= 0
+    replica.index_copy_(0, shared.places[present], shared.weights[present])
+
+
+def shared_change(shared: Shared, replica: Tensor, centring: float, factor: float, out: Tensor) -> float:
+    moved = (replica[shared.places] - shared.weights).masked_fill_(shared.places < 0, 0.0)
+    torch.mul(moved.addcmul_(shared.shares, shared.mean, value=centring), factor, out=out)
+    return float(out @ (out / shared.shares))
+
+
+def add_shared(shared: Shared, change: Tensor, catching: float) -> list[float]:
+    change = change.double()
+    asked = change / shared.shares
+    lag = shared.sums.add_(asked) - shared.weights.add_(change)
+    step = catching * shared.shares * lag
+    shared.weights.add_(step)
+    return torch.stack([change @ asked, shared.mean @ step, lag @ lag]).tolist()
