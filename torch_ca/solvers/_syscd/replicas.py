@@ -85,9 +85,7 @@ class Replicas:
 
         self.each: list[_Replica] = side_by_side(replica, len(owners))
         self._start = (private_copy(problem.duals), problem.lagging.copy()) if self.has_rare else None
-        self._softened = frequent.shares * frequent.mean
 
-        self._roots = frequent.shares.rsqrt()
         is_tame = 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
         is_long = problem.comm.size > 1 and len(frequent.features) >= _LONG_MESSAGE
         dtype = torch.float32 if is_tame and is_long else torch.float64
@@ -166,7 +164,6 @@ class Replicas:
 
     def finish(self, gain: float) -> None:
         """Merge the rare features, and keep as much of the round's step as is sure to raise the dual objective."""
-
         if self._start is not None:
             self._merge_rare(max(0.0, gain), *self._start)
         self._problem.take_lagging()
