@@ -3,7 +3,7 @@
 _UNUSED = "scikit-learn's, accepted and without effect."
 ARGUMENTS = {
     "tol": """The duality gap to reach, over the objective of the model with zero coefficients. A fit also goes on until
-        its gap is within 10·tol of its own objective. 0 runs all rounds.""",
+        its gap is small beside its own objective, and beside what it has gained over that model. 0 runs all rounds.""",
     "max_iter": "The most rounds. By default a limit that suits the solver.",
     "solver": "\"auto\" for the planner's choice, a solver's name, or an object from `torch_ca.solvers`.",
     "random_state": "Seeds the order of coordinates and the samples of rows. None stands for 0.",
