@@ -88,6 +88,7 @@ MODELS = {
     "l1 logistic": torch_ca.LogisticRegression(C=0.5, l1_ratio=1),
 }
 CASES = [(name, "syscd") for name in list(MODELS)[:5]] + [(name, "quasi-newton") for name in MODELS if name != "hinge"]
+CASES += [(name, "cg") for name in ("squared hinge", "logistic", "logistic through the origin")]
 
 
 def case(name, solver, drift=False, **settings):
@@ -109,7 +110,7 @@ def test_every_certificate_is_true_on_unlike_and_empty_shards(ranks, name, solve
     assert all(row["objective"] - best <= row["relative_gap"] * baseline + slack for row in result.history)
 
 
-@pytest.mark.parametrize("solver", ["syscd", "quasi-newton"])
+@pytest.mark.parametrize("solver", ["syscd", "quasi-newton", "cg"])
 def test_messages_follow_the_features_in_use_and_not_the_width(ranks, solver):
     model, X, y = case("logistic", solver)
     wider = sp.hstack([X, sp.csr_matrix((X.shape[0], 9 * WIDTH))]).tocsr()
@@ -122,6 +123,7 @@ def test_several_outputs_weights_and_a_column_far_from_zero(ranks):
     X, labels = sp.hstack([X, 1e6 + y[:, None] % 1]).tocsr(), np.digitize(y, [-1, 1])
     for model, targets in [
         (torch_ca.LogisticRegression(solver="quasi-newton", class_weight="balanced", tol=1e-9), labels),
+        (torch_ca.LogisticRegression(solver="cg", class_weight="balanced", tol=1e-9), labels),
         (torch_ca.LinearSVC(solver="syscd", C=0.1, class_weight="balanced", tol=1e-9), labels),
         (torch_ca.Lasso(0.003, solver="quasi-newton", standardize=True, tol=1e-9), y),
         (
@@ -188,7 +190,7 @@ def on_the_stand_in(group, model, X, y):
 
 
 @pytest.mark.parametrize(
-    "name_and_solver", [("ridge", SySCD()), ("logistic", "quasi-newton"), ("lasso", "quasi-newton")]
+    "name_and_solver", [("ridge", SySCD()), ("logistic", "quasi-newton"), ("lasso", "quasi-newton"), ("logistic", "cg")]
 )
 def test_the_exchange_runs_on_a_device_where_ranks_may_round_differently(ranks, name_and_solver):
     model, X, y = case(*name_and_solver, tol=1e-3)

@@ -161,11 +161,11 @@ class LossRun(Run[Composite]):
     def search(self, proposal: Tensor, change: Tensor | None = None) -> float:
         """Move towards proposed parameters, whose scores differ by `change`. Returns the fall that was promised."""
         problem = self.problem
-        (proposal,) = problem.comm.agree(proposal)
+        proposal = problem.space.agree(proposal)
         known = problem.evaluation()
         step = proposal - problem.parameters
         change = problem.model.scores(step) if change is None else change
-        slope, rise = problem.comm.agree_on(
+        slope, rise = problem.space.total(
             float(known.gradient.flatten() @ step.flatten()),
             float(problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1))),
         )

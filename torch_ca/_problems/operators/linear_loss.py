@@ -178,13 +178,17 @@ class LinearLoss:
         )
         pieces = numbers.split([part.numel() for part in sums])
         total, *sums = (piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True))
+        return self.space.agree(self.centred(correlations, total)), sums
+
+    def centred(self, correlations: Tensor, total: Tensor) -> Tensor:
+        """From the owned features' correlations with forces that add up to `total`, to the parameters'."""
         result = correlations.new_empty(self.width + 1, correlations.shape[1])
         if self.mean is None:
             result[:-1] = correlations
         else:
             torch.addcmul(correlations, self.mean[:, None], total, value=-1, out=result[:-1])
         result[-1] = total if self.mean is not None and self.holds_intercept else 0.0
-        return self.space.agree(result), sums
+        return result
 
     def evaluate(self, parameters: Tensor, scores: Tensor | None = None, rough: bool = False) -> Evaluation:
         """`rough` multiplies float32 data in float32, and sends float32 between owners."""

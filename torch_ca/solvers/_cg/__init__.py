@@ -7,7 +7,7 @@ from typing import Any
 from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.operators.kernel import SplitSamples
-from ..._problems.problem import Problem
+from ..._problems.problem import Certifiable, Problem
 from ..._types import Budget
 from .._budget import budget_bytes
 from .._iterations import krylov_iterations
@@ -36,7 +36,7 @@ class ConjugateGradient(QuadraticSolver):
     """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
 
     With a kernel, a round computes all kernel rows, a few at a time. For another loss with an L2 penalty, it is
-    Newton's method with conjugate gradients inside.
+    Newton's method with conjugate gradients inside, and on wide sparse rows each rank keeps only its own features.
 
     Args:
         memory_budget: Bounds a kernel's preconditioner. The kernel matrix is kept if it takes at most half.
@@ -72,6 +72,11 @@ class ConjugateGradient(QuadraticSolver):
 
     def _prefers_dual(self, objective: Objective) -> bool:
         return False
+
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        if form is Form.LOSS and objective.terms.is_quadratic:
+            return objective.composite(self._split, may_split=True)
+        return super()._problem(objective, form)
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         kernel = problem.quadratic

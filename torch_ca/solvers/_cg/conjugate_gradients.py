@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ..._comm.exchange import FeatureSpace
 from ..._math.terms import L2, LINEAR
 from ..._problems.operators.design import Design
 from ..._problems.problem import Certificate, Problem
@@ -33,7 +34,8 @@ class ConjugateRun(Run[Problem]):
     def __init__(self, problem: Problem, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
         super().__init__(problem, seed)
         self.name = name
-        self.recurrence = Recurrence(problem.quadratic.zeros(problem.size), precondition, problem.comm)
+        space = FeatureSpace(problem.comm, problem.size)
+        self.recurrence = Recurrence(problem.quadratic.zeros(problem.size), precondition, space)
         self._checked = 0
 
     def certify(self) -> Certificate:

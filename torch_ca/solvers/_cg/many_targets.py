@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._comm.exchange import FeatureSpace
 from ..._math.terms import L2
 from ..._problems.certificates.whitening import EPSILON
 from ..._problems.problem import Answer, Certificate
@@ -43,7 +44,8 @@ class ManyTargetsRun(Driven):
         self._answers = targets.answers
         (self._baselines,) = self._comm.agree(targets.baselines)
         self._values = torch.zeros_like(self._rhs)
-        self._recurrence = Recurrence(self._rhs, single.recurrence.precondition, self._comm)
+        space = FeatureSpace(self._comm, len(self._rhs))
+        self._recurrence = Recurrence(self._rhs, single.recurrence.precondition, space)
         self._checked = 0
         self._goals = torch.zeros_like(self._baselines)  # each over its objective
 

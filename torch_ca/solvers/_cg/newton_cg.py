@@ -28,12 +28,29 @@ class NewtonCGRun(LossRun):
         So float32 often serves, at half the bytes. Gradients and certificates stay in float64.
         """
         problem = self.problem
-        is_long = problem.comm.size > 1 and problem.coefficients.numel() >= _LONG_MESSAGE
-        return torch.float32 if is_long and trace <= _MOST_CONDITION * problem.terms.fields[L2].min() else torch.float64
+        is_long = problem.comm.size > 1 and problem.space.width * problem.loss.outputs >= _LONG_MESSAGE
+        is_tame = trace <= _MOST_CONDITION * problem.whole_terms.fields[L2].min()
+        return torch.float32 if is_long and is_tame else torch.float64
+
+    def _typical(self, diagonal: Tensor) -> float:
+        """Its median, or the mean of the owners' medians."""
+        own = float(diagonal.median()) if len(diagonal) else 0.0
+        total, owners = self.problem.space.total(own, float(len(diagonal) > 0))
+        return total / owners
+
+    def _correlated(self, forces: Tensor, dtype: torch.dtype) -> Tensor:
+        """The centred features times `forces`, over all ranks, shaped as the parameters."""
+        model = self.problem.model
+        own = model.matrix.correlate(forces)
+        if model.space.is_split:
+            sums, total = model.space.reduce(own, forces.sum(0), dtype)
+            return model.centred(sums, total)
+        # Centred before it is rounded, since a large mean would cancel the digits that are sent.
+        return model.comm.total(model.centred(own, forces.sum(0)).to(dtype))
 
     def _diagonal(self, curved: Tensor, total: float, l2: Tensor) -> Tensor:
         diagonal = curved + l2[:-1, 0]
-        diagonal = diagonal.median().lerp(diagonal, _SCALING)
+        diagonal = _SCALING * diagonal + (1 - _SCALING) * self._typical(diagonal)
         diagonal = F.pad(diagonal.masked_fill_(diagonal <= 0, 1.0), (0, 1), value=total)
         return diagonal.repeat_interleave(self.problem.loss.outputs)
 
@@ -46,21 +63,16 @@ class NewtonCGRun(LossRun):
         # The Hessian's diagonal if all samples had the mean curvature, so that no vector need be sent for it.
         curved = problem.scatter * (total / problem.constant.weight)
         diagonal = self._diagonal(curved, total, l2)
-        dtype = self._message_dtype(*problem.comm.agree_on(float(curved.sum())))
+        dtype = self._message_dtype(*problem.space.total(float(curved.sum())))
         hessian = loss.hessian(known.scores)
-        mean = problem.model.mean
 
         def product(flat: Tensor) -> Tensor:
             vector = flat.view_as(l2)
             forces = hessian(problem.model.scores(vector)[:, :, None])[:, :, 0]
-            share = F.pad(problem.data.local.correlate(forces), (0, 0, 0, 1))
-            if mean is not None:
-                share[-1] = forces.sum(0)
-                share[:-1] -= mean[:, None] * share[-1]
-            return (problem.comm.total(share.to(dtype)) + l2 * vector).flatten()
+            return (self._correlated(forces, dtype) + l2 * vector).flatten()
 
         residual = -(known.gradient + l2 * problem.parameters).flatten()
-        recurrence = Recurrence(residual, diagonal.reciprocal().mul, problem.comm)
+        recurrence = Recurrence(residual, diagonal.reciprocal().mul, problem.space)
         step = torch.zeros_like(recurrence.turn())
         goal = self.forcing() * float(recurrence.size)
         for _ in range(_MOST_PRODUCTS):
@@ -71,6 +83,6 @@ class NewtonCGRun(LossRun):
                 break
             step += length * recurrence.direction
             recurrence.turn()
-        if not step.any():  # no curvature along the gradient, as beyond every kink
+        if not problem.space.total(float(step.any()))[0]:  # no curvature along the gradient, as beyond every kink
             step = recurrence.direction
         problem.tighten(self.search(problem.parameters + step.view_as(l2)), self.goal)

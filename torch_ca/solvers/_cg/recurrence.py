@@ -7,12 +7,12 @@ With residual r, preconditioner M and the matrix A:
 The caller holds A and the answer.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..._comm import Communicator
+from ..._comm.exchange import FeatureSpace
 from ..._types import State
 
 
@@ -21,8 +21,9 @@ def _ratio(above: Tensor, below: Tensor) -> Tensor:
 
 
 class Recurrence:
-    def __init__(self, residual: Tensor, precondition: Callable[[Tensor], Tensor], comm: Communicator) -> None:
-        self._comm = comm
+    def __init__(self, residual: Tensor, precondition: Callable[[Tensor], Tensor], space: FeatureSpace) -> None:
+        """The vectors cover the features that this rank owns in `space`."""
+        self._space = space
         self.precondition = precondition
         self.residual = residual
         self.direction = torch.zeros_like(residual)
@@ -31,19 +32,21 @@ class Recurrence:
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right if left.ndim == 1 else (left * right).sum(0)
 
+    def _agreed(self, *parts: Tensor) -> Sequence[Tensor]:
+        return parts if self._space.is_split else self._space.comm.agree(*parts)
+
     def turn(self) -> Tensor:
         """The next direction."""
         preconditioned = self.precondition(self.residual)
-        size = self._dot(self.residual, preconditioned)
+        (size,) = self._space.sum(self._dot(self.residual, preconditioned))
         direction = torch.addcmul(preconditioned, self.direction, _ratio(size, self.size))
-        self.direction, self.residual, self.size = self._comm.agree(direction, self.residual, size)
+        self.direction, self.residual, self.size = self._agreed(direction, self.residual, size)
         return self.direction
 
     def advance(self, product: Tensor) -> Tensor:
         """How far to go along the direction, given the matrix times it. The residual follows."""
-        (length,) = self._comm.agree(
-            _ratio(self._dot(self.residual, self.direction), self._dot(self.direction, product))
-        )
+        slope, curvature = self._space.sum(self._dot(self.residual, self.direction), self._dot(self.direction, product))
+        (length,) = self._agreed(_ratio(slope, curvature))
         self.residual = torch.addcmul(self.residual, product, length, value=-1)
         return length
 
