@@ -17,6 +17,8 @@ settings.load_profile("quick")
 WORLD = 4
 torch.set_num_threads(1)  # idle threads spin, and would slow the ranks and the other worker
 os.environ["OMP_NUM_THREADS"] = "1"
+if not torch.cuda.is_available():  # Triton reads this once, and torch's compiler may import it before any test does
+    os.environ["TRITON_INTERPRET"] = "1"
 
 
 def _serve(rank, store, connection):

@@ -15,7 +15,8 @@ Budget: TypeAlias = int | float | str | None  # bytes, text such as "2GB", or a 
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
 HistoryRow: TypeAlias = dict[str, float]
+Validation: TypeAlias = tuple[Any, ...] | None  # held-out X and y, and perhaps weights and offsets
 Callback: TypeAlias = Callable[[HistoryRow], object]
 State: TypeAlias = dict[str, Any]  # tensors and plain values, as torch.load(weights_only=True) reads them
 
-__all__ = ["Budget", "Callback", "Features", "HistoryRow", "PathLike", "Seed", "State", "Values"]
+__all__ = ["Budget", "Callback", "Features", "HistoryRow", "PathLike", "Seed", "State", "Validation", "Values"]

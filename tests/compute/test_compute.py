@@ -1,6 +1,5 @@
 """The three implementations of the hot loops agree with each other, and with NumPy."""
 
-import os
 from importlib.util import find_spec
 from unittest import mock
 
@@ -23,8 +22,6 @@ from torch_ca.losses import Hinge, Logistic
 from torch_ca.solvers import DuHL, SStep, SySCD, WorkingSet
 from torch_ca.solvers._blocks import plan_steps
 
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="no Triton")
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 

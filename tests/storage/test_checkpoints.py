@@ -72,7 +72,7 @@ def test_a_signal_to_one_rank_saves_and_other_ranks_resume_the_same_iterates(kin
 
 
 def test_a_path_resumes_where_it_stopped(tmp_path):
-    settings, before, after = {"alphas": 100, "eps": 0.05, "tol": 1e-10, "random_state": 0}, [], []
+    settings, before, after = {"alphas": 200, "eps": 0.05, "tol": 1e-10, "random_state": 0}, [], []
     expected = torch_ca.lasso_path(X, Y, callback=before.append, **settings)[1]
     with pytest.raises(InterruptedError):
         torch_ca.lasso_path(

@@ -132,7 +132,7 @@ class Job:
         self._units = None
         if flags.standardize or data.layout:
             centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
-            spreads = centred.spreads(matrix.stored.values.dtype)
+            spreads = centred.spreads(matrix.dtype)
             if flags.standardize:
                 self._units = torch.where(spreads > 0, spreads, 1.0)
                 matrix = matrix.combined(torch.div, self._units)

@@ -83,9 +83,8 @@ def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> It
         yield own
     except BaseException:
         leave_shared_memory(dist.group.WORLD)
-        if (
-            backend == "nccl"
-        ):  # an orderly end waits for collectives that the others have begun, and this one never will
+        # An orderly end waits for collectives that the others have begun, and this one never will.
+        if backend == "nccl":
             dist.distributed_c10d._abort_process_group()
         else:
             dist.destroy_process_group()

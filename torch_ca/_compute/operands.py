@@ -1,4 +1,4 @@
-"""What the hot loops take. Matrix entries may be float32, or less on a GPU; every vector and every sum is float64."""
+"""What the hot loops take. Matrix entries may be of a narrow type; every vector and every sum is float64."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from .._math.terms import Terms
 
 NARROW = 200  # columns whose Gram matrix fits a core's own cache
+_AS_BITS = {torch.float16: torch.uint16, torch.bfloat16: torch.int16}  # how dense 16-bit floats reach numba
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Lines:
     def arrays(self) -> Any:
         """As the numba kernels take them. Unsigned indices spare each access a test for wrap-around."""
         if not self.sparse:
-            return self.values.numpy()
+            return self.values.view(_AS_BITS.get(self.values.dtype, self.values.dtype)).numpy()
         values, indices, starts = (part.numpy() for part in self.parts)
         return values, indices.view(np.uint32), starts.view(np.uint64)
 

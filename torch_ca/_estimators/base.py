@@ -18,6 +18,7 @@ from .._docs import documented
 from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
+from .._fitting.validation import held_out_fit
 from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
 from .._matrix import Data, Matrix, Shard
@@ -71,6 +72,8 @@ class Convex(BaseEstimator):
     # What a model file keeps beside the settings and the public attributes: its name there, and the attribute's.
     _stored: ClassVar[dict[str, str]] = {"origin": "_origin"}
 
+    _reads_narrow: ClassVar[bool] = False  # whether it takes features of 8 or 16 bits as they are stored
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -81,7 +84,7 @@ class Convex(BaseEstimator):
 
     def _check(self, matrix: Matrix) -> None:
         """Validate this estimator's own settings."""
-        for name in ("fit_intercept", "positive", "warm_start", "standardize", "probability"):
+        for name in ("fit_intercept", "positive", "warm_start", "standardize", "probability", "alpha_per_target"):
             if not isinstance(value := getattr(self, name, False), np.bool_):
                 choice(name, value, (True, False))
 
@@ -89,7 +92,7 @@ class Convex(BaseEstimator):
         """`kind` and `loss` are as in `Expected`."""
         settings = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
         settings["the model"] = type(self).__name__
-        return agree_on_fit(settings, arguments, Expected(kind, self._check, loss))
+        return agree_on_fit(settings, arguments, Expected(kind, self._check, loss, reads_narrow=self._reads_narrow))
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         for stale in ("feature_names_in_", "coef_names_", "categories_", "_units", "_origin"):
@@ -123,7 +126,7 @@ class Convex(BaseEstimator):
         if data.shape[1] != width:
             name = type(self).__name__
             raise ValueError(f"X has {data.shape[1]} features, but {name} is expecting {width} features as input.")
-        return data
+        return data if self._reads_narrow else data.widened()
 
     def _rescale(self, units: np.ndarray) -> None:
         """The model was fitted to features divided by `units`. Make it take them as they were."""
@@ -168,6 +171,8 @@ def _encoded(X: Features) -> tuple[Features, Categories | None]:
 class Linear(Convex):
     standardize: bool = False
 
+    _reads_narrow: ClassVar[bool] = True
+
     if TYPE_CHECKING:
         coef_: np.ndarray = field(init=False)
         intercept_: Any = field(init=False)  # a number or an array, as scikit-learn has it for each model
@@ -183,6 +188,8 @@ class Linear(Convex):
         fit.given = arguments.X.local if isinstance(arguments.X, Shard) else arguments.X
         if self.standardize:
             fit.standardize(by_copy=self._needs_even_penalty())
+        if arguments.validation is not None:
+            fit.held_out = held_out_fit(fit, arguments.validation)
         return fit
 
     def _starts(self, fit: Fit, outputs: int, solves: int) -> list[Answer | None]:

@@ -23,7 +23,10 @@ ARGUMENTS = {
     "warm_start": "Start from the last fit.",
     "class_weight": 'A factor on the samples of each label, as a dict, or "balanced" for the inverse frequencies.',
     "cv": "A number of folds (default 5), or a scikit-learn splitter, over the rows of all ranks in order.",
+    "patience": """Walk from the strongest penalty, and stop once so many in a row have scored no better than the best.
+        Those that are skipped score NaN.""",
     "alphas": "How many values of alpha to try, evenly on a log scale, or the values.",
+    "alpha_per_target": "Take a column of y for each of several targets, and choose an alpha for each.",
     "n_alphas": "scikit-learn's older name for a count of `alphas`.",
     "eps": "The least alpha over the greatest, which is the smallest that gives all zeros.",
     "kernel": """"linear"; "poly" for (gamma·x·z + coef0)^degree; "rbf" for exp(−gamma·‖x − z‖²); "laplacian" for

@@ -203,7 +203,7 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
         fit = self._agree(Arguments(X, y, sample_weight), "targets")
         with fit.session:
             duals, shift = self._prepare(fit, self.memory_budget)
-            targets = fit.data.gather_rows(fit.targets)
+            targets = fit.data.gather_rows(fit.targets.double().contiguous())
             weights = fit.data.gather_rows(fit.weights)
             answers = duals.ridge(targets.view(len(targets), -1), weights, alphas_for(self.alpha, fit.target_count))
             found = torch.stack([answer.coefficients for answer in answers], 1)

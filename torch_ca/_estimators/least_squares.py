@@ -218,12 +218,12 @@ class Ridge(LeastSquares):
     def _needs_even_penalty(self) -> bool:
         return self.dual is True
 
-    def _shares_penalty(self) -> bool:
-        return np.size(self.alpha) == 1
-
     def _on_dual(self) -> bool | None:
         return super()._on_dual() if self.dual == "auto" else bool(self.dual)
 
-    def _objective(self, fit: Fit, output: int | None) -> Objective:
-        terms = fit.terms(self._penalty()).scaled(alphas_for(self.alpha, fit.target_count)[output or 0])
+    def _objective(self, fit: Fit, output: int) -> Objective:
+        terms = fit.terms(self._penalty())
         return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
+
+    def _factors(self, fit: Fit) -> list[float]:
+        return alphas_for(self.alpha, fit.target_count)

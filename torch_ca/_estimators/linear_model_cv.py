@@ -8,12 +8,13 @@ import torch
 
 from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
-from .._fitting.folds import chosen_alpha, cross_validate, draw_folds, scores_of
+from .._fitting.folds import splits_of
 from .._fitting.path import grid, walk_each
+from .._fitting.search import Search, chosen_alpha, cross_validate, scores_of
 from .._host import shielded
 from .._math.terms import Terms
 from .._problems.problem import Answer, stacked
-from .._types import Features, Values
+from .._types import Features, Validation, Values
 from ..penalties import L2, Penalty
 from .base import estimator
 from .linear_model import AnyLinear
@@ -47,11 +48,13 @@ class LinearModelCV(AnyLinear):
     eps: float | None = None
     cv: Any = None
     one_standard_error: bool = False
+    patience: int | None = None
 
     def _penalty(self) -> Penalty:
         return L2(1.0) if self.penalty is None else super()._penalty()
 
-    def _mean_losses(self, held_out: Fit, answers: list[Answer]) -> list[float]:
+    def _scores_on(self, held_out: Fit, answers: list[Answer]) -> list[float]:
+        """Minus the mean losses."""
         data = held_out.data
         terms = Terms.of(held_out.weights.device)
         outputs = self._outputs(held_out)
@@ -60,7 +63,7 @@ class LinearModelCV(AnyLinear):
         for output, own_scores in zip(outputs, scores.chunk(len(outputs), 2), strict=True):
             loss = held_out.objective(self._loss(), terms, intercept=False, scale=1.0, output=output).samples(data)
             sums += torch.stack([loss.value(part) for part in own_scores.unbind(1)])
-        return (held_out.total(sums) / held_out.total_weight).tolist()
+        return (-held_out.total(sums) / held_out.total_weight).tolist()
 
     @shielded
     def fit(
@@ -70,18 +73,20 @@ class LinearModelCV(AnyLinear):
         sample_weight: Values | None = None,
         offset: Values | None = None,
         groups: Values | None = None,
+        *,
+        validation: Validation = None,
     ) -> Self:
-        """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._take_in(Arguments(X, y, sample_weight, offset))
+        """`groups` is for the splitter. `validation` is (X, y[, sample_weight[, offset]]), in place of folds."""
+        fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
-            folds = draw_folds(fit, self.cv, groups)
+            splits = splits_of(fit, self.cv, groups)
             objectives = self._unit_objectives(fit)
             alphas = grid(objectives, self.alphas, self.eps)
 
-            def candidates(train: Fit) -> Iterator[Answer]:
-                return walk_each(train, self._unit_objectives(train), alphas.tolist())
+            def paths(train: Fit) -> list[Iterator[Answer]]:
+                return [walk_each(train, self._unit_objectives(train), alphas.tolist(), self.patience is not None)]
 
-            errors = cross_validate(fit, folds, candidates, self._mean_losses)
+            (errors,) = -cross_validate(fit, splits, Search(paths, len(alphas), self._scores_on, self.patience))
             alpha = float(alphas[chosen_alpha(errors, self.one_standard_error)])
             choosing = len(fit.session.results)
             answers = [fit.solve(objective.penalised(objective.terms.scaled(alpha))) for objective in objectives]

@@ -2,11 +2,12 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, field
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -19,13 +20,14 @@ from .._checks import choice, integer, number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
-from .._fitting.folds import Fold, cross_validate, draw_folds, scores_of
+from .._fitting.folds import Fold, HeldOut, splits_of
 from .._fitting.path import walk
+from .._fitting.search import Place, Search, cross_validate, fold_means, scores_of
 from .._host import shielded
 from .._matrix import Matrix
 from .._matrix.intake import is_frame
 from .._problems.problem import Answer, stacked
-from .._types import Features, Values
+from .._types import Features, Validation, Values
 from .base import estimator, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
 from .weighting import class_factors, class_weighted
@@ -67,38 +69,32 @@ def _given_rows(fit: Fit, places: np.ndarray) -> Features:
     return _safe_indexing(X, places if fit.rows is None else to_numpy(fit.rows)[places])
 
 
-class _Winner(NamedTuple):
-    score: float
-    row: int
-    column: int
-    answer: Answer
+class _Trials:
+    """What the folds' fits gave. Arrays have shape (folds, l1_ratios, Cs, ...)."""
 
+    scores: np.ndarray
 
-class _Search:
-    """What the folds' fits gave, in the order that they were made."""
+    def __init__(
+        self, folds: int, ratios: int, rising: np.ndarray, as_rows: Callable[[Answer], np.ndarray] | None
+    ) -> None:
+        """`rising` has the places of the values of C, in the order that they are tried."""
+        self.rising = rising
+        self.rounds = np.zeros((folds, ratios, len(rising)), int)
+        self.paths: np.ndarray | None = None
+        self.winners: dict[int, tuple[float, Place, Answer]] = {}  # by fold
+        self.last_rounds: deque[int] = deque()  # of the answers that are not yet scored
+        self._as_rows = as_rows
 
-    def __init__(self, folds: int, places: list[tuple[int, int]]) -> None:
-        """`places` has each fit's L1 share and C, as a row and a column."""
-        self._folds = folds
-        self._places = places
-        self.scores: list[float] = []
-        self.paths: list[np.ndarray | None] = []
-        self.winners: dict[int, _Winner] = {}  # by fold
-
-    def add(self, score: float, answer: Answer | None, path: np.ndarray | None) -> None:
-        fold, turn = divmod(len(self.scores), len(self._places))
-        self.scores.append(score)
-        self.paths.append(path)
-        if answer is not None and (fold not in self.winners or score > self.winners[fold].score):
-            self.winners[fold] = _Winner(score, *self._places[turn], answer)
-
-    def laid_out(self, values: Sequence[Any]) -> np.ndarray:
-        """From one for each fit to shape (folds, l1_ratios, Cs, ...)."""
-        made = np.array(values)
-        rows, columns = np.array(self._places).T
-        result = np.empty((self._folds, rows.max() + 1, columns.max() + 1, *made.shape[1:]), made.dtype)
-        result[:, rows, columns] = made.reshape(self._folds, len(rows), *made.shape[1:])
-        return result
+    def add(self, place: Place, answer: Answer, score: float) -> None:
+        where = place.fold, place.path, self.rising[place.step]
+        self.rounds[where] = self.last_rounds.popleft()
+        if place.fold not in self.winners or score > self.winners[place.fold][0]:
+            self.winners[place.fold] = score, place, stacked([answer])
+        if self._as_rows is not None:
+            rows = self._as_rows(answer)
+            if self.paths is None:
+                self.paths = np.full((*self.rounds.shape, *rows.shape), np.nan)
+            self.paths[where] = rows
 
 
 @estimator
@@ -134,6 +130,7 @@ class LogisticRegressionCV(LogisticBase):
     cv: Any = None
     scoring: Any = None
     refit: bool = True
+    patience: int | None = None
     use_legacy_attributes: bool | None = None
 
     if TYPE_CHECKING:  # their types depend on `use_legacy_attributes`
@@ -156,7 +153,7 @@ class LogisticRegressionCV(LogisticBase):
         choice("refit", self.refit, (True, False))
         choice("use_legacy_attributes", self.use_legacy_attributes, (True, False, None))
 
-    def _own_score(self, held_out: Fit, answer: Answer, weighted: bool) -> float:
+    def _own_score(self, held_out: Fit, answer: Answer) -> float:
         """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
         model = LogisticRegression()
         model.classes_ = held_out.classes
@@ -173,14 +170,14 @@ class LogisticRegressionCV(LogisticBase):
             model._name_columns(list(X.columns), held_out.categories)
         weighting = {}
         value = 0.0
-        if weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
+        if held_out.weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
             weighting["sample_weight"] = to_numpy(held_out.weights)[held]
         with held_out.data.comm.together():
             if held.any():
                 value = float(self.scoring(model, X, held_out.classes[to_numpy(held_out.targets)[held]], **weighting))
         return float(held_out.mean(torch.full_like(held_out.weights, value)))
 
-    def _named_score(self, held_out: Fit, scores: Tensor, weighted: bool) -> float:
+    def _named_score(self, held_out: Fit, scores: Tensor) -> float:
         held = held_out.weights > 0
         classes = held_out.classes
         parts = scores, held_out.targets, held_out.weights
@@ -190,16 +187,16 @@ class LogisticRegressionCV(LogisticBase):
         model = _Scored()
         model.classes_ = classes
         scorer = _scorer(self.scoring, classes, labels=classes)  # a fold may lack a rare class
-        weighting = {"sample_weight": weights} if weighted else {}
+        weighting = {"sample_weight": weights} if held_out.weighted else {}
         return float(scorer(model, values, classes[labels], **weighting))
 
-    def _scores_on(self, held_out: Fit, answers: list[Answer], weighted: bool) -> list[float]:
+    def _scores_on(self, held_out: Fit, answers: list[Answer]) -> list[float]:
         if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
-            return [self._own_score(held_out, answer, weighted) for answer in answers]
+            return [self._own_score(held_out, answer) for answer in answers]
         scores = scores_of(held_out.data, answers)
         if self.scoring is None:
             return held_out.mean((_predicted(scores) == held_out.targets[:, None]).double()).tolist()
-        return [self._named_score(held_out, part, weighted) for part in scores.unbind(1)]
+        return [self._named_score(held_out, part) for part in scores.unbind(1)]
 
     def _warn_if_constant(self, fit: Fit, answer: Answer) -> None:
         predicted = _predicted(scores_of(fit.data, [answer]))[:, 0]
@@ -232,65 +229,79 @@ class LogisticRegressionCV(LogisticBase):
         intercepts = to_numpy(answer.intercept)
         return np.c_[coefficients, intercepts.ravel()] if self.fit_intercept else coefficients
 
-    def _search(self, fit: Fit, folds: list[Fold], factors: Tensor) -> _Search:
+    def _search(self, fit: Fit, splits: Sequence[Fold | HeldOut]) -> _Trials:
         Cs, ratios = self._grid()
-        rising = Cs.argsort()
-        search = _Search(len(folds), [(row, column) for row in range(len(ratios)) for column in rising])
+        factors = class_factors(fit, self.class_weight)
+        as_rows = None if self.use_legacy_attributes is None else self._as_rows
+        trials = _Trials(len(splits), len(ratios), Cs.argsort(), as_rows)
 
-        def candidates(train: Fit) -> Iterator[Answer]:
-            if self.class_weight is not None:
-                train = train.reweighted(factors[train.targets])
-            for ratio in ratios:
-                unit = self._penalised(train, log_loss(fit), 1.0, ratio)
-                yield from walk(train, unit, (1 / Cs[rising]).tolist(), per_factor=True)
+        def path(train: Fit, ratio: float) -> Iterator[Answer]:
+            unit = self._penalised(train, log_loss(fit), 1.0, ratio)
+            for answer in walk(train, unit, (1 / Cs[trials.rising]).tolist(), per_factor=True):
+                trials.last_rounds.append(fit.session.results[-1].rounds)
+                yield answer
 
-        def score(held_out: Fit, answers: list[Answer]) -> list[float]:
-            scores = self._scores_on(held_out, answers, fit.weighted)
-            for answer, value in zip(answers, scores, strict=True):
-                path = None if self.use_legacy_attributes is None else self._as_rows(answer)
-                search.add(value, None if self.refit else stacked([answer]), path)
-            return scores
+        def paths(train: Fit) -> list[Iterator[Answer]]:
+            weighted = train if self.class_weight is None else train.reweighted(factors[train.targets])
+            return [path(weighted, ratio) for ratio in ratios]
 
-        cross_validate(fit, folds, candidates, score)
-        return search
+        scores = cross_validate(fit, splits, Search(paths, len(Cs), self._scores_on, self.patience, trials.add))
+        trials.scores = np.moveaxis(scores, 2, 0)[:, :, trials.rising.argsort()]
+        return trials
 
-    def _store_search(self, search: _Search, rounds: list[int]) -> None:
-        self.scores_ = search.laid_out(search.scores)
+    def _refitted(self, fit: Fit, trials: _Trials) -> tuple[float, float, Answer]:
+        """C, the L1 share and the answer. It starts from a fold's best, if that had the same settings."""
+        Cs, ratios = self._grid()
+        means = np.nan_to_num(fold_means(trials.scores, 0).round(12), nan=-np.inf)
+        row, column = np.unravel_index(means.argmax(), means.shape)
+        alike = (
+            answer for _, at, answer in trials.winners.values() if (at.path, trials.rising[at.step]) == (row, column)
+        )
+        objective = self._penalised(
+            class_weighted(fit, self.class_weight), log_loss(fit), float(Cs[column]), ratios[row]
+        )
+        return float(Cs[column]), ratios[row], fit.solve(objective, next(alike, None))
+
+    def _averaged(self, trials: _Trials) -> tuple[float, float, Answer]:
+        """As `_refitted`, over each fold's best."""
+        Cs, ratios = self._grid()
+        _, places, answers = zip(*trials.winners.values(), strict=True)
+        coefficients = torch.stack([answer.coefficients for answer in answers]).mean(0)
+        intercept = torch.stack([answer.intercept for answer in answers]).mean(0)
+        C = float(np.mean([Cs[trials.rising[place.step]] for place in places]))
+        return C, float(np.mean([ratios[place.path] for place in places])), Answer(coefficients, intercept)
+
+    def _store_trials(self, trials: _Trials) -> None:
+        self.scores_ = trials.scores
         self.__dict__.pop("coefs_paths_", None)
         if self.use_legacy_attributes is None:
             return
-        self.coefs_paths_ = search.laid_out(search.paths)
+        self.coefs_paths_ = trials.paths
         if self.use_legacy_attributes:
-            self._lay_out_by_class(search.laid_out(rounds))
+            self._lay_out_by_class(trials.rounds)
         else:
-            self.n_iter_ = search.laid_out(rounds)
+            self.n_iter_ = trials.rounds
 
     @shielded
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
-        """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._agree(Arguments(X, y, sample_weight), "labels")
+    def fit(
+        self,
+        X: Features,
+        y: Values,
+        sample_weight: Values | None = None,
+        groups: Values | None = None,
+        *,
+        validation: Validation = None,
+    ) -> Self:
+        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds."""
+        fit = self._agree(Arguments(X, y, sample_weight, validation=validation), "labels")
         with fit.session:
-            Cs, ratios = self._grid()
-            search = self._search(fit, draw_folds(fit, self.cv, groups), class_factors(fit, self.class_weight))
-            rounds = [result.rounds for result in fit.session.results]
-            if self.refit:
-                means = np.nanmean(search.laid_out(search.scores), 0).round(12)
-                row, column = np.unravel_index(means.argmax(), means.shape)
-                C = float(Cs[column])
-                ratio = ratios[row]
-                answer = fit.solve(self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), C, ratio))
-            else:
-                winners = search.winners.values()
-                C = float(np.mean([Cs[winner.column] for winner in winners]))
-                ratio = float(np.mean([ratios[winner.row] for winner in winners]))
-                coefficients = torch.stack([winner.answer.coefficients for winner in winners])
-                answer = Answer(coefficients.mean(0), torch.stack([w.answer.intercept for w in winners]).mean(0))
+            trials = self._search(fit, splits_of(fit, self.cv, groups))
+            choosing = len(fit.session.results) if self.refit else 0
+            self.C_, self.l1_ratio_, answer = self._refitted(fit, trials) if self.refit else self._averaged(trials)
             if self.scoring in (None, "accuracy"):
                 self._warn_if_constant(fit, answer)
-        self.Cs_ = Cs
+        self.Cs_, ratios = self._grid()
         self.l1_ratios_ = np.array(ratios)
-        self.C_ = C
-        self.l1_ratio_ = ratio
-        self._store(fit, X, [answer], len(rounds) if self.refit else 0)
-        self._store_search(search, rounds)
+        self._store(fit, X, [answer], choosing)
+        self._store_trials(trials)
         return self

@@ -6,27 +6,33 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import torch
+from sklearn.utils import Tags
 
 from .. import penalties
 from .._checks import number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
-from .._fitting.folds import chosen_alpha, cross_validate, draw_folds, scores_of
-from .._fitting.path import given_alphas, grid, walk
+from .._fitting.folds import Fold, HeldOut, splits_of
+from .._fitting.path import TINY_ALPHA, given_alphas, grid, walk
+from .._fitting.search import Search, chosen_alpha, cross_validate, fold_means, scores_of
+from .._fitting.targets import assembled, largest_factors, lasso_blocks, solve_each_target, takes_float32, walk_targets
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer
-from .._types import Features, Values
+from .._problems.problem import Answer, stacked
+from .._types import Features, Validation, Values
 from ..losses import Squared
 from .base import Linear, Regressor, estimator, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
 
 
-def _squared_errors(held_out: Fit, answers: list[Answer]) -> list[float]:
-    residuals = scores_of(held_out.data, answers)[:, :, 0] - held_out.target_columns
-    return held_out.mean(residuals.square_()).tolist()
+def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
+    """Mean squared: shape (answers, targets)."""
+    rough = held_out.target_count > 1 and takes_float32(held_out)
+    residuals = scores_of(held_out.data, answers, rough).sub_(held_out.target_columns[:, None])
+    return -to_numpy(held_out.mean(residuals.square_().flatten(1))).reshape(len(answers), -1)
 
 
 @estimator
@@ -40,6 +46,8 @@ class _Path(Regressor, Linear):
     penalty_weights: Values | None = None
     cv: Any = None
     one_standard_error: bool = False
+    patience: int | None = None
+    alpha_per_target: bool = False
     # scikit-learn's, and without effect.
     precompute: Any = "auto"
     copy_X: bool = True
@@ -47,10 +55,15 @@ class _Path(Regressor, Linear):
     n_jobs: int | None = None
 
     _attributes = REGRESSION_ATTRIBUTES | {
-        "alpha_": "The chosen alpha.",
-        "alphas_": "The values that were tried, for each L1 share if there are several.",
-        "mse_path_": "The mean squared error of each alpha on each fold.",
+        "alpha_": "The chosen alpha, or one for each target.",
+        "alphas_": "The values that were tried. For a count of them: shape ([targets,] [L1 shares,] alphas).",
+        "mse_path_": "The mean squared errors: shape ([targets,] [L1 shares,] alphas, folds).",
     }
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.alpha_per_target is True
+        return tags
 
     def _ratios(self) -> list[float]:
         return [1.0]
@@ -69,8 +82,10 @@ class _Path(Regressor, Linear):
         self._given()
 
     def _objective(self, fit: Fit, ratio: float) -> Objective:
-        """With a penalty of strength 1."""
+        """With a penalty of strength 1. It is the first target's if each has its own alpha."""
         terms = fit.terms(penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive))
+        if self.alpha_per_target:
+            return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, output=0)
         joint = fit.targets.ndim == 2
         if joint:
             terms = terms.across(fit.target_count, fit.data.shape[1])
@@ -87,33 +102,81 @@ class _Path(Regressor, Linear):
     def _walk(self, fit: Fit, alphas: Sequence[float], ratio: float) -> Iterator[Answer]:
         return walk(fit, self._objective(fit, ratio), alphas)
 
+    def _target_grids(self, fit: Fit) -> np.ndarray:
+        """Shape (targets, L1 shares, alphas)."""
+        count = self._given()
+        if fit.targets.ndim == 1 or not isinstance(count, int):
+            grids = np.array(self._grids(fit))
+            return np.broadcast_to(grids, (fit.target_count, *grids.shape))
+        largest = np.array([factor or TINY_ALPHA for factor in largest_factors(fit, self._objective(fit, 1.0))])
+        return largest[:, None, None] * np.geomspace(1, self.eps, count) / np.array(self._ratios())[:, None]
+
+    def _errors(self, fit: Fit, splits: Sequence[Fold | HeldOut], grids: np.ndarray) -> np.ndarray:
+        """Shape (targets, L1 shares, alphas, folds)."""
+
+        def path(train: Fit, ratio: float, alphas: np.ndarray) -> Iterator[Answer]:
+            if fit.targets.ndim == 1:
+                yield from self._walk(train, alphas[0].tolist(), ratio)
+            else:
+                yield from walk_targets(train, self._objective(train, ratio), alphas)
+
+        def paths(train: Fit) -> list[Iterator[Answer]]:
+            return [path(train, ratio, grids[:, k]) for k, ratio in enumerate(self._ratios())]
+
+        scores = cross_validate(fit, splits, Search(paths, grids.shape[2], _negated_errors, self.patience))
+        return -np.moveaxis(scores, -1, 0)
+
+    def _refit(self, fit: Fit, alphas: np.ndarray, ratios: np.ndarray) -> Answer:
+        if fit.targets.ndim == 1:
+            return stacked(list(self._walk(fit, alphas.tolist(), float(ratios[0]))))
+
+        def of_ratio(ratio: float) -> tuple[torch.Tensor, Answer]:
+            alike = torch.from_numpy(np.flatnonzero(ratios == ratio))
+            part = fit if len(alike) == len(ratios) else fit.on_targets(alike)
+            return alike, solve_each_target(part, self._objective(part, ratio), alphas[alike.numpy()].tolist())
+
+        shares = np.unique(ratios).tolist()
+        return of_ratio(shares[0])[1] if len(shares) == 1 else assembled(fit, map(of_ratio, shares))
+
     @shielded
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, groups: Values | None = None) -> Self:
-        """`groups` is for the splitter, and covers this rank's rows."""
-        fit = self._agree(Arguments(X, y, sample_weight), "target")
+    def fit(
+        self,
+        X: Features,
+        y: Values,
+        sample_weight: Values | None = None,
+        groups: Values | None = None,
+        *,
+        validation: Validation = None,
+    ) -> Self:
+        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds."""
+        kind = "targets" if self.alpha_per_target else "target"
+        fit = self._agree(Arguments(X, y, sample_weight, validation=validation), kind)
         with fit.session:
-            folds = draw_folds(fit, self.cv, groups)
-            ratios = self._ratios()
-            grids = self._grids(fit)
-
-            def candidates(train: Fit) -> Iterator[Answer]:
-                for ratio, alphas in zip(ratios, grids, strict=True):
-                    yield from self._walk(train, alphas.tolist(), ratio)
-
-            errors = cross_validate(fit, folds, candidates, _squared_errors).reshape(len(ratios), -1, len(folds))
-            best = int(np.nanmean(errors, 2).min(1).argmin())
-            alpha = float(grids[best][chosen_alpha(errors[best], self.one_standard_error)])
+            splits = splits_of(fit, self.cv, groups)
+            parts = [fit] if fit.targets.ndim == 1 else [fit.on_targets(block) for block in lasso_blocks(fit)]
+            part_grids = [self._target_grids(part) for part in parts]
+            errors = np.concatenate(
+                [self._errors(part, splits, own) for part, own in zip(parts, part_grids, strict=True)]
+            )
+            grids = np.concatenate(part_grids)
+            paths = np.nan_to_num(fold_means(errors, 3), nan=np.inf).min(2).argmin(1)
+            steps = [chosen_alpha(own[path], self.one_standard_error) for own, path in zip(errors, paths, strict=True)]
+            alphas = grids[np.arange(len(grids)), paths, steps]
+            ratios = np.array(self._ratios())[paths]
             choosing = len(fit.session.results)
-            (answer,) = self._walk(fit, [alpha], ratios[best])
-        self.alpha_ = alpha
-        self.coef_ = to_numpy(answer.coefficients.flatten())
-        self.intercept_ = np.float64(float(answer.intercept))
-        self.alphas_ = np.array(grids) if len(ratios) > 1 and isinstance(self._given(), int) else grids[0].copy()
-        self.mse_path_ = errors if len(ratios) > 1 else errors[0]
+            answer = self._refit(fit, alphas, ratios)
+        gaps = np.array([result.gap for result in fit.session.results[choosing:]])
+        targets: Any = slice(None) if fit.targets.ndim == 2 else 0
+        shares: Any = slice(None) if len(self._ratios()) > 1 else 0
+        self.alpha_: Any = alphas if fit.targets.ndim == 2 else float(alphas[0])
+        self.coef_ = to_numpy(answer.coefficients)[targets]
+        self.intercept_ = to_numpy(answer.intercept)[targets]
+        self.alphas_ = grids[targets, shares].copy() if isinstance(self._given(), int) else grids[0, 0].copy()
+        self.mse_path_ = errors[targets, shares]
+        self.dual_gap_ = gaps[targets]
         if hasattr(self, "l1_ratio"):
-            self.l1_ratio_ = ratios[best]
+            self.l1_ratio_: Any = ratios if fit.targets.ndim == 2 else float(ratios[0])
         self._finish(fit, X, choosing)
-        self.dual_gap_ = self.result_.gap
         return self
 
     def predict(self, X: Features) -> np.ndarray:

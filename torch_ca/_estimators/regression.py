@@ -1,6 +1,7 @@
 """What linear regressors share: a loss, a penalty, and one objective for each target."""
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.sparse import csr_matrix
 
 from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
-from .._fitting.targets import ridge_targets
+from .._fitting.targets import solve_targets
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
@@ -37,9 +38,13 @@ class LinearTargets(Linear):
         self._loss()
         self._penalty()
 
-    def _objective(self, fit: Fit, output: int | None) -> Objective:
-        """Of one target, or for None of all."""
+    def _objective(self, fit: Fit, output: int) -> Objective:
+        """Of one target, before its factor on the penalty."""
         return fit.mean_objective(self._loss(), fit.terms(self._penalty()), intercept=self.fit_intercept, output=output)
+
+    def _factors(self, fit: Fit) -> list[float]:
+        """Each target's."""
+        return [1.0] * fit.target_count
 
     def _on_dual(self) -> bool | None:
         """Only the primal can start from coefficients."""
@@ -48,22 +53,25 @@ class LinearTargets(Linear):
     def _choose(self, fit: Fit) -> None:
         """Settle the penalty's strength, if it comes from the data."""
 
-    def _shares_penalty(self) -> bool:
-        """Whether all targets have the same."""
-        return True
+    def _solve_at(self, fit: Fit, factors: list[float], starts: Sequence[Answer | None]) -> list[Answer]:
+        count = fit.target_count
+        on_dual = self._on_dual()
+        if count > 1 and not isinstance(getattr(self, "dual", None), bool):
+            known = [start for start in starts if start is not None]
+            together = solve_targets(fit, self._objective(fit, 0), factors, stacked(known)[0] if known else None)
+            if together is not None:
+                return [together]
+        answers = []
+        for output, (factor, start) in enumerate(zip(factors, starts, strict=True)):
+            objective = self._objective(fit, output)
+            if factor != 1:
+                objective = replace(objective, terms=objective.terms.scaled(factor))
+            answers.append(fit.solve(objective, start, on_dual=on_dual, solves=count))
+        return answers
 
     def _solve(self, fit: Fit) -> list[Answer]:
         """An answer may cover several targets."""
-        count = fit.target_count
-        on_dual = self._on_dual()
-        if count > 1 and on_dual is None and self._shares_penalty():
-            together = ridge_targets(fit, partial(self._objective, fit))
-            if together is not None:
-                return together
-        return [
-            fit.solve(self._objective(fit, output), start, on_dual=on_dual, solves=count)
-            for output, start in enumerate(self._starts(fit, count, count))
-        ]
+        return self._solve_at(fit, self._factors(fit), self._starts(fit, fit.target_count, fit.target_count))
 
     @shielded
     def _fit(self, arguments: Arguments, kind: str) -> Self:

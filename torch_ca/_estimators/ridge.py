@@ -15,14 +15,17 @@ from .._checks import number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit, signs
-from .._fitting.folds import cross_validate, draw_folds, scores_of
-from .._fitting.targets import ridge_targets
+from .._fitting.folds import draw_folds, splits_of
+from .._fitting.ridge_search import RidgeSearch, squared_errors, whole_residuals
+from .._fitting.search import Search, cross_validate, fold_means, scores_of, skipping
+from .._fitting.targets import solve_each_target
 from .._host import shielded
 from .._matrix import Matrix
-from .._problems.leave_one_out import left_out_residuals
+from .._problems.forms.targets import CentredTargets
 from .._problems.objective import Objective
-from .._problems.problem import Answer, stacked
-from .._types import Features, Values
+from .._problems.problem import Answer
+from .._problems.spectra import Residuals
+from .._types import Features, Validation, Values
 from ..penalties import L2, Penalty
 from .base import estimator, to_numpy
 from .classifiers import LinearClassifier
@@ -47,7 +50,6 @@ class RidgeCV(LeastSquares):
         scoring: A scorer, or its name, that looks only at predictions. By default the squared error; with `cv`, R².
         cv: None to leave out one sample at a time; or a number of folds, or a scikit-learn splitter.
         store_cv_results: Keep each sample's squared error, or with `scoring` its prediction, in `cv_results_`.
-        alpha_per_target: Choose an alpha for each target.
         gcv_mode: scikit-learn's, accepted and without effect.
 
     Attributes:
@@ -67,6 +69,7 @@ class RidgeCV(LeastSquares):
     store_cv_results: bool = False
     alpha_per_target: bool = False
     gcv_mode: str | None = None
+    patience: int | None = None
 
     def _grid(self) -> list[float]:
         return [
@@ -83,65 +86,111 @@ class RidgeCV(LeastSquares):
         super()._check(matrix)
         number("the number of alphas", len(self._grid()), positive=True)
         get_scorer(self.scoring)
-        if self.cv is not None and (self.store_cv_results or self.alpha_per_target):
-            raise ValueError("store_cv_results and alpha_per_target are for leave-one-out, so they need cv=None.")
+        if self.cv is not None and self.store_cv_results:
+            raise ValueError("store_cv_results is for leave-one-out, so it needs cv=None.")
 
-    def _ridge(self, fit: Fit, alpha: float, output: int | None) -> Objective:
-        return fit.objective(self._loss(), fit.terms(L2(alpha)), intercept=self.fit_intercept, scale=2.0, output=output)
+    def _objective(self, fit: Fit, output: int) -> Objective:
+        return fit.objective(self._loss(), fit.terms(L2(1.0)), intercept=self.fit_intercept, scale=2.0, output=output)
 
-    def _objective(self, fit: Fit, output: int | None) -> Objective:
-        alpha = self.alpha_ if self._shares_penalty() else self.alpha_[output]
-        return self._ridge(fit, float(alpha), output)
+    def _factors(self, fit: Fit) -> list[float]:
+        return np.broadcast_to(self.alpha_, fit.target_count).tolist()
 
-    def _shares_penalty(self) -> bool:
-        return np.size(self.alpha_) == 1
+    def _falling(self) -> np.ndarray:
+        """The places of the alphas, from the largest."""
+        return np.argsort(-np.array(self._grid()), kind="stable")
 
-    def _scored(self, fit: Fit, predictions: Tensor, weighted: bool) -> np.ndarray:
-        """From shape (samples, targets, alphas) to (1, alphas), or to a row for each target."""
-        held = fit.weights > 0
-        parts = fit.target_columns, predictions, fit.weights
-        truth, guesses, weights = (to_numpy(fit.data.gather_some_rows(part[held])) for part in parts)
-        scorer = get_scorer(self.scoring or "r2")
-        weighting = {"sample_weight": weights} if weighted else {}
-        apart = self.alpha_per_target or fit.target_count == 1
-        columns: list[Any] = list(range(fit.target_count)) if apart else [slice(None)]
-        return np.array([[scorer(_Predicted(), p[k].T, truth[:, k], **weighting) for p in guesses.T] for k in columns])
+    def _by_scorer(self, held_out: Fit, residuals: Tensor) -> np.ndarray:
+        """From shape (rows, targets, alphas)."""
+        held = held_out.weights > 0
+        targets = held_out.target_columns.double()
+        parts = targets, targets[:, :, None] - residuals, held_out.weights
+        truth, guesses, weights = (to_numpy(held_out.data.gather_some_rows(part[held])) for part in parts)
+        scorer = get_scorer(self.scoring)
+        weighting = {"sample_weight": weights} if held_out.weighted else {}
+        apart = self.alpha_per_target or held_out.target_count == 1
+        columns: list[Any] = list(range(held_out.target_count)) if apart else [slice(None)]
+        return np.array([[scorer(_Predicted(), p[k].T, truth[:, k], **weighting) for k in columns] for p in guesses.T])
 
-    def _left_out(self, fit: Fit) -> np.ndarray:
-        targets = fit.target_columns
-        alphas = targets.new_tensor(self._grid())
-        residuals = left_out_residuals(fit.features(self.fit_intercept), targets, fit.weights, alphas)
-        if self.scoring is None:
-            kept = residuals.square_() * fit.weights[:, None, None]
+    def _rated(self, held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> np.ndarray:
+        """Shape (alphas, targets), or (alphas, 1) if they share one."""
+        if self.scoring not in (None, "r2", "neg_mean_squared_error"):
+            return self._by_scorer(held_out, whole_residuals(held_out, pieces, alphas))
+        errors = squared_errors(held_out, pieces, alphas)
+        if self.scoring == "neg_mean_squared_error":
+            scores = -errors / held_out.total_weight
         else:
-            kept = targets[:, :, None] - residuals
+            parts = held_out.data, held_out.target_columns, held_out.weights
+            spread = CentredTargets(*parts, level=held_out.target_level, intercept=True).squares()
+            scores = torch.where(spread > 0, 1 - errors / spread, (errors == 0).double())
+        return to_numpy(scores if self.alpha_per_target else scores.mean(1, keepdim=True))
+
+    def _left_out(self, fit: Fit, search: RidgeSearch) -> np.ndarray:
+        rows = search.fit
+        count = len(self._grid())
+        pieces = search.left_out()
         if self.store_cv_results:
+            residuals = whole_residuals(rows, pieces, count)
+            pieces = iter([Residuals(slice(None), slice(None), residuals.transpose(1, 2))])
+            if self.scoring is None:
+                kept = residuals.square() * rows.weights[:, None, None]
+            else:
+                kept = rows.target_columns[:, :, None] - residuals
+            kept = rows.data.carry(kept, fit.data)
             self.cv_results_ = to_numpy(kept if fit.targets.ndim == 2 else kept[:, 0])
         if self.scoring is not None:
-            return self._scored(fit, kept, fit.weighted)
-        errors = to_numpy(fit.total(kept.sum(0))) / fit.data.shape[0]
-        return -errors if self.alpha_per_target else -errors.mean(0, keepdims=True)
+            return self._rated(rows, pieces, count)
+        errors = to_numpy(squared_errors(rows, pieces, count)) / fit.data.shape[0]
+        return -errors if self.alpha_per_target else -errors.mean(1, keepdims=True)
 
-    def _candidates(self, fit: Fit) -> Iterator[Answer]:
-        count = fit.target_count
-        for alpha in self._grid():
-            objective_of = partial(self._ridge, fit, alpha)
-            answers = ridge_targets(fit, objective_of) if count > 1 else None
-            yield stacked(answers or [fit.solve(objective_of(output), solves=count) for output in range(count)])
+    def _by_solves(self, fit: Fit) -> np.ndarray:
+        """Shape (falling alphas, folds, targets or 1)."""
+        alphas = np.array(self._grid())[self._falling()].tolist()
 
-    def _by_folds(self, fit: Fit) -> np.ndarray:
-        def score(held_out: Fit, answers: list[Answer]) -> list[float]:
-            return self._scored(held_out, scores_of(held_out.data, answers).transpose(1, 2), fit.weighted)[0].tolist()
+        def paths(train: Fit) -> list[Iterator[Answer]]:
+            unit = self._objective(train, 0)
+            return [(solve_each_target(train, unit, [alpha] * fit.target_count) for alpha in alphas)]
 
-        return cross_validate(fit, draw_folds(fit, self.cv), self._candidates, score).mean(1)[None]
+        def score(held_out: Fit, answers: list[Answer]) -> np.ndarray:
+            residuals = held_out.target_columns[:, None] - scores_of(held_out.data, answers)
+            return self._rated(held_out, iter([Residuals(slice(None), slice(None), residuals)]), len(answers))
+
+        return cross_validate(fit, splits_of(fit, self.cv), Search(paths, len(alphas), score, self.patience))[0]
+
+    def _held_out_scores(self, fit: Fit) -> np.ndarray:
+        """As `_by_solves`. A decomposition gives all alphas at once, and `patience` then only chooses among them."""
+        if fit.held_out is not None:
+            if self.store_cv_results:
+                raise ValueError("store_cv_results is for leave-one-out, so it takes no validation.")
+            return self._by_solves(fit)
+        search = RidgeSearch(fit, self._grid(), self.fit_intercept)
+        if self.cv is None:
+            scores = self._left_out(fit, search)[:, None]
+        elif search.serves_folds():
+            rated_by = None if callable(self.scoring) else f"{self.scoring}, {self.alpha_per_target}"
+            scores = search.by_folds(draw_folds(fit, self.cv), partial(self._rated, alphas=len(self._grid())), rated_by)
+        else:
+            return self._by_solves(fit)
+        return skipping(scores[self._falling()], self.patience)
 
     def _choose(self, fit: Fit) -> None:
-        scores = self._left_out(fit) if self.cv is None else self._by_folds(fit)
-        scores = to_numpy(fit.data.comm.agree(torch.from_numpy(scores))[0])
-        alphas = np.array(self._grid())[np.nan_to_num(scores, nan=-np.inf).argmax(1)]
-        best = scores.max(1)
-        self.alpha_: Any = alphas if len(scores) > 1 else float(alphas[0])
-        self.best_score_: Any = best if len(scores) > 1 else float(best[0])
+        scores = fold_means(self._held_out_scores(fit), 1)[self._falling().argsort()]
+        scores = np.nan_to_num(to_numpy(fit.data.comm.agree(torch.from_numpy(scores))[0]), nan=-np.inf)
+        alphas = np.array(self._grid())[scores.argmax(0)]
+        best = scores.max(0)
+        self.alpha_: Any = alphas if len(alphas) > 1 else float(alphas[0])
+        self.best_score_: Any = best if len(alphas) > 1 else float(best[0])
+
+    def fit(
+        self,
+        X: Features,
+        y: Values,
+        sample_weight: Values | None = None,
+        check_input: bool = True,
+        *,
+        validation: Validation = None,
+    ) -> Self:
+        """`validation` is held-out (X, y[, sample_weight]), in place of folds or of leaving samples out."""
+        return self._fit(Arguments(X, y, sample_weight, validation=validation), "targets")
 
 
 @estimator
@@ -167,7 +216,7 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
     def _penalty(self) -> Penalty:
         return L2(self.alpha, positive=self.positive)
 
-    def _objective(self, fit: Fit, output: int | None) -> Objective:
+    def _objective(self, fit: Fit, output: int) -> Objective:
         terms = fit.terms(self._penalty())
         return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
 

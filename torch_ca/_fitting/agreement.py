@@ -13,7 +13,7 @@ from .._checks import integer, number
 from .._comm.link import Link, stated_link
 from .._compute.threads import thread_count
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_vector
+from .._matrix.intake import as_table, as_vector
 from .._memory import require_memory
 from .._storage.checkpoint import Checkpoint, Checkpointer
 from .._storage.fingerprint import fingerprint
@@ -23,6 +23,7 @@ from ..solvers._driver import Session
 from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
 from .fit import Fit
 from .planner import Planner, resolve
+from .validation import check_validation
 
 _LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
 _NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # and these between a checkpoint and the fit that resumes it
@@ -37,6 +38,7 @@ class Arguments(NamedTuple):
     y: Values | None
     sample_weight: Values | None = None
     offset: Values | None = None
+    validation: tuple[Any, ...] | None = None
 
 
 class Expected(NamedTuple):
@@ -45,17 +47,18 @@ class Expected(NamedTuple):
     kind: str  # of y: "target", "targets" or "labels"
     check: Callable[[Matrix], None]  # validates the other settings, on each rank
     loss: Callable[[], Loss] | None = None
+    reads_narrow: bool = True  # False has features of 8 or 16 bits widened
 
 
 def _numeric_targets(y: Values, matrix: Matrix, kind: str, loss: Loss | None) -> Tensor:
-    targets = as_vector("y", y, matrix.shape[0], matrix.device, several=True)
+    targets = as_table("y", y, matrix.shape[0], matrix.device)
     if kind == "target":
         targets = flat(targets)
         if targets.ndim > 1:
             raise ValueError(f"y should be a 1d array, not one of shape {tuple(targets.shape)}.")
-    if loss is None:
+    if loss is None or loss._of_residual:  # which takes any target
         return targets
-    accepted, wanted = loss.accepts(targets.flatten())
+    accepted, wanted = loss.accepts(targets.flatten().double())
     if not accepted.all():
         first = int((~accepted).nonzero()[0])
         row = first // (targets.numel() // len(targets))
@@ -70,7 +73,7 @@ def _far_level(targets: Tensor) -> list[float] | None:
     """The middle of each column that lies far from zero, and 0 for the others. None if there is no such column."""
     if len(targets) < 2:
         return None
-    least, most = targets.reshape(len(targets), -1).aminmax(dim=0)
+    least, most = (side.double() for side in targets.reshape(len(targets), -1).aminmax(dim=0))
     middle = least / 2 + most / 2
     is_far = middle.abs() > _FAR * (most - least)
     return (middle * is_far).tolist() if is_far.any() else None
@@ -96,7 +99,11 @@ class _Intake:
 
     def __call__(self, matrix: Matrix) -> dict[str, Any]:
         settings = self._settings
-        _, y, sample_weight, offset = self._arguments
+        X, y, sample_weight, offset, validation = self._arguments
+        if validation is not None:
+            check_validation(validation, X)
+        if settings.get("patience") is not None:
+            integer("patience", settings["patience"])
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         what = f"A fit to data of shape {matrix.shape}"
@@ -134,6 +141,7 @@ class _Intake:
         same: dict[str, object] = {name: describe(settings[name]) for name in settings if name not in _LOCAL_SETTINGS}
         same["the columns of y"] = list(self.y.shape[1:])
         same["the columns of offset"] = None if self.offset is None else list(self.offset.shape[1:])
+        same["whether there is validation"] = self._arguments.validation is not None
         same["checkpointing"] = settings["checkpoint"] is not None
         if isinstance(X, Shard) and X.by == "columns":
             same |= {"y": describe(self.y), "sample_weight": describe(self.weights), "offset": describe(self.offset)}
@@ -158,6 +166,8 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
     started = time.perf_counter()
     intake = _Intake(settings, arguments, expected)
     data, notes = Data.agreed(arguments.X, intake)
+    if not expected.reads_narrow:
+        data = data.widened()
     total_weight = sum(note["weight"] for note in notes) if data.by == "rows" else notes[0]["weight"]
     if not total_weight:
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")

@@ -24,13 +24,19 @@ from .planner import Planner
 _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
 
 
+_BLOCK_SHARE = 0.2  # of the memory budget, for a block of outputs. The rest is for what they share
+
+
 def signs(chosen: Tensor) -> Tensor:
     return empty(*chosen.shape, device=chosen.device).copy_(chosen).mul_(2).sub_(1)
 
 
 @dataclass(kw_only=True)
 class Fit:
-    """`targets` (numbers, or indices into `classes`), `weights` and `offset` cover this rank's rows of `data`."""
+    """`targets` (numbers, or indices into `classes`), `weights` and `offset` cover this rank's rows of `data`.
+
+    Several targets may be float32.
+    """
 
     data: Data
     targets: Tensor
@@ -46,6 +52,7 @@ class Fit:
     given: Features = None  # this rank's X, as the caller gave it
     rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
     categories: Categories | None = None  # if X was a data frame that has some
+    held_out: Fit | None = None  # the caller's rows to validate on
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
     divisors: Tensor | None = None  # or if `data` has been divided by them
     _features: dict[bool, WeightedData] = field(default_factory=dict, init=False)
@@ -65,7 +72,7 @@ class Fit:
 
     def mean(self, values: Tensor) -> Tensor:
         """Weighted, over all ranks, of values for this rank's rows. It is NaN if no row has weight."""
-        return self.total(self.weights @ values) / self.total_weight
+        return self.total(self.weights @ values.double()) / self.total_weight
 
     def reweighted(self, factors: Tensor | None) -> Fit:
         if factors is None:
@@ -73,15 +80,32 @@ class Fit:
         weights = self.weights * factors
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
-    def on_rows(self, counts: Tensor) -> Fit:
-        """With each of this rank's rows taken `counts` times. Those in use are copied where that is cheaper."""
+    def on_targets(self, which: Tensor | slice) -> Fit:
+        """With some columns of the targets. What solvers gather from the features is shared."""
+        level = None if self.target_level is None else self.target_level[which]
+        part = replace(self, targets=self.target_columns[:, which], target_level=level)
+        part._features = self._features
+        part.held_out = None if self.held_out is None else self.held_out.on_targets(which)
+        return part
+
+    def blocks(self, outputs: int, numbers_each: int) -> list[slice]:
+        """Of about equal size, so that `numbers_each` for each of their outputs stay within a share of the budget."""
+        most = max(1, int(_BLOCK_SHARE * self.planner.budget) // (8 * numbers_each))
+        count = -(-outputs // most)
+        return [slice(outputs * k // count, outputs * (k + 1) // count) for k in range(count)]
+
+    def on_rows(self, counts: Tensor, copies: int = 1) -> Fit:
+        """With each of this rank's rows taken `counts` times.
+
+        Those in use are copied where that is cheaper, and there is room for so many `copies` at once.
+        """
         data = self.data
         weights = self.weights * counts
         sums = torch.stack([weights.sum(), (counts > 0).sum().double(), (counts > 1).sum().double()])
         total_weight, used, repeated = self.total(sums).tolist()
         share = used / data.shape[0]
-        has_room = share * data.nbytes / data.comm.size <= self.planner.budget / 2
-        if not (0 < share <= _WORTH_COPYING and has_room and data.stored_by == "rows" and not data.mapped):
+        has_room = copies * share * data.nbytes / data.comm.size <= self.planner.budget / 2
+        if not (0 < share <= _WORTH_COPYING and has_room and data.stored_by == "rows"):
             return replace(self, weights=weights, weighted=True, total_weight=total_weight)
         rows = counts.nonzero()[:, 0]
         return replace(
@@ -123,8 +147,8 @@ class Fit:
         if loss.target_kind == "binary":
             return signs(self.targets == (1 if output is None else output)), 1
         if output is None and self.target_count > 1:
-            return self.targets, self.target_count
-        return self.target_columns[:, output or 0].contiguous(), 1
+            return self.targets.double(), self.target_count
+        return self.target_columns[:, output or 0].double().contiguous(), 1
 
     def _offset_for(self, output: int | None, outputs: int) -> Tensor | None:
         offset = self.offset

@@ -1,10 +1,9 @@
-"""Cross-validation: draw folds over the rows of all ranks, and score candidates on them. No row leaves its rank."""
+"""Draw folds over the rows of all ranks. No row leaves its rank."""
 
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,9 @@ from torch import Tensor
 
 from .._matrix import Data, Matrix
 from .._matrix.digest import digest_of
-from .._problems.problem import Answer, stacked
 from .._types import Features, State, Values
 from .arguments import plain
 from .fit import Fit
-
-_SCORES = 2**22  # held at once, when answers are scored together
 
 
 class Fold(NamedTuple):
@@ -26,6 +22,18 @@ class Fold(NamedTuple):
 
     train: Tensor
     test: Tensor
+
+    def parts(self, fit: Fit, copies: int) -> tuple[Fit, Fit]:
+        """To train on, and to score on. `copies` is as `Fit.on_rows` takes it."""
+        return fit.on_rows(self.train, copies), fit.on_rows(self.test, copies)
+
+
+class HeldOut:
+    """The caller's own held-out rows, in place of folds."""
+
+    def parts(self, fit: Fit, copies: int) -> tuple[Fit, Fit]:
+        assert fit.held_out is not None
+        return fit, fit.held_out
 
 
 class _Population(NamedTuple):
@@ -56,13 +64,15 @@ def _population(fit: Fit, cv: Any, groups: Values | None) -> _Population:
     """A splitter of the caller's own may read X. On a group it is gathered for that, which scikit-learn's never
     need."""
     data = fit.data
-    y = _on_first(data, fit.target_columns.flatten()).cpu().numpy().reshape(-1, *fit.targets.shape[1:])
-    if len(fit.classes):
+    is_ours = not hasattr(cv, "split") or type(cv).__module__.startswith("sklearn.")
+    targets = fit.targets[:, :1] if is_ours and fit.targets.ndim == 2 and not len(fit.classes) else fit.targets
+    y = _on_first(data, targets.flatten()).cpu().numpy().reshape(-1, *targets.shape[1:])
+    if len(fit.classes) and not targets.is_floating_point():
         y = fit.classes[y]
     if not hasattr(cv, "split"):
         return _Population(np.empty((len(y), 0)), y, None)
     X: Features = np.empty((len(y), 0))
-    if not type(cv).__module__.startswith("sklearn."):
+    if not is_ours:
         is_whole = data.comm.size == 1 and not isinstance(fit.given, Matrix)
         X = fit.given if is_whole else data.gathered().to_numpy()
     return _Population(X, y, _all_groups(data, groups))
@@ -89,7 +99,7 @@ def _drawn(fit: Fit, cv: Any, population: _Population) -> Tensor:
     from sklearn.model_selection import check_cv
 
     X, y, groups = population
-    splitter = check_cv(cv, y, classifier=len(fit.classes) > 0)
+    splitter = check_cv(cv, y, classifier=len(fit.classes) > 0 and not fit.targets.is_floating_point())
     if fit.choices is not None:
         splitter = _repeatable(splitter, fit.choices)
     splits = splitter.split(X, y) if groups is None else splitter.split(X, y, groups)
@@ -120,45 +130,13 @@ def draw_folds(fit: Fit, cv: Any, groups: Values | None = None) -> list[Fold]:
     if is_of_one_rank:
         warnings.warn(
             f"cv uses only rank 0's {data.sizes[0]:,} rows, so the other ranks' neither train nor validate. "
-            f"Its indices must count the {data.shape[0]:,} rows of all ranks, in rank order.",
+            f"Its indices must count the {data.shape[0]:,} rows of all ranks, in rank order. "
+            "For a held-out part on each rank, give fit validation=(shard(X_held), y_held).",
             stacklevel=2,
         )
     own = comm.exchange(parts)[0].view(count, 2, data.local.shape[0]).to(data.local.device)
     return [Fold(train, test) for train, test in own]
 
 
-def scores_of(data: Data, answers: Sequence[Answer]) -> Tensor:
-    """From one product: shape (this rank's rows, answers, outputs)."""
-    together = stacked(answers)
-    scores = data.times(together.coefficients.T.contiguous()) + together.intercept
-    return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
-
-
-def cross_validate(
-    fit: Fit,
-    folds: Sequence[Fold],
-    candidates: Callable[[Fit], Iterator[Answer]],
-    score: Callable[[Fit, list[Answer]], Sequence[float]],
-) -> np.ndarray:
-    """Shape (candidates, folds). `candidates` fits a fold's training rows, and `score` rates some on the others."""
-    size = max(1, _SCORES // (max(fit.data.shape) * max(fit.target_count, len(fit.classes))))
-    columns = []
-    for fold in folds:
-        held_out = fit.on_rows(fold.test)
-        answers = candidates(fit.on_rows(fold.train))
-        scores: list[float] = []
-        while batch := list(islice(answers, size)):
-            scores += score(held_out, batch)
-        columns.append(scores)
-    return np.array(columns).T
-
-
-def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
-    """The best row of errors, of shape (falling alphas, folds); or the first within a standard error of it."""
-    errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
-    means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
-    best = int(means.argmin())
-    count = errors.shape[1]
-    if not one_standard_error or count < 2:
-        return best
-    return int(np.argmax(means <= means[best] + errors[best].std(ddof=1) / count**0.5))
+def splits_of(fit: Fit, cv: Any, groups: Values | None = None) -> Sequence[Fold | HeldOut]:
+    return draw_folds(fit, cv, groups) if fit.held_out is None else [HeldOut()]

@@ -31,7 +31,7 @@ def given_alphas(alphas: int | Values) -> np.ndarray | int:
 
 
 _COMING = 20  # penalties that a solver is shown, so that it may solve several at once
-_TINY_ALPHA = 1e-15  # stands for the largest, where the data gives none
+TINY_ALPHA = 1e-15  # stands for the largest, where the data gives none
 _SPARSE_EPS = 1e-3  # the least alpha over the greatest, as in scikit-learn
 _RIDGE_EPS = 1e-4  # the least alpha over a typical feature's curvature, where it hardly counts
 _FURTHEST = 3  # times the last step: how far a path is extrapolated
@@ -41,7 +41,7 @@ def _ridge_range(objective: Objective) -> tuple[float, float]:
     """From the trace of the Hessian, to well below a typical feature's share of it."""
     scatter = objective.data.centred(objective.features.weights).scatter
     bends = objective.constant.curvature * scatter / objective.terms.fields[L2]
-    bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), _TINY_ALPHA)])
+    bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), TINY_ALPHA)])
     typical = bends.quantile(0.5, interpolation="higher")
     largest, least = objective.data.comm.agree_on(float(bends.sum()), _RIDGE_EPS * float(typical))
     return largest, least / largest
@@ -53,7 +53,7 @@ def grid(objectives: Sequence[Objective], alphas: int | Values, eps: float | Non
     if not isinstance(count, int):
         return count
     if objectives[0].terms.sparse:
-        largest = max(objective.largest_factor() for objective in objectives) or _TINY_ALPHA
+        largest = max(objective.largest_factor() for objective in objectives) or TINY_ALPHA
         share = _SPARSE_EPS
     else:
         largest, share = _ridge_range(objectives[0])
@@ -149,9 +149,13 @@ def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: b
         yield answer
 
 
-def walk_each(fit: Fit, objectives: Sequence[Objective], factors: Sequence[float]) -> Iterator[Answer]:
-    """For each factor, one answer for the outputs of all `objectives`."""
+def walk_each(
+    fit: Fit, objectives: Sequence[Objective], factors: Sequence[float], abreast: bool = False
+) -> Iterator[Answer]:
+    """For each factor, one answer for the outputs of all `objectives`. `abreast` solves none before it is asked for."""
     if len(objectives) == 1:
         return (stacked([answer]) for answer in walk(fit, objectives[0], factors))
+    if abreast:
+        return map(stacked, zip(*(walk(fit, objective, factors) for objective in objectives), strict=True))
     paths = [[stacked([answer]) for answer in walk(fit, objective, factors)] for objective in objectives]
     return map(stacked, zip(*paths, strict=True))

@@ -33,9 +33,7 @@ _ATTEMPTS = 3
 _SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
 _ENTRIES_A_THREAD = 300_000  # fewer take about as long as handing them over
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
-_SEPARABLE = (
-    20  # samples for each feature. With more, methods on the loss stay quick, and a pass over the duals is dear
-)
+_SEPARABLE = 20  # samples for each feature; with more, methods on the loss stay quick
 
 
 def resolve(solver: object, budget: Budget) -> Solver | None:

@@ -43,9 +43,23 @@ class Centred(NamedTuple):
 
     def spreads(self, given: torch.dtype) -> Tensor:
         """Standard deviations. One that the rounding of a constant in the caller's dtype could explain is 0."""
-        rounding = max(torch.finfo(given).eps, _OPERATIONS * torch.finfo(torch.float64).eps)
+        rounding = _OPERATIONS * torch.finfo(torch.float64).eps
+        if given == torch.float32:  # a narrower type's last digit can be all that tells two values apart
+            rounding = torch.finfo(given).eps
         spreads = (self.scatter / self.weight).sqrt()
         return torch.where(spreads > rounding * (self.mean + self.shift).abs(), spreads, 0.0)
+
+
+def _in_common_dtype(matrix: Matrix, kinds: list[dict[str, Any]]) -> Matrix:
+    """If the ranks' dtypes differ, the narrow ones are widened, here and in `kinds`."""
+    names = {kind["the dtype of X"] for kind in kinds}
+    if len(names) < 2:
+        return matrix
+    common = "float32" if "float32" in names else "float64"
+    for kind in kinds:
+        if kind["the dtype of X"] not in ("float32", "float64"):
+            kind["the dtype of X"] = common
+    return matrix.widened(getattr(torch, common))
 
 
 @dataclass
@@ -93,6 +107,7 @@ class Data:
         comm.uniform = all(
             note["arithmetic"] is not None and note["arithmetic"] == notes[0]["arithmetic"] for note in notes
         )
+        matrix = _in_common_dtype(matrix, [note["kind"] for note in notes if note["size"]])
         kind = next((note["kind"] for note in notes if note["size"]), kind)
         require_same([note["kind"] if note["size"] else kind for note in notes])
         if size == 0:  # an empty shard takes on the others' form
@@ -123,6 +138,10 @@ class Data:
     @property
     def nbytes(self) -> int:
         return self.entries * self.local.stored.entry_bytes
+
+    def widened(self) -> Data:
+        """As `Matrix.widened`."""
+        return replace(self, local=self.local.widened(), mapped=False) if self.local.is_narrow else self
 
     @property
     def T(self) -> Data:

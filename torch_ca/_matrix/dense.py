@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines, backend
+from .._compute.blas import product
+from .._memory import empty, zeros
 from .matrix import Matrix
 
 _FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
+_MOST_LINES = 1024  # converted at a time. BLAS packs the vectors anew for each piece, so there are as many as those
 _LONG_LINE = 128  # entries; on shorter float32 lines, adding up the vector registers takes longer than filling them
 
 
@@ -17,7 +20,8 @@ class DenseMatrix(Matrix):
     sparse = False
 
     def to_numpy(self) -> Any:
-        return self.dense().cpu().numpy()
+        values = self.dense().cpu()
+        return (values.float() if self.dtype == torch.bfloat16 else values).numpy()
 
     def to_torch(self) -> Tensor:
         return self.dense()
@@ -27,7 +31,7 @@ class DenseMatrix(Matrix):
             block = self.by_columns().values[:, first:last]
             return block.T if which is None else block.index_select(0, which).T
         block = self.by_rows().values[first:last]
-        return block if which is None else block.gather(1, which.expand(len(block), -1))
+        return block if which is None else self._loops.restrict(Lines(block, self.shape[1]), which).values
 
     def between(self, first: int, last: int) -> Self:
         if self.has_rows:
@@ -38,7 +42,7 @@ class DenseMatrix(Matrix):
     def take(self, which: Tensor) -> Self:
         if self.has_columns:
             return type(self)(self._loops.take(self.by_columns(), which), by_columns=True)
-        return type(self)(Lines(self.by_rows().values.T[which].contiguous(), self.shape[0]), by_columns=True)
+        return type(self)(self._loops.transpose(self._loops.restrict(self.by_rows(), which)), by_columns=True)
 
     def combined(self, operation: Callable[[Tensor, Tensor], Tensor], numbers: Tensor) -> Self:
         if self.has_rows:
@@ -57,13 +61,18 @@ class DenseMatrix(Matrix):
         if few and self.entries and (vectors.dtype == torch.float64 or self.stored.width >= _LONG_LINE):
             return self._multiplied(vectors)
         if self.dtype == vectors.dtype:
-            return (vectors.T @ self.dense()).T
-        if self.has_columns:
-            pieces = (self.T.dense(first, last).to(vectors.dtype) for first, last in self.T._row_ranges(self.shape[0]))
-            return torch.cat([vectors.T[:, :0], *(vectors.T @ piece.T for piece in pieces)], 1).T
-        result = vectors.new_zeros(vectors.shape[1], self.shape[1])
-        for first, last in self._row_ranges(self.shape[1]):
-            result.addmm_(vectors[first:last].T, self.dense(first, last).to(vectors.dtype))
+            return product(vectors.T, self.dense()).T
+        result = zeros(vectors.shape[1], self.shape[1], dtype=vectors.dtype, device=self.device)
+        lines = self.by_columns() if self.has_columns else self.by_rows()
+        size = max(self._chunk_rows(lines.width), min(vectors.shape[1], _MOST_LINES))
+        room = empty(min(size, len(lines)), lines.width, dtype=vectors.dtype, device=self.device)
+        for first in range(0, len(lines), size):
+            stored = lines.values[first : first + size]
+            piece = room[: len(stored)].copy_(stored)
+            if self.has_columns:
+                result[:, first : first + size] = product(vectors.T, piece.T)
+            else:
+                result += product(vectors[first : first + size].T, piece)
         return result.T
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:

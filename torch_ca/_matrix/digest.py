@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -22,13 +21,12 @@ def _own_digest(matrix: Matrix, first_row: int, first_column: int, width: int) -
     lines = matrix.stored
     line_stride, position_stride = (width, 1) if matrix.stored_by == "rows" else (1, width)
     first = first_row * width + first_column
-    if lines.values.is_cpu and lines.values.dtype in (torch.float32, torch.float64):
+    if lines.values.is_cpu:
         return digest(lines, first, line_stride, position_stride)
     total = 0
     step = max(1, len(lines) * _PIECE_ENTRIES // max(1, matrix.entries))
     for line in range(0, len(lines), step):
         piece = lines.between(line, line + step).to(torch.device("cpu"))
-        piece = replace(piece, values=piece.values.double())
         total += digest(piece, first + line * line_stride, line_stride, position_stride)
     return total
 
@@ -50,7 +48,8 @@ def digests_of_rows(data: Data, tensors: Sequence[Tensor | None]) -> list[int]:
     digests = [0] * len(tensors)
     for k, tensor in enumerate(tensors):
         if tensor is not None and counts_here:
-            table = (tensor[:, None] if tensor.ndim == 1 else tensor).double().contiguous()
+            table = tensor[:, None] if tensor.ndim == 1 else tensor
+            table = (table if table.is_floating_point() else table.double()).contiguous()
             digests[k] = _own_digest(matrix_of(Lines(table, table.shape[1])), first_row, 0, table.shape[1])
     return _summed(data, digests)
 

@@ -15,6 +15,9 @@ from .matrix import Matrix
 from .storages import matrix_of
 
 MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit
+# What the kernels read as it is stored. Booleans are read as their bytes.
+_READ_IN_NUMPY = (np.float64, np.float32, np.float16, np.int8, np.uint8)
+_READ_IN_TORCH = (torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8)
 
 
 def from_numpy(array: np.ndarray) -> Tensor:
@@ -37,6 +40,14 @@ def _floating(values: np.ndarray) -> np.ndarray:
     return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
 
 
+def _readable(values: np.ndarray, sparse: bool = False) -> np.ndarray:
+    if values.dtype == np.bool_:
+        return values.view(np.uint8)
+    if sparse and values.dtype == np.float16:
+        return values.astype(np.float32)
+    return values if values.dtype in _READ_IN_NUMPY else _floating(values)
+
+
 def _dense(X: Tensor, mapped: bool = False) -> Matrix:
     by_columns = not X.is_contiguous() and X.T.is_contiguous()
     values = X.T if by_columns else X.contiguous()
@@ -49,7 +60,7 @@ def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], b
 
     count, width = shape[::-1] if by_columns else shape
     mapped = _is_mapped(values)
-    values = np.ascontiguousarray(_floating(values))
+    values = np.ascontiguousarray(_readable(values, sparse=True))
     state = BROKEN
     if indices.dtype.kind in "iu" and starts.dtype.kind in "iu" and starts.shape == (count + 1,):
         indices = np.ascontiguousarray(indices, np.int32 if indices.dtype == np.int32 else np.int64)
@@ -63,7 +74,7 @@ def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], b
     if state == UNSORTED:
         from scipy.sparse import csr_array
 
-        tidy = csr_array((values, indices, starts), (count, width), copy=True)
+        tidy = csr_array((_floating(values), indices, starts), (count, width), copy=True)  # bytes could overflow
         tidy.sum_duplicates()
         values = tidy.data
         indices = tidy.indices
@@ -89,13 +100,12 @@ def _from_torch(X: Tensor) -> Matrix:
         raise ValueError("Complex data not supported: X must be real.")
     if X.device.type == "mps":
         raise ValueError("X is on an Apple GPU, which lacks the float64 that certificates need. Pass X.cpu().")
-    X, half = X.detach(), X.dtype in (torch.float16, torch.bfloat16)
-    if half and (X.is_cpu or X.layout != torch.strided):  # a GPU's dense kernels read these as they are
-        X = X.float()
-    elif not half and X.dtype != torch.float32:
-        X = X.double()
+    X = X.detach()
     if X.layout == torch.strided:
-        return _dense(X)
+        X = X.view(torch.uint8) if X.dtype == torch.bool else X
+        return _dense(X if X.dtype in _READ_IN_TORCH else X.double())
+    if X.dtype != torch.float32:
+        X = X.float() if X.dtype in (torch.float16, torch.bfloat16) else X.double()
     if X.layout in (torch.sparse_csr, torch.sparse_csc):
         by_columns = X.layout == torch.sparse_csc
         index = (X.row_indices(), X.ccol_indices()) if by_columns else (X.col_indices(), X.crow_indices())
@@ -124,8 +134,8 @@ def as_matrix(X: Any) -> Matrix:
 
             limits = {"ensure_all_finite": False, "ensure_min_samples": 0, "ensure_min_features": 0}
             X = check_array(X, accept_sparse=True, input_name="X", **limits)
-            return as_matrix(X if hasattr(X, "tocoo") else _floating(X))
-        X = _floating(X)
+            return as_matrix(X if hasattr(X, "tocoo") else _readable(X))
+        X = _readable(X)
         X = X if X.flags.aligned and (X.flags.c_contiguous or X.flags.f_contiguous) else np.array(X, order="C")
         X = X.copy() if min(X.strides) < 0 else X  # a reversed axis of length 1 still counts as contiguous
         matrix = _dense(from_numpy(X), _is_mapped(X))
@@ -133,6 +143,19 @@ def as_matrix(X: Any) -> Matrix:
     if not math.isfinite(matrix.moments()[1].sum()):
         raise ValueError("X contains NaN or infinity, or a value too large to square. Drop or impute those entries.")
     return matrix
+
+
+def as_table(name: str, values: Any, length: int, device: torch.device) -> Tensor:
+    """As `as_vector` with `several`. But many columns of float32 are left as they are, with no copy."""
+    table = values
+    if isinstance(values, np.ndarray) and values.dtype == np.float32 and min(values.strides, default=0) > 0:
+        table = from_numpy(values)
+    is_single = torch.is_tensor(table) and table.dtype == torch.float32 and table.layout == torch.strided
+    if not is_single or table.ndim != 2 or table.shape[1] < 2 or len(table) != length or not length:
+        return as_vector(name, values, length, device, several=True)
+    if not all(map(math.isfinite, table.detach().aminmax())):
+        raise ValueError(f"{name} contains NaN or infinity, or a value too large to square.")
+    return table.detach().to(device)
 
 
 def as_vector(name: str, values: Any, length: int, device: torch.device, several: bool = False) -> Tensor:

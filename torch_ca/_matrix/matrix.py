@@ -4,18 +4,25 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._compute import Backend, Lines, backend
+from .._compute.blas import product
 from .._memory import require_memory, zeros
 
 CHUNK = 2**20  # numbers in a dense temporary
 _GPU_CHUNK = 2**24  # a GPU has no cache to stay within, and pays for each launch
 _FEWEST_ROWS = 64  # in a chunk
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
+_MOST_PANELS = 12  # beyond that they grow wider, since BLAS packs the other operand anew for each
+_GRAM_ROWS = 1024  # in a chunk, at least, so that adding up its products takes little beside making them
+# Whole numbers up to this size, in this many rows, have sums of products within the 24 bits that float32 holds exactly.
+_EXACT_ENTRY = 128
+_EXACT_ROWS = 1024
 _CROWDED = 0.05  # the share of non-zeros from which a product of two small pieces is quicker dense
 
 
@@ -85,6 +92,19 @@ class Matrix(ABC):
         remedy = "Leave it on the host, and use solver=DuHL(device=...), or more ranks."
         require_memory(self.nbytes, f"Putting X on {device}", remedy, device)
         return type(self)(self.stored.to(device), by_columns=self.stored_by == "columns")
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether an entry has fewer than 32 bits."""
+        return self.dtype not in (torch.float32, torch.float64)
+
+    def widened(self, dtype: torch.dtype | None = None) -> Self:
+        """A narrow matrix as a copy in `dtype`: by default float32 for floats, and float64 for whole numbers."""
+        if not self.is_narrow:
+            return self
+        dtype = dtype or (torch.float32 if self.dtype.is_floating_point else torch.float64)
+        lines = replace(self.stored, values=self.stored.values.to(dtype))
+        return type(self)(lines, by_columns=self.stored_by == "columns")
 
     @abstractmethod
     def to_numpy(self) -> Any:
@@ -172,8 +192,11 @@ class Matrix(ABC):
         else:
             out += self.times(factors.new_zeros(self.shape[1]).index_add_(0, which, factors))
 
+    def _chunk_rows(self, width: int) -> int:
+        return max(_FEWEST_ROWS, (CHUNK if self.device.type == "cpu" else _GPU_CHUNK) // max(1, width))
+
     def _row_ranges(self, width: int) -> Iterator[tuple[int, int]]:
-        size = max(_FEWEST_ROWS, (CHUNK if self.device.type == "cpu" else _GPU_CHUNK) // max(1, width))
+        size = self._chunk_rows(width)
         return ((first, min(first + size, self.shape[0])) for first in range(0, self.shape[0], size))
 
     def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
@@ -184,17 +207,28 @@ class Matrix(ABC):
         if size <= _PANEL and size * self.shape[0] <= CHUNK:
             block = self.dense(which=which).double()
             return (block if weights is None else block * weights[:, None]).T @ block
-        result = torch.zeros(size, size, dtype=torch.float64, device=self.device)
-        panel = _PANEL if self.device.type == "cpu" else size
-        for first, last in self._row_ranges(size):
-            block = self.dense(first, last, which)
+        result = zeros(size, size, device=self.device)
+        panel = max(_PANEL, size // _MOST_PANELS) if self.device.type == "cpu" else size
+        is_exact = weights is None and not self.dtype.is_floating_point
+        rows = max(_GRAM_ROWS, self._chunk_rows(size))
+        if is_exact:
+            rows = min(rows, _EXACT_ROWS)
+        for first in range(0, self.shape[0], rows):
+            block = self.dense(first, min(first + rows, self.shape[0]), which)
             if weights is not None:
-                block = block * weights[first:last, None].sqrt()
-            block = block.to(torch.float32 if rough else torch.float64)
+                block = block * weights[first : first + rows, None].sqrt()
+            elif self.dtype == torch.uint8:
+                is_exact = bool(block.max() <= _EXACT_ENTRY)
+            block = block.to(torch.float32 if rough or is_exact else torch.float64)
             for start in range(0, size, panel):
                 stop = start + panel
-                result[start:stop, :stop] += block[:, start:stop].T @ block[:, :stop]
-        return result.tril() + result.tril(-1).T
+                result[start:stop, :stop] += product(block[:, start:stop].T, block[:, :stop])
+        for start in range(0, size, panel):
+            stop = start + panel
+            corner = result[start:stop, start:stop]
+            corner.copy_(corner.tril() + corner.tril(-1).T)
+            result[:start, start:stop] = result[start:stop, :start].T
+        return result
 
     @abstractmethod
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:

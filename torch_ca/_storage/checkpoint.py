@@ -97,12 +97,14 @@ class Checkpointer:
         self._saved_at = time.monotonic()
         self._signal = 0
         self._signalled_at = 0.0
-        self._content: State = {**identity, "finished": [], "unfinished": None}
+        self._content: State = {**identity, "finished": [], "unfinished": None, "tables": {}}
         with comm.together():
             saved = self._open() if comm.rank == 0 else None
         saved = _shared(saved, comm)
         if saved is not None:
-            self._content |= {key: saved[key] for key in ("choices", "finished", "unfinished")}
+            self._content |= {
+                key: saved[key] for key in ("choices", "finished", "unfinished", "tables") if key in saved
+            }
         self.choices: State = self._content["choices"]
         self._resumable: State | None = self._content["unfinished"]
         self._under_way: tuple[Place, Callable[[], State]] | None = None
@@ -171,6 +173,9 @@ class Checkpointer:
             self._comm.sum_numbers(0.0)
         if self._requests() > 0:
             self._save()
+
+    def tables(self) -> dict[str, Tensor]:
+        return self._content["tables"]
 
     def follow(self, place: Place, state: Callable[[], State] | None) -> None:
         self._under_way = None if state is None else (place, state)

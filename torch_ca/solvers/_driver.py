@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from types import TracebackType
 from typing import NamedTuple, Protocol
 
+from torch import Tensor
 from tqdm import tqdm
 
 from .._comm import Communicator
@@ -55,6 +56,9 @@ class Saver(Protocol):
         """Say which solve is under way."""
 
     def add(self, place: Place, answer: Answer, result: Result, rule: Rule) -> None: ...
+
+    def tables(self) -> dict[str, Tensor]:
+        """Results other than solves, by their identities. What is added is saved."""
 
     def save_if_due(self, ask: bool = False) -> None:
         """With `ask`, a collective first finds out whether any rank wants to."""
@@ -134,6 +138,21 @@ class Session:
         if self.saver:
             self.saver.save_if_due(ask=True)
         return answers
+
+    def remembered(self, compute: Callable[[], Tensor], identity: Callable[[], str | None]) -> Tensor:
+        """A step that is no solve. It counts as a round, and a checkpoint keeps it if its identity can be known."""
+        key = identity() if self.saver else None
+        if self.saver is None or key is None:
+            table = compute()
+        else:
+            tables = self.saver.tables()
+            if key not in tables:
+                tables[key] = compute()
+            table = tables[key]
+            self.saver.save_if_due(ask=True)
+        if self._bar is not None:
+            self._bar.update()
+        return table
 
     def _stored(self, work: Work) -> list[tuple[Answer, Result]]:
         """The first outputs' solves, as far as the checkpoint can be trusted for them."""

@@ -65,6 +65,7 @@ class Solver:
     # by columns to give each rank its own coordinates.
     _split: ClassVar[str] = "rows"
     _takes_many_targets: ClassVar[bool] = False  # whether it can solve ridge for many at once
+    _factors_gram: ClassVar[bool] = False  # whether it does that by factoring the whole Gram matrix
     _shows_network: ClassVar[bool] = False  # whether it must use the group's backend and the caller's split as they are
 
     @classmethod

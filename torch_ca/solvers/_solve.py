@@ -114,6 +114,8 @@ class Solve:
         answers = self.run.answers()
         if len(answers) == 1:
             return [origin.added_to(answers[0])]
+        if origin.level is None:
+            return answers
         return [origin.of_output(output).added_to(answer) for output, answer in enumerate(answers)]
 
     def keep(self) -> list[Answer]:

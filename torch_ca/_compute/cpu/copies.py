@@ -64,7 +64,7 @@ def restrict(lines: Lines, which: Tensor) -> Lines:
     if not lines.sparse:
         out = np.empty((len(lines), len(which)), lines.arrays.dtype)
         shared_out(lines, None, lambda first, last: dense.restrict(lines.arrays, array(which), out, first, last))
-        return Lines(torch.from_numpy(out), len(which))
+        return Lines(torch.from_numpy(out).view(lines.values.dtype), len(which))
     numbers = np.full(lines.width, -1, np.int32)
     numbers[which.numpy()] = np.arange(len(which))
     # Room for all entries, so that one pass does. Pages that are never written take no memory.

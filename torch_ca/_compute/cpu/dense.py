@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import helper, kernel
-from .primitives import Array, add_line, dot
+from .primitives import Array, add_line, dot, widen
 
 _TILE_BYTES = 2**14  # half of a core's first-level cache
 
@@ -14,10 +14,10 @@ def dots(rows: Array, vector: Array, out: Array, first: int, last: int) -> None:
     for j in range(first, end, 4):
         a = b = c = d = 0.0
         for k in range(np.uint64(rows.shape[1])):
-            a += rows[j, k] * vector[k]
-            b += rows[j + 1, k] * vector[k]
-            c += rows[j + 2, k] * vector[k]
-            d += rows[j + 3, k] * vector[k]
+            a += widen(rows[j, k]) * vector[k]
+            b += widen(rows[j + 1, k]) * vector[k]
+            c += widen(rows[j + 2, k]) * vector[k]
+            d += widen(rows[j + 3, k]) * vector[k]
         out[j] = a
         out[j + 1] = b
         out[j + 2] = c
@@ -43,7 +43,7 @@ def accumulate(rows: Array, factors: Array, out: Array, first: int, last: int) -
         d = factors[j]
         held = 0
         for k in range(np.uint64(rows.shape[1])):
-            out[k] += a * rows[p, k] + b * rows[q, k] + c * rows[r, k] + d * rows[j, k]
+            out[k] += a * widen(rows[p, k]) + b * widen(rows[q, k]) + c * widen(rows[r, k]) + d * widen(rows[j, k])
     for _ in range(held):
         add_line(rows, p, factors[p], out)
         p = q
@@ -61,10 +61,10 @@ def moments(rows: Array, weights: Array, sums: Array, squares: Array, first: int
         c = c * (j + 2 < last)
         d = d * (j + 3 < last)
         for k in range(np.uint64(rows.shape[1])):
-            w = np.float64(rows[j, k])
-            x = np.float64(rows[p, k])
-            y = np.float64(rows[q, k])
-            z = np.float64(rows[r, k])
+            w = np.float64(widen(rows[j, k]))
+            x = np.float64(widen(rows[p, k]))
+            y = np.float64(widen(rows[q, k]))
+            z = np.float64(widen(rows[r, k]))
             sums[k] += a * w + b * x + c * y + d * z
             squares[k] += a * w * w + b * x * x + c * y * y + d * z * z
 
@@ -83,10 +83,10 @@ def _dots_block(rows: Array, j: int, vectors: Array, c: int, out: Array) -> None
         p = vectors[c, k]
         q = vectors[c + 1, k]
         r = vectors[c + 2, k]
-        w = rows[j, k]
-        x = rows[j + 1, k]
-        y = rows[j + 2, k]
-        z = rows[j + 3, k]
+        w = widen(rows[j, k])
+        x = widen(rows[j + 1, k])
+        y = widen(rows[j + 2, k])
+        z = widen(rows[j + 3, k])
         p0 = p0 + p * w
         p1 = p1 + p * x
         p2 = p2 + p * y
@@ -128,10 +128,10 @@ def _accumulate_block(rows: Array, j: int, factors: Array, c: int, out: Array) -
     r2 = factors[c + 2, j + 2]
     r3 = factors[c + 2, j + 3]
     for k in range(np.uint64(rows.shape[1])):
-        w = rows[j, k]
-        x = rows[j + 1, k]
-        y = rows[j + 2, k]
-        z = rows[j + 3, k]
+        w = widen(rows[j, k])
+        x = widen(rows[j + 1, k])
+        y = widen(rows[j + 2, k])
+        z = widen(rows[j + 3, k])
         out[c, k] += p0 * w + p1 * x + p2 * y + p3 * z
         out[c + 1, k] += q0 * w + q1 * x + q2 * y + q3 * z
         out[c + 2, k] += r0 * w + r1 * x + r2 * y + r3 * z

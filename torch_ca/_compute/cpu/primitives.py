@@ -32,6 +32,34 @@ def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
     return either
 
 
+def _from_half(builder: Any, bits: Any) -> Any:
+    """By integer operations, since a processor may have no instruction for it."""
+    word = ir.IntType(32)
+    single = ir.FloatType()
+    magnitude = builder.and_(bits, word(0x7FFF))
+    normal = builder.add(builder.shl(magnitude, word(13)), word((127 - 15) << 23))  # the exponents' biases
+    subnormal = builder.bitcast(builder.fmul(builder.sitofp(magnitude, single), single(2.0**-24)), word)
+    unsigned = builder.select(builder.icmp_signed("<", magnitude, word(0x0400)), subnormal, normal)
+    unsigned = builder.select(builder.icmp_signed("<", magnitude, word(0x7C00)), unsigned, word(0x7F800000))
+    return builder.or_(unsigned, builder.shl(builder.and_(bits, word(0x8000)), word(16)))
+
+
+def _widen(context: Any, entry: Any) -> Any:
+    """A stored entry as a float. numba has no 16-bit floats, so float16 comes as uint16, and bfloat16 as int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if entry not in (types.uint16, types.int16):
+            return context.cast(builder, arguments[0], entry, signature.return_type)
+        word = ir.IntType(32)
+        bits = builder.zext(arguments[0], word)
+        bits = _from_half(builder, bits) if entry == types.uint16 else builder.shl(bits, word(16))
+        return builder.bitcast(bits, ir.FloatType())
+
+    return (types.float64 if entry == types.float64 else types.float32)(entry), generate
+
+
+widen: Any = intrinsic(_widen)
+
 # Line j holds value_at(lines, (j, k)) at index_at(lines, (j, k)), for k in range(*span(lines, j)).
 span = _by_storage(
     lambda lines, j: (np.uint64(0), np.uint64(lines.shape[1])),
@@ -39,7 +67,10 @@ span = _by_storage(
 )
 index_at = _by_storage(lambda lines, j: j[1], lambda lines, j: lines[1][j[1]])
 mark_at = _by_storage(lambda lines, j: j[1], lambda lines, j: j[0][j[1]])  # of (marks, position)
-value_at = _by_storage(lambda lines, j: np.float64(lines[j[0], j[1]]), lambda lines, j: np.float64(lines[0][j[1]]))
+value_at = _by_storage(
+    lambda lines, j: np.float64(widen(lines[j[0], j[1]])),
+    lambda lines, j: np.float64(lines[0][j[1]]),
+)
 
 
 @intrinsic

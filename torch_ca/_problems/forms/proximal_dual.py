@@ -224,7 +224,7 @@ class ProximalDual:
         return self.weights.new_zeros(self.space.width).index_copy_(0, self.space.features, self.weights)
 
     def state(self, portable: bool) -> State:
-        """ "exact" suits only the same shard, and spares computing v again."""
+        """The part "exact" suits only the same shard, and spares computing v again."""
         lagging = self.lagging
         duals = self.data.gather_rows(self.duals) if portable else self.duals
         point = duals, self._whole_weights(portable), duals.new_tensor([self.lagging.intercept, 0.0])
@@ -254,7 +254,6 @@ class ProximalDual:
             self.unsent = unsent if len(unsent) else None
             self.lagging = Lagging(own, sums, own_sums, intercept=float(correction[0]), excess=exact["excess"])
             self.sums_are_rounded = exact["rounded"]
-
             return
         self._set_duals(duals)
         self.lagging.weights = weights[self.frequent.features] + correction[1] * self.frequent.mean

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._comm.cost import Workload
 from ..._compute import Columns, Lines, Width
+from ..._compute.blas import product
 from ..._math.terms import Terms
 from ..._matrix import Data
 from . import gram_messages
@@ -159,6 +160,23 @@ class Design(Quadratic):
             self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None)
         )
 
+    @property
+    def keeps_gram(self) -> bool:
+        return self._gram is not None
+
+    def kept_gram(self) -> Tensor:
+        """`full_gram`, which `times` uses from now on. It must not be changed."""
+        if self._gram is None:
+            self._gram = self.full_gram()
+        return self._gram
+
+    @cached_property
+    def stored_norms(self) -> Tensor:
+        """Of the columns before any centring, by which a product's rounding grows."""
+        if self._primal:
+            return self.norms[0]
+        return self.comm.total(self.data.part(self._squares)).sqrt()
+
     def condensed(self, image: Tensor) -> Explicit:
         """The same function as a whole Gram matrix, for one all-reduce. `image` is that of zero coefficients."""
         weighted = self.weighted(image)
@@ -216,7 +234,7 @@ class Design(Quadratic):
 
     def times(self, directions: Tensor) -> Tensor:
         if self._gram is not None:
-            return self._gram @ directions
+            return product(self._gram, directions)
         images = self.data.times(directions)
         products = self.data.correlate(images if self.weights is None else images * self.weights[:, None])
         return products if self.basis is None else products + self.basis @ self.correction_of(directions)

@@ -4,20 +4,29 @@ In the primal and in the dual alike, a column's duality gap is rᵀ·D⁻¹·r/2
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._comm import Communicator
 from ..._comm.exchange import FeatureSpace
+from ..._compute.blas import product
+from ..._math.cholesky import factorise
 from ..._math.terms import L2
 from ..._problems.certificates.whitening import EPSILON
-from ..._problems.problem import Answer, Certificate
+from ..._problems.forms.targets import ROUGH_EPSILON, gram_of
+from ..._problems.operators.design import Design
+from ..._problems.problem import Answer, Certificate, Problem
 from ..._types import State
 from .._run import Driven
 from .._stopping import FULL_PRECISION
 from .conjugate_gradients import ConjugateRun, is_overdue
 from .recurrence import Recurrence
+
+_ROUGH_ROUNDS = 2  # the first is all but exact on the matrix that was factored
 
 
 class Targets(NamedTuple):
@@ -26,36 +35,94 @@ class Targets(NamedTuple):
     answers: Callable[[Tensor], list[Answer]]  # from A
 
 
+@dataclass(kw_only=True)
+class System:
+    """The side of the equations that all targets share."""
+
+    name: str
+    form: str
+    scale: float
+    limit: int
+    comm: Communicator
+    times: Callable[[Tensor], Tensor]  # by Q
+    precondition: Callable[[Tensor], Tensor]
+    ridge: Tensor  # D, as a column
+    movable: Tensor
+    norms: Tensor  # of the coordinates' columns
+    epsilon: float = EPSILON  # of an entry of Q, beside its columns' norms
+    magnification: float  # from the square of a residual's error, beside those norms, to the objective
+
+
+def _system(problem: Problem, precondition: Callable[[Tensor], Tensor], name: str, limit: int) -> System:
+    ridge = problem.terms.fields[L2].expand(problem.size)
+    return System(
+        name=name,
+        form=problem.form,
+        scale=problem.scale,
+        limit=limit,
+        comm=problem.comm,
+        times=problem.on_data.times,
+        precondition=precondition,
+        ridge=ridge[:, None],
+        movable=problem.terms.movable.expand(problem.size)[:, None],
+        norms=problem.norms[:, None],
+        magnification=float((problem.norms.square() / ridge).max()),
+    )
+
+
+def system_of(single: ConjugateRun) -> System:
+    """From a run on any one of the targets."""
+    return _system(single.problem, single.recurrence.precondition, single.name, single.limit)
+
+
+def rough_system(problem: Problem) -> System:
+    """On a Gram matrix that was multiplied in float32. Certificates allow for its rounding."""
+    design = problem.on_data
+    assert isinstance(design, Design)
+    gram = gram_of(design, rough=True)
+    ridge = problem.terms.fields[L2].expand(problem.size)
+    movable = problem.terms.movable.expand(problem.size)
+    hessian = (gram + ridge.diag()).mul_(movable).mul_(movable[:, None])
+    inverse = torch.cholesky_inverse(factorise(hessian, 1e-15))
+    squares = design.stored_norms.square() * movable
+    magnification = float(squares @ ridge.reciprocal())
+    by_inverse = 2 * float(squares @ inverse.diagonal())
+    if problem.form == "primal" and ROUGH_EPSILON * by_inverse < 1:  # the true Hessian is then at least half of this
+        magnification = min(magnification, by_inverse)
+    return replace(
+        _system(problem, partial(product, inverse), "Cholesky", _ROUGH_ROUNDS),
+        times=partial(product, gram),
+        norms=design.stored_norms[:, None],
+        epsilon=ROUGH_EPSILON,
+        magnification=magnification,
+    )
+
+
 class ManyTargetsRun(Driven):
-    def __init__(self, single: ConjugateRun, targets: Targets) -> None:
-        """`single` is on any one of the targets, and lends its problem and its preconditioner."""
-        super().__init__(single.seed)
-        self.name = single.name
-        self.form = single.form
-        self.scale = single.scale
-        self.limit = single.limit
-        problem = single.problem
-        self._comm = problem.comm
-        self._quadratic = problem.on_data
-        self._norms = problem.norms[:, None]
-        self._ridge = problem.terms.fields[L2].expand(problem.size)[:, None]
-        self._movable = problem.terms.movable.expand(problem.size)[:, None]
-        self._rhs = targets.rhs * self._movable
+    def __init__(self, system: System, targets: Targets, seed: int) -> None:
+        super().__init__(seed)
+        self.name = system.name
+        self.form = system.form
+        self.scale = system.scale
+        self.limit = system.limit
+        self._system = system
+        self._comm = system.comm
+        self._rhs = targets.rhs * system.movable
         self._answers = targets.answers
         (self._baselines,) = self._comm.agree(targets.baselines)
         self._values = torch.zeros_like(self._rhs)
-        space = FeatureSpace(self._comm, len(self._rhs))
-        self._recurrence = Recurrence(self._rhs, single.recurrence.precondition, space)
+        self._recurrence = Recurrence(self._rhs, system.precondition, FeatureSpace(self._comm, len(self._rhs)))
         self._checked = 0
         self._goals = torch.zeros_like(self._baselines)  # each over its objective
 
     def _times(self, directions: Tensor) -> Tensor:
-        return self._quadratic.times(directions).addcmul_(self._ridge, directions).mul_(self._movable)
+        system = self._system
+        return system.times(directions).addcmul_(system.ridge, directions).mul_(system.movable)
 
     def _objectives_and_gaps(self) -> tuple[Tensor, Tensor]:
         residual = self._recurrence.residual
-        gaps = (residual.square() / self._ridge).sum(0) / 2
-        gains = (self._values * (self._rhs + residual)).sum(0) / 2
+        gaps = self._system.ridge[:, 0].reciprocal() @ residual.square() / 2
+        gains = (self._rhs + residual).mul_(self._values).sum(0) / 2
         return (self._baselines - gains if self.form == "primal" else gains + gaps), gaps
 
     def round(self) -> None:
@@ -70,16 +137,23 @@ class ManyTargetsRun(Driven):
     def baselines(self) -> list[float]:
         return self._baselines.tolist()
 
+    def _rounding(self) -> Tensor:
+        system = self._system
+        size = (system.norms * self._values).norm(dim=0)
+        of_objective = size.square()
+        if self.form == "primal":  # B is a product too
+            with_rhs = size + (2 * self._baselines).sqrt()
+            of_objective = size * with_rhs
+            size = with_rhs
+        return system.epsilon * of_objective + system.magnification * (system.epsilon * size) ** 2
+
     def certificates(self) -> list[Certificate]:
         (self._values,) = self._comm.agree(self._values)
         if self.rounds > 1:  # the recurrence drifts from the true residual
             self._recurrence.residual = self._rhs - self._times(self._values)
         self._checked = self.rounds
         objectives, gaps = self._objectives_and_gaps()
-        size = (self._norms * self._values).norm(dim=0)
-        magnified = float((self._norms.square() / self._ridge).max())  # a weak penalty magnifies a residual's error
-        rounding = EPSILON * size**2 + magnified * (EPSILON * (size + (2 * self._baselines).sqrt())) ** 2
-        (figures,) = self._comm.agree(torch.stack([objectives, objectives - gaps, rounding], 1))
+        (figures,) = self._comm.agree(torch.stack([objectives, objectives - gaps, self._rounding()], 1))
         self._objectives = figures[:, 0]
         return [Certificate(*row) for row in figures.tolist()]
 

@@ -44,6 +44,7 @@ class Cholesky(QuadraticSolver):
 
     _names = {"cholesky": {}}
     _takes_many_targets = True
+    _factors_gram = True
 
     @classmethod
     def _serves(cls, task: Task) -> bool:
@@ -57,11 +58,12 @@ class Cholesky(QuadraticSolver):
             if 16 * task.samples**2 <= task.budget:
                 yield Method("Cholesky", cls(), Form.KERNEL, _kernel_cost(task))
             return
-        most = 0 if task.mapped else most_in_gram(task.budget)
+        most = 0 if task.over_budget and task.mapped else most_in_gram(task.budget)
         if task.features <= most:
             cost = _cost(task, task.features, task.samples, "rows")
             yield Method("Cholesky", cls(), Form.PRIMAL, cost, each_target=1 / _EXACTNESS)
-        if task.has_dual and task.samples <= most:
+        may_split = task.ranks == 1 or not task.mapped  # that would copy the data into memory
+        if task.has_dual and task.samples <= most and may_split:
             cost = _cost(task, task.samples, task.features, "columns")
             yield Method("Cholesky", cls(), Form.DUAL, cost, each_target=1 / _EXACTNESS)
 
@@ -92,7 +94,7 @@ class Cholesky(QuadraticSolver):
 
 def _float32_serves(design: Design, l2: Tensor) -> bool:
     """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
-    large = design.data.shape[0] * design.size**2 > _ROUGH_FROM
+    large = design.data.shape[0] * design.size**2 > _ROUGH_FROM and not design.keeps_gram
     return large and not design.matrix.sparse and bool((l2 > _ROUGH_RIDGE * design.curvature).all())
 
 

@@ -42,16 +42,16 @@ class Layout:
     repartition: bool = True
     topology: Sequence[Sequence[int]] | None = None
 
-    def threads_for(self, matrix: Matrix) -> int:
-        return self._threads_for(matrix.stored)
+    def _threads_for(self, matrix: Matrix) -> int:
+        return self.__threads_for(matrix.stored)
 
-    def _threads_for(self, lines: Lines) -> int:
+    def __threads_for(self, lines: Lines) -> int:
         return self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
 
     def nodes(self, columns: Columns) -> list[Node]:
         """This rank's coordinates, parted among the memory nodes that its threads run on."""
         lines = columns.lines
-        threads = self._threads_for(lines)
+        threads = self.__threads_for(lines)
         placement = place(threads, self.topology or memory_nodes())
         if len(placement) == 1 or not len(lines):
             return [Node(None, threads, slice(0, len(lines)), columns)]
@@ -72,7 +72,7 @@ class Layout:
 
         return side_by_side(first_touch, len(placement))
 
-    def orders(self, node: Node, count: int, random: np.random.Generator) -> list[Tensor]:
+    def _orders(self, node: Node, count: int, random: np.random.Generator) -> list[Tensor]:
         """For each of a node's threads, which of `count` coordinates it visits, bucket by bucket."""
         from ..._compute.cpu.descent import deal
 
@@ -119,7 +119,7 @@ class FixedRun(OwningRun):
             tasks = [
                 partial(self._sweep, node, order, own)
                 for node, own in zip(self._nodes, shared, strict=True)
-                for order in self._layout.orders(node, len(node.columns.lines), random)
+                for order in self._layout._orders(node, len(node.columns.lines), random)
             ]
             replicas, progresses = zip(*side_by_side(partial(_call, tasks), len(tasks)), strict=True)
             progress += sum(progresses)

@@ -27,6 +27,8 @@ _MOST_EPOCHS = 3
 SWEEPS_APART = 3  # after more, the replicas collide on the rare features too
 _SWINGING = 4  # times the least progress of a round's sweeps
 _RELAPSE = 4  # times the least gap
+_PROGRESS = 0.97  # of the least gap
+_CIRCLING = 5  # certificates without such progress: replicas of unlike rows then chase each other for ever
 _LEAST_CATCHING = 1 / 64
 _LONGEST_WAIT = 8  # rounds between certificates, or half of those so far
 _PROBED = 4096  # samples, whose gaps say how near to moving the others are
@@ -47,6 +49,7 @@ class MeasuredRun(Run[ProximalDual]):
         self._least_progress = math.inf  # of any whole epoch
         self._gap_each = 0.5  # the gap over the progress; this is typical, until a certificate tells
         self._least_gap = math.inf
+        self._idle = 0  # certificates since it last fell
         self._most_sweeps = _MOST_SWEEPS if problem.loss.loss._duals_rest() else 1
         self._shrunk = False  # whether the last round ended on few samples
         self._checked = 0
@@ -58,7 +61,7 @@ class MeasuredRun(Run[ProximalDual]):
             if moving is not None and len(self._nodes) > 1:
                 chosen = moving[(moving >= node.span.start) & (moving < node.span.stop)] - node.span.start
             count = len(node.columns.lines) if chosen is None else len(chosen)
-            for order in self._layout.orders(node, count, random):
+            for order in self._layout._orders(node, count, random):
                 next(waiting).orders = (order if chosen is None else chosen.take(order)).tensor_split(slots)
 
     def _unsettled(self) -> tuple[Tensor | None, float]:
@@ -87,22 +90,21 @@ class MeasuredRun(Run[ProximalDual]):
 
         @cache
         def moved() -> Tensor:
-            return (
-                (duals != before).nonzero()[:, 0]
-                if moving is None
-                else moving.masked_select(duals.take(moving) != before)
-            )
+            if moving is None:
+                return (duals != before).nonzero()[:, 0]
+            return moving.masked_select(duals.take(moving) != before)
 
         return replicas.sweep(slots, lambda: len(moved())), moved()
 
-    def _steady(self, progress: float) -> None:
-        """Epochs that grow mean that the lagging weights swing.
+    def _calm(self) -> None:
+        """Short enough multiplier steps always converge (Hong and Luo, 2017), so shorten them."""
+        self._safeguards.catching = max(self._safeguards.catching / 2, _LEAST_CATCHING)
+        self._safeguards.raise_least()
 
-        Short enough multiplier steps always converge (Hong and Luo, 2017), so shorten them.
-        """
+    def _steady(self, progress: float) -> None:
+        """Epochs that grow mean that the lagging weights swing."""
         if progress > 2 * self._least_progress:
-            self._safeguards.catching = max(self._safeguards.catching / 2, _LEAST_CATCHING)
-            self._safeguards.raise_least()
+            self._calm()
             self._least_progress = progress
         self._least_progress = min(self._least_progress, progress)
 
@@ -142,19 +144,26 @@ class MeasuredRun(Run[ProximalDual]):
         replicas.finish(gain)
         self.counters["sweeps"] = self.counters.get("sweeps", 0) + count
 
+    def _watch_gap(self, gap: float) -> None:
+        self._idle = 0 if gap < _PROGRESS * self._least_gap else self._idle + 1
+        has_relapsed = self._shrunk and gap > _RELAPSE * self._least_gap  # past samples that were taken to rest
+        is_circling = self._idle >= _CIRCLING and self._safeguards.replicas > 1
+        if is_circling:
+            self._calm()
+        if has_relapsed or is_circling:
+            self._most_sweeps = max(1, self._most_sweeps // 4)
+            self._shrunk = False
+            self._least_gap = gap
+            self._idle = 0
+        self._least_gap = min(self._least_gap, gap)
+
     def certify(self) -> Certificate:
         certificate = super().certify()
         self._checked = self.rounds
         gap = certificate.objective - certificate.bound
         if self._progresses[-1]:
             self._gap_each = gap / self._progresses[-1]
-        if (
-            self._shrunk and gap > _RELAPSE * self._least_gap
-        ):  # lagging weights ran past samples that were taken to rest
-            self._most_sweeps = max(1, self._most_sweeps // 4)
-            self._shrunk = False
-            self._least_gap = gap
-        self._least_gap = min(self._least_gap, gap)
+        self._watch_gap(gap)
         return certificate
 
     def due(self) -> bool:

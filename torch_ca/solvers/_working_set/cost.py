@@ -22,6 +22,7 @@ _FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
 _MULTI_TASK_ROUNDS = 6
 _MULTI_TASK_PASSES = 60
 _KERNEL_CALLS = 30
+_STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the time of a number from memory
 
 
 class _Effort(NamedTuple):
@@ -36,6 +37,13 @@ _OTHER_LOSS = _Effort(rounds=14, passes=250)
 def whole_gram_cost(task: Task) -> Cost:
     gram = task.split("rows") + task.gram(task.features, task.samples)
     return Cost(gram / task.solves + task.factorisation(task.features / 2) + task.product(), _WHOLE_GRAM_ROUNDS)
+
+
+def many_targets_seconds(task: Task) -> float:
+    """For each of the `solves` that share the whole Gram matrix, and are shared out among the ranks."""
+    shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.solves)
+    steps = task.vector(_LEAST_SQUARES.rounds * BLOCK_SHARE * task.features**2 / _STEPS_A_WORD)
+    return shared / task.solves + task.digits * steps / (task.ranks * task.threads)
 
 
 def _gathering_seconds(task: Task, block: float) -> float:

@@ -1,0 +1,102 @@
+"""Coordinate descent for many targets on one Gram matrix. Each has a row of values and of gradients."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..threads import side_by_side
+from .jit import helper, kernel
+from .primitives import Array, add_line, prox, term_of
+
+_TILE_BYTES = 2**18  # of gradients, which stay in a core's own cache while the Gram matrix streams past
+_MOST_IN_TILE = 32  # targets; smaller tiles share out more evenly among threads
+
+
+class Lassos(NamedTuple):
+    """Target t minimises w·gram·w/2 − correlations[t]·w + baselines[t] + factors[t]·g(w)."""
+
+    gram: Tensor
+    table: Tensor  # of g, as in `Terms`. Every L1 weight is above 0, and bounds are 0 or infinite
+    norms: Tensor  # of the features
+    correlations: Tensor
+    baselines: Tensor
+    factors: Tensor
+    values: Tensor
+    gradients: Tensor
+
+
+@helper
+def _certify(lassos: Any, t: int, figures: Array) -> None:
+    """The dual point is the residual: scaled into the kinks, or as it is if the penalty is curved throughout."""
+    _, table, norms, correlations, baselines, factors, values, gradients = lassos
+    explained = correlated = penalty = conjugate = squares = length = 0.0
+    scale = 1.0
+    for j in range(values.shape[1]):
+        l1, l2, _, lower, upper = term_of(table, j)
+        l1 *= factors[t]
+        l2 *= factors[t]
+        value = values[t, j]
+        gradient = gradients[t, j]
+        explained += value * gradient
+        correlated += value * correlations[t, j]
+        penalty += l1 * abs(value) + 0.5 * l2 * value * value
+        squares += (norms[j] * value) ** 2
+        length += abs(value)
+        if (gradient < -l1 and upper > 0.0) or (gradient > l1 and lower < 0.0):
+            scale = min(scale, l1 / abs(gradient))
+            conjugate += (abs(gradient) - l1) ** 2 / (2 * l2) if l2 > 0.0 else math.inf
+    energy = max(0.0, 2 * baselines[t] - correlated + explained)
+    figures[t, 0] = energy / 2 + penalty
+    figures[t, 1] = max(scale * (energy * (1 - scale / 2) - explained), energy / 2 - explained - conjugate)
+    figures[t, 2] = math.sqrt(squares)
+    figures[t, 3] = length
+
+
+@kernel
+def _descend(lassos: Any, goals: Array, passes: int, live: Array, figures: Array) -> None:
+    gram, table, _, _, _, factors, values, gradients = lassos
+    count = live.size
+    for done in range(passes + 1):
+        kept = 0
+        for k in range(count):
+            t = live[k]
+            _certify(lassos, t, figures)
+            live[kept] = t
+            kept += figures[t, 0] - figures[t, 1] > goals[t]
+        count = kept
+        if count == 0 or done == passes:
+            return
+        for j in range(len(gram)):
+            l1, l2, _, lower, upper = term_of(table, j)
+            curvature = gram[j, j]
+            for k in range(count):
+                t = live[k]
+                before = values[t, j]
+                if before == 0.0 and abs(gradients[t, j]) <= l1 * factors[t]:
+                    continue
+                term = l1 * factors[t], l2 * factors[t], 0.0, lower, upper
+                after = prox(term, curvature * before - gradients[t, j], curvature, 0.0)
+                if after != before:
+                    values[t, j] = after
+                    add_line(gram, j, after - before, gradients[t])
+
+
+def descend(lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
+    """Each target leaves once its gap is within its goal.
+
+    Returns a row for each: its objective, a lower bound, ‖norms ∘ w‖ and ‖w‖₁.
+    """
+    count, size = lassos.values.shape
+    tile = max(1, min(_MOST_IN_TILE, _TILE_BYTES // (8 * size)))
+    figures = np.empty((count, 4))
+    arrays = tuple(part.numpy() for part in lassos)
+
+    def work(index: int) -> None:
+        live = np.arange(index * tile, min(count, (index + 1) * tile))
+        _descend(arrays, goals.numpy(), passes, live, figures)
+
+    side_by_side(work, -(-count // tile))
+    return torch.from_numpy(figures)

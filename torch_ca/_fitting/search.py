@@ -1,0 +1,128 @@
+"""The one loop over folds: walk paths of strengths on each, and score the answers on its held-out rows."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._matrix import Data
+from .._problems.problem import Answer, stacked
+from .fit import Fit
+from .folds import Fold, HeldOut
+
+_SCORES = 2**22  # held at once, when answers are scored together
+
+
+class Place(NamedTuple):
+    path: int
+    step: int
+    fold: int
+
+
+class Search(NamedTuple):
+    paths: Callable[[Fit], Sequence[Iterator[Answer]]]  # on a fold's training rows, each from its strongest penalty
+    length: int  # of a path
+    score: Callable[[Fit, list[Answer]], Any]  # on held-out rows: a number for each answer, or a row. Higher is better
+    patience: int | None = None
+    seen: Callable[[Place, Answer, Any], None] | None = None  # is shown each answer, with its score
+
+
+def scores_of(data: Data, answers: Sequence[Answer], rough: bool = False) -> Tensor:
+    """From one product, in float32 if `rough`: shape (this rank's rows, answers, outputs)."""
+    together = stacked(answers)
+    coefficients = together.coefficients.float().T if rough else together.coefficients.T.contiguous()
+    scores = data.times(coefficients) + together.intercept
+    return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
+
+
+def fold_means(scores: np.ndarray, axis: int) -> np.ndarray:
+    """A fold of no weight says nothing. A strength that was skipped stays NaN."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanmean(scores, axis)
+
+
+def within_patience(means: np.ndarray, patience: int) -> np.ndarray:
+    """For scores of shape (steps, ...): whether each step is taken, and in a last row whether one more would be.
+
+    Steps that score as the first did are not counted, since a path may start with several constant models.
+    """
+    best = np.full(means.shape[1:], -np.inf)
+    idle = np.zeros(means.shape[1:], int)
+    has_moved = np.zeros(means.shape[1:], bool)
+    taken = [idle < patience]
+    for row in means:
+        has_moved = has_moved | (row != means[0])
+        idle = np.where((row > best) | ~has_moved, 0, idle + 1)
+        best = np.fmax(best, row)
+        taken.append(taken[-1] & (idle < patience))
+    return np.array(taken)
+
+
+def skipping(scores: np.ndarray, patience: int | None) -> np.ndarray:
+    """Scores of shape (steps, folds, ...), with NaN for the steps that `patience` leaves out."""
+    if patience is None:
+        return scores
+    return np.where(within_patience(fold_means(scores, 1), patience)[:-1, None], scores, np.nan)
+
+
+def _scored(search: Search, held_out: Fit, answers: list[Answer], first: Place) -> np.ndarray:
+    scores = np.asarray(search.score(held_out, answers), dtype=float)
+    for offset, (answer, score) in enumerate(zip(answers, scores, strict=True)):
+        if search.seen is not None:
+            search.seen(first._replace(step=first.step + offset), answer, score)
+    return scores
+
+
+def _on_fold(fit: Fit, split: Fold | HeldOut, fold: int, search: Search) -> np.ndarray:
+    train, held_out = split.parts(fit, copies=1)
+    size = max(1, _SCORES // (max(fit.data.shape) * max(fit.target_count, len(fit.classes))))
+    table = []
+    for path, answers in enumerate(search.paths(train)):
+        scores: list[np.ndarray] = []
+        while batch := list(islice(answers, size)):
+            scores.extend(_scored(search, held_out, batch, Place(path, len(scores), fold)))
+        table.append(scores)
+    return np.array(table)
+
+
+def _abreast(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search, patience: int) -> np.ndarray:
+    """All folds take each step together, so that their mean can end the path."""
+    parts = [split.parts(fit, copies=len(splits)) for split in splits]
+    table = []
+    for path, walks in enumerate(zip(*(search.paths(train) for train, _ in parts), strict=True)):
+        steps: list[list[np.ndarray]] = []
+        goes_on = True
+        while goes_on and len(steps) < search.length:
+            places = (Place(path, len(steps), fold) for fold in range(len(parts)))
+            steps.append([_scored(search, parts[at.fold][1], [next(walks[at.fold])], at)[0] for at in places])
+            wanted = within_patience(fold_means(np.array(steps), 1), patience)[-1].any()
+            goes_on = bool(fit.data.comm.agree_on(float(wanted))[0])
+        scores = np.full((search.length, *np.shape(steps[0])), np.nan)
+        scores[: len(steps)] = skipping(np.array(steps), patience)
+        table.append(scores)
+    return np.array(table)
+
+
+def cross_validate(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search) -> np.ndarray:
+    """Shape (paths, steps, folds), and then that of one answer's score."""
+    if search.patience is None:
+        scores = np.stack([_on_fold(fit, split, fold, search) for fold, split in enumerate(splits)], 2)
+    else:
+        scores = _abreast(fit, splits, search, search.patience)
+    return fit.data.comm.agree(torch.from_numpy(scores))[0].numpy()
+
+
+def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
+    """The best row of errors, of shape (falling alphas, folds); or the first within a standard error of it."""
+    errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
+    means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
+    best = int(means.argmin())
+    count = errors.shape[1]
+    if not one_standard_error or count < 2:
+        return best
+    return int(np.argmax(means <= means[best] + errors[best].std(ddof=1) / count**0.5))
