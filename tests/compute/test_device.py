@@ -69,6 +69,24 @@ def test_cross_validation(name):
     agrees_with_the_cpu(model, X, targets_for(model, y))
 
 
+@pytest.mark.parametrize(
+    ("model", "classifies", "sparse"),
+    [
+        (torch_ca.Lasso(0.1), False, False),
+        (torch_ca.LassoCV(alphas=3, cv=2, alpha_per_target=True, patience=1), False, False),
+        (torch_ca.RidgeCV(np.geomspace(1, 99, 7), cv=2, alpha_per_target=True), False, False),
+        (torch_ca.RidgeCV(alpha_per_target=True), False, True),
+        (torch_ca.LogisticRegression(), True, False),
+        (torch_ca.LinearSVC(loss="hinge", C=0.05), True, True),
+    ],
+)
+@pytest.mark.parametrize("shape", [(40, 6), (12, 14)])
+def test_many_outputs(model, classifies, sparse, shape):
+    X, y = problem(*shape)
+    Y = y[:, None] + np.random.default_rng(0).normal(size=(len(y), 9))
+    agrees_with_the_cpu(model.set_params(tol=1e-3), sp.csr_matrix(X) if sparse else X, Y > 1.5 if classifies else Y)
+
+
 @pytest.mark.parametrize("cls", [optim.Auto, optim.CABCD, optim.CABDCD, optim.SySCD, optim.DuHL])
 def test_every_optimizer(cls):
     X, y = problem()

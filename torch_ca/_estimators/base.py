@@ -23,6 +23,7 @@ from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
 from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_vector, is_frame
+from .._matrix.shards import with_shard
 from .._problems.problem import Answer
 from .._storage.checkpoint import Checkpoint
 from .._storage.model_file import write_model
@@ -114,6 +115,7 @@ class Convex(BaseEstimator):
     def _queries(self, X: Features) -> Data:
         """Samples to predict for. Rows need no other rank."""
         check_is_fitted(self)
+        (X,) = with_shard(X)
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
         if not isinstance(X, Shard | Matrix) and hasattr(X, "columns"):
             validate_data(self, X, reset=False, skip_check_array=True)
@@ -182,6 +184,7 @@ class Linear(Convex):
         return False
 
     def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
+        arguments = arguments.as_shards()
         X, categories = _encoded(arguments.X)
         fit = super()._agree(arguments._replace(X=X), kind, loss)
         fit.categories = categories

@@ -1,7 +1,7 @@
 """Linear support vector machines and logistic regression."""
 
 import math
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Self
 
 import numpy as np
@@ -13,11 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from .. import losses, penalties
 from .._checks import choice, number
 from .._fitting.agreement import Arguments
+from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
+from .._fitting.labels import solve_labels
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer
+from .._problems.problem import Answer, stacked
 from .._types import Features, Values
 from .base import Classifier, Linear, estimator, to_numpy
 from .descriptions import CLASSIFIER_ATTRIBUTES
@@ -29,6 +31,7 @@ UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, a
 class LinearClassifier(Classifier, Linear):
     classes_: np.ndarray
     fit_intercept: bool
+    class_weight: ClassWeight
     _attributes = CLASSIFIER_ATTRIBUTES
 
     def _penalised(
@@ -40,10 +43,29 @@ class LinearClassifier(Classifier, Linear):
         objective.keeps_dual = bool(getattr(self, "warm_start", False))
         return objective
 
+    @property
+    def _is_multilabel(self) -> bool:
+        return getattr(self, "multilabel_", False)
+
+    def _take_in(self, X: Features, y: Values, sample_weight: Values | None) -> Fit:
+        kind = "tags" if y is not None and has_several_columns(y) else "labels"
+        return self._agree(Arguments(X, y, sample_weight), kind)
+
+    def _each_tag(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Answer:
+        """`class_weight` weighs each label's own 0 and 1."""
+
+        def objective_of(one: Fit) -> Objective:
+            if self.class_weight is not None:
+                one = replace(one, classes=np.arange(2))
+                one = one.reweighted(class_factors(one, self.class_weight, least=1)[one.targets])
+            return self._penalised(one, loss, C, l1_ratio)
+
+        return solve_labels(fit, objective_of, bool(self.fit_intercept))
+
     def _store(self, fit: Fit, X: Features, answers: list[Answer], model_from: int = 0) -> None:
         self.classes_ = fit.classes
-        self.coef_ = np.vstack([to_numpy(answer.coefficients) for answer in answers])
-        self.intercept_ = np.hstack([to_numpy(answer.intercept) for answer in answers])
+        self.coef_, self.intercept_ = map(to_numpy, stacked(answers)[:2])
+        self.multilabel_ = fit.tags is not None
         self.__dict__.pop("_duals", None)
         if getattr(self, "warm_start", False):
             self._duals = [None if answer.dual is None else to_numpy(answer.dual) for answer in answers]
@@ -67,12 +89,17 @@ class LinearClassifier(Classifier, Linear):
 
     def predict(self, X: Features) -> np.ndarray:
         scores = self.decision_function(X)
+        if self._is_multilabel:
+            return (scores > 0).astype(int)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
 
 @estimator
 class LinearSVC(LinearClassifier):
     """Minimises ‖w‖²/2 (or ‖w‖₁) + C·Σ loss, one class against the rest. The intercept is not penalised.
+
+    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. One that no sample has gets zero
+    coefficients and an intercept of −1.
 
     Args:
         penalty: "l2", or with the squared hinge "l1".
@@ -105,21 +132,30 @@ class LinearSVC(LinearClassifier):
         choice("penalty", self.penalty, ("l2",) if self.loss == "hinge" else ("l1", "l2"))
         choice("multi_class", self.multi_class, ("ovr",))
 
+    def _each_class(self, fit: Fit, loss: losses.Loss, l1_ratio: float) -> list[Answer]:
+        factors = class_factors(fit, self.class_weight)[fit.targets]
+        if len(fit.classes) > 2 and self.class_weight is None and not self.warm_start:
+            return [self._each_tag(fit, loss, self.C, l1_ratio)]
+        positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
+        answers = []
+        for positive, start in zip(positives, self._starts(fit, len(positives), len(positives)), strict=True):
+            weighted = fit
+            if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
+                counts = (fit.targets == positive) | (len(positives) == 1)
+                weighted = fit.reweighted(torch.where(counts, factors, 1.0))
+            answers.append(fit.solve(self._penalised(weighted, loss, self.C, l1_ratio, positive), start))
+        return answers
+
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(Arguments(X, y, sample_weight), "labels")
+        fit = self._take_in(X, y, sample_weight)
+        loss = losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
+        l1_ratio = float(self.penalty == "l1")
         with fit.session:
-            factors = class_factors(fit, self.class_weight)[fit.targets]
-            loss = losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
-            positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
-            answers = []
-            for positive, start in zip(positives, self._starts(fit, len(positives), len(positives)), strict=True):
-                weighted = fit
-                if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
-                    counts = (fit.targets == positive) | (len(positives) == 1)
-                    weighted = fit.reweighted(torch.where(counts, factors, 1.0))
-                objective = self._penalised(weighted, loss, self.C, float(self.penalty == "l1"), positive)
-                answers.append(fit.solve(objective, start))
+            if fit.tags is None:
+                answers = self._each_class(fit, loss, l1_ratio)
+            else:
+                answers = [self._each_tag(fit, loss, self.C, l1_ratio)]
         self._store(fit, X, answers)
         return self
 
@@ -136,10 +172,14 @@ class LogisticBase(LinearClassifier):
 
     def predict_proba(self, X: Features) -> np.ndarray:
         scores = self.decision_function(X)
+        if self._is_multilabel:
+            return expit(scores)
         return expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else softmax(scores, 1)
 
     def predict_log_proba(self, X: Features) -> np.ndarray:
         scores = self.decision_function(X)
+        if self._is_multilabel:
+            return log_expit(scores)
         return log_expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else log_softmax(scores, 1)
 
 
@@ -157,6 +197,9 @@ def l1_share(penalty: str | None, l1_ratio: float | None) -> float:
 @estimator
 class LogisticRegression(LogisticBase):
     """Minimises C·Σ log-loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2; multinomial for three classes or more.
+
+    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. One that no sample has gets zero
+    coefficients and a probability of 5e-17.
 
     Args:
         penalty: "l1" and "l2" override `l1_ratio`. None, like `C=inf`, stands for an L2 penalty with C = 1e10.
@@ -183,11 +226,14 @@ class LogisticRegression(LogisticBase):
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._agree(Arguments(X, y, sample_weight), "labels")
+        fit = self._take_in(X, y, sample_weight)
         with fit.session:
-            objective = self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), *self._strengths())
-            (start,) = self._starts(fit, objective.outputs, solves=1)
-            answer = fit.solve(objective, start)
+            if fit.tags is None:
+                objective = self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), *self._strengths())
+                (start,) = self._starts(fit, objective.outputs, solves=1)
+                answer = fit.solve(objective, start)
+            else:
+                answer = self._each_tag(fit, losses.Logistic(), *self._strengths())
         self._store(fit, X, [answer])
         self.n_iter_ = np.array([self.n_iter_])
         return self

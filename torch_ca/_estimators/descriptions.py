@@ -52,6 +52,7 @@ CLASSIFIER_ATTRIBUTES = {
     "classes_": "The labels, in sorted order.",
     "coef_": "Shape (1, features) for two classes, and otherwise (classes, features).",
     "intercept_": "One for each row of `coef_`.",
+    "multilabel_": "Whether `y` had a column for each label. Predictions then have too.",
     **_FRAME_ATTRIBUTES,
 }
 ATTRIBUTES = {

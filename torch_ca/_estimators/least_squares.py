@@ -1,22 +1,28 @@
 """Least squares: plain, with the Lasso or one of its kin, or with a ridge."""
 
+import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import MultiOutputMixin
+import torch
+from sklearn.base import MultiOutputMixin, clone
 from sklearn.utils import Tags
 
 from .. import penalties
 from .._checks import choice, number
 from .._fitting.agreement import Arguments
+from .._fitting.batches import BatchSums
 from .._fitting.fit import Fit
+from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Values
-from .base import estimator
+from .base import estimator, to_numpy, to_tensor
 from .regression import LinearRegressor
+
+_CONSTANT = 1e-14  # of a feature's mean: a spread that rounding could explain
 
 
 class LeastSquares(MultiOutputMixin, LinearRegressor):
@@ -202,6 +208,8 @@ class Ridge(LeastSquares):
     dual: bool | str = "auto"
     copy_X: bool = True
 
+    _stored = LeastSquares._stored | {"batches": "_sums"}
+
     def _penalty(self) -> penalties.Penalty:
         """With a strength of 1."""
         return penalties.L2(1.0, weights=self.penalty_weights, positive=self.positive)
@@ -227,3 +235,50 @@ class Ridge(LeastSquares):
 
     def _factors(self, fit: Fit) -> list[float]:
         return alphas_for(self.alpha, fit.target_count)
+
+    def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
+        self.__dict__.pop("_sums", None)
+        super()._finish(fit, X, model_from)
+
+    def _earlier_sums(self, fit: Fit, X: Features) -> BatchSums | None:
+        if fit.categories is not None:
+            raise ValueError("partial_fit takes numbers only, since a later batch may bring new levels. Encode them.")
+        if not hasattr(self, "coef_"):
+            return None
+        self._queries(X)  # the same columns
+        if not hasattr(self, "_sums"):
+            warnings.warn("fit keeps no sums, so partial_fit starts anew with this batch.", stacklevel=4)
+            return None
+        had_intercept, *parts = self._sums
+        sums = BatchSums(*(part.to(fit.weights.device) for part in parts))
+        if (had_intercept, len(sums.squares)) != (self.fit_intercept, fit.target_count):
+            raise ValueError(f"The earlier batches had {len(sums.squares)} targets and fit_intercept={had_intercept}.")
+        return sums
+
+    @shielded
+    def partial_fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+        """Fit all the batches so far, exactly. It keeps their Gram matrix, and factors it in every call."""
+        plain = clone(self).set_params(standardize=False, checkpoint=None)
+        batch = plain._agree(Arguments(X, y, sample_weight), "targets", self._loss)
+        earlier = self._earlier_sums(batch, X)
+        with batch.session:
+            sums = BatchSums.of(batch, self.fit_intercept)
+        sums = sums if earlier is None else earlier.merged(sums)
+        rows, targets = sums.equivalent_rows()
+        units = torch.ones_like(sums.feature_means)
+        if self.standardize:
+            moments = sums.gram.diagonal() / sums.weight
+            if not self.fit_intercept:
+                raise ValueError("partial_fit can standardize only with fit_intercept=True.")
+            units = torch.where(moments > (_CONSTANT * sums.feature_means).square(), moments.sqrt(), 1.0)
+        plain.set_params(fit_intercept=False).fit(rows / units, targets if batch.targets.ndim == 2 else targets[:, 0])
+        coefficients = to_tensor(plain.coef_, units.device) / units
+        intercepts = sums.target_means - coefficients @ sums.feature_means
+        coefficients, intercepts = map(to_numpy, batch.data.comm.agree(coefficients, intercepts))
+        self.coef_ = coefficients
+        self.intercept_ = intercepts if batch.targets.ndim == 2 else intercepts[0]
+        self.dual_gap_ = plain.dual_gap_
+        batch.session.results.append(plain.result_)
+        self._finish(batch, X)
+        self._sums = [bool(self.fit_intercept), *(part.cpu() for part in sums)]
+        return self

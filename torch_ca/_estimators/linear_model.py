@@ -12,7 +12,7 @@ from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from .._fitting.agreement import Arguments
-from .._fitting.arguments import plain
+from .._fitting.arguments import are_shares, has_several_columns, plain
 from .._fitting.fit import Fit
 from .._fitting.path import grid, walk_each
 from .._host import shielded
@@ -77,7 +77,7 @@ class AnyLinear(Linear):
 
     def _take_in(self, arguments: Arguments) -> Fit:
         fit = self._agree(arguments, "labels" if self._classifies else "targets", self._loss)
-        if self._classifies:
+        if self._classifies and not fit.has_shares:
             class_factors(fit, None)  # there must be two classes
         return fit
 
@@ -137,11 +137,11 @@ class AnyLinear(Linear):
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Accuracy, or for a regression R²."""
-        y = plain(y)
-        sample_weight = plain(sample_weight)
-        return float(
-            (accuracy_score if self._classifies else r2_score)(y, self.predict(X), sample_weight=sample_weight)
-        )
+        y = np.asarray(plain(y))
+        if self._classifies and are_shares(y, self._loss()):  # the likeliest class stands for them
+            y = y.argmax(1) if has_several_columns(y) else y > 0.5
+        metric = accuracy_score if self._classifies else r2_score
+        return float(metric(y, self.predict(X), sample_weight=plain(sample_weight)))
 
 
 @estimator
@@ -149,6 +149,7 @@ class LinearModel(AnyLinear):
     """Minimises the weighted mean of loss(x·w + b + offset, y), plus penalty(w).
 
     A loss of labels makes it a classifier. With three classes or more, a two-class loss takes each against the rest.
+    `Logistic` also takes proportions as `y`, and `Softmax` rows of them; the classes are then numbered from 0.
     A regression's `y` may have a column for each of several targets.
 
     Args:

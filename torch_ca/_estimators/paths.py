@@ -15,9 +15,10 @@ from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
 from .._fitting.folds import Fold, HeldOut, splits_of
+from .._fitting.outputs import assembled, require_room
 from .._fitting.path import TINY_ALPHA, given_alphas, grid, walk
 from .._fitting.search import Search, chosen_alpha, cross_validate, fold_means, scores_of
-from .._fitting.targets import assembled, largest_factors, lasso_blocks, solve_each_target, takes_float32, walk_targets
+from .._fitting.targets import largest_factors, lasso_blocks, solve_each_target, takes_float32, walk_targets
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
@@ -136,7 +137,7 @@ class _Path(Regressor, Linear):
             return alike, solve_each_target(part, self._objective(part, ratio), alphas[alike.numpy()].tolist())
 
         shares = np.unique(ratios).tolist()
-        return of_ratio(shares[0])[1] if len(shares) == 1 else assembled(fit, map(of_ratio, shares))
+        return of_ratio(shares[0])[1] if len(shares) == 1 else assembled(fit, len(alphas), map(of_ratio, shares))
 
     @shielded
     def fit(
@@ -152,6 +153,7 @@ class _Path(Regressor, Linear):
         kind = "targets" if self.alpha_per_target else "target"
         fit = self._agree(Arguments(X, y, sample_weight, validation=validation), kind)
         with fit.session:
+            require_room(fit, fit.target_count)
             splits = splits_of(fit, self.cv, groups)
             parts = [fit] if fit.targets.ndim == 1 else [fit.on_targets(block) for block in lasso_blocks(fit)]
             part_grids = [self._target_grids(part) for part in parts]

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.metrics import get_scorer
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import number
@@ -199,9 +198,6 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
 
     `y` may also be a matrix of 0 and 1, with a column for each label that a sample can have.
 
-    Attributes:
-        multilabel_: Whether `y` was such a matrix. Predictions then are too.
-
     Example:
         >>> predicted = RidgeClassifier(alpha=2.0).fit(X, labels).predict(X)
     """
@@ -238,7 +234,3 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
         self.coef_ = np.atleast_2d(self.coef_)
         self.multilabel_ = several
         return self
-
-    def predict(self, X: Features) -> np.ndarray:
-        check_is_fitted(self)
-        return (self._scores(X) > 0).astype(int) if self.multilabel_ else super().predict(X)

@@ -12,8 +12,8 @@ from .._fitting.fit import Fit
 ClassWeight = dict[Any, float] | str | None
 
 
-def class_factors(fit: Fit, class_weight: ClassWeight) -> Tensor:
-    """The factor on each class's sample weights."""
+def class_factors(fit: Fit, class_weight: ClassWeight, least: int = 2) -> Tensor:
+    """The factor on each class's sample weights. At `least` so many classes must have weight."""
     totals = fit.total(fit.targets.bincount(fit.weights, len(fit.classes)).double())
     if isinstance(class_weight, dict):
         labels = fit.classes.tolist()
@@ -25,7 +25,7 @@ def class_factors(fit: Fit, class_weight: ClassWeight) -> Tensor:
         choice("class_weight", class_weight, (None, "balanced"))
         even = (totals.sum() / totals.count_nonzero() / totals).nan_to_num(posinf=0.0)
         factors = even if class_weight else torch.ones_like(totals)
-    if (totals * factors).count_nonzero() < 2:
+    if (totals * factors).count_nonzero() < least:
         raise ValueError("y has only one class of any weight, and a classifier needs samples of at least 2 classes.")
     return factors
 

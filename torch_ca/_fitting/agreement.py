@@ -14,13 +14,14 @@ from .._comm.link import Link, stated_link
 from .._compute.threads import thread_count
 from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_table, as_vector
+from .._matrix.shards import with_shard
 from .._memory import require_memory
 from .._storage.checkpoint import Checkpoint, Checkpointer
 from .._storage.fingerprint import fingerprint
 from .._types import Features, Values
 from ..losses import Loss
 from ..solvers._driver import Session
-from .arguments import all_classes, as_labels, as_weights, describe, draw_seed, flat
+from .arguments import all_classes, are_shares, as_labels, as_shares, as_tags, as_weights, describe, draw_seed, flat
 from .fit import Fit
 from .planner import Planner, resolve
 from .validation import check_validation
@@ -40,11 +41,17 @@ class Arguments(NamedTuple):
     offset: Values | None = None
     validation: tuple[Any, ...] | None = None
 
+    def as_shards(self) -> "Arguments":
+        """With a `DTensor` of features as a shard, and the other arguments as this rank's part."""
+        X, *vectors = with_shard(*self[:4])
+        is_complete = isinstance(self.validation, tuple | list) and len(self.validation) > 1
+        return Arguments(X, *vectors, with_shard(*self.validation) if is_complete else self.validation)  # type: ignore
+
 
 class Expected(NamedTuple):
     """What an estimator or an optimizer asks of them."""
 
-    kind: str  # of y: "target", "targets" or "labels"
+    kind: str  # of y: "target", "targets", "labels", or "tags" for several labels in a row
     check: Callable[[Matrix], None]  # validates the other settings, on each rank
     loss: Callable[[], Loss] | None = None
     reads_narrow: bool = True  # False has features of 8 or 16 bits widened
@@ -91,6 +98,7 @@ class _Intake:
     """One rank's part. Called with its matrix, it checks the rest and gives the note for the other ranks."""
 
     y: Any  # a tensor of numbers, or an array of labels
+    tags: Matrix | None = None
 
     def __init__(self, settings: dict[str, Any], arguments: Arguments, expected: Expected) -> None:
         self._settings = settings
@@ -125,7 +133,15 @@ class _Intake:
             "link": stated_link(),
             "user code": has_own_loss or callable(settings["callback"]) or callable(settings.get("kernel")),
         }
-        if self._expected.kind == "labels":
+        if self._expected.kind == "tags":
+            self.tags = as_tags(y, matrix)
+            # One number for each row's labels, by which ranks and checkpoints are compared.
+            self.y = self.tags.times(torch.arange(2, self.tags.shape[1] + 2, device=matrix.device).double().sqrt())
+            note["classes"] = [list(range(self.tags.shape[1])), "<i8"]
+        elif self._expected.kind == "labels" and loss is not None and are_shares(y, loss):
+            self.y = as_shares(y, matrix)
+            note["shares"] = True
+        elif self._expected.kind == "labels":
             self.y = as_labels(y, matrix.shape[0])
             note["classes"] = [np.unique(self.y).tolist(), self.y.dtype.str]
         else:
@@ -139,7 +155,7 @@ class _Intake:
         if not isinstance(X, Shard) and settings["checkpoint"] is None:
             return {}
         same: dict[str, object] = {name: describe(settings[name]) for name in settings if name not in _LOCAL_SETTINGS}
-        same["the columns of y"] = list(self.y.shape[1:])
+        same["the columns of y"] = list(self.y.shape[1:] if self.tags is None else self.tags.shape[1:])
         same["the columns of offset"] = None if self.offset is None else list(self.offset.shape[1:])
         same["whether there is validation"] = self._arguments.validation is not None
         same["checkpointing"] = settings["checkpoint"] is not None
@@ -164,6 +180,7 @@ def _open_checkpoint(fit: Fit, settings: dict[str, Any], described: dict[str, ob
 
 def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expected) -> Fit:
     started = time.perf_counter()
+    arguments = arguments.as_shards()
     intake = _Intake(settings, arguments, expected)
     data, notes = Data.agreed(arguments.X, intake)
     if not expected.reads_narrow:
@@ -173,7 +190,13 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
     targets = intake.y
     classes = np.empty(0)
-    if expected.kind == "labels":
+    if any(note.get("shares") for note in notes):
+        with data.comm.together():  # a rank whose proportions are all 0 or 1 took them for labels
+            targets = as_shares(targets, data.local)
+        classes = np.arange(targets.shape[1] if targets.ndim == 2 else 2)
+    elif expected.kind == "tags":
+        classes = all_classes(notes)
+    elif expected.kind == "labels":
         classes = all_classes(notes)
         places = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)
         targets = torch.from_numpy(places).to(data.local.device)
@@ -198,6 +221,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         total_weight=total_weight,
         offset=intake.offset,
         classes=classes,
+        tags=intake.tags,
         session=session,
         planner=Planner(
             data, intake.solver, settings["memory_budget"], tol=settings["tol"], threads=threads, link=link

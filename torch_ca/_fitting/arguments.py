@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, number
-from .._matrix import Matrix
+from .._matrix import Matrix, as_matrix
 from .._matrix.intake import as_vector
 from .._types import Seed, Values
 from ..losses import Loss
+
+_SHARES_ROUNDING = 0.01  # by which a row of them may miss 1, as in bfloat16
 
 
 def _is(value: object, default: object) -> bool:
@@ -89,6 +91,44 @@ def as_labels(y: Values, length: int) -> np.ndarray:
     return labels
 
 
+def as_shares(y: Values, matrix: Matrix) -> Tensor:
+    """Proportions: one for each sample, or a row that sums to 1."""
+    shares = as_vector("y", y.toarray() if hasattr(y, "toarray") else y, matrix.shape[0], matrix.device, several=True)
+    shares = flat(shares)
+    table = shares if shares.ndim == 2 else torch.stack([1 - shares, shares], 1)
+    sums = table.sum(1, keepdim=True)
+    wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > _SHARES_ROUNDING)).nonzero()
+    if len(wrong):
+        raise ValueError(
+            f"Row {int(wrong[0])} of y is neither a label nor proportions, which lie between 0 and 1 and sum to 1."
+        )
+    return shares / sums if shares.ndim == 2 else shares
+
+
+def are_shares(y: Values, loss: Loss) -> bool:
+    """Whether this rank's `y` shows that it holds proportions, and not labels."""
+    if loss._on_shares() is None:
+        return False
+    if loss.target_kind == "classes":
+        return has_several_columns(y)
+    values = np.asarray(plain(y))
+    return values.dtype.kind == "f" and not has_several_columns(y) and bool(((values > 0) & (values < 1)).any())
+
+
+def as_tags(y: Values, matrix: Matrix) -> Matrix:
+    """A dense or sparse matrix of 0 and 1, with a column for each label."""
+    try:
+        tags = as_matrix(y).to(matrix.device)
+    except ValueError as error:
+        raise ValueError(str(error).replace("X", "y")) from error
+    if tags.shape[0] != matrix.shape[0]:
+        raise ValueError(f"y has shape {tags.shape}, but X has {matrix.shape[0]} samples. Give a row for each.")
+    values = tags.stored.values
+    if ((values != 0) & (values != 1)).any():
+        raise ValueError("A y with several columns must hold only 0 and 1.")
+    return tags
+
+
 def as_weights(sample_weight: Values | None, matrix: Matrix) -> Tensor:
     if sample_weight is None or isinstance(sample_weight, Real):
         value = 1.0 if sample_weight is None else number("sample_weight", sample_weight)
@@ -110,4 +150,5 @@ def plain(values: Any) -> Any:
     """A tensor as an array, whatever its device, precision and gradient. Anything else as it is."""
     if not isinstance(values, Tensor):
         return values
+    values = values.to_local() if hasattr(values, "to_local") else values
     return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .._matrix import Data
+from .._matrix import Data, Matrix
 from .._memory import empty
 from .._problems.certificates.whitening import EPSILON
 from .._problems.objective import Objective, WeightedData
@@ -52,6 +52,7 @@ class Fit:
     given: Features = None  # this rank's X, as the caller gave it
     rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
     categories: Categories | None = None  # if X was a data frame that has some
+    tags: Matrix | None = None  # 0 or 1, for each of this rank's rows and each label, if a row may have several
     held_out: Fit | None = None  # the caller's rows to validate on
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
     divisors: Tensor | None = None  # or if `data` has been divided by them
@@ -65,6 +66,11 @@ class Fit:
     def target_columns(self) -> Tensor:
         """Shape (this rank's samples, targets)."""
         return self.targets if self.targets.ndim == 2 else self.targets[:, None]
+
+    @property
+    def has_shares(self) -> bool:
+        """Whether a classifier's targets are proportions: of the second class, or a row over all."""
+        return len(self.classes) > 0 and self.targets.is_floating_point()
 
     def total(self, values: Tensor) -> Tensor:
         """Over all ranks, of a sum over this rank's rows."""
@@ -80,11 +86,16 @@ class Fit:
         weights = self.weights * factors
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
+    def with_targets(self, targets: Tensor) -> Fit:
+        """What solvers gather from the features is shared."""
+        other = replace(self, targets=targets)
+        other._features = self._features
+        return other
+
     def on_targets(self, which: Tensor | slice) -> Fit:
-        """With some columns of the targets. What solvers gather from the features is shared."""
-        level = None if self.target_level is None else self.target_level[which]
-        part = replace(self, targets=self.target_columns[:, which], target_level=level)
-        part._features = self._features
+        """With some of their columns."""
+        part = self.with_targets(self.target_columns[:, which])
+        part.target_level = None if self.target_level is None else self.target_level[which]
         part.held_out = None if self.held_out is None else self.held_out.on_targets(which)
         return part
 
@@ -144,6 +155,8 @@ class Fit:
         """And the number of outputs."""
         if loss.target_kind == "classes":
             return self.targets, len(self.classes)
+        if loss.target_kind == "binary" and self.targets.is_floating_point():
+            return 2 * self.targets - 1, 1
         if loss.target_kind == "binary":
             return signs(self.targets == (1 if output is None else output)), 1
         if output is None and self.target_count > 1:
@@ -177,6 +190,8 @@ class Fit:
     ) -> Objective:
         """scale·(Σ weight·loss + terms) for one `output`, a target or a class against the rest; or for all together."""
         targets, outputs = self._targets_for(loss, output)
+        if self.has_shares:
+            loss = loss._on_shares() or loss
         origin = self.origin(loss, scale, output) if intercept else Origin()
         if origin.level is not None:
             targets = targets - origin.level

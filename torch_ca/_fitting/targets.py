@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._math.terms import L2
 from .._matrix.digest import digest_of, digests_of_rows
-from .._memory import empty, require_memory
 from .._problems.forms.targets import CentredTargets, fits_float32, intercepts_for, target_sums
 from .._problems.objective import Objective
 from .._problems.operators.design import Design
@@ -25,6 +24,7 @@ from ..solvers._solve import Attempt, Work
 from ..solvers._working_set import many_lassos
 from ..solvers._working_set.cost import many_targets_seconds
 from .fit import Fit
+from .outputs import assembled, require_room
 from .path import walk
 from .planner import Plan
 
@@ -241,37 +241,18 @@ def _by_lasso(
         yield torch.arange(len(factors))[part], block.at(factors[part], None if start is None else start[part])
 
 
-def assembled(fit: Fit, parts: Iterator[tuple[Tensor, Answer]]) -> Answer:
-    """From answers for some of the targets each. The session's results are put in the targets' order too."""
-    count = fit.target_count
-    device = fit.weights.device
-    whole = Answer(empty(count, fit.data.shape[1], device=device), empty(count, device=device))
-    results = fit.session.results
-    first = len(results)
-    solved = []
-    for places, answer in parts:
-        whole.coefficients[places] = answer.coefficients
-        whole.intercept[places] = answer.intercept
-        solved.append(places)
-    results[first:] = [results[first + k] for k in torch.cat(solved).argsort().tolist()]
-    return whole
-
-
 def solve_targets(fit: Fit, unit: Objective, factors: Sequence[float], start: Tensor | None = None) -> Answer | None:
     """One answer for all targets; or None if they are better solved one by one.
 
     `unit` is the first target's objective, and each has its factor on that penalty. `start` has a row for each.
     """
     count = fit.target_count
-    features = fit.data.shape[1]
-    require_memory(
-        8 * count * features, f"A model of {count:,} targets × {features:,} features", "Fit fewer at a time."
-    )
+    require_room(fit, count)
     is_ridge = unit.is_least_squares and unit.terms.is_quadratic and bool((unit.terms.fields[L2] > 0).all())
     if is_ridge and fit.offset is None and fit.session.tol and start is None:
-        return assembled(fit, _by_ridge(fit, unit, factors))
+        return assembled(fit, count, _by_ridge(fit, unit, factors))
     if min(factors) > 0 and _shares_gram(fit, unit.penalised(unit.terms.scaled(max(factors))), count):
-        return assembled(fit, _by_lasso(fit, unit, factors, start))
+        return assembled(fit, count, _by_lasso(fit, unit, factors, start))
     return None
 
 

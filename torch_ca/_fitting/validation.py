@@ -11,7 +11,7 @@ from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_table, as_vector, is_frame
 from .._tables.frames import encode
 from .._types import Features, Values
-from .arguments import as_labels, as_weights, flat
+from .arguments import as_labels, as_shares, as_weights, flat
 from .fit import Fit
 
 _FORM = "validation must be (X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)."
@@ -39,7 +39,8 @@ def _encoded(fit: Fit, X: Features) -> Features:
 
 def _targets(fit: Fit, y: Values, matrix: Matrix) -> Tensor:
     if fit.targets.is_floating_point():
-        targets = as_table("the y of validation", y, matrix.shape[0], matrix.device)
+        name = "the y of validation"
+        targets = as_shares(y, matrix) if fit.has_shares else as_table(name, y, matrix.shape[0], matrix.device)
         targets = flat(targets) if fit.targets.ndim == 1 else targets
         if targets.shape[1:] != fit.targets.shape[1:]:
             raise ValueError(f"The y of validation has shape {tuple(targets.shape)}. Give it the columns of y.")

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._compute import Lines, backend
 from .._compute.blas import product
 from .._memory import empty, zeros
-from .matrix import Matrix
+from .matrix import CHUNK, Matrix
 
 _FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
 _MOST_LINES = 1024  # converted at a time. BLAS packs the vectors anew for each piece, so there are as many as those
@@ -75,11 +75,19 @@ class DenseMatrix(Matrix):
                 result += product(vectors[first : first + size].T, piece)
         return result.T
 
+    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
+        is_plain = which is None and weights is None and self.has_rows and self._loops.SERIAL
+        if is_plain and self.dtype == torch.uint8 and self.entries > CHUNK and self.by_rows().values.max() <= 1:
+            from .._compute.cpu.bits import binary_gram
+
+            return binary_gram(self.by_rows().values)
+        return super().gram(which, weights, rough)
+
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
         result = torch.zeros(len(left), len(right), dtype=torch.float64, device=self.device)
         for first, last in self._row_ranges(len(left) + len(right)):
             block = self.dense(first, last, left).double()
             if weights is not None:
                 block = block * weights[first:last, None]
-            result.addmm_(block.T, self.dense(first, last, right).double())
+            result += product(block.T, self.dense(first, last, right).double())
         return result

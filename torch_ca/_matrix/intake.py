@@ -153,7 +153,7 @@ def as_table(name: str, values: Any, length: int, device: torch.device) -> Tenso
     is_single = torch.is_tensor(table) and table.dtype == torch.float32 and table.layout == torch.strided
     if not is_single or table.ndim != 2 or table.shape[1] < 2 or len(table) != length or not length:
         return as_vector(name, values, length, device, several=True)
-    if not all(map(math.isfinite, table.detach().aminmax())):
+    if not math.isfinite(table.detach().sum()) and not table.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity, or a value too large to square.")
     return table.detach().to(device)
 

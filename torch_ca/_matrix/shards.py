@@ -39,3 +39,25 @@ def shard(local: Features, by: str = "rows", group: Any = None) -> Shard:
     choice("by", by, ("rows", "columns"))
     Communicator.of(group)
     return Shard(local, by, group)
+
+
+def _is_distributed(value: Any) -> bool:
+    return hasattr(value, "device_mesh") and hasattr(value, "placements")
+
+
+def _is_by_rows(value: Any) -> bool:
+    return len(value.placements) == 1 and value.placements[0].is_shard(0)
+
+
+def with_shard(X: Features, *vectors: Any) -> tuple[Any, ...]:
+    """A `DTensor` that is sharded by rows as a shard, and `vectors` as their local parts. Anything else as it is."""
+    tensors = [part for part in (X, *vectors) if _is_distributed(part)]
+    if not tensors:
+        return X, *vectors
+    if not _is_distributed(X) or not all(_is_by_rows(part) and part.device_mesh == X.device_mesh for part in tensors):
+        raise ValueError(
+            "X, and any other DTensor, must be sharded by rows on one mesh of one dimension. "
+            "Call redistribute(placements=[Shard(0)]), or full_tensor()."
+        )
+    own = (part.to_local() if _is_distributed(part) else part for part in vectors)
+    return Shard(X.to_local(), "rows", X.device_mesh.get_group()), *own

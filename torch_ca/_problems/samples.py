@@ -20,10 +20,11 @@ from .._math.terms import LINEAR, Terms
 from .._memory import empty, pieces_of, zeros
 from .._types import State
 from ..losses import Loss
-from ..losses._classification import softmax
+from ..losses._classification import plus_targets, softmax
 from .user_loss import check_loss, concave_at
 
 ALL = slice(None)
+_FLOOR = 0.15  # of a typical curvature: a higher one shortens good steps, and a lower one lets bad ones run
 
 
 class Damping(NamedTuple):
@@ -46,9 +47,9 @@ class ConstantModel(NamedTuple):
         return self.value - self.floor
 
     def damping(self, strength: float) -> Damping:
-        """In the loss's own units. Of the floors tried, on softmax, hinge and quantile fits, this took fewest steps."""
+        """In the loss's own units."""
         reach = math.sqrt(self.baseline / self.weight / self.curvature) if 0 < self.baseline < math.inf else 1.0
-        return Damping(strength / reach, 0.15 * strength * self.curvature)
+        return Damping(strength / reach, _FLOOR * strength * self.curvature)
 
 
 class SampleLoss:
@@ -62,7 +63,7 @@ class SampleLoss:
         outputs: int = 1,
         comm: Communicator | None = None,
     ) -> None:
-        """`comm` joins the ranks that hold the other samples. Softmax's targets number the classes."""
+        """`comm` joins the ranks that hold the other samples. Softmax's targets are classes, or their shares."""
         self.loss = loss
         self.weights = weights
         self.outputs = outputs
@@ -124,7 +125,7 @@ class SampleLoss:
             return self.curvature(scores, rows)
         if self.coupled:  # one exponential serves both
             chances = self.chances(scores, rows)
-            slopes = chances.scatter_add(1, self.targets[rows, None], chances.new_full((len(chances), 1), -1.0))
+            slopes = plus_targets(chances.clone(), self.targets[rows], -1.0)
             curvature = self._each(chances.mul_(1 - chances), rows)
             slopes = self._each(slopes, rows)
         else:
@@ -172,8 +173,9 @@ class SampleLoss:
             share = (2 * sums / (sizes + sums.abs())).nan_to_num(0.0)
             return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(share)
         # Each sample hands the same share of every over-predicted class to the under-predicted ones.
-        own = slopes.new_ones(len(slopes), 1) if self.weights is None else self.weights[rows, None]
-        given = slopes.scatter_add(1, self.targets[rows, None], own)
+        given = plus_targets(
+            slopes.clone(), self.targets[rows], 1.0 if self.weights is None else self.weights[rows, None]
+        )
         given *= (sums.clamp(min=0) / (self._target_sums[0] + sums)).nan_to_num(0.0)
         wanted = sums.clamp(max=0)
         return (slopes - given).addr_(given.sum(1), (wanted / wanted.sum()).nan_to_num(1 / self.outputs))
@@ -198,7 +200,10 @@ class SampleLoss:
     def _target_sums(self) -> tuple[Tensor, float]:
         """Weighted, over all ranks: each output's targets (for softmax, each class's samples), and all samples."""
         weights = self.all_weights()
-        sums = self.zeros(self.outputs).index_add_(0, self.targets, weights) if self.coupled else weights @ self.targets
+        if self.targets.ndim == 1:
+            sums = self.zeros(self.outputs).index_add_(0, self.targets, weights)
+        else:
+            sums = weights @ self.targets
         sums, weight = self.comm.sum(sums, weights.sum())
         return sums, float(weight)
 

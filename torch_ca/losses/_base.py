@@ -22,6 +22,7 @@ _DERIVED = (
     "_quadratic",
     "_of_residual",
     "_trusted",
+    "_on_shares",
 )
 
 
@@ -116,6 +117,10 @@ class Loss:
 
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms | None:
         """g_i(a) = (cost_i·ℓ)*(−a), if the coordinate kernels have a form for it. The model is then Σ a_i·x_i."""
+        return None
+
+    def _on_shares(self) -> "Loss | None":
+        """The loss to take where targets are the classes' shares, if there is one."""
         return None
 
     def _duals_rest(self) -> bool:

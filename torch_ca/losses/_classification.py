@@ -26,6 +26,14 @@ def softmax(scores: Tensor) -> Tensor:
     return odds.div_(odds.sum(1, keepdim=True))
 
 
+def plus_targets(values: Tensor, targets: Tensor, factors: Tensor | float) -> Tensor:
+    """Add each row's factor, in place: at its class, or by its shares of the classes."""
+    factors = torch.as_tensor(factors, dtype=values.dtype, device=values.device).expand(len(values), 1)
+    if targets.ndim == 2:
+        return values.addcmul_(targets.to(values.dtype), factors)
+    return values.scatter_add_(1, targets[:, None], factors)
+
+
 def _entropy(chances: Tensor) -> Tensor:
     """p·log p, by the plain logarithm, which is vectorised where xlogy is not."""
     return chances.clamp(min=1e-300).log_().mul_(chances)
@@ -93,7 +101,7 @@ class SquaredHinge(Loss):
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """log(1 + exp(−target·score))
+    """log(1 + exp(−target·score)). For a `y` of proportions p between 0 and 1, it is log(1 + exp(score)) − p·score.
 
     Example:
         >>> model = torch_ca.LinearModel(Logistic(), torch_ca.penalties.GroupL2(0.01, groups=2)).fit(X, labels)
@@ -130,11 +138,36 @@ class Logistic(Loss):
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
         return replace(Terms.of(costs.device, **_signed_box(targets, costs, costs)), entropy=True)
 
+    def _on_shares(self) -> Loss:
+        return LogisticShares()
+
+
+@dataclass(frozen=True)
+class LogisticShares(Loss):
+    """`Logistic`, for targets 2·p − 1 between its two."""
+
+    target_kind = "binary"
+    minimum = 0.0
+    curvature = Logistic.curvature  # type: ignore[assignment]
+    _best_constant = Logistic._best_constant  # type: ignore[assignment]
+
+    def value(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return (scores.abs() - targets * scores) / 2 + scores.abs().neg_().exp_().log1p_()
+
+    def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return ((1 - targets) * scores.sigmoid() - (1 + targets) * (-scores).sigmoid()) / 2
+
+    def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
+        chances = duals + (1 + targets) / 2
+        inside = chances.clamp(0, 1)
+        return within(_entropy(inside) + _entropy(1 - inside), inside, chances)
+
 
 @dataclass(frozen=True)
 class Softmax(Loss):
     """−log softmax(scores)[target], the cross-entropy. Scores have a column for each class, and targets number them.
 
+    Targets may also be rows of shares that sum to 1, such as a teacher's probabilities.
     `curvature` is the diagonal of each sample's Hessian, diag(p) − p·pᵀ.
 
     Example:
@@ -152,9 +185,9 @@ class Softmax(Loss):
 
     def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         shifted = scores - scores.amax(1, keepdim=True)
-        own = shifted.gather(1, targets[:, None])
+        own = shifted.gather(1, targets[:, None]) if targets.ndim == 1 else (shifted * targets).sum(1, keepdim=True)
         sums = shifted.clamp_(min=_LEAST_EXPONENT).exp_().sum(1, keepdim=True)
-        slopes = shifted.div_(sums).scatter_add_(1, targets[:, None], scores.new_full((len(scores), 1), -1.0))
+        slopes = plus_targets(shifted.div_(sums), targets, -1.0)
         return (sums.log_() - own)[:, 0], slopes
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
@@ -162,10 +195,13 @@ class Softmax(Loss):
         return chances.mul_(1 - chances)
 
     def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
-        chances = duals.scatter_add(1, targets[:, None], duals.new_ones(len(duals), 1))
+        chances = plus_targets(duals.clone(), targets, 1.0)
         inside = chances.clamp(0, 1)
         return within(_entropy(inside).sum(1), inside, chances)
 
     def _best_constant(self, mean: Tensor) -> Tensor:
         logs = mean.clamp(min=_RAREST).log()
         return logs - logs.mean()
+
+    def _on_shares(self) -> Loss:
+        return self

@@ -19,6 +19,7 @@ from .._fitting.arguments import describe
 from .._fitting.fit import Fit
 from .._host import plain_torch, shielded
 from .._matrix import Matrix, Shard
+from .._matrix.shards import with_shard
 from .._problems.objective import Objective
 from .._problems.problem import Answer, stacked
 from .._storage.fingerprint import fingerprint, require_same_data
@@ -31,7 +32,7 @@ ARGUMENTS = {
         alone, as an offset. A solver over the features starts from the layer's weights (rank 0's), and follows if all
         ranks change them alike. One over the samples starts from zero.""",
     "X": "The features, or under torchrun a `shard` of them.",
-    "y": "The targets, with a column for each output; or labels.",
+    "y": "The targets, with a column for each output; or labels; or for the logistic loss and softmax, proportions.",
     "penalty": "An object from `torch_ca.penalties`.",
     "loss": 'An object from `torch_ca.losses`, one of your own, or "squared", "hinge", "squared_hinge" or "logistic".',
     "sample_weight": "A weight for each sample.",
@@ -103,6 +104,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
         Later steps fit this data alone, so do not call it on each mini-batch: see `collect_features`.
         """
+        X, y, sample_weight = with_shard(X, y, sample_weight)
         if not isinstance(X, Shard) and Communicator.of().size > 1:
             message = (
                 "X is not a shard, so each rank fits its own layer to its own data. Pass torch_ca.shard(X) to fit one."

@@ -22,6 +22,7 @@ class SharedOut(Driven):
         self.form = run.form
         self.scale = run.scale
         self.limit = run.limit
+        self.full_precision = run.full_precision
         self._run = run
         self._comm = comm
         self._own = shares_of(outputs, comm)[comm.rank]

@@ -23,6 +23,14 @@ def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answe
     return answer
 
 
+def augmentation_for(squares: float, ridge: float, weight: float) -> float:
+    """Too small to spoil the steps, yet large enough to move the intercept when the costs are tiny.
+
+    `squares` is the weighted sum of the samples' squared norms.
+    """
+    return (0.1 * squares + 10 * ridge) / weight
+
+
 class Dual(Problem):
     form = "dual"
 
@@ -51,13 +59,11 @@ class Dual(Problem):
         self.point.correction[0] = constant.intercept[0]
         self.samples = owners.shape[0] if owners else self.size
         self._norms = quadratic.curvature.sqrt()
-        # Centred ridge meets the constraint by itself. Otherwise the penalty must be too small to spoil the steps,
-        # yet large enough to move the intercept when the costs are tiny.
+        # Centred ridge meets the constraint by itself.
         if self._intercept and (owners or not loss.loss._quadratic):
             squares = quadratic.curvature.sum() if loss.weights is None else loss.weights @ quadratic.curvature
-            (self.augmentation,) = self.comm.agree_on(
-                (0.1 * float(self._across.total(squares)) + 10 * ridge) / constant.weight
-            )
+            augmentation = augmentation_for(float(self._across.total(squares)), ridge, constant.weight)
+            (self.augmentation,) = self.comm.agree_on(augmentation)
             self.quadratic = quadratic.augmented(self.augmentation)
 
     def start_at(self, answer: Answer) -> None:

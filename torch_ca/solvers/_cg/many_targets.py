@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._comm import Communicator
 from ..._comm.exchange import FeatureSpace
 from ..._compute.blas import product
-from ..._math.cholesky import factorise
+from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2
 from ..._problems.certificates.whitening import EPSILON
 from ..._problems.forms.targets import ROUGH_EPSILON, gram_of
@@ -83,14 +83,18 @@ def rough_system(problem: Problem) -> System:
     ridge = problem.terms.fields[L2].expand(problem.size)
     movable = problem.terms.movable.expand(problem.size)
     hessian = (gram + ridge.diag()).mul_(movable).mul_(movable[:, None])
-    inverse = torch.cholesky_inverse(factorise(hessian, 1e-15))
+    factor = factorise(hessian, 1e-15)
+    solve: Callable[[Tensor], Tensor] = partial(substitute, factor)
     squares = design.stored_norms.square() * movable
     magnification = float(squares @ ridge.reciprocal())
-    by_inverse = 2 * float(squares @ inverse.diagonal())
-    if problem.form == "primal" and ROUGH_EPSILON * by_inverse < 1:  # the true Hessian is then at least half of this
-        magnification = min(magnification, by_inverse)
+    if problem.form == "primal":  # tall data is curved far more than by its penalty
+        inverse = torch.cholesky_inverse(factor)
+        solve = partial(product, inverse)
+        by_inverse = 2 * float(squares @ inverse.diagonal())
+        if ROUGH_EPSILON * by_inverse < 1:  # the true Hessian is then at least half of this one
+            magnification = min(magnification, by_inverse)
     return replace(
-        _system(problem, partial(product, inverse), "Cholesky", _ROUGH_ROUNDS),
+        _system(problem, solve, "Cholesky", _ROUGH_ROUNDS),
         times=partial(product, gram),
         norms=design.stored_norms[:, None],
         epsilon=ROUGH_EPSILON,

@@ -14,6 +14,7 @@ from ..._problems.operators.design import Design
 from ..._problems.problem import Answer, Certificate
 from .._block_solver import minimise
 from .._run import Driven
+from .working_set import TINY_GRAM
 
 _PASSES = 25  # in a round. A target that needs more has correlated features, and gets linear solves
 _DRIFTING = 1e-9  # of the baseline: a goal beside which the rounding of running gradients could count
@@ -65,6 +66,7 @@ class ManyLassosRun(Driven):
     def __init__(self, lassos: GramLassos, factors: Tensor, scale: float, seed: int) -> None:
         super().__init__(seed)
         self.scale = scale
+        self.full_precision = lassos.design.size <= TINY_GRAM
         self._lassos = lassos
         self._arrays = lassos.arrays
         self._arrays.factors.copy_(factors)

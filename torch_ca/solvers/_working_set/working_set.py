@@ -23,7 +23,7 @@ _START = 100  # coordinates in the first block
 _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
 _PASSES = 50  # over a block's columns in one round
 _KERNEL_BLOCK = 1024  # samples
-_TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
+TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
 
 
 def kernel_block_size(budget: int, ridge: bool) -> int:
@@ -33,13 +33,13 @@ def kernel_block_size(budget: int, ridge: bool) -> int:
 
 def largest_whole_gram(samples: int, budget: int) -> int:
     """In features. Beyond the number of samples, the data is smaller than its Gram matrix."""
-    return min(most_in_gram(budget), max(_TINY_GRAM, samples))
+    return min(most_in_gram(budget), max(TINY_GRAM, samples))
 
 
 def is_tall(data: Data, budget: int) -> bool:
     """Whether the Gram matrix of all columns fits, and is cheap beside a fit's rounds."""
     samples, size = data.shape
-    cheap = size <= _TINY_GRAM or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
+    cheap = size <= TINY_GRAM or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
     return cheap and size <= largest_whole_gram(samples, budget)
 
 
@@ -55,7 +55,7 @@ class GramRun(Run[Problem]):
         self.budget = budget
         self.most = most_in_gram(budget)
         self.units = Units(problem.terms.groups, problem.size)
-        self.full_precision = problem.size <= min(_TINY_GRAM, self.most)
+        self.full_precision = problem.size <= min(TINY_GRAM, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
 
     def _wanted(self) -> int:
