@@ -20,7 +20,7 @@ import torch_ca
 
 LAYERS = (
     "_types _docs _checks _memory _host _math losses penalties _compute _comm _matrix _problems "
-    "solvers _storage _tables _fitting optim _estimators plots _cli cli __main__"
+    "solvers _storage _tables _onnx _fitting optim _estimators plots _cli cli __main__"
 )
 
 

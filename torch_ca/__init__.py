@@ -38,6 +38,8 @@ _HOMES = {
     "load": "_estimators.loading",
     "shard": "_matrix.shards",
     "read_libsvm": "_tables.libsvm",
+    "read_table": "_tables.tables",
+    "evaluate": "_estimators.evaluation",
     "convert_libsvm": "_tables.mapped",
     "open_mapped": "_tables.mapped",
     "Checkpoint": "_storage.checkpoint",
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
     from ._comm.launch import join_group as join_group
     from ._estimators.classifiers import LinearSVC as LinearSVC
     from ._estimators.classifiers import LogisticRegression as LogisticRegression
+    from ._estimators.evaluation import evaluate as evaluate
     from ._estimators.generalised import GammaRegressor as GammaRegressor
     from ._estimators.generalised import LinearSVR as LinearSVR
     from ._estimators.generalised import PoissonRegressor as PoissonRegressor
@@ -86,6 +89,7 @@ if TYPE_CHECKING:
     from ._tables.libsvm import read_libsvm as read_libsvm
     from ._tables.mapped import convert_libsvm as convert_libsvm
     from ._tables.mapped import open_mapped as open_mapped
+    from ._tables.tables import read_table as read_table
     from .adabatch import AdaBatch as AdaBatch
     from .adabatch import AdaBatchLoader as AdaBatchLoader
 

@@ -38,6 +38,10 @@ def _number_or_auto(text: str) -> int | str:
 _number_or_auto.__name__ = "whole number or 'auto'"  # argparse puts this in its message
 
 
+def add_scoring_flag(add: Any, purpose: str) -> None:
+    add("--scoring", action="append", default=[], metavar="METRIC", help=f"such as roc_auc, {purpose}; may be repeated")
+
+
 def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument_group("data").add_argument
     add(
@@ -78,6 +82,10 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     )
     strength("--C", "-C", type=float, help="a classifier's or svr's weight on the summed loss (default 1)")
     strength("--cv", type=int, metavar="FOLDS", help="choose alpha or C by cross-validation")
+    add("--validation-data", help="held-out data that chooses alpha or C, in place of --cv's folds")
+    add_scoring_flag(add, "to report; the first also chooses alpha or C")
+    add("--min-count", type=int, default=1, metavar="ROWS", help="pool a category's levels that have fewer")
+    add("--warm-start", metavar="MODEL", help="start from a model file, by the names of its columns and levels")
     add("--l1-ratio", type=float, help="the L1 share of the penalty")
     add("--group-size", type=int, help="features in each group of the group lasso")
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")

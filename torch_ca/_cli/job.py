@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +21,13 @@ from .._matrix import Data, Shard
 from .._memory import memory_limit
 from .._storage.archive import replacing
 from .._tables.datasets import Dataset, my_rows, read_dataset
-from .._tables.frames import coefficient_names
 from ..solvers import Result, SStep
 from .flags import CLASSIFIERS
-from .models import apply_flags, estimator_for, set_strength, strength_of
-from .scoring import offsets, read_for, score, table_options
+from .models import apply_flags, estimator_for, strength_of, warm_start
+from .scoring import Expecting, NewData, Scorer, offsets, respelled, shown, table_options
+from .strengths import Problem, set_strength
 
+_LARGEST = 5  # coefficients, that the summary names
 _UNEVEN = 1000  # times the typical column's spread, from which one column decides a penalised fit alone
 
 
@@ -43,7 +44,8 @@ class Job:
         example: Returns `(X, y)`, for when there is no --data. A fifth is held out for a test score.
 
     Attributes:
-        fit_options: After `read_shard`, the keywords for `fit` that --weight and --offset ask for.
+        fit_options: After `read_shard`, the keywords for `fit` that --weight and --offset ask for. `configure` adds
+            --validation-data for a model that takes it.
 
     Example:
         >>> job = Job(torch_ca.cli.parser("A Lasso.", model="lasso").parse_args([]), example=lambda: (X, y))
@@ -60,7 +62,7 @@ class Job:
         self._comm = Communicator.of()
         self._held_out: Dataset | None = None
         self._search: Any = None
-        self.fit_options: dict[str, np.ndarray] = {}
+        self.fit_options: dict[str, Any] = {}
         if self._comm.rank:
             warnings.simplefilter("ignore")  # rank 0 gives the same ones
         with self._comm.together():  # better to learn of a mistake now than after the data is read
@@ -72,7 +74,7 @@ class Job:
     def _check_outputs(self) -> None:
         flags = self._flags
         outputs = [Path(path).resolve() for path in (flags.out, flags.report, flags.plot, flags.checkpoint) if path]
-        inputs = [Path(path).resolve() for path in (flags.data, flags.test_data) if path]
+        inputs = [Path(path).resolve() for path in (flags.data, flags.test_data, flags.validation_data) if path]
         for path in outputs if self._comm.rank == 0 else ():
             if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
                 raise OSError(f"Cannot write {path}: it is a folder, or its folder is missing or read-only.")
@@ -90,14 +92,14 @@ class Job:
         layout = self._data.layout
         if layout is None or not spreads.any():
             return
-        names = coefficient_names(layout.names, layout.categories)
         loudest = int(spreads.argmax())
-        if spreads[loudest] > _UNEVEN * (typical := np.quantile(spreads[spreads > 0], 0.5, method="lower")):
-            message = (
-                f"The columns' scales are far apart: {names[loudest]} spreads by {spreads[loudest]:.3g}, a typical one"
-            )
+        by_column = np.maximum.reduceat(spreads, layout.starts[:-1])  # a category counts as its commonest level
+        typical = np.quantile(by_column[by_column > 0], 0.5, method="lower")
+        if spreads[loudest] > _UNEVEN * typical:
             warnings.warn(
-                f"{message} by {typical:.3g}. The penalty treats them alike, so give --standardize.", stacklevel=1
+                f"The columns' scales are far apart: {layout.feature_name(loudest)} spreads by {spreads[loudest]:.3g}, "
+                f"a typical one by {typical:.3g}. The penalty treats them alike, so give --standardize.",
+                stacklevel=1,
             )
 
     def read_shard(self) -> tuple[Shard, np.ndarray]:
@@ -118,19 +120,16 @@ class Job:
         self._say(data.notes)
         if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
             data.y = y = y.astype(np.int64)
+        may_stay = self._device.type != "cpu" and flags.solver in (None, "auto")
         # A fit on the device may hold the matrix both by rows and by columns.
-        if (
-            self._device.type != "cpu"
-            and any(comm.notes(3 * data.X.nbytes > memory_limit(self._device)))
-            and flags.solver in (None, "auto")
-        ):
+        if may_stay and any(comm.notes(3 * data.X.nbytes > memory_limit(self._device))):
             flags.solver = "duhl"
             self._say(
                 [f"The data is too large for {self._device}, so it stays on the host and DuHL chooses what to copy."]
             )
         matrix = data.X if flags.solver == "duhl" else data.X.to(self._device)
         self._units = None
-        if flags.standardize or data.layout:
+        if flags.standardize or (data.layout and None in data.layout.levels):
             centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
             spreads = centred.spreads(matrix.dtype)
             if flags.standardize:
@@ -145,13 +144,49 @@ class Job:
     def configure(self, model: Any) -> Any:
         """`model` with the flags' settings, which may take a pass over the shard. With --cv it may be a new one."""
         model = apply_flags(model, self._flags, self._device, sys.stderr.isatty())
-        self._search = set_strength(model, self._flags, self._X, self._data, self._comm)
+        validation = self._validation(model) if self._flags.validation_data else None
+        self._search = set_strength(model, self._flags, Problem(self._X, self._data, validation, self._comm))
+        if validation is not None and hasattr(model, "cv"):
+            self.fit_options["validation"] = validation
+        if self._flags.warm_start:
+            with self._comm.together():
+                warm_start(model, self._flags.warm_start, self._data, self._units)
         return model
+
+    def _origin(self) -> dict[str, Any]:
+        flags = self._flags
+        target = None if str(flags.target).endswith(".npy") else flags.target
+        return {"target": target, "zero_based": self._data.zero_based, "weight": flags.weight, "offset": flags.offset}
+
+    def _validation(self, model: Any) -> tuple[Any, ...]:
+        """As `fit` takes it."""
+        source = self._flags.validation_data
+        comm = self._comm
+        classes = None
+        if self._flags.model in CLASSIFIERS:
+            classes = np.unique([label for part in comm.notes(np.unique(self._data.y).tolist()) for label in part])
+        expecting = Expecting(self._data.layout, self._data.X.shape[1], self._origin(), classes, is_linear=True)
+        batch, notes = NewData(expecting, source, self._flags, comm).visit(next, at_once=True)
+        self._say([f"in the validation data, {note}" for note in notes])
+        if any(comm.notes(batch.y is None)):
+            raise ValueError(f"{source} has no target to validate by.")
+        known = batch.extras.get("known", np.ones(len(batch.y), bool))
+        X = batch.X.take_rows(torch.from_numpy(known.nonzero()[0])).to(self._X.local.device)
+        y = batch.y[known]
+        if classes is not None:
+            places = respelled(y, classes, source, comm)
+            if any(comm.notes(bool((places < 0).any()))):
+                raise ValueError(f"{source} has labels that --data lacks, so it cannot choose a model.")
+            y = classes[places]
+        X = X if self._units is None else X.combined(torch.div, self._units)
+        weights, offset = (batch.extras[role][known] if role in batch.extras else None for role in ("weight", "offset"))
+        return Shard(X, "rows"), y, weights, offset
 
     def compare(self, model: Any, s: int) -> dict[str, Result]:
         """Fit with `s` steps for each all-reduce, and with 1 over the very same steps, if no flag chose the job."""
         flags = self._flags
-        if any(value is not None for value in (flags.data, flags.solver, flags.s_step, flags.block_size, flags.cv)):
+        choosers = flags.data, flags.solver, flags.s_step, flags.block_size, flags.cv, flags.validation_data
+        if any(value is not None for value in choosers):
             return {}
 
         def fitted(**settings: Any) -> Result:
@@ -165,33 +200,27 @@ class Job:
         large = fitted(solver=SStep(s))
         return {"s = 1": fitted(solver=SStep(1), tol=0, max_iter=max(1, s * large.rounds)), f"s = {s}": large}
 
-    def _finish(self, model: Any) -> dict[str, tuple[str, float]]:
+    def _finish(self, model: Any) -> dict[str, dict[str, float]]:
         """Save the model, with all that `predict` needs, and score it."""
         flags = self._flags
         comm = self._comm
-        data = self._data
-        scores = {"training": score(model, data, model.predict(self._X, **offsets(data)), comm)}
+        training = Scorer.of(model, iter([replace(self._data, X=self._X.local)]))
+        scores = {"training": training.scores(flags.scoring, flags.data, comm)}
         if self._units is not None:
             model._rescale(self._units.cpu().numpy())
-        column = None if str(flags.target).endswith(".npy") else flags.target
-        model._origin = {
-            "target": column,
-            "zero_based": data.zero_based,
-            "weight": flags.weight,
-            "offset": flags.offset,
-        }
-        if data.layout is not None:
-            model.feature_names_in_ = np.array(data.layout.names, object)
-            model._origin["table"] = asdict(data.layout)
-            model._name_columns(data.layout.names, data.layout.categories)
+        model._origin = self._origin()
+        if self._data.layout is not None:
+            model._take_layout(self._data.layout)
         with comm.together():  # before the test data is read, whose faults must not cost the model
             if flags.out and comm.rank == 0:
                 model.save(flags.out)
-        held_out = read_for(model, flags.test_data, flags, comm) if flags.test_data else self._held_out
-        if held_out is not None and held_out.y is not None:
-            self._say([f"in the test data, {note}" for note in held_out.notes])
-            scores["test"] = score(model, held_out, model.predict(held_out.X, **offsets(held_out)), comm)
-        return scores
+        test = Scorer.of(model, iter([] if self._held_out is None else [self._held_out]))
+        if flags.test_data:
+            data = NewData(Expecting.of(model), flags.test_data, flags, comm)
+            test, notes = data.visit(lambda batches: Scorer.of(model, batches))
+            self._say([f"in the test data, {note}" for note in notes])
+        scores["test"] = test.scores(flags.scoring, flags.test_data, comm)
+        return {part: found for part, found in scores.items() if found}
 
     def _largest(self, model: Any) -> dict[str, str]:
         """By their effect: with --standardize, for one standard deviation of the feature."""
@@ -200,9 +229,9 @@ class Job:
         rows = np.atleast_2d(model.coef_)
         values = rows[np.abs(rows).argmax(0), np.arange(rows.shape[1])]
         effects = np.abs(values) * (1 if self._units is None else self._units.cpu().numpy())
-        names = getattr(model, "coef_names_", None)
-        best = [k for k in np.argsort(-effects)[:5] if values[k]]
-        return {"largest": ", ".join(f"{f'feature {k}' if names is None else names[k]} {values[k]:+.3g}" for k in best)}
+        name_of = "feature {}".format if model._layout is None else model._layout.feature_name
+        best = torch.from_numpy(effects).topk(min(_LARGEST, len(effects))).indices.tolist()
+        return {"largest": ", ".join(f"{name_of(k)} {values[k]:+.3g}" for k in best if values[k])}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
         """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
@@ -224,7 +253,7 @@ class Job:
         rows = {
             "model": settings,
             "solver": result.solver + "".join(_detail(key, value) for key, value in result.details.items() if value),
-            **{f"{part} {measure}": f"{value:.4f}" for part, (measure, value) in scores.items()},
+            **{f"{part} {title}": value for part, found in scores.items() for title, value in shown(found).items()},
             "objective": f"{result.objective:.10g}",
             "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",
             "non-zeros": f"{nonzeros:,} of {kept.size:,}",
@@ -235,7 +264,9 @@ class Job:
         self._say([f"{label:18} {text}" for label, text in rows.items()])
         if flags.report:
             extras = {"world_size": self._comm.size, "nonzeros": nonzeros, name: strength}
-            extras |= {f"{part}_score": value for part, (_, value) in scores.items()}
+            for part, found in scores.items():
+                extras[f"{part}_score"] = next(iter(found.values()))
+                extras |= {f"{part}_{metric}": value for metric, value in found.items() if metric.isascii()}
             with replacing(flags.report) as file:
                 file.write(json.dumps(asdict(result) | extras).encode())
         if flags.plot and (hasattr(model, "cv") or self._search):

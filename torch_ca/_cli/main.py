@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from .errors import reported
-from .flags import MODELS, Parser, add_data_flags, add_fit_flags
+from .flags import MODELS, Parser, add_data_flags, add_fit_flags, add_scoring_flag
 
 
 def build_parser() -> Parser:
@@ -12,11 +12,16 @@ def build_parser() -> Parser:
     fit = commands.add_parser("fit", help="fit a model to a data file")
     fit.add_argument("model", choices=list(MODELS))
     add_fit_flags(fit)
-    predict = commands.add_parser("predict", help="write a model's predictions as CSV")
+    predict = commands.add_parser("predict", help="write a model's predictions")
     predict.add_argument("--model", required=True, help="a file written by fit --out")
-    predict.add_argument("--out", help="default: standard output")
+    predict.add_argument("--out", help="Parquet if its name says so, and otherwise CSV (default: standard output)")
+    predict.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy a column; may be repeated")
+    add_scoring_flag(predict.add_argument, "to report, if the data has the target")
     predict.add_argument("--probabilities", action="store_true", help="add a column for each class")
     add_data_flags(predict, True)
+    export = commands.add_parser("export", help="write a model as ONNX, to serve it without torch")
+    export.add_argument("--model", required=True, help="a file written by fit --out")
+    export.add_argument("--out", required=True, help="the .onnx file")
     convert = commands.add_parser("convert", help="turn LIBSVM text into a memory-mapped folder")
     convert.add_argument("--data", required=True)
     convert.add_argument("--out", required=True, help="a new folder")

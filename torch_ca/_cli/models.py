@@ -1,36 +1,27 @@
-"""From flags to an estimator's settings, and to the strength of its penalty."""
+"""From flags to an estimator's settings."""
 
 import inspect
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone, is_classifier
+from scipy.sparse import issparse
+from sklearn.base import is_classifier
 
 import torch_ca
 
 from .. import losses, penalties
-from .._checks import integer, number
-from .._comm import Communicator
-from .._estimators.weighting import class_weighted
-from .._fitting.agreement import Arguments
+from .._checks import integer
 from .._fitting.arguments import plain
-from .._fitting.folds import draw_folds
-from .._matrix import Shard
+from .._fitting.metrics import metric_named
 from .._tables.datasets import Dataset
 from ..solvers import DuHL, SStep, SySCD
 from ..solvers._method import Solver
 from .flags import CLASSIFIERS, MODELS
-from .scoring import offsets, score
 
 _OWN_CV = ("lasso", "elastic-net", "logistic")
 _WEAK = 1e-4  # the default alpha of the models with no usual one; scikit-learn's 1 flattens most real data
-
-_HUBER_DEVIATIONS = 1.345 * 1.4826  # median deviations: 95% as efficient as least squares, on normal noise
-_DELTA_SETTLED = 0.9  # of the last delta. A smaller change hardly moves the fit
-_MOST_DELTAS = 20  # each about halves the last, while outliers still pull the fit
 
 
 def _solver(flags: Namespace, device: torch.device) -> str | Solver:
@@ -72,7 +63,7 @@ def _flag_settings(model: Any, flags: Namespace) -> list[tuple[str, Settings]]:
     """For each flag that was given and is not dealt with elsewhere."""
     known = model.get_params()
     is_huber = flags.model == "huber"  # whose loss and penalty objects already hold their flags
-    by_path = flags.cv is not None and "cv" not in known and "kernel" not in known
+    by_path = is_searching(flags) and "cv" not in known and "kernel" not in known
     loss = {"loss": str(flags.loss).replace("-", "_")} if flags.model in CLASSIFIERS else _INAPPLICABLE
     takes_offset = "offset" in inspect.signature(model.fit).parameters
     options = [
@@ -91,18 +82,58 @@ def _flag_settings(model: Any, flags: Namespace) -> list[tuple[str, Settings]]:
     return [(flag, settings) for flag, is_given, settings in options if is_given]
 
 
+def is_searching(flags: Namespace) -> bool:
+    """Whether held-out rows choose the strength."""
+    return flags.cv is not None or flags.validation_data is not None
+
+
+def _check_search(flags: Namespace) -> None:
+    if flags.cv is not None:
+        integer("--cv", flags.cv, 2)
+    if flags.validation_data and any(
+        value is not None for value in (flags.cv, flags.alpha, flags.alpha_ratio, flags.C)
+    ):
+        raise ValueError("--validation-data chooses alpha or C, so give neither, and no --cv. --test-data only scores.")
+    for name in flags.scoring:
+        metric_named(name, flags.model in CLASSIFIERS)
+    if "neg_log_loss" in flags.scoring and flags.model != "logistic" and not flags.probability:
+        raise ValueError(f"--scoring neg_log_loss needs probabilities, which {flags.model} does not give.")
+
+
+def warm_start(model: Any, path: str, data: Dataset, units: torch.Tensor | None) -> None:
+    """Have `model` start from the one in a file. `units` are what the features were divided by."""
+    earlier = torch_ca.load(path)
+    if not hasattr(earlier, "coef_") or is_classifier(earlier) != is_classifier(model):
+        raise ValueError(f"--warm-start {path} is a {type(earlier).__name__}, which this model cannot start from.")
+    coefficients = earlier.coef_.toarray() if issparse(earlier.coef_) else earlier.coef_
+    width = data.X.shape[1]
+    if earlier._layout is not None and data.layout is not None:
+        coefficients = data.layout.carried_from(earlier._layout, coefficients)
+    elif data.zero_based is not None:  # LIBSVM text is as wide as its last feature
+        lacking = np.zeros((*coefficients.shape[:-1], max(0, width - coefficients.shape[-1])))
+        coefficients = np.concatenate([coefficients[..., :width], lacking], -1)
+    if coefficients.shape[-1] != width:
+        raise ValueError(f"--warm-start {path} has {coefficients.shape[-1]} features, and --data has {width}.")
+    model.warm_start = True
+    model.coef_ = coefficients if units is None else coefficients * plain(units)
+    model.intercept_ = earlier.intercept_
+
+
 def apply_flags(model: Any, flags: Namespace, device: torch.device, progress: bool) -> Any:
     """All but the strength of the penalty. With --cv, a model that has its own estimator for that becomes it."""
-    if flags.cv is not None and integer("--cv", flags.cv, 2) and flags.model in _OWN_CV:
+    _check_search(flags)
+    if is_searching(flags) and (flags.model == "logistic" or (flags.model in _OWN_CV and not flags.scoring)):
         model = getattr(torch_ca, f"{MODELS[flags.model]}CV")(cv=flags.cv)
         if flags.model == "logistic":  # with a rare class, accuracy prefers the model that never predicts it
-            model.scoring = "neg_log_loss"
+            model.scoring = next(iter(flags.scoring), "neg_log_loss")
     model.set_params(tol=flags.tol, max_iter=flags.max_iter, solver=_solver(flags, device), random_state=flags.seed)
     model.memory_budget = flags.memory_budget
     model.verbose = progress
     model.checkpoint = torch_ca.Checkpoint(flags.checkpoint, flags.checkpoint_every) if flags.checkpoint else None
     if "kernel" in model.get_params():
         model.set_params(kernel="rbf", gamma="scale")
+    if flags.warm_start and "warm_start" not in model.get_params():
+        raise ValueError(f"--warm-start does not apply to {flags.model}, as it is set up here.")
     for flag, settings in _flag_settings(model, flags):
         if not settings.keys() <= model.get_params().keys():
             raise ValueError(f"{flag} does not apply to {flags.model}.")
@@ -114,127 +145,3 @@ def strength_of(model: Any) -> tuple[str, float]:
     name = "C" if hasattr(model, "C") or hasattr(model, "Cs") else "alpha"
     holder = model.penalty if isinstance(model, torch_ca.LinearModel) else model
     return name, float(getattr(model, f"{name}_", None) or getattr(holder, name))
-
-
-def _as_linear(model: Any) -> tuple[losses.Loss, penalties.Penalty]:
-    """Its loss, and its penalty with a strength of 1. A kernel model is given the linear one's."""
-    if hasattr(model, "_penalty"):
-        return model._loss(), replace(model._penalty(), alpha=1.0)
-    if isinstance(model, torch_ca.LogisticRegression):
-        return losses.Logistic(), penalties.ElasticNet(1.0, model.l1_ratio or 0.0)
-    if isinstance(model, torch_ca.LinearSVC | torch_ca.SVC):
-        penalty = penalties.ElasticNet(1.0, float(getattr(model, "penalty", "l2") == "l1"))
-        return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalty
-    return losses.Squared(), penalties.L2(1.0)
-
-
-def _set_alpha(model: Any, alpha: float, weight: float) -> None:
-    """`alpha` stands beside the mean loss."""
-    if isinstance(model, torch_ca.LinearModel) and model.penalty is not None:
-        model.penalty = replace(model.penalty, alpha=alpha)
-    elif hasattr(model, "C"):
-        model.C = 1 / (weight * number("--alpha", alpha, positive=True))
-    else:
-        model.alpha = alpha * (weight if isinstance(model, torch_ca.Ridge | torch_ca.KernelRidge) else 1)
-
-
-def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
-    """The smallest alpha that gives all zeros. A model with no L1 part takes the same scale as if it had one."""
-    loss, penalty = _as_linear(model)
-    factor = 1.0
-    if not isinstance(penalty, penalties.GroupL2) and not penalty.shares()[0]:
-        penalty = penalties.L1(1.0)
-    if (
-        loss.target_kind == "binary"
-    ):  # at zero coefficients, each loss's slope is a multiple of the squared loss's on ±1
-        factor = {losses.Logistic: 0.5, losses.SquaredHinge: 2.0}.get(type(loss), 1.0)
-    linear = torch_ca.LinearModel(loss, penalty, fit_intercept=getattr(model, "fit_intercept", False))
-    fit = linear._take_in(Arguments(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset")))
-    objectives = linear._unit_objectives(fit)
-    if loss.target_kind == "binary":
-        objectives = [replace(objective, loss=losses.Squared()) for objective in objectives]
-    return factor * max(objective.largest_factor() for objective in objectives)
-
-
-def _by_grid(model: Any, folds: int, X: Shard, data: Dataset, comm: Communicator) -> None:
-    """For kernel models, which have no path: powers of ten, on interleaved folds given weight 0 in turn."""
-    y = np.asarray(data.y)
-    name = strength_of(model)[0]
-    trial = clone(model).set_params(checkpoint=None)
-    fit = trial._agree(Arguments(X, y), "labels" if is_classifier(model) else "targets")
-    places = np.arange(fit.data.shape[0])
-    parts = [(places[places % folds != fold], places[places % folds == fold]) for fold in range(folds)]
-    values = 10.0 ** np.arange(-3, 4)
-    predictions = np.empty((len(values), len(y)), y.dtype if is_classifier(model) else float)
-    for fold in draw_folds(fit, parts):
-        held = plain(fold.test) > 0
-        for row, value in zip(predictions, values, strict=True):
-            trial.set_params(**{name: value}).fit(X, y, np.where(held, 0.0, data.extras.get("weight", 1.0)))
-            row[held] = trial.predict(X)[held]
-    scores = [score(trial, data, row, comm)[1] for row in predictions]
-    model.set_params(**{name: values[np.argmax(scores)]})
-
-
-def _by_path(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
-    y = np.asarray(data.y)
-    weights = data.extras.get("weight")
-    if flags.balanced:
-        fit = torch_ca.LinearSVC()._agree(Arguments(X, y, weights), "labels")
-        weights = plain(class_weighted(fit, "balanced").weights)
-    shared = {
-        name: getattr(model, name) for name in ("tol", "solver", "memory_budget", "fit_intercept", "random_state")
-    }
-    search = torch_ca.LinearModelCV(
-        *_as_linear(model), alphas=20, cv=flags.cv, one_standard_error=flags.one_standard_error, **shared
-    )
-    return search.fit(X, y, weights, **offsets(data))
-
-
-def _huber_delta(model: Any, X: Shard, data: Dataset, comm: Communicator) -> float:
-    """Huber's 1.345 robust standard deviations of the residuals. They depend on it, so the two are found in turn."""
-    y = np.asarray(data.y, float)
-    weights = data.extras.get("weight", np.ones(len(y)))
-
-    def delta_for(residuals: np.ndarray) -> float:
-        values = torch.cat(comm.gather(torch.from_numpy(residuals[weights > 0])))
-        deviation = float((values - values.median()).abs().median())
-        return float(f"{_HUBER_DEVIATIONS * deviation:.2g}")  # rounded, so that a checkpoint suits any ranks
-
-    trial = clone(model).set_params(checkpoint=None, warm_start=True, max_iter=None, solver="auto")
-    delta = delta_for(y) or 1.0
-    for _ in range(_MOST_DELTAS):
-        trial.set_params(loss=losses.Huber(delta)).fit(X, y, data.extras.get("weight"), **offsets(data))
-        narrower = delta_for(y - trial.predict(X, **offsets(data)))
-        if not 0 < narrower < _DELTA_SETTLED * delta:
-            break
-        delta = narrower
-    return delta
-
-
-def set_strength(model: Any, flags: Namespace, X: Shard, data: Dataset, comm: Communicator) -> Any:
-    """Returns the `LinearModelCV` that chose it, if one did.
-
-    A sparse model given no strength takes a twentieth of the largest alpha; 1 often gives all zeros.
-    """
-    alpha = flags.alpha
-    ratio = flags.alpha_ratio
-    if flags.model == "huber" and flags.delta is None:
-        model.loss = losses.Huber(_huber_delta(model, X, data, comm))
-    if hasattr(model, "cv"):
-        return None
-    weight = sum(comm.notes(float(data.extras["weight"].sum()) if "weight" in data.extras else len(np.asarray(data.y))))
-    if flags.cv is not None and hasattr(model, "kernel"):
-        return _by_grid(model, flags.cv, X, data, comm)
-    if flags.cv is not None:
-        search = _by_path(model, flags, X, data, comm)
-        _set_alpha(model, search.alpha_, weight)
-        return search
-    if alpha is None and ratio is None and flags.model in ("lasso", "elastic-net", "group-lasso"):
-        ratio = 0.05
-    if ratio is not None:
-        _set_alpha(model, number("--alpha-ratio", ratio) * _largest_alpha(model, X, data), weight)
-    elif alpha is not None and hasattr(model, "alpha"):  # it is then the estimator's own
-        model.alpha = alpha
-    elif alpha is not None:
-        _set_alpha(model, alpha, weight)
-    return None

@@ -1,42 +1,67 @@
 """torch-ca predict"""
 
 import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import torch
 
 from .._comm import Communicator, join_group
 from .._estimators.loading import load
-from .._tables.predictions import write_csv
-from .scoring import offsets, read_for, score
+from .._fitting.metrics import metric_named
+from .._tables.predictions import Spool
+from .._tables.streams import Batch
+from .scoring import Expecting, NewData, Scorer, offsets, shown
 
 
-def run(flags: Any) -> None:
+def _model(flags: Namespace) -> Any:
+    if flags.out and Path(flags.out).resolve() in (Path(flags.data).resolve(), Path(flags.model).resolve()):
+        raise ValueError(f"{flags.out} is given twice, and would be overwritten. Give --out its own file.")
+    model = load(flags.model)
+    if flags.probabilities and not hasattr(model, "predict_proba"):
+        raise ValueError(
+            f"--probabilities needs a logistic model or a kernel-svm fitted with --probability, "
+            f"and {flags.model} is a {type(model).__name__}."
+        )
+    for name in flags.scoring:
+        metric_named(name, hasattr(model, "classes_"))
+    return model
+
+
+def _columns(model: Any, batch: Batch, probabilities: bool) -> dict[str, Any]:
+    predictions = model.predict(batch.X, **offsets(batch))
+    columns = {"prediction": predictions}
+    if predictions.ndim > 1:
+        columns = {f"prediction {k}": column for k, column in enumerate(predictions.T)}
+    if probabilities:
+        chances = model.predict_proba(batch.X, **offsets(batch))
+        columns |= {f"P({label})": column for label, column in zip(model.classes_, chances.T, strict=True)}
+    if clashes := batch.kept.keys() & columns.keys():
+        raise ValueError(f"--keep {min(clashes)} has the name of a column that predict writes.")
+    return batch.kept | columns
+
+
+def _predicted(model: Any, batches: Iterator[Batch], flags: Namespace, device: torch.device) -> tuple[Spool, Scorer]:
+    spool = Spool()
+    scorer = Scorer(model)
+    for batch in batches:
+        batch = batch._replace(X=batch.X.to(device))
+        spool.add(_columns(model, batch, flags.probabilities))
+        scorer.add(batch)
+    return spool, scorer
+
+
+def run(flags: Namespace) -> None:
     with join_group(flags.device, flags.timeout) as device:
         comm = Communicator.of()
         with comm.together():
-            model = load(flags.model)
-            if flags.probabilities and not hasattr(model, "predict_proba"):
-                raise ValueError(
-                    f"--probabilities needs a logistic model or a kernel-svm fitted with --probability, "
-                    f"and {flags.model} is a {type(model).__name__}."
-                )
-        dataset = read_for(model, flags.data, flags, comm)
-        for note in dataset.notes if comm.rank == 0 else ():
-            print(note, file=sys.stderr)
-        X = dataset.X.to(device)
-        predictions = model.predict(X, **offsets(dataset))
-        columns = {"prediction": predictions}
-        if predictions.ndim > 1:
-            columns = {f"prediction {k}": column for k, column in enumerate(predictions.T)}
-        if flags.probabilities:
-            columns |= {f"P({label})": p for label, p in zip(model.classes_, model.predict_proba(X).T, strict=True)}
-        if comm.size > 1:
-            parts = comm.notes({name: column.tolist() for name, column in columns.items()})
-            columns = {name: np.array([cell for part in parts for cell in part[name]], object) for name in columns}
+            model = _model(flags)
+        data = NewData(Expecting.of(model), flags.data, flags, comm)
+        (spool, scorer), notes = data.visit(lambda batches: _predicted(model, batches, flags, device))
+        spool.write(flags.out, comm)
+        scores = shown(scorer.scores(flags.scoring, flags.data, comm))
         if comm.rank == 0:
-            write_csv(flags.out, columns)
-        if all(comm.notes(dataset.y is not None)) and dataset.y is not None:
-            name, value = score(model, dataset, predictions, comm)
-            if comm.rank == 0:
-                print(f"{name} {value:.4f}", file=sys.stderr)
+            for line in [*notes, *(f"{title} {value}" for title, value in scores.items())]:
+                print(line, file=sys.stderr)

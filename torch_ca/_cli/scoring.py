@@ -1,111 +1,196 @@
-"""Held-out data for a model, and the model's score on it."""
+"""Held-out data for a model, and the model's scores on it."""
 
 import re
+import sys
 import warnings
 from argparse import Namespace
-from dataclasses import fields
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .._comm import Communicator
-from .._tables.datasets import Dataset, read_dataset
-from .._tables.tables import Layout, TableOptions
+from .._estimators.evaluation import outputs_of, predictions_from
+from .._fitting.metrics import deviance_explained, metric_named
+from .._tables.datasets import Dataset, is_table, read_dataset
+from .._tables.files import TableFiles
+from .._tables.layout import Layout
+from .._tables.options import TableOptions
+from .._tables.parts import divided_if_possible
+from .._tables.streams import Batch, TableStream
+from .._tables.text import part_files
+
+_TITLES = {"neg_log_loss": "log loss", "roc_auc": "AUC", "r2": "R²"}
+_ROWS = 2**18  # of a matrix, that are predicted for at a time
 
 
 def table_options(flags: Namespace) -> TableOptions:
-    return TableOptions(**{field.name: getattr(flags, field.name) for field in fields(TableOptions)})
+    return TableOptions(
+        **{field.name: getattr(flags, field.name) for field in fields(TableOptions) if field.name in flags}
+    )
 
 
-def _layout(model: Any) -> Layout | None:
-    if stored := getattr(model, "_origin", {}).get("table"):
-        return Layout(**stored)
-    names = list(getattr(model, "feature_names_in_", ()))
-    categories = [
-        levels and [str(level) for level in levels] for levels in getattr(model, "categories_", [None] * len(names))
-    ]
-    return Layout(names, categories, [None] * len(names)) if names else None
+class Expecting(NamedTuple):
+    """What a model needs of new data."""
+
+    layout: Layout | None
+    width: int
+    origin: dict[str, Any]  # the columns of the target, weight and offset, and LIBSVM's first index
+    classes: np.ndarray | None
+    is_linear: bool
+
+    @classmethod
+    def of(cls, model: Any) -> "Expecting":
+        origin = getattr(model, "_origin", {})
+        return cls(model._layout, model._width, origin, getattr(model, "classes_", None), hasattr(model, "coef_"))
 
 
-def _respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Communicator) -> np.ndarray:
+class NewData:
+    """To predict for or to score on, lined up with a model's features. Making it takes collectives."""
+
+    def __init__(self, model: Expecting, source: str, flags: Namespace, comm: Communicator) -> None:
+        self._model = model
+        self._source = source
+        self._comm = comm
+        self._stream = None
+        origin = model.origin
+        layout = model.layout
+        options = table_options(flags)
+        options.offset = options.offset or origin.get("offset")
+        options.weight = options.weight or origin.get("weight")
+        target = flags.target or origin.get("target") or (layout.target if layout else None)
+        if source != flags.data and str(target).endswith(".npy"):  # those are the training data's answers
+            target = None
+        keep = getattr(flags, "keep", ())
+        with comm.together():
+            tabular = is_table(source, target, origin.get("zero_based"))
+            if not tabular and (keep or (layout and layout.has_levels)):
+                raise ValueError(f"{source} is not a table, so it has no categories, and no column to keep.")
+            paths = part_files(source) if tabular else []
+        if tabular:
+            files = TableFiles(source, paths, target, options, layout, verbose=sys.stderr.isatty())
+            self._stream = TableStream(files if layout else self._in_own_order(files), model.classes, keep, comm)
+        else:
+            self._whole = read_dataset(
+                source, comm, target, width=model.width, zero_based=origin.get("zero_based"), options=options
+            )
+
+    def _in_own_order(self, files: TableFiles) -> TableFiles:
+        """For a model of a matrix, the features are the table's other columns."""
+        if files.target is None:
+            raise ValueError(f"{files.files[0]} is a table, so name the column to predict with --target.")
+        header = files.header(self._comm)
+        finder = files.finder(header)
+        options = files.options
+        others = {
+            finder.place(name) for name in (files.target, options.weight, options.offset, *options.ignore) if name
+        }
+        names = [name for place, name in enumerate(header.names) if place not in others]
+        width = None if header.named else len(header.cells)
+        return replace(files, layout=Layout.from_lists(names, [None] * len(names), file_width=width))
+
+    def _matrix_batches(self, rows: float) -> Iterator[Batch]:
+        X = self._whole.X
+        y = self._whole.y
+        width = self._model.width
+        if self._whole.zero_based is not None and X.shape[1] > width and self._model.is_linear:
+            message = f"{self._source} has features beyond the model's {width}. Their coefficients are zero."
+            warnings.warn(message, stacklevel=1)
+            X = X.take(torch.arange(width))
+        if X.shape[0] <= rows or not X.has_rows:
+            yield Batch(X, y, {}, {})
+            return
+        for first in range(0, X.shape[0], _ROWS):
+            yield Batch(X.between(first, first + _ROWS), None if y is None else y[first : first + _ROWS], {}, {})
+
+    def visit(self, visitor: Callable[[Iterator[Batch]], Any], at_once: bool = False) -> tuple[Any, list[str]]:
+        """What `visitor` makes of this rank's batches, and the notes. It may run twice, and takes no collective."""
+        stream = self._stream
+        if stream is None:
+            with self._comm.together():
+                return visitor(self._matrix_batches(np.inf if at_once else _ROWS)), []
+        made = divided_if_possible(lambda may_divide: visitor(stream.batches(may_divide, at_once)), self._comm)
+        return made, stream.notes()
+
+
+def respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Communicator) -> np.ndarray:
     """Labels that differ from a class only in case and punctuation count as that class, with a warning."""
 
     def bare(label: object) -> str:
         return re.sub(r"^[\s'\"]+|[\s.,;'\"]+$|(?<=\d)\.0+$", "", str(label)).casefold()
 
-    own = np.unique(labels).tolist()
+    own, codes = np.unique(labels, return_inverse=True)
     known = classes.tolist()
-    strange = sorted({label for part in comm.notes(own) for label in part if label not in known}, key=str)
-    twins = {label: found[0] for label in strange if len(found := [c for c in known if bare(c) == bare(label)]) == 1}
-    if twins:
-        pairs = ", ".join(f"{label!r} for {twin!r}" for label, twin in list(twins.items())[:5])
-        warnings.warn(
-            f"{source} spells labels unlike the training data: {pairs}. They are scored as the same.", stacklevel=1
-        )
-    if others := [label for label in strange if label not in twins]:
-        warnings.warn(
-            f"{source} has labels {others[:5]}, and the model only {known[:5]}. They count as wrong.", stacklevel=1
-        )
-    return np.array([twins.get(label, label) for label in labels.tolist()], object) if twins else labels
+    strange = sorted({label for part in comm.notes(own.tolist()) for label in part if label not in known}, key=str)
+    matching = {label: [name for name in known if bare(name) == bare(label)] for label in strange}
+    twins = {label: names[0] for label, names in matching.items() if len(names) == 1}
+    pairs = ", ".join([f"{label!r} for {twin!r}" for label, twin in twins.items() if str(twin) != label][:5])
+    if pairs:
+        message = f"{source} spells labels unlike the training data: {pairs}. They are scored as the same."
+        warnings.warn(message, stacklevel=1)
+    others = [label for label in strange if label not in twins]
+    if others:
+        message = f"{source} has labels {others[:5]}, and the model only {known[:5]}. They count as wrong."
+        warnings.warn(message, stacklevel=1)
+    places = {name: place for place, name in enumerate(known)}
+    return np.array([places.get(twins.get(label, label), -1) for label in own.tolist()], int)[codes]
 
 
-def read_for(model: Any, source: str, flags: Namespace, comm: Communicator) -> Dataset:
-    """Data to predict for, lined up with the model's features."""
-    origin = getattr(model, "_origin", {})
-    width = model.n_features_in_
-    options = table_options(flags)
-    target = flags.target or origin.get("target")
-    labels = hasattr(model, "classes_")
-    if source != flags.data and str(target).endswith(".npy"):  # those are the training data's answers
-        target = None
-    options.offset = options.offset or origin.get("offset")
-    options.weight = options.weight or origin.get("weight")
-    dataset = read_dataset(
-        source,
-        comm,
-        target,
-        labels=labels,
-        width=width,
-        layout=_layout(model),
-        zero_based=origin.get("zero_based"),
-        options=options,
-    )
-    if dataset.zero_based is not None and dataset.X.shape[1] > width and hasattr(model, "coef_"):
-        warnings.warn(f"{source} has features beyond the model's {width}. Their coefficients are zero.", stacklevel=1)
-        dataset.X = dataset.X.take(torch.arange(width))
-    if dataset.y is not None:
-        dataset.y = dataset.y[dataset.extras.get("known", slice(None))]
-        dataset.y = _respelled(dataset.y, model.classes_, source, comm) if labels else dataset.y
-    return dataset
-
-
-def offsets(dataset: Dataset) -> dict[str, np.ndarray]:
+def offsets(data: Dataset | Batch) -> dict[str, np.ndarray]:
     """As keywords for `fit` and `predict`."""
-    return {"offset": dataset.extras["offset"]} if "offset" in dataset.extras else {}
+    return {"offset": data.extras["offset"]} if "offset" in data.extras else {}
 
 
-def score(model: Any, dataset: Dataset, predictions: np.ndarray, comm: Communicator) -> tuple[str, float]:
-    """Accuracy, R², or with a log link D², over the rows of all ranks."""
-    known = dataset.extras.get("known", slice(None))
-    y = np.asarray(dataset.y)
-    predictions = predictions[known]
-    weights = dataset.extras["weight"][known] if "weight" in dataset.extras else np.ones(len(y))
+class Scorer:
+    """Keeps a model's outputs for the rows that have a target."""
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return comm.total(torch.from_numpy(np.atleast_1d(weights @ values))).numpy()
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._parts: list[dict[str, np.ndarray]] = []
 
-    total = summed(np.ones(len(y)))[0]
-    if hasattr(model, "classes_"):
-        return "accuracy", float(summed(y == predictions)[0] / total)
-    loss = model._loss() if hasattr(model, "_loss") else None
-    y = y.astype(float)
-    guesses = predictions.reshape(y.shape), summed(y) / total + 0 * y
-    if loss is not None and hasattr(loss, "power"):
-        name = "D²"
-        values = [loss.value(torch.from_numpy(guess).log(), torch.from_numpy(y)).numpy() for guess in guesses]
-    else:
-        name = "R²"
-        values = [(y - guess) ** 2 for guess in guesses]
-    errors, spread = (summed(part).sum() for part in values)
-    return name, float(1 - errors / spread) if spread else float(errors == 0)
+    def add(self, data: Dataset | Batch) -> None:
+        if data.y is not None:
+            known = data.extras.get("known", slice(None))
+            weights = data.extras.get("weight", np.ones(len(data.y)))
+            part = outputs_of(self._model, data.X, data.extras.get("offset")) | {"y": data.y, "weight": weights}
+            self._parts.append({name: values[known] for name, values in part.items()})
+
+    @classmethod
+    def of(cls, model: Any, batches: Iterator[Dataset | Batch]) -> "Scorer":
+        scorer = cls(model)
+        for batch in batches:
+            scorer.add(batch)
+        return scorer
+
+    def scores(self, metrics: Sequence[str], source: str, comm: Communicator) -> dict[str, float]:
+        """Over all ranks: accuracy, R², or with a log link D², then the others. Empty if no row has a target."""
+        model = self._model
+        counts = comm.notes(sum(len(part["y"]) for part in self._parts) if self._parts else None)
+        if None in counts or not sum(counts):
+            return {}
+        outputs = {name: np.concatenate([part[name] for part in self._parts]) for name in self._parts[0]}
+        y = outputs.pop("y")
+        weights = outputs.pop("weight")
+        classifies = hasattr(model, "classes_")
+        places = respelled(y, model.classes_, source, comm) if classifies and y.ndim == 1 else None
+        with comm.together():
+            found = predictions_from(model, outputs, y if places is None else model.classes_[places], weights, comm)
+        if places is not None:
+            found.targets = torch.from_numpy(places)
+        power = getattr(model._loss(), "power", None) if hasattr(model, "_loss") else None
+        scores = {} if power is None else {"D²": deviance_explained(found, power)}
+        usual = [] if scores else ["r2"]
+        if classifies:
+            usual = ["accuracy"]
+            usual += ["neg_log_loss"] if found.log_chances else []
+            usual += ["roc_auc"] if found.log_chances or found.classes == 2 else []
+        return scores | {name: metric_named(name, classifies)(found) for name in dict.fromkeys([*usual, *metrics])}
+
+
+def shown(scores: dict[str, float]) -> dict[str, str]:
+    """By title."""
+    return {
+        _TITLES.get(name, name): f"{-value if name == 'neg_log_loss' else value:.4f}" for name, value in scores.items()
+    }

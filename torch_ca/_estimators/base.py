@@ -1,7 +1,8 @@
 """What all estimators share: the solver's settings, taking in data, and linear scores."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
@@ -13,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from .._checks import choice
-from .._comm import Communicator
 from .._docs import documented
 from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import plain
@@ -22,17 +22,19 @@ from .._fitting.validation import held_out_fit
 from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_vector, is_frame
+from .._matrix.intake import as_vector, from_numpy, has_columns, is_frame
 from .._matrix.shards import with_shard
 from .._problems.problem import Answer
 from .._storage.checkpoint import Checkpoint
 from .._storage.model_file import write_model
-from .._tables.frames import Categories, coefficient_names, encode, encode_agreed, has_levels
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Loss
 from ..solvers import Result
 from ..solvers._method import Solver
 from .descriptions import ARGUMENTS, ATTRIBUTES
+
+if TYPE_CHECKING:  # Arrow is loaded only for tables
+    from .._tables.layout import Layout
 
 Estimator = TypeVar("Estimator", bound=type)
 
@@ -73,6 +75,10 @@ class Convex(BaseEstimator):
     # What a model file keeps beside the settings and the public attributes: its name there, and the attribute's.
     _stored: ClassVar[dict[str, str]] = {"origin": "_origin"}
 
+    if TYPE_CHECKING:
+        _layout: Layout | None = field(default=None, init=False)
+    else:
+        _layout = None
     _reads_narrow: ClassVar[bool] = False  # whether it takes features of 8 or 16 bits as they are stored
 
     def __sklearn_tags__(self) -> Tags:
@@ -96,34 +102,60 @@ class Convex(BaseEstimator):
         return agree_on_fit(settings, arguments, Expected(kind, self._check, loss, reads_narrow=self._reads_narrow))
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
-        for stale in ("feature_names_in_", "coef_names_", "categories_", "_units", "_origin"):
+        for stale in ("feature_names_in_", "_layout", "_units", "_origin"):
             self.__dict__.pop(stale, None)
-        table = X.local if isinstance(X, Shard) and X.by == "rows" else X
-        if not isinstance(table, Matrix) and hasattr(table, "columns"):
-            validate_data(self, table, skip_check_array=True)
         self.n_features_in_ = fit.data.shape[1]
+        if fit.layout is not None:
+            self._take_layout(fit.layout, fit.given)
         rounds = max(result.rounds for result in fit.session.results[model_from:])
         self.n_iter_: Any = rounds  # or an array, as scikit-learn's
         self.result_: Result = fit.session.result(model_from)
 
-    def _name_columns(self, names: Sequence[object], categories: Categories | None) -> None:
-        self.coef_names_ = coefficient_names(names, categories or [None] * len(names))
-        if categories and any(levels is not None for levels in categories):
-            self.categories_ = categories
-            self.n_features_in_ = len(categories)
+    def _take_layout(self, layout: "Layout", X: Features = None) -> None:
+        """`X` is what it was made from."""
+        if hasattr(X, "iloc"):  # its names need not be text
+            validate_data(self, X, skip_check_array=True)
+        else:
+            self.feature_names_in_ = np.array(layout.names, object)
+        self._layout = layout
+        self.n_features_in_ = len(layout.names)
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        if self._layout is None:
+            raise AttributeError("coef_names_ needs a fit to a data frame or a table.")
+        return self._layout.feature_names()
+
+    @property
+    def categories_(self) -> list[list[Any] | None]:
+        if self._layout is None or not self._layout.has_levels:
+            raise AttributeError("categories_ needs a fit to a data frame or a table that has some.")
+        return [None if levels is None else levels.values.to_pylist() for levels in self._layout.levels]
+
+    @property
+    def _width(self) -> int:
+        """Features, with a category's levels counted."""
+        return self.n_features_in_ if self._layout is None else self._layout.starts[-1]
+
+    def _from_columns(self, X: Features) -> Features:
+        from .._tables.frames import features_by, names_of
+
+        layout = self._layout
+        if is_frame(X) and not (layout is not None and (layout.by_name or names_of(X) == layout.names)):
+            validate_data(self, X.to_pandas() if hasattr(X, "column_names") else X, reset=False, skip_check_array=True)
+        return features_by(layout, X)
 
     def _queries(self, X: Features) -> Data:
         """Samples to predict for. Rows need no other rank."""
         check_is_fitted(self)
         (X,) = with_shard(X)
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
-        if not isinstance(X, Shard | Matrix) and hasattr(X, "columns"):
-            validate_data(self, X, reset=False, skip_check_array=True)
-        categories = getattr(self, "categories_", None)
-        width = len(getattr(self, "coef_names_", ())) or self.n_features_in_
-        if categories and not isinstance(X, Matrix) and not is_frame(X):
+        layout = self._layout
+        if has_columns(X):
+            X = self._from_columns(X)
+        elif layout is not None and layout.has_levels and not isinstance(X, Matrix):
             raise ValueError("The model was fitted to a data frame with categories, so X must be a data frame too.")
-        X = encode(X, categories) if categories and is_frame(X) else X
+        width = self._width
         data = Data.agreed(X, lambda matrix: {"same": {}}, allow_empty=True)[0]
         if data.shape[1] != width:
             name = type(self).__name__
@@ -138,7 +170,24 @@ class Convex(BaseEstimator):
     def save(self, path: PathLike) -> None:
         """Write the fitted model atomically, for `torch_ca.load`. In a process group, call it on one rank."""
         check_is_fitted(self)
-        write_model(self, self._stored, path)
+        extras = {name: vars(self)[attribute] for name, attribute in self._stored.items() if attribute in vars(self)}
+        if self._layout is not None:
+            extras["layout"] = self._layout.state()
+        write_model(self, extras, path)
+
+    @shielded
+    def to_onnx(self, path: PathLike) -> None:
+        """Write the fitted model as an ONNX graph, with its levels, fills and link inside. It needs the "onnx" extra.
+
+        A model of a frame or a table has an input of shape (rows,) for each column: text for a category, and float64
+        otherwise. A model of a matrix has the input "X". The outputs are "prediction" and any "probabilities".
+        """
+        check_is_fitted(self)
+        if not find_spec("onnx"):
+            raise ImportError("to_onnx needs the onnx package: install torch_ca's 'onnx' extra.")
+        from .._onnx.models import write_onnx
+
+        write_onnx(self, path)
 
 
 class Regressor(RegressorMixin):
@@ -151,22 +200,6 @@ class Classifier(ClassifierMixin):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
         """Accuracy, on this rank's rows."""
         return float(super().score(X, plain(y), plain(sample_weight)))
-
-
-def _encoded(X: Features) -> tuple[Features, Categories | None]:
-    """With a data frame's categories as one-hot columns, numbered alike on all ranks."""
-    if not isinstance(X, Shard):
-        return encode_agreed(X, Communicator()) if has_levels(X) else (X, None)
-    if not is_frame(X.local):
-        return X, None
-    comm = Communicator.of(X.group)
-    if X.by == "rows":
-        local, categories = encode_agreed(X.local, comm)
-        return replace(X, local=local), categories
-    with comm.together():
-        if has_levels(X.local) and encode_agreed(X.local, Communicator())[1]:
-            raise ValueError("A data frame with categories must be split by rows, not by columns.")
-    return X, None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -185,10 +218,7 @@ class Linear(Convex):
 
     def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
         arguments = arguments.as_shards()
-        X, categories = _encoded(arguments.X)
-        fit = super()._agree(arguments._replace(X=X), kind, loss)
-        fit.categories = categories
-        fit.given = arguments.X.local if isinstance(arguments.X, Shard) else arguments.X
+        fit = super()._agree(arguments, kind, loss)
         if self.standardize:
             fit.standardize(by_copy=self._needs_even_penalty())
         if arguments.validation is not None:
@@ -199,20 +229,20 @@ class Linear(Convex):
         """The last fit's answers, if this one is to start from them."""
         earlier = None
         if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
-            earlier = Earlier(_dense(self.coef_), getattr(self, "intercept_", 0.0), getattr(self, "_duals", ()))
+            intercepts = getattr(self, "intercept_", 0.0)
+            earlier = Earlier(_dense(self.coef_), intercepts, getattr(self, "_duals", ()), self._layout)
         return warm_starts(fit, earlier, outputs, solves)
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         super()._finish(fit, X, model_from)
-        if is_frame(table := X.local if isinstance(X, Shard) and X.by == "rows" else X):
-            self._name_columns(list(table.columns), fit.categories)
         if fit.divisors is not None:
             self._rescale(to_numpy(fit.divisors))
 
     @shielded
     def _scores(self, X: Features, offset: Values | None = None) -> np.ndarray:
         data = self._queries(X)
-        scores = data.times(to_tensor(self.coef_, data.local.device).t().contiguous())
+        coefficients = from_numpy(np.ascontiguousarray(_dense(self.coef_), np.float64)).to(data.local.device)
+        scores = data.times(coefficients.t())
         if offset is not None:
             shifts = as_vector("offset", offset, len(scores), scores.device, several=scores.ndim > 1)
             scores += shifts if shifts.ndim == scores.ndim else shifts[:, None]

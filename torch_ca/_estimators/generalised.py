@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import d2_tweedie_score, r2_score
 from sklearn.utils import Tags
 
 from .. import losses, penalties
@@ -29,6 +29,10 @@ class _OneTarget(LinearRegressor):
     @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
         return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
+
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
+        """R², on this rank's rows."""
+        return float(r2_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight)))
 
 
 @estimator

@@ -147,9 +147,14 @@ class KernelModel(Convex):
             np.empty((0, 0)) if self.kernel == "precomputed" else fit.data.subset(chosen).gathered().to_numpy().copy()
         )
 
+    def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
+        """The samples, their factors, and their places in the training data."""
+        raise NotImplementedError
+
     @shielded
-    def _expansion(self, X: Features, samples: Any, factors: np.ndarray, support: Any = slice(None)) -> np.ndarray:
-        """K(X, samples)·factors, a tile at a time. `support` has the samples' places in the training data."""
+    def _expansion(self, X: Features) -> np.ndarray:
+        """K(X, samples)·factors, a tile at a time."""
+        samples, factors, support = self._expansion_parts()
         queries = self._queries(X)
         rows = queries.split("rows")
         device = rows.local.device
@@ -214,6 +219,9 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
         self._finish(fit, X)
         return self
 
+    def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
+        return self.X_fit_, self.dual_coef_, slice(None)
+
     def predict(self, X: Features) -> np.ndarray:
         check_is_fitted(self)
-        return self._expansion(X, self.X_fit_, self.dual_coef_)
+        return self._expansion(X)

@@ -241,7 +241,7 @@ class Ridge(LeastSquares):
         super()._finish(fit, X, model_from)
 
     def _earlier_sums(self, fit: Fit, X: Features) -> BatchSums | None:
-        if fit.categories is not None:
+        if fit.layout is not None and fit.layout.has_levels:
             raise ValueError("partial_fit takes numbers only, since a later batch may bring new levels. Encode them.")
         if not hasattr(self, "coef_"):
             return None

@@ -135,13 +135,13 @@ class AnyLinear(Linear):
             return expit(np.stack([-scores, scores], 1))
         return softmax(scores if isinstance(self.loss, Softmax) else -np.logaddexp(0, -scores), 1)
 
-    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
         """Accuracy, or for a regression R²."""
         y = np.asarray(plain(y))
         if self._classifies and are_shares(y, self._loss()):  # the likeliest class stands for them
             y = y.argmax(1) if has_several_columns(y) else y > 0.5
         metric = accuracy_score if self._classifies else r2_score
-        return float(metric(y, self.predict(X), sample_weight=plain(sample_weight)))
+        return float(metric(y, self.predict(X, offset), sample_weight=plain(sample_weight)))
 
 
 @estimator

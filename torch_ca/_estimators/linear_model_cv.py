@@ -9,10 +9,12 @@ import torch
 from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._fitting.folds import splits_of
+from .._fitting.metrics import metric_named
 from .._fitting.path import grid, walk_each
-from .._fitting.search import Search, chosen_alpha, cross_validate, scores_of
+from .._fitting.search import Search, chosen_alpha, cross_validate, held_out_predictions, scores_of
 from .._host import shielded
 from .._math.terms import Terms
+from .._matrix import Matrix
 from .._problems.problem import Answer, stacked
 from .._types import Features, Validation, Values
 from ..penalties import L2, Penalty
@@ -27,13 +29,14 @@ class LinearModelCV(AnyLinear):
     Args:
         loss: An object from `torch_ca.losses`, or of your own subclass of `Loss`. By default `Squared()`.
         penalty: An object from `torch_ca.penalties`, whose own alpha is ignored. By default `L2`.
+        scoring: The name of one of `evaluate`'s metrics, to choose by in place of the loss.
         eps: The least alpha over the greatest. By default 1e-3 from where the zeros begin; and for a penalty that
             gives no zeros, from where it outweighs the data to where it hardly counts.
 
     Attributes:
         alpha_: The chosen alpha.
         alphas_: The values that were tried, in falling order.
-        loss_path_: The mean held-out loss: shape (alphas, folds).
+        loss_path_: The mean held-out loss, or minus the metric: shape (alphas, folds).
         coef_: As `LinearModel`'s, from a fit to all samples.
         intercept_: Likewise.
         classes_: A classifier's labels, in sorted order.
@@ -49,16 +52,27 @@ class LinearModelCV(AnyLinear):
     cv: Any = None
     one_standard_error: bool = False
     patience: int | None = None
+    scoring: str | None = None
+
+    def _check(self, matrix: Matrix) -> None:
+        super()._check(matrix)
+        if self.scoring is not None:
+            metric_named(self.scoring, self._classifies)
 
     def _penalty(self) -> Penalty:
         return L2(1.0) if self.penalty is None else super()._penalty()
 
     def _scores_on(self, held_out: Fit, answers: list[Answer]) -> list[float]:
-        """Minus the mean losses."""
+        """The metric, or minus the mean losses."""
         data = held_out.data
         terms = Terms.of(held_out.weights.device)
         outputs = self._outputs(held_out)
         scores = scores_of(data, answers)
+        if self.scoring is not None:
+            if held_out.has_shares:
+                raise ValueError("scoring needs labels, not proportions. Leave it at None to choose by the loss.")
+            metric = metric_named(self.scoring, self._classifies)
+            return [metric(held_out_predictions(held_out, part, self._loss())) for part in scores.unbind(1)]
         sums = scores.new_zeros(len(answers))
         for output, own_scores in zip(outputs, scores.chunk(len(outputs), 2), strict=True):
             loss = held_out.objective(self._loss(), terms, intercept=False, scale=1.0, output=output).samples(data)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._host import shielded
 from .._storage.archive import read_archive
 from .._storage.model_file import KIND, VERSION, decode
@@ -58,6 +60,32 @@ def _from_version_1(content: State) -> State:
     }
 
 
+def _layout(attributes: State, extras: State) -> Any:
+    """Take it out of a file's parts. Before version 3, the command kept it beside the target, and a frame's model as
+    lists."""
+    stored = extras.pop("layout", None)
+    table = extras.get("origin", {}).pop("table", None)
+    categories = attributes.pop("categories_", None)
+    coefficient_names = attributes.pop("coef_names_", None)
+    names = attributes.get("feature_names_in_")
+    if stored is None and table is None and coefficient_names is None and names is None:
+        return None
+    from .._tables.layout import Layout
+
+    if stored is not None:
+        return Layout.from_state(stored)
+    if table is not None:
+        names, categories, fills = (table[part] for part in ("names", "categories", "fills"))
+        return Layout.from_lists(
+            names, categories, fills, by_name=True, file_width=table.get("width"), missing=table.get("missing", [])
+        )
+    categories = categories or [None] * attributes["n_features_in_"]
+    if names is None:  # they were not text, and only the coefficients' names hold them
+        firsts = np.cumsum([0, *(1 if levels is None else len(levels) for levels in categories)])[:-1]
+        names = [name.split("[")[0] for name in coefficient_names[firsts]]
+    return Layout.from_lists(list(names), categories)
+
+
 @shielded
 def load(path: PathLike) -> Any:
     """The estimator that `save` wrote. It needs no process group or GPU, and no code in the file is run.
@@ -74,10 +102,17 @@ def load(path: PathLike) -> Any:
         content = _from_version_1(content) if content["version"] == 1 else content
         cls = _MODELS[content["model"]]
         model = cls()
-        parts = content["settings"] | content["attributes"] | {cls._stored[k]: v for k, v in content["extras"].items()}
+        settings, attributes, extras = (
+            {name: decode(value) for name, value in content[part].items()}
+            for part in ("settings", "attributes", "extras")
+        )
+        layout = _layout(attributes, extras)
+        parts = settings | attributes | {cls._stored[name]: value for name, value in extras.items()}
         if any(callable(getattr(cls, name, None)) for name in parts):
             raise KeyError(content["model"])
-        model.__dict__.update({name: decode(value) for name, value in parts.items()})
+        model.__dict__.update(parts)
+        if layout is not None:
+            model._layout = layout
         if not isinstance(model.result_, Result):
             raise KeyError("result_")
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from sklearn.metrics import get_scorer
 from sklearn.utils import _safe_indexing
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._checks import choice, integer, number
@@ -21,13 +21,15 @@ from .._fitting.agreement import Arguments
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
 from .._fitting.folds import Fold, HeldOut, splits_of
+from .._fitting.metrics import OF_CLASSIFIERS
 from .._fitting.path import walk
-from .._fitting.search import Place, Search, cross_validate, fold_means, scores_of
+from .._fitting.search import Place, Search, cross_validate, fold_means, held_out_predictions, scores_of
 from .._host import shielded
 from .._matrix import Matrix
-from .._matrix.intake import is_frame
+from .._matrix.intake import has_columns, is_frame
 from .._problems.problem import Answer, stacked
 from .._types import Features, Validation, Values
+from ..losses import Softmax
 from .base import estimator, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
 from .weighting import class_factors, class_weighted
@@ -66,7 +68,8 @@ def _given_rows(fit: Fit, places: np.ndarray) -> Features:
     X = fit.given.to_numpy() if isinstance(fit.given, Matrix) else fit.given
     if hasattr(X, "tocsr"):
         X = X.tocsr()
-    return _safe_indexing(X, places if fit.rows is None else to_numpy(fit.rows)[places])
+    rows = places if fit.rows is None else to_numpy(fit.rows)[places]
+    return X[rows] if has_columns(X) and not is_frame(X) else _safe_indexing(X, rows)
 
 
 class _Trials:
@@ -165,9 +168,8 @@ class LogisticRegressionCV(LogisticBase):
         model.intercept_ = np.atleast_1d(to_numpy(answer.intercept))
         held = to_numpy(held_out.weights > 0)
         X = _given_rows(held_out, held.nonzero()[0])
-        if is_frame(X):
-            validate_data(model, X, skip_check_array=True)
-            model._name_columns(list(X.columns), held_out.categories)
+        if held_out.layout is not None:
+            model._take_layout(held_out.layout, X)
         weighting = {}
         value = 0.0
         if held_out.weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
@@ -194,8 +196,9 @@ class LogisticRegressionCV(LogisticBase):
         if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
             return [self._own_score(held_out, answer) for answer in answers]
         scores = scores_of(held_out.data, answers)
-        if self.scoring is None:
-            return held_out.mean((_predicted(scores) == held_out.targets[:, None]).double()).tolist()
+        name = self.scoring or "accuracy"
+        if isinstance(name, str) and name in OF_CLASSIFIERS:
+            return [OF_CLASSIFIERS[name](held_out_predictions(held_out, part, Softmax())) for part in scores.unbind(1)]
         return [self._named_score(held_out, part) for part in scores.unbind(1)]
 
     def _warn_if_constant(self, fit: Fit, answer: Answer) -> None:

@@ -86,12 +86,12 @@ class _Machine(KernelModel):
         return self._weights
 
     @shielded
-    def _scores(self, X: Features, factors: Callable[[], np.ndarray]) -> np.ndarray:
+    def _scores(self, X: Features) -> np.ndarray:
         check_is_fitted(self)
         if self.kernel == "linear":
             data = self._queries(X)
             return to_numpy(data.times(to_tensor(self._weights, data.local.device).T)) + self.intercept_
-        return self._expansion(X, self.support_vectors_, factors(), self.support_) + self.intercept_
+        return self._expansion(X) + self.intercept_
 
 
 @estimator
@@ -126,8 +126,11 @@ class SVR(Regressor, _Machine):
         self._finish(fit, X)
         return self
 
+    def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
+        return self.support_vectors_, self.dual_coef_.T, self.support_
+
     def predict(self, X: Features) -> np.ndarray:
-        return self._scores(X, lambda: self.dual_coef_.T)[:, 0]
+        return self._scores(X)[:, 0]
 
 
 def _pair_factors(duals: np.ndarray, owners: np.ndarray) -> np.ndarray:
@@ -215,13 +218,13 @@ class SVC(Classifier, _Machine):
         self.n_iter_ = np.array([result.rounds for result in fit.session.results[choosing:]])
         return self
 
+    def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
+        owners = np.repeat(range(len(self.classes_)), self.n_support_)
+        return self.support_vectors_, _pair_factors(self.dual_coef_, owners), self.support_
+
     def _pair_scores(self, X: Features) -> np.ndarray:
         """With each pair's first class positive."""
-
-        def factors() -> np.ndarray:
-            return _pair_factors(self.dual_coef_, np.repeat(range(len(self.classes_)), self.n_support_))
-
-        return self._scores(X, factors) * (-1 if len(self.classes_) == 2 else 1)
+        return self._scores(X) * (-1 if len(self.classes_) == 2 else 1)
 
     def _tally(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each class's votes, and its summed scores squashed to under a third of a vote."""

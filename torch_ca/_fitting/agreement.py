@@ -13,7 +13,7 @@ from .._checks import integer, number
 from .._comm.link import Link, stated_link
 from .._compute.threads import thread_count
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_table, as_vector
+from .._matrix.intake import as_table, as_vector, has_columns
 from .._matrix.shards import with_shard
 from .._memory import require_memory
 from .._storage.checkpoint import Checkpoint, Checkpointer
@@ -181,6 +181,13 @@ def _open_checkpoint(fit: Fit, settings: dict[str, Any], described: dict[str, ob
 def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expected) -> Fit:
     started = time.perf_counter()
     arguments = arguments.as_shards()
+    given = arguments.X.local if isinstance(arguments.X, Shard) else arguments.X
+    layout = None
+    if has_columns(given):
+        from .._tables.frames import features_to_fit
+
+        X, layout = features_to_fit(arguments.X)
+        arguments = arguments._replace(X=X)
     intake = _Intake(settings, arguments, expected)
     data, notes = Data.agreed(arguments.X, intake)
     if not expected.reads_narrow:
@@ -227,7 +234,8 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
             data, intake.solver, settings["memory_budget"], tol=settings["tol"], threads=threads, link=link
         ),
         target_level=intake.weights.new_tensor(levels[0]) if levels else None,
-        given=arguments.X.local if isinstance(arguments.X, Shard) else arguments.X,
+        given=given,
+        layout=layout,
     )
     if settings["checkpoint"] is not None:
         _open_checkpoint(fit, settings, notes[0]["same"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,12 +15,14 @@ from .._memory import empty
 from .._problems.certificates.whitening import EPSILON
 from .._problems.objective import Objective, WeightedData
 from .._problems.problem import Answer, Origin
-from .._tables.frames import Categories
 from .._types import Features, State
 from ..losses import Loss
 from ..penalties import Penalty
 from ..solvers._driver import Session
 from .planner import Planner
+
+if TYPE_CHECKING:  # Arrow is loaded only for tables
+    from .._tables.layout import Layout
 
 _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
 
@@ -51,7 +54,7 @@ class Fit:
     target_level: Tensor | None = None  # for each target, a value near it, if some lie far from zero
     given: Features = None  # this rank's X, as the caller gave it
     rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
-    categories: Categories | None = None  # if X was a data frame that has some
+    layout: Layout | None = None  # if X was a data frame or a table
     tags: Matrix | None = None  # 0 or 1, for each of this rank's rows and each label, if a row may have several
     held_out: Fit | None = None  # the caller's rows to validate on
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
@@ -208,5 +211,7 @@ class Fit:
         self, objective: Objective, start: Answer | None = None, *, on_dual: bool | None = None, solves: int = 1
     ) -> Answer:
         """`on_dual` and `solves` are as `Planner.plan` takes them."""
+        if on_dual is None and start is not None and start.is_of_other_rows(self.data) and objective.loss.smooth:
+            on_dual = False  # only the primal can start from coefficients
         plan = self.planner.plan(objective, on_dual=on_dual, solves=solves)
         return self.session.solve(plan.work(objective), start)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._comm import Communicator
 from .._matrix import Data
 from .._problems.problem import Answer, stacked
+from ..losses import Logistic, Loss, Softmax
 from .fit import Fit
 from .folds import Fold, HeldOut
+from .metrics import Predictions, log_chances_of
 
 _SCORES = 2**22  # held at once, when answers are scored together
 
@@ -37,6 +41,21 @@ def scores_of(data: Data, answers: Sequence[Answer], rough: bool = False) -> Ten
     coefficients = together.coefficients.float().T if rough else together.coefficients.T.contiguous()
     scores = data.times(coefficients) + together.intercept
     return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
+
+
+def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictions:
+    """For a metric, from one answer's scores of shape (rows, outputs), and the loss that it was fitted with."""
+    if held_out.offset is not None:
+        scores = scores + held_out.offset.reshape(len(scores), -1)
+    comm = held_out.data.comm if held_out.data.by == "rows" else Communicator()
+    found = Predictions(comm=comm, weights=held_out.weights, targets=held_out.targets, values=scores)
+    if loss.target_kind == "real":
+        found.targets = held_out.target_columns.double()
+        found.values = loss.predict(scores)
+    found.classes = len(held_out.classes)
+    if isinstance(loss, Logistic | Softmax):
+        found.log_chances = partial(log_chances_of, scores, against_rest=isinstance(loss, Logistic))
+    return found
 
 
 def fold_means(scores: np.ndarray, axis: int) -> np.ndarray:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_table, as_vector, is_frame
-from .._tables.frames import encode
+from .._matrix.intake import as_table, as_vector, has_columns, is_frame
 from .._types import Features, Values
 from .arguments import as_labels, as_shares, as_weights, flat
 from .fit import Fit
@@ -28,13 +27,15 @@ def check_validation(validation: Any, X: Features) -> None:
 
 
 def _encoded(fit: Fit, X: Features) -> Features:
-    if is_frame(X) and is_frame(fit.given) and list(X.columns) != list(fit.given.columns):
-        raise ValueError("The X of validation must have the columns of X, in the same order.")
-    if fit.categories is None:
-        return X
-    if not is_frame(X):
-        raise ValueError("X is a data frame with categories, so the X of validation must be a data frame too.")
-    return encode(X, fit.categories)
+    if has_columns(X):
+        from .._tables.frames import features_by, names_of
+
+        if is_frame(X) and is_frame(fit.given) and names_of(X) != names_of(fit.given):
+            raise ValueError("The X of validation must have the columns of X, in the same order.")
+        return features_by(fit.layout, X)
+    if fit.layout is not None and fit.layout.has_levels:
+        raise ValueError("X has categories, so the X of validation must be a data frame or a table too.")
+    return X
 
 
 def _targets(fit: Fit, y: Values, matrix: Matrix) -> Tensor:

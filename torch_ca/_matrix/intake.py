@@ -179,4 +179,10 @@ def as_vector(name: str, values: Any, length: int, device: torch.device, several
 
 
 def is_frame(X: Features) -> bool:
-    return hasattr(X, "columns") and (hasattr(X, "iloc") or hasattr(X, "get_columns"))
+    """Of pandas, Polars or Arrow."""
+    return hasattr(X, "columns") and any(hasattr(X, name) for name in ("iloc", "get_columns", "column_names"))
+
+
+def has_columns(X: Features) -> bool:
+    """Whether it is a frame, or a table from `read_table`."""
+    return is_frame(X) or hasattr(X, "_stretches")

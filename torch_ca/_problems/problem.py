@@ -27,6 +27,11 @@ class Answer(NamedTuple):
     intercept: Tensor
     dual: Tensor | None = None  # for the samples of all ranks
     own_dual: Tensor | None = None  # for this rank's own, if the ranks hold different ones
+    is_given: bool = False  # whether it is the caller's warm start
+
+    def is_of_other_rows(self, data: Data) -> bool:
+        """Whether it is a warm start that has no dual coefficients for `data`."""
+        return self.is_given and self.duals_of(data) is None
 
     def duals_of(self, data: Data) -> Tensor | None:
         """For this rank's rows of `data`, if they are known."""

@@ -1,6 +1,7 @@
 """Model files: an estimator's settings and fitted attributes, as tensors and plain values.
 
-Version 2 has three parts: "settings", the public "attributes", and "extras" under names of the format's own.
+It has three parts: "settings", the public "attributes", and "extras" under names of the format's own. From version 3,
+a table's decisions are the extra "layout", with each column's levels as arrays.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from .._types import PathLike, State
 from .archive import write_archive
 
 KIND = "model"
-VERSION = 2
+VERSION = 3
 _NOT_KEPT = ("callback", "checkpoint")
 _SETTINGS = {
     f"{prefix}{name}": getattr(module, name)
@@ -107,8 +108,7 @@ def decode(value: Any) -> Any:
     return _SETTINGS[kind](**{name: decode(field) for name, field in values.items()})
 
 
-def write_model(model: BaseEstimator, extras: Mapping[str, str], path: PathLike) -> None:
-    """`extras` maps the format's names to the private attributes that hold them."""
+def write_model(model: BaseEstimator, extras: Mapping[str, Any], path: PathLike) -> None:
     ours = (cls for cls in type(model).__mro__ if cls.__module__.startswith("torch_ca."))
     own = vars(model)
     settings = model.get_params(deep=False)
@@ -116,6 +116,6 @@ def write_model(model: BaseEstimator, extras: Mapping[str, str], path: PathLike)
         "model": next(ours).__name__,
         "settings": {name: encode(value) for name, value in settings.items() if name not in _NOT_KEPT},
         "attributes": {name: encode(value) for name, value in own.items() if name.endswith("_") and name[0] != "_"},
-        "extras": {name: encode(own[attribute]) for name, attribute in extras.items() if attribute in own},
+        "extras": {name: encode(value) for name, value in extras.items()},
     }
     write_archive(path, KIND, VERSION, content)

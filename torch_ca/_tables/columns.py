@@ -1,134 +1,204 @@
-"""What one column of a table holds, tallied as its cells go by: numbers, words and missing cells."""
+"""One rank's part of a table, from any file or data frame: Arrow columns, and where their rows came from."""
 
-import re
-from collections import Counter
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .sources import MISSING, key
+from .cells import TEXT, Spelling, family, is_text, parse, plain_numbers
+from .layout import Layout
+from .text import line_at
 
-NO_LEVEL = "(missing)"  # the level of a category's missing cells
-MOST_LEVELS = 100_000
-_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is one number in English and another in German
-_DRESSED = re.compile(r"[+-]?([$€£¥] ?[+-]?\d[\d.,]*|\d[\d.,]* ?[%$€£]|\d{1,3}([.,'’ ]\d{3})+([.,]\d+)?)")
-_SHOWN = 3  # places, for each fault
-
-
-def tidy(cell: str) -> str:
-    """Without outer blanks, and with any inner run of them, no-break spaces too, as one space."""
-    return " ".join(cell.split())
+_FEW_CELLS = 16  # up to which finding the distinct ones takes longer than reading each
+_LONGEST_SHOWN = 60  # characters of a cell, in a message
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
+class Coded(NamedTuple):
+    entries: pa.Array  # each is used by any number of rows. A null stands for the missing cells
+    codes: np.ndarray
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=len(self.entries))
+
+
+class Reading(NamedTuple):
+    """What a column's entries hold. Text is judged once for each distinct entry, unless it is all numbers."""
+
+    entries: pa.Array
+    codes: np.ndarray | None  # None if each row has its own entry
+    values: np.ndarray
+    kinds: np.ndarray
+
+    def for_rows(self, each: np.ndarray) -> np.ndarray:
+        return each if self.codes is None else each[self.codes]
+
+    def first_rows(self, chosen: np.ndarray, count: int = 1) -> list[int]:
+        """That have one of the `chosen` entries."""
+        return np.flatnonzero(self.for_rows(chosen))[:count].tolist() if chosen.any() else []
+
+    def shown(self, row: int) -> str:
+        text = str(self.entries[row if self.codes is None else int(self.codes[row])].as_py())
+        return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "…")
+
+
+def _whole(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    cells = cells.cast(TEXT) if family(cells.type) == "text" else cells
+    if isinstance(cells, pa.Array):
+        return cells
+    return cells.chunk(0) if cells.num_chunks == 1 else pa.concat_arrays([pa.array([], cells.type), *cells.chunks])
+
+
+def coded(entries: pa.Array, codes: Sequence[np.ndarray]) -> Coded:
+    """From pieces of codes, with −1 for a missing cell. They are kept in the fewest bytes that hold them."""
+    joined = np.empty(sum(map(len, codes)), np.min_scalar_type(len(entries)))
+    first = 0
+    has_missing = False
+    for piece in codes:
+        own = joined[first : first + len(piece)]
+        own[:] = piece
+        if piece.min(initial=0) < 0:
+            own[piece < 0] = len(entries)
+            has_missing = True
+        first += len(piece)
+    entries = _whole(entries)
+    return Coded(pa.concat_arrays([entries, pa.nulls(1, entries.type)]) if has_missing else entries, joined)
+
+
+def _encoded(cells: pa.Array | pa.ChunkedArray) -> Coded:
+    is_dictionary = pa.types.is_dictionary(cells.type)
+    if not is_dictionary and (len(cells) <= _FEW_CELLS or family(cells.type) == "nothing"):
+        return Coded(_whole(cells), np.arange(len(cells)))
+    chunks = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
+    chunks = chunks.unify_dictionaries() if is_dictionary else pc.dictionary_encode(chunks)
+    entries = (
+        chunks.chunk(chunks.num_chunks - 1).dictionary if chunks.num_chunks else pa.array([], chunks.type.value_type)
+    )
+    indices = (chunk.indices.cast(pa.int32()) for chunk in chunks.chunks)
+    return coded(entries, [(part.fill_null(-1) if part.null_count else part).to_numpy() for part in indices])
 
 
 @dataclass(eq=False)
 class Column:
     name: str
-    decimal: str | None = None
-    absent: frozenset[str] = MISSING  # the cells that count as missing
-    numbers: int = 0
-    total: float = 0.0
-    missing: int = 0
-    words: int = 0
-    dressed: int = 0  # words that are numbers with a currency, a per cent sign or grouped thousands
-    booleans: bool = False  # whether the file stores it as such
-    first_missing: str = ""
-    first_words: list[tuple[str, str]] = field(default_factory=list)  # the place, and the cell
-    marks: dict[tuple[str, bool], str] = field(default_factory=dict)  # where each was seen, ambiguously or not
-    levels: dict[str, int] = field(default_factory=dict)  # their codes, in order of appearance
-    counts: Counter[int] = field(default_factory=Counter)
-
-    def _parsed(self, cells: np.ndarray) -> np.ndarray:
-        """Commas count as decimal marks here, and the table judges that at the end."""
-        joined = "\0".join(cells)
-        if self.decimal:
-            grouping = "." if self.decimal == "," else ","
-            joined = re.sub(rf"(?<=\d)[{grouping}](?=\d{{3}}(?!\d))", "", joined).replace(grouping, "?")
-        texts = joined.replace(",", ".").replace("_", "?").replace("\u2212", "-").split("\0")
-        if len(texts) != len(cells):
-            raise ValueError(f"Column {self.name!r} holds a NUL character, so the file is not text. Give --encoding.")
-        try:
-            return np.array(texts, object).astype(np.float64)
-        except ValueError:
-            known = {text: _number(text) for text in set(texts)}
-            return np.array([known[text] for text in texts])
-
-    def read_numbers(self, cells: np.ndarray, lines: np.ndarray, place: str) -> np.ndarray:
-        """NaN for a cell that is not a finite number. `place` and a line's number make up where a cell is."""
-        textual = cells.dtype == object and len(cells) > 0
-        values = self._parsed(cells) if textual else cells.astype(np.float64)
-        if numeric := [float(text) for text in self.absent - MISSING if np.isfinite(_number(text))]:
-            values[np.isin(values, numeric)] = np.nan
-        good = np.isfinite(values)
-        self.booleans = cells.dtype == bool
-        for mark in (
-            mark for mark in ".," if textual and (mark, False) not in self.marks and mark in "".join(cells[good])
-        ):
-            for line, cell in zip(lines[good], cells[good], strict=True):
-                if mark in cell:
-                    ambiguous = bool(_AMBIGUOUS.fullmatch(cell.strip()))
-                    self.marks.setdefault((mark, ambiguous), f"{place} {line}, column {self.name!r} has {cell!r}")
-                    if not ambiguous:
-                        break
-        self.numbers = self.numbers + int(good.sum())
-        self.total = self.total + float(values[good].sum())
-        others = [str(cell) for cell in cells[~good]]
-        where = lines[~good]
-        gone = {cell: key(cell) in self.absent or _number(cell) in numeric for cell in set(others)}
-        for cell, count in Counter(others).items():
-            self.missing = self.missing + count * gone[cell]
-            if not gone[cell]:
-                self.words += count
-            self.dressed += count * bool(not gone[cell] and _DRESSED.fullmatch(tidy(cell)))
-        absent = np.array([gone[cell] for cell in others], bool)
-        self.first_missing = self.first_missing or "".join(f"{place} {line}" for line in where[absent][:1])
-        self.first_words += [
-            (f"{place} {where[k]}", others[k]) for k in np.flatnonzero(~absent)[: _SHOWN - len(self.first_words)]
-        ]
-        return np.where(good, values, np.nan)
-
-    def read_levels(self, cells: np.ndarray) -> np.ndarray:
-        """Codes into `levels`. Beyond the limit on those, no more are learnt."""
-        texts = cells.tolist() if cells.dtype == object else [f"{cell:.15g}" for cell in cells.tolist()]
-        codes = dict.fromkeys(texts, 0)
-        for text in codes if len(self.levels) <= MOST_LEVELS else ():
-            codes[text] = self.levels.setdefault(NO_LEVEL if key(text) in self.absent else tidy(text), len(self.levels))
-        result = np.array([codes[text] for text in texts], np.int32)
-        self.counts.update(result.tolist())
-        return result
+    cells: pa.Array | pa.ChunkedArray | Coded
+    declared: bool = False  # whether its type says that it is a category
+    ordered: bool = False  # and lists the levels, used or not
+    untyped: bool = False  # whether its text may stand for any type, as a CSV file's does
+    source: str = ""  # the first file that gave it a type
+    _reading: tuple[Spelling, Reading] | None = field(default=None, init=False)
 
     @property
-    def has_stray_words(self) -> bool:
-        """Whether it is numbers but for a few words, which may be anything: a typing slip, a bound, a note."""
-        return bool(self.words) and (
-            self.numbers >= 4 * self.words or self.words <= min(2, self.numbers) or 2 * self.dressed >= self.words
-        )
+    def type(self) -> pa.DataType:
+        return self.cells.entries.type if isinstance(self.cells, Coded) else self.cells.type
+
+    def coded(self) -> Coded:
+        if isinstance(self.cells, Coded):
+            return self.cells
+        found = _encoded(self.cells)
+        if family(self.type) == "text" or pa.types.is_dictionary(self.type):
+            self.cells = found
+        return found
+
+    def whole(self) -> pa.Array:
+        """A cell for each row, of its own type."""
+        if isinstance(self.cells, Coded) or pa.types.is_dictionary(self.type):
+            entries, codes = self.coded()
+            return entries.take(codes)
+        return _whole(self.cells)
+
+    def _read(self, spelling: Spelling) -> Reading:
+        if not isinstance(self.cells, Coded) and not pa.types.is_dictionary(self.type):
+            typed = plain_numbers(self.cells, spelling) if is_text(self.type) else self.cells
+            if typed is not None and family(typed.type) != "text":
+                self.cells = _whole(self.cells)
+                return Reading(self.cells, None, *parse(_whole(typed), spelling))
+        entries, codes = self.coded()
+        return Reading(entries, codes, *parse(entries, spelling))
+
+    def read(self, spelling: Spelling) -> Reading:
+        if self._reading is None or self._reading[0] != spelling:
+            self._reading = spelling, self._read(spelling)
+        return self._reading[1]
+
+    def take(self, rows: np.ndarray) -> Column:
+        other = copy(self)
+        other._reading = None
+        cells = self.cells
+        other.cells = Coded(cells.entries, cells.codes[rows]) if isinstance(cells, Coded) else cells.take(rows)
+        return other
+
+
+class Stretch(NamedTuple):
+    """Consecutive rows of one file."""
+
+    path: str
+    unit: str  # "line" or "row"
+    offset: int  # the byte from which `numbers` count; lines before it are counted only for a message
+    numbers: Sequence[int] | np.ndarray
+
+
+def where(spot: Sequence[Any]) -> str:
+    """From `Table.spot`."""
+    path, unit, offset, number = spot
+    if offset:
+        number += line_at(Path(path), offset) - 1
+    return f"{path}, {unit} {number}"
+
+
+class Table:
+    """Columns as they were read. A model encodes them by its own levels and fills.
+
+    Attributes:
+        shape: This rank's rows, and the columns that a fit would use.
+        notes: What was decided, in words.
+        sample_weight: The column that `weight` named, or None.
+        offset: Likewise.
+    """
+
+    def __init__(self, columns: list[Column], stretches: list[Stretch], spelling: Spelling) -> None:
+        self._columns = columns
+        self._stretches = stretches
+        self._spelling = spelling
+        self._rows: np.ndarray | None = None  # their places among those of `_stretches`, if they are not all
+        self._layout: Layout | None = None
+        self._count = sum(len(stretch.numbers) for stretch in stretches)
+        self.notes: list[str] = []
+        self.sample_weight: np.ndarray | None = None
+        self.offset: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return f"<table of {self.shape[0]:,} rows and {self.shape[1]:,} columns>"
 
     @property
-    def has_many_numbers(self) -> bool:
-        """Once the levels are read: whether they are many numbers and a few words, however often those come."""
-        numeric = sum(np.isfinite(_number(level.replace(",", "."))) for level in self.levels)
-        return numeric > 20 and len(self.levels) - numeric <= 5
+    def shape(self) -> tuple[int, int]:
+        return self._count, len(self._columns if self._layout is None else self._layout.names)
 
-    def lookalikes(self) -> list[str]:
-        """Pairs of levels that differ only in case, Unicode form or a final full stop."""
-        first: dict[str, str] = {}
-        pairs = [(first.setdefault(key(level).rstrip("."), level), level) for level in self.levels]
-        return [f"{one!r} and {other!r} in {self.name}" for one, other in pairs if one != other]
+    def __getitem__(self, rows: Any) -> Table:
+        """Some rows, by a slice, a mask or their places."""
+        places = np.atleast_1d(np.arange(self._count)[rows])
+        other = copy(self)
+        other._columns = [column.take(places) for column in self._columns]
+        other._rows = places if self._rows is None else self._rows[places]
+        other._count = len(places)
+        other.sample_weight = None if self.sample_weight is None else self.sample_weight[places]
+        other.offset = None if self.offset is None else self.offset[places]
+        return other
 
-    def fault(self, remedy: str) -> str:
-        """For a column that must hold numbers, and has words or missing cells."""
-        if not self.words:
-            return f"{self.first_missing}, column {self.name!r}: the cell is empty. Fill it in, or drop the row."
-        (place, cell), *others = self.first_words
-        more = "".join(f", nor {cell!r} ({place.rsplit(', ', 1)[1]})" for place, cell in others)
-        if self.words > _SHOWN:
-            more += f"; {self.words:,} such cells in all"
-        remedy = "If its marks group thousands, give --decimal; remove any units." if self.dressed else remedy
-        return f"{place}, column {self.name!r}: {cell!r} is not a number{more}. {remedy}"
+    def _spot(self, row: int) -> list[Any]:
+        """Where a row came from, as plain values for `where`."""
+        row = row if self._rows is None else int(self._rows[row])
+        for path, unit, offset, numbers in self._stretches:
+            if row < len(numbers):
+                return [path, unit, offset, int(numbers[row])]
+            row -= len(numbers)
+        raise IndexError(row)

@@ -1,19 +1,26 @@
 """Any supported data file, as this rank's rows."""
 
+import sys
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import torch
 
 from .._comm import Communicator
 from .._compute import Lines
 from .._matrix import Matrix, as_matrix, matrix_of
+from .encoding import encode
+from .files import TableFiles
+from .layout import Layout
 from .libsvm import read_rows
 from .mapped import HEADER, open_mapped, read_header
-from .tables import Layout, TableOptions, TableReader
+from .options import TableOptions
+from .parquet import is_parquet
+from .tables import read_to_fit
 from .text import part_files
 
 _TABLES = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".xlsx", ".xlsm")
@@ -25,7 +32,7 @@ class Dataset:
     y: np.ndarray | None
     layout: Layout | None = None  # for a table
     zero_based: bool | None = None  # for LIBSVM data
-    extras: dict[str, np.ndarray] = field(default_factory=dict)  # as `Table` has them
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # as `Batch` has them
     notes: list[str] = field(default_factory=list)  # what was decided, in words
 
 
@@ -72,6 +79,36 @@ def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any
     return X, y
 
 
+def is_table(source: str, target: str | None, zero_based: bool | None) -> bool:
+    """A file of no known kind is one if it has a target column, unless the model was fitted to LIBSVM text."""
+    if Path(source, HEADER).is_file():
+        return False
+    first = part_files(source)[0]
+    suffixes = [suffix.lower() for suffix in first.suffixes[-2:]]
+    if suffixes[-1:] in ([".npy"], [".npz"]):
+        return False
+    return (
+        any(suffix in _TABLES for suffix in suffixes)
+        or is_parquet(first)
+        or (target is not None and zero_based is None)
+    )
+
+
+def _table_to_fit(files: TableFiles, labels: bool, comm: Communicator) -> Dataset:
+    if files.target is None:
+        raise ValueError(f"{files.files[0]} is a table, so name the column to predict with --target.")
+    table, y = read_to_fit(files, labels, comm)
+    assert table._layout is not None
+    with comm.together():
+        X = encode(table, table._layout, by_name=True)
+    extras = {"weight": table.sample_weight, "offset": table.offset}
+    given = {role: values for role, values in extras.items() if values is not None}
+    dataset = Dataset(X, y, table._layout, None, given, table.notes)
+    del table
+    pa.default_memory_pool().release_unused()
+    return dataset
+
+
 def read_dataset(
     source: str,
     comm: Communicator,
@@ -79,28 +116,23 @@ def read_dataset(
     *,
     labels: bool = False,
     width: int | None = None,
-    layout: Layout | None = None,
     zero_based: bool | None = None,
     options: TableOptions | None = None,
 ) -> Dataset:
-    """`width`, `layout` and `zero_based` are those of a model that is to predict for this data."""
+    """`width` and `zero_based` are those of a model that is to predict for this data."""
     options = options or TableOptions()
     with comm.together():
         mapped = Path(source, HEADER).is_file()
         files = [] if mapped else part_files(source)
-        suffixes = [suffix.lower() for file in files[:1] for suffix in file.suffixes[-2:]]
-        arrays = suffixes[-1:] in ([".npy"], [".npz"])
-        if not (mapped or arrays) and (
-            any(s in _TABLES for s in suffixes) or (target is not None and zero_based is None)
-        ):
-            table = TableReader(files, target, labels, options, layout, comm.rank, comm.size).read()
-            return Dataset(table.X, table.y, table.layout, None, table.extras, table.notes)
-        if options.weight or options.offset or (layout and any(layout.categories)):
-            raise ValueError(f"{source} is not a table, so it has no column of weights, offsets or categories.")
-        if arrays:
+        tabular = is_table(source, target, zero_based)
+        if not tabular and (options.weight or options.offset):
+            raise ValueError(f"{source} is not a table, so it has no column of weights or offsets.")
+        if files and files[0].suffix.lower() in (".npy", ".npz"):
             if len(files) > 1:
                 raise ValueError(f"{source} names {len(files)} NumPy files. Give one.")
             return my_rows(*_arrays(files[0], target, width), comm)
+    if tabular:
+        return _table_to_fit(TableFiles(source, files, target, options, verbose=sys.stderr.isatty()), labels, comm)
     if mapped:
         X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
         return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])

@@ -1,182 +1,133 @@
-"""Data frames with categorical or text columns.
+"""pandas, Polars and Arrow frames as tables, and the features that a fit or a model takes from them."""
 
-A category stays as its codes: they are the column indices of sparse rows, which also hold the numeric columns.
-"""
+from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
-from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-import torch
+import pyarrow as pa
 
 from .._comm import Communicator
-from .._compute import Lines
-from .._matrix import matrix_of
-from .._matrix.intake import is_frame
-from .._matrix.matrix import Matrix
+from .._matrix import Shard
 from .._types import Features
-
-MOST_LEVELS = 1_000_000  # of one column; all ranks exchange them as text
-Level: TypeAlias = str | int | float | bool
-Categories: TypeAlias = list[list[Level] | None]  # each column's levels, or None for a column of numbers
-
-
-class _Coded(NamedTuple):
-    codes: np.ndarray  # −1 for a missing cell
-    levels: list[Level]
-    declared: bool  # whether the column's type is categorical
+from .cells import TEXT, Spelling
+from .columns import Column, Stretch, Table, coded
+from .decisions import frame_layout
+from .encoding import encode
+from .layout import Layout
 
 
-def _columns(frame: Features) -> list[Any]:
-    return frame.get_columns() if hasattr(frame, "get_columns") else [column for _, column in frame.items()]
+def names_of(frame: Features) -> list[Any]:
+    return list(frame.column_names if hasattr(frame, "column_names") else frame.columns)
 
 
-def _is_coded(dtype: object) -> bool:
-    return str(dtype).lower().startswith(("categor", "enum", "object", "str", "large_str", "dictionary"))
+def _holds_numbers(frame: Features) -> bool:
+    """Whether it is a matrix as it stands."""
+    if hasattr(frame, "iloc"):
+        return all(dtype.kind in "biufc" for dtype in frame.dtypes)
+    return hasattr(frame, "dtypes") and all(d.is_integer() or d.is_float() or str(d) == "Boolean" for d in frame.dtypes)
 
 
-def has_levels(X: Features) -> bool:
-    return is_frame(X) and any(map(_is_coded, X.dtypes))
-
-
-def _plain(level: object) -> Level:
-    level = level.item() if isinstance(level, np.generic) else level
-    return level if isinstance(level, str | int | float) else str(level)
-
-
-def _coded(column: Any) -> _Coded:
-    if hasattr(column, "iloc"):
-        declared = str(column.dtype) == "category"
-        codes, levels = (column.cat.codes.to_numpy(), column.cat.categories) if declared else column.factorize()
-        return _Coded(codes, [_plain(level) for level in levels], declared)
-    import polars
-
-    enum = isinstance(column.dtype, polars.Enum)
-    levels = column.dtype.categories if enum else column.drop_nulls().unique()
-    texts = polars.Enum(levels.cast(polars.String))
-    codes = column.cast(polars.String).cast(texts).to_physical().cast(polars.Int32).fill_null(-1).to_numpy()
-    return _Coded(codes, levels.to_list() if enum or not _is_coded(column.dtype) else texts.categories.to_list(), enum)
-
-
-def _are_numbers(levels: Sequence[Level]) -> bool:
+def _from_pandas(values: Any) -> pa.Array | pa.ChunkedArray:
+    """What Arrow has no type for, such as intervals or mixed cells, is taken as its text."""
+    if hasattr(values.dtype, "freq"):
+        values = values.to_timestamp()
+    if hasattr(values, "to_dense"):
+        values = values.to_dense()
     try:
-        np.array(levels, float)
-    except ValueError:
-        return False
-    return True
+        cells = pa.array(values, from_pandas=True)
+        if not isinstance(cells.type, pa.BaseExtensionType):
+            return cells
+    except (pa.ArrowException, OverflowError):
+        pass
+    return pa.array([None if gone else str(cell) for cell, gone in zip(values, values.isna(), strict=True)], TEXT)
 
 
-def one_hot(columns: Sequence[np.ndarray], categories: Categories) -> Matrix:
-    """From numbers, and from codes into each category's levels. The code −1 contributes nothing."""
-    pairs = [(column, levels) for column, levels in zip(columns, categories, strict=True) if levels != []]
-    count = len(columns[0])
-    first = 0
-    values = np.ones((count, len(pairs)))
-    indices = np.empty((count, len(pairs)), np.int32)
-    for start in range(0, max(1, count), 8192):  # a piece that stays in cache while its columns are written
-        rows = slice(start, start + 8192)
-        first = 0
-        for k, (column, levels) in enumerate(pairs):
-            if levels is None:
-                values[rows, k] = column[rows]
-                indices[rows, k] = first
-            elif column[rows].min(initial=0) < 0:
-                values[rows, k] = column[rows] >= 0
-                indices[rows, k] = first + column[rows].clip(0)
-            else:
-                indices[rows, k] = first + column[rows]
-            first += 1 if levels is None else len(levels)
-    starts = torch.arange(count + 1) * len(pairs)
-    return matrix_of(Lines(torch.from_numpy(values.ravel()), first, torch.from_numpy(indices.ravel()), starts))
+def _pandas_column(name: str, values: Any, for_fit: bool) -> Column:
+    if not hasattr(values, "categories"):
+        return _arrow_column(name, _from_pandas(values))
+    if not for_fit and len(values) < len(values.categories):
+        return Column(name, _from_pandas(values.categories.array.take(values.codes, allow_fill=True)), declared=True)
+    return Column(name, coded(_from_pandas(values.categories.array), [values.codes]), declared=True, ordered=True)
 
 
-def coefficient_names(names: Sequence[object], categories: Categories) -> np.ndarray:
-    labels = (
-        [f"{name}"] if levels is None else [f"{name}[{level}]" for level in levels]
-        for name, levels in zip(names, categories, strict=True)
-    )
-    return np.array([label for some in labels for label in some], object)
+def _arrow_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
+    return Column(name, cells, declared=pa.types.is_dictionary(cells.type))
 
 
-def _numbers(column: Any) -> np.ndarray:
-    try:
-        values = column.to_numpy(float, na_value=np.nan) if hasattr(column, "iloc") else column.to_numpy().astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"Column {column.name!r} of X must hold numbers: {error}") from error
-    if not np.isfinite(np.einsum("i,i", values, values)):  # not by BLAS, whose threads would spin beside torch's
-        row = int(np.argmin(np.abs(values) < 1e150))
-        raise ValueError(f"X contains NaN or infinity in column {column.name!r}, row {row}. Drop or impute it.")
-    return np.asarray(values)
+def _polars_column(series: Any) -> Column:
+    if not hasattr(series.dtype, "categories") or str(series.dtype).startswith("Categorical"):
+        return _arrow_column(series.name, series.to_arrow())
+    codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
+    return Column(series.name, coded(series.dtype.categories.to_arrow(), [codes]), declared=True, ordered=True)
 
 
-def _codes(name: object, coded: _Coded, levels: list[Level]) -> np.ndarray:
-    if coded.codes.min(initial=0) < 0:
-        raise ValueError(
-            f"X has a missing category (NaN) in column {name!r}, row {coded.codes.argmin()}. Give it a level."
-        )
-    if coded.levels == levels:
-        return coded.codes.astype(np.int32)
-    # The same level may come as a number in one frame and as text in another.
-    places: dict[Level, int] = {str(level): k for k, level in enumerate(levels)} | {
-        level: k for k, level in enumerate(levels)
-    }
-    codes = np.array([places.get(level, places.get(str(level), -1)) for level in coded.levels], np.int32)[coded.codes]
-    if len(unseen := np.unique(coded.codes[codes < 0])):
-        warn_unseen(name, [coded.levels[k] for k in unseen])
-    return codes
+def table_of(frame: Features, for_fit: bool = False) -> Table:
+    if hasattr(frame, "iloc"):
+        columns = [_pandas_column(str(name), series.array, for_fit) for name, series in frame.items()]
+    elif hasattr(frame, "get_columns"):
+        columns = list(map(_polars_column, frame.get_columns()))
+    else:
+        columns = list(map(_arrow_column, frame.column_names, frame.columns))
+    return Table(columns, [Stretch("X", "row", 0, range(len(frame)))], Spelling(is_loose=False))
 
 
-def warn_unseen(name: object, levels: Sequence[Level]) -> None:
-    listed = ", ".join(map(repr, levels[:5]))
-    if len(levels) > 5:
-        listed += f" and {len(levels) - 5:,} more"
-    warnings.warn(
-        f"Column {name!r} has levels that training never saw, which contribute nothing: {listed}.", stacklevel=2
-    )
+def _plain_layout(frame: Features) -> Layout:
+    names = list(map(str, names_of(frame)))
+    return Layout(names=names, levels=[None] * len(names), fills=[None] * len(names), dates=[False] * len(names))
 
 
-def encode(frame: Features, categories: Categories, known: dict[int, _Coded] | None = None) -> Matrix:
-    columns = _columns(frame)
-    if len(columns) != len(categories):
-        raise ValueError(
-            f"X has {len(columns)} features, but the model is expecting {len(categories)} features as input."
-        )
-    arrays = [
-        _numbers(column) if levels is None else _codes(column.name, (known or {}).get(k) or _coded(column), levels)
-        for k, (column, levels) in enumerate(zip(columns, categories, strict=True))
-    ]
-    return one_hot(arrays, categories)
-
-
-def _united(found: list[tuple[list[Level], bool]]) -> list[Level]:
-    """A declared order is kept if the ranks agree on it."""
-    if all(declared and levels == found[0][0] for levels, declared in found):
-        return found[0][0]
-    return sorted({level for levels, _ in found for level in levels}, key=lambda v: (not isinstance(v, Real), v))
-
-
-def encode_agreed(frame: Features, comm: Communicator) -> tuple[Features, Categories | None]:
-    """This rank's rows, with the levels of all ranks. A frame that has only numbers is returned as it is."""
-    with comm.together() as notes:
-        columns = _columns(frame)
-        known = {k: _coded(column) for k, column in enumerate(columns) if _is_coded(column.dtype)}
-        for k, coded in known.items():
-            if len(coded.levels) > MOST_LEVELS:
-                raise ValueError(f"Column {columns[k].name!r} has over {MOST_LEVELS:,} levels, the limit. Group them.")
-        typed = [k for k in known if str(columns[k].dtype).lower().startswith(("categor", "enum"))]
-        notes.append([[str(name) for name in frame.columns], {str(k): coded[1:] for k, coded in known.items()}, typed])
-    if any(note[0] != notes[0][0] for note in notes):
+def _fitted_rows(frame: Features, comm: Communicator) -> tuple[Features, Layout]:
+    if isinstance(frame, Table):
+        assert frame._layout is not None
+        with comm.together() as notes:
+            matrix = encode(frame, frame._layout, by_name=True)
+            notes.append([frame._layout.names, frame._layout.starts])
+        if any(note != notes[0] for note in notes):
+            raise ValueError('The ranks have other columns or levels. Read the table with by="rows" on all of them.')
+        return matrix, frame._layout
+    notes = comm.notes([list(map(str, names_of(frame))), _holds_numbers(frame)])
+    if any(names != notes[0][0] for names, _ in notes):
         raise ValueError("The ranks disagree on the columns of X. Give every rank the same, in the same order.")
-    categories: Categories = []
-    for k in range(len(columns)):
-        found = [note[1][str(k)] for note in notes if str(k) in note[1]]
-        levels = _united(found) if found else []
-        # Text that all reads as numbers is a column of numbers, unless its type says otherwise.
-        categories.append(levels if any(k in note[2] for note in notes) or not _are_numbers(levels) else None)
-    if all(levels is None for levels in categories):
-        return frame, None
+    if all(is_matrix for _, is_matrix in notes):
+        return frame, _plain_layout(frame)
     with comm.together():
-        matrix = encode(frame, categories, known)
-    return matrix, categories
+        table = table_of(frame, for_fit=True)
+    layout = frame_layout(table, comm)
+    with comm.together():
+        matrix = encode(table, layout, by_name=False)
+    return matrix, layout
+
+
+def features_to_fit(X: Features) -> tuple[Features, Layout | None]:
+    """Of a frame, a table or a shard of one, with the levels numbered alike on all ranks."""
+    if not isinstance(X, Shard):
+        return _fitted_rows(X, Communicator())
+    comm = Communicator.of(X.group)
+    if X.by == "rows":
+        local, layout = _fitted_rows(X.local, comm)
+        return replace(X, local=local), layout
+    with comm.together():
+        local, layout = _fitted_rows(X.local, Communicator())
+        if not layout.is_plain:
+            raise ValueError("A data frame with categories or dates must be split by rows, not by columns.")
+    return replace(X, local=local), None
+
+
+def features_by(layout: Layout | None, frame: Features) -> Features:
+    """Of a frame or a table, for a model that was fitted with `layout`, or else to a matrix."""
+    if layout is None and isinstance(frame, Table):
+        layout = frame._layout
+        if layout is None or layout.has_levels:
+            raise ValueError(
+                "The model was fitted to a matrix, so it does not know the levels of a table's categories."
+            )
+    if isinstance(frame, Table):
+        assert layout is not None
+        return encode(frame, layout, by_name=True)
+    layout = layout or _plain_layout(frame)
+    if layout.is_plain and _holds_numbers(frame):
+        return frame
+    names = names_of(frame)
+    is_unnamed = len(names) == len(layout.names) and not any(isinstance(name, str) for name in names)
+    return encode(table_of(frame), layout, by_name=layout.by_name and not is_unnamed)

@@ -9,7 +9,7 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -27,13 +27,22 @@ _MARKS = {
 }
 
 
+def _data_files(paths: Iterable[Path]) -> Iterator[Path]:
+    """Less markers such as _SUCCESS."""
+    for path in paths:
+        if path.is_file() and not path.name.startswith((".", "_")):
+            yield path
+        elif path.is_dir() and "=" in path.name and not path.name.startswith("."):
+            yield from _data_files(path.iterdir())
+
+
 def part_files(source: PathLike) -> list[Path]:
-    """A file, or those of a folder or a pattern in natural order, less markers such as _SUCCESS."""
+    """A file, or those of a folder or a pattern in natural order. Partitions such as region=north/ are entered."""
     path = Path(source)
     if path.is_file():
         return [path]
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(source)))
-    files = [file for file in found if file.is_file() and not file.name.startswith((".", "_"))]
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(source), recursive=True))
+    files = set(_data_files(found))
     if not files:
         raise FileNotFoundError(f"{source}: {'no regular data file there' if path.exists() else 'no such file'}.")
     return sorted(

@@ -42,7 +42,7 @@ class ManyLabels:
         """In the precision of `coefficients`."""
         if self.mean is not None:
             intercepts = intercepts - self.mean.to(coefficients) @ coefficients
-        return self.data.local.times(coefficients.contiguous()).add_(intercepts)
+        return self.data.local.times(coefficients.contiguous()).contiguous().add_(intercepts)
 
     def correlations(self, forces: Tensor) -> tuple[Tensor, Tensor]:
         """Of the centred features, and of the intercept, over all ranks."""

@@ -1,0 +1,113 @@
+"""Score a fitted model on the rows of all ranks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import is_classifier
+from sklearn.utils.validation import check_is_fitted
+
+from .._comm import Communicator
+from .._fitting.agreement import Arguments
+from .._fitting.arguments import as_labels, plain
+from .._fitting.metrics import Predictions, log_chances_of, metric_named
+from .._host import shielded
+from .._matrix import Shard
+from .._matrix.intake import as_vector
+from .._types import Features, Values
+from ..losses import Softmax
+
+_CPU = torch.device("cpu")
+
+
+def _places(labels: np.ndarray, classes: np.ndarray) -> torch.Tensor:
+    """−1 for a label that the model lacks."""
+    if len(labels) and (labels.dtype.kind in "OU") != (classes.dtype.kind in "OU"):
+        raise ValueError(f"y has labels such as {labels[:1].tolist()[0]!r}, and the model {classes[:5].tolist()}.")
+    places = np.searchsorted(classes, labels).clip(max=len(classes) - 1) if len(labels) else np.zeros(0, int)
+    return torch.from_numpy(np.where(classes[places] == labels, places, -1))
+
+
+def outputs_of(model: Any, X: Features, offset: Values | None = None) -> dict[str, np.ndarray]:
+    """What `predictions_from` needs of a model, for some rows."""
+    options = {} if offset is None else {"offset": offset}
+    if not is_classifier(model):
+        return {"values": model.predict(X, **options)}
+    outputs = {"values": model.decision_function(X, **options)}
+    if hasattr(model, "support_"):  # its classes come from votes, and its probabilities from a fit of their own
+        outputs["predicted"] = np.searchsorted(model.classes_, model.predict(X))
+        if hasattr(model, "predict_proba"):
+            outputs["log_chances"] = model.predict_log_proba(X)
+    return outputs
+
+
+def predictions_from(
+    model: Any, outputs: dict[str, np.ndarray], y: Values, sample_weight: Values | None, comm: Communicator
+) -> Predictions:
+    tensors = {name: torch.from_numpy(np.ascontiguousarray(part)) for name, part in outputs.items()}
+    values = tensors["values"] if tensors["values"].ndim == 2 else tensors["values"][:, None]
+    rows = len(values)
+    weights = values.new_ones(rows) if sample_weight is None else as_vector("sample_weight", sample_weight, rows, _CPU)
+    if (weights < 0).any():
+        raise ValueError("sample_weight must not be negative.")
+    if is_classifier(model) and not getattr(model, "multilabel_", False):
+        targets = _places(as_labels(y, rows), model.classes_)
+    else:
+        targets = as_vector("y", y.toarray() if hasattr(y, "toarray") else plain(y), rows, _CPU, several=True)
+        targets = targets if targets.ndim == 2 else targets[:, None]
+        if targets.shape != values.shape:
+            raise ValueError(f"y has {targets.shape[1]} columns, and the model predicts {values.shape[1]}.")
+    found = Predictions(comm=comm, weights=weights, targets=targets, values=values, predicted=tensors.get("predicted"))
+    found.classes = len(getattr(model, "classes_", ()))
+    if "log_chances" in tensors:
+        found.log_chances = lambda: tensors["log_chances"]
+    elif hasattr(model, "predict_proba"):
+        against_rest = hasattr(model, "loss") and not isinstance(model.loss, Softmax)
+        found.log_chances = lambda: log_chances_of(values, against_rest)
+    return found
+
+
+@shielded
+def evaluate(
+    model: Any,
+    X: Features,
+    y: Values,
+    scoring: str | Sequence[str] | None = None,
+    *,
+    sample_weight: Values | None = None,
+    offset: Values | None = None,
+) -> dict[str, float]:
+    """A fitted model's metrics, by name. On a shard all ranks call it, and each gets the figures over all their rows.
+
+    No rank gathers the rows. Over several targets, labels or classes, a metric is the plain mean of theirs.
+
+    Args:
+        model: An estimator of this package.
+        X: The features, or a shard of them.
+        y: Their targets.
+        scoring: scikit-learn's names, so higher is always better. For a classifier: "accuracy" (the default),
+            "neg_log_loss", "roc_auc", "roc_auc_ovr" and "average_precision". For a regressor: "r2" (the default),
+            "neg_mean_squared_error", "neg_root_mean_squared_error", "neg_mean_absolute_error",
+            "neg_mean_poisson_deviance" and "neg_mean_gamma_deviance".
+        sample_weight: A weight for each sample.
+        offset: For a model that takes one.
+
+    Example:
+        >>> model = torch_ca.LogisticRegression().fit(X, labels)
+        >>> area = evaluate(model, X, labels, ["roc_auc", "neg_log_loss"])["roc_auc"]
+    """
+    X, y, sample_weight, offset, _ = Arguments(X, y, sample_weight, offset).as_shards()
+    comm = Communicator.of(X.group) if isinstance(X, Shard) and X.by == "rows" else Communicator()
+    with comm.together() as notes:
+        check_is_fitted(model)
+        classifies = is_classifier(model)
+        names = [scoring] if isinstance(scoring, str) else list(scoring or ["accuracy" if classifies else "r2"])
+        metrics = [metric_named(name, classifies) for name in names]
+        found = predictions_from(model, outputs_of(model, X, offset), y, sample_weight, comm)
+        notes.append([names, float(found.weights.sum())])
+    if any(theirs != names for theirs, _ in notes):
+        raise ValueError("The ranks disagree on scoring.")
+    if not sum(weight for _, weight in notes):
+        raise ValueError("There are no samples of any weight to evaluate on.")
+    return {name: metric(found) for name, metric in zip(names, metrics, strict=True)}

@@ -1,0 +1,1 @@
+"""Fitted models as ONNX graphs, for serving without torch."""

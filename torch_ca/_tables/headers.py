@@ -1,0 +1,59 @@
+"""Find the header among the first rows of a text table or a sheet."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+HEADER_WITHIN = 50  # lines
+MISSING = frozenset(("", "na", "n/a", "nan", "null", "?", ".", "#n/a", "<na>"))
+
+
+def key(name: str) -> str:
+    """Names match whatever their case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def is_position(name: str | None) -> bool:
+    return bool(re.fullmatch(r"-?[0-9]+", name or ""))
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", cell.strip()))
+
+
+def _names_columns(first: list[str], below: list[list[str]], target: str) -> bool:
+    """Whether the first row is a header, although the target is given as a number."""
+    cells = [cell.strip() for cell in first if cell.strip()]
+    if cells in ([str(k + start) for k in range(len(cells))] for start in (0, 1)) and len(cells) > 2:
+        return True
+    if target in cells and int(target) >= len(first):
+        return True
+    for k, cell in enumerate(first):  # a word above numbers
+        column = [row[k] for row in below if k < len(row) and key(row[k]) not in MISSING]
+        if key(cell) not in MISSING and not _is_number(cell) and column and all(map(_is_number, column)):
+            return True
+    return False
+
+
+class Heading(NamedTuple):
+    """What tells where a header is."""
+
+    names: Sequence[str]  # that it should hold
+    position: str | None  # the target, if that is a number, which may be a column's name or its place
+    given: bool | None  # whether there is one, if the user said
+
+    def score(self, row: list[str]) -> tuple[int, int]:
+        """A number among the names would also match the data."""
+        wanted = {key(name) for name in self.names if not is_position(name)}
+        return len(wanted & set(map(key, row))), sum(bool(cell.strip()) for cell in row)
+
+    def find(self, rows: list[list[str]]) -> tuple[int, list[str], bool]:
+        """The rows to skip, the columns' names, and whether those come from the file."""
+        best = max(range(len(rows)), key=lambda k: self.score(rows[k]))
+        if self.given is not False and (self.score(rows[best])[0] or not self.position):
+            return best + 1, rows[best], True
+        first = next(k for k, row in enumerate(rows) if len(row) >= len(rows[best]) and self.score(row)[1])
+        if self.given or (self.given is None and _names_columns(rows[first], rows[first + 1 :], str(self.position))):
+            return first + 1, rows[first], True
+        return 0, [str(k) for k in range(len(rows[best]))], False
