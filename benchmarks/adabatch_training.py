@@ -1,5 +1,6 @@
 """A growing batch beside fixed ones, on networks that two cores can train; and a probe of a pretrained network."""
 
+import argparse
 import pydoc_data.topics
 import statistics
 import subprocess
@@ -27,6 +28,7 @@ from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader
 sys.path.insert(0, str(RECIPES))
 import adabatch_transformer  # noqa: E402
 from cnn import reports  # noqa: E402
+from cnn.links import Link, add_link_flags  # noqa: E402
 from cnn.models import resnet20  # noqa: E402
 from cnn.presets import Preset  # noqa: E402
 
@@ -51,18 +53,22 @@ def small_network() -> nn.Module:
     return nn.Sequential(*layers, nn.ReLU(), nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
 
 
-def train_cnn(job: tuple[str, int]) -> reports.Log:
+def train_cnn(job: tuple[str, int], *link_flags: str) -> reports.Log:
     preset, (tests, answers), log = PRESETS[job[0]], images("t10k").tensors, []
     torch.manual_seed(job[1])
     model, loader = small_network(), AdaBatchLoader(images("train"), preset.batch_size, micro_batch=256)
     parallel = nn.parallel.DistributedDataParallel(model, broadcast_buffers=False) if dist.is_initialized() else model
     optimizer = torch.optim.SGD(model.parameters(), preset.rate, 0.9, weight_decay=preset.weight_decay)
-    scheduler, accumulator = preset.scheduler(optimizer, loader, None), Accumulator(parallel, optimizer)
+    add_link_flags(parser := argparse.ArgumentParser())
+    link = Link(parallel, optimizer, parser.parse_args(link_flags))
+    scheduler = preset.scheduler(link.optimizer, loader, None)
+    accumulator = Accumulator(parallel, link.optimizer)
     for epoch in range(1, preset.epochs + 1):
         start, steps = time.perf_counter(), len(loader)
         for step, batch in enumerate(loader.steps()):
             scheduler.warm_up(step / steps)
             accumulator.step(batch, lambda piece: F.cross_entropy(parallel(piece[0] / 255), piece[1]))
+        link.end_epoch()
         figures = {"epoch": epoch, "batch_size": loader.batch_size, "rate": scheduler.get_last_lr()[0]}
         figures |= {"optimizer_steps": steps, "seconds": time.perf_counter() - start}
         with torch.no_grad():
@@ -73,10 +79,18 @@ def train_cnn(job: tuple[str, int]) -> reports.Log:
     return log
 
 
-def train_transformer(job: tuple[bool, int]) -> tuple[float, int, float]:
-    flags = adabatch_transformer.parser().parse_args(["--seed", str(job[1])])
+SCHEDULES = {  # whether the batch grows, and the recipe's flag
+    "cosine": (False, "--no-keep-weight-decay"),
+    "cosine as a growing batch": (True, "--no-keep-weight-decay"),
+    "the same, with `keep_weight_decay`": (True, "--keep-weight-decay"),
+}
+
+
+def train_transformer(job: tuple[str, int]) -> tuple[float, int, float]:
+    growing, flag = SCHEDULES[job[0]]
+    flags = adabatch_transformer.parser().parse_args(["--seed", str(job[1]), flag])
     text = "".join(pydoc_data.topics.topics.values()).encode()
-    return adabatch_transformer.train(text, flags, job[0], torch.device("cpu"))
+    return adabatch_transformer.train(text, flags, growing, torch.device("cpu"))
 
 
 def by_seed(train: Any, kinds: Any) -> dict[Any, list[Any]]:
@@ -94,9 +108,8 @@ def cnn(flags: Any) -> None:
 
 def transformer(_: Any) -> None:
     header("schedule", "validation loss", "optimizer steps", "seconds")
-    for growing, runs in by_seed(train_transformer, (False, True)).items():
+    for name, runs in by_seed(train_transformer, SCHEDULES).items():
         losses, steps, seconds = np.array(runs).T
-        name = "cosine as a growing batch" if growing else "cosine"
         row(name, f"{losses.mean():.3f} ± {losses.std(ddof=1):.3f}", int(steps[0]), seconds.mean())
 
 

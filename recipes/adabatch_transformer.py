@@ -45,22 +45,22 @@ def train(text: bytes, flags: argparse.Namespace, growing: bool, device: torch.d
     torch.manual_seed(flags.seed)
     model: nn.Module = Transformer(flags.width, flags.layers, flags.context).to(device)
     parallel = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
-    optimizer, warm_up = (
-        torch.optim.AdamW(model.parameters(), flags.rate, (0.9, 0.95), weight_decay=0.0),
-        flags.steps // 20 + 1,
-    )
+    optimizer = torch.optim.AdamW(model.parameters(), flags.rate, (0.9, 0.95), weight_decay=flags.weight_decay)
+    warm_up = flags.steps // 20 + 1
     phases = [LinearLR(optimizer, 0.01, 1.0, warm_up), CosineAnnealingLR(optimizer, flags.steps - warm_up)]
     scheduler: LRScheduler = SequentialLR(optimizer, phases, [warm_up])
     loader = torch_ca.AdaBatchLoader(windows[~held], flags.batch_size, micro_batch=flags.micro_batch)
     if growing:  # the only difference
         scheduler = torch_ca.AdaBatch.from_scheduler(
-            scheduler, loader, rule="sqrt", max_batch_size=16 * flags.batch_size
+            scheduler,
+            loader,
+            rule="sqrt",
+            max_batch_size=16 * flags.batch_size,
+            keep_weight_decay=flags.keep_weight_decay,
         )
-    accumulator, left, start = (
-        Accumulator(parallel, optimizer, max_norm=1.0),
-        flags.steps * flags.batch_size,
-        time.time(),
-    )
+    accumulator = Accumulator(parallel, optimizer, max_norm=1.0)
+    left = flags.steps * flags.batch_size
+    start = time.time()
     while left > 0:
         for batch in loader.steps():
             accumulator.step(batch, parallel)
@@ -82,6 +82,10 @@ def parser() -> argparse.ArgumentParser:
     made.add_argument("--text", type=Path, help="any file; by default Python's own help topics")
     made.add_argument("--steps", type=int, default=2000, help="at the first batch size")
     made.add_argument("--rate", type=float, default=3e-3)
+    made.add_argument("--weight-decay", type=float, default=0.1)
+    made.add_argument(
+        "--keep-weight-decay", action=argparse.BooleanOptionalAction, default=True, help="for each sample"
+    )
     made.add_argument("--device", default="auto")
     for name, default in {
         "batch-size": 8,

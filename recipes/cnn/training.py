@@ -22,6 +22,7 @@ from torch_ca.adabatch import Accumulator, AdaBatchLoader, NoisePolicy
 from torch_ca.cli import read_archive, replacing, reported, together, write_archive
 
 from .data import Images, augmented
+from .links import Link, add_link_flags
 from .presets import Preset
 from .reports import compare, plot
 
@@ -48,6 +49,7 @@ def add_flags(parser: argparse.ArgumentParser, micro_batch: int, workers: int) -
     add("--checkpoint", type=Path, help="written after each epoch, and resumed from if it exists")
     add("--report", type=Path, help="JSON Lines log, a line for each epoch")
     add("--plot", type=Path, help="picture of error, batch and rate")
+    add_link_flags(parser)
 
 
 class Training:
@@ -55,7 +57,9 @@ class Training:
         self.preset, self.flags, self.device = preset, flags, device
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         self.model = model.to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.parallel = DistributedDataParallel(self.model) if self.ranks > 1 else self.model
+        self.parallel: nn.Module = self.model
+        if self.ranks > 1:  # under post-local SGD, a broadcast in every step would undo the saving
+            self.parallel = DistributedDataParallel(self.model, broadcast_buffers=flags.local_steps is None)
         self.forward = torch.compile(self.parallel) if flags.compile else self.parallel
         self.augment = getattr(images.train, "augment", False)
         self.mean = 255 * torch.tensor(images.mean, device=device).view(3, 1, 1)
@@ -69,24 +73,29 @@ class Training:
         self.test_loader = AdaBatchLoader(images.test, min(micro_batch, 256) * self.ranks, train=False, **options)
         self.policy = NoisePolicy() if preset.noise else None
         optimizer = torch.optim.SGD(model.parameters(), preset.rate, momentum=0.9, weight_decay=preset.weight_decay)
-        self.scheduler = preset.scheduler(optimizer, self.loader, self.policy)
+        self.link = Link(self.parallel, optimizer, flags)
+        self.scheduler = preset.scheduler(self.link.optimizer, self.loader, self.policy)
         precision = _PRECISIONS[flags.precision or ("float16" if device.type == "cuda" else "float32")]
         self.accumulator = Accumulator(
-            self.parallel, optimizer, precision=precision, max_norm=flags.clip, policy=self.policy
+            self.parallel, self.link.optimizer, precision=precision, max_norm=flags.clip, policy=self.policy
         )
         self.parts: dict[str, Any] = {
             "model": self.model,
-            "optimizer": optimizer,
+            "optimizer": self.link.optimizer,
             "scheduler": self.scheduler,
             "accumulator": self.accumulator,
         }
         self.settings = asdict(preset) | {
+            **self.link.settings,
             "seed": flags.seed,
             "clip": flags.clip,
             "samples": len(images.train),
             "parameters": sum(p.numel() for p in model.parameters()),
         }
         self.log: list[dict[str, Any]] = []
+
+    def _steps_so_far(self) -> int:
+        return sum(row["optimizer_steps"] for row in self.log)
 
     def _summed(self, value: Tensor) -> Tensor:
         if self.ranks > 1:
@@ -111,13 +120,14 @@ class Training:
         for step, batch in enumerate(bar):
             self.scheduler.warm_up(step / steps)
             loss += self.accumulator.step(batch, self._loss) * batch.size
+        self.link.end_epoch()
         return {
             "epoch": epoch + 1,
             "batch_size": self.loader.batch_size,
             "rate": rate,
             "train_loss": float(self._summed(loss)) / (self.ranks * len(self.loader.dataset)),
             "optimizer_steps": steps,
-            "gradient_all_reduces": steps if self.ranks > 1 else 0,
+            "gradient_all_reduces": self.link.all_reduces(self._steps_so_far(), steps),
             "seconds": time.perf_counter() - start,
         }
 
@@ -138,11 +148,12 @@ class Training:
             if path and path.exists():
                 saved = read_archive(path, _KIND, _VERSION)
                 for name, value in self.settings.items():
-                    if (theirs := saved["settings"][name]) != value:
+                    if (theirs := saved["settings"].get(name)) != value:
                         raise ValueError(f"{path} is of a run with {name} = {theirs}, not {value}. Use another file.")
                 for name, part in self.parts.items():
                     part.load_state_dict(saved[name])
                 self.log = saved["log"]
+                self.link.resume(self._steps_so_far())
             epochs.append(len(self.log))
         if len(set(epochs)) > 1:
             raise ValueError(f"The ranks see different files at {path}. Put the checkpoint on a shared disk.")

@@ -8,12 +8,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model as linear
 from sklearn.datasets import dump_svmlight_file
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import d2_tweedie_score, log_loss, roc_auc_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import problem, run
@@ -303,3 +304,45 @@ def test_plan_wants_fewer_ranks_for_the_default_solver_on_a_slower_network(comma
         for name in ("exascale", "cloud")
     )
     assert fast >= 256 and (slow < fast or "kernel" in model) and Path("p.png").exists()
+
+
+def click_parts(folder, rows=600, seed=0):
+    random = np.random.default_rng(seed)
+    shops = random.integers(0, 12 + seed, rows)
+    frame = pd.DataFrame(
+        {"id": 10**17 + np.arange(rows), "shop": [f"s{k}" for k in shops], "x": random.normal(size=rows)}
+    )
+    frame["click"] = (random.random(rows) < shops / 15).astype(int)
+    Path(folder).mkdir()
+    for k in range(3):
+        frame[k * rows // 3 : (k + 1) * rows // 3].to_parquet(f"{folder}/part-{k}.parquet", index=False)
+    return frame
+
+
+@pytest.mark.filterwarnings("ignore:.*training never saw")
+def test_from_parts_to_predictions_in_order_on_ranks(command, tmp_path):
+    click_parts("old")
+    new = click_parts("new", seed=1)
+    fit = "fit logistic --target click --ignore id --report r.json"
+    said = command(f"{fit} --data old --validation-data new --scoring roc_auc --test-data new --out m.pt")
+    model, report = torch_ca.load("m.pt"), json.loads(Path("r.json").read_text())
+    chances = model.predict_proba(new)[:, 1]
+    assert report["test_roc_auc"] == pytest.approx(roc_auc_score(new.click, chances)) == model.scores_.max()
+    assert f"test log loss      {log_loss(new.click, chances):.4f}" in said
+    line = f"predict --model {tmp_path}/m.pt --data {tmp_path}/new --keep id --probabilities --out {tmp_path}/p"
+    run("-m", "torch_ca", *f"{line}.parquet".split(), ranks=2)
+    command(f"{line}.csv")
+    for written in (pd.read_parquet("p.parquet"), pd.read_csv("p.csv")):
+        assert written.id.tolist() == new.id.tolist() and written["P(1)"].to_numpy() == pytest.approx(chances)
+    command(f"{fit} --data old --out m.pt")
+    command(f"{fit} --data old --warm-start m.pt --standardize --C 1e6 --out m.pt --tol 1e-9")
+    command(f"{fit} --data old --warm-start m.pt --standardize --C 1e6 --tol 1e-3")
+    assert json.loads(Path("r.json").read_text())["history"][0]["relative_gap"] < 0.01
+    command("export --model m.pt --out m.onnx")
+    assert [column.name for column in onnx.load("m.onnx").graph.input] == ["shop", "x"]
+
+
+@pytest.mark.parametrize("model", ["lasso", "ridge", "kernel-ridge"])
+def test_validation_data_chooses_by_any_metric(command, model):
+    said = command(f"fit {model} --data numbers --validation-data numbers --scoring neg_mean_absolute_error")
+    assert "training neg_mean_absolute_error -0." in said

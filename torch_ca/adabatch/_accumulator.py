@@ -54,6 +54,12 @@ class Accumulator:
         # leaves no trace in the result.
         self._count_each = 1.0
 
+    def _autocast(self) -> AbstractContextManager[Any]:
+        """Without a precision, any autocast of the caller's is turned off."""
+        if self._precision is None and not torch.is_autocast_enabled(self._device.type):
+            return nullcontext()
+        return torch.autocast(self._device.type, self._precision, enabled=self._precision is not None)
+
     def _passes(self, batch: Batch) -> Iterator[tuple[Any, float, bool]]:
         """Each micro-batch, its weight, and whether it is the last. FSDP gathers in every pass, so a rank with fewer
         micro-batches than another repeats its last at weight 0."""
@@ -70,20 +76,20 @@ class Accumulator:
         hold_back = getattr(self._model, "no_sync", nullcontext)
         policy = self._policy
         comm = batch._comm
-        total = torch.zeros((), device=self._device)
+        losses = []
         counts = []
         guess = batch.size * self._count_each / comm.size
         self._optimizer.zero_grad()
-        scale = self._scaler.scale(total + 1) if policy else 1.0
+        scale = self._scaler.scale(torch.ones((), device=self._device)) if policy else 1.0
         for piece, weight, last in self._passes(batch):
             watching: AbstractContextManager[list[Tensor]] = (
                 policy._watching(parameters, self._sharded) if policy else nullcontext([])
             )
             with nullcontext() if last else hold_back(), watching as squares:
-                with torch.autocast(self._device.type, self._precision, enabled=self._precision is not None):
+                with self._autocast():
                     loss = mean_loss(piece)
                 if isinstance(loss, Tensor):
-                    loss = loss * weight
+                    loss = loss if weight == 1 else loss * weight
                 else:
                     counts.append(float(loss[1]) * bool(weight))
                     loss = loss[0] * (bool(weight) / guess)
@@ -91,7 +97,7 @@ class Accumulator:
                 self._scaler.scale(loss).backward()
             if policy and weight and squares:
                 policy._pieces.append(torch.stack(squares).sum() / (scale**2 * weight * comm.size))
-            total = total + loss.detach()
+            losses.append(loss.detach())
         self._scaler.unscale_(self._optimizer)
         factor = 1.0
         if counts and (count := float(comm.total(torch.tensor(sum(counts), dtype=torch.float64)))):
@@ -104,7 +110,8 @@ class Accumulator:
             nn.utils.clip_grad_norm_(parameters, self._max_norm)
         self._scaler.step(self._optimizer)
         self._scaler.update()
-        return total * factor
+        total = losses[0] if len(losses) == 1 else torch.stack(losses).sum(0)
+        return total if factor == 1 else total * factor
 
     def state_dict(self) -> dict[str, Any]:
         return {"version": _VERSION, "scaler": self._scaler.state_dict()}

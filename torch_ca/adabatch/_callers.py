@@ -1,6 +1,17 @@
-"""Notice a framework whose habits would otherwise spoil a schedule in silence."""
+"""Notice a framework whose habits, or whose changes, would otherwise spoil a schedule in silence."""
 
 import sys
+from importlib.metadata import version
+
+
+def require_attributes(package: str, owner: object, *names: str) -> None:
+    """Those of a framework's own workings that its adapter leans on."""
+    for name in names:
+        if not hasattr(owner, name):
+            raise ImportError(
+                f"{package} {version(package)} has no {type(owner).__name__}.{name}, which torch_ca needs. "
+                f"Update torch_ca, or install an earlier {package}."
+            )
 
 
 def called_from(*packages: str, depth: int = 2) -> bool:

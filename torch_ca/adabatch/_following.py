@@ -1,4 +1,4 @@
-"""Batch schedules that follow one of torch's rate schedulers."""
+"""Batch schedules that follow a rate scheduler."""
 
 import math
 import warnings
@@ -8,17 +8,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from .._checks import choice, integer, number, version
 from .._comm import Communicator
-from ._base import BatchScheduler, rates_of, set_rates
+from ._base import BatchScheduler, groups_of, rates_of, set_rates
 from ._loader import AdaBatchLoader
+from ._schedules import end_of, is_timms, move_to, takes_metric
 
 _VERSION = 1
 _POWERS = {"linear": 1.0, "sqrt": 0.5, None: 0.0}  # of the batch, by which the rate grows with it
 _MOST_GROWTH = 1024  # where neither max_batch_size nor the data sets a limit; rates that fall to zero would set none
-_COUNTERS = ("last_epoch", "_samples", "_tokens", "_read", "_own", "_peaks", "batch_size")
+_COUNTERS = ("last_epoch", "_samples", "_tokens", "_read", "_own", "_peaks")
 
 
 class Following(BatchScheduler):
@@ -35,29 +36,31 @@ class Following(BatchScheduler):
         max_batch_size: int | None = None,
         ramp: Mapping[int, int] | None = None,
         unit: str = "samples",
+        keep_weight_decay: bool = False,
     ) -> None:
-        if not isinstance(schedule, LRScheduler) or isinstance(schedule, BatchScheduler):
-            raise ValueError(f"schedule must be one of torch's rate schedulers, not {schedule!r}.")
+        if not (isinstance(schedule, LRScheduler) or is_timms(schedule)) or isinstance(schedule, BatchScheduler):
+            raise ValueError(f"schedule must be one of torch's or timm's rate schedulers, not {schedule!r}.")
         choice("interval", interval, ("step", "epoch"))
         choice("rule", rule, ("linear", "sqrt") if ramp is None else _POWERS)
         choice("unit", unit, ("samples", "tokens"))
         if number("growth", growth) < 1:
             raise ValueError(f"growth must be at least 1, not {growth!r}.")
-        self.optimizer = schedule.optimizer
         self._schedule = schedule
         self.interval = interval
-        self._attach(self.optimizer, loader, max_batch_size)
+        self._attach(schedule.optimizer, loader, max_batch_size)
+        self._end = end_of(schedule) if interval == "step" or isinstance(schedule, OneCycleLR) else math.inf
+        self._has_warned = False
+        self._decays = (
+            [group.get("weight_decay", 0.0) for group in groups_of(self.optimizer)] if keep_weight_decay else []
+        )
         self._power = _POWERS[rule]
         self._growth = growth
         self._unit = unit
-        self._ramp = (
-            None
-            if ramp is None
-            else sorted((number("a ramp's key", k), integer("a ramp's size", v)) for k, v in ramp.items())
-        )
+        self._ramp = None
+        if ramp is not None:
+            self._ramp = sorted((number("a ramp's key", k), integer("a ramp's size", v)) for k, v in ramp.items())
         self._own = self._peaks = rates_of(self.optimizer)  # the wrapped schedule's rates, and their highest so far
         self.base_lrs = list(getattr(schedule, "base_lrs", self._own))
-        self.batch_size = self._first
         self.last_epoch = self._step_count = self._samples = self._tokens = self._read = 0
         self._apply()
 
@@ -68,19 +71,28 @@ class Following(BatchScheduler):
         # By the group that has fallen least, so that no rate is raised above its peak.
         share = max((rate / peak for rate, peak in zip(self._own, self._peaks, strict=True) if peak), default=1.0)
         if share <= 0 or self._growth == 1:
-            return self.batch_size
+            return self._wanted
         growths = math.floor(math.log(max(share, 1e-30), 1 / self._growth) + 1e-9)
         return round(min(self._first * self._growth**growths, self._largest or _MOST_GROWTH * self._first))
 
     def get_lr(self) -> list[float | Tensor]:
-        return [rate * (self.batch_size / self._first) ** self._power for rate in self._own]
+        factor = (self.batch_size / self._first) ** self._power
+        return [rate * factor for rate in self._own]
 
-    def _apply(self) -> None:
-        self.batch_size = self._size()
+    def _set_own_rates(self) -> None:
+        """A step shrinks the weights by rate·decay, so that product must follow the batch for each sample's to stay."""
         self._last_lr = self.get_lr()
         set_rates(self.optimizer, self._last_lr)
-        if self._loader is not None:
-            self._loader.batch_size = self.batch_size
+        for group, decay in zip(self.optimizer.param_groups, self._decays, strict=False):
+            group["weight_decay"] = decay * (self.batch_size / self._first) ** (1 - self._power)
+
+    def _apply(self) -> None:
+        self._wanted = self._size()
+        self._publish()
+
+    @property
+    def _has_ended(self) -> bool:
+        return self._read >= self._end
 
     def _summed(self, value: float | Tensor) -> tuple[float, int]:
         comm = Communicator.of(self._loader._group) if self._loader is not None else Communicator()
@@ -90,18 +102,18 @@ class Following(BatchScheduler):
         schedule = self._schedule
         self._samples = self._samples + samples
         self.last_epoch = self.last_epoch + 1
-        plateau = isinstance(schedule, ReduceLROnPlateau)
+        plateau = takes_metric(schedule)
         if plateau != (metrics is not None):
             raise ValueError("step() takes a metric if, and only if, it wraps a ReduceLROnPlateau.")
         wanted = self._samples // self._first if self.interval == "step" and not plateau else self._read + 1
         set_rates(self.optimizer, self._own)  # most schedulers work from the rates that they last set
-        while self._read < min(wanted, getattr(schedule, "total_steps", wanted)):
-            if metrics is None:
-                schedule.step()
-            else:
-                total, ranks = self._summed(metrics)  # or the ranks might come to different batches
-                schedule.step(total / ranks)  # type: ignore[arg-type]
+        metric = None
+        if metrics is not None:
+            total, ranks = self._summed(metrics)  # or the ranks might come to different batches
+            metric = total / ranks
+        while self._read < min(wanted, self._end):
             self._read = self._read + 1
+            move_to(schedule, self._read, metric)
             self._own = rates_of(self.optimizer)
             self._peaks = list(map(max, self._peaks, self._own))
         self._apply()
@@ -113,18 +125,31 @@ class Following(BatchScheduler):
         if (self._unit == "tokens") != (tokens is not None):
             raise ValueError("step() takes tokens= if, and only if, it follows a ramp with unit='tokens'.")
         self._tokens += 0 if tokens is None else round(self._summed(tokens)[0])
-        sizes = []
-        if (loader := self._loader) is not None:
-            sizes = loader._unscheduled
-            loader._unscheduled = []
-            if len(sizes) > 1 and loader._place is None and self.interval == "step" and metrics is None:
-                warnings.warn(
-                    "step() came after a whole epoch. Call it after each batch, or give interval='epoch'.", stacklevel=2
-                )
-        self._advance(sizes[-1] if sizes else self.batch_size, metrics)
+        if self._has_ended and self._samples >= (self._end + 1) * self._first and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The schedule ended after {self._end:,} steps' worth of samples, and stays at its last rate. A larger "
+                "batch gets there in fewer steps, so end the loop by epochs or samples.",
+                stacklevel=2,
+            )
+        self._advance(self._samples_stepped(metrics is None), metrics)
+
+    def _samples_stepped(self, by_samples: bool) -> int:
+        """Since the last call. A loop that accumulates several batches for each step counts their mean."""
+        loader = self._loader
+        if loader is None or loader._yielded == self._counted:
+            return self.batch_size
+        steps = loader._yielded.steps - self._counted.steps
+        samples = loader._yielded.samples - self._counted.samples
+        self._counted = loader._yielded
+        if steps > 1 and loader._place is None and self.interval == "step" and by_samples:
+            message = "step() came after a whole epoch. Call it after each batch, or give interval='epoch'."
+            warnings.warn(message, stacklevel=3)
+        return round(samples / steps)
 
     def state_dict(self) -> dict[str, Any]:
         own = {name.lstrip("_"): getattr(self, name) for name in _COUNTERS} | self._seed_state()
+        own |= {"batch_size": self._wanted, "decays": self._decays}
         groups = [
             {key: group[key] for key in ("momentum", "betas") if key in group} for group in self.optimizer.param_groups
         ]
@@ -136,7 +161,18 @@ class Following(BatchScheduler):
         self._schedule.load_state_dict(dict(state_dict["schedule"]))
         for name in _COUNTERS:
             setattr(self, name, state_dict[name.lstrip("_")])
-        for group, cycled in zip(self.optimizer.param_groups, state_dict["groups"], strict=True):
+        self._wanted = state_dict["batch_size"]
+        if self._decays:
+            self._decays = state_dict.get("decays") or self._decays
+        for group, cycled in zip(groups_of(self.optimizer), state_dict["groups"], strict=True):
             group.update(cycled)
         self._load_seed(state_dict)
         self._apply()
+
+
+class FollowingPlateau(Following, ReduceLROnPlateau):  # type: ignore[misc]
+    """Frameworks give a metric only to this class."""
+
+
+def following(schedule: Any) -> type[Following]:
+    return FollowingPlateau if takes_metric(schedule) else Following

@@ -1,9 +1,11 @@
 """A loader whose global batch may change at any step, split over ranks and into micro-batches."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -13,16 +15,24 @@ from .._checks import integer, version
 from .._comm import Communicator, ProcessGroup
 from ._batch import Batch
 from ._callers import called_from
-from ._sources import IndexedPass, Place, Prefetcher, StreamPass
+from ._sources import IndexedPass, Place, Prefetcher, StreamPass, next_size
 
 _VERSION = 1
+
+
+class Yielded(NamedTuple):
+    """By a loader, so far."""
+
+    steps: int
+    samples: int
 
 
 class AdaBatchLoader:
     """Loads `batch_size` samples a step over all ranks. A new `batch_size` takes effect at the very next step.
 
     Iterating yields this rank's share, as a DataLoader would; `steps()` yields it in micro-batches. Every sample comes
-    once, and a single left-over sample joins the batch before it.
+    once, and a single left-over sample joins the batch before it. Once a scheduler has grown the batch, an epoch's last
+    few batches share its end evenly, so that none is far smaller than its rate is meant for.
 
     Args:
         dataset: An indexed data set, the same on all ranks; or an `IterableDataset` of this rank's own samples.
@@ -65,6 +75,8 @@ class AdaBatchLoader:
             raise ValueError("dataset must be an IterableDataset, or have a length and at least one sample.")
         if (self._streams and (shuffle or sampler is not None)) or (shuffle and sampler is not None):
             raise ValueError("Only one of shuffle, sampler and an IterableDataset can decide the order.")
+        if options.pop("batch_sampler", None) is not None:
+            raise ValueError("The loader cuts the batches itself, so it takes no batch_sampler. Give a sampler.")
         if isinstance(sampler, DistributedSampler):
             raise ValueError("The loader divides the samples among the ranks itself. Leave out the DistributedSampler.")
         self.dataset = dataset
@@ -84,7 +96,10 @@ class AdaBatchLoader:
         self._prefetcher = Prefetcher(dataset, options)
         self._place: Place | None = None  # of the pass that last yielded, until it ends
         self._resuming = self._managed = False
-        self._unscheduled: list[int] = []  # the sizes of the last two steps, since a scheduler last asked
+        self._yielded = Yielded(0, 0)
+        self._schedulers: WeakSet[Any] = WeakSet()
+        self._grown_from = math.inf  # a scheduler's first batch size
+        self._has_more = True  # whether the pass that last yielded has another step
         self._join()
 
     def _join(self) -> Communicator:
@@ -100,13 +115,24 @@ class AdaBatchLoader:
         source: Any = self.dataset if self.sampler is None else self.sampler
         return None if self._streams or not hasattr(source, "__len__") else len(source)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_schedulers": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _schedulers=WeakSet())
+
+    def _size_at(self, samples: float, start: int, batch_size: int) -> int:
+        drops = self._drop_last and (start > 0 or samples >= batch_size)  # an epoch has at least one step
+        return next_size(samples - start, batch_size, drops=drops, evens=batch_size > self._grown_from)
+
     def _steps_from(self, start: int) -> int:
         if self._samples is None:
             raise TypeError("A loader of a stream has no length.")
         full, rest = divmod(self._samples - start, integer("batch_size", self.batch_size))
         if self._drop_last:
             return full or int(not start)
-        rest_is_a_batch = rest > 1 or (rest == 1 and not full)  # a single sample joins the batch before it
+        is_evened = self.batch_size > self._grown_from and full > 1
+        rest_is_a_batch = rest > 1 or (rest == 1 and (not full or is_evened))  # or it joins the batch before it
         return full + 1 if rest_is_a_batch else full
 
     def __len__(self) -> int:
@@ -134,19 +160,20 @@ class AdaBatchLoader:
         if self.sampler is not None:
             place.order = self._sampled(seed, place.epoch, comm) if place.order is None else place.order
             order = place.order.numpy()
-        return place, IndexedPass(order, seed, comm, micro_batch, self._train, self._drop_last)
+        return place, IndexedPass(order, seed, comm, micro_batch, self._train, self._size_at)
 
     def _took(self, place: Place, counts: list[int]) -> None:
         place.taken = [sum(pair) for pair in zip(place.taken, counts, strict=True)]
         place.steps = place.steps + 1
         self._place = place
-        self._unscheduled = [*self._unscheduled[-1:], sum(counts)]
+        self._yielded = Yielded(self._yielded.steps + 1, self._yielded.samples + sum(counts))
 
     def _indexed(self, micro_batch: int | None) -> Iterator[Batch]:
         place, samples = self._indexed_pass(micro_batch)
-        while samples.size_at(place.taken[0], integer("batch_size", self.batch_size)):
+        while samples.has_more(place.taken[0], integer("batch_size", self.batch_size)):
             batch = samples.batch(place.taken[0], self.batch_size, self._prefetcher)
             self._took(place, [batch.size])
+            self._has_more = samples.has_more(place.taken[0], self.batch_size)
             if batch.weights:
                 yield batch
         self._place = None
@@ -159,8 +186,13 @@ class AdaBatchLoader:
             raise ValueError(f"The state is of {len(place.taken)} ranks' streams. Resume on as many, not {comm.size}.")
         getattr(self.dataset, "set_epoch", int)(place.epoch)
         stream = StreamPass(self.dataset, self._options, int(random.integers(2**32)) + world.rank, comm, place.taken)
-        while found := stream.batch(-(-integer("batch_size", self.batch_size) // parts), micro_batch, self._drop_last):
+        while True:
+            size = -(-integer("batch_size", self.batch_size) // parts)
+            found = stream.batch(size, micro_batch, drop_last=self._drop_last, evens=self.batch_size > self._grown_from)
+            if found is None:
+                break
             self._took(place, found[1])
+            self._has_more = stream.has_more
             yield found[0]
         self._place = None
 
@@ -169,7 +201,7 @@ class AdaBatchLoader:
         return (self._streamed if self._streams else self._indexed)(self.micro_batch)
 
     def __iter__(self) -> Iterator[Any]:
-        if self.epoch and not self._managed and self._train and called_from("lightning", "pytorch_lightning"):
+        if not self._managed and self._train and called_from("lightning", "pytorch_lightning"):
             message = "Lightning counts an epoch's batches once, and stops validating when they become fewer."
             warnings.warn(f"{message} Add torch_ca.adabatch.lightning.AdaBatchCallback().", stacklevel=2)
         for batch in (self._streamed if self._streams else self._indexed)(None):
@@ -215,7 +247,7 @@ class _Indices:
         loader = self._loader
         place, samples = loader._indexed_pass(None)
         yield from ([] for _ in range(place.steps))
-        while size := samples.size_at(place.taken[0], loader.batch_size):
+        while size := loader._size_at(len(samples.order), place.taken[0], loader.batch_size):
             requests, weights = samples.cut(place.taken[0], size)
             loader._took(place, [size])
             for (_, indices), loader.weight in zip(requests, weights, strict=True):

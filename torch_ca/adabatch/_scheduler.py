@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,12 +12,19 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ConstantLR, LRScheduler
 
 from .._checks import integer, number, version
-from ._base import BatchScheduler, set_rates
-from ._following import Following
+from ._base import BatchScheduler, innermost, set_rates
+from ._following import Following, following
 from ._loader import AdaBatchLoader
 from ._noise import NoisePolicy
 
 _VERSION = 2
+
+
+class _Default(str):
+    """Tells an argument that was left out from the same text, given."""
+
+
+_DEFAULT_RULE = _Default("linear")
 
 
 class AdaBatch(BatchScheduler):
@@ -104,22 +112,31 @@ class AdaBatch(BatchScheduler):
         loader: AdaBatchLoader | int,
         *,
         interval: str = "step",
-        rule: str = "linear",
+        rule: str = _DEFAULT_RULE,
         growth: float = 2,
         max_batch_size: int | None = None,
+        keep_weight_decay: bool = False,
     ) -> Following:
         """Turn any rate schedule, written for the first batch size, into a batch schedule. Step only the result.
 
         Each time the schedule's rate has fallen from its peak by another factor of `growth`, the batch grows by it, up
         to `max_batch_size`. After a restart it shrinks again. A `ReduceLROnPlateau` gets its metric by `step(metric)`.
+        A loop that goes on beyond the schedule's end stays at its last rate, with a warning.
 
         Args:
+            schedule: One of torch's or timm's.
             interval: With "step" the schedule is read at the samples seen over the first batch size, so it ends on the
                 same sample. With "epoch" it moves once for each `step()`.
             rule: Rate over batch follows the schedule with "linear", for SGD. Rate over the batch's square root does
                 with "sqrt", for Adam (Meterez et al., Seesaw, 2025).
+            keep_weight_decay: Raise the weight decay with the batch, so that under "sqrt" it stays the same for each
+                sample. Otherwise it falls.
         """
-        return Following(schedule, loader, interval, rule, growth=growth, max_batch_size=max_batch_size)
+        if rule is _DEFAULT_RULE and "adam" in type(innermost(getattr(schedule, "optimizer", None))).__name__.lower():
+            message = 'The default rule, "linear", suits SGD, and raises Adam\'s rate too far. Give rule="sqrt".'
+            warnings.warn(message, stacklevel=2)
+        options: dict[str, Any] = {"growth": growth, "max_batch_size": max_batch_size}
+        return following(schedule)(schedule, loader, interval, rule, keep_weight_decay=keep_weight_decay, **options)
 
     @staticmethod
     def from_ramp(
@@ -138,7 +155,7 @@ class AdaBatch(BatchScheduler):
             rule: By default the rates ignore the batch. "linear" and "sqrt" scale them with it.
         """
         schedule = ConstantLR(schedule, 1.0) if isinstance(schedule, Optimizer) else schedule
-        return Following(schedule, loader, "step", rule, ramp=sizes, unit=unit)
+        return following(schedule)(schedule, loader, "step", rule, ramp=sizes, unit=unit)
 
     def _stage(self) -> int:
         if self._milestones is not None:
@@ -150,11 +167,6 @@ class AdaBatch(BatchScheduler):
         for _ in range(growths):
             size = min(size * self._growth, self._largest or 2**62)
         return round(size)
-
-    @property
-    def batch_size(self) -> int:
-        """The global batch of the coming epoch."""
-        return self._size_after(self._growths if self._policy else self._stage())
 
     def _rates(self, epoch: float) -> list[float | Tensor]:
         warmed = min(1.0, epoch / self._warmup) if self._warmup else 1.0
@@ -168,9 +180,14 @@ class AdaBatch(BatchScheduler):
         self._last_lr = self._rates(epoch)
         set_rates(self.optimizer, self._last_lr)
 
-    def _set_loader(self) -> None:
+    def _set_own_rates(self) -> None:
+        self._set_rates(self.last_epoch)
+
+    def _move(self) -> None:
+        self._wanted = self._size_after(self._growths if self._policy else self._stage())
+        self._publish()
         if self._loader is not None:
-            self._loader.batch_size, self._loader.epoch = self.batch_size, self.last_epoch
+            self._loader.epoch = self.last_epoch
 
     def step(self, epoch: int | None = None) -> None:
         """Move to the next epoch's batch and rates."""
@@ -178,9 +195,10 @@ class AdaBatch(BatchScheduler):
             return
         if self._policy and self.last_epoch >= 0:
             allowed = self._policy._allows(self._size_after(self._growths + 1))
-            self._growths += allowed and self.last_epoch + 1 >= self._warmup
+            if allowed and self.last_epoch + 1 >= self._warmup:
+                self._growths += 1
         super().step(epoch)
-        self._set_loader()
+        self._move()
 
     def warm_up(self, fraction: float) -> None:
         """Optional, before each batch: set the warm-up rates for `fraction` of the way through the epoch."""
@@ -198,5 +216,4 @@ class AdaBatch(BatchScheduler):
         self._growths = state_dict["growths"]
         self.base_lrs = list(state_dict["base_lrs"])
         self._load_seed(state_dict)
-        self._set_rates(self.last_epoch)
-        self._set_loader()
+        self._move()

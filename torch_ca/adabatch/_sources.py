@@ -1,5 +1,6 @@
 """Where a loader's samples come from: an indexed data set, or a stream."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,16 +17,25 @@ from ._batch import Batch, micro_batches, split
 
 Request = tuple[int, list[int]]  # a seed for the augmentation, and the samples of one micro-batch
 _CHUNK = 32  # samples that a stream's worker sends at once; the order must not depend on the batch size
+# A rate that is meant for a grown batch is too high for a short one. So one below this share of the size is evened out
+# with those before it, and among so many each has at least that share.
+_SHORT = 0.75
+_EVENED = 4
 _ODD = 2654435761  # spreads neighbouring positions over the 32-bit seeds
 
 
-def next_size(samples: float, start: int, batch_size: int, drop_last: bool) -> int:
-    """Of the batch at `start` in an epoch of `samples`; 0 at its end."""
-    left = samples - start
-    if drop_last and start and left < batch_size:
-        return 0
-    largest = batch_size + 1 if batch_size > 1 and not drop_last else batch_size
-    return int(left) if left <= largest else batch_size
+def next_size(left: float, batch_size: int, *, drops: bool = False, evens: bool = False) -> int:
+    """Of the next batch, with `left` samples to go; 0 at the end.
+
+    `drops` leaves a short last batch out. `evens` has the batches before it share their samples with it.
+    """
+    if left <= batch_size:
+        return 0 if drops and left < batch_size else int(left)
+    if drops:
+        return batch_size
+    if evens and left < _EVENED * batch_size and 0 < left % batch_size < _SHORT * batch_size and left > batch_size + 1:
+        return math.ceil(left / math.ceil(left / batch_size))
+    return batch_size + 1 if left == batch_size + 1 and batch_size > 1 else batch_size
 
 
 @dataclass
@@ -99,10 +109,13 @@ class IndexedPass:
     comm: Communicator
     micro_batch: int | None
     train: bool
-    drop_last: bool
+    size_at: Callable[[int, int, int], int]  # from the samples, those taken, and the batch size
 
-    def size_at(self, start: int, batch_size: int) -> int:
-        return next_size(len(self.order), start, batch_size, self.drop_last)
+    def _size(self, start: int, batch_size: int) -> int:
+        return self.size_at(len(self.order), start, batch_size)
+
+    def has_more(self, start: int, batch_size: int) -> bool:
+        return self._size(start, batch_size) > 0
 
     def cut(self, start: int, size: int) -> tuple[list[Request], list[float]]:
         """This rank's micro-batches of one step, and their weights."""
@@ -119,12 +132,12 @@ class IndexedPass:
         return requests, [count * self.comm.size / size for count in counts]
 
     def _requests(self, start: int, batch_size: int) -> Iterator[Request]:
-        while size := self.size_at(start, batch_size):
+        while size := self._size(start, batch_size):
             yield from self.cut(start, size)[0]
             start += size
 
     def batch(self, start: int, batch_size: int, prefetcher: Prefetcher) -> Batch:
-        size = self.size_at(start, batch_size)
+        size = self._size(start, batch_size)
         requests, weights = self.cut(start, size)
 
         def pieces() -> Iterator[Any]:
@@ -153,14 +166,22 @@ class StreamPass:
         if any(self._fed) and not all(self._fed):
             raise ValueError(f"The stream of rank {self._fed.index(False)} is empty. Give each rank at least a sample.")
 
-    def batch(self, batch_size: int, micro_batch: int | None, drop_last: bool) -> tuple[Batch, list[int]] | None:
-        """The next step, and the samples that each rank took for it."""
+    @property
+    def has_more(self) -> bool:
+        return bool(self._live)
+
+    def batch(
+        self, batch_size: int, micro_batch: int | None, *, drop_last: bool, evens: bool
+    ) -> tuple[Batch, list[int]] | None:
+        """The next step, and the samples that each rank took for it. To even the last two out, it reads one ahead."""
         if not self._live:
             return None
         comm = self._comm
         share = dict(zip(self._live, split(batch_size, len(self._live)), strict=False)).get(comm.rank, 0)
-        found = [*self._ahead, *islice(self._samples, share)]
-        share += share and len(found) == share + 1 and not drop_last  # a single left-over sample joins
+        wanted = (2 * share if evens else share) + 2
+        found = [*self._ahead, *islice(self._samples, max(0, wanted - len(self._ahead)))]
+        if share and len(found) < wanted and not drop_last:  # the stream's end is in sight
+            share = next_size(len(found), share, evens=evens)
         mine = found[:share]
         self._ahead = found[share:]
         table = torch.zeros(2, comm.size, dtype=torch.int64)

@@ -8,54 +8,62 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import Trainer, TrainerCallback, get_scheduler
+from transformers import Seq2SeqTrainer, Trainer, get_scheduler
 
 from ._batch import Batch
-from ._following import Following
-from ._loader import AdaBatchLoader
-from ._sources import next_size
+from ._callers import require_attributes
+from ._following import Following, FollowingPlateau
+from ._schedules import takes_metric
+from ._trainer_run import Run, loader_like
 
-__all__ = ["AdaBatchTrainer"]
+__all__ = ["AdaBatchSeq2SeqTrainer", "AdaBatchTrainer"]
+
+_IGNORED = -100  # a label that does not count
+_OURS = ("create_scheduler", "get_batch_samples")  # methods that a subclass may not replace
 
 
 class _Scheduler(Following):
-    """Its state holds the loader's, since Trainer saves no other."""
+    """Its state holds the run's, since Trainer saves no other."""
 
-    _loader: AdaBatchLoader
     _managed = True
+    run: Run
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"loader": self._loader.state_dict()}
+        return super().state_dict() | {"loader": self.run.loader.state_dict(), "seen": self.run.seen}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._loader.load_state_dict(state_dict["loader"])
+        self.run.loader.load_state_dict(state_dict["loader"])
+        self.run.seen = state_dict.get("seen", state_dict["samples"])
         super().load_state_dict(state_dict)
 
 
-class _Epochs(TrainerCallback):
-    """To Trainer, the run is one pass over this. So it also marks the real epochs' ends."""
+class _PlateauScheduler(_Scheduler, FollowingPlateau):
+    pass
 
-    loader: AdaBatchLoader
 
-    def __iter__(self) -> Iterator[Batch]:
-        while True:
-            fresh = not self.loader._resuming
-            empty = True
-            for batch in self.loader.steps():
-                empty = False
-                yield batch
-            if fresh and empty:
-                raise ValueError("train_dataset gave no samples.")
+class _Step(dict[str, Tensor]):
+    """This rank's micro-batches. As a mapping it has all their tokens, from which Trainer counts those and FLOPs."""
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        place = self.loader._place
-        samples = self.loader._samples
-        if place and samples:
-            ended = not self.loader._steps_from(place.taken[0])
-            state.epoch = place.epoch + (1.0 if ended else place.taken[0] / samples)
-            for action, strategy in (("log", "logging"), ("evaluate", "eval"), ("save", "save")):
-                if ended and getattr(args, f"{strategy}_strategy") == "epoch" and not control.should_training_stop:
-                    setattr(control, f"should_{action}", True)
+    def __init__(self, pieces: list[Any], weights: list[float], counts: list[int | None], counted: list[str]) -> None:
+        self.pieces = pieces
+        self.weights = weights
+        self.counts = counts
+        for name in counted:
+            if torch.is_tensor(pieces[0].get(name)):
+                tokens = torch.cat([piece[name].flatten() for piece in pieces])
+                self[name] = tokens if any(weights) else tokens[:0]
+
+
+class _Unsharding:
+    """An accelerator that leaves a loader as it is."""
+
+    def __init__(self, accelerator: Any) -> None:
+        self._accelerator = accelerator
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("prepare", "prepare_data_loader"):
+            return lambda loader, *_, **__: loader
+        return getattr(self._accelerator, name)
 
 
 class AdaBatchTrainer(Trainer):
@@ -64,11 +72,15 @@ class AdaBatchTrainer(Trainer):
     The training arguments describe the run at the first batch size. It sees the same samples in fewer steps, and never
     puts more than `per_device_train_batch_size` through the model at once. It runs on one process or under DDP.
 
+    For another kind of trainer, inherit from both: `class Mine(AdaBatchTrainer, TheirTrainer)`. A loss of your own must
+    be a mean over the labels that count, or a sum over `num_items_in_batch`.
+
     Args:
         arguments: Trainer's.
         rule: "sqrt" for Adam, or "linear" for SGD.
         growth: The factor by which the batch grows.
         max_batch_size: Over all ranks.
+        keep_weight_decay: Keep the weight decay for each sample as the batch grows.
         options: Trainer's.
 
     Example:
@@ -78,93 +90,138 @@ class AdaBatchTrainer(Trainer):
     """
 
     def __init__(
-        self, *arguments: Any, rule: str = "sqrt", growth: float = 2, max_batch_size: int | None = None, **options: Any
+        self,
+        *arguments: Any,
+        rule: str = "sqrt",
+        growth: float = 2,
+        max_batch_size: int | None = None,
+        keep_weight_decay: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(*arguments, **options)
-        if self.is_deepspeed_enabled or self.is_fsdp_enabled or self.args.n_gpu > 1 or self.lr_scheduler is not None:
-            raise ValueError("AdaBatchTrainer takes no DeepSpeed, FSDP, DataParallel or scheduler of your own.")
+        self._refuse_unsupported()
         self._settings: dict[str, Any] = {
             "interval": "step",
             "rule": rule,
             "growth": growth,
             "max_batch_size": max_batch_size,
+            "keep_weight_decay": keep_weight_decay,
         }
         self._given = self.args
         self._first = self.get_total_train_batch_size(self.args)
         self.args = copy.copy(self.args)
         self.args.gradient_accumulation_steps = 1
         self.args.ignore_data_skip = True
-        self._epochs = _Epochs()
-        self._weight = 1.0
-        self.add_callback(self._epochs)
+        self._run = Run()
+        self.callback_handler.callbacks.insert(0, self._run)  # the others see what it sets
+        # These go round the instance's own methods, so that a subclass's see micro-batches and plain loaders.
+        self.training_step = self._step_on_batch  # type: ignore[method-assign, assignment]
+        self.get_train_dataloader = self._begin_run  # type: ignore[method-assign]
 
-    def _schedule(self, optimizer: torch.optim.Optimizer, steps: int) -> Any:
-        given: Any = self._given
-        return get_scheduler(
-            given.lr_scheduler_type, optimizer, given.get_warmup_steps(steps), steps, given.lr_scheduler_kwargs
-        )
-
-    def _count_steps(self, loader: AdaBatchLoader) -> int:
-        """Play the schedule through, with no data."""
-        given = self._given
-        each = loader._samples or math.inf
-        total = given.max_steps * self._first if given.max_steps > 0 else given.num_train_epochs * each
-        if total == math.inf:
-            raise ValueError("A stream has no length, so give max_steps.")
-        self._steps = math.ceil(total / self._first)
-        (optimizer := torch.optim.SGD([torch.zeros(1)], given.learning_rate)).step()
-        played = Following(self._schedule(optimizer, self._steps), self._first, **self._settings)
-        start = 0
-        played._largest = int(min(played._largest or each, each)) if each < math.inf else played._largest
-        while played._samples < total:
-            start = start if next_size(each, start, played.batch_size, given.dataloader_drop_last) else 0
-            size = next_size(each, start, played.batch_size, given.dataloader_drop_last)
-            played._advance(size)
-            start += size
-        return played.last_epoch
-
-    def get_train_dataloader(self) -> Any:
-        if isinstance(self.train_dataset, torch.utils.data.IterableDataset) and self.args.world_size > 1:
-            raise ValueError("On several ranks, AdaBatchTrainer needs an indexed train_dataset.")
+    def _refuse_unsupported(self) -> None:
+        require_attributes("transformers", self, "loss_is_scaled_for_ga", "_loss_shifts_labels")
         args = self.args
-        usual = super().get_train_dataloader()
-        self._epochs.loader = AdaBatchLoader(
-            usual.dataset,
-            self._first,
-            micro_batch=args.per_device_train_batch_size,
-            drop_last=args.dataloader_drop_last,
-            seed=args.seed if args.data_seed is None else args.data_seed,
-            collate_fn=usual.collate_fn,
-            num_workers=args.dataloader_num_workers,
-        )
-        args.max_steps = self._count_steps(self._epochs.loader)
-        return self._epochs
+        if self.is_deepspeed_enabled or self.is_fsdp_enabled or args.n_gpu > 1 or self.lr_scheduler is not None:
+            raise ValueError("AdaBatchTrainer takes no DeepSpeed, FSDP, DataParallel or scheduler of your own.")
+        if args.auto_find_batch_size or args.lr_scheduler_type == "greedy" or "lomo" in args.optim:
+            raise ValueError("AdaBatchTrainer takes no auto_find_batch_size, greedy schedule or LOMO. Leave it out.")
+        for name in _OURS:
+            owners = [kind for kind in type(self).__mro__ if name in vars(kind)]
+            if owners != [AdaBatchTrainer, Trainer]:
+                raise ValueError(f"{type(self).__name__} has its own {name}, which AdaBatchTrainer must do itself.")
+
+    def _schedule(self, optimizer: Any) -> Any:
+        given: Any = self._given
+        steps = self._run.first_steps
+        warm_up = given.get_warmup_steps(steps)
+        return get_scheduler(given.lr_scheduler_type, optimizer, warm_up, steps, given.lr_scheduler_kwargs)
+
+    def _count_steps(self) -> int:
+        """For a plateau, the most that there can be."""
+        optimizer = torch.optim.SGD([torch.zeros(1)], self._given.learning_rate)
+        schedule = self._schedule(optimizer)
+        if takes_metric(schedule):
+            schedule = torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)
+        played = Following(schedule, self._run.loader, **self._settings)
+        optimizer.step()
+        steps = self._run.count_steps(played)
+        self._run.loader._schedulers.discard(played)
+        self._run.loader.batch_size = self._first
+        return steps
+
+    def _begin_run(self) -> Any:
+        accelerator = self.accelerator
+        self.accelerator = _Unsharding(accelerator)  # type: ignore[assignment]
+        try:
+            usual = type(self).get_train_dataloader(self)
+        finally:
+            self.accelerator = accelerator
+        self._run.begin(loader_like(usual, self._first, self.args), self._given)
+        self.args.max_steps = self._count_steps()
+        return self._run
+
+    def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
+        """With the true counts of samples, which Trainer reports."""
+        epochs, steps_each, _, _, *others = super().set_initial_training_values(args, dataloader)
+        return epochs, steps_each, self._run.loader._samples or self._run.total, self._run.total, *others
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> Any:
-        schedule = self._schedule(optimizer or self.optimizer, self._steps)  # type: ignore[arg-type]
-        scheduler: Any = _Scheduler(schedule, self._epochs.loader, **self._settings)
-        self.lr_scheduler = scheduler
+        schedule = self._schedule(optimizer or self.optimizer)
+        kind = _PlateauScheduler if takes_metric(schedule) else _Scheduler
+        scheduler: Any = kind(schedule, self._run.loader, **self._settings)
+        scheduler.run = self._run
+        self._run.scheduler = self.lr_scheduler = scheduler
         self._created_lr_scheduler = True
-        return self.lr_scheduler
+        return scheduler
+
+    def _label_count(self, piece: Any) -> int | None:
+        """That a micro-batch's loss is the mean over, if it has labels."""
+        labels = piece.get("shift_labels", piece.get("labels"))
+        if not torch.is_tensor(labels):
+            return None
+        if self._loss_shifts_labels and labels.ndim > 1 and "shift_labels" not in piece:
+            labels = labels[..., 1:]
+        return int((labels != _IGNORED).sum())
 
     def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device) -> Any:
+        """Each micro-batch's loss is its own mean, whether or not the model heeds `num_items_in_batch`. Its weight
+        then makes it a share of the whole batch's."""
         batch = next(epoch_iterator)
-        pieces = counted = list(batch)
-        if not batch.weights[0] and "labels" in pieces[0]:  # filler
-            counted = [{"labels": torch.full_like(pieces[0]["labels"], -100)}]
-        count = self._get_num_items_in_batch(counted, device)
-        return [{"pieces": pieces, "weights": batch.weights}], count
+        pieces = list(batch)
+        weights = batch.weights
+        counts = list(map(self._label_count, pieces))
+        if None not in counts:
+            own = [count if count and weight else 0 for count, weight in zip(counts, weights, strict=True)]
+            (total,) = batch._comm.sum_numbers(sum(own))
+            weights = [count * batch._comm.size / (total or 1) for count in own]
+        counted = [getattr(self.model, "main_input_name", "input_ids"), "attention_mask"]
+        return [_Step(pieces, weights, counts, counted)], None
 
-    def training_step(self, model: torch.nn.Module, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
+    def _step_on_batch(self, model: torch.nn.Module, step: _Step, num_items_in_batch: Any = None) -> Tensor:
         losses = []
-        for piece, weight in zip(inputs["pieces"], inputs["weights"], strict=True):
-            # Given the batch's count of tokens, the model's loss is already its share of the mean.
-            self._weight = weight if num_items_in_batch is None else float(bool(weight))
-            with nullcontext() if piece is inputs["pieces"][-1] else self.accelerator.no_sync(model):
-                losses.append(super().training_step(model, piece, num_items_in_batch))
-        self._weight = 1.0
+        settings = self.loss_is_scaled_for_ga, self.args.average_tokens_across_devices
+        self.loss_is_scaled_for_ga = self.args.average_tokens_across_devices = False
+        try:
+            for k, (piece, weight, count) in enumerate(zip(step.pieces, step.weights, step.counts, strict=True), 1):
+                self.current_gradient_accumulation_steps = 1 / weight if weight else math.inf  # type: ignore[assignment]
+                items = None if count is None else torch.tensor(max(count, 1), device=self.args.device)
+                with nullcontext() if k == len(step.pieces) else self.accelerator.no_sync(model):
+                    loss = type(self).training_step(self, model, piece, items)
+                losses.append(loss if weight else torch.zeros_like(loss))
+        finally:
+            self.loss_is_scaled_for_ga, self.args.average_tokens_across_devices = settings
         return torch.stack(losses).sum()
 
-    def compute_loss(self, model: torch.nn.Module, inputs: Any, return_outputs: bool = False, **options: Any) -> Any:  # type: ignore[override]
-        loss = super().compute_loss(model, inputs, return_outputs, **options)
-        return loss if isinstance(loss, tuple) else loss * self._weight
+
+class AdaBatchSeq2SeqTrainer(AdaBatchTrainer, Seq2SeqTrainer):
+    """`AdaBatchTrainer`, for a `Seq2SeqTrainer`.
+
+    Args:
+        arguments: Seq2SeqTrainer's.
+        rule: As `AdaBatchTrainer` takes it, with `growth`, `max_batch_size` and `keep_weight_decay`.
+        options: Seq2SeqTrainer's.
+
+    Example:
+        >>> from transformers import Seq2SeqTrainingArguments
+        >>> trainer = AdaBatchSeq2SeqTrainer(torch.nn.Linear(1, 1), Seq2SeqTrainingArguments("out", use_cpu=True))
+    """
