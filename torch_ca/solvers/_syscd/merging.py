@@ -15,7 +15,8 @@ _STIFFEST = 100  # for dense data, whose correlated directions converge more slo
 # For sparse data, for each merge: a + b / replicas, since few replicas lose little by damping.
 _SMOOTH = 2.5, 10.0
 _KINKED = 0.8, 1.5  # a sample off its bounds answers a change of score in full
-_SPARSE_MERGES = 6  # in an epoch; more gain no epochs
+_SPARSE_MERGES = 6  # in an epoch
+_CALMING_MERGES = 16  # where they cost little. Those beyond the usual leave less noise in the model, and save an epoch
 _KINKED_MERGES = 2  # in a sweep, of which most are short
 _FEWEST_MERGES = 3  # fewer cost epochs
 _DENSE_MERGES_EACH = 4  # for each replica: dense features are all shared
@@ -45,13 +46,16 @@ def merge_seconds(task: Task) -> float:
 
 
 def affordable_merges(task: Task, replicas: int) -> int:
-    """The usual number, or fewer on a slow link."""
+    """The usual number; fewer on a slow link, and more where they cost little."""
     usual = usual_merges(task, replicas)
-    if task.ranks == 1:
+    if replicas == 1:
         return usual
-    fewest = _FEWEST_MERGES if task.sparse else math.ceil(2 * math.sqrt(replicas))
+    most = _CALMING_MERGES if task.sparse and task.smooth else usual
+    fewest = usual
+    if task.ranks > 1:
+        fewest = _FEWEST_MERGES if task.sparse else math.ceil(2 * math.sqrt(replicas))
     affordable = _MERGING_SHARE * dual_epoch_seconds(task) / replicas / merge_seconds(task)
-    return int(min(usual, max(fewest, affordable)))
+    return int(min(most, max(fewest, affordable)))
 
 
 def merging_for(task: Task, replicas: int, merges: int | None) -> Merging:
@@ -60,4 +64,5 @@ def merging_for(task: Task, replicas: int, merges: int | None) -> Merging:
     if not task.sparse or merges == replicas == 1:
         return Merging(replicas, merges, _STIFFEST)
     many, few = _SMOOTH if task.smooth else _KINKED
-    return Merging(replicas, merges, min(_STIFFEST, merges * (many + few / replicas)))
+    stiffening = max(min(merges, _SPARSE_MERGES), merges * _SPARSE_MERGES / _CALMING_MERGES)
+    return Merging(replicas, merges, min(_STIFFEST, stiffening * (many + few / replicas)))
