@@ -12,6 +12,7 @@ import torch.nn.functional as F
 import transformers
 from accelerate import Accelerator, skip_first_batches
 from lightning.pytorch.callbacks import ModelCheckpoint
+from support import batch_of
 
 from torch_ca import AdaBatch, AdaBatchLoader
 from torch_ca.adabatch.huggingface import AdaBatchTrainer
@@ -46,7 +47,7 @@ def plain(model, loss_of):
             share = (1 + math.cos(math.pi * (seen // FIRST) / STEPS)) / 2
             size = min(24, FIRST * 2 ** math.floor(math.log2(1 / share) + 1e-9))
             optimizer.param_groups[0]["lr"] = RATE * share * size / FIRST
-            rows, order = np.split(order, [size + (len(order) == size + 1)])
+            rows, order = np.split(order, [batch_of(len(order), size, FIRST)])
             optimizer.zero_grad()
             loss_of(model, rows).backward()
             optimizer.step()
@@ -67,27 +68,36 @@ def same(model, expected):
 class Module(lightning.LightningModule):
     def __init__(self):
         super().__init__()
-        self.layer, self.validated = linear(), []
+        self.layer, self.validated, self.sizes = linear(), [], []
         self.optimizer, self.loader, self.scheduler = parts(self.layer)
 
     def training_step(self, batch):
+        self.sizes.append(self.loader.batch_size)
         return F.mse_loss(self.layer(batch[0]), batch[1])
 
     def validation_step(self, batch):
         self.validated.append(self.current_epoch)
 
     def configure_optimizers(self):
+        assert self.trainer.estimated_stepping_batches  # this asks for the loader before a checkpoint is restored
         return {"optimizer": self.optimizer, "lr_scheduler": {"scheduler": self.scheduler, "interval": "step"}}
 
 
-def with_lightning(checkpoint):
+class NewLoaders(lightning.LightningDataModule):
+    def train_dataloader(self):
+        return AdaBatchLoader(POINTS, FIRST, seed=0)
+
+
+def lightning_trainer(**limits):
     saving = ModelCheckpoint(FOLDER, "{step}", every_n_train_steps=1, save_top_k=-1, enable_version_counter=False)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
-    trainer = lightning.Trainer(
-        accelerator="cpu", devices=2, strategy="ddp", max_epochs=EPOCHS, callbacks=[AdaBatchCallback(), saving], **quiet
-    )
+    callbacks = [AdaBatchCallback(), saving]
+    return lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", callbacks=callbacks, **quiet, **limits)
+
+
+def with_lightning(checkpoint):
     module = Module()
-    trainer.fit(module, module.loader, [0], ckpt_path=checkpoint)
+    lightning_trainer(max_epochs=EPOCHS).fit(module, module.loader, [0], ckpt_path=checkpoint)
     assert checkpoint or module.validated == [0, 1, 2], module.validated
     return module
 
@@ -139,6 +149,12 @@ def with_trainer(checkpoint):
 expected = plain(linear(), lambda model, rows: F.mse_loss(model(POINTS[rows][0]), POINTS[rows][1]))
 for checkpoint in (None, FOLDER / "step=9.ckpt", FOLDER / "step=6.ckpt"):
     same(with_lightning(checkpoint), expected)
+module = Module()
+lightning_trainer(max_epochs=EPOCHS, reload_dataloaders_every_n_epochs=1).fit(module, datamodule=NewLoaders())
+same(module, expected)
+module = Module()
+lightning_trainer(max_steps=STEPS, val_check_interval=5).fit(module, module.loader, [0])
+assert module.sizes == sorted(module.sizes) and len(module.sizes) < STEPS and {0, 1, 2} <= set(module.validated)
 assert len(next(iter(EARLY))) == SAMPLES // 2
 for resumed in (False, True):
     same(with_accelerate(resumed), expected)

@@ -123,3 +123,13 @@ def run(*arguments, ranks=1, code=0, env=None):
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done
+
+
+def batch_of(left, size, first):
+    """The loader's rule, written out: a grown batch's last four steps share a short end, and a single sample joins."""
+    steps = -(-left // size)
+    if left <= size + 1:
+        return left
+    if size > first and steps <= 4 and 0 < left % size < 0.75 * size:
+        return -(-left // steps)
+    return size

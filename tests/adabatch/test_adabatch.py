@@ -114,7 +114,7 @@ def test_persistent_workers_follow_the_batch_and_resuming_repeats_the_run(order)
     assert [len(batch) for batch in epoch_of(*whole)[0]] == [4, 4, 4, 4, 4, 2]
     for k in order:
         resumed[k].load_state_dict(copy.deepcopy(whole[k].state_dict()))
-    for sizes in ([8, 8, 6], [16, 6], [22]):
+    for sizes in ([8, 8, 6], [11, 11], [22]):
         batches, rate = epoch_of(*whole)
         assert [len(batch) for batch in batches] == sizes and (batches, rate) == epoch_of(*resumed)
         assert sorted(map(int, itertools.chain(*batches))) == list(range(22))
@@ -128,7 +128,7 @@ def network(normalise=False):
 
 
 def train(group, micro_batch, normalise=False):
-    """Batches of 11 and then 22 leave 3 samples over, which is too few for 3 ranks."""
+    """Batches of 11 leave 3 samples over, which is too few for 3 ranks."""
     (model, dataset), synced, seen = network(normalise), [], []
     if group is not None:
         model = nn.parallel.DistributedDataParallel(model, process_group=group)
@@ -149,8 +149,8 @@ def train(group, micro_batch, normalise=False):
 def test_micro_batches_and_uneven_ranks_reach_the_plain_loops_weights(ranks):
     model, dataset = network()
     optimizer = torch.optim.SGD(model.parameters(), 0.1, 0.9)
-    for epoch, size in enumerate((11, 22)):
-        for batch in torch.from_numpy(np.random.default_rng([0, epoch]).permutation(47)).split(size):
+    for epoch, sizes in enumerate(([11, 11, 11, 11, 3], [16, 16, 15])):
+        for batch in torch.from_numpy(np.random.default_rng([0, epoch]).permutation(47)).split(sizes):
             optimizer.zero_grad()
             F.mse_loss(model(dataset[batch][0]), dataset[batch][1]).backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)

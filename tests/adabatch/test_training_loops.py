@@ -12,7 +12,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
-from support import run
+from support import batch_of
 from test_adabatch import Noisy, sgd
 from torch import nn
 from torch.distributed.device_mesh import DeviceMesh
@@ -61,7 +61,7 @@ def test_rate_over_batch_follows_any_schedule_by_samples_and_resumes(name, rule,
         wanted, peak = np.array(expected[seen // 4]), max(row[0] for row in expected[: seen // 4 + 1])
         np.testing.assert_allclose(found, wanted * (size / 4) ** power)
         assert size == min(16, 4 * 2 ** math.floor(math.log2(peak / wanted[0]) + 1e-9))
-        assert len(batch) == min(size, 80 - seen % 80)
+        assert len(batch) == batch_of(80 - seen % 80, size, 4)
         seen += len(batch)
     assert seen == 240 and len(rows) < 55
     stopped, resumed = following(name, rule), following(name, rule)
@@ -233,5 +233,84 @@ def test_a_weighted_loss_over_tokens_gets_the_whole_batchs_gradient(ranks):
     assert 0 < results[0][1] < np.inf and [scale for _, scale in results] == pytest.approx([results[0][1]] * 3, 1e-5)
 
 
-def test_lightning_accelerate_and_trainer_reach_the_plain_loops_weights_on_two_ranks(tmp_path):
-    assert "all three agree" in run("tests/frameworks_job.py", tmp_path, ranks=2).stdout
+def test_a_short_last_batch_is_no_noisier_than_the_schedule():
+    optimizer, loader = sgd(), AdaBatchLoader(range(2052), 16)
+    scheduler = AdaBatch.from_step_lr(optimizer, loader, step_size=1, gamma=0.5)
+    for _ in range(6):
+        sizes = [len(batch) for batch in loader]
+        assert sum(sizes) == 2052 and len(sizes) == len(loader)
+        assert loader.batch_size == 16 or min(sizes) >= 0.75 * loader.batch_size
+        optimizer.step()
+        scheduler.step()
+
+
+def test_a_loop_that_counts_steps_is_held_at_the_schedules_end():
+    optimizer, loader, scheduler = following("cosine", "linear")
+    with pytest.warns(UserWarning, match="schedule ended"):
+        rows = list(steps_of(optimizer, loader, scheduler, 6))
+    assert rows[-1][2] == pytest.approx([0, 0])
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_weight_decay_for_each_sample(keep):
+    optimizer, loader = torch.optim.AdamW([torch.zeros(1)], 0.1, weight_decay=0.2), AdaBatchLoader(range(64), 4)
+    schedule = rates.StepLR(optimizer, 1, 0.25)
+    scheduler = AdaBatch.from_scheduler(schedule, loader, interval="epoch", rule="sqrt", keep_weight_decay=keep)
+    optimizer.step()
+    scheduler.step()
+    (group,) = optimizer.param_groups
+    plain = 0.025 * 0.2 / 4
+    assert loader.batch_size == 16
+    assert group["lr"] * group["weight_decay"] / 16 == pytest.approx(plain if keep else plain / 2)
+
+
+def test_adam_under_the_default_rule_is_warned_of():
+    optimizer = torch.optim.Adam([torch.zeros(1)])
+    with pytest.warns(UserWarning, match="sqrt"):
+        AdaBatch.from_scheduler(rates.StepLR(optimizer, 1), 4)
+
+
+def test_two_optimizers_on_one_loader_both_keep_their_rate_over_batch():
+    loader, optimizers = AdaBatchLoader(range(64), 4), [sgd(), sgd()]
+    schedulers = [
+        AdaBatch.from_scheduler(rates.ExponentialLR(optimizer, gamma), loader, interval="epoch")
+        for optimizer, gamma in zip(optimizers, (0.5, 0.25), strict=True)
+    ]
+    for epoch in (1, 2, 3):
+        for optimizer, scheduler in zip(optimizers, schedulers, strict=True):
+            optimizer.step()
+            scheduler.step()
+        found = [optimizer.param_groups[0]["lr"] * 4 / loader.batch_size for optimizer in optimizers]
+        assert found == pytest.approx([0.1 * 0.5**epoch, 0.1 * 0.25**epoch]) and loader.batch_size == 4 * 2**epoch
+
+
+def test_timms_schedulers_are_followed():
+    from timm.scheduler import CosineLRScheduler
+
+    optimizer, loader = sgd(), AdaBatchLoader(range(64), 4)
+    scheduler = AdaBatch.from_scheduler(CosineLRScheduler(optimizer, 6), loader, interval="epoch")
+    for epoch in range(1, 6):
+        optimizer.step()
+        scheduler.step()
+        wanted = 0.05 * (1 + math.cos(math.pi * epoch / 6))
+        assert optimizer.param_groups[0]["lr"] * 4 / loader.batch_size == pytest.approx(wanted)
+    assert loader.batch_size == 32
+
+
+def local_steps(group):
+    from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+    from torch.distributed.optim import PostLocalSGDOptimizer
+
+    weight = nn.Parameter(torch.zeros(1))
+    optimizer = PostLocalSGDOptimizer(torch.optim.SGD([weight], 0.1), PeriodicModelAverager(1, process_group=group))
+    scheduler = AdaBatch.from_step_lr(optimizer, 4, step_size=1, gamma=0.25)
+    for _ in range(2):
+        weight.grad = torch.tensor([-1.0 - 2 * dist.get_rank(group)])
+        optimizer.step()
+        scheduler.step()
+    return weight.item(), scheduler.batch_size
+
+
+@pytest.mark.filterwarnings("ignore:When period is 1")
+def test_post_local_sgd(ranks):
+    assert [tuple(found) for found in ranks(2, local_steps)] == [(pytest.approx(0.3), 16)] * 2

@@ -265,7 +265,8 @@ def test_stray_words_in_several_columns_are_one_message(command, tmp_path):
 def test_levels_that_look_alike_are_named(command, tmp_path, twin):
     (tmp_path / "t.csv").write_text(f"town,y\nKöln,1\nOslo,2\n{twin},3\nOslo,4\n", encoding="utf-8")
     said = command("fit ridge --data t.csv --target y")
-    assert f"kept apart: 'Köln' and {twin!r} in town\n" in said and "town (3)" in said
+    first, second = sorted(["Köln", twin])
+    assert f"kept apart: {first!r} and {second!r} in town\n" in said and "town (3)" in said
 
 
 def test_the_summary_prints_on_an_ascii_terminal(command, tmp_path, monkeypatch):

@@ -56,7 +56,10 @@ def test_every_kind_of_model_on_a_matrix_and_on_a_table(tmp_path):
     for path, outputs in pickle.loads((tmp_path / "jobs").read_bytes()).items():
         for found, wanted in zip(outputs, expected[path], strict=True):
             assert found.shape == wanted.shape, path
-            assert found == pytest.approx(wanted, abs=1e-8) if wanted.dtype.kind == "f" else (found == wanted).all()
+            if wanted.dtype.kind == "f":
+                assert found == pytest.approx(wanted, abs=1e-8), path
+            else:
+                assert found.tolist() == wanted.tolist(), path
 
 
 def test_code_of_the_callers_own_is_refused(tmp_path):

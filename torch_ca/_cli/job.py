@@ -164,7 +164,8 @@ class Job:
         comm = self._comm
         classes = None
         if self._flags.model in CLASSIFIERS:
-            classes = np.unique([label for part in comm.notes(np.unique(self._data.y).tolist()) for label in part])
+            own = np.unique(np.asarray(self._data.y)).tolist()
+            classes = np.unique([label for part in comm.notes(own) for label in part])
         expecting = Expecting(self._data.layout, self._data.X.shape[1], self._origin(), classes, is_linear=True)
         batch, notes = NewData(expecting, source, self._flags, comm).visit(next, at_once=True)
         self._say([f"in the validation data, {note}" for note in notes])

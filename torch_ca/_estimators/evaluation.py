@@ -1,7 +1,7 @@
 """Score a fitted model on the rows of all ranks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -97,7 +97,8 @@ def evaluate(
         >>> model = torch_ca.LogisticRegression().fit(X, labels)
         >>> area = evaluate(model, X, labels, ["roc_auc", "neg_log_loss"])["roc_auc"]
     """
-    X, y, sample_weight, offset, _ = Arguments(X, y, sample_weight, offset).as_shards()
+    X, targets, sample_weight, offset, _ = Arguments(X, y, sample_weight, offset).as_shards()
+    y = cast(Values, targets)
     comm = Communicator.of(X.group) if isinstance(X, Shard) and X.by == "rows" else Communicator()
     with comm.together() as notes:
         check_is_fitted(model)

@@ -249,7 +249,8 @@ class Ridge(LeastSquares):
         if not hasattr(self, "_sums"):
             warnings.warn("fit keeps no sums, so partial_fit starts anew with this batch.", stacklevel=4)
             return None
-        had_intercept, *parts = self._sums
+        had_intercept = self._sums[0]
+        parts: tuple[Any, ...] = self._sums[1:]
         sums = BatchSums(*(part.to(fit.weights.device) for part in parts))
         if (had_intercept, len(sums.squares)) != (self.fit_intercept, fit.target_count):
             raise ValueError(f"The earlier batches had {len(sums.squares)} targets and fit_intercept={had_intercept}.")
@@ -274,9 +275,8 @@ class Ridge(LeastSquares):
         plain.set_params(fit_intercept=False).fit(rows / units, targets if batch.targets.ndim == 2 else targets[:, 0])
         coefficients = to_tensor(plain.coef_, units.device) / units
         intercepts = sums.target_means - coefficients @ sums.feature_means
-        coefficients, intercepts = map(to_numpy, batch.data.comm.agree(coefficients, intercepts))
-        self.coef_ = coefficients
-        self.intercept_ = intercepts if batch.targets.ndim == 2 else intercepts[0]
+        self.coef_, agreed = map(to_numpy, batch.data.comm.agree(coefficients, intercepts))
+        self.intercept_ = agreed if batch.targets.ndim == 2 else agreed[0]
         self.dual_gap_ = plain.dual_gap_
         batch.session.results.append(plain.result_)
         self._finish(batch, X)

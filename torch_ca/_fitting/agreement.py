@@ -196,7 +196,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
     if not total_weight:
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
     targets = intake.y
-    classes = np.empty(0)
+    classes: np.ndarray = np.empty(0)
     if any(note.get("shares") for note in notes):
         with data.comm.together():  # a rank whose proportions are all 0 or 1 took them for labels
             targets = as_shares(targets, data.local)

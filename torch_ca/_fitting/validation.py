@@ -55,7 +55,8 @@ def _targets(fit: Fit, y: Values, matrix: Matrix) -> Tensor:
 
 
 def held_out_fit(fit: Fit, validation: tuple[Any, ...]) -> Fit:
-    X, y, sample_weight, offset = (*validation, None, None)[:4]
+    X, y = validation[:2]
+    sample_weight, offset = (*validation[2:], None, None)[:2]
     given = X.local if isinstance(X, Shard) else X
     vectors: dict[str, Any] = {}
 

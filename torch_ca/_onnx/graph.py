@@ -59,7 +59,7 @@ class Graph:
         return self("ReduceSum", value, [-1])
 
     def serialized(self) -> bytes:
-        size = sum(part.ByteSize() for part in (*self._nodes, *self._constants))
+        size = sum(node.ByteSize() for node in self._nodes) + sum(part.ByteSize() for part in self._constants)
         if size > _MOST_BYTES:
             raise ValueError(f"The graph takes {size / 2**30:.1f} GiB, and ONNX's limit is 2. Pool rare levels.")
         graph = helper.make_graph(self._nodes, "model", self._inputs, self._outputs, self._constants)

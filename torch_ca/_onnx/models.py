@@ -12,6 +12,7 @@ from ..losses._tweedie import Tweedie
 from .features import ROWS, Features
 from .graph import Graph, Value
 
+_NOT_ZERO = 1e-30  # added to a divisor. onnxruntime drops an addition of what would be zero in float32
 _LEAST_CHANCE = 1e-7  # of a pair of classes, as in `coupled`
 
 
@@ -130,7 +131,7 @@ def _coupled(graph: Graph, chances: Value, first: np.ndarray, second: np.ndarray
         return graph("Add", graph("Sub", *pulls), graph.row_sums(vector))
 
     def dot(left: Value, right: Value) -> Value:
-        return graph("Add", graph.row_sums(graph("Mul", left, right)), 1e-100)
+        return graph("Add", graph.row_sums(graph("Mul", left, right)), _NOT_ZERO)
 
     found = graph("MatMul", wins, np.zeros_like(first))
     residual = direction = graph("Add", found, 1.0)

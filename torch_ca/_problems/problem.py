@@ -47,7 +47,8 @@ def stacked(answers: Sequence[Answer]) -> Answer:
     if len(answers) == 1 and answers[0].coefficients.ndim == 2:
         return Answer(answers[0].coefficients, answers[0].intercept.flatten())
     if all(answer.coefficients.ndim == 1 and answer.intercept.ndim == 0 for answer in answers):
-        return Answer(*(torch.stack(parts) for parts in zip(*(answer[:2] for answer in answers), strict=True)))
+        coefficients = torch.stack([answer.coefficients for answer in answers])
+        return Answer(coefficients, torch.stack([answer.intercept for answer in answers]))
     coefficients = torch.vstack([answer.coefficients for answer in answers])
     return Answer(coefficients, torch.cat([answer.intercept.flatten() for answer in answers]))
 

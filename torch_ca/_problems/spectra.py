@@ -76,7 +76,7 @@ class TallSpectrum:
     ) -> Iterator[tuple[Residuals, Tensor]]:
         """With their rows' coordinates in V."""
         inverses = self._inverses.to(self._dtype)
-        heights, widths = _cuts(data.local.shape[0], *inverses.shape, targets.count)
+        heights, widths = _cuts(data.local.shape[0], len(inverses), inverses.shape[1], targets.count)
         for rows in heights:
             block = data.local.dense(rows.start, min(rows.stop, data.local.shape[0])).double()
             rotated = product(block if centre is None else block - centre, self._vectors)
@@ -169,7 +169,7 @@ class WideSpectra:
         own_roots = data.local_rows(roots)[:, None]
         scales = (1 / (diagonals * own_roots)).nan_to_num(0.0, 0.0, 0.0).to(dtype)
         weighted = (own * own_roots).to(dtype)
-        heights, widths = _cuts(max(data.sizes), *inverses.shape, targets.count)
+        heights, widths = _cuts(max(data.sizes), len(inverses), inverses.shape[1], targets.count)
         for which in widths:
             solutions = self._projected(weighted, targets, slice(None), which)
             for rows in heights:
@@ -194,7 +194,7 @@ class WideSpectra:
         rotated = product(data.local_rows(kernel)[held], vectors).to(self._dtype)
         is_own = (training >= data.span.start) & (training < data.span.stop)
         weighted = (vectors * roots[:, None])[is_own].to(self._dtype)
-        heights, widths = _cuts(max(data.sizes), *inverses.shape, targets.count)
+        heights, widths = _cuts(max(data.sizes), len(inverses), inverses.shape[1], targets.count)
         for which in widths:
             solutions = self._projected(weighted, targets, training[is_own] - data.span.start, which)
             for rows in (rows for rows in heights if rows.start < len(held)):

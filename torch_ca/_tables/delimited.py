@@ -83,7 +83,7 @@ class _Text:
                         raise self._too_long(start)
                     start += len(rest)
                     block += rest
-                yield block if text is None else block.encode("latin-1" if is_bytes else "utf-8")
+                yield block if isinstance(block, bytes) else block.encode("latin-1" if is_bytes else "utf-8")
 
     def blocks(self, start: int = 0, stop: float = np.inf, size: int = _BLOCK_BYTES) -> Iterator[_Block]:
         """Of the lines that begin from `start`, which must be where one does, up to `stop`."""
@@ -180,7 +180,7 @@ class _Parser:
             table = arrow_csv.read_csv(
                 pa.BufferReader(text),
                 arrow_csv.ReadOptions(column_names=names, block_size=max(_THREAD_BYTES, 4096 * self._width)),
-                arrow_csv.ParseOptions(self._delimiter, ignore_empty_lines=False),
+                arrow_csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(names, pa.string()),
                     null_values=[""],

@@ -32,7 +32,7 @@ class Header(NamedTuple):
     cells: list[str]
     named: bool
     delimiter: str | None
-    index: list[str]
+    index_columns: list[str]
 
     @property
     def names(self) -> list[str]:
@@ -106,7 +106,7 @@ def _as_type(cells: pa.Array, kind: pa.DataType) -> pa.Array:
 
 def _joined(name: str, k: int, pieces: Sequence[Piece]) -> Column:
     untyped = any(piece.untyped[k] for piece in pieces)
-    arrays = []
+    arrays: list[pa.Array] = []
     sources: dict[str, str] = {}  # by family
     for piece in pieces:
         cells = piece.chunk.cells[k]
@@ -150,7 +150,7 @@ class TableFiles:
         else:
             source = open_text(path, heading, options.encoding)
         from_folders = [name for name in partitions(path, self.source) if name not in source.header]
-        return source, Header([*source.header, *from_folders], source.named, source.delimiter, source.index)
+        return source, Header([*source.header, *from_folders], source.named, source.delimiter, source.index_columns)
 
     def header(self, comm: Communicator) -> Header:
         with comm.together() as notes:

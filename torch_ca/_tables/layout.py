@@ -82,7 +82,8 @@ class Layout:
     @classmethod
     def from_state(cls, state: State) -> Layout:
         levels = [None if part is None else Levels.from_state(part) for part in state["levels"]]
-        return cls(**state | {"levels": levels})
+        fields: State = state | {"levels": levels}
+        return cls(**fields)
 
     @classmethod
     def from_lists(

@@ -62,4 +62,4 @@ def open_parquet(path: Path) -> Source:
                 row += len(batch)
 
     index = [name for name in pandas.get("index_columns", ()) if isinstance(name, str) and name in names]
-    return Source(header=names, read=read, is_divisible=True, untyped=False, declared=declared, index=index)
+    return Source(header=names, read=read, is_divisible=True, untyped=False, declared=declared, index_columns=index)

@@ -40,7 +40,9 @@ def _as_written(cells: pa.Array) -> pa.Array:
 def _csv_rows(columns: list[pa.Array]) -> bytes:
     table = pa.table(list(map(_as_written, columns)), list(map(str, range(len(columns)))))
     try:
-        arrow_csv.write_csv(table, sink := pa.BufferOutputStream(), arrow_csv.WriteOptions(False, quoting_style="none"))
+        arrow_csv.write_csv(
+            table, sink := pa.BufferOutputStream(), arrow_csv.WriteOptions(include_header=False, quoting_style="none")
+        )
         return sink.getvalue().to_pybytes()
     except pa.ArrowInvalid:  # some cell needs quotes, which Arrow would give to all
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(zip(*table.to_pydict().values(), strict=True))

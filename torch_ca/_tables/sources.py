@@ -31,4 +31,4 @@ class Source:
     named: bool = True  # False if the file has no header, and the columns are known by their numbers
     delimiter: str | None = None
     declared: set[str] = field(default_factory=set)  # the columns whose type is a category
-    index: list[str] = field(default_factory=list)  # those that label the rows
+    index_columns: list[str] = field(default_factory=list)  # those that label the rows

@@ -58,7 +58,11 @@ def _roles(files: TableFiles, header: Header) -> tuple[list[str], dict[str, str]
     given = {"target": files.target, "weight": options.weight, "offset": options.offset}
     roles = {role: names[finder.place(name)] for role, name in given.items() if name is not None}
     forced = {names[finder.place(name)] for name in options.categorical}
-    skipped = {*roles.values(), *(names[finder.place(name)] for name in options.ignore), *set(header.index) - forced}
+    skipped = {
+        *roles.values(),
+        *(names[finder.place(name)] for name in options.ignore),
+        *set(header.index_columns) - forced,
+    }
     return [name for name in names if name not in skipped], roles
 
 
@@ -106,7 +110,7 @@ def read_to_fit(files: TableFiles, labels: bool | None, comm: Communicator) -> t
     layout.file_width = None if header.named else len(header.cells)
     layout.target = files.target
     table._layout = layout
-    table.notes = _notes(header, [name for name in header.index if name not in names]) + notes
+    table.notes = _notes(header, [name for name in header.index_columns if name not in names]) + notes
     filled = Findings()
     filled.filled.update({tally.name: tally.missing for tally in tallies if tally.name in set(layout.names)})
     table.notes += filled.notes(options.fill)

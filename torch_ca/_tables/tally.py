@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -90,7 +90,7 @@ class Tally:
         if "nothing" not in (self.family, later.family) and self.family != later.family:
             if self.source and not (self.untyped or later.untyped):
                 raise mismatch(self.name, (self.source, self.family), (later.source, later.family))
-            return Tally(**vars(self) | {"family": "text"}).merged(Tally(**vars(later) | {"family": "text"}))
+            return replace(self, family="text").merged(replace(later, family="text"))
         typed = later if self.family == "nothing" else self
         return Tally(
             **{name: np.add(getattr(self, name), getattr(later, name)).tolist() for name in _SUMMED},

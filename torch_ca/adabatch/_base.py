@@ -77,11 +77,17 @@ class BatchScheduler(LRScheduler):
         self._stepped = _Flag()
         innermost(optimizer).register_step_post_hook(self._stepped)
 
+    @property
+    def _rate_follows_batch(self) -> bool:
+        """So that a short batch must not be stepped at the rate of a full one."""
+        return True
+
     def _follow(self, loader: AdaBatchLoader) -> None:
         self._loader = loader
         self._counted = loader._yielded
         loader._schedulers.add(self)
-        loader._grown_from = self._first
+        if self._rate_follows_batch:
+            loader._grown_from = self._first
 
     @property
     def batch_size(self) -> int:

@@ -47,13 +47,13 @@ class Following(BatchScheduler):
             raise ValueError(f"growth must be at least 1, not {growth!r}.")
         self._schedule = schedule
         self.interval = interval
+        self._power = _POWERS[rule]
         self._attach(schedule.optimizer, loader, max_batch_size)
         self._end = end_of(schedule) if interval == "step" or isinstance(schedule, OneCycleLR) else math.inf
         self._has_warned = False
         self._decays = (
             [group.get("weight_decay", 0.0) for group in groups_of(self.optimizer)] if keep_weight_decay else []
         )
-        self._power = _POWERS[rule]
         self._growth = growth
         self._unit = unit
         self._ramp = None
@@ -63,6 +63,10 @@ class Following(BatchScheduler):
         self.base_lrs = list(getattr(schedule, "base_lrs", self._own))
         self.last_epoch = self._step_count = self._samples = self._tokens = self._read = 0
         self._apply()
+
+    @property
+    def _rate_follows_batch(self) -> bool:
+        return self._power > 0
 
     def _size(self) -> int:
         if self._ramp is not None:

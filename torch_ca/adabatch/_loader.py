@@ -99,6 +99,7 @@ class AdaBatchLoader:
         self._yielded = Yielded(0, 0)
         self._schedulers: WeakSet[Any] = WeakSet()
         self._grown_from = math.inf  # a scheduler's first batch size
+        self._is_cut_by_caller = False  # a run that ends before the pass does evens out its own last batches
         self._has_more = True  # whether the pass that last yielded has another step
         self._join()
 
@@ -122,6 +123,8 @@ class AdaBatchLoader:
         vars(self).update(state, _schedulers=WeakSet())
 
     def _size_at(self, samples: float, start: int, batch_size: int) -> int:
+        if self._is_cut_by_caller and not self._drop_last:
+            return int(min(batch_size, samples - start))
         drops = self._drop_last and (start > 0 or samples >= batch_size)  # an epoch has at least one step
         return next_size(samples - start, batch_size, drops=drops, evens=batch_size > self._grown_from)
 

@@ -85,11 +85,12 @@ class Run(TrainerCallback):
     def _size(self, batch_size: int, seen: int, taken: int) -> int:
         """For the loader, after `seen` samples, of which `taken` in this epoch. It is 0 once the run is over."""
         left = self.total - seen
-        if left >= self._each - taken:
+        self.loader._is_cut_by_caller = left < self._each - taken
+        if not self.loader._is_cut_by_caller:
             return batch_size
-        if (
-            2 * left < batch_size and seen and (self.loader._drop_last or not taken or left <= 0)
-        ):  # too few for its rate
+        is_too_few = seen > 0 and 2 * left < batch_size  # for the rate of such a batch
+        has_no_batch_to_join = self.loader._drop_last or not taken or left <= 0
+        if is_too_few and has_no_batch_to_join:
             return 0
         return batch_size if self.loader._drop_last else next_size(left, batch_size, evens=batch_size > self._first)
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from transformers import Seq2SeqTrainer, Trainer, get_scheduler
+from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from ._batch import Batch
 from ._callers import require_attributes
@@ -37,7 +38,7 @@ class _Scheduler(Following):
         super().load_state_dict(state_dict)
 
 
-class _PlateauScheduler(_Scheduler, FollowingPlateau):
+class _PlateauScheduler(_Scheduler, FollowingPlateau):  # type: ignore[misc]
     pass
 
 
@@ -107,6 +108,9 @@ class AdaBatchTrainer(Trainer):
             "max_batch_size": max_batch_size,
             "keep_weight_decay": keep_weight_decay,
         }
+        # Trainer goes by "ForCausalLM" in the class's name, and so misses GPT-2 and its like.
+        is_listed = type(self.model).__name__ in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
+        self._predicts_next_token = self._loss_shifts_labels or is_listed
         self._given = self.args
         self._first = self.get_total_train_batch_size(self.args)
         self.args = copy.copy(self.args)
@@ -179,7 +183,7 @@ class AdaBatchTrainer(Trainer):
         labels = piece.get("shift_labels", piece.get("labels"))
         if not torch.is_tensor(labels):
             return None
-        if self._loss_shifts_labels and labels.ndim > 1 and "shift_labels" not in piece:
+        if self._predicts_next_token and labels.ndim > 1 and "shift_labels" not in piece:
             labels = labels[..., 1:]
         return int((labels != _IGNORED).sum())
 

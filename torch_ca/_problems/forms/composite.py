@@ -159,7 +159,7 @@ class Composite:
         intercept = self._centred_intercept() - self._mean_score(self.parameters[:-1], shifted=True)
         if self.loss.coupled:
             intercept = intercept - intercept.mean()
-        return Answer(self._whole_coefficients(), *self.comm.agree(intercept))
+        return Answer(self._whole_coefficients(), self.comm.agree(intercept)[0])
 
     def certify(self) -> Certificate:
         """A pass over the data and a sum over the ranks, with a short one more where an L1 part shrinks the dual."""
