@@ -11,9 +11,11 @@ nav:
   - Walk-throughs:
       - From a CSV file to predictions: walkthrough-table.md
       - From one process to a cluster: walkthrough-cluster.md
+      - From Parquet parts to a model in service: walkthrough-parts.md
       - From a rate schedule to a batch schedule: walkthrough-batch.md
   - Guide:
       - Models: models.md
+      - Sweeps and many outputs: many-outputs.md
       - Choosing a solver: solvers.md
       - Running on a cluster: cluster.md
       - Optimizers: optimizers.md

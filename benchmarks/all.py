@@ -12,6 +12,8 @@ PAGE = HERE.parent / "docs/benchmarks.md"
 # Each table's name on the page, and the script and flags that print it.
 TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
+    "outputs": "many_outputs.py",
+    "tables": "tables.py",
     "sweep": "sweep.py --seed 7",
     "regret": "regret.py --seed 11",
     **{part: f"hosts.py --only {part}" for part in ("hosts", "counts")},

@@ -1,7 +1,7 @@
 """A linear probe: of a pretrained network on folders of images, or of a small network while it trains.
 
 python recipes/linear_probe.py
-torchrun --nproc-per-node 2 recipes/linear_probe.py --backbone timm/resnet18.a1_in1k --data DIR --samples 5000
+torchrun --nproc-per-node 2 recipes/linear_probe.py --backbone timm/resnet18.a1_in1k --data DIR --sweep
 """
 
 import argparse
@@ -23,6 +23,7 @@ from torch_ca import cli, losses, optim
 from torch_ca.penalties import L1, L2
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+ALPHAS = [10 ** (1 - step / 2) for step in range(17)]
 
 
 def converge(optimizer: Any, tol: float) -> int:
@@ -46,22 +47,37 @@ def adamw_head(features: Tensor, labels: Tensor, classes: int) -> nn.Module:
     return head
 
 
+def swept_alpha(features: Tensor, labels: Tensor, tol: float) -> float:
+    """The strength with the least log loss on a fifth of each rank's rows."""
+    cut = len(labels) * 4 // 5
+    search = torch_ca.LinearModelCV(losses.Softmax(), L2(1.0), alphas=ALPHAS, patience=2, tol=tol)
+    search.fit(torch_ca.shard(features[:cut]), labels[:cut], validation=(torch_ca.shard(features[cut:]), labels[cut:]))
+    if RANK == 0:
+        print(f"the validation set chose alpha = {search.alpha_:.3g}")
+    return float(search.alpha_)
+
+
 def probe_pretrained(flags: argparse.Namespace, device: torch.device) -> None:
     import timm
 
     name = f"hf-hub:{flags.backbone}" if "/" in flags.backbone and ":" not in flags.backbone else flags.backbone
-    backbone = timm.create_model(name, pretrained=True, num_classes=0).to(device)
+    backbone = timm.create_model(name, pretrained=True, num_classes=0).to(device).eval()
     settings = timm.data.resolve_model_data_config(backbone)
     settings |= {"input_size": (3, flags.image_size, flags.image_size)} if flags.image_size else {}
     transform = timm.data.create_transform(**settings)
     train, test = class_folders(flags.data, transform, transform)
 
+    def in_half_precision(images: Tensor) -> Tensor:
+        return backbone(images.to(device)).half()
+
     def features_of(folder: Any, share: slice) -> tuple[Any, Tensor]:
         chosen = torch.randperm(len(folder), generator=torch.Generator().manual_seed(flags.seed))[: flags.samples]
-        return optim.collect_features(backbone, DataLoader(Subset(folder, chosen[share].tolist()), 64))
+        return optim.collect_features(in_half_precision, DataLoader(Subset(folder, chosen[share].tolist()), 64))
 
-    (X, y), (tests, answers) = features_of(train, slice(RANK, None, RANKS)), features_of(test, slice(None))
-    alpha, classes = flags.alpha, len(train.classes)
+    X, y = features_of(train, slice(RANK, None, RANKS))
+    tests, answers = features_of(test, slice(None))
+    alpha = swept_alpha(X.local, y, flags.tol) if flags.sweep else flags.alpha
+    classes = len(train.classes)
 
     def ours() -> nn.Module:
         head = nn.Linear(X.local.shape[1], classes, device=device)
@@ -69,14 +85,19 @@ def probe_pretrained(flags: argparse.Namespace, device: torch.device) -> None:
         return head
 
     def theirs() -> Any:
-        model = LogisticRegression(C=1 / (alpha * len(y)), max_iter=1000).fit(X.local.cpu(), y)
+        model = LogisticRegression(C=1 / (alpha * len(y)), max_iter=1000).fit(X.local.float().cpu(), y)
         return lambda features: torch.from_numpy(model.predict_proba(features.cpu()))
 
-    rivals = {"scikit-learn": theirs, "AdamW": lambda: adamw_head(X.local, y.to(device), classes)} if RANKS == 1 else {}
+    def by_adamw() -> nn.Module:
+        return adamw_head(X.local.float(), y.to(device), classes)
+
+    rivals = {"scikit-learn": theirs, "AdamW": by_adamw} if RANKS == 1 else {}
     ours()  # so that its time leaves out loading the kernels
     for title, fit in ({"torch_ca": ours} | rivals).items():
-        start, head = time.perf_counter(), fit()
-        seconds, accuracy = time.perf_counter() - start, (head(tests.local).argmax(1).cpu() == answers).float().mean()
+        start = time.perf_counter()
+        head = fit()
+        seconds = time.perf_counter() - start
+        accuracy = (head(tests.local.float()).argmax(1).cpu() == answers).float().mean()
         if RANK == 0:
             print(f"{title:13} {seconds:6.2f} s, test accuracy {accuracy:.1%}")
 
@@ -112,6 +133,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="for --backbone")
     parser.add_argument("--epochs", type=int, default=5)
     parser.add_argument("--alpha", type=float, default=2e-3)
+    parser.add_argument("--sweep", action="store_true", help="for --backbone: choose alpha on a validation set")
     parser.add_argument("--s-step", type=int, default=512)
     parser.add_argument("--tol", type=float, default=1e-3)
     parser.add_argument("--seed", type=int, default=0)

@@ -147,3 +147,6 @@ def test_a_backbone_in_a_folder_is_probed(folders, tmp_path, capsys):
         1e-7,
     )
     assert capsys.readouterr().out.splitlines()[0].endswith("100.0%")
+    flags = ["--backbone", f"local-dir:{tmp_path}/net", "--data", folders, "--image-size", 32, "--sweep"]
+    chosen, score = run("recipes/linear_probe.py", *flags, ranks=2).stdout.splitlines()[-2:]
+    assert chosen.startswith("the validation set chose alpha") and score.endswith("100.0%")

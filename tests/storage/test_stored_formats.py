@@ -5,9 +5,11 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from samples import make as samples
+from samples import make_tables
 from sklearn.base import clone, is_classifier
 from support import scores
 
@@ -19,10 +21,9 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_models_checkpoints_and_states(version, tmp_path):
     folder, rounds = SAMPLES / version, []
-    models = SAMPLES / min(version, "v2")  # their format has had no third version
-    expected = json.loads((models / "predictions.json").read_text())
+    expected = json.loads((folder / "predictions.json").read_text())
     for name, predictions in expected.items():
-        np.testing.assert_allclose(scores(torch_ca.load(models / f"{name}.pt"), samples.X), predictions)
+        np.testing.assert_allclose(scores(torch_ca.load(folder / f"{name}.pt"), samples.X), predictions)
     assert set(expected) == set(samples.models())
     resumed = samples.resumable(shutil.copy(folder / "checkpoint.pt", tmp_path))
     resumed.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"]))
@@ -43,6 +44,24 @@ def test_a_checkpoint_of_the_first_release_s_default_solver(name, tmp_path):
     found = model.fit(samples.X, y).result_  # by objective, since the SVC's best intercepts here are an interval
     assert found.converged and found.objective == pytest.approx(whole.result_.objective, rel=1e-8)
     assert rows[0]["round"] == 1 and rows[0]["relative_gap"] < 0.1  # it went on from the saved point
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_models_of_tables_predict_as_their_release_did_and_after_saving_again(version, tmp_path):
+    folder = SAMPLES / version
+    models = sorted(folder.glob("table-*.pt"))
+    assert models
+    for path in models:
+        torch_ca.load(path).save(tmp_path / "again.pt")
+        for model in (path, tmp_path / "again.pt"):
+            make_tables.predict(model, folder / "table.csv", tmp_path / "found.csv")
+            pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "found.csv"), pd.read_csv(path.with_suffix(".csv")))
+
+
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_model_of_a_data_frame(version):
+    found = torch_ca.load(SAMPLES / version / "frame.pt").predict(make_tables.FRAME)
+    np.testing.assert_allclose(found, pd.read_csv(SAMPLES / version / "frame.csv")["prediction"])
 
 
 def test_a_mapped_matrix():

@@ -57,20 +57,37 @@ def _by_range(scores: Tensor, table: Tensor, comm: Communicator) -> Tensor:
     return torch.cat(comm.exchange([part.flatten() for part in parts])).view(-1, table.shape[1])
 
 
-def _by_score(scores: Tensor, positive: Tensor, negative: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct scores in rising order, and the weight of each kind at them."""
-    order = torch.from_numpy(np.argsort(scores.numpy())) if scores.is_cpu else scores.argsort()
+def _by_score(scores: Tensor, positive: Tensor, negative: Tensor, *, in_runs: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct scores in rising order, and the weight of each kind at them.
+
+    `in_runs` says that the scores are a few sorted runs, which NumPy's stable sort merely merges.
+    """
+    if scores.is_cpu:
+        order = torch.from_numpy(np.argsort(scores.numpy(), kind="stable" if in_runs else None))
+    else:
+        order = scores.argsort()
     distinct, places = scores[order].unique_consecutive(return_inverse=True)
     ups, downs = (torch.zeros_like(distinct).index_add_(0, places, part[order]) for part in (positive, negative))
     return distinct, ups, downs
 
 
+def _own_by_score(scores: Tensor, is_positive: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Equal weights need not follow their rows, and sorting values alone is several times as quick."""
+    in_runs = scores.is_cpu and bool((weights == weights[:1]).all())
+    if in_runs:
+        kinds = [np.sort(scores.numpy()[chosen.numpy()]) for chosen in (is_positive, ~is_positive)]
+        scores = torch.from_numpy(np.concatenate(kinds))
+        is_positive = torch.arange(len(scores)) < len(kinds[0])
+    return _by_score(scores, weights * is_positive, weights * ~is_positive, in_runs=in_runs)
+
+
 def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[float, float]:
     """The area under the ROC curve, and the average precision. They are NaN where a kind has no weight."""
     comm = found.comm
-    scores, ups, downs = _by_score(scores.contiguous(), found.weights * is_positive, found.weights * ~is_positive)
+    scores, ups, downs = _own_by_score(scores.contiguous(), is_positive, found.weights)
     if comm.size > 1:
-        _, ups, downs = _by_score(*_by_range(scores, torch.stack([scores, ups, downs], 1), comm).T.contiguous())
+        in_range = _by_range(scores, torch.stack([scores, ups, downs], 1), comm)
+        _, ups, downs = _by_score(*in_range.T.contiguous(), in_runs=True)
     totals = torch.cat(comm.gather(torch.stack([ups.sum(), downs.sum()])[None], [1] * comm.size))
     all_ups, all_downs = totals.sum(0)
     higher_ups, higher_downs = totals[comm.rank + 1 :].sum(0)
