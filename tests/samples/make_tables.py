@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import torch_ca
-from torch_ca import cli
+from torch_ca._cli.main import main
 
 ROWS = np.arange(24)
 FRAME = pd.DataFrame(
@@ -34,7 +34,7 @@ def write_table(path):
 
 
 def predict(model, data, out):
-    cli.main(["predict", "--model", str(model), "--data", str(data), "--out", str(out)])
+    main(["predict", "--model", str(model), "--data", str(data), "--out", str(out)])
 
 
 if __name__ == "__main__":
@@ -42,7 +42,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     write_table(data := folder / "table.csv")
     for name, line in COMMANDS.items():
-        cli.main(["fit", *line.split(), "--data", str(data), "--out", str(folder / f"{name}.pt")])
+        main(["fit", *line.split(), "--data", str(data), "--out", str(folder / f"{name}.pt")])
         predict(folder / f"{name}.pt", data, folder / f"{name}.csv")
     model = torch_ca.Ridge().fit(FRAME, Y)
     model.save(folder / "frame.pt")
