@@ -11,7 +11,6 @@ from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
-from adelie_peer import Adelie
 from common import best_of, header, panels, row, run_parts, stoppable, timed
 from jobs import Job, everyday, models, suite
 
@@ -37,12 +36,11 @@ def _attempts(pipe: Any, job: Job, make: Callable[[float], Any], enough: float) 
         if (value := job.objective(model, job.X, job.y)) <= enough:
             seconds = min(seconds, best_of(fit, 1.0, 2)[0]) if seconds < 4 or enough == math.inf else seconds
             converged = getattr(getattr(model, "result_", None), "converged", True)
-            return pipe.send((getattr(model, "own_seconds", seconds) if converged else math.inf, value))
+            return pipe.send((seconds if converged else math.inf, value))
 
 
 def attempt(job: Job, make: Callable[[float], Any], enough: float, patience: float) -> tuple[float, float]:
-    start_up = 8 * (getattr(make, "func", None) is Adelie)  # of its interpreter
-    return stoppable(partial(_attempts, job=job, make=make, enough=enough), 1.1 * patience + 1 + start_up)
+    return stoppable(partial(_attempts, job=job, make=make, enough=enough), 1.1 * patience + 1)
 
 
 def race(job: Job) -> float:

@@ -1,6 +1,5 @@
 """The contests of everyday.py: data, our estimator, the peers at their best settings, and an independent objective."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from adelie_peer import Adelie
 from data import alpha_max, by_columns, embeddings, fashion, load, policies, regression
 from scipy.special import logsumexp
 from sklearn import kernel_ridge, metrics, svm
@@ -102,7 +100,6 @@ def lasso(name: str, X: Any, y: Any, alpha: float) -> Job:
         peers |= {"scikit-learn, Gram": theirs(precompute=True)} if isinstance(X, np.ndarray) else {}
     peers |= {"celer": peer("celer.Lasso", alpha=alpha), "skglm": peer("skglm.Lasso", alpha * 100, alpha=alpha)}
     peers["scikit-learn"] = theirs(selection="random", random_state=0)
-    peers |= {"adelie": partial(Adelie, alpha)} if "ADELIE_PYTHON" in os.environ else {}
     objective = partial(squares_objective, lambda w: alpha * np.abs(w).sum())
     return Job(name, by_columns(X), y, partial(ca.Lasso, alpha), peers, objective)
 

@@ -123,3 +123,20 @@ def test_large_sorted_shards_converge_and_resume_on_other_ranks(ranks, solver, l
     result = ranks(3, fit_on, model, X, y, "rows", [0, 2000, 2000, 12_000])[0].result_
     least = torch_ca.LinearSVC(C=0.02, loss=loss, tol=1e-7).fit(X, y).result_.objective
     assert result.converged and result.objective - least <= result.gap
+
+
+ENDING = """
+import pathlib, numpy as np, torch_ca
+gloo = lambda: [path for path in pathlib.Path("/proc/self/task").glob("*/comm") if "gloo" in path.read_text()]
+with torch_ca.join_group():
+    X = np.random.default_rng(0).normal(size=(3000, 200))
+    shard = torch_ca.shard(X)
+    model = torch_ca.Ridge().fit(shard, X[:, 0])
+    assert gloo()
+assert not gloo()
+"""
+
+
+def test_no_thread_of_the_group_is_left_to_race_with_the_interpreters_end(tmp_path):
+    (tmp_path / "job.py").write_text(ENDING)
+    run(tmp_path / "job.py", ranks=2)

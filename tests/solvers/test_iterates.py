@@ -31,7 +31,7 @@ def soft(values, threshold):
     return np.sign(values) * np.maximum(np.abs(values) - threshold, 0)
 
 
-def plain_lasso(X, y, block_size, steps, accelerated):
+def plain_lasso(X, y, block_size, steps, accelerated, *, restart=True):
     X, y, (n, d) = X - X.mean(0), y - y.mean(), X.shape
     z, u, q, theta, last = np.zeros(d), np.zeros(d), d / block_size, block_size / d, 0.0
     restarts = set(np.cumsum([12 * -(-d // block_size) * (k & -k) for k in range(1, 200)]))
@@ -42,7 +42,7 @@ def plain_lasso(X, y, block_size, steps, accelerated):
         if accelerated:
             u[J] -= change * (1 - q * theta) / theta**2
             last, theta = theta, (np.sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
-            if step in restarts:
+            if restart and step in restarts:
                 z, u, theta = z + last**2 * u, 0 * u, block_size / d
     return z + last**2 * u
 
@@ -86,6 +86,13 @@ def test_lasso_takes_the_plain_loops_steps(ranks, size, accelerated, block_size,
         for model, (s, rounds) in zip(fitted, plan, strict=True):
             assert model.result_.relative_gap > 1e-7
             np.testing.assert_allclose(model.coef_, plain_lasso(X, y, block_size, s * rounds, accelerated), 0, 1e-10)
+
+
+def test_without_restarts_the_steps_are_the_papers():
+    X, y = correlated()
+    (model,) = fit_all(None, stepped(torch_ca.Lasso(ALPHA), [(1000, 2)], accelerated=True, restart=False), X, y, "rows")
+    np.testing.assert_allclose(model.coef_, plain_lasso(X, y, 1, 2000, True, restart=False), 0, 1e-10)
+    assert abs(model.coef_ - plain_lasso(X, y, 1, 2000, True)).max() > 1e-8
 
 
 def thin_columns(samples, features=300, entries=5):

@@ -208,3 +208,12 @@ def test_a_bad_part_is_named_on_every_rank(ranks, tmp_path, last):
         pq.write_table(pa.table(last), tmp_path / "1.parquet")
     first, second = ranks(2, refusal_on, tmp_path)
     assert first == second and "1.parquet" in first
+
+
+@pytest.mark.parametrize("day", ["0{}/02/2024", "{}.2.2024", "{} Feb 2024", "February {}, 2024"])
+def test_dates_in_a_local_form_are_named(day, tmp_path):
+    pd.DataFrame({"sold": [day.format(k) for k in (1, 2, 3)], "shop": list("aba"), "y": [1, 2, 4]}).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    notes = read_table(tmp_path / "t.csv", "y")[0].notes
+    assert "dates that are levels, since they are not written as 2024-12-31 is: sold" in notes

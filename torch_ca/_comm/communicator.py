@@ -238,7 +238,7 @@ class Communicator:
 
     def to_first(self, part: Tensor) -> list[Tensor]:
         """Every rank's vector on rank 0, and empty ones on the others."""
-        return self.exchange([part, *[part[:0]] * (self.size - 1)])
+        return self.exchange([part if rank == 0 else part[:0] for rank in range(self.size)])
 
     def notes(self, note: Any) -> list[Any]:
         """Every rank's `note`, which must be JSON data."""

@@ -103,7 +103,9 @@ def evaluate(
     with comm.together() as notes:
         check_is_fitted(model)
         classifies = is_classifier(model)
-        names = [scoring] if isinstance(scoring, str) else list(scoring or ["accuracy" if classifies else "r2"])
+        if not scoring:
+            scoring = "accuracy" if classifies else "r2"
+        names = [scoring] if isinstance(scoring, str) else list(scoring)
         metrics = [metric_named(name, classifies) for name in names]
         found = predictions_from(model, outputs_of(model, X, offset), y, sample_weight, comm)
         notes.append([names, float(found.weights.sum())])

@@ -28,6 +28,7 @@ _MOST_COMPARED = 200_000  # levels, among which lookalikes are sought
 _LEAST_CODE = 10_000  # from which whole numbers in a text file may be postal codes or IDs
 _FEWEST_TOTALLED = 4  # cells that are not zero, the total among them
 _MOST_FAULTS = 20
+_LOCAL_DATE = r"^(\d{1,4}[./-]\d\d?[./-]\d{1,4}|\d\d?[ -]\pL{3,9}[ -]\d{2,4}|\pL{3,9} \d\d?, \d{4})\b"
 
 
 def listed(items: Sequence[str]) -> str:
@@ -122,6 +123,10 @@ def _lookalikes(name: str, levels: pa.Array) -> list[str]:
     later = np.flatnonzero(firsts != np.arange(len(levels)))
     pairs = zip(levels.take(firsts[later]).to_pylist(), levels.take(later).to_pylist(), strict=True)
     return [f"{one!r} and {other!r} in {name}" for one, other in pairs]
+
+
+def _are_dates(levels: pa.Array) -> bool:
+    return bool(mask(pc.match_substring_regex(levels[:_FEWEST_NAMES], _LOCAL_DATE)).mean() > 0.5)
 
 
 def _pooled(levels: pa.Array, counts: np.ndarray, least: int) -> tuple[pa.Array, np.ndarray]:
@@ -219,6 +224,9 @@ class FileJudge:
                 pair for name, found in named if found for pair in _lookalikes(name, found.values)
             ],
             "dates, as days since 1970: {}": [tally.name for tally in numeric if tally.is_all(Kind.DATE)],
+            "dates that are levels, since they are not written as 2024-12-31 is: {}": [
+                name for name, found in named if found and _are_dates(found.values)
+            ],
             "digits, read as numbers: {}. If they are codes, give --categorical": [
                 tally.name for tally in digits if not tally.untyped or tally.least >= _LEAST_CODE
             ],

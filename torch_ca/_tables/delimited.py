@@ -70,9 +70,10 @@ class _Text:
 
     def _raw_blocks(self, start: int, stop: float, size: int) -> Iterator[bytes]:
         with unpacked(self.path) as stream:
-            is_bytes = self._encoding == "utf-8"  # Latin-1 passes each byte through, and mends the line ends
-            text = io.TextIOWrapper(stream, "latin-1" if is_bytes else self._encoding) if self._is_recoded else None
-            lines = stream if text is None else text
+            read_as, written_as = self._encoding, "utf-8"
+            if self._encoding == "utf-8":  # Latin-1 passes each byte through, and mends the line ends
+                read_as = written_as = "latin-1"
+            lines = io.TextIOWrapper(stream, read_as) if self._is_recoded else stream
             if start:
                 stream.seek(start)
             while start < stop and (block := lines.read(int(min(size, stop - start)))):
@@ -83,7 +84,7 @@ class _Text:
                         raise self._too_long(start)
                     start += len(rest)
                     block += rest
-                yield block if isinstance(block, bytes) else block.encode("latin-1" if is_bytes else "utf-8")
+                yield block if isinstance(block, bytes) else block.encode(written_as)
 
     def blocks(self, start: int = 0, stop: float = np.inf, size: int = _BLOCK_BYTES) -> Iterator[_Block]:
         """Of the lines that begin from `start`, which must be where one does, up to `stop`."""

@@ -3,9 +3,9 @@
 They are one method on different problems (Devarakonda, Fountoulakis, Demmel and Mahoney).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ..._checks import choice, integer
+from ..._checks import ADDED_SETTING, choice, integer
 from ..._problems.problem import Problem
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -23,8 +23,9 @@ class SStep(QuadraticSolver):
     Args:
         s: Steps in a round. With "auto" it starts from the cost model, and on a group follows the timed rounds.
         block_size: Coordinates, or groups, in a step.
-        accelerated: Use Nesterov's momentum, with restarts.
+        accelerated: Use Nesterov's momentum.
         overlap: Compute the next round's Gram block while the all-reduce is in flight. "auto" does if that is faster.
+        restart: Drop the momentum now and then, which is much faster near the optimum. False is the papers' own form.
 
     Example:
         >>> model = torch_ca.Lasso(0.1, solver=SStep(s=64)).fit(X, y)
@@ -34,6 +35,7 @@ class SStep(QuadraticSolver):
     block_size: int = 1
     accelerated: bool = False
     overlap: bool | str = "auto"
+    restart: bool = field(default=True, metadata=ADDED_SETTING)
 
     _names = {"s-step": {}, "accelerated": {"accelerated": True}}
     _shows_network = True  # it is there to show what a network costs, and to choose `s` by it
@@ -47,6 +49,7 @@ class SStep(QuadraticSolver):
             integer("s", self.s)
         integer("block_size", self.block_size)
         choice("accelerated", self.accelerated, (False, True))
+        choice("restart", self.restart, (False, True))
         choice("overlap", self.overlap, ("auto", False, True))
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:

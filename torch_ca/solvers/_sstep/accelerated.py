@@ -14,6 +14,7 @@ from .._blocks import plan_steps, some_steps
 from .s_step import Selection, SStepRun, Stepping
 
 _RESTART_EPOCHS = 12  # the shortest interval between restarts
+_NEVER = 2**62  # steps
 
 
 class AcceleratedRun(SStepRun):
@@ -26,7 +27,7 @@ class AcceleratedRun(SStepRun):
         self.first_theta = self.theta = self.block_size / self.units.count
         self.blend = 0.0  # the last step's θ²
         self.restarts = 0
-        self.restart_at = _RESTART_EPOCHS * self.epoch
+        self.restart_at = _RESTART_EPOCHS * self.epoch if settings.restart else _NEVER
 
     def _thetas(self, count: int) -> Tensor:
         thetas = []
