@@ -1,6 +1,8 @@
 """A growing batch beside fixed ones, on networks that two cores can train; and a probe of a pretrained network."""
 
 import argparse
+import json
+import os
 import pydoc_data.topics
 import statistics
 import subprocess
@@ -8,7 +10,9 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
@@ -145,11 +149,40 @@ def overhead(_: Any) -> None:
         row(name, 1e3 * step, 1e3 * (mine - theirs), f"{(mine - theirs) / step:.1%}")
 
 
-def probe(flags: Any) -> None:
+@contextmanager
+def cifar_folder(flags: Any) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder, tarfile.open(find(flags.data, "cifar10_jpeg.tar")) as archive:
         archive.extractall(folder, filter="data")
+        yield next(Path(folder).rglob("train")).parent
+
+
+def cifar(flags: Any) -> None:
+    """ResNet-20 by the recipe, each schedule on one core. They go on from their checkpoints in runs/."""
+    presets = ("multi-fixed", "multi-adaptive")
+    runs = RECIPES.parent / "runs"
+    runs.mkdir(exist_ok=True)
+    with cifar_folder(flags) as folder:
+        jobs = []
+        for preset in presets:
+            command = [sys.executable, RECIPES / "adabatch_cifar.py", "--data", folder, "--preset", preset]
+            command += ["--epochs", 20, "--precision", "bfloat16", "--micro-batch", 128]
+            command += ["--checkpoint", runs / f"{preset}.pt", "--report", runs / f"{preset}.jsonl"]
+            jobs.append(subprocess.Popen([*map(str, command)], env=os.environ | {"OMP_NUM_THREADS": "1"}))
+        if sum(abs(job.wait()) for job in jobs):
+            sys.exit(1)
+    logs = {name: list(map(json.loads, (runs / f"{name}.jsonl").read_text().splitlines())) for name in presets}
+    header("preset", "batch", "best error (%)", "final error (%)", "optimizer steps")
+    for name, log in logs.items():
+        errors = [entry["test_error"] for entry in log]
+        batch = f"{log[0]['batch_size']:,} to {log[-1]['batch_size']:,}"
+        row(name, batch, f"{min(errors):.2f}", f"{errors[-1]:.2f}", sum(entry["optimizer_steps"] for entry in log))
+    reports.plot(logs, flags.out / "cifar.png")
+
+
+def probe(flags: Any) -> None:
+    with cifar_folder(flags) as folder:
         command = [sys.executable, RECIPES / "linear_probe.py", "--backbone", "timm/resnet18.a1_in1k"]
-        command += ["--data", next(Path(folder).rglob("train")).parent, "--samples", 4000, "--image-size", 96]
+        command += ["--data", folder, "--samples", 4000, "--image-size", 96]
         lines = subprocess.check_output([*map(str, command), "--tol", "1e-4"], text=True).splitlines()
     header("head", "seconds", "test accuracy")
     for line in lines:
@@ -157,4 +190,4 @@ def probe(flags: Any) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"cnn": cnn, "transformer": transformer, "overhead": overhead, "probe": probe})
+    run_parts(__doc__, {"cifar": cifar, "cnn": cnn, "transformer": transformer, "overhead": overhead, "probe": probe})

@@ -249,8 +249,8 @@ class Ridge(LeastSquares):
         if not hasattr(self, "_sums"):
             warnings.warn("fit keeps no sums, so partial_fit starts anew with this batch.", stacklevel=4)
             return None
-        had_intercept = self._sums[0]
-        parts: tuple[Any, ...] = self._sums[1:]
+        stored: tuple[Any, ...] = self._sums
+        had_intercept, *parts = stored
         sums = BatchSums(*(part.to(fit.weights.device) for part in parts))
         if (had_intercept, len(sums.squares)) != (self.fit_intercept, fit.target_count):
             raise ValueError(f"The earlier batches had {len(sums.squares)} targets and fit_intercept={had_intercept}.")

@@ -3,6 +3,7 @@
 from ._cg import ConjugateGradient
 from ._cholesky import Cholesky
 from ._duhl import DuHL
+from ._interior_point import InteriorPoint
 from ._lbfgs import QuasiNewton
 from ._method import Solver
 from ._newton import Newton
@@ -11,7 +12,28 @@ from ._sstep import SStep
 from ._syscd import SySCD
 from ._working_set import WorkingSet
 
-__all__ = ["Cholesky", "ConjugateGradient", "DuHL", "Newton", "QuasiNewton", "Result", "SStep", "SySCD", "WorkingSet"]
+__all__ = [
+    "Cholesky",
+    "ConjugateGradient",
+    "DuHL",
+    "InteriorPoint",
+    "Newton",
+    "QuasiNewton",
+    "Result",
+    "SStep",
+    "SySCD",
+    "WorkingSet",
+]
 
 # The one list of methods. The planner asks each for its names and its offers.
-_SOLVERS: list[type[Solver]] = [Cholesky, ConjugateGradient, WorkingSet, SStep, SySCD, DuHL, Newton, QuasiNewton]
+_SOLVERS: list[type[Solver]] = [
+    Cholesky,
+    ConjugateGradient,
+    WorkingSet,
+    SStep,
+    SySCD,
+    DuHL,
+    Newton,
+    QuasiNewton,
+    InteriorPoint,
+]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from functools import cached_property
 
 import torch
@@ -69,6 +70,14 @@ class Composite:
         if not math.isfinite(self.baseline):  # a loss with no least value: take what Newton's steps on each sample gain
             squares = float(loss.comm.total(self.loss.slopes(self.scores).square().sum()))
             self.baseline = squares / (2 * constant.curvature) * self.data.shape[0] / constant.weight
+
+    def with_loss(self, loss: SampleLoss) -> Composite:
+        """The same problem, with a stand-in for its loss."""
+        other = copy(self)
+        other.model = copy(self.model)
+        other.loss = other.model.loss = loss
+        other.move(self.parameters)
+        return other
 
     def _parameters(self, coefficients: Tensor, intercept: Tensor) -> Tensor:
         return torch.cat([coefficients, intercept[None] if self.model.holds_intercept else 0 * intercept[None]])

@@ -1,0 +1,28 @@
+"""A loss whose slopes are given, so that a certificate can use a dual point that a method has found by itself."""
+
+from torch import Tensor
+
+from .samples import ALL, SampleLoss
+
+
+class GivenSlopes(SampleLoss):
+    """`value` and `conjugate` remain the true loss's."""
+
+    def __init__(self, true: SampleLoss) -> None:
+        super().__init__(
+            true.loss, true.targets, true.weights, offset=true.offset, outputs=true.outputs, comm=true.comm
+        )
+
+    def give(self, slopes: Tensor, curvature: Tensor) -> None:
+        """A number of each for each sample. Where slopes must be moved, they move in proportion to `curvature`."""
+        self._slopes = slopes[:, None]
+        self._curvature = curvature[:, None]
+
+    def slopes(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
+        return self._slopes[rows].clone()
+
+    def curvature(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
+        return self._curvature[rows].clone()
+
+    def evaluate(self, scores: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
+        return self.value(scores, rows), self.slopes(scores, rows)

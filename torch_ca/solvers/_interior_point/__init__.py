@@ -1,0 +1,53 @@
+"""A primal-dual interior-point method, for losses with kinks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..._memory import require_memory
+from ..._problems.forms.composite import Composite
+from .._budget import GRAM_COPIES, most_in_gram
+from .._iterations import loss_setup_seconds
+from .._method import Form, Method, Solver
+from .._run import Run
+from .._task import Cost, Task
+from .predictor_corrector import InteriorPointRun
+
+_ROUNDS = 18
+_PASSES = 4  # over the data in a round, beside the Gram matrix
+_VECTOR_OPERATIONS = 60  # on a number for each sample
+_CALLS = 4  # a round has this many times the Python of a gradient step
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Solver):
+    """For the hinge, quantile and ε-insensitive losses and their squares, with any penalty, on up to a few thousand
+    features. It takes a few dozen rounds, whatever their units and the penalty's strength.
+
+    The rows stay on their ranks. A round is one all-reduce of a Gram matrix, and four short collectives.
+
+    Example:
+        >>> model = torch_ca.LinearSVC(loss="hinge", solver=InteriorPoint()).fit(X, labels)
+    """
+
+    _names = {"interior-point": {}}
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        fits = task.features + 1 <= most_in_gram(task.budget) and not (task.kernel or task.over_budget)
+        if fits and task.outputs == 1 and task.duals_rest:
+            yield Method("the interior point", cls(), Form.LOSS, _cost(task), suits_separated=True)
+
+    def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
+        size = len(problem.parameters)
+        what = f"Factorising a Gram matrix of {size:,}²"
+        require_memory(8 * GRAM_COPIES * size**2, what, "Use solver='auto'.", problem.loss.device)
+        return InteriorPointRun(problem, seed)
+
+
+def _cost(task: Task) -> Cost:
+    size = task.features + 1
+    system = task.gram(size, task.samples) + task.factorisation(size)
+    passes = _PASSES * task.product() + task.vector(_VECTOR_OPERATIONS * task.samples / task.ranks)
+    each_round = system + passes + 2 * task.message(size) + 2 * task.message() + _CALLS * task.calls
+    return Cost(loss_setup_seconds(task) + _ROUNDS * each_round, _ROUNDS)

@@ -1,0 +1,198 @@
+"""Mehrotra's predictor-corrector method (1992), on the normal equations.
+
+With D the barriers' stiffness, u their duals and ρ their pull, as in `barriers.py`, a step in the parameters solves
+
+    (XᵀD·X + D_penalty + l2)·Δw = Xᵀ(u + D·ρ) + (u + D·ρ)_penalty − l2·w.
+
+One factorisation serves two solves. The predictor aims at μ = 0. How far it gets sets the corrector's μ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._math.cholesky import factorise, substitute
+from ..._math.terms import L2
+from ..._problems.forms.composite import Composite
+from ..._problems.given_slopes import GivenSlopes
+from ..._problems.operators.hessian import gram
+from ..._problems.problem import Certificate
+from ..._types import State
+from .._run import Run
+from .barriers import Barrier, Iterate, loss_barrier, penalty_barriers
+
+_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
+_CENTRING_POWER = 3  # Mehrotra's
+_LEAST_DAMPING = 1e-15  # of the normal equations' diagonal
+_SHORTEST_STEP = 1e-6  # one that is shorter shows that rounding has taken over
+_SMALLEST_GAP = 1e-17  # of the baseline: the slacks then lie below the duals' last digit
+_WORTH_CERTIFYING = 3  # times the goal: Σ slack × multiplier overstates the gap by about that much
+
+
+class _Direction(NamedTuple):
+    parameters: Tensor
+    scores: Tensor
+    barriers: list[Iterate]
+    longest: float  # up to 1 / _TO_BOUNDARY
+    products: list[float]  # Σ slack × multiplier along it, as a quadratic's coefficients
+
+    def gap_at(self, length: float) -> float:
+        constant, linear, square = self.products
+        return constant + length * (linear + length * square)
+
+
+class InteriorPointRun(Run[Composite]):
+    """The iterates stay inside, and need not fall. The problem's point is the best that has been certified."""
+
+    name = "interior point"
+    limit = 300
+
+    def __init__(self, problem: Composite, seed: int) -> None:
+        super().__init__(problem, seed)
+        terms = problem.loss.dual_terms(1.0)
+        if terms is None or terms.entropy or problem.loss.outputs > 1:
+            raise ValueError(
+                "InteriorPoint needs one output, and a loss made of straight and quadratic pieces, such as Hinge, "
+                f"Quantile or EpsilonInsensitive. Use solver='auto' for {problem.loss.loss!r}."
+            )
+        self._parameters = problem.parameters.clone()
+        self._scores = problem.scores.double().clone()
+        self._slopes = GivenSlopes(problem.loss)
+        self._candidate = problem.with_loss(self._slopes)
+        self._curvature = problem.constant.curvature * problem.scatter.where(problem.scatter > 0, 1.0)
+        self._best = Certificate(float("inf"), -float("inf"))
+        self._foretold = float("inf")
+
+        mu = problem.baseline / problem.data.shape[0]  # a sample's share of the gap at the start
+        (epsilons,) = problem.comm.sum_numbers(float(terms.sparse))  # a rank with no rows cannot tell
+        self._of_loss = loss_barrier(terms, self._scores[:, 0], mu, has_kink=epsilons > 0)
+        self._of_penalty = penalty_barriers(problem.terms, self._coefficients, mu, self._curvature)
+        self._barriers: list[Barrier] = [self._of_loss, *self._of_penalty]
+        (own,) = problem.comm.sum_numbers(float(self._of_loss.constraints))
+        self._constraints = max(1.0, own + sum(float(barrier.constraints) for barrier in self._of_penalty))
+        self._pinned = (~problem.terms.movable).expand(problem.model.width).nonzero()[:, 0]
+        self._agree()
+
+    @property
+    def _coefficients(self) -> Tensor:
+        return self._parameters[:-1, 0]
+
+    def _agree(self) -> None:
+        """Every rank keeps the penalty's barriers, and they must not drift apart."""
+        for barrier in self._of_penalty:
+            barrier.point = Iterate(*self.problem.comm.agree(*barrier.point))
+
+    def _factor(self) -> Tensor:
+        self._of_loss.linearise(self._scores[:, 0])
+        rows = torch.arange(len(self._scores), device=self._scores.device)
+        matrix = gram(self.problem.model, rows, self._of_loss.stiffness)
+        of_coefficients = matrix[:-1, :-1]
+        of_coefficients.diagonal().add_(self.problem.terms.fields[L2])
+        for barrier in self._of_penalty:
+            barrier.linearise(self._coefficients)
+            barrier.add_stiffness(of_coefficients)
+        if len(self._pinned):
+            matrix.index_fill_(0, self._pinned, 0.0).index_fill_(1, self._pinned, 0.0)
+        return factorise(matrix, _LEAST_DAMPING)
+
+    def _direction(self, factor: Tensor, mu: float, predicted: Sequence[Iterate | None]) -> _Direction:
+        problem = self.problem
+        pulls = [barrier.pull(mu, step) for barrier, step in zip(self._barriers, predicted, strict=True)]
+        forces = self._of_loss.force_after(pulls[0])[:, None]
+        rhs = problem.model.sweep(lambda rows, _: (forces[rows], []), self._scores).correlations
+        rhs[:-1, 0] -= problem.terms.fields[L2] * self._coefficients
+        for barrier, pull in zip(self._of_penalty, pulls[1:], strict=True):
+            rhs[:-1, 0] += barrier.force_after(pull)
+        (parameters,) = problem.comm.agree(substitute(factor, rhs.index_fill_(0, self._pinned, 0.0)))
+        scores = problem.model.scores(parameters)
+
+        steps = [self._of_loss.step(pulls[0], scores[:, 0])]
+        figures = problem.comm.gather(self._of_loss.figures(steps[0])[None], [1] * problem.comm.size)
+        for barrier, pull in zip(self._of_penalty, pulls[1:], strict=True):
+            steps.append(barrier.step(pull, parameters[:-1, 0]))
+            figures.append(barrier.figures(steps[-1])[None])
+        table = torch.cat(figures).cpu().numpy()
+        steepest, *products = problem.comm.agree_on(float(table[:, 0].max()), *table[:, 1:].sum(0).tolist())
+        return _Direction(parameters, scores, steps, 1 / max(steepest, _TO_BOUNDARY), products)
+
+    def round(self) -> None:
+        factor = self._factor()
+        predictor = self._direction(factor, 0.0, [None] * len(self._barriers))
+        gap = predictor.gap_at(0.0)
+        reduction = max(0.0, predictor.gap_at(min(1.0, predictor.longest))) / gap if gap > 0 else 0.0
+        mu = min(1.0, reduction) ** _CENTRING_POWER * gap / self._constraints
+        direction = self._direction(factor, mu, predictor.barriers)
+
+        length = _TO_BOUNDARY * direction.longest
+        self._foretold = direction.gap_at(length)
+        if not length > _SHORTEST_STEP:
+            self.stalled = True
+            return
+        self.stalled = self._foretold < _SMALLEST_GAP * self.problem.baseline
+        self._parameters.add_(direction.parameters, alpha=length)
+        self._scores.add_(direction.scores, alpha=length)
+        for barrier, step in zip(self._barriers, direction.barriers, strict=True):
+            barrier.advance(step, length)
+        self._agree()
+
+    def due(self) -> bool:
+        return self._foretold <= _WORTH_CERTIFYING * self.goal
+
+    def _snapped(self) -> Tensor:
+        """The parameters, with those at a kink or a bound that a proximal step would put there."""
+        terms = self.problem.terms
+        coefficients = self._coefficients
+        if terms.is_unconstrained:
+            return self._parameters.clone()
+        curvature = self._curvature if terms.groups is None else terms.group_sums(self._curvature)
+        descent = terms.fields[L2] * coefficients - sum(barrier.force for barrier in self._of_penalty)
+        stepped = terms.prox(curvature * coefficients + descent, curvature)
+        parameters = self._parameters.clone()
+        parameters[:-1, 0] = torch.where(terms.interior(stepped), terms.clip(coefficients), stepped)
+        return self.problem.comm.agree(parameters)[0]
+
+    def certify(self) -> Certificate:
+        if self.rounds == 0:
+            self._best = super().certify()
+            return self._best
+        self._of_loss.linearise(self._scores[:, 0])
+        self._slopes.give(-self._of_loss.force, self._of_loss.stiffness)
+        self._candidate.move(self._snapped())
+        own = self._candidate.certify()
+        objective, bound, rounding = self.problem.comm.agree_on(own.objective, own.bound, own.rounding)
+        if objective <= self._best.objective:
+            self.problem.move(self._candidate.parameters, self._candidate.scores)
+        self._best = Certificate(min(objective, self._best.objective), bound, rounding, own.doubt)
+        return self._best
+
+    def state(self, portable: bool) -> State:
+        def of_samples(values: Tensor) -> Tensor:
+            by_rows = values.movedim(-1, 0).contiguous()
+            return (self.problem.data.gather_rows(by_rows) if portable else by_rows).to("cpu", copy=True)
+
+        return super().state(portable) | {
+            "parameters": self._parameters.to("cpu", copy=True),
+            "samples": [of_samples(part) for part in (self._scores[:, 0], *self._of_loss.point)],
+            "penalty": [[part.to("cpu", copy=True) for part in barrier.point] for barrier in self._of_penalty],
+        }
+
+    def load(self, state: State, portable: bool) -> None:
+        """Another method's state gives only the point to improve on."""
+        device = self._scores.device
+
+        def own(values: Tensor) -> Tensor:
+            by_rows = self.problem.data.local_rows(values) if portable else values
+            return by_rows.to(device, copy=True).movedim(0, -1).contiguous()
+
+        super().load(state, portable)
+        self._best = super().certify()
+        if "samples" not in state:
+            return
+        self._parameters = state["parameters"].to(device, copy=True)
+        scores, *point = map(own, state["samples"])
+        self._scores = scores[:, None]
+        self._of_loss.point = Iterate(*point)
+        for barrier, parts in zip(self._of_penalty, state["penalty"], strict=True):
+            barrier.point = Iterate(*(part.to(device, copy=True) for part in parts))
