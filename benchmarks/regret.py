@@ -14,9 +14,10 @@ import numpy as np
 from common import best_of, header, parser_for, row
 from sweep import drawn
 
-NAMED = ("working-set", "newton", "quasi-newton", "syscd", "cholesky", "cg")
+NAMED = ("working-set", "newton", "quasi-newton", "syscd", "cholesky", "cg", "interior-point")
 _LONGEST = 5.0  # seconds
 _SHORTEST = 0.005
+_LARGEST_GRAM = 3000  # a larger one's factorisation is one long call, which cannot be stopped
 
 
 def _out_of_time(*_: Any) -> None:
@@ -49,7 +50,8 @@ def contest(seed: int, number: int) -> tuple[str, str, float, str, float]:
     method = model.result_.plan.split(":")[0] if hasattr(model, "result_") else "unfinished"
     best, best_name = math.inf, "none"
     for name in NAMED:
-        is_too_large = name in ("cholesky", "newton") and min(job.X.shape) > 3000  # one call cannot be stopped
+        is_too_large = name in ("cholesky", "newton") and min(job.X.shape) > _LARGEST_GRAM
+        is_too_large |= name == "interior-point" and job.X.shape[1] > _LARGEST_GRAM
         limit = min(_LONGEST, 1.5 * min(best, auto) + 0.02)
         seconds = math.inf if is_too_large else seconds_of(job.ours().set_params(solver=name), job.X, job.y, limit)
         if seconds < best:

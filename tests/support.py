@@ -13,7 +13,17 @@ import torch.distributed as dist
 from sklearn.base import clone, is_classifier
 
 import torch_ca
-from torch_ca.solvers import Cholesky, ConjugateGradient, DuHL, Newton, QuasiNewton, SStep, SySCD, WorkingSet
+from torch_ca.solvers import (
+    Cholesky,
+    ConjugateGradient,
+    DuHL,
+    InteriorPoint,
+    Newton,
+    QuasiNewton,
+    SStep,
+    SySCD,
+    WorkingSet,
+)
 
 ROOT = Path(__file__).resolve().parents[1]
 SOLVERS = {
@@ -29,6 +39,7 @@ SOLVERS = {
     "cholesky": Cholesky(),
     "newton": Newton(),
     "quasi-newton": QuasiNewton(),
+    "interior-point": InteriorPoint(),
 }
 _GRAM = ["auto", "small-budget", "s-step", "blocks", "accelerated"]
 _ON_LOSS = ["newton", "quasi-newton"]
@@ -36,11 +47,11 @@ _LINEAR = [*_GRAM, "syscd", "duhl", *_ON_LOSS]
 MODELS = {
     "lasso": (torch_ca.Lasso(0.05), _LINEAR),
     "elastic-net": (torch_ca.ElasticNet(0.05, 0.3), _LINEAR),
-    "group-lasso": (torch_ca.GroupLasso(0.05, groups=3, l1_ratio=0.2), [*_GRAM, *_ON_LOSS]),
+    "group-lasso": (torch_ca.GroupLasso(0.05, groups=3, l1_ratio=0.2), [*_GRAM, *_ON_LOSS, "interior-point"]),
     "ridge": (torch_ca.Ridge(2.0), [*_LINEAR, "cg"]),
     "dual-ridge": (torch_ca.Ridge(20.0, dual=True), [*_LINEAR, "cg"]),
-    "hinge": (torch_ca.LinearSVC(loss="hinge", C=0.1), _LINEAR),
-    "squared-hinge": (torch_ca.LinearSVC(C=0.05), [*_LINEAR, "cg"]),
+    "hinge": (torch_ca.LinearSVC(loss="hinge", C=0.1), [*_LINEAR, "interior-point"]),
+    "squared-hinge": (torch_ca.LinearSVC(C=0.05), [*_LINEAR, "cg", "interior-point"]),
     "logistic": (torch_ca.LogisticRegression(C=0.3), [*_LINEAR, "cg"]),
     "l1-logistic": (torch_ca.LogisticRegression(C=0.5, l1_ratio=1), ["auto", "s-step", "syscd", "duhl", *_ON_LOSS]),
     "kernel-ridge": (torch_ca.KernelRidge(0.5, kernel="rbf", gamma=0.1), [*_GRAM, "cg"]),

@@ -65,7 +65,7 @@ def ranked(task: Task, may_gather: bool = False) -> list[Method]:
 def _separated(objective: Objective) -> float:
     """One sample's share of the baseline. A classifier's objective below it has the samples separated.
 
-    An SVM's methods on the loss then crawl, and the working set on the dual took a hundredth of their time.
+    Newton's and the quasi-Newton method then crawl on an SVM, since the curvature jumps at the margin.
     """
     samples, features = objective.data.shape
     is_separable = objective.loss.target_kind == "binary" and samples <= _SEPARABLE * features
@@ -109,7 +109,7 @@ class Plan:
             patience = math.inf
             if later:
                 patience = _PATIENCE * method.cost.rounds * later[0].cost.seconds / method.cost.seconds + _SPARE_ROUNDS
-            gives_way = any(other.suits_separated for other in later)
+            gives_way = not method.suits_separated and any(other.suits_separated for other in later)
             on_dual = method.form in (Form.DUAL, Form.KERNEL)
             start = partial(begin, method)
             attempts.append(Attempt(method.label, start, patience, separated if gives_way else 0.0, on_dual))

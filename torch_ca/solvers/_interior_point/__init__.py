@@ -1,5 +1,6 @@
 """A primal-dual interior-point method, for losses with kinks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,11 @@ from .._run import Run
 from .._task import Cost, Task
 from .predictor_corrector import InteriorPointRun
 
-_ROUNDS = 18
+_SMOOTH_ROUNDS = 7
+_ROUNDS_A_DECADE = 3.5  # of samples, for a loss with kinks: each step is cut short by the sample that is worst off
 _PASSES = 4  # over the data in a round, beside the Gram matrix
 _VECTOR_OPERATIONS = 60  # on a number for each sample
-_CALLS = 4  # a round has this many times the Python of a gradient step
+_CALLS = 2  # a round has this many times the Python of a gradient step
 
 
 @dataclass(frozen=True)
@@ -50,4 +52,5 @@ def _cost(task: Task) -> Cost:
     system = task.gram(size, task.samples) + task.factorisation(size)
     passes = _PASSES * task.product() + task.vector(_VECTOR_OPERATIONS * task.samples / task.ranks)
     each_round = system + passes + 2 * task.message(size) + 2 * task.message() + _CALLS * task.calls
-    return Cost(loss_setup_seconds(task) + _ROUNDS * each_round, _ROUNDS)
+    rounds = _SMOOTH_ROUNDS if task.smooth else _ROUNDS_A_DECADE * math.log10(1 + task.samples)
+    return Cost(loss_setup_seconds(task) + rounds * each_round, rounds)
