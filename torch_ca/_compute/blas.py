@@ -1,7 +1,7 @@
-"""Large dense products, by the quicker of the two libraries at hand.
+"""Large dense products, by the quickest of the libraries at hand.
 
-torch's MKL runs float64 at about 0.6 of the speed of NumPy's OpenBLAS on AMD's processors. There NumPy is called on
-torch's own threads, since a second pool would fight them for the cores.
+torch's MKL leaves much of an AMD processor unused. There NumPy's OpenBLAS runs float64 up to 1.7 times as fast, and
+with AVX-512 torch's own oneDNN runs float32 twice as fast.
 """
 
 import threading
@@ -17,9 +17,18 @@ from torch import Tensor
 from .._memory import empty
 from .threads import side_by_side, thread_count
 
-_LARGE = 10**8  # multiplications, from which changing over is worth its few calls
-_THINNEST = 16  # a side, below which a product is bound by memory in either library
+# Multiplications, from which changing over is worth its few calls.
+_LARGE_FOR_OPENBLAS = 10**8
+_LARGE_FOR_ONEDNN = 2 * 10**7
+_THINNEST = 16  # a side, below which a product is bound by memory in any library
 _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
+
+
+@cache
+def _is_mkl_on_amd() -> bool:
+    with suppress(OSError):
+        return bool(torch.backends.mkl.is_available()) and "AuthenticAMD" in Path("/proc/cpuinfo").read_text()
+    return False
 
 
 @cache
@@ -27,19 +36,20 @@ def _openblas() -> Any:
     """The control of its threads, if it is the quicker."""
     from threadpoolctl import ThreadpoolController
 
-    with suppress(OSError):
-        if torch.backends.mkl.is_available() and "AuthenticAMD" in Path("/proc/cpuinfo").read_text():
-            found = ThreadpoolController().select(internal_api="openblas")
-            return found if found.lib_controllers else None
-    return None
+    if not _is_mkl_on_amd():
+        return None
+    found = ThreadpoolController().select(internal_api="openblas")
+    return found if found.lib_controllers else None
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right"""
-    sides = (*left.shape, right.shape[-1])
-    is_large = right.ndim == 2 and min(sides) >= _THINNEST and left.numel() * sides[-1] >= _LARGE
-    if not (is_large and left.is_cpu and left.dtype == torch.float64 and _openblas()):
-        return left @ right
+@cache
+def _is_onednn_quicker() -> bool:
+    has_wide_vectors = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return _is_mkl_on_amd() and has_wide_vectors and torch.backends.mkldnn.is_available()
+
+
+def by_openblas(left: Tensor, right: Tensor) -> Tensor:
+    """In float64. NumPy is called on torch's own threads, since a second pool would fight them for the cores."""
     result = empty(len(left), right.shape[1])
     a, b, out = left.numpy(), right.numpy(), result.numpy()
     parts = thread_count()
@@ -55,3 +65,26 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     with _ONE_AT_A_TIME, _openblas().limit(limits=1):
         side_by_side(part, parts)
     return result
+
+
+def by_onednn(left: Tensor, right: Tensor) -> Tensor:
+    """In float32. A linear layer multiplies by its weight's transpose, and its backward pass by the weight itself."""
+    rows = left.contiguous().to_mkldnn()
+    result: Tensor
+    if right.stride(0) == 1:
+        result = torch.nn.functional.linear(rows, right.T.contiguous())
+    else:
+        result = torch.ops.aten.mkldnn_linear_backward_input([len(left), right.shape[1]], rows, right.contiguous())
+    return result.to_dense()
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right"""
+    if right.ndim != 2 or not left.is_cpu or min(*left.shape, right.shape[1]) < _THINNEST:
+        return left @ right
+    multiplications = left.numel() * right.shape[1]
+    if left.dtype == torch.float64 and multiplications >= _LARGE_FOR_OPENBLAS and _openblas():
+        return by_openblas(left, right)
+    if left.dtype == torch.float32 and multiplications >= _LARGE_FOR_ONEDNN and _is_onednn_quicker():
+        return by_onednn(left, right)
+    return left @ right

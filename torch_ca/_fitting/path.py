@@ -1,5 +1,6 @@
 """Walk a path: one objective under falling multiples of its penalty, each solved from the last answer."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 
@@ -133,6 +134,18 @@ class _SparseLeastSquares:
             yield from answers
 
 
+def _smoothly_ahead(before: Answer, now: Answer, factors: Sequence[float]) -> Answer:
+    """Under an L2 penalty, a classifier's coefficients grow about as the logarithm of 1 / factor."""
+    older, newer, coming = factors
+    if not 0 < coming < newer < older or before.coefficients.shape != now.coefficients.shape:
+        return now
+    reach = min(_FURTHEST, math.log(older / coming) / math.log(older / newer))
+    return now._replace(
+        coefficients=torch.lerp(before.coefficients, now.coefficients, reach),
+        intercept=torch.lerp(before.intercept, now.intercept, reach),
+    )
+
+
 def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: bool = False) -> Iterator[Answer]:
     """With `per_factor`, each objective is divided by its factor, as C·loss + penalty is."""
     unit = objective.terms
@@ -142,10 +155,14 @@ def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: b
         if plan.methods[0].form is Form.PRIMAL:
             yield from _SparseLeastSquares(fit, plan, objective, factors)
             return
-    answer = None
-    for factor in factors:
+    last: list[Answer] = []  # up to two
+    for step, factor in enumerate(factors):
         scale = objective.scale / factor if per_factor else objective.scale
-        answer = fit.solve(objective.penalised(unit.scaled(factor), scale), answer, solves=solves)
+        start = last[-1] if last else None
+        if len(last) == 2 and unit.is_unconstrained and not objective.is_least_squares:
+            start = _smoothly_ahead(*last, factors[step - 2 : step + 1])
+        answer = fit.solve(objective.penalised(unit.scaled(factor), scale), start, solves=solves)
+        last = [*last, answer][-2:]
         yield answer
 
 

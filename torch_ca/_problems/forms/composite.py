@@ -33,6 +33,7 @@ class Composite:
     multi_task = False  # as `Objective.is_multi_task`
     curvature_sum: float | None = None  # over all samples, at the last certificate, if it is set to a number
     thorough = True  # whether a certificate may spend a Hessian on unpenalised features
+    has_moved = False  # whether it was started elsewhere than at the constant model
     objective = math.inf  # at the last certificate
     _scores: Tensor | None
     _evaluation: Evaluation | None
@@ -151,7 +152,10 @@ class Composite:
         if self.fit_intercept:
             intercept = intercept + answer.intercept.to(intercept).flatten()
         self.move(self.space.agree(self._parameters(coefficients, intercept)))
-        if not self.evaluation().value < _USELESS_START * self.baseline + self.constant.value:
+        self.has_moved = (
+            float(self.comm.total(self.loss.value(self.scores))) < _USELESS_START * self.baseline + self.constant.value
+        )
+        if not self.has_moved:
             self._start_at_constant()
 
     def _centred_intercept(self) -> Tensor:

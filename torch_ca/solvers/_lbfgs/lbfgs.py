@@ -16,6 +16,7 @@ from ..._math.terms import L2, RADIUS
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
 from ..._problems.operators.linear_loss import Evaluation
+from ..._problems.problem import Certificate
 from ..._types import State
 from .._on_loss import NOISE, LossRun
 from .face import Face, face_at, group_norms
@@ -31,6 +32,7 @@ _ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
 _ROUGH_NOISE = 1e-7  # of the loss, in float32
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
+_FAR = 3  # times the goal: a foretold gap that no certificate would bring within it
 _LEAST_MEMORY = 5
 _MOST_MEMORY = 20
 _MEMORY_READS = 8  # for each remembered step, beside a pass over the data
@@ -147,6 +149,16 @@ class QuasiNewtonRun(LossRun):
             memory.add(found.step, found.change, face.free)
         self._damping = self._damping or _FIRST_DAMPING
         return falls, False
+
+    def certify(self) -> Certificate:
+        """A warm start that is plainly far from the goal is spared the passes in float64."""
+        problem = self.problem
+        is_warm = self.rounds == 0 and self._rough and problem.loss.loss.smooth and problem.has_moved
+        if is_warm and self.whole_gap(rough=True) > _FAR * problem.resolution:
+            (penalty,) = problem.space.total(problem.penalty(problem.parameters))
+            problem.objective = problem.evaluation(rough=True).value + penalty
+            return Certificate(problem.objective, -math.inf)
+        return super().certify()
 
     def round(self) -> None:
         problem = self.problem

@@ -4,6 +4,7 @@ For a label, w = Σ a·(x − mean), and the intercept is the multiplier of Σ a
 label's samples that are off their bounds or near to moving. All the rows must be on this rank.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,8 +14,8 @@ from ..._problems.forms.dual import augmentation_for
 from ..._problems.forms.labels import ManyLabels
 from .._labels import LabelsRun
 
-_PASSES = 8  # over a label's chosen samples, between two updates of its intercept
-_UPDATES = 4  # of the intercept, in a round
+_PASSES = 3  # over a label's support vectors, after each sweep of its chosen samples
+_UPDATES = 3  # of the intercept, in a round
 _SPARE = 200  # resting samples that are swept, beside half as many as are moving
 _MARGIN = 0.1  # on the progress that would just reach the goal, since the gap falls more slowly than it
 
@@ -49,6 +50,7 @@ class DualLabelsRun(LabelsRun):
     def _descend(self, label: int, seed: int) -> None:
         design = self._design
         duals = self._duals[label]
+        image = self._images[label]
         correction = self._corrections[label]
         loops = backend(duals)
         terms = self.problem.loss._dual_terms(self._signs[label], self._costs)
@@ -58,9 +60,13 @@ class DualLabelsRun(LabelsRun):
             chosen = self._chosen(loops.gaps(terms, duals, self._scores[label], 1.0))
         columns = design.columns(self._lines, slice(None), terms)
         ratio = float(_MARGIN * self.goals[label] / self.gaps[label]) ** (1 / _UPDATES)
+        random = np.random.default_rng([seed, label])
         for update in range(_UPDATES):
             correction[0] -= self._augmentation * correction[1]
-            loops.descend(columns, chosen, duals, self._images[label], correction, _PASSES, ratio, seed + update)
+            order = chosen[torch.from_numpy(random.permutation(len(chosen))).to(chosen.device)]
+            loops.sweep(columns, order, duals, image, correction)
+            support = duals.nonzero()[:, 0]
+            loops.descend(columns, support, duals, image, correction, _PASSES, ratio, seed + update)
 
     def round(self) -> None:
         labels = self.live.tolist()

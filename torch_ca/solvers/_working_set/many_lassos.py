@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._compute.blas import product
-from ..._math.terms import L1, Terms
+from ..._math.terms import L1, LOWER, UPPER, Terms
 from ..._problems.forms.targets import CentredTargets, epsilon_of, gram_of, intercepts_for, target_sums
 from ..._problems.operators.design import Design
 from ..._problems.problem import Answer, Certificate
@@ -36,8 +36,10 @@ class GramLassos:
         self.terms = terms.to(correlations.device)
         self.means = targets.means[own]
         self.epsilon = epsilon_of(rough)
+        self._is_solved = False
+        self._earlier: tuple[Tensor, Tensor, Tensor] | None = None  # the factors, values and gradients a step back
         self.arrays = Lassos(
-            gram=gram_of(design, rough).cpu().contiguous(),
+            gram=gram_of(design, rough).cpu().to(torch.float32 if rough else torch.float64).contiguous(),
             table=self.terms.table.contiguous(),
             norms=design.stored_norms.cpu(),
             correlations=correlations,
@@ -53,9 +55,28 @@ class GramLassos:
             self.arrays.values.copy_(coefficients)
             self.refresh()
 
+    def move_on(self, factors: Tensor) -> bool:
+        """To new factors on the penalty. Between kinks the path is a line, along which the gradients follow too.
+
+        Returns whether it has followed that line.
+        """
+        arrays = self.arrays
+        earlier = self._earlier
+        self._earlier = None
+        if self._is_solved and all(self.terms.fields[side].isinf().all() for side in (LOWER, UPPER)):
+            self._earlier = arrays.factors.clone(), arrays.values.clone(), arrays.gradients.clone()
+        if earlier is not None:
+            older, values, gradients = earlier
+            reach = ((factors - arrays.factors) / (arrays.factors - older)).nan_to_num(0.0, 0.0, 0.0).clamp_(0, 1)
+            arrays.values.lerp_(values, -reach[:, None])
+            arrays.gradients.lerp_(gradients, -reach[:, None])
+        arrays.factors.copy_(factors)
+        self._is_solved = True
+        return earlier is not None
+
     def refresh(self) -> None:
         arrays = self.arrays
-        torch.sub(product(arrays.values, arrays.gram), arrays.correlations, out=arrays.gradients)
+        torch.sub(product(arrays.values, arrays.gram.double()), arrays.correlations, out=arrays.gradients)
 
 
 class ManyLassosRun(Driven):
@@ -69,9 +90,9 @@ class ManyLassosRun(Driven):
         self.full_precision = lassos.design.size <= TINY_GRAM
         self._lassos = lassos
         self._arrays = lassos.arrays
-        self._arrays.factors.copy_(factors)
+        has_leapt = lassos.move_on(factors)
         self._goals = torch.zeros_like(self._arrays.baselines)
-        self._descend(passes=0)
+        self._descend(passes=1 if has_leapt else 0)  # a pass puts back to zero what has crossed it
 
     def _descend(self, passes: int) -> None:
         from ..._compute.cpu.many_lassos import descend
@@ -86,7 +107,7 @@ class ManyLassosRun(Driven):
         gradient = arrays.gradients[target]
         block = ((values != 0) | (gradient.abs() > terms.fields[L1])).nonzero()[:, 0]
         if len(block):
-            rows = arrays.gram[block]
+            rows = arrays.gram[block].double()
             moved = values[block]
             minimise(
                 rows[:, block].contiguous(), terms[block], moved, gradient[block], ratio=1e-10, random=self.random()
