@@ -19,6 +19,12 @@ from torch_ca.solvers import SStep
 
 PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
+LINK_SAVERS = {  # torch's own, by the recipes' flags
+    "nothing": (),
+    "fp16 gradients": ("--compress", "fp16"),
+    "PowerSGD of rank 2": ("--compress", "powersgd"),
+    "post-local SGD, every 8 steps": ("--local-steps", "8"),
+}
 
 
 def summed(*parts: Any) -> torch.Tensor:
@@ -117,15 +123,20 @@ def baselines(flags: Any) -> None:
             row(f"{type(model).__name__}, {name} (s)", ours, f"{baseline()} by {title}")
 
 
+def _time_to(goal: float, log: list[dict[str, Any]]) -> str:
+    epochs = next((entry["epoch"] for entry in log if entry["test_error"] <= goal), None)
+    seconds = [entry["seconds"] for entry in log]
+    reached = "never" if epochs is None else f"{sum(seconds[:epochs]):.0f}"
+    return f"{reached}; {sum(seconds):.0f} in all, to {log[-1]['test_error']:.1f}%"
+
+
 def adabatch(_: Any) -> None:
-    """The first epoch whose test error is within half a point of the small batch's last."""
-    growing, fixed = (train_cnn((name, 0)) for name in ("growing batch", "small fixed batch"))
-    goal, cells = fixed[-1]["test_error"] + 0.5, []
-    for log in (growing, fixed):
-        epochs = next((entry["epoch"] for entry in log if entry["test_error"] <= goal), len(log))
-        seconds = [entry["seconds"] for entry in log]
-        cells.append(f"{sum(seconds[:epochs]):.0f} to {log[epochs - 1]['test_error']:.1f}%; {sum(seconds):.0f} in all")
-    row("the small CNN (s)", f"{cells[0]}, growing", f"{cells[1]}, fixed at 128")
+    """Until the first epoch whose test error is within half a point of the plain small batch's last."""
+    goal = None
+    for name, link_flags in LINK_SAVERS.items():
+        growing, fixed = (train_cnn((batch, 0), *link_flags) for batch in ("growing batch", "small fixed batch"))
+        goal = goal or fixed[-1]["test_error"] + 0.5
+        row(f"with {name} (s)", _time_to(goal, growing), _time_to(goal, fixed))
 
 
 if __name__ == "__main__":

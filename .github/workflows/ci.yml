@@ -15,5 +15,7 @@ jobs:
           fetch-depth: 0  # the checks install the package from a clone of this checkout
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: |  # the last is the default
+            3.14
+            3.11
       - run: .ci/run

@@ -12,6 +12,7 @@ from sklearn.model_selection import KFold
 from support import fit_on, objective, part_of
 
 import torch_ca
+from torch_ca._compute.blas import by_onednn
 from torch_ca._fitting import targets as many
 
 
@@ -178,3 +179,11 @@ def in_batches(group, X, Y):
 def test_batches_may_be_shards_or_dtensors(ranks):
     X, Y = many_targets()
     np.testing.assert_allclose(ranks(2, in_batches, X, Y)[1], torch_ca.Ridge(standardize=True).fit(X, Y).coef_, 1e-6)
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
+def test_onednn_multiplies_every_layout():
+    left, right = torch.randn(70, 70), torch.randn(70, 70)
+    for a in (left[:33, :45], left.T[:33, :45], left[:45, :33].contiguous().T):
+        for b in (right[:45], right.T[:45, :20], right[:45, ::2], right[:21, :45].contiguous().T):
+            np.testing.assert_allclose(by_onednn(a, b), a.double() @ b.double(), atol=2e-5)

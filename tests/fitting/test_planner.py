@@ -25,6 +25,10 @@ def dense(samples, features, **facts):
         (dense(500, 10**5, **LASSO), "the working set on least squares"),
         (dense(10**6, 30, has_dual=True, condition=100), "Newton on the loss"),
         (dense(10**5, 400, outputs=100, condition=10), "quasi-Newton with a Gram preconditioner on the loss"),
+        (
+            dense(10**4, 50, has_dual=True, duals_rest=True, smooth=False, condition=1e6),
+            "the interior point on the loss",
+        ),
         (Task(**TEXT, has_dual=True), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True, threads=8), "SySCD with 8 threads on the dual"),
         (Task(**TEXT, has_dual=True, over_budget=True), "DuHL on the dual"),

@@ -150,3 +150,28 @@ def test_many_targets_resume_within_their_solve(tmp_path):
         assert model.fit(X, np.c_[Y, X[:, 0] ** 2]).n_iter_ == 2
     model.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"])).fit(X, np.c_[Y, X[:, 0] ** 2])
     assert rounds[0] == 2 and rounds[-1] <= 10 and model.result_.converged
+
+
+WIDE = np.c_[X, X**2]
+TARGETS = np.stack([Y * (1 + k) + 3 * X[:, k % 8] for k in range(30)], 1)
+SEARCHES = {
+    "paths": (torch_ca.LassoCV(alphas=4, cv=2, alpha_per_target=True), TARGETS[:, :9], {}),
+    "ridges": (torch_ca.RidgeCV([0.1, 3.0, 100.0], cv=3, alpha_per_target=True), TARGETS, {}),
+    "patience": (torch_ca.LogisticRegressionCV(Cs=8, cv=2, scoring="neg_log_loss", patience=1), Y > 1, {}),
+    "validation": (torch_ca.LassoCV(alphas=5), Y, {"validation": (WIDE[:9] + 0.1, Y[:9])}),
+    "labels": (torch_ca.LinearSVC(), (TARGETS[:, :9] > np.median(TARGETS[:, :9], 0)).astype(int), {}),
+}
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_many_outputs_and_searches_resume(name, tmp_path):
+    model, y, keywords = SEARCHES[name]
+    model, rows = clone(model).set_params(tol=1e-10), []
+    whole = clone(model).set_params(callback=rows.append).fit(WIDE, y, **keywords)
+    for after in (len(rows) // 2, len(rows) - 1):
+        model.set_params(checkpoint=Checkpoint(tmp_path / f"{after}", every=0))
+        interrupt(model, after, WIDE, y, **keywords)
+        again = []
+        resumed = clone(model).set_params(callback=again.append).fit(WIDE, y, **keywords)
+        np.testing.assert_allclose(scores(resumed, WIDE), scores(whole, WIDE), atol=1e-3)
+    assert len(again) < len(rows) or name == "labels"  # which are one solve

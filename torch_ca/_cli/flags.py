@@ -20,7 +20,19 @@ MODELS = {
     "svr": "LinearSVR",
 }
 CLASSIFIERS = ("svm", "logistic", "kernel-svm")
-SOLVERS = ("auto", "working-set", "s-step", "accelerated", "syscd", "duhl", "cg", "cholesky", "newton", "quasi-newton")
+SOLVERS = (
+    "auto",
+    "working-set",
+    "s-step",
+    "accelerated",
+    "syscd",
+    "duhl",
+    "cg",
+    "cholesky",
+    "newton",
+    "quasi-newton",
+    "interior-point",
+)
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,6 +7,7 @@ With D the barriers' stiffness, u their duals and ρ their pull, as in `barriers
 One factorisation serves two solves. The predictor aims at μ = 0. How far it gets sets the corrector's μ.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _CENTRING_POWER = 3  # Mehrotra's
 _LEAST_DAMPING = 1e-15  # of the normal equations' diagonal
 _SHORTEST_STEP = 1e-6  # one that is shorter shows that rounding has taken over
 _SMALLEST_GAP = 1e-17  # of the baseline: the slacks then lie below the duals' last digit
+_CERTIFY_EVERY = 8  # rounds, for whoever watches
 _WORTH_CERTIFYING = 3  # times the goal: Σ slack × multiplier overstates the gap by about that much
 
 
@@ -44,7 +46,7 @@ class _Direction(NamedTuple):
 
 
 class InteriorPointRun(Run[Composite]):
-    """The iterates stay inside, and need not fall. The problem's point is the best that has been certified."""
+    """The iterates stay inside, and need not fall. The problem's point is the best that has been looked at."""
 
     name = "interior point"
     limit = 300
@@ -62,8 +64,9 @@ class InteriorPointRun(Run[Composite]):
         self._slopes = GivenSlopes(problem.loss)
         self._candidate = problem.with_loss(self._slopes)
         self._curvature = problem.constant.curvature * problem.scatter.where(problem.scatter > 0, 1.0)
-        self._best = Certificate(float("inf"), -float("inf"))
-        self._foretold = float("inf")
+        self._least: float | None = None  # the objective at the problem's point, once there is an iterate to compare
+        self._is_settled = True
+        self._foretold = math.inf
 
         mu = problem.baseline / problem.data.shape[0]  # a sample's share of the gap at the start
         (epsilons,) = problem.comm.sum_numbers(float(terms.sparse))  # a rank with no rows cannot tell
@@ -118,6 +121,8 @@ class InteriorPointRun(Run[Composite]):
         return _Direction(parameters, scores, steps, 1 / max(steepest, _TO_BOUNDARY), products)
 
     def round(self) -> None:
+        if self.stalled:
+            return
         factor = self._factor()
         predictor = self._direction(factor, 0.0, [None] * len(self._barriers))
         gap = predictor.gap_at(0.0)
@@ -136,9 +141,10 @@ class InteriorPointRun(Run[Composite]):
         for barrier, step in zip(self._barriers, direction.barriers, strict=True):
             barrier.advance(step, length)
         self._agree()
+        self._is_settled = False
 
     def due(self) -> bool:
-        return self._foretold <= _WORTH_CERTIFYING * self.goal
+        return self._foretold <= _WORTH_CERTIFYING * self.goal or self.rounds % _CERTIFY_EVERY == 0
 
     def _snapped(self) -> Tensor:
         """The parameters, with those at a kink or a bound that a proximal step would put there."""
@@ -153,19 +159,31 @@ class InteriorPointRun(Run[Composite]):
         parameters[:-1, 0] = torch.where(terms.interior(stepped), terms.clip(coefficients), stepped)
         return self.problem.comm.agree(parameters)[0]
 
+    def _objective_of(self, problem: Composite) -> float:
+        loss = float(problem.comm.total(problem.loss.value(problem.scores)))
+        return problem.comm.agree_on(loss + problem.penalty(problem.parameters))[0]
+
+    def settle(self) -> None:
+        if self._is_settled:
+            return
+        if self._least is None:
+            self._least = self._objective_of(self.problem)
+        self._candidate.move(self._snapped())
+        objective = self._objective_of(self._candidate)
+        if objective <= self._least:
+            self._least = objective
+            self.problem.move(self._candidate.parameters, self._candidate.scores)
+        self._is_settled = True
+
     def certify(self) -> Certificate:
-        if self.rounds == 0:
-            self._best = super().certify()
-            return self._best
+        """The dual point is the method's own, once it has taken a step."""
+        self.settle()
+        if self._least is None:
+            return super().certify()
         self._of_loss.linearise(self._scores[:, 0])
         self._slopes.give(-self._of_loss.force, self._of_loss.stiffness)
-        self._candidate.move(self._snapped())
         own = self._candidate.certify()
-        objective, bound, rounding = self.problem.comm.agree_on(own.objective, own.bound, own.rounding)
-        if objective <= self._best.objective:
-            self.problem.move(self._candidate.parameters, self._candidate.scores)
-        self._best = Certificate(min(objective, self._best.objective), bound, rounding, own.doubt)
-        return self._best
+        return Certificate(self._least, *self.problem.comm.agree_on(own.bound, own.rounding), own.doubt)
 
     def state(self, portable: bool) -> State:
         def of_samples(values: Tensor) -> Tensor:
@@ -173,13 +191,14 @@ class InteriorPointRun(Run[Composite]):
             return (self.problem.data.gather_rows(by_rows) if portable else by_rows).to("cpu", copy=True)
 
         return super().state(portable) | {
+            "stalled": self.stalled,
             "parameters": self._parameters.to("cpu", copy=True),
             "samples": [of_samples(part) for part in (self._scores[:, 0], *self._of_loss.point)],
             "penalty": [[part.to("cpu", copy=True) for part in barrier.point] for barrier in self._of_penalty],
         }
 
     def load(self, state: State, portable: bool) -> None:
-        """Another method's state gives only the point to improve on."""
+
         device = self._scores.device
 
         def own(values: Tensor) -> Tensor:
@@ -187,9 +206,9 @@ class InteriorPointRun(Run[Composite]):
             return by_rows.to(device, copy=True).movedim(0, -1).contiguous()
 
         super().load(state, portable)
-        self._best = super().certify()
-        if "samples" not in state:
-            return
+        self._least = None
+        self._is_settled = self.rounds == 0
+        self.stalled = state["stalled"]
         self._parameters = state["parameters"].to(device, copy=True)
         scores, *point = map(own, state["samples"])
         self._scores = scores[:, None]
