@@ -201,6 +201,7 @@ def test_kernel_ridge_with_a_tiny_alpha_holds_up_beyond_its_budget(budget):
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=0.01)
 
 
+@pytest.mark.recent_peer
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("legacy", [True, False])
 def test_logistic_cv_keeps_its_paths_in_scikit_learns_shapes(legacy, refit, tmp_path):
@@ -214,6 +215,7 @@ def test_logistic_cv_keeps_its_paths_in_scikit_learns_shapes(legacy, refit, tmp_
         np.testing.assert_allclose(*(p["b"] if isinstance(p, dict) else p for p in pair), atol=1e-5, strict=True)
 
 
+@pytest.mark.recent_peer
 def test_a_path_of_several_targets_is_the_multi_task_one():
     targets = X[:, :3] @ np.arange(6.0).reshape(3, 2) + np.sin(9 * X[:, 4:6])
     for ours, theirs in zip(

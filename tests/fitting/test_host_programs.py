@@ -34,12 +34,18 @@ HOSTS = {
 }
 
 
+def product_precision():
+    if hasattr(torch.backends, "fp32_precision"):
+        return torch.backends.mkldnn.matmul.fp32_precision
+    return torch.get_float32_matmul_precision()
+
+
 def settings():
     return (
         torch.get_default_dtype(),
         torch.get_default_device(),
         torch.are_deterministic_algorithms_enabled(),
-        torch.backends.mkldnn.matmul.fp32_precision,
+        product_precision(),
         torch.is_autocast_enabled("cpu"),
         torch.is_inference_mode_enabled(),
         torch.is_grad_enabled(),

@@ -71,6 +71,7 @@ def test_a_small_budget_makes_blocks_and_changes_nothing():
     np.testing.assert_allclose(lassos.coef_, torch_ca.Lasso(0.1, tol=1e-12).fit(X, Y).coef_, atol=1e-5)
 
 
+@pytest.mark.recent_peer
 @pytest.mark.parametrize("shape", [(90, 14), (40, 70)])
 @pytest.mark.parametrize("solver", ["auto", "cholesky"])
 @pytest.mark.parametrize("scoring", [None, "neg_mean_absolute_error"])

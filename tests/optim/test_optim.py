@@ -31,11 +31,12 @@ CASES = [
     (optim.CABDCD, L2(0.1), {"s": 64, "block_size": 4}, linear.Ridge(6.0)),
     (optim.CABDCD, L2(0.1), {"s": 256, "loss": "hinge"}, svm.SVC(kernel="linear", C=1 / 6, tol=1e-10)),
     (optim.SySCD, L2(0.1), {"threads": 2, "loss": "logistic"}, linear.LogisticRegression(C=1 / 6, tol=1e-12)),
-    (
+    pytest.param(
         optim.SySCD,
         L1(0.05),
         {"loss": "logistic"},
         linear.LogisticRegression(C=1 / 3, l1_ratio=1, solver="saga", tol=1e-11, max_iter=9999),
+        marks=pytest.mark.recent_peer,
     ),
     (optim.DuHL, L1(0.05), {"memory_budget": 0.5, "refresh": 0.3}, linear.Lasso(0.05, tol=1e-12)),
 ]

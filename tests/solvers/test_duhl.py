@@ -12,6 +12,7 @@ from sklearn.datasets import dump_svmlight_file
 from support import make, problem, scores, targets_for, unconverged
 
 import torch_ca
+import torch_ca._compute.cpu
 from torch_ca._compute import using
 from torch_ca._matrix import as_matrix
 from torch_ca._tables import mapped
@@ -93,8 +94,9 @@ def test_converted_data_fits_within_a_budget_alone_and_on_ranks(name, tmp_path, 
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_a_mapped_dense_array_is_fitted_in_place(order, tmp_path):
     np.save(tmp_path / "X.npy", np.array(X, order=order))
-    with mock.patch("torch_ca._compute.cpu.transpose", side_effect=AssertionError):
+    with mock.patch("torch_ca._compute.cpu.transpose", wraps=torch_ca._compute.cpu.transpose) as transpose:
         model = torch_ca.Lasso(0.05, memory_budget=0.25, tol=1e-8).fit(np.load(tmp_path / "X.npy", mmap_mode="r"), Y)
+    assert all(call.args[0].values.numel() <= X.size / 4 for call in transpose.call_args_list)  # within the budget
     assert "DuHL" in model.result_.solver
     np.testing.assert_allclose(model.coef_, fit("auto").coef_, atol=1e-5)
 

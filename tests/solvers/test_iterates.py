@@ -88,9 +88,10 @@ def test_lasso_takes_the_plain_loops_steps(ranks, size, accelerated, block_size,
             np.testing.assert_allclose(model.coef_, plain_lasso(X, y, block_size, s * rounds, accelerated), 0, 1e-10)
 
 
-def test_without_restarts_the_steps_are_the_papers():
+def test_without_restarts_the_steps_are_the_papers(ranks):
     X, y = correlated()
-    (model,) = fit_all(None, stepped(torch_ca.Lasso(ALPHA), [(1000, 2)], accelerated=True, restart=False), X, y, "rows")
+    models = stepped(torch_ca.Lasso(ALPHA), [(1000, 2)], accelerated=True, restart=False)
+    (model,) = ranks(2, fit_all, models, X, y, "rows")[0]
     np.testing.assert_allclose(model.coef_, plain_lasso(X, y, 1, 2000, True, restart=False), 0, 1e-10)
     assert abs(model.coef_ - plain_lasso(X, y, 1, 2000, True)).max() > 1e-8
 

@@ -135,7 +135,7 @@ def test_bad_model_files_get_clear_errors_and_run_no_code(tmp_path, monkeypatch)
     for other, message in [
         (RunsCode(), "damaged"),
         ({"a": 1}, "not a torch_ca"),
-        (content | {"version": 3}, "Upgrade"),
+        (content | {"version": content["version"] + 1}, "Upgrade"),
         (content | {"model": "load"}, "damaged"),
     ]:
         torch.save(other, "bad")

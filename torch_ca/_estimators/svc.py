@@ -182,7 +182,7 @@ class SVC(Classifier, _Machine):
         data = problems.data.split("rows")
         weights = to_numpy(costs) / self._cost()
         order = np.random.default_rng(problems.fit.session.seed).permutation(len(owners))
-        folds = torch.from_numpy(order[owners[order].argsort(stable=True)].argsort() % _FOLDS).to(labels.device)
+        folds = torch.from_numpy(order[owners[order].argsort(kind="stable")].argsort() % _FOLDS).to(labels.device)
         pairs = list(combinations(range(len(problems.fit.classes)), 2))
         scores = np.zeros((len(owners), len(pairs)))
         for held in (folds == fold for fold in range(min(_FOLDS, len(owners)))):

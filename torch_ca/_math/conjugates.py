@@ -77,4 +77,6 @@ def within(values: Tensor, inside: Tensor, duals: Tensor) -> Tensor:
     slack = 10 * ROUNDING * inside.abs().max()
     if distance.is_cpu and distance.max() <= slack:
         return values
-    return torch.where(distance.view(len(values), -1).amax(1) <= slack, values, math.inf)
+    if distance.ndim > values.ndim:  # a sample's outputs share one value
+        distance = distance.amax(-1)
+    return torch.where(distance <= slack, values, math.inf)

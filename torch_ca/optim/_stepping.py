@@ -12,6 +12,7 @@ from ..solvers._run import Run
 from ..solvers._solve import Solve, Work
 
 _EACH_ROUND = 1e-3  # of the gap: what a method that iterates within a round aims to leave of it
+_SOLVED = 1e-12  # a relative gap that another method could only spoil
 _BOUND_ROUNDING = 2**-8  # a bound may not survive the layer's dtype, so what rounds to it in bfloat16 counts as within
 
 
@@ -47,8 +48,10 @@ class Stepper:
     def step(self) -> None:
         solve = self._solve
         if solve.has_successor and (self.run.stalled or self.run.rounds >= solve.patience):
-            solve.hand_over(self.answer())
-            self._certified = False
+            self.certify()
+            if self.progress.relative_gap > _SOLVED:
+                solve.hand_over(self.answer())
+                self._certified = False
         if self.run.needs_certificate or not self.run.rounds:
             self.certify()
         self.run.step()

@@ -31,14 +31,18 @@ _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float
 NOISE = 1e-14  # of an objective, beside its size
 
 
+def is_tiny(problem: Composite) -> bool:
+    samples, features = problem.data.shape
+    has_few_parameters = features * problem.loss.outputs <= _TINY_PARAMETERS
+    return has_few_parameters and problem.data.entries <= _TINY_ENTRIES and samples <= _TINY_SAMPLES
+
+
 class LossRun(Run[Composite]):
     needs_certificate = True
 
     def __init__(self, problem: Composite, seed: int) -> None:
         super().__init__(problem, seed)
-        samples, features = problem.data.shape
-        is_small = features * problem.loss.outputs <= _TINY_PARAMETERS and problem.data.entries <= _TINY_ENTRIES
-        self.full_precision = is_small and samples <= _TINY_SAMPLES
+        self.full_precision = is_tiny(problem)
         self._block: Block | None = None
         self._foretold = math.inf  # the gap that the last round expects
         self._optimism = 1.0  # by how much such a forecast has fallen short, since it leaves the intercepts out

@@ -21,6 +21,7 @@ from ..._problems.given_slopes import GivenSlopes
 from ..._problems.operators.hessian import gram
 from ..._problems.problem import Certificate
 from ..._types import State
+from .._on_loss import is_tiny
 from .._run import Run
 from .barriers import Barrier, Iterate, loss_barrier, penalty_barriers
 
@@ -59,6 +60,7 @@ class InteriorPointRun(Run[Composite]):
                 "InteriorPoint needs one output, and a loss made of straight and quadratic pieces, such as Hinge, "
                 f"Quantile or EpsilonInsensitive. Use solver='auto' for {problem.loss.loss!r}."
             )
+        self.full_precision = is_tiny(problem)
         self._parameters = problem.parameters.clone()
         self._scores = problem.scores.double().clone()
         self._slopes = GivenSlopes(problem.loss)
