@@ -25,5 +25,10 @@ nav:
   - Look-up:
       - Reference: reference.md
       - Methods: methods.md
-      - Benchmarks: benchmarks.md
       - Architecture: architecture.md
+  - Benchmarks:
+      - Method: benchmarks.md
+      - One machine: benchmarks-machine.md
+      - More hosts: benchmarks-hosts.md
+      - A growing batch: benchmarks-adabatch.md
+      - The papers' methods: benchmarks-papers.md

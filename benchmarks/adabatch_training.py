@@ -57,8 +57,10 @@ def small_network() -> nn.Module:
     return nn.Sequential(*layers, nn.ReLU(), nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
 
 
-def train_cnn(job: tuple[str, int], *link_flags: str) -> reports.Log:
-    preset, (tests, answers), log = PRESETS[job[0]], images("t10k").tensors, []
+def train_cnn(job: tuple[str, int], *link_flags: str, epochs: int = _SMALL.epochs) -> reports.Log:
+    preset = PRESETS[job[0]].compressed(epochs)
+    tests, answers = images("t10k").tensors
+    log = []
     torch.manual_seed(job[1])
     model, loader = small_network(), AdaBatchLoader(images("train"), preset.batch_size, micro_batch=256)
     parallel = nn.parallel.DistributedDataParallel(model, broadcast_buffers=False) if dist.is_initialized() else model

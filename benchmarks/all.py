@@ -1,4 +1,4 @@
-"""Measure everything, and write the tables and plots of docs/benchmarks.md. It takes about an hour on two cores."""
+"""Measure everything, and write the tables and plots of docs/benchmarks*.md. It takes about two hours on two cores."""
 
 import re
 import subprocess
@@ -8,8 +8,8 @@ from pathlib import Path
 from common import parser_for
 
 HERE = Path(__file__).resolve().parent
-PAGE = HERE.parent / "docs/benchmarks.md"
-# Each table's name on the page, and the script and flags that print it.
+DOCS = HERE.parent / "docs"
+# Each table's name on its page, and the script and flags that print it.
 TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
     "outputs": "many_outputs.py",
@@ -33,22 +33,27 @@ TABLES = {
 
 def write(name: str, tables: str) -> None:
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    page, found = pattern.subn(lambda match: f"{match[1]}\n{tables.strip()}\n\n{match[2]}", PAGE.read_text())
-    assert found == 1, f"{PAGE} has no place for {name}."
-    PAGE.write_text(page)
+    (page,) = (page for page in DOCS.glob("benchmarks*.md") if pattern.search(page.read_text()))
+    page.write_text(pattern.sub(lambda match: f"{match[1]}\n{tables.strip()}\n\n{match[2]}", page.read_text()))
 
 
 def main() -> None:
-    flags, failed = parser_for(__doc__, TABLES).parse_args(), []
+    flags = parser_for(__doc__, TABLES).parse_args()
+    failed = []
     for name in flags.only:
         script, *options = TABLES[name].split()
-        command = [sys.executable, HERE / script, flags.data, "--out", PAGE.parent / "images", *options]
+        command = [sys.executable, HERE / script, flags.data, "--out", DOCS / "images", *options]
         with subprocess.Popen([*map(str, command)], stdout=subprocess.PIPE, text=True) as job:
-            lines: list[str] = []
+            lines: list[str] = []  # the tables' rows, with one blank line between tables
             for line in job.stdout or ():
                 print(line, end="", flush=True)
-                lines += [line] if line.startswith("|") or (lines and lines[-1] != "\n" == line) else []
-        failed.append(name) if job.returncode else write(name, "".join(lines))
+                ends_table = line == "\n" and lines and lines[-1] != "\n"
+                if line.startswith("|") or ends_table:
+                    lines.append(line)
+        if job.returncode:
+            failed.append(name)
+        else:
+            write(name, "".join(lines))
     sys.exit(f"These failed, and keep their old tables: {', '.join(failed)}" if failed else 0)
 
 

@@ -1,39 +1,34 @@
-"""What more ranks buy: default fits on one process of one thread, and on 2 and 8 ranks of one thread each.
-
-Two ranks are timed by the clock. Eight take turns on the cores, so their figure is the busiest rank's CPU time, which
-bounds what eight cores could give.
-"""
+"""What a second rank on the same host buys: default fits on one process of one thread, and on two such ranks."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
-from unittest import mock
 
 import joblib
 import numpy as np
 import torch
 import torch.distributed as dist
-from common import best_of, header, peak_above, row, run_parts, timed, torchrun
+from common import best_of, header, row, run_parts, timed, torchrun
 from data import alpha_max, find, load, policies
 
 import torch_ca as ca
-from torch_ca._comm.link import SHARED_MEMORY, Link
-from torch_ca._fitting.planner import Plan, ranked
+from torch_ca._comm.link import Link
+from torch_ca._fitting.planner import ranked
 
 LARGE = ["Lasso zipf 100", "logistic zipf 10", "SVM zipf 1", "ridge zipf 1", "logistic flights 0.1"]
 LARGE += ["L1-logistic flights 0.1", "hinge flights 0.03", "Lasso fashion 100", "logistic fashion 0.01"]
 LARGE += ["SVM fashion 0.01", "hinge fashion 0.01", "logistic covtype 1"]
 OTHERS = ["Poisson freMTPL2 1e-4", "Lasso imdb 100", "logistic imdb 10", "Lasso 20news 20", "logistic 20news 10"]
 OTHERS += ["products zipf 0", "products fashion 0"]
+_REPEATS = 3
+_ENOUGH = 6  # seconds, after which a job is not repeated
 
 
 def estimator(kind: str, strength: float, X: Any, y: Any) -> Any:
@@ -52,23 +47,22 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     X, y = joblib.load(folder / name, mmap_mode="r")
     model, mine = estimator(kind, float(strength), X, y), slice(len(y) * rank // ranks, len(y) * (rank + 1) // ranks)
-    X, y, runs = X[mine].copy(), np.array(y[mine]), list[torch.Tensor]()
+    X, y, runs = X[mine].copy(), np.array(y[mine]), list[float]()
 
     def work() -> Any:
         return (
             [X @ (X.T @ y) for _ in range(10)] if kind == "products" else model.fit(ca.shard(X) if ranks > 1 else X, y)
         )
 
-    while len(runs) < (3 if ranks < 3 else 2) and sum(float(run[0]) for run in runs) < 6:
-        dist.barrier() if ranks > 1 else None
-        start = time.thread_time()
-        extra, seconds, _ = peak_above(work)
-        runs.append(torch.tensor([seconds, time.thread_time() - start, extra / 2**20]))
-        dist.all_reduce(runs[-1], dist.ReduceOp.MAX) if ranks > 1 else None
+    while len(runs) < _REPEATS and sum(runs) < _ENOUGH:
+        if ranks > 1:
+            dist.barrier()
+        seconds = torch.tensor(timed(work)[0])
+        if ranks > 1:
+            dist.all_reduce(seconds, dist.ReduceOp.MAX)
+        runs.append(float(seconds))
     assert kind == "products" or model.result_.converged
-    size = X.memory_usage().sum() if name == "freMTPL2" else X.nbytes if isinstance(X, np.ndarray) else 12 * X.nnz
-    figures = dict(zip(("wall", "cpu"), torch.stack(runs).amin(0).tolist(), strict=False))
-    return figures | {"extra": float(runs[-1][2]), "shard": size / 2**20}
+    return {"seconds": min(runs)}
 
 
 def measured(folder: str, ranks: int, jobs: list[str]) -> dict[str, dict[str, Any]]:
@@ -78,16 +72,7 @@ def measured(folder: str, ranks: int, jobs: list[str]) -> dict[str, dict[str, An
     return dict(zip(jobs, (json.loads(line) for line in lines if line.startswith("{")), strict=True))
 
 
-def task_of(folder: Path, job: str) -> Any:
-    """What the planner sees of a job."""
-    kind, name, strength = job.split()
-    data = load(folder, name)
-    with mock.patch.object(Plan, "cheapest", side_effect=InterruptedError) as cheapest, suppress(InterruptedError):
-        estimator(kind, float(strength), *data).fit(*data)
-    return replace(cheapest.call_args.args[1], threads=1)
-
-
-def modelled(task: Any, ranks: int, link: Link = SHARED_MEMORY) -> float:
+def modelled(task: Any, ranks: int, link: Link) -> float:
     return ranked(task)[0].cost.seconds / ranked(replace(task, ranks=ranks, link=link), True)[0].cost.seconds
 
 
@@ -98,25 +83,14 @@ def ranks(flags: Any) -> None:
             frame, table = policies(flags.data) if name == "freMTPL2" else (None, {})
             pair = load(flags.data, name) if frame is None else (frame, table["ClaimNb"].to_numpy(float))
             joblib.dump(pair, Path(folder, name))
-        one, two, eight = (measured(folder, count, large + others * (count < 8)) for count in (1, 2, 8))
-    tasks, ratios = {job: task_of(flags.data, job) for job in large}, []
-    columns = (
-        "2 ranks: times as fast (modelled)",
-        "8 ranks, by CPU time (modelled)",
-        "extra MB of a rank / its shard: 2; 8",
-    )
-    header("model, data, strength", "1 process (s)", *columns)
-    for job, task in tasks.items():
-        ratios.append((one[job]["wall"] / two[job]["wall"], one[job]["cpu"] / eight[job]["cpu"]))
-        gains = [f"{ratio:.2f} ({modelled(task, count):.1f})" for ratio, count in zip(ratios[-1], (2, 8), strict=True)]
-        memory = "; ".join("{extra:.0f} / {shard:.0f}".format(**runs[job]) for runs in (two, eight))
-        row(job.replace(" ", ", "), one[job]["wall"], *gains, memory)
-    means = [f"**{geometric_mean(column):.2f}; {min(column):.2f}**" for column in zip(*ratios, strict=True)]
-    row("geometric mean; worst", "", *means, "")
-    header("model, data, strength", "1 process (s)", "2 ranks (s)", "times as fast")
-    for job in others:
-        seconds = one[job]["wall"], two[job]["wall"]
-        row(job.removesuffix(" 0").replace(" ", ", "), *seconds, f"{seconds[0] / seconds[1]:.2f}")
+        one, two = (measured(folder, count, large + others) for count in (1, 2))
+    gains = {job: one[job]["seconds"] / two[job]["seconds"] for job in one}
+    header("model, data, strength", "1 process (s)", "2 ranks: times as fast")
+    for job in large + others:
+        row(job.removesuffix(" 0").replace(" ", ", "), one[job]["seconds"], f"{gains[job]:.2f}")
+        if job == large[-1]:
+            ratios = [gains[job] for job in large]
+            row("geometric mean of these; worst", "", f"**{geometric_mean(ratios):.2f}; {min(ratios):.2f}**")
 
 
 def spark(flags: Any) -> None:

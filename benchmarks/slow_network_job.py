@@ -19,6 +19,7 @@ from torch_ca.solvers import SStep
 
 PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
+_EPOCHS = 5  # of the small CNN: one for each batch size
 LINK_SAVERS = {  # torch's own, by the recipes' flags
     "nothing": (),
     "fp16 gradients": ("--compress", "fp16"),
@@ -134,7 +135,8 @@ def adabatch(_: Any) -> None:
     """Until the first epoch whose test error is within half a point of the plain small batch's last."""
     goal = None
     for name, link_flags in LINK_SAVERS.items():
-        growing, fixed = (train_cnn((batch, 0), *link_flags) for batch in ("growing batch", "small fixed batch"))
+        batches = ("growing batch", "small fixed batch")
+        growing, fixed = (train_cnn((batch, 0), *link_flags, epochs=_EPOCHS) for batch in batches)
         goal = goal or fixed[-1]["test_error"] + 0.5
         row(f"with {name} (s)", _time_to(goal, growing), _time_to(goal, fixed))
 
