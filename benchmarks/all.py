@@ -15,7 +15,7 @@ TABLES = {
     "outputs": "many_outputs.py",
     "tables": "tables.py",
     "sweep": "sweep.py --seed 7",
-    "regret": "regret.py --seed 11",
+    "regret": "regret.py --seed 13",
     **{part: f"hosts.py --only {part}" for part in ("hosts", "counts")},
     "resources": "resources.py",
     **{part: f"scaling.py --only {part}" for part in ("ranks", "spark")},

@@ -22,6 +22,7 @@ def dense(samples, features, **facts):
         (dense(10**5, 50, **RIDGE), "Cholesky on least squares"),
         (dense(100, 10**5, **RIDGE, condition=1e5), "Cholesky on the dual"),
         (dense(10**5, 50, **LASSO), "the working set's whole Gram matrix on least squares"),
+        (dense(10**4, 500, **LASSO, wanted_features=3), "the working set on least squares"),
         (dense(500, 10**5, **LASSO), "the working set on least squares"),
         (dense(10**6, 30, has_dual=True, condition=100), "Newton on the loss"),
         (dense(10**5, 400, outputs=100, condition=10), "quasi-Newton with a Gram preconditioner on the loss"),

@@ -21,6 +21,8 @@ from .fit import Fit, signs
 from .outputs import assembled
 
 _MANY_LABELS = 8  # fewer are as quick one by one
+_GAIN_TOGETHER = 10  # of a label in a dense product with many, over one by itself
+_SWEEPS_STALL = 1000  # a condition from which a label needs the linear solves that it gets by itself
 _VECTORS = 6  # for each label, of the rows and of the features
 
 ObjectiveOf = Callable[[Fit], Objective]  # of a fit whose targets are 1 where a row has the label, and otherwise 0
@@ -70,10 +72,15 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
         return None
     task = planner.task(first, count)
     has_room = not task.over_budget and (data.comm.size == 1 or data.nbytes <= planner.budget // 2)
-    suits_dual = planner.plan(first, solves=count).methods[0].form is Form.DUAL or not first.loss.smooth
-    if suits_dual and has_room and data.local.sparse and count >= data.comm.size:
+    methods = planner.plan(first, solves=count).methods
+    suits_dual = methods[0].form is Form.DUAL or not first.loss.smooth
+    if suits_dual and has_room and data.local.sparse and count >= data.comm.size and task.condition < _SWEEPS_STALL:
         return _on_duals(fit, first, members)
-    return _by_newton(first.features, first, members) if first.loss.smooth and data.by == "rows" else None
+    on_loss = next(method for method in methods if method.form is Form.LOSS)
+    is_worth_it = on_loss.cost.seconds <= _GAIN_TOGETHER * methods[0].cost.seconds
+    if is_worth_it and first.loss.smooth and data.by == "rows":
+        return _by_newton(first.features, first, members)
+    return None
 
 
 def _block(fit: Fit, objective_of: ObjectiveOf, members: Tensor) -> Answer:

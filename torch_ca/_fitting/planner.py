@@ -29,10 +29,11 @@ NAMED = {name: partial(kind, **settings) for kind in _SOLVERS for name, settings
 _THEIRS = "lbfgs liblinear newton-cg newton-cholesky sag saga svd lsqr sparse_cg highs highs-ds highs-ipm"
 _PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
 _SPARE_ROUNDS = 2
-_ATTEMPTS = 3
+_ATTEMPTS = 4  # so that the interior point is there when the dual, Newton's and the quasi-Newton method have all failed
 _SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
 _ENTRIES_A_THREAD = 300_000  # fewer take about as long as handing them over
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
+_COUNTED_FROM = 200  # features, whose Gram matrix takes some ten passes' time
 _SEPARABLE = 20  # samples for each feature; with more, methods on the loss stay quick
 
 
@@ -70,6 +71,16 @@ def _separated(objective: Objective) -> float:
     samples, features = objective.data.shape
     is_separable = objective.loss.target_kind == "binary" and samples <= _SEPARABLE * features
     return 1 / samples if is_separable else 0.0
+
+
+def _is_worth_counting(objective: Objective) -> bool:
+    """Whether a pass that counts the wanted features is short beside the Gram matrix that it may spare."""
+    data = objective.data
+    samples, features = data.shape
+    is_in_memory = data.comm.size == 1 and not (data.mapped or data.local.sparse)
+    return (
+        objective.is_least_squares and objective.terms.sparse and is_in_memory and _COUNTED_FROM <= features <= samples
+    )
 
 
 @dataclass
@@ -206,6 +217,7 @@ class Planner:
             multi_task=objective.is_multi_task,
             condition=objective.conditioning.condition,
             loud_features=objective.conditioning.loud_features,
+            wanted_features=objective.wanted_features() if solves == 1 and _is_worth_counting(objective) else math.inf,
             solves=solves,
         )
 

@@ -160,6 +160,12 @@ class Objective:
             slopes = loss.balanced(slopes, loss.comm.total(loss.imbalance(slopes)))
         return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))[0]
 
+    def wanted_features(self) -> int:
+        """For least squares: how many would leave zero, with the others there. It takes a pass over the data."""
+        problem = self.primal(self.data.by)
+        gradient = problem.quadratic.evaluate(problem.point)[0]
+        return int(self.terms.prox(-gradient, gradient.new_ones(())).count_nonzero())
+
     def gathered(self) -> Objective:
         offset = None if self.offset is None else self.data.gather_rows(self.offset)
         return replace(

@@ -68,6 +68,7 @@ _SETUP_COLLECTIVES = 5  # short ones, beside those that every method takes
 _OWNERS_COLLECTIVES = 12
 _LEAST_EPOCHS = 3.5
 _EPOCHS_FOR_CONDITION = 1.5
+_NEARLY_SQUARE = 0.6  # samples for each feature, beyond which the gap falls sooner than that eigenvalue's part does
 
 
 def dual_epoch_seconds(task: Task) -> float:
@@ -77,8 +78,15 @@ def dual_epoch_seconds(task: Task) -> float:
 
 
 def dual_epochs(task: Task) -> float:
-    """Among many more features than samples, the samples are nearly orthogonal, whatever the condition."""
-    return (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, 3 + task.samples_each)) * task.digits
+    """Among many more features than samples, the samples are nearly orthogonal, whatever the condition.
+
+    As they grow as many, their Gram matrix's least eigenvalue falls as (1 − √(samples / features))², by the law of
+    Marchenko and Pastur. Duals that rest at a bound take no part in that.
+    """
+    most = 3 + task.samples_each
+    if not task.duals_rest:
+        most = max(most, 3 / (1 - math.sqrt(min(task.samples_each, _NEARLY_SQUARE))) ** 2)
+    return (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
 
 
 def dual_setup_seconds(task: Task) -> float:

@@ -61,6 +61,7 @@ class Task:
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
     loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
+    wanted_features: float = math.inf  # that a sparse penalty does not hold at zero at the start, if they were counted
     solves: int = 1  # objectives that will share what is gathered
     tol: float = DEFAULT_TOL
     # The machine.

@@ -20,7 +20,8 @@ from .newton_cg import NewtonCGRun
 from .preconditioners import LANDMARKS, diagonal_preconditioner, nystrom
 
 _VECTOR_OPERATIONS = 12  # in an iteration
-_BESIDE_LBFGS = 1.5  # its iterations, since the gap follows the residual and not the objective
+_BESIDE_LBFGS = 1.5  # its iterations on dense data, since the gap follows the residual and not the objective
+_SPARSE_BESIDE_LBFGS = 0.7  # on sparse data, where the full diagonal preconditioner makes up for that
 _EACH_OF_MANY = 0.25  # of a product with one target: a sparse one with many, for each. A dense one is less still
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
 _KERNEL_LEAST = 8
@@ -96,7 +97,7 @@ class ConjugateGradient(QuadraticSolver):
 
 
 def _cost(task: Task, length: int, by: str) -> Cost:
-    count = _BESIDE_LBFGS * krylov_iterations(task)
+    count = (_SPARSE_BESIDE_LBFGS if task.sparse else _BESIDE_LBFGS) * krylov_iterations(task)
     each = 2 * task.product() + task.message(length) + task.vector(_VECTOR_OPERATIONS * length) + task.calls
     return Cost(task.split(by) + count * each, count)
 

@@ -16,7 +16,7 @@ from .predictor_corrector import InteriorPointRun
 
 _SMOOTH_ROUNDS = 7
 _ROUNDS_A_DECADE = 3.5  # of samples, for a loss with kinks: each step is cut short by the sample that is worst off
-_PASSES = 4  # over the data in a round, beside the Gram matrix
+_PASSES = 8  # over the data in a round: four products, and centring and weighting the rows for the Gram matrix
 _VECTOR_OPERATIONS = 60  # on a number for each sample
 _CALLS = 2  # a round has this many times the Python of a gradient step
 

@@ -53,8 +53,7 @@ class Newton(Solver):
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
         size = (task.features + 1) * task.outputs
-        if task.outputs == 1 and not task.smooth:  # the interior point factors the same matrix, in fewer steps
-            return
+
         if size <= most_in_gram(task.budget) and not (task.kernel or task.is_ridge or task.over_budget):
             yield Method("Newton", cls(task.budget), Form.LOSS, _cost(task, size))
 

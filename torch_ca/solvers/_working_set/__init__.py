@@ -25,6 +25,7 @@ from .multi_task import MultiTaskRun
 from .segment import next_segment
 from .working_set import GramRun, KernelRun, LinearRun, is_tall, largest_whole_gram
 
+_FEW_WANTED = 0.1  # of the features: their block of the Gram matrix is a hundredth of it
 _SMALL_HESSIAN = 400  # parameters, up to which Newton's method is cheaper than quasi-Newton steps
 
 
@@ -62,7 +63,8 @@ class WorkingSet(QuadraticSolver):
         if task.kernel or task.over_budget:
             return
         if task.outputs == 1 and not task.quadratic_penalty:
-            if task.least_squares and task.features <= largest_whole_gram(task.samples, task.budget):
+            uses_many = task.wanted_features > _FEW_WANTED * task.features
+            if task.least_squares and uses_many and task.features <= largest_whole_gram(task.samples, task.budget):
                 whole = WholeGram(task.budget)
                 yield Method("the working set's whole Gram matrix", whole, Form.PRIMAL, cost.whole_gram_cost(task))
             yield Method(name, solver, Form.PRIMAL if task.least_squares else Form.LOSS, cost.primal_cost(task))

@@ -54,7 +54,7 @@ def _gathering_seconds(task: Task, block: float) -> float:
     seconds += block * task.storing_by("columns")
     if task.samples > task.features:  # its Gram blocks are of columns that must be picked out first
         passes = 3 if task.stored_by == "rows" else 2
-        seconds += passes * task.gram(min(task.features, _DENSE_GRAM), task.samples)
+        seconds += passes * task.gram(min(task.features, _DENSE_GRAM, task.wanted_features), task.samples)
     return seconds
 
 
@@ -62,6 +62,7 @@ def primal_cost(task: Task) -> Cost:
     size = task.features
     effort = _LEAST_SQUARES if task.least_squares else _OTHER_LOSS
     block = BLOCK_SHARE if task.sparse else BLOCK_SHARE * min(1.0, _DENSE_BLOCK / size)
+    block = min(block, (1 + task.wanted_features) / size)
     each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
     if not task.least_squares:  # a new quadratic model, and a line search
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
