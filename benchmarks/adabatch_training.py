@@ -25,7 +25,7 @@ import torch.nn.functional as F
 from common import RECIPES, header, row, run_parts, timed
 from data import fashion, find
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader
 
@@ -119,13 +119,15 @@ def transformer(_: Any) -> None:
         row(name, f"{losses.mean():.3f} ± {losses.std(ddof=1):.3f}", int(steps[0]), seconds.mean())
 
 
-def overhead(_: Any) -> None:
-    """The loops differ only round the network, so they are timed with a trivial one, and set against real steps."""
-    dataset, trivial = TensorDataset(torch.rand(4096, 3, 32, 32), torch.arange(4096) % 10), nn.Linear(3, 10)
+def added_seconds(dataset: Any) -> tuple[float, float]:
+    """A plain step with a trivial network, and what our loop adds to it."""
+    trivial = nn.Linear(3, 10)
     optimizers = [torch.optim.SGD(trivial.parameters(), 0.01) for _ in range(2)]
-    plain, ours = DataLoader(dataset, 128, shuffle=True), AdaBatchLoader(dataset, 128)
+    plain = DataLoader(dataset, 128, shuffle=True)
+    ours = AdaBatchLoader(dataset, 128)
     schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 10**6) for optimizer in optimizers]
-    scheduler, accumulator = AdaBatch.from_scheduler(schedules[1], ours), Accumulator(trivial, optimizers[1])
+    scheduler = AdaBatch.from_scheduler(schedules[1], ours)
+    accumulator = Accumulator(trivial, optimizers[1])
 
     def loss_of(piece: Any) -> torch.Tensor:
         return F.cross_entropy(trivial(piece[0][:, :, 0, 0]), piece[1])
@@ -142,13 +144,24 @@ def overhead(_: Any) -> None:
             accumulator.step(batch, loss_of)
             scheduler.step()
 
-    turns = [[timed(epoch)[0] / 32 for epoch in (plain_epoch, our_epoch)] for _ in range(15)]
-    theirs, mine = map(statistics.median, zip(*turns, strict=True))
-    header("network, at batch 128", "plain step (ms)", "added by scheduler, loader and accumulator (ms)", "share")
-    x, y = dataset[:128]
+    turns = np.array([[timed(epoch)[0] / len(plain) for epoch in (plain_epoch, our_epoch)] for _ in range(31)])
+    return statistics.median(turns[:, 0]), statistics.median(turns[:, 1] - turns[:, 0])
+
+
+def overhead(_: Any) -> None:
+    """The loops differ only round the network, so they are timed with a trivial one, and set against real steps."""
+    tensors = TensorDataset(torch.rand(4096, 3, 32, 32), torch.arange(4096) % 10)
+    x, y = tensors[:128]
+    passes = {}
     for name, model, pixels in (("ResNet-20", resnet20(10), x), ("the small CNN", small_network(), x[:, :1, 4:, 4:])):
-        step = theirs + timed(lambda: F.cross_entropy(model(pixels), y).backward(), 5)[0]  # noqa: B023
-        row(name, 1e3 * step, 1e3 * (mine - theirs), f"{(mine - theirs) / step:.1%}")
+        passes[name] = timed(lambda: F.cross_entropy(model(pixels), y).backward(), 5)[0]  # noqa: B023
+    header(
+        "network and data, at batch 128", "plain step (ms)", "added by scheduler, loader and accumulator (ms)", "share"
+    )
+    for kind, dataset in (("sample by sample", Subset(tensors, range(4096))), ("a `TensorDataset`", tensors)):
+        plain, added = added_seconds(dataset)
+        for name, seconds in passes.items():
+            row(f"{name}, {kind}", 1e3 * (plain + seconds), 1e3 * added, f"{added / (plain + seconds):.1%}")
 
 
 @contextmanager

@@ -92,8 +92,10 @@ class BatchScheduler(LRScheduler):
     @property
     def batch_size(self) -> int:
         """The global batch of the coming step."""
-        peers = () if self._loader is None else self._loader._schedulers
-        return min(scheduler._wanted for scheduler in (self, *peers))
+        loader = self._loader
+        if loader is None or (len(loader._schedulers) == 1 and self in loader._schedulers):
+            return self._wanted
+        return min(scheduler._wanted for scheduler in (self, *loader._schedulers))
 
     def _set_own_rates(self) -> None:
         raise NotImplementedError

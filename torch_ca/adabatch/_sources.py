@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate, get_worker_info
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate, get_worker_info
 
 from .._comm import Communicator
 from ._batch import Batch, micro_batches, split
 
 Request = tuple[int, list[int]]  # a seed for the augmentation, and the samples of one micro-batch
+Cut = tuple[list[Request], list[float]]  # this rank's micro-batches of one step, and their weights
 _CHUNK = 32  # samples that a stream's worker sends at once; the order must not depend on the batch size
 # A rate that is meant for a grown batch is too high for a short one. So one below this share of the size is evened out
 # with those before it, and among so many each has at least that share.
@@ -51,8 +52,10 @@ class Place:
 class _Seeded(Dataset[Any]):
     """Seeds a worker for each micro-batch, so augmentation does not depend on how long the worker has lived."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, is_tensors: bool) -> None:
+        """With `is_tensors` it gives a collated batch: one gather from each tensor, and none for each sample."""
         self.dataset = dataset
+        self.is_tensors = is_tensors
 
     def __getitems__(self, request: Request) -> list[Any]:
         seed, indices = request
@@ -60,6 +63,9 @@ class _Seeded(Dataset[Any]):
             torch.default_generator.manual_seed(seed)
             random.seed(seed)
             np.random.seed(seed)
+        if self.is_tensors:
+            rows = torch.tensor(indices)
+            return [tensor[rows] for tensor in self.dataset.tensors]
         fetch = getattr(self.dataset, "__getitems__", None)
         return fetch(indices) if fetch else [self.dataset[i] for i in indices]
 
@@ -84,9 +90,12 @@ class Prefetcher:
         self._requests = _Requests()
         self._expected = iter(list[Request]())
         options = {"persistent_workers": options.get("num_workers", 0) > 0} | options
+        is_tensors = type(dataset) is TensorDataset and options.get("collate_fn") is None
+        if is_tensors:
+            options["collate_fn"] = list
         # With its own generator, starting the workers draws nothing from the training loop's random numbers.
         self._loader = DataLoader(
-            _Seeded(dataset), batch_sampler=self._requests, generator=torch.Generator(), **options
+            _Seeded(dataset, is_tensors), batch_sampler=self._requests, generator=torch.Generator(), **options
         )
 
     def load(self, request: Request, from_here: Callable[[], Iterator[Request]]) -> Any:
@@ -111,14 +120,22 @@ class IndexedPass:
     train: bool
     size_at: Callable[[int, int, int], int]  # from the samples, those taken, and the batch size
 
+    def __post_init__(self) -> None:
+        self._last_cut: tuple[tuple[int, int], Cut] | None = None
+
     def _size(self, start: int, batch_size: int) -> int:
         return self.size_at(len(self.order), start, batch_size)
 
     def has_more(self, start: int, batch_size: int) -> bool:
         return self._size(start, batch_size) > 0
 
-    def cut(self, start: int, size: int) -> tuple[list[Request], list[float]]:
-        """This rank's micro-batches of one step, and their weights."""
+    def cut(self, start: int, size: int) -> Cut:
+        """Of one step. With no workers, the loop and the prefetcher ask for the same in turn."""
+        if self._last_cut is None or self._last_cut[0] != (start, size):
+            self._last_cut = (start, size), self._cut(start, size)
+        return self._last_cut[1]
+
+    def _cut(self, start: int, size: int) -> Cut:
         rank = self.comm.rank
         shares = split(size, self.comm.size)
         if rank >= len(shares):

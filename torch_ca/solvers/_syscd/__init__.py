@@ -89,9 +89,7 @@ class SySCD(Layout, QuadraticSolver):
         replicas = task.ranks * (self.threads or task.threads)
         doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
         epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
-        if (
-            replicas > 1 and not task.smooth
-        ):  # the few samples at the margin, in all replicas, pull on the same features
+        if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
             epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
         merges = merging_for(task, replicas, self.merges).merges * merge_seconds(task) if replicas > 1 else 0.0
         rare = task.exchange(value_bytes=2) + task.vector(10 * task.touched)
