@@ -26,9 +26,13 @@ _MOST_SWEEPS = 40
 _MOST_EPOCHS = 3
 SWEEPS_APART = 3  # after more, the replicas collide on the rare features too
 _SWINGING = 4  # times the least progress of a round's sweeps
+_STANDING = 0.8  # of the progress two sweeps before
+_FAR = 0.02  # of the baseline: a gap at which it is not yet known which samples will rest
 _RELAPSE = 4  # times the least gap
 _PROGRESS = 0.97  # of the least gap
 _CIRCLING = 5  # certificates without such progress: replicas of unlike rows then chase each other for ever
+_HEAVY_DAMPING = 2.5  # with enough merges, σ stays under 2 for any number of replicas
+_MOST_SLOTS = 12  # beyond them, merges save no further epoch
 _LEAST_CATCHING = 1 / 64
 _LONGEST_WAIT = 8  # rounds between certificates, or half of those so far
 _PROBED = 4096  # samples, whose gaps say how near to moving the others are
@@ -41,7 +45,7 @@ class MeasuredRun(Run[ProximalDual]):
     def __init__(self, problem: ProximalDual, seed: int, layout: Layout, merging: Merging) -> None:
         super().__init__(problem, seed)
         self._layout = layout
-        self._merging = merging
+        self._slots = merging.merges
         self._nodes = layout.nodes(problem.columns())
         self.counters["threads"] = sum(node.threads for node in self._nodes)
         self._safeguards = Safeguards(merging.replicas, frequent=merging.replicas)
@@ -82,7 +86,7 @@ class MeasuredRun(Run[ProximalDual]):
     ) -> tuple[Swept, Tensor | None]:
         """Over the `moving` samples, or all. Also returns those that moved, if any may rest."""
         duals = self.problem.duals
-        slots = self._merging.merges
+        slots = self._slots
         self._deal(replicas, moving, slots, random)
         if self._most_sweeps == 1:
             return replicas.sweep(slots, lambda: len(duals)), None
@@ -101,6 +105,11 @@ class MeasuredRun(Run[ProximalDual]):
         self._safeguards.catching = max(self._safeguards.catching / 2, _LEAST_CATCHING)
         self._safeguards.raise_least()
 
+    def _merge_more(self) -> None:
+        """A σ that stays high shows replicas that part too far between merges, as those of unlike rows do."""
+        if self._safeguards.frequent > _HEAVY_DAMPING and 2 * self._slots <= _MOST_SLOTS:
+            self._slots *= 2
+
     def _steady(self, progress: float) -> None:
         """Epochs that grow mean that the lagging weights swing."""
         if progress > 2 * self._least_progress:
@@ -112,10 +121,16 @@ class MeasuredRun(Run[ProximalDual]):
         return Replicas(self.problem, self._nodes, self._safeguards)
 
     def _has_settled(self) -> bool:
-        """Whether this round's sweeps have done enough, or have begun to swing."""
-        first = self._progresses[0]
-        last = self._progresses[-1]
-        return last <= self.accuracy() * first or last > _SWINGING * min(self._progresses)
+        """Whether this round's sweeps have done enough, have begun to swing, or have come to a stand.
+
+        Far from the optimum, a lag that the moving samples cannot take up needs the resting ones. Further sweeps would
+        only let the lagging weights run away from those.
+        """
+        progresses = self._progresses
+        last = progresses[-1]
+        is_far = self.gap > _FAR * self.problem.baseline
+        stands = is_far and len(progresses) > 3 and last > _STANDING * progresses[-3]
+        return last <= self.accuracy() * progresses[0] or last > _SWINGING * min(progresses) or stands
 
     def round(self) -> None:
         self._progresses = []
@@ -127,6 +142,7 @@ class MeasuredRun(Run[ProximalDual]):
         for count in range(1, self._most_sweeps + 1):
             swept, moving = self._sweep(replicas, moving, random)
             if share == 1:
+                self._merge_more()
                 self._steady(swept.progress)
             if swept.gain < 0:  # the merges may have undone the steps, which the full damping rules out
                 self._safeguards.raise_least()
@@ -175,6 +191,7 @@ class MeasuredRun(Run[ProximalDual]):
         guards = self._safeguards
         own = {
             "damping": [guards.frequent, guards.rare, guards.least],
+            "slots": self._slots,
             "swing": [guards.catching, self._least_progress],
         }
         return super().state(portable) | own
@@ -184,5 +201,6 @@ class MeasuredRun(Run[ProximalDual]):
         guards = self._safeguards
         if "damping" in state:
             guards.frequent, guards.rare, guards.least = (min(sigma, guards.replicas) for sigma in state["damping"])
+        self._slots = state.get("slots", self._slots)
         guards.catching, self._least_progress = state.get("swing", [1.0, math.inf])
         self._shrunk = False
