@@ -212,3 +212,11 @@ def test_the_state_of_a_newer_accumulator_is_refused():
     accumulator = Accumulator(nn.Linear(1, 1), sgd())
     with pytest.raises(ValueError, match="up to version 1, not version 2"):
         accumulator.load_state_dict(accumulator.state_dict() | {"version": 2})
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_tensor_dataset_is_gathered_into_the_batches_that_collating_gives(workers):
+    dataset = torch.utils.data.TensorDataset(torch.rand(23, 2, 3), torch.arange(23))
+    by_sample = torch.utils.data.Subset(dataset, range(23))
+    gathered, collated = (list(AdaBatchLoader(data, 5, seed=1, num_workers=workers)) for data in (dataset, by_sample))
+    torch.testing.assert_close(gathered, collated, rtol=0, atol=0)

@@ -28,6 +28,8 @@ _TALL = 4  # samples for each feature
 _WELL_CONDITIONED = 30
 _EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
 _SPARSE_DOUBLING = 0.3  # of that
+# Ranks keep their rows, which slows the last digits: on text, a gap of 1e-6 takes four times the epochs of threads.
+_FIXED_ROWS_POWER = 3.5
 _KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
@@ -89,6 +91,8 @@ class SySCD(Layout, QuadraticSolver):
         replicas = task.ranks * (self.threads or task.threads)
         doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
         epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
+        if task.ranks > 1:
+            epochs *= max(1.0, task.digits) ** _FIXED_ROWS_POWER
         if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
             epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
         merges = merging_for(task, replicas, self.merges).merges * merge_seconds(task) if replicas > 1 else 0.0
