@@ -54,13 +54,20 @@ class Call(NamedTuple):
     received: list[int] | None = None
 
 
+def _store_of(group: dist.ProcessGroup) -> dist.Store:
+    if hasattr(group, "get_group_store"):
+        return group.get_group_store()
+    store: dist.Store = dist.distributed_c10d._get_process_group_store(group)  # as torch 2.6 has it
+    return store
+
+
 class Relay:
     """One rank's part, for the `serial`-th stretch of work on its group."""
 
     def __init__(self, group: dist.ProcessGroup, serial: int, timeout: float, on_leaving: Callable[[], None]) -> None:
         """`on_leaving` is called if this rank's group is destroyed meanwhile."""
         self._group = group
-        self._store = dist.PrefixStore("torch_ca/relay", group.get_group_store())
+        self._store = dist.PrefixStore("torch_ca/relay", _store_of(group))
         self._rank = dist.get_rank(group)
         self._size = dist.get_world_size(group)
         self._serial = serial

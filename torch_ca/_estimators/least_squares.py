@@ -249,7 +249,7 @@ class Ridge(LeastSquares):
         if not hasattr(self, "_sums"):
             warnings.warn("fit keeps no sums, so partial_fit starts anew with this batch.", stacklevel=4)
             return None
-        stored: tuple[Any, ...] = self._sums
+        stored: list[Any] = self._sums
         had_intercept, *parts = stored
         sums = BatchSums(*(part.to(fit.weights.device) for part in parts))
         if (had_intercept, len(sums.squares)) != (self.fit_intercept, fit.target_count):

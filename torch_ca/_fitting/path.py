@@ -160,7 +160,7 @@ def walk(fit: Fit, objective: Objective, factors: Sequence[float], per_factor: b
         scale = objective.scale / factor if per_factor else objective.scale
         start = last[-1] if last else None
         if len(last) == 2 and unit.is_unconstrained and not objective.is_least_squares:
-            start = _smoothly_ahead(*last, factors[step - 2 : step + 1])
+            start = _smoothly_ahead(last[0], last[1], factors[step - 2 : step + 1])
         answer = fit.solve(objective.penalised(unit.scaled(factor), scale), start, solves=solves)
         last = [*last, answer][-2:]
         yield answer

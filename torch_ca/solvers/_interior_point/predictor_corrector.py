@@ -146,7 +146,9 @@ class InteriorPointRun(Run[Composite]):
         self._is_settled = False
 
     def due(self) -> bool:
-        return self._foretold <= _WORTH_CERTIFYING * self.goal or self.rounds % _CERTIFY_EVERY == 0
+        """From the gap that is wanted on, every round: near full precision, rounding spoils the duals again."""
+        wanted = max(self.goal, self.problem.resolution)
+        return self._foretold <= _WORTH_CERTIFYING * wanted or self.rounds % _CERTIFY_EVERY == 0
 
     def _snapped(self) -> Tensor:
         """The parameters, with those at a kink or a bound that a proximal step would put there."""
@@ -185,7 +187,8 @@ class InteriorPointRun(Run[Composite]):
         self._of_loss.linearise(self._scores[:, 0])
         self._slopes.give(-self._of_loss.force, self._of_loss.stiffness)
         own = self._candidate.certify()
-        return Certificate(self._least, *self.problem.comm.agree_on(own.bound, own.rounding), own.doubt)
+        bound, rounding = self.problem.comm.agree_on(own.bound, own.rounding)
+        return Certificate(self._least, bound, rounding, own.doubt)
 
     def state(self, portable: bool) -> State:
         def of_samples(values: Tensor) -> Tensor:
