@@ -84,7 +84,7 @@ def parser() -> argparse.ArgumentParser:
     made.add_argument("--rate", type=float, default=3e-3)
     made.add_argument("--weight-decay", type=float, default=0.1)
     made.add_argument(
-        "--keep-weight-decay", action=argparse.BooleanOptionalAction, default=True, help="for each sample"
+        "--keep-weight-decay", action=argparse.BooleanOptionalAction, default=False, help="for each sample"
     )
     made.add_argument("--device", default="auto")
     for name, default in {
