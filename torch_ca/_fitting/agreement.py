@@ -80,7 +80,8 @@ def _far_level(targets: Tensor) -> list[float] | None:
     """The middle of each column that lies far from zero, and 0 for the others. None if there is no such column."""
     if len(targets) < 2:
         return None
-    least, most = (side.double() for side in targets.reshape(len(targets), -1).aminmax(dim=0))
+    columns = targets.reshape(len(targets), -1)
+    least, most = columns.amin(0).double(), columns.amax(0).double()  # `aminmax` is not vectorised across columns
     middle = least / 2 + most / 2
     is_far = middle.abs() > _FAR * (most - least)
     return (middle * is_far).tolist() if is_far.any() else None

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._math.terms import L2
 from .._matrix.digest import digest_of, digests_of_rows
-from .._problems.forms.targets import CentredTargets, fits_float32, intercepts_for, target_sums
+from .._problems.forms.targets import ROWS_AT_A_TIME, CentredTargets, fits_float32, intercepts_for, target_sums
 from .._problems.objective import Objective
 from .._problems.operators.design import Design
 from .._problems.problem import Answer, Problem, stacked
 from ..solvers._cg.conjugate_gradients import ConjugateRun
 from ..solvers._cg.many_targets import ManyTargetsRun, Targets, rough_system, system_of
-from ..solvers._method import Method
+from ..solvers._method import Form, Method
 from ..solvers._run import Driven
 from ..solvers._shared_out import shared_out, shares_of
 from ..solvers._solve import Attempt, Work
@@ -30,7 +30,7 @@ from .planner import Plan
 
 _WORTH_IT = 2  # times the cheapest single target's estimate: what a target may cost among many
 _MANY_LASSOS = 8  # fewer are as quick one by one
-_RIDGE_VECTORS = 10  # for each target, as long as the longer side of the data
+_RIDGE_VECTORS = 10  # for each target
 _LASSO_VECTORS = 5  # as long as the features
 _ROUGH_FROM = 1e9  # multiplications, below which float64 takes no time worth saving
 _ROUGH_TOL = 1e-5  # tighter ones are lost in the rounding of float32
@@ -217,6 +217,16 @@ def _shares_gram(fit: Fit, unit: Objective, solves: int) -> bool:
     return many_targets_seconds(planner.task(unit, solves)) <= _WORTH_IT * alone
 
 
+def _vector_length(fit: Fit, plan: Plan | None) -> int:
+    """Of those that ridge keeps for each target. A dense Gram matrix of the features takes the rows in pieces."""
+    samples, features = fit.data.shape
+    if plan is not None and not fit.data.local.sparse:
+        method = plan.methods[0]
+        if method.solver._factors_gram and method.form is Form.PRIMAL:
+            return max(features, min(samples, ROWS_AT_A_TIME))
+    return max(samples, features)
+
+
 def _by_ridge(fit: Fit, unit: Objective, factors: Sequence[float]) -> Iterator[tuple[Tensor, Answer]]:
     """Targets that have the same penalty go together."""
     strengths = torch.tensor(factors, dtype=torch.float64)
@@ -225,8 +235,9 @@ def _by_ridge(fit: Fit, unit: Objective, factors: Sequence[float]) -> Iterator[t
         plan = None
         if len(alike) > 1 and factor > 0:
             plan = for_many_targets(fit.planner.plan(unit.penalised(unit.terms.scaled(factor)), solves=len(factors)))
-        for part in fit.blocks(len(alike), _RIDGE_VECTORS * max(fit.data.shape) // 2):
-            block = _RidgeBlock(fit.on_targets(alike[part]), unit)
+        for part in fit.blocks(len(alike), _RIDGE_VECTORS * _vector_length(fit, plan) // 2):
+            columns = part if len(alike) == len(factors) else alike[part]  # a slice copies nothing
+            block = _RidgeBlock(fit.on_targets(columns), unit)
             if plan is not None and block.count > 1:
                 yield alike[part], block.at(factor, plan)
             else:

@@ -13,7 +13,7 @@ from ..operators.quadratic import Cache
 
 # Of a float32 product of two columns, beside their norms. It is summed in float64 after every few thousand rows.
 ROUGH_EPSILON = 4 * torch.finfo(torch.float32).eps
-_ROWS = 2048  # multiplied at a time
+ROWS_AT_A_TIME = 2048
 _FLOAT32_RANGE = 1e12  # of a norm and its inverse, within which products neither overflow nor vanish
 
 
@@ -56,7 +56,7 @@ class CentredTargets:
             self.means = sums / weight
 
     def pieces(self) -> list[slice]:
-        return [slice(first, first + _ROWS) for first in range(0, len(self._columns), _ROWS)]
+        return [slice(first, first + ROWS_AT_A_TIME) for first in range(0, len(self._columns), ROWS_AT_A_TIME)]
 
     def for_rows(self, data: Data, columns: Tensor, weights: Tensor) -> "CentredTargets":
         """Others, less these means."""

@@ -10,6 +10,7 @@ from ..samples import Damping
 from .linear_loss import LinearLoss
 
 _CHUNK = 2**20  # numbers in a dense temporary
+_GRAM_ROWS = 2048  # in a chunk of wide data, so that mirroring and adding its Gram matrix is little beside making it
 
 
 def sample_rows(
@@ -54,7 +55,7 @@ def _gram_of(block: Tensor) -> Tensor:
 def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
     gram = weights.new_zeros(model.width + 1, model.width + 1)
     if not model.matrix.sparse:
-        size = max(256, _CHUNK // len(gram))
+        size = max(_CHUNK // len(gram), min(2 * len(gram), _GRAM_ROWS))
         for some, factors in zip(rows.split(size), weights.sqrt().to(dtype).split(size), strict=True):
             gram += _gram_of(_centred(model, some, dtype).mul_(factors[:, None]))
         return gram

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
+from ..._problems.forms.targets import fits_float32
 from ..._problems.operators.hessian import gram
 from ..._problems.operators.linear_loss import LinearLoss
 from .._on_loss import LossRun
@@ -26,12 +27,17 @@ class MultiTaskRun(LossRun):
         self._gram: tuple[ref[LinearLoss], Tensor] | None = None
 
     def _gram_of(self, block: Block) -> Tensor:
-        """The last round's serves again if the block's columns do."""
+        """The last round's serves again if the block's columns do.
+
+        A large one is multiplied in float32. Each round starts from a true gradient, so its rounding moves no optimum.
+        """
         if self._gram is None or self._gram[0]() is not block.model:
             self._gram = None
             loss = self.problem.loss
             rows = torch.arange(loss.size, device=loss.device)
-            self._gram = ref(block.model), gram(block.model, rows, loss.all_weights())
+            is_rough = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
+            dtype = torch.float32 if is_rough and not self.full_precision else torch.float64
+            self._gram = ref(block.model), gram(block.model, rows, loss.all_weights(), dtype)
         return self._gram[1]
 
     def round(self) -> None:

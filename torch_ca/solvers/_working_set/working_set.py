@@ -20,6 +20,10 @@ from .gathered import ColumnStore, GramStore
 from .selection import balanced, ranked, unsettled
 
 _START = 100  # coordinates in the first block
+# Passes over short dense columns cost less than a round's own calls, so a block starts large and rounds are few.
+_SHORT_COLUMN = 500  # samples
+_SHORT_START = 1000  # coordinates
+_SHORT_SHARE = 0.2  # of all coordinates, at most
 _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
 _PASSES = 50  # over a block's columns in one round
 _KERNEL_BLOCK = 1024  # samples
@@ -127,6 +131,13 @@ class LinearRun(GramRun):
     def _gram(self, block: Tensor) -> Tensor:
         return self.design.cache(GramStore).of(block, self.most)
 
+    def _has_short_columns(self) -> bool:
+        """And a block of them would be solved by passes, on one CPU."""
+        design = self.design
+        by_passes = not self.units.grouped and not self.full_precision
+        on_one_cpu = design.comm.size == 1 and design.device.type == "cpu"
+        return by_passes and on_one_cpu and design.data.shape[0] <= _SHORT_COLUMN
+
     def _select(self) -> Tensor:
         """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
         are dear, so there the block takes only those that want to move."""
@@ -138,6 +149,8 @@ class LinearRun(GramRun):
         near_the_end = self.gap < 1e-2 * problem.baseline and not self.full_precision  # few more will join
         if sparse:
             return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
+        if self._has_short_columns() and not near_the_end:
+            size = max(size, min(_SHORT_START, int(_SHORT_SHARE * problem.size)))
         dear = self.design.data.shape[0] >= problem.size and not self.full_precision
         return ranked(problem, self.units, size, moving_only=near_the_end or dear)
 
