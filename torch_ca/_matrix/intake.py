@@ -148,9 +148,9 @@ def as_matrix(X: Any) -> Matrix:
 def as_table(name: str, values: Any, length: int, device: torch.device) -> Tensor:
     """As `as_vector` with `several`. But many columns of floats are not copied, and float32 stays as it is."""
     table = values
-    if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1 and values.flags.aligned:
-        if values.dtype in (np.float32, np.float64) and min(values.strides) > 0:
-            table = from_numpy(values)
+    has_many_columns = isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1
+    if has_many_columns and values.dtype in (np.float32, np.float64) and values.flags.aligned:
+        table = from_numpy(values) if min(values.strides) > 0 else values
     is_single = torch.is_tensor(table) and table.dtype == torch.float32 and table.layout == torch.strided
     if not is_single or table.ndim != 2 or table.shape[1] < 2 or len(table) != length or not length:
         return as_vector(name, table, length, device, several=True)
