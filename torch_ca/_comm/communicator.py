@@ -157,15 +157,26 @@ class Communicator:
         self._blocked(number, message, collective)
         return reply
 
-    def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None) -> Sequence[Tensor]:
-        """Sum tensors of one dtype over the ranks in one all-reduce. `meanwhile` runs while it is in flight."""
+    def _summed_in_one_hop(self, message: Tensor) -> Tensor:
+        """Every rank sends `message` to every other, and all add in rank order."""
+        each = [len(message)] * self.size
+        first, *others = self._all_to_all(message.repeat(self.size), each, each).split(each)
+        return sum(others, first)
+
+    def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None, short: bool = False) -> Sequence[Tensor]:
+        """Sum tensors of one dtype over the ranks in one collective. `meanwhile` runs while it is in flight.
+
+        A `short` message crosses the network once, where Gloo's all-reduce passes it twice round a ring.
+        """
         if self.process_group is None:
             return parts
         flat = [part if part.ndim == 1 else part.reshape(-1) for part in parts]
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
-        if meanwhile is None:
+        if short and message.is_cpu and self._shared is None:
+            message = self._summed_in_one_hop(message)
+        elif meanwhile is None:
             self._all_reduce(message)
         else:
             wait = self._start_all_reduce(message)

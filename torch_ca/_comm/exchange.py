@@ -152,12 +152,12 @@ class OwnedFeatures(FeatureSpace):
         return backend(local).pick(local, self._owned, local.dtype)
 
     def total(self, *numbers: float) -> list[float]:
-        return self.comm.sum_numbers(*numbers)
+        (sums,) = self.comm.sum(torch.tensor(numbers, dtype=torch.float64), short=True)
+        return sums.tolist()
 
     def sum(self, *parts: Tensor) -> Sequence[Tensor]:
-        return [
-            total.to(part.dtype) for total, part in zip(self.comm.sum(*map(Tensor.double, parts)), parts, strict=True)
-        ]
+        totals = self.comm.sum(*map(Tensor.double, parts), short=True)
+        return [total.to(part.dtype) for total, part in zip(totals, parts, strict=True)]
 
     def each(self, *numbers: float) -> list[list[float]]:
         own = torch.tensor(numbers, dtype=torch.float64)

@@ -28,7 +28,7 @@ _DENSE_STEPS = 300
 _WORKING_SETS = 4  # that are chosen in turn
 _CHOOSING_OPERATIONS = 30  # on a vector of all parameters
 _STEP_OPERATIONS = 25
-_DOT_PRODUCTS = 4  # short all-reduces in a step, where features have owners
+_DOT_PRODUCTS = 4  # short sums in a step, where features have owners
 _STEPS_A_ROUND = 50
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
 
