@@ -51,7 +51,9 @@ def exchanged(group, touched, values, renumber_below):
         return result
 
     spread = whole(space.spread(owned, numbers[:0])[0])
-    return space.owned_features.numpy(), space.gather(owned).numpy(), float(numbers), spread, whole(sums), whole(unsent)
+    with mock.patch("torch_ca._comm.exchange._GATHERED_BYTES", 400):  # several pieces, of which some ranks have none
+        gathered = space.gather(owned).numpy()
+    return space.owned_features.numpy(), gathered, float(numbers), spread, whole(sums), whole(unsent)
 
 
 @given(

@@ -88,6 +88,33 @@ def test_threads_share_large_products(storage):
             threads.side_by_side(lambda k: 1 / (k - 2), 4)
 
 
+@pytest.mark.parametrize("threads_allowed", [1, 2])
+@pytest.mark.parametrize("one_hot", [False, True])
+def test_wide_sparse_products_and_copies_are_scipys(threads_allowed, one_hot):
+    """Wide enough to be prefetched, with empty rows, and for a copy long enough to share its one value."""
+    random = np.random.default_rng(0)
+    X = sp.csr_array(
+        (random.random(330_000), random.integers([[3000], [1_100_003]], size=(2, 330_000))), (3000, 1_100_003)
+    )
+    X = sp.vstack([X[:7], sp.csr_array((2, X.shape[1])), X[7:], sp.csr_array((1, X.shape[1]))], "csr")
+    if one_hot:
+        X.data[:] = 1.0
+    u, v = random.normal(size=X.shape[0]), random.normal(size=X.shape[1])
+    which = np.flatnonzero(random.random(X.shape[1]) < 0.3)
+    with (
+        mock.patch.object(torch, "get_num_threads", return_value=threads_allowed),
+        mock.patch("torch_ca._compute.cpu.copies._LONG", 1000),
+    ):
+        matrix = as_matrix(X)
+        same(matrix.times(torch.from_numpy(v)), X @ v)
+        same(matrix.correlate(torch.from_numpy(u)), X.T @ u)
+        same(matrix.moments(torch.from_numpy(u)), np.stack([X.T @ u, X.power(2).T @ u]))
+        copy = matrix.restrict(torch.from_numpy(which))
+        assert (copy.by_rows().values.stride() == (0,)) == one_hot
+        assert (copy.to_numpy() != X[:, which]).nnz == 0
+        same(copy.correlate(torch.from_numpy(u)), (X.T @ u)[which])
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
 def test_products(other, storage, dtype):

@@ -16,6 +16,8 @@ from .._compute import backend
 from .._memory import zeros
 from .communicator import Communicator
 
+_GATHERED_BYTES = 2**24  # at a time, so that a rank holds little beside the whole model
+
 
 class FeatureSpace:
     """Every rank holds all features, and owns a copy of each. Sums are all-reduces."""
@@ -73,8 +75,8 @@ class FeatureSpace:
         return Combined(local, None, self.total(*measure(local).tolist()))
 
     def gather(self, owned: Tensor) -> Tensor:
-        """The whole vector, with the same bits on all ranks."""
-        return self.agree(owned)
+        """A copy of the whole vector, with the same bits on all ranks."""
+        return self.agree(owned).clone()
 
 
 class Combined(NamedTuple):
@@ -222,12 +224,21 @@ class OwnedFeatures(FeatureSpace):
         return Combined(sums, local, numbers.tolist())
 
     def gather(self, owned: Tensor) -> Tensor:
-        """Only the rows that are not zero travel."""
+        """Only the rows that are not zero travel, each followed by its feature's number."""
         assert self.owned_features is not None
+        row = owned.shape[1:]
+        words = 2 * math.prod(row)  # of 32 bits
         used = (owned if owned.ndim == 1 else owned.any(1)).nonzero()[:, 0]
         counts = [int(count) for count in self.comm.gather(used.new_tensor([len(used)]), [1] * self.comm.size)]
-        features = self.comm.gather(self.owned_features[used].int(), counts)
-        whole = zeros(self.width, *owned.shape[1:], device=owned.device)
-        for places, rows in zip(features, self.comm.gather(owned[used], counts), strict=True):
-            backend(whole).put_at(whole, places.long(), rows)
+        whole = zeros(self.width, *row, device=owned.device)
+        step = max(1, _GATHERED_BYTES // (4 * (words + 1) * self.comm.size))
+        for first in range(0, max(counts), step):
+            some = used[first : first + step]
+            table = owned.new_empty(len(some), words + 1, dtype=torch.int32)
+            table[:, :words] = owned[some].reshape(-1).view(torch.int32).view(-1, words)
+            table[:, words] = self.owned_features[some]
+            lengths = [min(max(count - first, 0), step) for count in counts]
+            for theirs in self.comm.gather(table, lengths):
+                rows = theirs[:, :words].clone(memory_format=torch.contiguous_format).view(-1).view(torch.float64)
+                backend(whole).put_at(whole, theirs[:, words].long(), rows.view(-1, *row))
         return whole

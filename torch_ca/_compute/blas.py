@@ -1,7 +1,7 @@
 """Large dense products, by the quickest of the libraries at hand.
 
-torch's MKL leaves much of an AMD processor unused. There NumPy's OpenBLAS runs float64 up to 1.7 times as fast, and
-with AVX-512 torch's own oneDNN runs float32 twice as fast.
+torch's MKL leaves much of an AMD processor unused. There NumPy's OpenBLAS is up to twice as fast. In float32, torch's
+own oneDNN is too, though it copies its operands: it takes the small products, and all where OpenBLAS lacks AVX-512.
 """
 
 import threading
@@ -21,6 +21,8 @@ from .threads import side_by_side, thread_count
 _LARGE_FOR_OPENBLAS = 10**8
 _LARGE_FOR_ONEDNN = 2 * 10**7
 _THINNEST = 16  # a side, below which a product is bound by memory in any library
+_THINNEST_FOR_OPENBLAS = 64  # in float32, where oneDNN is quicker on thinner ones
+_WITH_AVX512 = ("SkylakeX", "Cooperlake", "SapphireRapids")  # OpenBLAS's names for its kernels, on AMD too
 _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
 
 
@@ -43,15 +45,21 @@ def _openblas() -> Any:
 
 
 @cache
+def _openblas_has_avx512() -> bool:
+    libraries = [] if _openblas() is None else _openblas().lib_controllers
+    return bool(libraries) and all(library.architecture in _WITH_AVX512 for library in libraries)
+
+
+@cache
 def _is_onednn_quicker() -> bool:
     has_wide_vectors = torch.backends.cpu.get_cpu_capability() == "AVX512"
     return _is_mkl_on_amd() and has_wide_vectors and torch.backends.mkldnn.is_available()
 
 
 def by_openblas(left: Tensor, right: Tensor) -> Tensor:
-    """In float64. NumPy is called on torch's own threads, since a second pool would fight them for the cores."""
-    result = empty(len(left), right.shape[1])
-    a, b, out = left.numpy(), right.numpy(), result.numpy()
+    """NumPy is called on torch's own threads, since a second pool would fight them for the cores."""
+    result = empty(len(left), right.shape[1], dtype=left.dtype)
+    a, b, out = map(Tensor.numpy, (left, right, result))
     parts = thread_count()
 
     def part(index: int) -> None:
@@ -80,11 +88,17 @@ def by_onednn(left: Tensor, right: Tensor) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left @ right"""
-    if right.ndim != 2 or not left.is_cpu or min(*left.shape, right.shape[1]) < _THINNEST:
+    if right.ndim != 2 or not left.is_cpu:
         return left @ right
+    thinnest = min(*left.shape, right.shape[1])
     multiplications = left.numel() * right.shape[1]
-    if left.dtype == torch.float64 and multiplications >= _LARGE_FOR_OPENBLAS and _openblas():
+    if thinnest < _THINNEST or multiplications < _LARGE_FOR_ONEDNN:
+        return left @ right
+    is_large = multiplications >= _LARGE_FOR_OPENBLAS
+    if left.dtype == torch.float64 and is_large and _openblas():
         return by_openblas(left, right)
-    if left.dtype == torch.float32 and multiplications >= _LARGE_FOR_ONEDNN and _is_onednn_quicker():
+    if left.dtype == torch.float32 and is_large and thinnest >= _THINNEST_FOR_OPENBLAS and _openblas_has_avx512():
+        return by_openblas(left, right)
+    if left.dtype == torch.float32 and _is_onednn_quicker():
         return by_onednn(left, right)
     return left @ right

@@ -52,7 +52,7 @@ class Backend(Protocol):
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
         """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
 
-    def tiers(self, lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
+    def tiers(self, lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> list[Tensor]:
         """For each line: its squares where the mark is 0, the others times their factors, and its dot with `vector`.
 
         `marks` and `factors` are as in `Damping`.

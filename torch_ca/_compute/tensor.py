@@ -112,10 +112,10 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     return result
 
 
-def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
+def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> list[Tensor]:
     plain = moments(lines, (marks == 0).double(), True)[1] if lines.sparse else vector.new_zeros(len(lines))
-    weights = factors[marks.long()] * (marks > 0) if lines.sparse else factors
-    return torch.stack([plain, moments(lines, weights, True)[1], dots(lines, vector)])
+    weights = factors[marks.long()].masked_fill_(marks == 0, 0.0) if lines.sparse else factors
+    return [plain, moments(lines, weights, True)[1], dots(lines, vector)]
 
 
 def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:

@@ -133,7 +133,7 @@ class LinearSVC(LinearClassifier):
         choice("multi_class", self.multi_class, ("ovr",))
 
     def _each_class(self, fit: Fit, loss: losses.Loss, l1_ratio: float) -> list[Answer]:
-        factors = class_factors(fit, self.class_weight)[fit.targets]
+        factors = class_factors(fit, self.class_weight)
         if len(fit.classes) > 2 and self.class_weight is None and not self.warm_start:
             return [self._each_tag(fit, loss, self.C, l1_ratio)]
         positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
@@ -142,7 +142,7 @@ class LinearSVC(LinearClassifier):
             weighted = fit
             if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
                 counts = (fit.targets == positive) | (len(positives) == 1)
-                weighted = fit.reweighted(torch.where(counts, factors, 1.0))
+                weighted = fit.reweighted(torch.where(counts, factors[fit.targets], 1.0))
             answers.append(fit.solve(self._penalised(weighted, loss, self.C, l1_ratio, positive), start))
         return answers
 

@@ -14,6 +14,7 @@ from .._comm import Communicator
 from .._comm.communicator import require_same
 from .._compute import Lines, backend
 from .._compute.arithmetic import arithmetic_signature
+from .._memory import zeros
 from .._types import Features
 from .intake import as_matrix
 from .matrix import Matrix
@@ -22,10 +23,10 @@ from .storages import matrix_of
 from .transfer import balanced_sizes, gather_lines, rows_to_columns
 
 _FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
-
 _CANCELLED = 1e-13  # a scatter below this share of the squares is their rounding
-Made = TypeVar("Made")
 _OPERATIONS = 16  # that may each have rounded a constant column, such as fee / amount
+
+Made = TypeVar("Made")
 
 
 class Centred(NamedTuple):
@@ -256,9 +257,10 @@ class Data:
     def about_means(self, sums: Tensor, squares: Tensor, weight: float) -> tuple[Centred, Tensor]:
         """From some features' moments, with no shift. And which of them are far from the origin."""
         mean = sums / weight
-        scatter = squares - sums * mean  # single operations on the same bits, so alike on every rank
+        scatter = (sums * mean).neg_().add_(squares)  # single operations on the same bits, so alike on every rank
         far = (scatter * _FAR < squares).nonzero()[:, 0]
-        return Centred(self, torch.zeros_like(mean), mean, scatter * (scatter > _CANCELLED * squares), weight), far
+        scatter.masked_fill_(scatter <= _CANCELLED * squares, 0.0)
+        return Centred(self, zeros(len(mean), device=mean.device), mean, scatter, weight), far
 
     def _one_sample(self, weights: Tensor | None) -> Tensor:
         """The first rank's heaviest, with zeros for the sparse features that are not stored for all samples."""
@@ -271,7 +273,7 @@ class Data:
             chosen.zero_()
         own = self.local.correlate(chosen), self.local.column_counts().double()
         sample, counts = self.comm.sum(*map(self.part, own))
-        return sample * (counts == self.shape[0])
+        return sample.masked_fill(counts != self.shape[0], 0.0)
 
     def _centred(self, weights: Tensor | None, may_shift: bool) -> Centred:
         moments = self.part(self.local.moments(weights))

@@ -160,6 +160,10 @@ class Matrix(ABC):
             self._moments[self._row_axis] = result
         return result
 
+    def forget_moments(self) -> None:
+        """They take 16 bytes for each column, in use or not."""
+        self._moments.pop(self._row_axis, None)
+
     def _multiplied(self, vectors: Tensor) -> Tensor:
         """Aᵀ·vectors by the backend's own loop."""
         if self.has_columns:

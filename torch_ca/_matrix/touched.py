@@ -61,7 +61,10 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
         return replicated(data, weights, may_shift)
     space, matrix = data.remembered(split_features)
     own_weight = matrix.shape[0] if weights is None else float(weights.sum())
-    own_sums, own_squares = (space.local_part(part).clone() for part in data.local.moments(weights))
+    moments = data.local.moments(weights)
+    data.local.forget_moments()  # the exchange uses them up
+    own_sums, own_squares = map(space.local_part, moments)
+    del moments
     sums, weight = space.reduce(own_sums, own_sums.new_tensor([own_weight]))
     squares, _ = space.reduce(own_squares, weight[:0])
     centred, far = data.about_means(sums, squares, float(weight))

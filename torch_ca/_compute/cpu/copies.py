@@ -6,14 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._memory import empty
+from ..._memory import empty, zeros
 from .. import tensor
-from ..operands import Lines, starts_of
+from ..operands import Lines
 from ..threads import side_by_side
 from . import dense
 from .jit import kernel
 from .primitives import Array
 from .products import array, shared_out
+
+_LONG = 2**22  # entries, from which the memory that a copy's values take is worth saving
+_PROBED = 1024  # of them, which show nearly all other data to differ
 
 
 @kernel
@@ -45,48 +48,66 @@ def take(lines: Lines, which: Tensor) -> Lines:
 
 
 @kernel
-def _restrict(lines: Any, numbers: Array, out: Any, first: int, last: int) -> int:
-    """Every entry is written and only the chosen advance the cursor, since a branch would mispredict."""
+def _restrict(lines: Any, bits: Array, numbers: Array, out: Any, first: int, last: int) -> int:
+    """A line's chosen entries are first listed, by a bitmap that stays in cache, and then copied.
+
+    Every entry is listed and only the chosen advance the cursor, since a branch would mispredict.
+    """
     values, indices, starts = lines
+    kept_values, kept_indices, counts = out
     cursor = starts[first]
     for j in range(first, last):
         begin = cursor
         for k in range(starts[j], starts[j + 1]):
-            number = numbers[indices[k]]
-            out[0][cursor] = values[k]
-            out[1][cursor] = number
-            cursor += np.uint64(number >= 0)
-        out[2][j] = cursor - begin
+            kept_indices[cursor] = k - starts[j]
+            cursor += np.uint64((bits[indices[k] >> 3] >> (indices[k] & 7)) & 1)
+        for place in range(begin, cursor):
+            k = starts[j] + np.uint64(kept_indices[place])
+            kept_indices[place] = numbers[indices[k]]
+            if kept_values.size:
+                kept_values[place] = values[k]
+        counts[j] = cursor - begin
     return cursor
 
 
-def restrict(lines: Lines, which: Tensor) -> Lines:
-    if not lines.sparse:
-        out = np.empty((len(lines), len(which)), lines.arrays.dtype)
-        shared_out(lines, None, lambda first, last: dense.restrict(lines.arrays, array(which), out, first, last))
-        return Lines(torch.from_numpy(out).view(lines.values.dtype), len(which))
+def _has_one_value(values: Array) -> bool:
+    """As one-hot data has. Only long arrays are looked at, since a shared value takes kernels of its own."""
+    if len(values) < _LONG or (values[:_PROBED] != values[0]).any():
+        return False
+    return values.strides == (0,) or bool(values.min() == values.max())
+
+
+def _restrict_sparse(lines: Lines, which: Tensor) -> Lines:
     numbers = np.full(lines.width, -1, np.int32)
     numbers[which.numpy()] = np.arange(len(which))
+    bits = np.packbits(numbers >= 0, bitorder="little")
+    shares_value = _has_one_value(lines.arrays[0])
     # Room for all entries, so that one pass does. Pages that are never written take no memory.
-    values = empty(len(lines.values), dtype=lines.values.dtype).numpy()
-    indices = empty(len(lines.values), dtype=torch.int32).numpy()
-    counts = np.empty(len(lines), np.int64)
-    end = 0
+    values = empty(0 if shares_value else len(lines.values), dtype=lines.values.dtype)
+    indices = empty(len(lines.values), dtype=torch.int32)
+    starts = zeros(len(lines) + 1, dtype=torch.int64)
+    out = values.numpy(), indices.numpy(), starts.numpy()[1:]
 
     def part(first: int, last: int) -> slice:
-        return slice(
-            int(lines.arrays[2][first]), _restrict(lines.arrays, numbers, (values, indices, counts), first, last)
-        )
+        return slice(int(lines.arrays[2][first]), _restrict(lines.arrays, bits, numbers, out, first, last))
 
+    end = 0
     for written in shared_out(lines, None, part):
         size = written.stop - written.start
         if written.start != end:
-            values[end : end + size] = values[written]
-            indices[end : end + size] = indices[written]
+            for kept in out[:2]:
+                kept[end : end + size] = kept[written]
         end += size
-    return Lines(
-        torch.from_numpy(values[:end]), len(which), torch.from_numpy(indices[:end]), starts_of(torch.from_numpy(counts))
-    )
+    kept_values = lines.values[:1].expand(end) if shares_value else values[:end]
+    return Lines(kept_values, len(which), indices[:end], starts.cumsum_(0))
+
+
+def restrict(lines: Lines, which: Tensor) -> Lines:
+    if lines.sparse:
+        return _restrict_sparse(lines, which)
+    out = np.empty((len(lines), len(which)), lines.arrays.dtype)
+    shared_out(lines, None, lambda first, last: dense.restrict(lines.arrays, array(which), out, first, last))
+    return Lines(torch.from_numpy(out).view(lines.values.dtype), len(which))
 
 
 @kernel

@@ -17,8 +17,10 @@ from .primitives import (
     entropy_prox,
     index_at,
     mark_at,
+    misses_cache,
     prefetch,
     prefetch_image,
+    prefetch_own_row,
     prefetch_row,
     prefetch_span,
     prox,
@@ -34,8 +36,10 @@ from .products import array
 _NO_INDEX = np.empty(0, np.int64)
 _NO_BASIS = np.empty((0, 2))
 _NO_INVERSES = np.empty((0, 0, 0))
-_CACHED = 2**17  # numbers of the image, up to which it stays in a core's own cache
-_AHEAD = 6  # visits; a miss to main memory takes about as long as a few short ones
+# Visits ahead. A line's place is needed to fetch the line, and the line to fetch what it reads.
+_PLACE_AHEAD = 12
+_LINE_AHEAD = 5
+_IMAGE_AHEAD = 2
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
 _NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
@@ -127,20 +131,23 @@ def _pass(
     worst = 0.0
     active = 0
     hot = 0
-    far = image.size > _CACHED
+    image_is_far = misses_cache(lines, image)
+    marks_are_far = misses_cache(lines, marks)
     for k in range(count):
         j = order[k]
-        if k + _AHEAD < count:
-            later = order[k + _AHEAD]
+        if k + _PLACE_AHEAD < count:
+            later = order[k + _PLACE_AHEAD]
             prefetch_span(lines, later)
             prefetch_row(values, later)
             prefetch_row(curvatures, later)
-            prefetch_row(table, later * (table.shape[0] > 1))
-            prefetch_row(marked, later * (marked.size > 0))
-            prefetch_row(basis, later * (basis.size > 0))
-            prefetch(lines, order[k + 3])
-            if far:
-                prefetch_image(lines, (order[k + 1], image))
+            prefetch_own_row(table, later)
+            prefetch_own_row(marked, later)
+            prefetch_own_row(basis, later)
+            prefetch(lines, order[k + _LINE_AHEAD])
+            if image_is_far:
+                prefetch_image(lines, (order[k + _IMAGE_AHEAD], image))
+            if marks_are_far:
+                prefetch_image(lines, (order[k + _IMAGE_AHEAD], marks))
         first, last = span(lines, j)
         cost = _VISIT + np.float64(last - first)
         entries += cost

@@ -17,6 +17,9 @@ from .jit import OPTIONS, helper
 
 Array = np.ndarray
 Term = tuple[float, float, float, float, float]
+CACHE_BYTES = 2**20  # of a core's own cache. A longer vector that is read at random is worth prefetching
+_GENTLE_SLOPE = 8.0  # of the logistic step's equation: on a steeper one, the last value is a poor start
+_ENTRIES_AHEAD = 96  # a miss to main memory takes about as long as reading so many
 
 
 def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
@@ -98,6 +101,13 @@ def prefetch_row(array: Array, j: int) -> None:
     _prefetch(np.int64(array.ctypes.data) + np.int64(j) * array.strides[0])  # type: ignore[call-arg]
 
 
+@helper
+def prefetch_own_row(array: Array, j: int) -> None:
+    """Unless `array` is empty, or has one row for all."""
+    if array.shape[0] > 1:
+        prefetch_row(array, j)
+
+
 def _fetch_dense(lines: Any, j: int) -> None:
     _fetch(lines, j * lines.shape[1], (j + 1) * lines.shape[1])
 
@@ -117,7 +127,17 @@ def _fetch_image(lines: Any, j: Any) -> None:
         prefetch_row(image, lines[1][k])
 
 
+def _fetch_ahead(lines: Any, j: Any) -> None:
+    entry, vector = j
+    later = min(entry + np.uint64(_ENTRIES_AHEAD), np.uint64(lines[1].size - 1))
+    prefetch_row(vector, lines[1][later])
+
+
 prefetch_image = _by_storage(lambda lines, j: None, _fetch_image)  # of (line, image): what that line will read
+prefetch_ahead = _by_storage(lambda lines, j: None, _fetch_ahead)  # of (entry, vector), for lines that are read in turn
+misses_cache = _by_storage(
+    lambda lines, vector: False, lambda lines, vector: vector.size * vector.itemsize > CACHE_BYTES
+)
 
 
 @helper
@@ -176,7 +196,9 @@ def entropy_prox(term: Term, rhs: float, curvature: float, before: float) -> flo
     # The last value gives a start whose error is at most `slope` times its own. The equation is convex below 0, so
     # Newton's method converges from anywhere there.
     share = 1 - before / signed if mirrored else before / signed
-    logit = min(target - slope * share * (slope < 8.0), 0.0) if before else min(target, 0.0)
+    logit = min(target, 0.0)
+    if before != 0.0 and slope < _GENTLE_SLOPE:
+        logit = min(target - slope * share, 0.0)
     for _ in range(60):
         odds = math.exp(logit)
         share = odds / (1 + odds)

@@ -11,8 +11,8 @@ from ... import _memory
 from ..operands import Lines
 from ..threads import side_by_side, thread_count
 from . import dense
-from .jit import kernel, scalar_kernel
-from .primitives import Array, add_line, dot, index_at, mark_at, span, value_at
+from .jit import helper, kernel, scalar_kernel
+from .primitives import Array, add_line, dot, index_at, mark_at, misses_cache, prefetch_ahead, span, value_at
 
 _ALL = np.empty(0, np.int64)  # an empty choice of lines stands for all of them
 NO_WEIGHTS = np.empty(0)
@@ -46,10 +46,24 @@ def shared_out(lines: Lines, which: Tensor | None, task: Callable[[int, int], An
     return side_by_side(lambda part: task(cuts[part], cuts[part + 1]), parts)
 
 
+@helper
+def _dot_prefetching(lines: Any, j: int, vector: Array) -> float:
+    total = 0.0
+    first, last = span(lines, j)
+    for k in range(first, last):
+        prefetch_ahead(lines, (k, vector))
+        total += value_at(lines, (j, k)) * vector[index_at(lines, (j, k))]
+    return total
+
+
 @kernel
 def _dots(lines: Any, which: Array, vector: Array, out: Array, first: int, last: int) -> None:
-    for k in range(first, last):
-        out[k] = dot(lines, which[k] if which.size else k, vector)
+    if misses_cache(lines, vector) and not which.size:
+        for j in range(first, last):
+            out[j] = _dot_prefetching(lines, j, vector)
+    else:
+        for k in range(first, last):
+            out[k] = dot(lines, which[k] if which.size else k, vector)
 
 
 def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
@@ -62,20 +76,32 @@ def dots(lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
     return torch.from_numpy(out)
 
 
+@helper
+def _add_line_prefetching(lines: Any, j: int, factor: float, vector: Array) -> None:
+    first, last = span(lines, j)
+    for k in range(first, last):
+        prefetch_ahead(lines, (k, vector))
+        vector[index_at(lines, (j, k))] += factor * value_at(lines, (j, k))
+
+
 @kernel
 def _accumulate(lines: Any, which: Array, factors: Array, out: Array, first: int, last: int) -> None:
+    prefetches = misses_cache(lines, out) and not which.size
     for k in range(first, last):
-        if factors[k] != 0.0:
+        if factors[k] == 0.0:
+            continue
+        if prefetches:
+            _add_line_prefetching(lines, k, factors[k], out)
+        else:
             add_line(lines, which[k] if which.size else k, factors[k], out)
 
 
 def accumulate(lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
     arguments = (lines.arrays, array(which, _ALL), array(factors))
     total = out.numpy()
-    count = len(factors)
 
     def part(first: int, last: int) -> Array:
-        target = total if last - first == count else np.zeros(lines.width)
+        target = total if first == 0 else zeros(lines.width)
         if which is None and not lines.sparse:
             dense.accumulate(lines.arrays, arguments[2], target, first, last)
         else:
@@ -156,15 +182,16 @@ def _moments_along(lines: Any, weights: Array, out: Array, first: int, last: int
 
 @scalar_kernel
 def _moments_across(lines: Any, weights: Array, pairs: Array, first: int, last: int) -> None:
-    """A position's two sums lie side by side in `pairs`, so that they cost one cache miss."""
+    """A position's two sums are the parts of one complex number, so that they cost one miss and one addition."""
+    prefetches = misses_cache(lines, pairs)
     for j in range(first, last):
         weight = weights[j] if weights.size else 1.0
         begin, end = span(lines, j)
         for k in range(begin, end):
+            if prefetches:
+                prefetch_ahead(lines, (k, pairs))
             value = value_at(lines, (j, k))
-            i = np.uint64(2) * index_at(lines, (j, k))
-            pairs[i] += weight * value
-            pairs[i + np.uint64(1)] += weight * value * value
+            pairs[index_at(lines, (j, k))] += complex(weight * value, weight * value * value)
 
 
 def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
@@ -177,7 +204,7 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
     def part(first: int, last: int) -> Array:
         if lines.sparse:
             pairs = zeros(2 * lines.width)
-            _moments_across(*arguments, pairs, first, last)
+            _moments_across(*arguments, pairs.view(np.complex128), first, last)
             return pairs.reshape(-1, 2).T
         partial = zeros(2, lines.width)
         dense.moments(*arguments, *partial, first, last)
@@ -192,25 +219,31 @@ def moments(lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
 
 
 @scalar_kernel
-def _tiers(lines: Any, damping: Any, vector: Array, out: Array, first: int, last: int) -> None:
+def _tiers(lines: Any, damping: Any, vector: Array, out: Any, first: int, last: int) -> None:
     marks, rare, factors = damping
+    vector_is_far = misses_cache(lines, vector)
+    marks_are_far = misses_cache(lines, marks)
     for j in range(first, last):
         plain = marked = product = 0.0
         begin, end = span(lines, j)
         for k in range(begin, end):
+            if vector_is_far:
+                prefetch_ahead(lines, (k, vector))
+            if marks_are_far:
+                prefetch_ahead(lines, (k, marks))
             value = value_at(lines, (j, k))
             i = index_at(lines, (j, k))
             mark = mark_at(lines, (marks, i))
             plain += value * value * rare[mark]
             marked += value * value * factors[mark]
             product += value * vector[i]
-        out[0, j] = plain
-        out[1, j] = marked
-        out[2, j] = product
+        out[0][j] = plain
+        out[1][j] = marked
+        out[2][j] = product
 
 
-def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tensor:
-    out = empty(3, len(lines))
+def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> list[Tensor]:
+    out = tuple(empty(len(lines)) for _ in range(3))
     rare = np.zeros(len(factors))
     marked = array(factors).copy()
     if lines.sparse:
@@ -218,4 +251,4 @@ def tiers(lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> Tenso
         marked[0] = 0.0
     arguments = lines.arrays, (array(marks), rare, marked), array(vector), out
     shared_out(lines, None, lambda first, last: _tiers(*arguments, first, last))
-    return torch.from_numpy(out)
+    return list(map(torch.from_numpy, out))

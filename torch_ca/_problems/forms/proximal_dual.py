@@ -10,6 +10,7 @@ The objective is taken at w and the bound at v, so the certificate holds whereve
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -55,8 +56,8 @@ class ProximalDual:
     form = "dual"
     floor = resolution = 0.0
     keeps_dual = True
-    gradient: Tensor  # the scores, and the objective, at the last certificate
-    objective: float
+    objective = math.inf  # at the last certificate
+    _scores_certified: Tensor | None = None  # likewise, until `take_gaps` has used them
 
     def __init__(
         self,
@@ -110,7 +111,6 @@ class ProximalDual:
             self._basis = self.loss.zeros(len(products), 2)
             self._basis[:, 0] = 1.0
             self._basis[:, 1] = products
-        self._norms = torch.add(self.rare_curvature, self.frequent_curvature, out=products).sqrt_()
         self.frequent_curvature += frequent.intercept_step
         self._core = products.new_tensor([[square + frequent.intercept_step, -1], [-1, 0]])
 
@@ -154,21 +154,33 @@ class ProximalDual:
         product = missing @ self.weights + frequent @ self.lagging.sums
         return numbers(product, (missing @ missing + frequent @ frequent).sqrt())
 
+    def _size_of_terms(self) -> float:
+        """Σ ‖a·x‖² over this rank's samples, beside which v is rounded."""
+        total = self.duals.new_zeros(())
+        for piece in self.terms.pieces(len(self.duals)):
+            squares = self.frequent_curvature[piece] - self.frequent.intercept_step
+            total += self.duals[piece].square() @ squares.add_(self.rare_curvature[piece])
+        return float(total)
+
     def certify(self) -> Certificate:
         """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features."""
         loops = backend(self.duals)
         duals = self.duals
         lagging = self.lagging
-        self.gradient = self._scores()
+        self._scores_certified = None  # their memory is free for the new ones
+        scores = self._scores()
         owned = self.space.owned_of(self.weights)
         balance = Balance(self.terms, duals) if self.frequent.intercept_step else None
         own = [
             self.space.share(float(owned @ owned) / 2),
-            loops.conjugate(self.terms, self.gradient, 1.0),
-            sum(float((duals[piece] * self._norms[piece]).norm()) ** 2 for piece in self.terms.pieces(len(duals))),
+            loops.conjugate(self.terms, scores, 1.0),
+            self._size_of_terms(),
         ]
         norm, loss, size, *balancing = self._summed(own + (balance.sums if balance else []))
         self.objective = norm + loss
+        if self.loss.loss._duals_rest():
+            self._scores_certified = scores
+        del scores
         change = balance.change(balancing) if balance else None
         lag = lagging.sums - lagging.weights
         shortfall = self._shortfall(change)
@@ -179,13 +191,19 @@ class ProximalDual:
         least_share = float(self.frequent.shares.min()) if len(lag) else 1.0
         return Certificate(self.objective, -true_norm - penalty, DRIFT**2 * size / least_share)
 
+    def take_gaps(self) -> Tensor | None:
+        """Each sample's, as `Terms.gaps` has them, if the last certificate kept its scores. They are given once."""
+        scores = self._scores_certified
+        self._scores_certified = None
+        return None if scores is None else backend(scores).gaps(self.terms, self.duals, scores, self.objective)
+
     def _shifted_score(self, owned: Tensor) -> float:
         return self.space.total(float(self.centred.shift @ owned))[0]
 
     def answer(self) -> Answer:
         owned = self.space.owned_of(self.weights)
         intercept = owned.new_tensor(self.lagging.intercept - self._shifted_score(owned))
-        answer = Answer(self.space.gather(owned.clone()), intercept, own_dual=self.duals.clone())
+        answer = Answer(self.space.gather(owned), intercept, own_dual=self.duals.clone())
         return answer_with_own_duals(self.data, answer, self.keeps_dual)
 
     def _set_duals(self, duals: Tensor) -> None:

@@ -10,6 +10,7 @@ from ..samples import Damping
 from .linear_loss import LinearLoss
 
 _CHUNK = 2**20  # numbers in a dense temporary
+_ALL_UP_TO = 1.5  # times the rows that are wanted: a sample would save little
 _GRAM_ROWS = 2048  # in a chunk of wide data, so that mirroring and adding its Gram matrix is little beside making it
 
 
@@ -20,14 +21,15 @@ def sample_rows(
 
     Each rank takes its share at even steps of the running sum, so rows sorted by label are all reached.
     """
-    rows = importance.nonzero()[:, 0]
     start = float(random.random())
     wanted = count * len(importance) / model.data.shape[0]
-    if len(rows) <= 1.5 * wanted:
+    if int(importance.count_nonzero()) <= _ALL_UP_TO * wanted:
+        rows = importance.nonzero()[:, 0]
         return rows, importance.new_ones(len(rows))
     chances = importance * (wanted / importance.sum())
-    chances = (chances * (wanted / chances.clamp(max=1).sum())).clamp_(max=1)  # what the cap takes, the others get
-    rows = (chances.cumsum(0) + start).floor_().diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
+    chances.mul_(wanted / chances.clamp(max=1).sum()).clamp_(max=1)  # what the cap takes, the others get
+    taken = chances.cumsum(0).add_(start).floor_()  # up to each row
+    rows = torch.cat([taken[:1] != 0, taken[1:] != taken[:-1]]).nonzero()[:, 0]
     return rows, 1 / chances[rows]
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from ..._comm.exchange import FeatureSpace
 from ..._compute.threads import thread_count
 from ..._matrix import Data, Matrix
 from ..._matrix.touched import Touched
+from ..._memory import empty
 from ..samples import ALL, Damping, SampleLoss
 
 _PIECE_BYTES = 2**24  # of dense rows, for each thread: they stay in cache from one product to the next
@@ -27,7 +28,8 @@ _FEWEST_ROWS = 256
 _SPARSE_PIECE = 16  # entries for each feature, at least, since each piece adds up a gradient of its own
 
 # From some rows and their scores to a vector for each output, to correlate the features with, and other sums.
-Visit = Callable[[slice, Tensor], tuple[Tensor | None, Sequence[Tensor]]]
+Visited = tuple[Tensor | None, Sequence[Tensor]]
+Visit = Callable[[slice, Tensor], Visited]
 
 
 @dataclass
@@ -99,6 +101,31 @@ class LinearLoss:
             return [(ALL, matrix)]
         return [(slice(first, first + size), matrix.between(first, first + size)) for first in range(0, rows, size)]
 
+    def _stretches(self, rows: slice) -> list[slice]:
+        """Of some rows, so short that the loss's temporaries stay in cache. A piece of wide data has several."""
+        first, last, _ = rows.indices(self.matrix.shape[0])
+        size = max(_FEWEST_ROWS, thread_count() * (_PIECE_SCORES // self.loss.outputs))
+        if last - first <= size or self.data.by != "rows" or self.matrix.device.type != "cpu":
+            return [rows]
+        return [slice(start, min(start + size, last)) for start in range(first, last, size)]
+
+    def _visit(self, visit: Visit, rows: slice, scores: Tensor, dtype: torch.dtype) -> Visited:
+        """Stretch by stretch, with the scores in `dtype`."""
+        stretches = self._stretches(rows)
+        if len(stretches) == 1:
+            return visit(rows, scores[rows].to(dtype))
+        first = stretches[0].start
+        forces = None
+        totals = list[Tensor]()
+        for stretch in stretches:
+            some, parts = visit(stretch, scores[stretch].to(dtype))
+            totals = _added(totals, parts)
+            if some is not None:
+                if forces is None:
+                    forces = empty(stretches[-1].stop - first, some.shape[1], dtype=some.dtype)
+                forces[stretch.start - first : stretch.stop - first] = some
+        return forces, totals
+
     def precision(self, rough: bool) -> torch.dtype:
         """Of matrix products. Single vectors are always summed in float64, which costs nothing."""
         single = rough and self.loss.outputs > 1 and self.matrix.dtype != torch.float64
@@ -123,7 +150,8 @@ class LinearLoss:
         return self.space.spread(coefficients, intercept, self.message_precision(rough))
 
     def constant_scores(self, intercept: Tensor) -> Tensor:
-        return intercept[:, None].repeat(1, self.matrix.shape[0]).T
+        scores = empty(len(intercept), self.matrix.shape[0], dtype=intercept.dtype, device=intercept.device)
+        return scores.copy_(intercept[:, None]).T
 
     def scores(self, parameters: Tensor, rough: bool = False) -> Tensor:
         """`message_precision(rough)` must hold the parameters exactly."""
@@ -135,8 +163,10 @@ class LinearLoss:
 
     def mean_curvature(self, scores: Tensor, damping: Damping | None = None) -> Tensor:
         """Over the outputs, for each row."""
-        pieces = [self.loss.damped_curvature(scores[rows].double(), rows, damping) for rows, _ in self._pieces]
-        return torch.cat([piece.mean(1) for piece in pieces])
+        stretches = self._stretches(ALL)
+        return torch.cat(
+            [self.loss.damped_curvature(scores[rows].double(), rows, damping).mean(1) for rows in stretches]
+        )
 
     def _scoring(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Callable[[slice, Matrix], object]]:
         """Room for the scores, and the function that fills in a piece's."""
@@ -145,7 +175,8 @@ class LinearLoss:
             return self.scores(parameters, rough), _nothing
         coefficients, intercept = (part.to(dtype) for part in self._spread(parameters, rough))
         shape = self.matrix.shape[0], parameters.shape[1]
-        scores = coefficients.new_empty(shape) if self.matrix.sparse else coefficients.new_empty(shape[::-1]).T
+        room = partial(empty, dtype=dtype, device=coefficients.device)
+        scores = room(*shape) if self.matrix.sparse else room(*shape[::-1]).T
         return scores, lambda rows, piece: torch.add(piece.times(coefficients), intercept, out=scores[rows])
 
     def sweep(self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, rough: bool = False) -> Pass:
@@ -158,12 +189,13 @@ class LinearLoss:
         dtype = self.precision(rough)
         totals = list[Tensor]()
         keeps_precision = self.loss.coupled and dtype == scores.dtype
+        scores_dtype = dtype if keeps_precision else torch.float64
         for rows, piece in self._pieces:
             fill(rows, piece)
-            forces, parts = visit(rows, scores[rows] if keeps_precision else scores[rows].double())
+            forces, parts = self._visit(visit, rows, scores, scores_dtype)
             if forces is not None:
                 parts = [piece.correlate(forces.to(dtype)).double(), forces.sum(0, dtype=torch.float64), *parts]
-            totals = list(map(Tensor.add_, totals, parts)) if totals else list(parts)
+            totals = _added(totals, parts)
         if forces is None:
             return Pass(scores, scores[:0], list(self.loss.comm.sum(*totals)))
         return Pass(scores, *self._completed(totals[0], totals[1:], rough))
@@ -200,6 +232,10 @@ class LinearLoss:
 
         scores, gradient, (value, imbalance) = self.sweep(visit, scores, parameters, rough)
         return Evaluation(scores, float(value), gradient, imbalance, is_rough=rough and self.gains_by_rough)
+
+
+def _added(totals: list[Tensor], parts: Sequence[Tensor]) -> list[Tensor]:
+    return list(map(Tensor.add_, totals, parts)) if totals else list(parts)
 
 
 def _nothing(rows: slice, piece: Matrix) -> None:

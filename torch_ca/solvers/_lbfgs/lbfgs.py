@@ -179,7 +179,8 @@ class QuasiNewtonRun(LossRun):
         elif search_failed:
             self._foretold = 0.0  # certify now: no more can be gained
         elif not block.is_whole:
-            self._foretold = max(self._foretold, self.whole_gap(rough))
+            may_be_last = self._foretold <= self.goal  # a certificate can then use this gradient, unless it is rough
+            self._foretold = max(self._foretold, self.whole_gap(rough and not may_be_last))
 
     def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:
         terms = block.padded_terms

@@ -11,7 +11,6 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from ..._compute import backend
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.problem import Certificate
 from ..._types import State
@@ -71,9 +70,9 @@ class MeasuredRun(Run[ProximalDual]):
     def _unsettled(self) -> tuple[Tensor | None, float]:
         """After a certificate: the samples off their bounds, with half as many again that are nearest to moving."""
         problem = self.problem
-        if not self._shrunk or self._checked != self.rounds:
+        gaps = problem.take_gaps() if self._shrunk and self._checked == self.rounds else None
+        if gaps is None:
             return None, 1.0
-        gaps = backend(problem.gradient).gaps(problem.terms, problem.duals, problem.gradient, problem.objective)
         threshold = 0.0
         if len(gaps):
             wanted = min(1.0, (1.5 * int((gaps >= 0).sum()) + 100) / len(gaps))

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..._compute import Damping, backend
 from ..._compute.threads import side_by_side
+from ..._math.terms import LOWER, UPPER
 from ..._problems.forms.proximal_dual import Lagging, ProximalDual
 from .fixed import Node, private_copy
 from .topology import pinned
@@ -193,10 +194,11 @@ class Replicas:
         length = 1.0 if gain >= _SURE_GAIN * together else max(0.0, 0.5 + gain / (2 * together))
         problem.weights.add_(change, alpha=length)
         if length < 1:
-            problem.duals = problem.terms.clip(duals.lerp_(problem.duals, length))
+            fields = problem.terms.fields
+            problem.duals = duals.lerp_(problem.duals, length).clamp_(fields[LOWER], fields[UPPER])
             problem.lagging = lagging.towards(problem.lagging, length)
             if unsent is not None:
-                unsent = unsent * length if problem.unsent is None else problem.unsent.lerp(unsent, length)
+                unsent = unsent.mul_(length) if problem.unsent is None else problem.unsent.lerp_(unsent, length)
         problem.unsent = unsent
         if problem.frequent.intercept_step:
             # The intercept suits the mean score that each replica saw, and their sum must not move that.
