@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import helper, kernel
-from .primitives import Array, add_line, dot, widen
+from .primitives import Array, add_line, add_rows, dot, widen
 
 _TILE_BYTES = 2**14  # half of a core's first-level cache
 
@@ -28,26 +28,7 @@ def dots(rows: Array, vector: Array, out: Array, first: int, last: int) -> None:
 
 @kernel
 def accumulate(rows: Array, factors: Array, out: Array, first: int, last: int) -> None:
-    """Rows with a factor of 0 are not read."""
-    p = q = r = held = 0
-    for j in range(first, last):
-        if factors[j] == 0.0:
-            continue
-        held += 1
-        if held < 4:
-            p, q, r = j, p, q
-            continue
-        a = factors[p]
-        b = factors[q]
-        c = factors[r]
-        d = factors[j]
-        held = 0
-        for k in range(np.uint64(rows.shape[1])):
-            out[k] += a * widen(rows[p, k]) + b * widen(rows[q, k]) + c * widen(rows[r, k]) + d * widen(rows[j, k])
-    for _ in range(held):
-        add_line(rows, p, factors[p], out)
-        p = q
-        q = r
+    add_rows(rows, factors, out, first, last)
 
 
 @kernel
@@ -57,9 +38,10 @@ def moments(rows: Array, weights: Array, sums: Array, squares: Array, first: int
         q = min(j + 2, last - 1)
         r = min(j + 3, last - 1)
         a, b, c, d = (weights[j], weights[p], weights[q], weights[r]) if weights.size else (1.0, 1.0, 1.0, 1.0)
-        b = b * (j + 1 < last)
-        c = c * (j + 2 < last)
-        d = d * (j + 3 < last)
+        # Past the end, the last row stands in with no weight.
+        b = b if j + 1 < last else 0.0
+        c = c if j + 2 < last else 0.0
+        d = d if j + 3 < last else 0.0
         for k in range(np.uint64(rows.shape[1])):
             w = np.float64(widen(rows[j, k]))
             x = np.float64(widen(rows[p, k]))

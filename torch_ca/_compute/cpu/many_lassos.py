@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..threads import side_by_side
 from .jit import helper, kernel
-from .primitives import Array, add_line, prox, term_of
+from .primitives import Array, add_rows, prox, term_of
 
 _TILE_BYTES = 2**18  # of gradients, which stay in a core's own cache while the Gram matrix streams past
+_FEATURES_AT_A_TIME = 48  # whose rows of the Gram matrix stay in that cache from one target to the next
 _MOST_IN_TILE = 32  # targets; smaller tiles share out more evenly among threads
 
 
@@ -55,9 +56,31 @@ def _certify(lassos: Any, t: int, figures: Array) -> None:
     figures[t, 3] = length
 
 
-@kernel
-def _descend(lassos: Any, goals: Array, passes: int, live: Array, figures: Array) -> None:
+@helper
+def _step_through(lassos: Any, t: int, first: int, last: int, scratch: Array) -> None:
+    """Steps need only these features' own gradients. The others follow afterwards, by several rows at a time."""
     gram, table, _, _, _, factors, values, gradients = lassos
+    slopes = scratch[0]
+    changes = scratch[1]
+    for j in range(first, last):
+        slopes[j] = gradients[t, j]
+        changes[j] = 0.0
+    for j in range(first, last):
+        l1, l2, _, lower, upper = term_of(table, j)
+        before = values[t, j]
+        if before == 0.0 and abs(slopes[j]) <= l1 * factors[t]:
+            continue
+        term = l1 * factors[t], l2 * factors[t], 0.0, lower, upper
+        values[t, j] = prox(term, gram[j, j] * before - slopes[j], gram[j, j], 0.0)
+        change = changes[j] = values[t, j] - before
+        for later in range(np.uint64(j + 1), np.uint64(last)):
+            slopes[later] += change * gram[j, later]
+    add_rows(gram, changes, gradients[t], first, last)
+
+
+@kernel
+def _descend(lassos: Any, goals: Array, passes: int, live: Array, figures: Array, scratch: Array) -> None:
+    size = scratch.shape[1]
     count = live.size
     for done in range(passes + 1):
         kept = 0
@@ -69,19 +92,9 @@ def _descend(lassos: Any, goals: Array, passes: int, live: Array, figures: Array
         count = kept
         if count == 0 or done == passes:
             return
-        for j in range(len(gram)):
-            l1, l2, _, lower, upper = term_of(table, j)
-            curvature = gram[j, j]
+        for first in range(0, size, _FEATURES_AT_A_TIME):
             for k in range(count):
-                t = live[k]
-                before = values[t, j]
-                if before == 0.0 and abs(gradients[t, j]) <= l1 * factors[t]:
-                    continue
-                term = l1 * factors[t], l2 * factors[t], 0.0, lower, upper
-                after = prox(term, curvature * before - gradients[t, j], curvature, 0.0)
-                if after != before:
-                    values[t, j] = after
-                    add_line(gram, j, after - before, gradients[t])
+                _step_through(lassos, live[k], first, min(first + _FEATURES_AT_A_TIME, size), scratch)
 
 
 def descend(lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
@@ -96,7 +109,7 @@ def descend(lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
 
     def work(index: int) -> None:
         live = np.arange(index * tile, min(count, (index + 1) * tile))
-        _descend(arrays, goals.numpy(), passes, live, figures)
+        _descend(arrays, goals.numpy(), passes, live, figures, np.empty((2, size)))
 
     side_by_side(work, -(-count // tile))
     return torch.from_numpy(figures)

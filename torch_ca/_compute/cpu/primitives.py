@@ -167,6 +167,32 @@ def add_line(lines: Any, j: int, factor: float, vector: Array) -> None:
 
 
 @helper
+def add_rows(rows: Array, factors: Array, vector: Array, first: int, last: int) -> None:
+    """Of dense rows, each times its factor. Four are added at a time, and those with a factor of 0 are not read."""
+    p = q = r = held = 0  # the rows that wait for a fourth, newest first
+    for j in range(first, last):
+        if factors[j] == 0.0:
+            continue
+        held += 1
+        if held < 4:
+            r = q
+            q = p
+            p = j
+            continue
+        a = factors[p]
+        b = factors[q]
+        c = factors[r]
+        d = factors[j]
+        held = 0
+        for k in range(np.uint64(rows.shape[1])):
+            vector[k] += a * widen(rows[p, k]) + b * widen(rows[q, k]) + c * widen(rows[r, k]) + d * widen(rows[j, k])
+    for _ in range(held):
+        add_line(rows, p, factors[p], vector)
+        p = q
+        q = r
+
+
+@helper
 def term_of(table: Array, j: int) -> Term:
     row = j if table.shape[0] > 1 else 0
     return table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4]
