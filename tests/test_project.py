@@ -19,7 +19,7 @@ from surface import surface
 import torch_ca
 
 LAYERS = (
-    "_types _docs _checks _memory _host _math losses penalties _compute _comm _matrix _problems "
+    "_importing _types _docs _checks _memory _host _math losses penalties _compute _comm _matrix _problems "
     "solvers _storage _tables _onnx _fitting optim _estimators plots _cli cli __main__"
 )
 

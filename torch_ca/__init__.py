@@ -1,7 +1,8 @@
 """Training with far less communication. Names load on first use, so importing this package is quick."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from ._importing import imported as _imported
 
 __version__ = "0.1.0"
 
@@ -96,9 +97,9 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f".{name}", __name__)
+        return _imported(name)
     if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return getattr(_imported(_HOMES[name]), name)
     raise AttributeError(f"module 'torch_ca' has no attribute {name!r}")
 
 

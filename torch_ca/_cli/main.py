@@ -1,7 +1,6 @@
 """Fit convex models with certified answers, on one process or under `torchrun -m torch_ca`."""
 
-from importlib import import_module
-
+from .._importing import imported
 from .errors import reported
 from .flags import MODELS, Parser, add_data_flags, add_fit_flags, add_scoring_flag
 
@@ -46,4 +45,4 @@ def build_parser() -> Parser:
 def main(arguments: list[str] | None = None) -> None:
     flags = build_parser().parse_args(arguments)
     with reported():
-        import_module(f".{flags.command}", __package__).run(flags)
+        imported(f"_cli.{flags.command}").run(flags)

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 import torch
 
 from .._checks import choice
+from .._importing import imported
 from .operands import Columns, Damping, Lines, Momentum, Steps, Width
 from .protocol import Backend
 
@@ -34,6 +35,7 @@ def _load(name: str, device: torch.device) -> Backend:
     """Each is imported on first use, since numba and Triton are slow to load."""
     choice("TORCH_CA_BACKEND", name, ["auto", "tensor", "numba", "triton"])
     if name in ("auto", "numba") and device.type == "cpu":
+        imported("_compute.cpu")
         from . import cpu
 
         return cpu

@@ -56,7 +56,8 @@ def gradient_seconds(task: Task, share: float = 1.0, with_owners: bool = False) 
 
 def loss_setup_seconds(task: Task, with_owners: bool = False) -> float:
     """The first and last certificates, and the collectives for the constant model."""
-    return task.split("rows") + 2 * gradient_seconds(task, with_owners=with_owners) + 3 * task.message()
+    certificates = 2 * gradient_seconds(task, with_owners=with_owners)
+    return task.split("rows") + task.whole_width() + certificates + 3 * task.message()
 
 
 _VISIT = 5e-8  # seconds for a coordinate step beside its entries
@@ -93,9 +94,5 @@ def dual_setup_seconds(task: Task) -> float:
     """The moments, the certificates, and gathering the model."""
     collectives = _OWNERS_COLLECTIVES if task.has_owners else _SETUP_COLLECTIVES
     sending = task.exchange(value_bytes=8) + task.message(task.features / 2) + collectives * task.message()
-    return (
-        _SETUP_PASSES * task.product()
-        + task.storing_by("rows")
-        + sending
-        + task.vector(_SETUP_OPERATIONS * task.touched)
-    )
+    vectors = task.whole_width() + task.vector(_SETUP_OPERATIONS * task.touched)
+    return _SETUP_PASSES * task.product() + task.storing_by("rows") + sending + vectors

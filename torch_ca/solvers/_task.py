@@ -27,6 +27,7 @@ _GRAM_PACKING = 150  # columns' worth of flops that BLAS spends on packing each 
 _GRAM_PASSES = 4  # over a Gram matrix, to mirror, pack and unpack it
 _FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
 _ZIPF_SHARE = 0.025  # of a rank's entries; between what words and what the levels of a click log gave
+_WHOLE_WIDTH_OPERATIONS = 100  # on a vector of all features, counting the fresh memory that they touch
 DEFAULT_TOL = 1e-4
 _FEWEST_DIGITS = 0.5
 _MOST_DIGITS = 3.5  # rounding allows no more
@@ -179,6 +180,10 @@ class Task:
             return self.message(self.features * outputs)
         values = self.touched * outputs
         return self.message(values * value_bytes / _WORD_BYTES) + self.message() + self.vector(4 * values)
+
+    def whole_width(self) -> float:
+        """What every rank spends on all the features, however few it touches: moments, owners and the final model."""
+        return self.vector(_WHOLE_WIDTH_OPERATIONS * self.features) if self.has_owners else 0.0
 
     def split(self, by: str) -> float:
         """Moving the data to where a method needs it: cutting, joining and transposing it, and six collectives."""

@@ -99,7 +99,7 @@ class ConjugateGradient(QuadraticSolver):
 def _cost(task: Task, length: int, by: str) -> Cost:
     count = (_SPARSE_BESIDE_LBFGS if task.sparse else _BESIDE_LBFGS) * krylov_iterations(task)
     each = 2 * task.product() + task.message(length) + task.vector(_VECTOR_OPERATIONS * length) + task.calls
-    return Cost(task.split(by) + count * each, count)
+    return Cost(task.split(by) + task.whole_width() + count * each, count)
 
 
 def _kernel_cost(task: Task) -> Cost:

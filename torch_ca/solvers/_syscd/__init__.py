@@ -30,6 +30,10 @@ _EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a con
 _SPARSE_DOUBLING = 0.3  # of that
 # Ranks keep their rows, which slows the last digits: on text, a gap of 1e-6 takes four times the epochs of threads.
 _FIXED_ROWS_POWER = 3.5
+_EPOCHS_FOR_OWNERS = 0.08  # more, for each doubling of ranks that merge their rare features once an epoch
+# On a vector of the touched features, to merge the rare ones: among threads, and through their owners.
+_RARE_OPERATIONS = 10
+_OWNERS_OPERATIONS = 50
 _KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
@@ -89,19 +93,16 @@ class SySCD(Layout, QuadraticSolver):
 
     def _cost(self, task: Task) -> Cost:
         replicas = task.ranks * (self.threads or task.threads)
-        doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
-        epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
-        if task.ranks > 1:
-            epochs *= max(1.0, task.digits) ** _FIXED_ROWS_POWER
-        if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
-            epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
+        epochs = _epochs(task, replicas)
+        sweeping = dual_epoch_seconds(task) / replicas
         merges = merging_for(task, replicas, self.merges).merges * merge_seconds(task) if replicas > 1 else 0.0
-        rare = task.exchange(value_bytes=2) + task.vector(10 * task.touched)
+        operations = _OWNERS_OPERATIONS if task.has_owners else _RARE_OPERATIONS
+        rare = task.exchange(value_bytes=2) + task.vector(operations * task.touched)
         if task.duals_rest:
             sweeps = 1 if task.smooth else _KINKED_SWEEPS
             merges = sweeps * merges + _KINKED_SWEEPS * task.calls
             rare *= max(1, sweeps / SWEEPS_APART)
-        each = dual_epoch_seconds(task) / replicas + merges + rare + task.calls
+        each = sweeping + merges + rare + task.calls
         return Cost(task.split("rows") + dual_setup_seconds(task) + epochs * each + 2 * task.losses(), epochs)
 
     def _prefers_dual(self, objective: Objective) -> bool:
@@ -137,3 +138,15 @@ class SySCD(Layout, QuadraticSolver):
         if isinstance(problem, ProximalDual):
             return MeasuredRun(problem, seed, self, self._merging(problem.data, problem.loss.loss.smooth))
         return FixedRun(problem, seed, self)
+
+
+def _epochs(task: Task, replicas: int) -> float:
+    doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
+    epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
+    if task.has_owners:
+        epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
+    if task.ranks > 1:
+        epochs *= max(1.0, task.digits) ** _FIXED_ROWS_POWER
+    if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
+        epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
+    return epochs

@@ -48,7 +48,7 @@ def many_targets_seconds(task: Task) -> float:
 
 def _gathering_seconds(task: Task, block: float) -> float:
     """What later problems of a path share."""
-    seconds = task.split("rows") + task.gathering(block)
+    seconds = task.split("rows") + task.whole_width() + task.gathering(block)
     if task.sparse:
         return seconds + task.storing_by("columns")
     seconds += block * task.storing_by("columns")

@@ -1,0 +1,19 @@
+"""Import the heavy parts of the package on first use."""
+
+import gc
+from importlib import import_module
+from types import ModuleType
+
+
+def imported(name: str) -> ModuleType:
+    """A module of this package, with the garbage collector paused meanwhile.
+
+    torch, scikit-learn and numba make many lasting objects, and searching those takes a fifth of their import.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(f".{name}", __package__)
+    finally:
+        if was_enabled:
+            gc.enable()
