@@ -40,7 +40,8 @@ def plot_history(results: Mapping[str, Result], path: PathLike | None = None) ->
     for axes, key in zip(figure.subplots(1, 2, sharey=True), ("seconds", count), strict=True):
         for name, result in results.items():
             gaps = [max(row["relative_gap"], 1e-16) for row in result.history]
-            axes.plot([row[key] + (key == "round") for row in result.history], gaps, marker=".", label=name)
+            shift = 1 if key == "round" else 0  # a logarithmic axis has no round 0
+            axes.plot([row[key] + shift for row in result.history], gaps, marker=".", label=name)
         axes.set(xlabel={"round": "rounds + 1"}.get(key, key), xscale="log", yscale="log")
     figure.axes[0].set_ylabel("relative duality gap")
     figure.axes[0].legend()

@@ -188,3 +188,20 @@ def test_onednn_multiplies_every_layout():
     for a in (left[:33, :45], left.T[:33, :45], left[:45, :33].contiguous().T):
         for b in (right[:45], right.T[:45, :20], right[:45, ::2], right[:21, :45].contiguous().T):
             np.testing.assert_allclose(by_onednn(a, b), a.double() @ b.double(), atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (torch_ca.Ridge(), np.eye(1200, 600)),
+        (torch_ca.LassoCV(alpha_per_target=True), np.eye(1200, 600)),
+        (torch_ca.MultiTaskLasso(), np.eye(1200, 600)),
+        (torch_ca.LinearSVC(), sp.eye(1200, 600, format="csr")),
+        (torch_ca.LogisticRegression(), np.arange(1200) // 2),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_model_that_cannot_fit_the_memory_is_refused_with_its_size(model, y, monkeypatch):
+    monkeypatch.setattr("torch_ca._memory.memory_limit", lambda device: 2**30)
+    with pytest.raises(ValueError, match="600 outputs × 500,000 features needs .* GiB"):
+        model.fit(sp.eye(1200, 500_000, format="csr"), y)

@@ -9,6 +9,7 @@ from torch_ca.solvers._task import Task
 
 RIDGE = {"least_squares": True, "has_dual": True}
 LASSO = {"least_squares": True, "quadratic_penalty": False, "sparse_penalty": True}
+HINGE = {"has_dual": True, "duals_rest": True, "smooth": False}
 TEXT = {"samples": 10**6, "features": 500_000, "entries": 8e7, "sparse": True}
 
 
@@ -26,10 +27,9 @@ def dense(samples, features, **facts):
         (dense(500, 10**5, **LASSO), "the working set on least squares"),
         (dense(10**6, 30, has_dual=True, condition=100), "Newton on the loss"),
         (dense(10**5, 400, outputs=100, condition=10), "quasi-Newton with a Gram preconditioner on the loss"),
-        (
-            dense(10**4, 50, has_dual=True, duals_rest=True, smooth=False, condition=1e6),
-            "the interior point on the loss",
-        ),
+        (dense(10**4, 50, **HINGE, condition=1e6), "the interior point on the loss"),
+        (dense(1300, 800, **HINGE, condition=1e9), "the interior point on the loss"),
+        (dense(300, 800, **HINGE, condition=1e9), "the working set on the dual"),
         (Task(**TEXT, has_dual=True), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True, threads=8), "SySCD with 8 threads on the dual"),
         (Task(**TEXT, has_dual=True, over_budget=True), "DuHL on the dual"),

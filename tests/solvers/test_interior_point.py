@@ -30,8 +30,8 @@ def test_the_gap_covers_the_distance_to_the_optimum_in_every_round(loss, penalty
 
 def near_linear_programs():
     random = np.random.default_rng(0)
-    X = 1e3 * random.normal(size=(330, 200))
-    yield torch_ca.LinearSVR(), X, X @ random.normal(size=200) + 0.01 * random.normal(size=330)
+    X = 1e3 * random.normal(size=(1300, 800))
+    yield torch_ca.LinearSVR(), X, X @ random.normal(size=800) + 0.01 * random.normal(size=1300)
     X = random.normal(size=(300, 1)) + 1e-5 * random.normal(size=(300, 20))
     yield LinearModel(losses.EpsilonInsensitive(0.1), L2(0.0)), X, X[:, 0] + random.normal(size=300)
     X = random.normal(size=(50, 50)) * 10 ** random.uniform(-1, 2, 50)

@@ -22,6 +22,9 @@ from .stopwatch import Stopwatch
 
 _NOTE_BYTES = 1024  # a JSON note of up to this size crosses in one collective
 _LENGTH_BYTES = 8  # which say how long the note is
+# Numbers that a rank may send in a sum by one hop: to all ranks together, and to the only other, which adds no bytes.
+_ONE_HOP = 2**13
+_ONE_HOP_FOR_TWO = 2**18
 
 
 @dataclass
@@ -157,16 +160,23 @@ class Communicator:
         self._blocked(number, message, collective)
         return reply
 
+    def _suits_one_hop(self, message: Tensor) -> bool:
+        """Gloo passes an all-reduce twice round a ring. Sending to all at once is quicker, while that is few bytes."""
+        most = _ONE_HOP_FOR_TWO if self.size == 2 else _ONE_HOP // self.size
+        return message.is_cpu and self._shared is None and self.size > 1 and len(message) <= most
+
     def _summed_in_one_hop(self, message: Tensor) -> Tensor:
         """Every rank sends `message` to every other, and all add in rank order."""
         each = [len(message)] * self.size
         first, *others = self._all_to_all(message.repeat(self.size), each, each).split(each)
         return sum(others, first)
 
-    def sum(self, *parts: Tensor, meanwhile: Callable[[], None] | None = None, short: bool = False) -> Sequence[Tensor]:
+    def sum(
+        self, *parts: Tensor, meanwhile: Callable[[], None] | None = None, may_hop: bool = False
+    ) -> Sequence[Tensor]:
         """Sum tensors of one dtype over the ranks in one collective. `meanwhile` runs while it is in flight.
 
-        A `short` message crosses the network once, where Gloo's all-reduce passes it twice round a ring.
+        It is an all-reduce, unless `may_hop` allows an all-to-all where that is quicker.
         """
         if self.process_group is None:
             return parts
@@ -174,7 +184,7 @@ class Communicator:
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
         message = self._wire(torch.cat(flat))
-        if short and message.is_cpu and self._shared is None:
+        if may_hop and self._suits_one_hop(message):
             message = self._summed_in_one_hop(message)
         elif meanwhile is None:
             self._all_reduce(message)
@@ -191,17 +201,21 @@ class Communicator:
         return self.sum(part)[0]
 
     def sum_in_place(self, message: Tensor) -> None:
-        """`total`, for a contiguous vector, with no copy on a CPU. Nothing rides on it."""
-        if self.process_group is not None:
-            wired = self._wire(message)
+        """`total`, for a contiguous vector. A long one is not copied on a CPU. Nothing rides on it."""
+        if self.process_group is None:
+            return
+        wired = self._wire(message)
+        if self._suits_one_hop(wired):
+            wired = self._summed_in_one_hop(wired)
+        else:
             self._all_reduce(wired)
-            message.copy_(wired)
+        message.copy_(wired)
 
     def sum_numbers(self, *numbers: float) -> list[float]:
         """`sum`, for Python numbers."""
         if self.process_group is None:
             return list(numbers)
-        return self.total(torch.tensor(numbers, dtype=torch.float64)).tolist()
+        return self.sum(torch.tensor(numbers, dtype=torch.float64), may_hop=True)[0].tolist()
 
     def broadcast(self, *parts: Tensor) -> Sequence[Tensor]:
         """Rank 0's values, on every rank."""

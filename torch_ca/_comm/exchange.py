@@ -62,7 +62,7 @@ class FeatureSpace:
 
     def reduce(self, local: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """Sum over the ranks: `local`, for the owners, and `numbers`, for all. `dtype` is a precision that serves."""
-        sums, numbers = self.comm.sum(local, numbers)
+        sums, numbers = self.comm.sum(local, numbers, may_hop=True)
         return sums, numbers
 
     def spread(self, owned: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
@@ -154,11 +154,10 @@ class OwnedFeatures(FeatureSpace):
         return backend(local).pick(local, self._owned, local.dtype)
 
     def total(self, *numbers: float) -> list[float]:
-        (sums,) = self.comm.sum(torch.tensor(numbers, dtype=torch.float64), short=True)
-        return sums.tolist()
+        return self.comm.sum_numbers(*numbers)
 
     def sum(self, *parts: Tensor) -> Sequence[Tensor]:
-        totals = self.comm.sum(*map(Tensor.double, parts), short=True)
+        totals = self.comm.sum(*map(Tensor.double, parts), may_hop=True)
         return [total.to(part.dtype) for total, part in zip(totals, parts, strict=True)]
 
     def each(self, *numbers: float) -> list[list[float]]:

@@ -123,7 +123,7 @@ class _MultiTask(LeastSquares):
             raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
         if fit.target_count == 1:
             return super()._solve(fit)
-        terms = fit.terms(self._penalty()).across(fit.target_count, fit.data.shape[1])
+        terms = fit.across_targets(fit.terms(self._penalty()))
         objective = fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept)
         (start,) = self._starts(fit, fit.target_count, solves=1)
         return [fit.solve(replace(objective, joint=True), start)]

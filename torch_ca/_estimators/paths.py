@@ -15,7 +15,7 @@ from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
 from .._fitting.folds import Fold, HeldOut, splits_of
-from .._fitting.outputs import assembled, require_room
+from .._fitting.outputs import assembled
 from .._fitting.path import TINY_ALPHA, given_alphas, grid, walk
 from .._fitting.search import Search, chosen_alpha, cross_validate, fold_means, scores_of
 from .._fitting.targets import largest_factors, lasso_blocks, solve_each_target, takes_float32, walk_targets
@@ -89,7 +89,7 @@ class _Path(Regressor, Linear):
             return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, output=0)
         joint = fit.targets.ndim == 2
         if joint:
-            terms = terms.across(fit.target_count, fit.data.shape[1])
+            terms = fit.across_targets(terms)
         return replace(fit.mean_objective(Squared(), terms, intercept=self.fit_intercept), joint=joint)
 
     def _grids(self, fit: Fit) -> list[np.ndarray]:
@@ -153,7 +153,7 @@ class _Path(Regressor, Linear):
         kind = "targets" if self.alpha_per_target else "target"
         fit = self._agree(Arguments(X, y, sample_weight, validation=validation), kind)
         with fit.session:
-            require_room(fit, fit.target_count)
+            fit.require_room(fit.target_count)
             splits = splits_of(fit, self.cv, groups)
             parts = [fit] if fit.targets.ndim == 1 else [fit.on_targets(block) for block in lasso_blocks(fit)]
             part_grids = [self._target_grids(part) for part in parts]

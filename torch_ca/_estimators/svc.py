@@ -205,7 +205,8 @@ class SVC(Classifier, _Machine):
             labels = fit.data.gather_rows(fit.targets)
             costs = self._cost() * fit.data.gather_rows(fit.weights) * factors[labels]
             sigmoids = self._sigmoids(problems, labels, costs) if self.probability else np.empty((2, 0))
-            choosing, flip = len(fit.session.results), -1 if len(fit.classes) == 2 else 1  # the second is then positive
+            choosing = len(fit.session.results)
+            flip = -1 if len(fit.classes) == 2 else 1  # of two classes, the second is the positive one
             duals, intercepts, weights = problems.pairs(self._loss(), labels, costs, self.fit_intercept)
             self._store(fit, flip * duals, flip * intercepts, flip * weights, labels)
         self.classes_ = fit.classes
@@ -229,8 +230,9 @@ class SVC(Classifier, _Machine):
     def _tally(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each class's votes, and its summed scores squashed to under a third of a vote."""
         first, second = np.eye(len(self.classes_))[np.array(np.triu_indices(len(self.classes_), 1))]
+        votes = (scores > 0) @ first + (scores <= 0) @ second
         confidence = scores @ (first - second)
-        return (scores > 0) @ first + (scores <= 0) @ second, confidence / (3 * (np.abs(confidence) + 1))
+        return votes, confidence / (3 * (np.abs(confidence) + 1))
 
     def decision_function(self, X: Features) -> np.ndarray:
         scores = self._pair_scores(X)

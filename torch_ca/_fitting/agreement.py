@@ -81,7 +81,8 @@ def _far_level(targets: Tensor) -> list[float] | None:
     if len(targets) < 2:
         return None
     columns = targets.reshape(len(targets), -1)
-    least, most = columns.amin(0).double(), columns.amax(0).double()  # `aminmax` is not vectorised across columns
+    least = columns.amin(0).double()  # `aminmax` is not vectorised across columns
+    most = columns.amax(0).double()
     middle = least / 2 + most / 2
     is_far = middle.abs() > _FAR * (most - least)
     return (middle * is_far).tolist() if is_far.any() else None

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._math.terms import Terms
 from .._matrix import Data, Matrix
-from .._memory import empty
+from .._memory import empty, require_memory
 from .._problems.certificates.whitening import EPSILON
 from .._problems.objective import Objective, WeightedData
 from .._problems.problem import Answer, Origin
@@ -25,8 +25,7 @@ if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
 _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
-
-
+_JOINT_COPIES = 4  # of a model whose outputs are solved as one, at least: a point, a gradient, and a trial of each
 _BLOCK_SHARE = 0.2  # of the memory budget, for a block of outputs. The rest is for what they share
 
 
@@ -102,6 +101,12 @@ class Fit:
         part.held_out = None if self.held_out is None else self.held_out.on_targets(which)
         return part
 
+    def require_room(self, outputs: int, copies: int = 1) -> None:
+        """For so many `copies` of a model."""
+        features = self.data.shape[1]
+        what = f"A model of {outputs:,} outputs × {features:,} features"
+        require_memory(8 * copies * outputs * features, what, "Fit fewer outputs or features.", self.weights.device)
+
     def blocks(self, outputs: int, numbers_each: int) -> list[slice]:
         """Of about equal size, so that `numbers_each` for each of their outputs stay within a share of the budget."""
         most = max(1, int(_BLOCK_SHARE * self.planner.budget) // (8 * numbers_each))
@@ -148,6 +153,11 @@ class Fit:
         terms = penalty._terms(self.data.shape[1], self.data.local.device)
         return terms if self.units is None else terms.in_units(self.units)
 
+    def across_targets(self, terms: Terms) -> Terms:
+        """As `Terms.across`, for a multi-task model."""
+        self.require_room(self.target_count, _JOINT_COPIES)
+        return terms.across(self.target_count, self.data.shape[1])
+
     def features(self, intercept: bool) -> WeightedData:
         intercept = bool(intercept)
         if intercept not in self._features:
@@ -193,6 +203,8 @@ class Fit:
     ) -> Objective:
         """scale·(Σ weight·loss + terms) for one `output`, a target or a class against the rest; or for all together."""
         targets, outputs = self._targets_for(loss, output)
+        if outputs > 1:
+            self.require_room(outputs, _JOINT_COPIES)
         if self.has_shares:
             loss = loss._on_shares() or loss
         origin = self.origin(loss, scale, output) if intercept else Origin()

@@ -5,20 +5,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._memory import empty, require_memory
+from .._memory import empty
 from .._problems.problem import Answer
 from .fit import Fit
 
 
-def require_room(fit: Fit, outputs: int) -> None:
-    features = fit.data.shape[1]
-    what = f"A model of {outputs:,} outputs × {features:,} features"
-    require_memory(8 * outputs * features, what, "Fit fewer at a time.", fit.weights.device)
-
-
 def assembled(fit: Fit, outputs: int, parts: Iterator[tuple[Tensor, Answer]]) -> Answer:
     """From answers for some of the outputs each. The session's results are put in the outputs' order too."""
-    require_room(fit, outputs)
+    fit.require_room(outputs)
     device = fit.weights.device
     whole = Answer(empty(outputs, fit.data.shape[1], device=device), empty(outputs, device=device))
     results = fit.session.results

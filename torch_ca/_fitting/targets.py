@@ -24,7 +24,7 @@ from ..solvers._solve import Attempt, Work
 from ..solvers._working_set import many_lassos
 from ..solvers._working_set.cost import many_targets_seconds
 from .fit import Fit
-from .outputs import assembled, require_room
+from .outputs import assembled
 from .path import walk
 from .planner import Plan
 
@@ -258,7 +258,7 @@ def solve_targets(fit: Fit, unit: Objective, factors: Sequence[float], start: Te
     `unit` is the first target's objective, and each has its factor on that penalty. `start` has a row for each.
     """
     count = fit.target_count
-    require_room(fit, count)
+    fit.require_room(count)
     is_ridge = unit.is_least_squares and unit.terms.is_quadratic and bool((unit.terms.fields[L2] > 0).all())
     if is_ridge and fit.offset is None and fit.session.tol and start is None:
         return assembled(fit, count, _by_ridge(fit, unit, factors))

@@ -50,7 +50,9 @@ def check_loss(loss: Loss, scores: Tensor, targets: Tensor) -> None:
         loss.value(scores[chosen][1:], targets[chosen][1:]), values[chosen][1:]
     ):
         raise ValueError(f"{name} mixes the samples. Each number must depend on that sample's score and target alone.")
-    scores, targets, reaches = scores[chosen], targets[chosen], scores.new_tensor(_REACHES)[:, None]
+    scores = scores[chosen]
+    targets = targets[chosen]
+    reaches = scores.new_tensor(_REACHES)[:, None]
     steps = torch.cat([reaches, -reaches, 0 * reaches[:1]])
     spread = float(targets.std(correction=0)) or 1.0
     grid = torch.cat([scores + steps, targets + spread * steps]).sort(0).values

@@ -69,7 +69,8 @@ def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any
     if target is not None and target.lstrip("-").isdigit() and X.shape[1] != width:
         if not -X.shape[1] <= int(target) < X.shape[1] or not isinstance(X, np.ndarray):
             raise ValueError(f"--target {target} is not a column of a dense array in {path}, whose shape is {X.shape}.")
-        X, y = np.delete(X, int(target), 1), X[:, int(target)]
+        y = X[:, int(target)]
+        X = np.delete(X, int(target), 1)
     elif target is not None and target.endswith(".npy"):
         y = _load(Path(target))
     if y is None and width is None:

@@ -70,7 +70,8 @@ class _Text:
 
     def _raw_blocks(self, start: int, stop: float, size: int) -> Iterator[bytes]:
         with unpacked(self.path) as stream:
-            read_as, written_as = self._encoding, "utf-8"
+            read_as = self._encoding
+            written_as = "utf-8"
             if self._encoding == "utf-8":  # Latin-1 passes each byte through, and mends the line ends
                 read_as = written_as = "latin-1"
             lines = io.TextIOWrapper(stream, read_as) if self._is_recoded else stream

@@ -11,6 +11,7 @@ from .._compute.cpu.jit import helper, kernel
 
 Array = np.ndarray
 MAX_INDEX = 2**31 - 2
+_SPLITTER = 2.0**27 + 1  # Dekker's: it parts a double into halves whose products are exact
 _REACH = 60
 _POWERS = np.array(  # 10^k as the sum of two doubles
     [(float(p), float(p - Fraction(float(p)))) for p in (Fraction(10) ** k for k in range(-_REACH, _REACH + 1))]
@@ -34,7 +35,8 @@ def _scaled(digits: int, exponent: int, powers: Array) -> float:
         return math.nan
     a = float(digits)
     b = powers[_REACH + exponent, 0]
-    a_high, b_high = 134217729.0 * a - (134217729.0 * a - a), 134217729.0 * b - (134217729.0 * b - b)  # Dekker's split
+    a_high = _SPLITTER * a - (_SPLITTER * a - a)
+    b_high = _SPLITTER * b - (_SPLITTER * b - b)
     a_low = a - a_high
     b_low = b - b_high
     high = a * b

@@ -97,8 +97,8 @@ def _blocks(path: Path, start: int) -> Iterator[bytes]:
             return
         text = io.TextIOWrapper(stream, encoding, errors="replace")
         for block in iter(lambda: text.read(CHUNK_BYTES).encode("latin-1", "replace"), b""):
-            block, start = block[start:], max(0, start - len(block))
-            yield block
+            yield block[start:]
+            start = max(0, start - len(block))
 
 
 def text_size(path: Path) -> int:
@@ -121,7 +121,8 @@ def line_at(path: Path, offset: int) -> int:
 
 def complete_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
     """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
-    offset, skipping = max(0, start - 1), start > 0  # the line that holds the byte before `start` is another rank's
+    offset = max(0, start - 1)
+    skipping = start > 0  # the line that holds the byte before `start` is another rank's
     pending: list[bytes] = []
     for block in _blocks(path, offset):
         if offset == 0 and not pending and block.startswith(codecs.BOM_UTF8):

@@ -15,7 +15,7 @@ from .._checks import integer, version
 from .._comm import Communicator, ProcessGroup
 from ._batch import Batch
 from ._callers import called_from
-from ._sources import IndexedPass, Place, Prefetcher, StreamPass, next_size
+from ._sources import IndexedPass, Place, Prefetcher, StreamPass, announce_epoch, next_size
 
 _VERSION = 1
 
@@ -133,7 +133,7 @@ class AdaBatchLoader:
             raise TypeError("A loader of a stream has no length.")
         full, rest = divmod(self._samples - start, integer("batch_size", self.batch_size))
         if self._drop_last:
-            return full or int(not start)
+            return max(full, 1) if start == 0 else full  # an epoch has at least one step
         is_evened = self.batch_size > self._grown_from and full > 1
         rest_is_a_batch = rest > 1 or (rest == 1 and (not full or is_evened))  # or it joins the batch before it
         return full + 1 if rest_is_a_batch else full
@@ -144,20 +144,24 @@ class AdaBatchLoader:
 
     def _sampled(self, seed: int, epoch: int, comm: Communicator) -> torch.Tensor:
         sampler: Any = self.sampler
-        getattr(sampler, "set_epoch", int)(epoch)
+        announce_epoch(sampler, epoch)
         with torch.random.fork_rng([]):
             (getattr(sampler, "generator", None) or torch.default_generator).manual_seed(seed)
             order = torch.tensor([int(index) for index in sampler], dtype=torch.int64)
-        return comm.gather(order[: 0 if comm.rank else None])[0]
+        return comm.gather(order if comm.rank == 0 else order[:0])[0]
 
     def _begin(self) -> tuple[Place, np.random.Generator, Communicator]:
         place = self._place if self._resuming and self._place else Place(self.epoch)
-        self._resuming, self._place, self.epoch, comm = False, place, max(self.epoch, place.epoch + 1), self._join()
+        self._resuming = False
+        self._place = place
+        self.epoch = max(self.epoch, place.epoch + 1)
+        comm = self._join()  # the ranks may first have to agree on the seed
         return place, np.random.default_rng([self._seed, place.epoch]), comm
 
     def _indexed_pass(self, micro_batch: int | None) -> tuple[Place, IndexedPass]:
         place, random, comm = self._begin()
-        order = (random.permutation if self._shuffle and self.sampler is None else np.arange)(len(self.dataset))
+        shuffles = self._shuffle and self.sampler is None
+        order = random.permutation(len(self.dataset)) if shuffles else np.arange(len(self.dataset))
         seed = int(random.integers(2**32))
         place.taken = place.taken or [0]
         if self.sampler is not None:
@@ -183,11 +187,12 @@ class AdaBatchLoader:
 
     def _streamed(self, micro_batch: int | None) -> Iterator[Batch]:
         place, random, world = self._begin()
-        comm, parts = (world, 1) if self._train else (Communicator(), world.size)
+        comm = world if self._train else Communicator()  # evaluation takes no steps together
+        parts = 1 if self._train else world.size
         place.taken = place.taken or [0] * comm.size
         if len(place.taken) != comm.size:
             raise ValueError(f"The state is of {len(place.taken)} ranks' streams. Resume on as many, not {comm.size}.")
-        getattr(self.dataset, "set_epoch", int)(place.epoch)
+        announce_epoch(self.dataset, place.epoch)
         stream = StreamPass(self.dataset, self._options, int(random.integers(2**32)) + world.rank, comm, place.taken)
         while True:
             size = -(-integer("batch_size", self.batch_size) // parts)
@@ -226,7 +231,7 @@ class AdaBatchLoader:
     def state_dict(self) -> dict[str, Any]:
         """The batch size, the seed, and the place after the last step that was yielded. All ranks have the same."""
         own = {"batch_size": self.batch_size, "epoch": self.epoch, "seed": self._seed, "samples": self._samples}
-        return {"version": _VERSION, **own, "place": self._place and asdict(self._place)}
+        return {"version": _VERSION, **own, "place": None if self._place is None else asdict(self._place)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """The next pass goes on from that place. An indexed data set may now be on another number of ranks."""
@@ -234,7 +239,7 @@ class AdaBatchLoader:
         if state_dict["samples"] != self._samples:
             raise ValueError(f"The state is of an epoch of {state_dict['samples']} samples, not {self._samples}.")
         self.batch_size, self.epoch, self._seed = (state_dict[name] for name in ("batch_size", "epoch", "seed"))
-        self._place = state_dict["place"] and Place(**state_dict["place"])
+        self._place = None if state_dict["place"] is None else Place(**state_dict["place"])
         self._resuming = self._seed_agreed = self._seed_given = True
 
 

@@ -68,8 +68,9 @@ class AdaBatch(BatchScheduler):
         reference_batch_size: int | None = None,
         policy: NoisePolicy | None = None,
     ) -> None:
-        schedules = (step_size is not None) + (milestones is not None)
-        if schedules > 1 or (schedules == 0 and policy is None):
+        has_both = step_size is not None and milestones is not None
+        has_none = step_size is None and milestones is None and policy is None
+        if has_both or has_none:
             raise ValueError("Give either step_size or milestones, or a policy.")
         if number("growth", growth) < 1:
             raise ValueError(f"growth must be at least 1, not {growth!r}.")

@@ -25,6 +25,12 @@ _EVENED = 4
 _ODD = 2654435761  # spreads neighbouring positions over the 32-bit seeds
 
 
+def announce_epoch(source: Any, epoch: int) -> None:
+    """To a sampler or a stream that shuffles by it."""
+    if hasattr(source, "set_epoch"):
+        source.set_epoch(epoch)
+
+
 def next_size(left: float, batch_size: int, *, drops: bool = False, evens: bool = False) -> int:
     """Of the next batch, with `left` samples to go; 0 at the end.
 

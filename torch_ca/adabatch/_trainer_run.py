@@ -11,7 +11,7 @@ from transformers import TrainerCallback
 from ._batch import Batch
 from ._following import Following
 from ._loader import AdaBatchLoader
-from ._sources import next_size
+from ._sources import announce_epoch, next_size
 
 _LOADER_OPTIONS = ("collate_fn", "num_workers", "pin_memory", "worker_init_fn", "multiprocessing_context")
 
@@ -25,7 +25,7 @@ class _EveryNth(IterableDataset[Any]):
         self._ranks = ranks
 
     def set_epoch(self, epoch: int) -> None:
-        getattr(self._stream, "set_epoch", int)(epoch)
+        announce_epoch(self._stream, epoch)
 
     def __iter__(self) -> Iterator[Any]:
         return islice(self._stream, self._rank, None, self._ranks)

@@ -70,12 +70,18 @@ _OWNERS_COLLECTIVES = 12
 _LEAST_EPOCHS = 3.5
 _EPOCHS_FOR_CONDITION = 1.5
 _NEARLY_SQUARE = 0.6  # samples for each feature, beyond which the gap falls sooner than that eigenvalue's part does
+_CROWDED_EPOCHS = 300  # times the usual: such fits take thousands
 
 
 def dual_epoch_seconds(task: Task) -> float:
     """Of coordinate descent over all samples, on one core."""
     visit = _VISIT if task.duals_rest or task.least_squares else _VISIT_WITH_LOGARITHM
     return _PASSES_AN_EPOCH * task.product() * task.workers + task.samples * visit
+
+
+def dual_is_crowded(task: Task) -> bool:
+    """Whether about as many duals as features are off their bounds. Their Gram matrix is then nearly singular."""
+    return not task.smooth and crowding(task) > 1 and task.samples > _NEARLY_SQUARE * task.features
 
 
 def dual_epochs(task: Task) -> float:
@@ -87,7 +93,8 @@ def dual_epochs(task: Task) -> float:
     most = 3 + task.samples_each
     if not task.duals_rest:
         most = max(most, 3 / (1 - math.sqrt(min(task.samples_each, _NEARLY_SQUARE))) ** 2)
-    return (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
+    crowded = _CROWDED_EPOCHS if dual_is_crowded(task) else 1
+    return crowded * (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
 
 
 def dual_setup_seconds(task: Task) -> float:

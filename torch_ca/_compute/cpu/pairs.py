@@ -112,8 +112,8 @@ def _solve(problem: Any, spans: Any, goals: Any, work: Array, rows: Array, figur
         signed[k] = sign * costs[sample]
         own[k] = diagonal[sample]
         slots[k] = -1.0
-        rise[k] = _BLOCKED * (signed[k] <= 0.0)
-        fall[k] = _BLOCKED * (signed[k] >= 0.0)
+        rise[k] = _BLOCKED if signed[k] <= 0.0 else 0.0
+        fall[k] = _BLOCKED if signed[k] >= 0.0 else 0.0
     used = 0
     i = np.int64(np.argmin(rise))
     upper = rows[:count]
@@ -145,10 +145,10 @@ def _solve(problem: Any, spans: Any, goals: Any, work: Array, rows: Array, figur
             break
         a[i] = max(signed[i], 0.0) if change == room else a[i] + change
         a[j] = min(signed[j], 0.0) if change == reach else a[j] - change
-        rise[i] = _BLOCKED * (change == room)
+        rise[i] = _BLOCKED if change == room else 0.0
         fall[i] = 0.0
         rise[j] = 0.0
-        fall[j] = _BLOCKED * (change == reach)
+        fall[j] = _BLOCKED if change == reach else 0.0
         best = np.int64(-(2**63))
         for k in range(count):
             gradient[k] += change * (upper[k] - lower[k])

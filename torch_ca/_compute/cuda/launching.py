@@ -27,4 +27,6 @@ def operands(lines: Lines) -> tuple[Any, ...]:
 
 
 def table(terms: Terms) -> tuple[Tensor, int]:
-    return terms.table.contiguous(), 6 * (len(terms.table) > 1)
+    """And its stride, which is 0 where all coordinates share a row."""
+    stride = terms.table.shape[1] if len(terms.table) > 1 else 0
+    return terms.table.contiguous(), stride

@@ -37,7 +37,9 @@ class _Passes:
         self._terms = table(columns.terms)
         self._width = width = columns.width or Width()
         width.sweeps += 1
-        width.level = min(max(0, width.level - (width.sweeps % _RETRY == 0)), len(_PROGRAMS) - 1)
+        if width.sweeps % _RETRY == 0:
+            width.level -= 1
+        width.level = min(max(0, width.level), len(_PROGRAMS) - 1)
 
     def _one(self, jump: int, offset: int, verdict: Tensor) -> None:
         lines = self._columns.lines

@@ -96,7 +96,9 @@ class _RowCache:
         room = min(len(missing), len(self.rows) - int((held >= 0).sum()))
         slots = self._used.argsort(stable=True)[:room]
         self.slot[self._sample[slots]] = -1
-        self.slot[missing[:room]], self._sample[slots], self._used[slots] = slots, missing[:room], self._clock
+        self.slot[missing[:room]] = slots
+        self._sample[slots] = missing[:room]
+        self._used[slots] = self._clock
         return slots
 
 

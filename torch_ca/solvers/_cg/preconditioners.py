@@ -11,6 +11,8 @@ from ..._math.terms import L2, Terms
 from ..._problems.operators.kernel import SplitSamples, tiles
 from ..._problems.problem import Problem
 
+_LANDMARK_DAMPING = 1e-8  # near samples make their kernel matrix singular
+_ROWS_AT_A_TIME = 2048  # so that the solve needs no second copy of L
 LANDMARKS = 1536  # more cost as much to whiten as the iterations that they save
 
 # Times the median: a diagonal so uneven that scaling is worth scattering the eigenvalues that the penalty has
@@ -42,16 +44,18 @@ def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Ca
     count = max(1, min(LANDMARKS, quadratic.size // 4, budget // (16 * max(data.sizes))))
     landmarks = torch.from_numpy(np.sort(np.random.default_rng(seed).choice(quadratic.size, count, replace=False)))
     samples = quadratic.samples(landmarks.to(quadratic.device))[0]
-    root = factorise(quadratic.block(landmarks.to(quadratic.device)), 1e-8)
-    factor, small = quadratic.zeros(quadratic.image_size, count), quadratic.zeros(count, count)  # Lᵀ, times the scale
+    root = factorise(quadratic.block(landmarks.to(quadratic.device)), _LANDMARK_DAMPING)
+    factor = quadratic.zeros(quadratic.image_size, count)  # Lᵀ, and later times the scale
     for down, across, tile in tiles(quadratic.kernel, samples, data.local):
         factor[across, down] = tile.T
-    for piece in factor.split(2048):
+    for piece in factor.split(_ROWS_AT_A_TIME):
         piece.copy_(torch.linalg.solve_triangular(root.T, piece, upper=True, left=False))
     rest = (quadratic.curvature - data.gather_rows(factor.norm(dim=1).square())).clamp(min=0)
     scale = (terms.movable / (terms.fields[L2] + rest)).sqrt()[:, None]
-    small.addmm_(factor.mul_(data.local_rows(scale)).T, factor)
-    small = factorise(comm.total(small) + torch.eye(count, dtype=small.dtype, device=small.device))
+    factor *= data.local_rows(scale)
+    capacitance = comm.total(factor.T @ factor)  # of the Woodbury identity
+    capacitance.diagonal().add_(1.0)
+    small = factorise(capacitance)
 
     def precondition(residual: Tensor) -> Tensor:
         scaled = scale * residual.reshape(len(scale), -1)

@@ -6,6 +6,7 @@ The paper's unit A is where the data lies (a disk or the host), unit B is `devic
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,12 @@ from .resident import Resident
 if TYPE_CHECKING:
     from . import DuHL
 
+# Shares of a refresh, as in `_stalest`: for the largest gaps, and for those and the resting ones together.
+_FOR_LARGEST = Fraction(1, 3)
+_FOR_URGENT = Fraction(5, 6)
+_RESIDENT_EDGE = 1 + 1e-9  # on a resident column's gap, so that it wins a tie
+_NEARLY_ZERO = 1e-200  # on a resting resident's distance: it keeps their order, ahead of all other resting columns
+_INNER_RATIO = 1e-6  # of the first pass's progress, at which the resident block counts as solved
 _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
 
 
@@ -55,7 +62,8 @@ class DuHLRun(OwningRun):
         held = self.design.cache(_FastMemory)
         self.resident = held.resident = held.resident or Resident(slow, self.counts, budget, self.fast)
         self.memory: Tensor | None = None
-        self._drift, self._seen = 0.0, self.design.zeros(len(self.counts))  # how far the model has gone; and had, then
+        self._drift = 0.0  # the length of the model's path so far
+        self._seen = self.design.zeros(len(self.counts))  # the drift when each gap was last computed
         self._cursor = 0  # of the sequential rule, or of the refresh
         self._cycle = self._shuffled()
         self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0, "bytes_certified": 0}
@@ -79,24 +87,28 @@ class DuHLRun(OwningRun):
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
     def _stalest(self, count: int) -> Tensor:
-        """Coordinates outside the block to refresh. Some are the next to be copied in, which may be stale. Some rest
-        closest to moving, for how far the model has gone since they were seen. The others are taken in turn."""
+        """Coordinates outside the block to refresh, of three kinds.
+
+        Those with the largest gaps are about to be copied in, on figures that may be stale. A resting one may have
+        begun to move, if its distance from that is small beside the drift since it was seen. The others take turns.
+        """
         assert self.memory is not None
         if self.settings.refresh_order == "random":
             self._cursor += 1
             drawn = np.random.default_rng([self.seed, self._cursor]).permutation(len(self.counts))[:count]
             return torch.from_numpy(np.sort(drawn)).to(self.counts.device)
         outside = ~self.resident.holds
-        best = self.memory.masked_fill(~outside, -math.inf).topk(min(count // 3, len(outside)))
+        best = self.memory.masked_fill(~outside, -math.inf).topk(min(int(_FOR_LARGEST * count), len(outside)))
         urgent = best.indices[best.values > 0]
         nearness = self.memory / (self._curvature[self.span].sqrt() * (self._drift - self._seen))
         nearness = nearness.masked_fill(~outside | (self.memory >= 0), -math.inf)
-        best = nearness.topk(min(count * 5 // 6 - len(urgent), len(outside)))
+        best = nearness.topk(min(int(_FOR_URGENT * count) - len(urgent), len(outside)))
         urgent = torch.cat([urgent, best.indices[best.values > -math.inf]])
         outside[urgent] = False
         turn = outside[self._cycle.roll(-self._cursor)].nonzero()[: count - len(urgent), 0]
         others = self._cycle[(turn + self._cursor) % max(1, len(outside))]
-        self._cursor = (self._cursor + int(turn[-1]) + 1) % len(outside) if len(turn) else self._cursor
+        if len(turn):
+            self._cursor = (self._cursor + int(turn[-1]) + 1) % len(outside)
         return torch.cat([urgent, others]).sort().values
 
     def _keep_refreshing(self, point: Point, stop: threading.Event) -> None:
@@ -122,18 +134,15 @@ class DuHLRun(OwningRun):
         if rule == "exact":
             self._refresh(self.problem.point, torch.arange(size, device=device))
         # Among equal gaps, zero included, a resident column stays. The rest are taken in a fixed random order.
-        priority = torch.where(self.resident.holds, self.memory.clamp(min=0) * (1 + 1e-9), self.memory)
+        priority = torch.where(self.resident.holds, self.memory.clamp(min=0) * _RESIDENT_EDGE, self.memory)
         resting = (priority == 0) & self.resident.holds
-        priority = torch.where(resting, self.memory * 1e-200, priority)
+        priority = torch.where(resting, self.memory * _NEARLY_ZERO, priority)
         return self._cycle[priority[self._cycle].argsort(descending=True, stable=True)]
 
     def _select(self) -> Tensor:
         ranking = self._ranking()
-        if (
-            self.problem.augmentation
-            and self.settings.selection in ("gaps", "exact")
-            and len(self.resident.coordinates)
-        ):
+        by_gaps = self.settings.selection in ("gaps", "exact")
+        if self.problem.augmentation and by_gaps and len(self.resident.coordinates):
             # Where coordinates must sum to zero, blocks with nothing in common cannot trade, so half of one stays.
             new = ~self.resident.holds[ranking]
             late = new & ((self.counts[ranking] * new).cumsum(0) - self.counts[ranking] > self.resident.capacity // 2)
@@ -155,7 +164,9 @@ class DuHLRun(OwningRun):
         values, image, correction = (part.to(self.fast, copy=True) for part in (before, point.image, point.correction))
         order = torch.arange(len(own), device=self.fast)
         seed = int(self.random().integers(2**62))
-        backend(values).descend(columns, order, values, image, correction, self.settings.passes, 1e-6, seed, replicas)
+        backend(values).descend(
+            columns, order, values, image, correction, self.settings.passes, _INNER_RATIO, seed, replicas
+        )
         after = values.to(home)
         point.coefficients[which] = after
         progress = self._curvature[which] @ (after - before) ** 2

@@ -122,7 +122,10 @@ class SySCD(Layout, QuadraticSolver):
         """`data` is split by rows."""
         comm = data.comm
         samples, features = data.shape
-        replicas = self.threads * comm.size if self.threads else int(comm.sum_numbers(self._threads_for(data.local))[0])
+        if self.threads:
+            replicas = self.threads * comm.size
+        else:
+            replicas = int(comm.sum_numbers(self._threads_for(data.local.stored))[0])
         sparse = data.local.sparse
         task = Task(
             samples=samples, features=features, entries=data.entries, sparse=sparse, smooth=smooth, ranks=comm.size

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ..._compute import Columns, Lines, backend
 from ..._compute.threads import side_by_side, thread_count
-from ..._matrix import Matrix
 from ..._matrix.transfer import balanced_sizes
 from ..._problems.problem import Problem
 from .._owning import OwningRun
@@ -42,16 +41,13 @@ class Layout:
     repartition: bool = True
     topology: Sequence[Sequence[int]] | None = None
 
-    def _threads_for(self, matrix: Matrix) -> int:
-        return self.__threads_for(matrix.stored)
-
-    def __threads_for(self, lines: Lines) -> int:
+    def _threads_for(self, lines: Lines) -> int:
         return self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
 
     def nodes(self, columns: Columns) -> list[Node]:
         """This rank's coordinates, parted among the memory nodes that its threads run on."""
         lines = columns.lines
-        threads = self.__threads_for(lines)
+        threads = self._threads_for(lines)
         placement = place(threads, self.topology or memory_nodes())
         if len(placement) == 1 or not len(lines):
             return [Node(None, threads, slice(0, len(lines)), columns)]

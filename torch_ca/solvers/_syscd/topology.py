@@ -35,7 +35,7 @@ def place(threads: int, nodes: Sequence[Sequence[int]]) -> list[tuple[Sequence[i
     for node in sorted(nodes, key=len, reverse=True):
         if sum(map(len, used)) < threads:
             used.append(node)
-    return [(node, threads // len(used) + (k < threads % len(used))) for k, node in enumerate(used)]
+    return [(node, len(range(k, threads, len(used)))) for k, node in enumerate(used)]  # as cards are dealt
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from .._iterations import (
     BLOCK_SHARE,
     dual_epoch_seconds,
     dual_epochs,
+    dual_is_crowded,
     dual_setup_seconds,
     gradient_seconds,
     loss_setup_seconds,
@@ -19,6 +20,9 @@ _ACTIVE_SHARE = 0.7  # of a block's entries, that a pass reads once some coordin
 _KINKED_ROUNDS = 100  # more, for a loss with kinks
 _WHOLE_GRAM_ROUNDS = 50
 _FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
+# Factorisations of an active set: as a rule, and where each settles only a few of the many duals at the margin.
+_ACTIVE_SET_SOLVES = 10
+_CROWDED_SOLVES = 60
 _MULTI_TASK_ROUNDS = 6
 _MULTI_TASK_PASSES = 60
 _KERNEL_CALLS = 30
@@ -77,7 +81,8 @@ def dual_cost(task: Task) -> Cost:
     rounds = 2 + epochs / 8
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
-        on_gram = task.gram(task.samples, task.features) * task.ranks + 10 * task.factorisation(task.samples)
+        solves = _CROWDED_SOLVES if dual_is_crowded(task) else _ACTIVE_SET_SOLVES
+        on_gram = task.gram(task.samples, task.features) * task.ranks + solves * task.factorisation(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = task.split("columns") + task.gathering(1) + dual_setup_seconds(task)

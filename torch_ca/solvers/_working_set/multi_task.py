@@ -13,7 +13,8 @@ from ..._problems.operators.linear_loss import LinearLoss
 from .._on_loss import LossRun
 
 _VISITS = 3e8  # of Gram entries in a round, about a tenth of a second: then a fresh gradient is worth its pass
-_SMALLEST, _GROWTH = 400, 3  # of a working set: its Gram matrix costs the square, so it grows with the support
+_SMALLEST = 400  # features in a working set
+_GROWTH = 3  # times the support: the Gram matrix costs the square of the size
 _VISIT = 50  # entries' worth of time, beside a row of the Gram matrix
 _FEWEST_PASSES = 30  # on a large Gram matrix, which costs about as much to make
 
