@@ -12,6 +12,7 @@ import torch
 _CPU = torch.device("cpu")
 _HUGE = 2**22  # bytes: two huge pages
 _PIECE = 2**15  # numbers
+_ALWAYS_FITS = 2**28  # bytes, below which reading the limits is not worth its time
 
 
 def cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
@@ -46,7 +47,7 @@ def memory_limit(device: torch.device | None = None) -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str, device: torch.device | None = None) -> None:
-    if needed > 2**28 and needed > (limit := memory_limit(device)):
+    if needed > _ALWAYS_FITS and needed > (limit := memory_limit(device)):
         raise ValueError(
             f"{what} needs {needed / 2**30:,.1f} GiB, and the limit here is {limit / 2**30:.1f} GiB. {remedy}"
         )

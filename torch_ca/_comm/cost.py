@@ -11,6 +11,17 @@ MOST_STEPS = 2**15
 _EXP_FLOPS = 3  # the thesis's μ
 _MOST_COUNTS = 2**26  # of entries, one for each rank and column
 _FEW_WORDS = 1024  # whose time is lost in the latency
+_PAIR = 2.5  # words, below which a message is the two numbers of a single step
+_SPARSE_WORDS = 1.5  # for an entry: its value, and an index of half a word
+_PRODUCT_IN_WORDS = 0.1  # the time of a multiplication for a Gram block, in that of sending a word
+# The steps of a round, in flops that wait on memory: for a Gram entry, a step, and each of a block's b³.
+_GRAM_ENTRY = 0.2
+_STEP = 20
+_BLOCK_SOLVE = 30
+# Lines of small tensor operations in a round.
+_SINGLE_STEP_CALLS = 45
+_CALLS = 120
+_NEAR_BEST = 1.05  # times the best time, within which the smaller `s` wins
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,7 @@ class Cost(NamedTuple):
 
     def seconds(self, machine: Machine) -> dict[str, float]:
         flops = self.regular_flops + machine.irregular * self.irregular_flops
-        is_pair = self.words < 2.5 * self.messages
+        is_pair = self.words < _PAIR * self.messages
         return {
             "arithmetic": machine.gamma * flops + machine.call * self.calls,
             "bandwidth": machine.beta * self.words,
@@ -77,12 +88,12 @@ class Workload:
         Every rank then makes the whole block, so that must be cheap beside the words saved.
         """
         possible = self.sparse and 1 < ranks <= _MOST_COUNTS / self.coordinates
-        return possible and 2 * chosen + 0.1 * chosen**2 / self.height < distinct**2 / 2 - _FEW_WORDS
+        return possible and 2 * chosen + _PRODUCT_IN_WORDS * chosen**2 / self.height < distinct**2 / 2 - _FEW_WORDS
 
     def _linear(self, distinct: float, chosen: float, ranks: int, held: float) -> _Gathering:
         products = chosen * (1 + chosen / self.height)
         memory = 2 * held + 3 * distinct**2  # by rows and by columns; and the block, its triangle and the message
-        if not self.sparse or distinct < 1.5:
+        if not self.sparse or round(distinct) <= 1:
             passes = (3 * chosen + self.height) / ranks + 4 * distinct**2
             return _Gathering(products / ranks, passes, distinct * (distinct + 3) / 2, memory)
         if self.sends_entries(distinct, chosen, ranks):
@@ -107,13 +118,20 @@ class Workload:
         hops = math.log2(ranks)
         distinct = size * (1 - (1 - min(1.0, self.block_size / size)) ** s)
         chosen = distinct * self.entries / size
-        held = self.entries * (1.5 if self.sparse else 1) / ranks
+        held = self.entries * (_SPARSE_WORDS if self.sparse else 1) / ranks
         gathering = (self._linear if self.method == "linear" else self._kernel)(distinct, chosen, ranks, held)
         products, passes, words, memory = gathering
-        inner = 0.2 * picks * distinct + 20 * picks + 30 * s * (self.block_size**3 - 1)
+        inner = _GRAM_ENTRY * picks * distinct + _STEP * picks + _BLOCK_SOLVE * s * (self.block_size**3 - 1)
         regular = 0 if self.sparse else products
-        calls = 45 if picks == 1 else 120
-        return Cost(regular, products - regular + passes + inner, calls, words * hops, hops, memory + 4 * size)
+        calls = _SINGLE_STEP_CALLS if picks == 1 else _CALLS
+        return Cost(
+            regular_flops=regular,
+            irregular_flops=products - regular + passes + inner,
+            calls=calls,
+            words=words * hops,
+            messages=hops,
+            memory=memory + 4 * size,
+        )
 
     def step_seconds(self, s: int, ranks: int, machine: Machine) -> float:
         return sum(self.cost(s, ranks).seconds(machine).values()) / s
@@ -123,4 +141,4 @@ class Workload:
         room = self.cost(1, ranks).memory + budget / 8
         choices = [2**k for k in range(16) if k == 0 or 2**k * self.block_size <= MOST_STEPS]
         times = {s: self.step_seconds(s, ranks, machine) for s in choices if self.cost(s, ranks).memory <= room}
-        return next(s for s, seconds in times.items() if seconds <= 1.05 * min(times.values()))
+        return next(s for s, seconds in times.items() if seconds <= _NEAR_BEST * min(times.values()))

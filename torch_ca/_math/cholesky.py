@@ -5,6 +5,8 @@ from torch import Tensor
 
 _DAMPING_STEP = 100  # between tries
 _MOST_DAMPING = 1e3  # times the diagonal. Only a matrix that has overflowed fails there
+LEAST_DAMPING = 1e-15  # a few roundings, for a matrix that a penalty already keeps definite
+_RANK_TOLERANCE = 1e-13  # of the largest eigenvalue: what rounding leaves of a zero one
 
 
 def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
@@ -32,4 +34,4 @@ def pseudo_inverse(gram: Tensor) -> Tensor:
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
     scale = scale[..., None] * scale[..., None, :]
-    return torch.linalg.pinv(gram * scale, rtol=1e-13, hermitian=True) * scale
+    return torch.linalg.pinv(gram * scale, rtol=_RANK_TOLERANCE, hermitian=True) * scale

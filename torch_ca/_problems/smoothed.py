@@ -15,6 +15,7 @@ from .samples import ALL, ConstantModel, SampleLoss
 
 _NARROWING = 0.3  # of the width, at each update: smaller steps take more updates, and larger ones more Newton steps
 _NARROWEST = 1e-7  # beside the first width; the slopes lose as many digits
+_SOLVED = 0.3  # of the mismatch with the true loss: an error from which the stand-in is what holds the fit up
 
 
 class SmoothedLoss(SampleLoss):
@@ -64,7 +65,7 @@ class SmoothedLoss(SampleLoss):
         """`error` is how far the scores are from the stand-in's minimum, and `goal` the gap that is wanted."""
         duals, residuals = self._maximiser(scores, ALL)
         mismatch = float(self.comm.total(self.value(scores) - self._total(self._unsmoothed(duals, residuals), ALL)))
-        if error > 0.3 * mismatch or mismatch < 0.5 * goal:
+        if error > _SOLVED * mismatch or mismatch < 0.5 * goal:
             return False
         self.centre = duals
         self.width = max(self.width * _NARROWING, self._first_width * _NARROWEST)

@@ -24,6 +24,11 @@ _CAUSES = {
     _HUGE_INDEX: f"the feature index in {{}} is above the limit of {MAX_INDEX:,}. Number the features consecutively.",
 }
 _exact_helper = partial(helper, fastmath=False)
+_BLANK, _TAB, _NEWLINE, _RETURN, _HASH, _COLON = b" \t\n\r#:"
+_PLUS, _MINUS, _POINT, _ZERO, _NINE, _LOWER_E, _UPPER_E = b"+-.09eE"
+_QID = tuple(b"qid:")
+_MOST_DIGITS = 9 * 10**17  # from which another digit could overflow 64 bits
+_MOST_POWER = 10**12  # at which an exponent is cut off, far beyond any finite number
 
 
 @_exact_helper
@@ -47,38 +52,47 @@ def _scaled(digits: int, exponent: int, powers: Array) -> float:
 
 @_exact_helper
 def _ends_word(byte: int) -> bool:
-    return byte == 32 or 9 <= byte <= 13 or byte == 35
+    return byte == _BLANK or _TAB <= byte <= _RETURN or byte == _HASH  # noqa: SIM109 - numba compiles this form inline
+
+
+@_exact_helper
+def _is_query_id(text: Array, at: int) -> bool:
+    return bool(text[at] == _QID[0] and text[at + 1] == _QID[1] and text[at + 2] == _QID[2] and text[at + 3] == _QID[3])
 
 
 @_exact_helper
 def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
     """The number at `at` (NaN if it is left to Python) and where it ends, or -1 if there is none."""
-    negative = text[at] == 45
-    at += negative or text[at] == 43
+    negative = text[at] == _MINUS
+    if negative or text[at] == _PLUS:
+        at += 1
     digits = 0
     exponent = 0
     count = 0
     point = False
     long = False
     while True:
-        digit = int(np.int64(text[np.uint64(at)])) - 48
+        digit = int(np.int64(text[np.uint64(at)])) - _ZERO
         if 0 <= digit <= 9:
-            long = long or digits >= 9 * 10**17
+            long = long or digits >= _MOST_DIGITS
             digits = digits if long else digits * 10 + digit
-            exponent -= point
+            if point:
+                exponent -= 1
             count += 1
-        elif digit == -2 and not point:
+        elif digit == _POINT - _ZERO and not point:
             point = True
         else:
             break
         at += 1
-    if count and text[at] | 32 == 101:
-        sign = -1 if text[at + 1] == 45 else 1
-        at += 1 + (text[at + 1] == 45 or text[at + 1] == 43)
+    if count and (text[at] == _LOWER_E or text[at] == _UPPER_E):
+        at += 1
+        sign = -1 if text[at] == _MINUS else 1
+        if text[at] == _MINUS or text[at] == _PLUS:
+            at += 1
         power = 0
         count = 0
-        while 48 <= text[at] <= 57:
-            power = min(power * 10 + text[at] - 48, 10**12)
+        while _ZERO <= text[at] <= _NINE:
+            power = min(power * 10 + text[at] - _ZERO, _MOST_POWER)
             count = count + 1
             at = at + 1
         exponent += sign * power
@@ -106,23 +120,23 @@ def _parse(  # noqa: C901, PLR0917 - a compiled kernel
     previous = -1
     while at < text.size:
         byte = text[np.uint64(at)]
-        if byte == 35:
-            while text[at] != 10:
+        if byte == _HASH:
+            while text[at] != _NEWLINE:
                 at += 1
         elif _ends_word(byte):
-            labelled = labelled and byte != 10
+            labelled = labelled and byte != _NEWLINE
             at = at + 1
-        elif labelled and byte == 113 and text[at + 1] == 105 and text[at + 2] == 100 and text[at + 3] == 58:  # qid:
+        elif labelled and _is_query_id(text, at):
             while not _ends_word(text[at]):
                 at += 1
         else:
             word = at
             index = 0
             if labelled:
-                while 48 <= text[np.uint64(at)] <= 57 and index <= MAX_INDEX:
-                    index = index * 10 + text[np.uint64(at)] - 48
+                while _ZERO <= text[np.uint64(at)] <= _NINE and index <= MAX_INDEX:
+                    index = index * 10 + text[np.uint64(at)] - _ZERO
                     at = at + 1
-                if index > MAX_INDEX or at == word or text[at] != 58:
+                if index > MAX_INDEX or at == word or text[at] != _COLON:
                     return _HUGE_INDEX if index > MAX_INDEX else _BAD_PAIR, word, 0, 0, 0, 0
                 at += 1
             value, end = _number(text, at, powers)

@@ -20,6 +20,8 @@ from .parts import divided_if_possible
 from .tally import Tally, doubtful_marks
 from .text import part_files
 
+_CELLS_FOR_A_WORD = 100  # a target with fewer numbers for each word holds labels, and not stray words
+
 
 def labels_in(table: Table, column: Column) -> np.ndarray:
     """As text."""
@@ -98,7 +100,7 @@ def read_to_fit(files: TableFiles, labels: bool | None, comm: Communicator) -> t
     for role, (_, tally) in others.items():
         may_lack = role == "target" and not options.strict and tally.filled > 0
         if role == "target" and labels is None:
-            labels = not tally.has_stray_words or tally.filled < 100 * tally.words
+            labels = not tally.has_stray_words or tally.filled < _CELLS_FOR_A_WORD * tally.words
         if role == "target" and labels and holds_labels(tally):
             faults += [tally.missing_fault()] if tally.missing and not may_lack else []
         else:

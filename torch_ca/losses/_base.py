@@ -25,6 +25,9 @@ _DERIVED = (
     "_on_shares",
 )
 
+_BEYOND_NEWTON = 1.3  # times Newton's step, which then brackets a conjugate's maximum at once
+_BRACKET_WIDTH = 0.26  # as `conjugate_bound` takes it. Just over a quarter, so that two halvings end the search
+
 
 class Loss:
     """A convex function ℓ(score, target) of one sample. A smooth one needs only `value`, written in torch.
@@ -78,10 +81,10 @@ class Loss:
     def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
         """sup_z dual·z − ℓ(z, target) for each sample, or an upper bound. `scores` are near the maximum."""
         newton = ((duals - self.derivative(scores, targets)) / self.curvature(scores, targets)).abs()
-        # A little beyond Newton's step brackets the maximum at once. The cap is for where the loss is nearly straight.
-        step = torch.minimum(1.3 * newton.nan_to_num(math.inf), 1 + scores.abs())
+        # The cap is for where the loss is nearly straight.
+        step = torch.minimum(_BEYOND_NEWTON * newton.nan_to_num(math.inf), 1 + scores.abs())
         step = torch.where(step > 0, step, 1e-8)
-        return conjugate_bound(self.value, self.derivative, duals, targets, scores, step=step, width=0.26)
+        return conjugate_bound(self.value, self.derivative, duals, targets, scores, step=step, width=_BRACKET_WIDTH)
 
     def predict(self, scores: Tensor) -> Tensor:
         """What a regression predicts for these scores: the inverse link. By default the scores themselves."""

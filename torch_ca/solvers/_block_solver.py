@@ -16,6 +16,20 @@ from .._math.terms import Terms
 from ._blocks import Units, plan_steps
 
 _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited
+# The largest blocks for the compiled active set. LAPACK factors a plain quadratic sooner.
+_COMPILED_QUADRATIC = 128
+_COMPILED = 1024
+_MOST_ALTERNATIONS = 40  # between passes and linear solves
+_FIRST_PASSES = 4  # before a linear solve. They double from there
+_MOST_PASSES = 64
+_PASSES_FOR_A_SOLVE = 32  # the most that are taken at once because a solve would be dear
+_VISIT = 30  # entries' worth of time, beside a row of the Gram matrix
+_FLOPS_AN_ENTRY = 10  # of a factorisation, in the time of visiting one
+_NOISE = 1e-30  # of Σ curvature·value²: a pass's progress that is only rounding
+_DAMPING = 1e-12  # of the diagonal, for a singular block
+_PAST_THE_BOUND = 1 + 1e-12  # so that the coordinate which stops a step lands on its bound
+_LENGTHS = 8  # that are tried, from the first bound to the full step
+_SHORTEST_FOR_GROUPS = 1e-2  # a group's norm bends, so even a step that meets no bound may be too long
 
 
 def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, which: Tensor) -> bool:
@@ -35,16 +49,16 @@ def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, w
         hessian += (radius / norm)[:, None] * (
             torch.diag(torch.ones_like(unit)) - (terms.groups[:, None] == terms.groups) * unit.outer(unit)
         )
-    direction = -substitute(factorise(hessian, 1e-12), slope)
+    direction = -substitute(factorise(hessian, _DAMPING), slope)
     lower = torch.where((l1 > 0) & (start > 0), lower.clamp(min=0), lower)
     upper = torch.where((l1 > 0) & (start < 0), upper.clamp(max=0), upper)
     room = (torch.where(direction > 0, upper, lower) - start) / direction
-    reach = float(room.nan_to_num(math.inf).abs().min()) * (1 + 1e-12)
+    reach = float(room.nan_to_num(math.inf).abs().min()) * _PAST_THE_BOUND
     if reach >= 1 and terms.groups is None:
         after = (start + direction).clamp(lower, upper)
     else:  # going past the first bound, and clipping, often settles many coordinates at once
-        shortest = max(min(reach, 1e-2 if terms.groups is not None else 1), 1e-300)
-        lengths = torch.logspace(math.log10(shortest), 0, 8, dtype=torch.float64, device=gram.device)
+        shortest = max(min(reach, _SHORTEST_FOR_GROUPS if terms.groups is not None else 1), 1e-300)
+        lengths = torch.logspace(math.log10(shortest), 0, _LENGTHS, dtype=torch.float64, device=gram.device)
         trials = torch.addr(start, lengths, direction).clamp(lower, upper)
         changes = trials - start
         gains = (changes * torch.addmm(gradient[which], changes, block, alpha=0.5)).sum(1)
@@ -70,7 +84,7 @@ def minimise(
     size = len(gram)
     units = Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
-    if plain and loops.SERIAL and size <= (128 if terms.is_quadratic else 1024):
+    if plain and loops.SERIAL and size <= (_COMPILED_QUADRATIC if terms.is_quadratic else _COMPILED):
         from .._compute.cpu import active_set
 
         return active_set.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))
@@ -81,22 +95,19 @@ def minimise(
         order = random.permuted(np.broadcast_to(np.arange(units.count), (count, units.count)), axis=1)
         chosen = torch.from_numpy(order.reshape(-1)).to(gram.device)
         positions, starts = units.expand(chosen[:, None])
-        return float(
-            loops.recur(
-                gram, terms, Steps(positions, curvatures[chosen], starts, width=int(starts is None)), values, gradient
-            )
-        )
+        steps = Steps(positions, curvatures[chosen], starts, width=1 if starts is None else 0)
+        return float(loops.recur(gram, terms, steps, values, gradient))
 
     first = passes(1)
-    count = 4
+    count = _FIRST_PASSES
     credit = 0.0
-    for _ in range(40):
+    for _ in range(_MOST_ALTERNATIONS):
         which = terms.interior(values).nonzero()[:, 0]
-        solve = _CALL + len(which) ** 3 / 30 + 8 * size * len(which)
-        visit = size * (len(which) / 2 + 30)
-        count = max(count, min(32, int(solve / visit / 2)))
+        solve = _CALL + len(which) ** 3 / (3 * _FLOPS_AN_ENTRY) + 8 * size * len(which)
+        visit = size * (len(which) / 2 + _VISIT)
+        count = max(count, min(_PASSES_FOR_A_SOLVE, int(solve / visit / 2)))
         moved = passes(count) / count
-        noise = 1e-30 * float((values * values) @ gram.diagonal())
+        noise = _NOISE * float((values * values) @ gram.diagonal())
         if min(moved, passes(1)) <= max(ratio * first, noise):
             return
         credit += 4 * count * visit + _CALL
@@ -106,4 +117,4 @@ def minimise(
                 if passes(1) <= max(ratio * first, noise):
                     return
                 break
-        count = min(2 * count, 64)
+        count = min(2 * count, _MOST_PASSES)

@@ -29,6 +29,8 @@ _FLAT = 0.3
 _FLAT_AT_FULL_STEP = 0.6
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # of an objective, beside its size
+_PAST_GOAL = 0.3  # of the goal: an inner problem is solved no further
+_OFF_THE_ENDS = 0.1  # of a search's bracket: a trial that is nearer to an end would hardly shrink it
 
 
 def is_tiny(problem: Composite) -> bool:
@@ -74,7 +76,7 @@ class LossRun(Run[Composite]):
         """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""
         if not 0 < self.gap < math.inf:
             return _LOOSEST
-        return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), 0.3 * self.goal / self.gap))
+        return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), _PAST_GOAL * self.goal / self.gap))
 
     def foretold_gap(self, block: Block) -> float:
         """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
@@ -159,7 +161,7 @@ class LossRun(Run[Composite]):
             else:
                 high = length, there
             share = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and high[1] > 0 else 0.0  # the secant's root
-            length = low[0] + (high[0] - low[0]) * min(max(share, 0.1), 0.9)
+            length = low[0] + (high[0] - low[0]) * min(max(share, _OFF_THE_ENDS), 1 - _OFF_THE_ENDS)
         return low[0]
 
     def search(self, proposal: Tensor, change: Tensor | None = None) -> float:

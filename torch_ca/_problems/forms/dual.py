@@ -14,6 +14,10 @@ from ..operators.quadratic import Quadratic
 from ..problem import Answer, Certificate, Problem
 from ..samples import ConstantModel, SampleLoss
 
+# The parts of the augmentation: of a sample's mean curvature, and of the penalty over the total weight.
+_OF_CURVATURE = 0.1
+_OF_PENALTY = 10
+
 
 def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answer:
     """The duals of all ranks are gathered only for a caller that needs them."""
@@ -28,7 +32,7 @@ def augmentation_for(squares: float, ridge: float, weight: float) -> float:
 
     `squares` is the weighted sum of the samples' squared norms.
     """
-    return (0.1 * squares + 10 * ridge) / weight
+    return (_OF_CURVATURE * squares + _OF_PENALTY * ridge) / weight
 
 
 class Dual(Problem):

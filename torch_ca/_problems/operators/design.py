@@ -21,6 +21,12 @@ from ..._matrix import Data
 from . import gram_messages
 from .quadratic import Explicit, Point, Quadratic
 
+# In passes over the columns, for their Gram matrix.
+_CONVERSION_PASSES = 2  # to make dense chunks of them
+_TRANSPOSITION_PASSES = 4
+_FLOPS_A_PASS = 12  # of a matrix product, for each entry
+_SPARSE_PAIR = 0.7  # for each other entry of a row
+
 
 class Design(Quadratic):
     def __init__(self, data: Data, weights: Tensor | None = None) -> None:
@@ -271,6 +277,6 @@ def gram_passes(data: Data, columns: int, entries: float) -> float:
     """Roughly what the Gram matrix of some columns of `data` costs, counted in passes over those columns."""
     if not entries:
         return columns**2
-    dense = 2 + columns**2 * data.shape[0] / (12 * entries)  # matrix products run an order faster than a pass
-    sparse = 4 + 0.7 * entries / data.shape[0]
-    return columns**2 / entries + (min(dense + 4, sparse) if data.local.sparse else dense)
+    dense = _CONVERSION_PASSES + columns**2 * data.shape[0] / (_FLOPS_A_PASS * entries)
+    sparse = _TRANSPOSITION_PASSES + _SPARSE_PAIR * entries / data.shape[0]
+    return columns**2 / entries + (min(dense + _TRANSPOSITION_PASSES, sparse) if data.local.sparse else dense)

@@ -10,7 +10,7 @@ from ..samples import Damping
 from .linear_loss import LinearLoss
 
 _CHUNK = 2**20  # numbers in a dense temporary
-_ALL_UP_TO = 1.5  # times the rows that are wanted: a sample would save little
+ALL_UP_TO = 1.5  # times the rows that are wanted: a sample would save little
 _GRAM_ROWS = 2048  # in a chunk of wide data, so that mirroring and adding its Gram matrix is little beside making it
 
 
@@ -23,7 +23,7 @@ def sample_rows(
     """
     start = float(random.random())
     wanted = count * len(importance) / model.data.shape[0]
-    if int(importance.count_nonzero()) <= _ALL_UP_TO * wanted:
+    if int(importance.count_nonzero()) <= ALL_UP_TO * wanted:
         rows = importance.nonzero()[:, 0]
         return rows, importance.new_ones(len(rows))
     chances = importance * (wanted / importance.sum())

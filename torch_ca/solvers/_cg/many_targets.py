@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._comm import Communicator
 from ..._comm.exchange import FeatureSpace
 from ..._compute.blas import product
-from ..._math.cholesky import factorise, substitute
+from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2
 from ..._problems.certificates.whitening import EPSILON
 from ..._problems.forms.targets import ROUGH_EPSILON, gram_of
@@ -83,7 +83,7 @@ def rough_system(problem: Problem) -> System:
     ridge = problem.terms.fields[L2].expand(problem.size)
     movable = problem.terms.movable.expand(problem.size)
     hessian = (gram + ridge.diag()).mul_(movable).mul_(movable[:, None])
-    factor = factorise(hessian, 1e-15)
+    factor = factorise(hessian, LEAST_DAMPING)
     solve: Callable[[Tensor], Tensor] = partial(substitute, factor)
     squares = design.stored_norms.square() * movable
     magnification = float(squares @ ridge.reciprocal())

@@ -30,6 +30,7 @@ _EXACTNESS = 0.7  # on its cost: the answer is exact, which is worth a little
 _TYPICAL_ROUNDS = 3
 _KERNEL_ROUNDS = 20  # after a factorisation in float32
 _KERNEL_PRODUCTS = 6
+_KERNEL_FACTOR_FLOPS = 0.2  # for each of samples³, since most are made in float32
 
 
 @dataclass(frozen=True)
@@ -116,5 +117,5 @@ def _cost(task: Task, size: int, lines: int, by: str) -> Cost:
 
 def _kernel_cost(task: Task) -> Cost:
     size = task.samples
-    factor = task.kernel_matrix() / 2 + task.message(size**2 / 2) + task.flops(size**3 / 5)  # mostly in float32
+    factor = task.kernel_matrix() / 2 + task.message(size**2 / 2) + task.flops(_KERNEL_FACTOR_FLOPS * size**3)
     return Cost(factor + _KERNEL_PRODUCTS * task.kernel_product(), _KERNEL_ROUNDS)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._math.cholesky import factorise, substitute
+from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2, Terms
 from ..._problems.certificates.whitening import whiten
 from ..._problems.operators.design import Design
@@ -46,7 +46,7 @@ def linear_factors(problem: Problem, design: Design, rough: bool) -> Factors:
     known.l2 = l2
     known.conditioned = problem.form == "dual" or bool((l2 > _CONDITIONED * hessian.diagonal()).all())
     if known.conditioned:
-        known.solve = partial(substitute, factorise(hessian, 1e-15))
+        known.solve = partial(substitute, factorise(hessian, LEAST_DAMPING))
         return known
 
     def measure(directions: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._math.cholesky import factorise, substitute
+from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2
 from ..._problems.forms.composite import Composite
 from ..._problems.given_slopes import GivenSlopes
@@ -27,7 +27,6 @@ from .barriers import Barrier, Iterate, loss_barrier, penalty_barriers
 
 _TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 _CENTRING_POWER = 3  # Mehrotra's
-_LEAST_DAMPING = 1e-15  # of the normal equations' diagonal
 _SHORTEST_STEP = 1e-6  # one that is shorter shows that rounding has taken over
 _SMALLEST_GAP = 1e-17  # of the baseline: the slacks then lie below the duals' last digit
 _CERTIFY_EVERY = 8  # rounds, for whoever watches
@@ -100,7 +99,7 @@ class InteriorPointRun(Run[Composite]):
             barrier.add_stiffness(of_coefficients)
         if len(self._pinned):
             matrix.index_fill_(0, self._pinned, 0.0).index_fill_(1, self._pinned, 0.0)
-        return factorise(matrix, _LEAST_DAMPING)
+        return factorise(matrix, LEAST_DAMPING)
 
     def _direction(self, factor: Tensor, mu: float, predicted: Sequence[Iterate | None]) -> _Direction:
         problem = self.problem
@@ -203,7 +202,6 @@ class InteriorPointRun(Run[Composite]):
         }
 
     def load(self, state: State, portable: bool) -> None:
-
         device = self._scores.device
 
         def own(values: Tensor) -> Tensor:

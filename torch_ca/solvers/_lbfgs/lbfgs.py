@@ -43,6 +43,12 @@ _DAMPING_STEP = 4
 _MOST_CUT_SHORT = 3  # steps, beside a quarter of all, before it is raised
 _FEWEST_FREQUENT = 32
 _FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
+_LEAST_CURVATURE = 1e-8  # of the constant model's: separated samples have next to none
+_STILL_TO_FALL = 3  # times the last few falls, where no gradient foretells the gap
+# Of a trial's length, for the next: at least, at most, and after an overflow.
+_LEAST_SHRINK = 0.01
+_MOST_SHRINK = 0.5
+_OVERFLOW_SHRINK = 0.05
 
 
 class _Step(NamedTuple):
@@ -78,7 +84,7 @@ class QuasiNewtonRun(LossRun):
         mean = problem.constant.curvature
         if (self.rounds and not loss.loss._quadratic) or not loss.loss.smooth:
             total = loss.comm.total(problem.model.mean_curvature(block.known.scores).sum())
-            mean = max(float(total) / problem.constant.weight, 1e-8 * mean)
+            mean = max(float(total) / problem.constant.weight, _LEAST_CURVATURE * mean)
         diagonal = (mean * block.scatter).repeat_interleave(loss.outputs)
         if terms.groups is not None:
             diagonal = terms.group_sums(diagonal) / terms.group_sums(torch.ones_like(diagonal))
@@ -138,7 +144,7 @@ class QuasiNewtonRun(LossRun):
             if sum(falls[-3:]) <= _NEAR * goal or len(falls) == most:
                 self._foretold = self.foretold_gap(block)
                 if block.terms.free_count(block.parameters[:-1].numel()):  # which that leaves out
-                    self._foretold = max(self._foretold, 3 * sum(falls[-10:]))
+                    self._foretold = max(self._foretold, _STILL_TO_FALL * sum(falls[-10:]))
                 if self._foretold <= goal:
                     return falls, False
             cut_short += found.length < 1
@@ -170,7 +176,7 @@ class QuasiNewtonRun(LossRun):
         falls, search_failed = self._descend(block, goal, rough and block.model.gains_by_rough)
         self.counters["steps"] += len(falls)
         block.store_in(problem)
-        smoothing_changed = problem.tighten(3 * sum(falls[-5:]), self.goal)
+        smoothing_changed = problem.tighten(_STILL_TO_FALL * sum(falls[-5:]), self.goal)
         self.stalled = not (falls or smoothing_changed or rough)
         if search_failed:
             self._rough = False
@@ -221,8 +227,11 @@ class QuasiNewtonRun(LossRun):
                     turn = trial / group_norms(terms, trial) - values / group_norms(terms, values)
                     change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
                 return _Step(trial.view_as(block.parameters), reached, step, change, fall, length)
-            parabola = promised / (2 * (promised - fall))  # its minimum
-            length *= min(0.5, max(parabola, 0.01)) if math.isfinite(fall) else 0.05
+            if math.isfinite(fall):
+                parabola = promised / (2 * (promised - fall))  # its minimum
+                length *= min(_MOST_SHRINK, max(parabola, _LEAST_SHRINK))
+            else:
+                length *= _OVERFLOW_SHRINK
         return None
 
     def due(self) -> bool:

@@ -26,6 +26,9 @@ _PROBED = 4096  # features, whose curvatures stand for all
 _SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
 MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
 _FREQUENT_ROWS_EACH = 100  # the rarest of them is in about one row of a thousand
+_NEARLY_ALL = 0.98  # of the features
+_UNSAMPLED = 1e-9  # of its typical curvature, for a feature that the sample of rows has missed
+_FLOAT32_DAMPING = 1e-6  # of the diagonal: it covers the Gram matrix's rounding
 
 
 def preconditioner_rows(features: int) -> int:
@@ -41,8 +44,8 @@ def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> 
     matrix = gram(model, rows, weights[rows] * factors, torch.float32)
     l2 = problem.terms.fields[L2].expand(problem.coefficients.numel())[:: problem.loss.outputs]
     typical = problem.constant.curvature * F.pad(problem.scatter, (0, 1), value=problem.constant.weight)
-    matrix.diagonal().add_(typical, alpha=1e-9)[:-1].add_(l2)
-    factor = factorise(matrix, 1e-6)  # the damping covers the rounding of float32
+    matrix.diagonal().add_(typical, alpha=_UNSAMPLED)[:-1].add_(l2)
+    factor = factorise(matrix, _FLOAT32_DAMPING)
     if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
         inverse = torch.cholesky_inverse(factor)
         return lambda vector, _: (vector.view(size, -1).T @ inverse).T.reshape(-1)
@@ -57,7 +60,7 @@ def _half_scaled(block: Block, total: Tensor) -> Tensor:
     space = block.model.space
     outputs = block.parameters.shape[1]
     sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
-    base, nearly_all = np.mean(space.each(*numbers(sample.median(), sample.quantile(0.98))), 0).tolist()
+    base, nearly_all = np.mean(space.each(*numbers(sample.median(), sample.quantile(_NEARLY_ALL))), 0).tolist()
     return torch.where(total > base, total * (base / total.clamp(max=_LOUD * nearly_all)) ** _POWER, total)
 
 

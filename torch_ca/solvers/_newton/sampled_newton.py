@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..._compute import numbers
-from ..._math.cholesky import factorise, substitute
+from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2, Terms
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
-from ..._problems.operators.hessian import hessian, sample_rows
+from ..._problems.operators.hessian import ALL_UP_TO, hessian, sample_rows
 from ..._problems.operators.linear_loss import Evaluation, LinearLoss
 from ..._types import State
 from .._block_solver import minimise
@@ -31,13 +31,24 @@ _FEWEST_SAMPLED_STEPS = 3  # the BFGS updates need a few to make up for the samp
 _MOST_BLOCKS = 20  # a budget that holds only some features allows up to this many times the rounds
 # As `ConstantModel.damping` takes it.
 _FIRST_DAMPING = 0.5
-_LEAST_DAMPING = 1e-10
+_DAMPING_FLOOR = 1e-10
 _NO_DAMPING_BELOW = 1e-7
 _MOST_DAMPING = 1e3
 _EXPECTED_RATE = 0.3  # at which steps shrink on a good Hessian; with slower ones the sample grows
 _SAMPLE_GROWTH = 1.5
 _SUFFICIENT = 0.1  # of the promised fall, for a full step to be taken without a search
 _MOST_DISAGREEMENT = 20  # between the Hessian's curvature and a step's; more is noise
+_CUT_SHORT = 0.3  # a step's length, below which the damping rises
+_LEAST_RAISED = 1e-4  # the damping that it rises from, however low it had fallen
+_MOST_RAISE = 30
+_MATTERS = 1e-3  # a damping that still shortens the steps
+_SLOW_FALL = 3  # above that
+_QUICK_FALL = 10
+_UNSAMPLED = 1e-6  # of its typical curvature, times the damping, for a feature that the sample has missed
+_SHIFT_CURVATURE = 1e-10  # of the diagonal, for the shift of all classes, which the loss ignores
+_STEP_RATIO = 1e-8  # of the first pass's progress, at which a step's own problem counts as solved
+_CERTIFY_EVERY = 8  # rounds
+_CERTIFY_TINY_EVERY = 3
 
 
 class _Step(NamedTuple):
@@ -83,15 +94,17 @@ class NewtonRun(LossRun):
             count = min(samples, int(self._boost * wanted))
         damping = problem.constant.damping(self._damping) if self._damping > _NO_DAMPING_BELOW else None
         importance = model.mean_curvature(scores, damping)
-        if count < samples / 1.5:  # `sample_rows` takes all of any more
+        if count < samples / ALL_UP_TO:
             importance.mul_(problem.leverage)
         matrix = hessian(model, scores, *sample_rows(model, importance, count, self.random()), damping)
-        if problem.loss.coupled:  # for the shift of all classes, which the loss ignores
-            matrix.diagonal().mul_(1 + 1e-10)
+        if problem.loss.coupled:
+            matrix.diagonal().mul_(1 + _SHIFT_CURVATURE)
         typical = problem.constant.curvature * block.scatter.repeat_interleave(problem.loss.outputs)
-        matrix.diagonal().add_(typical, alpha=1e-6 * self._damping)
+        matrix.diagonal().add_(typical, alpha=_UNSAMPLED * self._damping)
         steps = 1 if self.full_precision else min(_MOST_STEPS, 1 + int(2 * count / in_a_pass))
-        return matrix, max(steps, _FEWEST_SAMPLED_STEPS) if count < samples else steps
+        if count < samples:
+            steps = max(steps, _FEWEST_SAMPLED_STEPS)
+        return matrix, steps
 
     def _step(self, matrix: Tensor, padded: Terms, block: Block) -> _Step:
         parameters = block.parameters
@@ -100,12 +113,12 @@ class NewtonRun(LossRun):
         values = parameters.flatten().clone()
         if padded.is_unconstrained:
             l2 = padded.fields[L2]
-            values -= substitute(factorise(matrix + torch.diag(l2), 1e-15), gradient + l2 * values)
+            values -= substitute(factorise(matrix + torch.diag(l2), LEAST_DAMPING), gradient + l2 * values)
             if self.problem.loss.coupled:  # the optimum sums to zero over the classes, which a weak penalty hardly asks
                 by_class = values.view_as(parameters)
                 by_class -= by_class.mean(1, keepdim=True)
         else:
-            ratio = 0.0 if self.full_precision else 1e-8
+            ratio = 0.0 if self.full_precision else _STEP_RATIO
             minimise(matrix, padded, values, gradient.clone(), ratio=ratio, random=self.random())
         (proposal,) = self.problem.comm.agree(values.view_as(parameters))
         change = proposal - parameters
@@ -137,10 +150,10 @@ class NewtonRun(LossRun):
 
     def _is_hessian_spent(self, block: Block, falls: list[float], length: float) -> bool:
         """Whether the round should end. It also foretells the gap."""
-        rate = falls[-1] / falls[-2] if len(falls) > 1 and falls[-2] > 0 else None
+        rate = falls[-1] / falls[-2] if len(falls) > 1 and falls[-2] > 0 else 1.0
         self._foretold = self.foretold_gap(block)
         if block.terms.free_count(block.parameters[:-1].numel()):  # which that leaves out
-            self._foretold = max(self._foretold, falls[-1] * min(1.0, 1.0 if rate is None else rate))
+            self._foretold = max(self._foretold, falls[-1] * min(1.0, rate))
         is_slow = length < 0.5 or (len(falls) > 1 and falls[-1] > 0.5 * falls[-2])
         is_noise = falls[-1] <= NOISE * (block.known.value - self.problem.floor)
         return self._foretold <= self.inner_goal or is_slow or is_noise
@@ -179,7 +192,8 @@ class NewtonRun(LossRun):
         self.stalled = not (moved or tightened) and (falls[-1] <= 0 or self._damping >= _MOST_DAMPING)
 
     def due(self) -> bool:
-        return self._foretold <= self.goal or self.rounds % (3 if self.full_precision else 8) == 0
+        every = _CERTIFY_TINY_EVERY if self.full_precision else _CERTIFY_EVERY
+        return self._foretold <= self.goal or self.rounds % every == 0
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | {"newton": [self._damping, self._boost]}
@@ -191,11 +205,12 @@ class NewtonRun(LossRun):
 
 def _adapted(damping: float, length: float) -> float:
     """It rises by about as much as a step was cut short, and falls after a full step: slowly while it still matters."""
-    if length < 0.3:
-        return min(_MOST_DAMPING, max(damping, 1e-4) * min(30, 0.5 / (length + 1e-9)))
+    if length < _CUT_SHORT:
+        factor = min(_MOST_RAISE, 0.5 / length) if length else _MOST_RAISE
+        return min(_MOST_DAMPING, max(damping, _LEAST_RAISED) * factor)
     if length < 1:
         return damping
-    return max(damping / (3 if damping > 1e-3 else 10), _LEAST_DAMPING)
+    return max(damping / (_SLOW_FALL if damping > _MATTERS else _QUICK_FALL), _DAMPING_FLOOR)
 
 
 def _correct(matrix: Tensor, step: Tensor, change: Tensor) -> None:

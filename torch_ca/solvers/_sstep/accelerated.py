@@ -15,6 +15,7 @@ from .s_step import Selection, SStepRun, Stepping
 
 _RESTART_EPOCHS = 12  # the shortest interval between restarts
 _NEVER = 2**62  # steps
+_UNITS_AT_A_TIME = 256  # in the last pass, so that its Gram blocks stay small
 
 
 class AcceleratedRun(SStepRun):
@@ -90,7 +91,7 @@ class AcceleratedRun(SStepRun):
         groups = self.problem.terms.groups
         units = active.nonzero()[:, 0] if groups is None else groups.cpu()[active].unique()
         steps = self.steps
-        for chunk in units.split(256) if len(units) else ():
+        for chunk in units.split(_UNITS_AT_A_TIME) if len(units) else ():
             super()._descend(self._selection(chunk[:, None].numpy(), steps), recentring=False)
         self.steps = steps
         self.point = self.problem.point.copy()

@@ -1,5 +1,10 @@
-"""A round gathers the Gram matrix of the distinct coordinates in its `s` blocks, and the steps then index into it, so a
-repeated coordinate needs no correction.
+"""Block coordinate descent with one all-reduce for `s` steps.
+
+A round sums the Gram matrix Q and the gradient q of the distinct coordinates J in its blocks. Each step is then local:
+
+    δ = prox(c_j − q_j / Q_jj) − c_j,    q_J ← q_J + δ·Q_Jj.
+
+The steps index into Q, so a repeated coordinate needs no correction.
 """
 
 from __future__ import annotations
@@ -21,6 +26,12 @@ from .._run import Run
 from .tuning import Tuner
 
 _CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
+_FEWEST_CHECK_STEPS = 64
+_LOCAL_STEPS = 4096  # in a round with no group: enough to hide its Python calls
+# Unless the caller sets max_iter, a fit may take the most of these. Uniform steps converge slowly on sparse answers.
+_LIMIT_ROUNDS = 1000
+_LIMIT_STEPS = 200_000
+_LIMIT_EPOCHS = 2000
 
 
 class Stepping(Protocol):
@@ -65,9 +76,9 @@ class SStepRun(Run[Problem]):
             plain = self.block_size == 1 and groups is None and not settings.accelerated
             if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
                 self._columns = design.columns(lines, slice(None), problem.terms)
-                s = 4096 if s == "auto" else s
+                s = _LOCAL_STEPS if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
-        self.limit = max(1000, max(200_000, 2000 * self.epoch) // self.tuner.s)
+        self.limit = max(_LIMIT_ROUNDS, max(_LIMIT_STEPS, _LIMIT_EPOCHS * self.epoch) // self.tuner.s)
         self.counters["s"] = self.tuner.s
         self._first = torch.zeros(1, dtype=torch.int64)
         self._upcoming: Selection | None = None
@@ -132,8 +143,8 @@ class SStepRun(Run[Problem]):
             room = self._room() if recentring else math.inf
             count = int(min(selection.length - done, room))
             backend(gram).recur(gram, terms, some_steps(steps, done, done + count), values, gradient)
-            done = done + count
-            self.steps = self.steps + count
+            done += count
+            self.steps += count
             if count == room or done == selection.length:
                 problem.quadratic.assign(point, coordinates, values)
             if count == room:
@@ -143,7 +154,9 @@ class SStepRun(Run[Problem]):
         """A certificate costs about an epoch and a collective, so checks thin out until both are negligible."""
         rounds = self.rounds - self._checked_rounds
         steps = self.steps - self._checked_steps
-        if rounds < min(_CHECK_ROUNDS, self._checked_rounds) or steps < min(self.epoch, max(self._checked_steps, 64)):
+        fewest_rounds = min(_CHECK_ROUNDS, self._checked_rounds)
+        fewest_steps = min(self.epoch, max(self._checked_steps, _FEWEST_CHECK_STEPS))
+        if rounds < fewest_rounds or steps < fewest_steps:
             return False
         self._checked_rounds = self.rounds
         self._checked_steps = self.steps

@@ -12,6 +12,8 @@ from .._budget import DEFAULT_BUDGET
 
 _TRIAL_SECONDS = 0.03
 _TRIAL_ROUNDS = 6
+_QUICKER = 0.95  # of the best time so far: a smaller gain is within a trial's noise
+_BLOCK_BYTES = 64  # for each entry of a step's own block, with its inverse and their temporaries
 
 
 class Tuner:
@@ -26,7 +28,7 @@ class Tuner:
         self._climb: Generator[None, float, None] | None = None
         if s != "auto":
             self.s = int(s)
-            needed = self._extra_bytes(self.s) + 64 * self.s * block_size**2
+            needed = self._extra_bytes(self.s) + _BLOCK_BYTES * self.s * block_size**2
             require_memory(needed, f"A round with s={self.s:,}, with its Gram block,", "Lower s or block_size.")
             return
         # Alone there is no latency to measure, and a choice that ignores the clock keeps fits repeatable.
@@ -70,7 +72,7 @@ class Tuner:
         for factor in (2, 0.5):
             while 1 <= (s := int(best * factor)) <= MOST_STEPS and self._extra_bytes(s) <= DEFAULT_BUDGET:
                 seconds = yield from self._trial(s, overlap)
-                if seconds > 0.95 * quickest:
+                if seconds > _QUICKER * quickest:
                     break
                 best = s
                 quickest = seconds

@@ -35,6 +35,8 @@ _MOST_SLOTS = 12  # beyond them, merges save no further epoch
 _LEAST_CATCHING = 1 / 64
 _LONGEST_WAIT = 8  # rounds between certificates, or half of those so far
 _PROBED = 4096  # samples, whose gaps say how near to moving the others are
+_WITH_NEAREST = 1.5  # times the moving samples, with those that are nearest to joining them
+_SPARE = 100  # samples more
 
 
 class MeasuredRun(Run[ProximalDual]):
@@ -75,7 +77,7 @@ class MeasuredRun(Run[ProximalDual]):
             return None, 1.0
         threshold = 0.0
         if len(gaps):
-            wanted = min(1.0, (1.5 * int((gaps >= 0).sum()) + 100) / len(gaps))
+            wanted = min(1.0, (_WITH_NEAREST * int((gaps >= 0).sum()) + _SPARE) / len(gaps))
             threshold = min(0.0, float(gaps[:: 1 + len(gaps) // _PROBED].quantile(1 - wanted)))
         chosen = (gaps >= threshold).nonzero()[:, 0]
         return chosen, problem.comm.sum_numbers(len(chosen))[0] / problem.data.shape[0]

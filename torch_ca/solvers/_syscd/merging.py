@@ -24,6 +24,7 @@ _DENSE_MERGES_ON_RANKS = 22  # threads are dealt like samples, but ranks may hol
 _MERGING_SHARE = 0.15  # of an epoch's time, that merges may take beyond the fewest
 _ENTRIES_A_SLOT = 10**6  # a single replica pauses this often, up to `_MOST_PAUSES`, for its lagging weights
 _MOST_PAUSES = 4
+_MERGE_OPERATIONS = 5  # on a vector of the frequent features
 
 
 class Merging(NamedTuple):
@@ -42,7 +43,9 @@ def usual_merges(task: Task, replicas: int) -> int:
 
 def merge_seconds(task: Task) -> float:
     frequent = min(task.features, most_frequent(task.entries)) if task.sparse else task.features
-    return task.message(frequent / 2) + task.vector(5 * frequent) + task.calls / 2  # it travels in float32
+    return (
+        task.message(frequent / 2) + task.vector(_MERGE_OPERATIONS * frequent) + task.calls / 2
+    )  # it travels in float32
 
 
 def affordable_merges(task: Task, replicas: int) -> int:

@@ -24,6 +24,7 @@ from .topology import pinned
 _LONG_MESSAGE = 2048  # numbers, from which their bytes matter beside the latency
 _FLOAT32_RANGE = 1e12  # of the baseline and its inverse: the squares in a message then neither overflow nor vanish
 _SURE_GAIN = 0.2  # of ‖Σ Δ‖²: a gain from which the whole of a round's step is taken
+_RAISE = 1.5  # on the least σ, each time that the merges misbehave
 
 
 @dataclass
@@ -42,7 +43,7 @@ class Safeguards:
         return max(ratio, math.sqrt(ratio * before))
 
     def raise_least(self) -> None:
-        self.least = min(self.replicas, 1.5 * self.least)
+        self.least = min(self.replicas, _RAISE * self.least)
 
 
 class Swept(NamedTuple):

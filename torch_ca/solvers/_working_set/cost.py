@@ -27,6 +27,9 @@ _MULTI_TASK_ROUNDS = 6
 _MULTI_TASK_PASSES = 60
 _KERNEL_CALLS = 30
 _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the time of a number from memory
+_REVISITS = 1.2  # on the dual's epochs: a block is solved further than one epoch would take it
+_EPOCHS_A_ROUND = 8
+_DUAL_CALLS = 12
 
 
 class _Effort(NamedTuple):
@@ -77,8 +80,8 @@ def primal_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = dual_epochs(task)
-    steps = 1.2 * epochs * dual_epoch_seconds(task)
-    rounds = 2 + epochs / 8
+    steps = _REVISITS * epochs * dual_epoch_seconds(task)
+    rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
         solves = _CROWDED_SOLVES if dual_is_crowded(task) else _ACTIVE_SET_SOLVES
@@ -86,7 +89,7 @@ def dual_cost(task: Task) -> Cost:
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = task.split("columns") + task.gathering(1) + dual_setup_seconds(task)
-    return Cost(setup + steps + 12 * task.calls, rounds)
+    return Cost(setup + steps + _DUAL_CALLS * task.calls, rounds)
 
 
 def multi_task_cost(task: Task) -> Cost:

@@ -10,6 +10,8 @@ from ..._matrix.transfer import gather_lines
 from ..._problems.operators.design import Design
 from ..._problems.operators.quadratic import Cache
 
+_ALWAYS_KEPT = 256  # coordinates, whose Gram matrix is too small to be worth pruning
+
 
 class _Held(Cache):
     def __init__(self, design: Design) -> None:
@@ -41,7 +43,7 @@ class GramStore(_Held):
     def of(self, block: Tensor, most: int) -> Tensor:
         new = self.missing(block)
         if len(new):
-            if len(self.coordinates) + len(new) > min(most, max(256, 2 * len(block))):
+            if len(self.coordinates) + len(new) > min(most, max(_ALWAYS_KEPT, 2 * len(block))):
                 slots = self._keep_only(block)
                 self._gram = self._gram[slots][:, slots]
             side, corner = self.design.extension(self.coordinates, new)

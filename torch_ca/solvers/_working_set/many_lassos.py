@@ -18,6 +18,7 @@ from .working_set import TINY_GRAM
 
 _PASSES = 25  # in a round. A target that needs more has correlated features, and gets linear solves
 _DRIFTING = 1e-9  # of the baseline: a goal beside which the rounding of running gradients could count
+_SOLVED = 1e-10  # of the first pass's progress, for such a target's block
 
 
 def serves(terms: Terms) -> bool:
@@ -110,7 +111,7 @@ class ManyLassosRun(Driven):
             rows = arrays.gram[block].double()
             moved = values[block]
             minimise(
-                rows[:, block].contiguous(), terms[block], moved, gradient[block], ratio=1e-10, random=self.random()
+                rows[:, block].contiguous(), terms[block], moved, gradient[block], ratio=_SOLVED, random=self.random()
             )
             gradient.addmv_(rows.T, moved - values[block])
             values[block] = moved

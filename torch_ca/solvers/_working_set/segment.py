@@ -21,6 +21,7 @@ from .gathered import GramStore
 _ALPHAS = 20  # in a segment: about as many as one block serves
 _SPARE = 96  # coordinates in the block, beside twice the support
 _LARGEST_BLOCK = 512
+_SOLVED = 1e-16  # of the first pass's progress: on a Gram block, full precision costs little more
 
 
 def next_segment(problem: Primal, penalties: Sequence[Terms], budget: int) -> Segment | None:
@@ -65,7 +66,7 @@ class SegmentRun(Driven):
         slopes = gradient[block]
         values = current.new_empty(len(self._penalties), self._size)
         for row, terms in zip(values, self._penalties, strict=True):
-            minimise(gram, terms, current, slopes, ratio=1e-16, random=random)
+            minimise(gram, terms, current, slopes, ratio=_SOLVED, random=random)
             row.copy_(current)
         (values,) = problem.comm.agree(values)
         self._coefficients.zero_().index_copy_(1, block, values)

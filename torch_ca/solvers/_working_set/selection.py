@@ -11,13 +11,15 @@ from ..._math.terms import Terms
 from ..._problems.problem import Problem
 from .._blocks import Units
 
+_TO_SPARE = 1.1  # times the support, so that a block that holds it has room for newcomers
+
 
 def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float, room: int = 0) -> Tensor:
     """Each coordinate's gap. The support goes first, if a block of `room` coordinates holds it with some to spare."""
     gaps: Tensor = backend(values).gaps(terms, values, gradient, objective)
     used = values if terms.groups is None else terms.group_sums(values.abs())  # groups come whole
     if room and terms.sparse:
-        gaps.masked_fill_((used != 0) & (used.count_nonzero() <= room / 1.1), math.inf)
+        gaps.masked_fill_((used != 0) & (used.count_nonzero() <= room / _TO_SPARE), math.inf)
     return gaps
 
 

@@ -28,6 +28,15 @@ _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence
 _PASSES = 50  # over a block's columns in one round
 _KERNEL_BLOCK = 1024  # samples
 TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
+_TINY_KERNEL = 256  # samples, likewise
+_NEAR_THE_END = 1e-2  # of the baseline: a gap from which few more coordinates will join
+# Of the first pass's progress, at which a block is solved: of a whole Gram matrix, and of kernel rows.
+_GRAM_RATIO = 1e-6
+_KERNEL_RATIO = 1e-3
+_FURTHER_ON_GRAM = 1e-2  # on the ratio for columns, since passes over a Gram block are cheap
+# Entries of a Gram block that is cheap to form whatever its columns: as a rule, and once passes have stalled.
+_CHEAP_GRAM = 2**17
+_CHEAP_AFTER_STALL = 2**20
 
 
 def kernel_block_size(budget: int, ridge: bool) -> int:
@@ -97,7 +106,7 @@ class GramRun(Run[Problem]):
             gradient = self.problem.gradient.clone()
             minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, ratio=0.0, random=self.random())
         else:
-            self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), 1e-6)
+            self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), _GRAM_RATIO)
 
 
 class KernelRun(GramRun):
@@ -108,14 +117,14 @@ class KernelRun(GramRun):
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, SplitSamples)
         self.size = kernel_block_size(budget, problem.terms.is_quadratic)
-        self.full_precision = problem.size <= min(self.size, 256)
+        self.full_precision = problem.size <= min(self.size, _TINY_KERNEL)
         if problem.size > self.size:
             problem.quadratic.cache_rows(budget - 8 * GRAM_COPIES * self.size**2)
 
     def round(self) -> None:
         self._recentre()
         block = balanced(self.problem, self.units, self.size, self.random())
-        self._solve_on_gram(block, 0.0 if self.problem.terms.is_quadratic else 1e-3)
+        self._solve_on_gram(block, 0.0 if self.problem.terms.is_quadratic else _KERNEL_RATIO)
 
 
 class LinearRun(GramRun):
@@ -146,7 +155,7 @@ class LinearRun(GramRun):
         if not problem.terms.sparse and not self.full_precision:
             return unsettled(problem, _START)
         size = self._wanted()
-        near_the_end = self.gap < 1e-2 * problem.baseline and not self.full_precision  # few more will join
+        near_the_end = self.gap < _NEAR_THE_END * problem.baseline and not self.full_precision
         if sparse:
             return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
         if self._has_short_columns() and not near_the_end:
@@ -160,8 +169,8 @@ class LinearRun(GramRun):
         expected_stalls = self._stalls if design.matrix.sparse else self._stalls + 1
         patience = 2 * _PASSES * expected_stalls
         store = design.cache(GramStore)
-        # A block far larger than its columns is dear to form, unless passes have stalled: then 1,024 wide is cheap.
-        if size > self.most or size**2 > max(entries, 2**19 if self._stalls else 2**16) * 2:
+        cheap = _CHEAP_AFTER_STALL if self._stalls else _CHEAP_GRAM
+        if size > self.most or size**2 > max(2 * entries, cheap):
             return False
         new = len(store.missing(block)) / size if len(store.coordinates) else 1.0
         return self.full_precision or gram_passes(design.data, size, entries) * new * (2 - new) <= patience
@@ -178,7 +187,7 @@ class LinearRun(GramRun):
             self._image = None
             if len(block) > self.most:
                 block = balanced(self.problem, self.units, self.most, self.random())
-            self._solve_on_gram(block, ratio * 1e-2)
+            self._solve_on_gram(block, ratio * _FURTHER_ON_GRAM)
         else:
             self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
 
