@@ -192,6 +192,10 @@ def suite(folder: Path) -> Iterator[Job]:
         yield machine(f"hinge, {name}", *data(name), 1)
     for name in ("20news", "imdb"):
         yield logistic(f"L1 logistic, {name}", *data(name), 1, "LIBLINEAR", l1=True)
+    for name, C in (("20news", 0.3), ("imdb", 100), ("w8a", 30)):
+        yield logistic(f"logistic, {name}, C={C}", *data(name), C, "newton-cg, Snap ML, LIBLINEAR dual, LIBLINEAR")
+    for name, C in (("20news", 10), ("imdb", 0.1), ("w8a", 0.1)):
+        yield machine(f"hinge, {name}, C={C}", *data(name), C)
     X, y = data("a9a")[0][:10_000].toarray(), data("a9a")[1][:10_000]
     peers = {"intelex": peer("sklearnex.svm.SVC", 10, gamma=0.05, cache_size=1000)}
     peers["scikit-learn"] = peer("sklearn.svm.SVC", 10, gamma=0.05, cache_size=1000)
@@ -246,3 +250,4 @@ def models(folder: Path) -> Iterator[Job]:
     objective = partial(squares_objective, lambda w: 0.3 * np.linalg.norm(w, axis=0).sum())
     X, y = regression(2000, 2000, 10, 0.02, 3)
     yield Job("MultiTaskLasso, 2,000 × 2,000 × 10", X, y, partial(ca.MultiTaskLasso, 0.3), peers, objective)
+    yield logistic("softmax, 3,000 × 1,024, 300 classes", *embeddings(3000, 1024, 300), 10, "lbfgs, newton-cg")

@@ -93,13 +93,9 @@ def jobs(folder: Any) -> dict[str, Job]:
         return ours.fit, theirs.fit
 
     voxels = partial(responses, 1500, 3000, 5000)
-    lbfgs = linear_model.LogisticRegression(C=10, max_iter=1000, tol=1e-6)  # at its default it stops far short
     return {
         "a sweep of C, 12,000 × 384, 100 classes": Job(
             partial(embeddings, 12_000, 384, 100), our_sweep, their_sweep, accuracy
-        ),
-        "softmax, 3,300 × 1,024, 300 classes": Job(
-            partial(embeddings, 3300, 1024, 300), torch_ca.LogisticRegression(C=10).fit, lbfgs.fit, accuracy
         ),
         "ridge, an alpha for each of 5,000 targets, 5 folds": Job(
             voxels, torch_ca.RidgeCV(_ALPHAS, cv=5, alpha_per_target=True).fit, himalaya_folds

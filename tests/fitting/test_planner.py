@@ -30,6 +30,11 @@ def dense(samples, features, **facts):
         (dense(10**4, 50, **HINGE, condition=1e6), "the interior point on the loss"),
         (dense(1300, 800, **HINGE, condition=1e9), "the interior point on the loss"),
         (dense(300, 800, **HINGE, condition=1e9), "the working set on the dual"),
+        (
+            Task(samples=3000, features=1200, entries=4e4, sparse=True, **HINGE, condition=1e4),
+            "the interior point on the loss",
+        ),
+        (Task(samples=11_000, features=10_000, entries=1e5, sparse=True, **HINGE, condition=1e4), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True, threads=8), "SySCD with 8 threads on the dual"),
         (Task(**TEXT, has_dual=True, over_budget=True), "DuHL on the dual"),

@@ -68,7 +68,7 @@ class Backend(Protocol):
         """The weighted inner products of the chosen sparse lines."""
 
     def narrow_gram(self, rows: Lines, weights: Tensor | None) -> Tensor:
-        """AᵀWA from the sparse rows of an A so narrow that the result stays in cache."""
+        """AᵀWA as a sum over the sparse rows of A, which suits a result that is small beside A."""
 
     def pack(self, matrix: Tensor) -> Tensor:
         """The lower triangle, row by row."""

@@ -23,6 +23,7 @@ from .outputs import assembled
 _MANY_LABELS = 8  # fewer are as quick one by one
 _GAIN_TOGETHER = 10  # of a label in a dense product with many, over one by itself
 _SWEEPS_STALL = 1000  # a condition from which a label needs the linear solves that it gets by itself
+_TALL = 4  # samples for each feature, from which a smooth loss takes far fewer Newton steps than sweeps
 _VECTORS = 6  # for each label, of the rows and of the features
 
 ObjectiveOf = Callable[[Fit], Objective]  # of a fit whose targets are 1 where a row has the label, and otherwise 0
@@ -73,7 +74,8 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     task = planner.task(first, count)
     has_room = not task.over_budget and (data.comm.size == 1 or data.nbytes <= planner.budget // 2)
     methods = planner.plan(first, solves=count).methods
-    suits_dual = methods[0].form is Form.DUAL or not first.loss.smooth
+    is_tall = task.samples >= _TALL * task.features
+    suits_dual = (methods[0].form is Form.DUAL and not is_tall) or not first.loss.smooth
     if suits_dual and has_room and data.local.sparse and count >= data.comm.size and task.condition < _SWEEPS_STALL:
         return _on_duals(fit, first, members)
     on_loss = next(method for method in methods if method.form is Form.LOSS)

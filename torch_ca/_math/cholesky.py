@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._memory import empty
+
 _DAMPING_STEP = 100  # between tries
 _MOST_DAMPING = 1e3  # times the diagonal. Only a matrix that has overflowed fails there
 LEAST_DAMPING = 1e-15  # a few roundings, for a matrix that a penalty already keeps definite
@@ -12,10 +14,13 @@ _RANK_TOLERANCE = 1e-13  # of the largest eigenvalue: what rounding leaves of a 
 def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
     """A Cholesky factor, with the least relative damping that a singular matrix needs."""
     diagonal = hessian.diagonal()
+    # LAPACK factors a matrix that is stored by columns where it lies. A symmetric one is its own transpose.
+    damped = empty(*hessian.shape, dtype=hessian.dtype, device=hessian.device).T
+    failed = torch.zeros((), dtype=torch.int32, device=hessian.device)
     while damping < _MOST_DAMPING:
-        damped = hessian.clone()
+        damped.T.copy_(hessian)
         damped.diagonal().copy_(torch.where(diagonal > 0, diagonal * (1 + damping), 1.0))
-        factor, failed = torch.linalg.cholesky_ex(damped)
+        factor, failed = torch.linalg.cholesky_ex(damped, out=(damped, failed))
         if not failed:
             return factor
         damping *= _DAMPING_STEP

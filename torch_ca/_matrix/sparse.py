@@ -18,6 +18,8 @@ _LEAST_DENSE = 2**16  # of those non-zeros, below which making the chunks takes 
 _MAPPED_PIECE = 4 * CHUNK  # entries transposed at a time
 _MANY_ROWS = 64  # from which a dense product repays filling in a crowded matrix
 _FEW_ROWS = 16  # up to which a sparse product for each is quicker than that
+_SHORT_ROW = 16  # entries, whose few products may miss the cache and still be quicker than reading by columns
+_WIDEST_BY_ROWS = 2048
 
 
 class SparseMatrix(Matrix):
@@ -74,9 +76,15 @@ class SparseMatrix(Matrix):
             return self._loops.gram(self.by_columns(), which, weights)
         if self.shape[1] == 1 or self.entries > _DENSE_ENOUGH * self.shape[0] * self.shape[1] > _LEAST_DENSE:
             return super().gram(None, weights, rough)
-        if self.shape[1] <= NARROW:
+        if self.shape[1] <= NARROW or self._has_many_short_rows():
             return self._loops.narrow_gram(self.by_rows(), weights)
         return self._loops.cross(self.by_columns(), self.by_rows(), weights, symmetric=True)
+
+    def _has_many_short_rows(self) -> bool:
+        """So many that the data is larger than its Gram matrix, which is then the better one to visit at random."""
+        rows, width = self.shape
+        suits = self.has_rows and self._loops.SERIAL and width <= _WIDEST_BY_ROWS
+        return suits and width**2 <= self.entries <= _SHORT_ROW * rows
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
         return self._loops.cross(self.take(left).by_columns(), self.take(right).by_rows(), weights)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ._task import Task
 
 BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
-_ILL_CONDITIONED = 100
+ILL_CONDITIONED = 100
 # With a weak penalty and few samples for each feature, nearly every sample that counts lies at the margin, where the
 # curvature jumps. Dense fits of 1.3 to 4 samples a feature took 8 to 11 times their usual steps.
 _CROWDED_MARGIN = 10
@@ -39,8 +39,8 @@ def krylov_iterations(task: Task) -> float:
 def crowding(task: Task) -> int:
     """A factor on the steps of a method on the loss."""
     most = _CROWDED_IF_SMOOTH if task.smooth else _CROWDED_IF_KINKED
-    has_margin = task.duals_rest and task.has_dual and not task.sparse
-    crowded = has_margin and task.samples <= most * task.features and task.condition > _ILL_CONDITIONED
+    has_margin = task.duals_rest and task.has_dual and not (task.sparse and task.smooth)
+    crowded = has_margin and task.samples <= most * task.features and task.condition > ILL_CONDITIONED
     return _CROWDED_MARGIN if crowded else 1
 
 
@@ -70,7 +70,9 @@ _OWNERS_COLLECTIVES = 12
 _LEAST_EPOCHS = 3.5
 _EPOCHS_FOR_CONDITION = 1.5
 _NEARLY_SQUARE = 0.6  # samples for each feature, beyond which the gap falls sooner than that eigenvalue's part does
-_CROWDED_EPOCHS = 300  # times the usual: such fits take thousands
+# Times the usual epochs, where the dual is crowded. Dense fits then take thousands, and sparse ones hundreds.
+_CROWDED_DENSE_EPOCHS = 300
+_CROWDED_SPARSE_EPOCHS = 20
 
 
 def dual_epoch_seconds(task: Task) -> float:
@@ -93,8 +95,10 @@ def dual_epochs(task: Task) -> float:
     most = 3 + task.samples_each
     if not task.duals_rest:
         most = max(most, 3 / (1 - math.sqrt(min(task.samples_each, _NEARLY_SQUARE))) ** 2)
-    crowded = _CROWDED_EPOCHS if dual_is_crowded(task) else 1
-    return crowded * (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
+    epochs = (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
+    if dual_is_crowded(task):
+        epochs *= _CROWDED_SPARSE_EPOCHS if task.sparse else _CROWDED_DENSE_EPOCHS
+    return epochs
 
 
 def dual_setup_seconds(task: Task) -> float:

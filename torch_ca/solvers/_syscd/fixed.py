@@ -6,7 +6,7 @@ The paper's shared vector v is the image, B is `bucket_size`, and T2, T3 and T4 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -20,6 +20,11 @@ from ..._matrix.transfer import balanced_sizes
 from ..._problems.problem import Problem
 from .._owning import OwningRun
 from .topology import cache_line_bytes, memory_nodes, pinned, place
+
+
+@cache
+def _coordinates_in_a_cache_line() -> int:
+    return cache_line_bytes() // 8
 
 
 class Node(NamedTuple):
@@ -72,7 +77,7 @@ class Layout:
         """For each of a node's threads, which of `count` coordinates it visits, bucket by bucket."""
         from ..._compute.cpu.descent import deal
 
-        size = self.bucket_size or cache_line_bytes() // 8
+        size = self.bucket_size or _coordinates_in_a_cache_line()
         buckets = -(-count // size)
         device = node.columns.lines.values.device
         if self.repartition:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._budget import most_in_gram
 from .._iterations import (
     BLOCK_SHARE,
+    ILL_CONDITIONED,
     dual_epoch_seconds,
     dual_epochs,
     dual_is_crowded,
@@ -30,6 +31,7 @@ _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the
 _REVISITS = 1.2  # on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
+_STIFF_EPOCHS = 8  # times the usual, on ill-conditioned sparse data: unlike SySCD, it does not soften loud features
 
 
 class _Effort(NamedTuple):
@@ -80,6 +82,8 @@ def primal_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = dual_epochs(task)
+    if task.sparse and task.condition > ILL_CONDITIONED:
+        epochs *= _STIFF_EPOCHS
     steps = _REVISITS * epochs * dual_epoch_seconds(task)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
