@@ -12,8 +12,9 @@ from sklearn.model_selection import KFold
 from support import fit_on, objective, part_of
 
 import torch_ca
-from torch_ca._compute.blas import by_onednn
+from torch_ca._compute.blas import by_onednn, product
 from torch_ca._fitting import targets as many
+from torch_ca._matrix import as_matrix
 
 
 def many_targets(samples=90, features=14, count=11, seed=0):
@@ -183,6 +184,16 @@ def test_batches_may_be_shards_or_dtensors(ranks):
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_large_products_and_gram_matrices_are_right_by_whichever_library(dtype, order):
+    X = np.asarray(np.random.default_rng(0).normal(size=(1501, 300)), order=order)
+    stored = torch.from_numpy(X).to(dtype)
+    atol = 1e-2 if dtype == torch.float32 else 1e-10
+    np.testing.assert_allclose(product(stored.T, stored), X.T @ X, atol=atol)
+    np.testing.assert_allclose(as_matrix(stored).gram(rough=dtype == torch.float32), X.T @ X, atol=atol)
+
+
 def test_onednn_multiplies_every_layout():
     left, right = torch.randn(70, 70), torch.randn(70, 70)
     for a in (left[:33, :45], left.T[:33, :45], left[:45, :33].contiguous().T):

@@ -22,6 +22,7 @@ _LARGE_FOR_OPENBLAS = 10**8
 _LARGE_FOR_ONEDNN = 2 * 10**7
 _THINNEST = 16  # a side, below which a product is bound by memory in any library
 _THINNEST_FOR_OPENBLAS = 64  # in float32, where oneDNN is quicker on thinner ones
+_WIDEST_GRAM = 1500  # each thread makes a whole result, and mirrors it
 _WITH_AVX512 = ("SkylakeX", "Cooperlake", "SapphireRapids")  # OpenBLAS's names for its kernels, on AMD too
 _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
 
@@ -73,6 +74,22 @@ def by_openblas(left: Tensor, right: Tensor) -> Tensor:
     with _ONE_AT_A_TIME, _openblas().limit(limits=1):
         side_by_side(part, parts)
     return result
+
+
+def gram_by_openblas(block: Tensor) -> Tensor | None:
+    """blockᵀ·block, where OpenBLAS is the quickest at it: NumPy then computes one triangle. Threads share the rows."""
+    rows, size = block.shape
+    is_large = size <= _WIDEST_GRAM and rows * size**2 >= _LARGE_FOR_OPENBLAS
+    if not (block.is_cpu and is_large and _openblas()):
+        return None
+    if block.dtype == torch.float32 and not _openblas_has_avx512():
+        return None
+    pieces = np.array_split(block.numpy(), thread_count())
+    with _ONE_AT_A_TIME, _openblas().limit(limits=1):
+        first, *others = side_by_side(lambda k: torch.from_numpy(pieces[k].T @ pieces[k]), len(pieces))
+    for other in others:
+        first += other
+    return first
 
 
 def by_onednn(left: Tensor, right: Tensor) -> Tensor:

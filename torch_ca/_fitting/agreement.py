@@ -30,6 +30,7 @@ _LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may d
 _NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # and these between a checkpoint and the fit that resumes it
 _BYTES_EACH = 64  # that a fit holds for each sample and feature, at least
 _FAR = 1e4  # times their range: targets that are moved to zero before a fit
+_PROBED = 100  # rows of targets, which nearly always show that they are not
 
 
 class Arguments(NamedTuple):
@@ -81,11 +82,14 @@ def _far_level(targets: Tensor) -> list[float] | None:
     if len(targets) < 2:
         return None
     columns = targets.reshape(len(targets), -1)
-    least = columns.amin(0).double()  # `aminmax` is not vectorised across columns
-    most = columns.amax(0).double()
-    middle = least / 2 + most / 2
-    is_far = middle.abs() > _FAR * (most - least)
-    return (middle * is_far).tolist() if is_far.any() else None
+    for rows in (columns[:_PROBED], columns):  # more rows only widen the range
+        least = rows.amin(0).double()  # `aminmax` is not vectorised across columns
+        most = rows.amax(0).double()
+        middle = least / 2 + most / 2
+        is_far = middle.abs() > _FAR * (most - least)
+        if not is_far.any():
+            return None
+    return middle.where(is_far, 0.0).tolist()
 
 
 def _check_stopping(settings: dict[str, Any]) -> None:

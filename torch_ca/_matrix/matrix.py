@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._compute import Backend, Lines, backend
-from .._compute.blas import product
+from .._compute.blas import gram_by_openblas, product
 from .._memory import require_memory, zeros
 
 CHUNK = 2**20  # numbers in a dense temporary
@@ -24,6 +24,17 @@ _GRAM_ROWS = 1024  # in a chunk, at least, so that adding up its products takes 
 _EXACT_ENTRY = 128
 _EXACT_ROWS = 1024
 _CROWDED = 0.05  # the share of non-zeros from which a product of two small pieces is quicker dense
+
+
+def _add_lower_gram(result: Tensor, block: Tensor, panel: int) -> None:
+    """What lies above the diagonal's panels may be left out."""
+    whole = gram_by_openblas(block)
+    if whole is not None:
+        result += whole
+        return
+    for start in range(0, len(result), panel):
+        stop = start + panel
+        result[start:stop, :stop] += product(block[:, start:stop].T, block[:, :stop])
 
 
 class Matrix(ABC):
@@ -224,9 +235,7 @@ class Matrix(ABC):
             elif self.dtype == torch.uint8:
                 is_exact = bool(block.max() <= _EXACT_ENTRY)
             block = block.to(torch.float32 if rough or is_exact else torch.float64)
-            for start in range(0, size, panel):
-                stop = start + panel
-                result[start:stop, :stop] += product(block[:, start:stop].T, block[:, :stop])
+            _add_lower_gram(result, block, panel)
         for start in range(0, size, panel):
             stop = start + panel
             corner = result[start:stop, start:stop]

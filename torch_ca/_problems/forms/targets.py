@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compute import Lines, backend
 from ..._matrix import Data
 from ..._memory import empty, zeros
 from ..certificates.whitening import EPSILON
@@ -49,11 +50,17 @@ class CentredTargets:
         self._level = level
         self.means = zeros(self.count, device=weights.device)
         if intercept:
-            sums = self.means.clone()
-            for rows in self.pieces():
-                sums += weights[rows] @ self.rows(rows)
-            sums, weight = data.comm.sum(data.share(sums), data.share(weights.sum()))
+            sums, weight = data.comm.sum(data.share(self._own_sums()), data.share(weights.sum()))
             self.means = sums / weight
+
+    def _own_sums(self) -> Tensor:
+        sums = torch.zeros_like(self.means)
+        if self._level is None and self._columns.is_contiguous():  # the backend reads float32 as it is
+            backend(sums).accumulate(Lines(self._columns, self.count), self.weights, sums)
+            return sums
+        for rows in self.pieces():
+            sums += self.weights[rows] @ self.rows(rows)
+        return sums
 
     def pieces(self) -> list[slice]:
         return [slice(first, first + ROWS_AT_A_TIME) for first in range(0, len(self._columns), ROWS_AT_A_TIME)]

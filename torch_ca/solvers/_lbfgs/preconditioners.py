@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._compute import numbers
+from ..._compute.blas import product
 from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2, RADIUS
 from ..._problems.forms.block import Block
@@ -48,7 +49,7 @@ def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> 
     factor = factorise(matrix, _FLOAT32_DAMPING)
     if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
         inverse = torch.cholesky_inverse(factor)
-        return lambda vector, _: (vector.view(size, -1).T @ inverse).T.reshape(-1)
+        return lambda vector, _: product(inverse, vector.view(size, -1)).reshape(-1)
     return lambda vector, _: substitute(factor, vector.view(size, -1)).reshape(-1)
 
 
