@@ -47,9 +47,9 @@ PRESETS = {
 }
 
 
-def images(part: str) -> TensorDataset:
+def images(part: str, count: int | None = None) -> TensorDataset:
     pixels, labels = fashion(part)
-    return TensorDataset(torch.tensor(pixels).view(-1, 1, 28, 28), torch.tensor(labels).long())
+    return TensorDataset(torch.tensor(pixels[:count]).view(-1, 1, 28, 28), torch.tensor(labels[:count]).long())
 
 
 def small_network() -> nn.Module:
@@ -57,12 +57,15 @@ def small_network() -> nn.Module:
     return nn.Sequential(*layers, nn.ReLU(), nn.Flatten(), nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
 
 
-def train_cnn(job: tuple[str, int], *link_flags: str, epochs: int = _SMALL.epochs) -> reports.Log:
+def train_cnn(
+    job: tuple[str, int], *link_flags: str, epochs: int = _SMALL.epochs, samples: int | None = None
+) -> reports.Log:
     preset = PRESETS[job[0]].compressed(epochs)
     tests, answers = images("t10k").tensors
     log = []
     torch.manual_seed(job[1])
-    model, loader = small_network(), AdaBatchLoader(images("train"), preset.batch_size, micro_batch=256)
+    model = small_network()
+    loader = AdaBatchLoader(images("train", samples), preset.batch_size, micro_batch=256)
     parallel = nn.parallel.DistributedDataParallel(model, broadcast_buffers=False) if dist.is_initialized() else model
     optimizer = torch.optim.SGD(model.parameters(), preset.rate, 0.9, weight_decay=preset.weight_decay)
     add_link_flags(parser := argparse.ArgumentParser())
@@ -70,7 +73,8 @@ def train_cnn(job: tuple[str, int], *link_flags: str, epochs: int = _SMALL.epoch
     scheduler = preset.scheduler(link.optimizer, loader, None)
     accumulator = Accumulator(parallel, link.optimizer)
     for epoch in range(1, preset.epochs + 1):
-        start, steps = time.perf_counter(), len(loader)
+        start = time.perf_counter()
+        steps = len(loader)
         for step, batch in enumerate(loader.steps()):
             scheduler.warm_up(step / steps)
             accumulator.step(batch, lambda piece: F.cross_entropy(parallel(piece[0] / 255), piece[1]))

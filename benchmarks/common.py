@@ -53,7 +53,8 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 def best_of(action: Callable[[], Any], budget: float = 2.0, most: int = 3, pause: float = 0.25) -> tuple[float, Any]:
     """The least time of up to `most` runs within about `budget` seconds. A first run that compiled does not count."""
-    times, repeated = list[float](), False
+    times = list[float]()
+    repeated = False
     while len(times) < most and sum(times) < budget:
         time.sleep(pause)  # BLAS threads spin after the last call, and would take cores from this one
         with install_recorder("numba:compiler_lock") as compiling:
@@ -72,10 +73,12 @@ def stoppable(action: Callable[[Any], None], patience: float) -> tuple[float, fl
     child = multiprocessing.get_context("fork").Process(target=action, args=(theirs,))
     child.start()
     theirs.close()
-    found, wait = None, 90.0
+    found = None
+    wait = 90.0
     with suppress(EOFError):
         while found is None and mine.poll(wait):
-            found, wait = mine.recv(), patience
+            found = mine.recv()
+            wait = patience
     child.kill()
     child.join()
     return found or (math.inf, math.inf)
@@ -123,7 +126,8 @@ def under_torchrun(ranks: int) -> None:
 
 
 def my_shard(X: Any, y: np.ndarray, by: str = "rows") -> tuple[Any, np.ndarray]:
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    rank = int(os.environ.get("RANK", 0))
+    ranks = int(os.environ.get("WORLD_SIZE", 1))
     size = X.shape[by == "columns"]
     part = slice(size * rank // ranks, size * (rank + 1) // ranks)
     return (torch_ca.shard(by_columns(X[part])), y[part]) if by == "rows" else (torch_ca.shard(X[:, part], by), y)

@@ -49,8 +49,10 @@ def click_log(rows: int, fields: int = 20, drift: float = 0.0) -> Pair:
     """
     random = np.random.default_rng(2)
     sizes = np.round(np.geomspace(3, rows / 3, fields)).astype(np.int64)
-    kinds, dates = random.integers(50, size=rows), np.linspace(0, 1, rows)
-    columns, scores = np.empty((rows, fields), np.int32), 3 * drift * (dates - 0.5) - 1.7
+    kinds = random.integers(50, size=rows)
+    dates = np.linspace(0, 1, rows)
+    columns = np.empty((rows, fields), np.int32)
+    scores = 3 * drift * (dates - 0.5) - 1.7
     for field, (size, first) in enumerate(zip(sizes, sizes.cumsum() - sizes, strict=True)):
         levels = ((size + 1.0) ** random.random(rows) - 1).astype(np.int64)
         levels = np.where(random.random(rows) < 0.2, kinds, levels)
@@ -95,7 +97,8 @@ def policies(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
 def embeddings(rows: int, width: int, classes: int) -> Pair:
     """Overlapping classes in float32, with a spectrum that falls as a network's features' does."""
     random = np.random.default_rng(1)
-    y, rotation = random.integers(classes, size=rows), random.normal(size=(width, width))
+    y = random.integers(classes, size=rows)
+    rotation = random.normal(size=(width, width))
     latent = random.normal(size=(rows, width)) + 0.2 * random.normal(size=(classes, width))[y]
     return (latent / np.sqrt(np.arange(1, width + 1)) @ rotation / 4).astype(np.float32), y
 

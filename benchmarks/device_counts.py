@@ -20,7 +20,8 @@ from stand_in import DEVICE, on_device, stand_in  # noqa: E402
 def counted(title: str, model: Any, X: Any, y: Any) -> None:
     """A pass is a product with the data or with a working set of it, or a coordinate sweep."""
     with stand_in() as counts:
-        there, entries = on_device(X), list[int]()
+        there = on_device(X)
+        entries = list[int]()
         original = Matrix.correlate
 
         def noted(matrix: Matrix, vector: torch.Tensor, which: Any = None) -> torch.Tensor:
@@ -59,7 +60,8 @@ def rounds(flags: Any) -> None:
     X, y = load(flags.data, "20news")
     for s, size in ((16, 1), (1024, 1), (256, 4)):
         with stand_in() as counts:
-            weight, penalty = torch.zeros(X.shape[1]).to(DEVICE), L1(alpha_max(X, y) / 20)
+            weight = torch.zeros(X.shape[1]).to(DEVICE)
+            penalty = L1(alpha_max(X, y) / 20)
             optimizer = torch_ca.optim.CABCD([weight], on_device(X), y, penalty, s=s, block_size=size)
             optimizer.step()
             counts.clear()

@@ -50,7 +50,8 @@ def rules(flags: Any) -> None:
 
 def generate(path: Path, size: float) -> None:
     """Rows of 200 entries among 200,000 features, of which 1,000 decide the target. Fields have fixed widths."""
-    random, truth = np.random.default_rng(0), np.zeros(200_001)
+    random = np.random.default_rng(0)
+    truth = np.zeros(200_001)
     truth[random.choice(200_000, 1000, replace=False) + 1] = random.normal(size=1000)
     digits = np.array([list(b"%06d" % k) for k in range(200_001)], np.uint8)
     text = np.tile(np.frombuffer(b"+000000e-4" + b" 000000:0.000000" * 200 + b"\n", np.uint8), (5000, 1))
@@ -60,13 +61,16 @@ def generate(path: Path, size: float) -> None:
             indices = random.integers(1, 1001, (5000, 200)) + 1000 * np.arange(200)
             values = random.integers(1, 200_000, (5000, 200))
             y = (truth[indices] * values).sum(1) / 1e6 + 0.01 * random.normal(size=5000)
-            fields[..., 1:7], fields[..., 10:] = digits[indices], digits[values]
-            text[:, 0], text[:, 1:7] = np.where(y < 0, ord("-"), ord("+")), digits[(1e4 * np.abs(y)).astype(int)]
+            fields[..., 1:7] = digits[indices]
+            fields[..., 10:] = digits[values]
+            text[:, 0] = np.where(y < 0, ord("-"), ord("+"))
+            text[:, 1:7] = digits[(1e4 * np.abs(y)).astype(int)]
             file.write(text.data)
 
 
 def anonymous_peak(action: Any) -> tuple[float, float, Any]:
-    before, done = memory_bytes("RssAnon"), threading.Event()
+    before = memory_bytes("RssAnon")
+    done = threading.Event()
     seen = [before]
 
     def watch() -> None:

@@ -45,11 +45,13 @@ def attempt(job: Job, make: Callable[[float], Any], enough: float, patience: flo
 
 def race(job: Job) -> float:
     ours, value = attempt(job, lambda _: job.ours(), math.inf, _LONGEST)
-    best, name = min(_LONGEST, _MOST_LEAD * ours), ""
+    best = min(_LONGEST, _MOST_LEAD * ours)
+    name = ""
     for peer, make in job.peers.items():
         seconds = attempt(job, make, value + _ACCURACY, best)[0]
         best, name = (seconds, peer) if seconds < best else (best, name)
-    ratio, over = max(best / ours, 0.01), "" if name else "over "
+    ratio = max(best / ours, 0.01)
+    over = "" if name else "over "
     row(job.name, ours, f"{name or 'none within'} {best:.2g}", f"{over}{ratio:.{1 + (ratio < 1)}f}")
     return ratio
 

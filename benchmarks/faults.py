@@ -23,10 +23,13 @@ from torch_ca._storage.archive import read_archive
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--kills", type=int, default=8)
-    flags, rng = parser.parse_args(), random.Random(0)
+    flags = parser.parse_args()
+    rng = random.Random(0)
     seen: set[int] = set()
     with tempfile.TemporaryDirectory() as folder:
-        saved, partial, mid_write = Path(folder, "c"), Path(folder, ".c.partial"), 0
+        saved = Path(folder, "c")
+        partial = Path(folder, ".c.partial")
+        mid_write = 0
         fit = ["-m", "torch_ca", "fit", "lasso", "--data", find(flags.data, "w1a").resolve(), "--alpha-ratio", 0.01]
         fit += ["--s-step", 16, "--tol", 0, "--max-iter", 60 * flags.kills]
         subprocess.run(torchrun(2, *fit, "--out", "whole"), cwd=folder, check=True, capture_output=True)

@@ -31,7 +31,8 @@ from torch_ca import cli
 from torch_ca._matrix import as_matrix
 from torch_ca.solvers import DuHL, SStep, SySCD
 
-RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+RANK = int(os.environ.get("RANK", 0))
+RANKS = int(os.environ.get("WORLD_SIZE", 1))
 
 
 def cases(samples: int, features: int, device: torch.device) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -41,7 +42,8 @@ def cases(samples: int, features: int, device: torch.device) -> Iterator[tuple[s
     for kind, X in (("dense float32", dense), ("sparse", sparse)):
         scores = X @ (random.normal(size=(X.shape[1], 5)) * (random.random((X.shape[1], 1)) < 0.2))
         scores = scores / scores.std() + 0.5 * random.normal(size=scores.shape)
-        y, C = scores[:, 0], 1.0 if X is sparse else 0.01
+        y = scores[:, 0]
+        C = 1.0 if X is sparse else 0.01
         lasso = partial(ca.Lasso, np.abs(X.T @ (y - y.mean())).max() / samples / 5)
         yield from (
             (kind, lasso(solver=s), X, y) for s in ("auto", SStep(256), SySCD(), DuHL(device=device, refresh=0.2))
@@ -86,12 +88,14 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=100_000)
     parser.add_argument("--features", type=int, default=1000)
     parser.add_argument("--report", type=Path, default=Path("gpu-report.md"))
-    flags, errors = parser.parse_args(), []
+    flags = parser.parse_args()
+    errors = []
     context: Any = contextlib.nullcontext
     with cli.reported(), ca.join_group("cpu" if flags.device == "stand-in" else flags.device) as device:
         if flags.device == "stand-in":
             sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-            context, device = import_module("stand_in").stand_in, import_module("stand_in").DEVICE
+            context = import_module("stand_in").stand_in
+            device = import_module("stand_in").DEVICE
         name = f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}" if device.type == "cuda" else "no GPU"
         versions = [f"{part} {metadata.version(part)}" for part in ("torch_ca", "torch", "triton") if find_spec(part)]
         lines = [f"{name}; {RANKS} ranks; {platform.platform()}; {', '.join(versions)}; {vars(flags)}", ""]
@@ -101,7 +105,8 @@ def main() -> None:
             try:
                 right, cells = compared(model, X, y, device, context)
             except Exception as error:
-                right, cells = False, f"| | | | **{type(error).__name__}**"
+                right = False
+                cells = f"| | | | **{type(error).__name__}**"
                 errors += ["", "```", traceback.format_exc(), "```"]
             passed &= right
             lines.append(f"| {type(model).__name__} | {kind} | {cells} |")

@@ -46,7 +46,9 @@ def _margins(model: Any, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def logistic_objective(C: float, l1: bool, model: Any, X: Any, y: Any) -> float:
-    (scores, own), w, counts = _margins(model, X, y), np.ravel(model.coef_), np.unique(y, return_counts=True)[1]
+    scores, own = _margins(model, X, y)
+    w = np.ravel(model.coef_)
+    counts = np.unique(y, return_counts=True)[1]
     total = np.logaddexp(0, scores) if scores.shape[1] == 1 else logsumexp(scores, 1)
     penalty = np.abs(w).sum() if l1 else w.astype(float) @ w / 2
     return float(total.sum() - scores[own].sum() + penalty / C) / float(counts @ np.log(len(y) / counts))
@@ -54,14 +56,16 @@ def logistic_objective(C: float, l1: bool, model: Any, X: Any, y: Any) -> float:
 
 def svm_objective(C: float, power: int, model: Any, X: Any, y: Any) -> float:
     scores, own = _margins(model, X, y)
-    share, loss = own.mean(0), ((1 - np.where(own, scores, -scores)).clip(0) ** power).sum()
+    share = own.mean(0)
+    loss = ((1 - np.where(own, scores, -scores)).clip(0) ** power).sum()
     constant = 2 * np.minimum(share, 1 - share) if power == 1 else 4 * share * (1 - share)
     return float(loss + np.square(model.coef_).sum() / (2 * C)) / float(len(y) * constant.sum())
 
 
 def squares_objective(penalty: Callable[[Any], float], model: Any, X: Any, y: Any) -> float:
     """`penalty` is beside half the mean squared error."""
-    y, w = y.reshape(len(y), -1), np.atleast_2d(model.coef_).astype(float)
+    y = y.reshape(len(y), -1)
+    w = np.atleast_2d(model.coef_).astype(float)
     return float(np.square(y - _scores(model, X)).sum() / len(y) + 2 * penalty(w)) / float(y.var(0).sum())
 
 
@@ -73,7 +77,8 @@ def logistic(name: str, X: Any, y: Any, C: float, peers: str, *, l1: bool = Fals
     known["Snap ML"] = peer(
         "snapml.LogisticRegression", regularizer=1 / C, fit_intercept=True, intercept_scaling=3, n_jobs=2, max_iter=MANY
     )
-    ours, chosen = partial(ca.LogisticRegression, C=C, l1_ratio=float(l1)), {k: known[k] for k in peers.split(", ")}
+    ours = partial(ca.LogisticRegression, C=C, l1_ratio=float(l1))
+    chosen = {k: known[k] for k in peers.split(", ")}
     return Job(name, X, y, ours, chosen, partial(logistic_objective, C, l1))
 
 
@@ -88,7 +93,8 @@ def machine(name: str, X: Any, y: Any, C: float, loss: str = "hinge") -> Job:
 
 
 def lasso(name: str, X: Any, y: Any, alpha: float) -> Job:
-    theirs, peers = partial(peer, "sklearn.linear_model.Lasso", alpha=alpha, max_iter=MANY), dict[str, Any]()
+    theirs = partial(peer, "sklearn.linear_model.Lasso", alpha=alpha, max_iter=MANY)
+    peers = dict[str, Any]()
     if X.shape[1] < min(len(y), 1000):
 
         def gram(tol: float) -> Any:
@@ -112,7 +118,8 @@ class _Centred:
 
     def fit(self, X: Any, y: Any) -> "_Centred":
         X = X if isinstance(X, np.ndarray) else X.toarray()
-        mean, self.model.solver.fit_intercept = X.mean(0), False
+        mean = X.mean(0)
+        self.model.solver.fit_intercept = False
         self.coef_ = self.model.solver.solve(X - mean, y - y.mean(), None, self.model.penalty)[0]
         self.intercept_ = y.mean() - mean @ self.coef_
         return self
@@ -140,13 +147,15 @@ def twins(name: str, X: Any, y: Any, home: Any, **settings: Any) -> Job:
 
 def _kernel_objective(model: Any, X: Any, y: Any) -> float:
     """The primal objective of a two-class SVC with C = 1, so that both sides stop equally near the optimum."""
-    scores, duals = model.decision_function(X), np.ravel(getattr(model.dual_coef_, "toarray", model.dual_coef_.copy)())
+    scores = model.decision_function(X)
+    duals = np.ravel(getattr(model.dual_coef_, "toarray", model.dual_coef_.copy)())
     norm = duals @ (scores[model.support_] - model.intercept_[0])
     return float((1 - y * scores).clip(0).sum() + norm / 2) / (2 * min((y > 0).sum(), (y < 0).sum()))
 
 
 def everyday(folder: Path) -> Iterator[Job]:
-    data, (pixels, clothes) = partial(load, folder), fashion()
+    data = partial(load, folder)
+    pixels, clothes = fashion()
     yield logistic(
         "softmax, Fashion-MNIST", pixels[:20_000] / np.float32(255), clothes[:20_000], 0.1, "newton-cg, lbfgs"
     )
@@ -209,7 +218,8 @@ def claims(name: str, X: Any, y: Any, weights: Any, *, power: float, alpha: floa
         return module.GeneralizedLinearRegressor(family=module.TweedieDistribution(power), **settings)
 
     def objective(model: Any, X: Any, y: Any) -> float:
-        deviance, w = partial(metrics.mean_tweedie_deviance, y, sample_weight=weights, power=power), model.coef_
+        deviance = partial(metrics.mean_tweedie_deviance, y, sample_weight=weights, power=power)
+        w = model.coef_
         penalty = alpha * (2 * l1_ratio * np.abs(w).sum() + (1 - l1_ratio) * w @ w)
         return float(deviance(model.predict(X)) + penalty) / deviance(0 * y + np.average(y, weights=weights))
 
@@ -219,7 +229,8 @@ def claims(name: str, X: Any, y: Any, weights: Any, *, power: float, alpha: floa
 
 def models(folder: Path) -> Iterator[Job]:
     X, table = policies(folder)
-    exposure, counts = table["Exposure"].to_numpy(float), table["ClaimNb"].to_numpy(float)
+    exposure = table["Exposure"].to_numpy(float)
+    counts = table["ClaimNb"].to_numpy(float)
     amounts = table["ClaimAmount"].clip(upper=1e5).to_numpy(float)
     yield claims("Poisson with L1, freMTPL2", X, counts / exposure, exposure, power=1, alpha=1e-4, l1_ratio=1.0)
     yield claims("Poisson with L2, freMTPL2", X, counts / exposure, exposure, power=1, alpha=1e-4, l1_ratio=0.0)

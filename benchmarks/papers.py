@@ -26,13 +26,15 @@ def block_sizes(axes: Any, X: Any, y: Any) -> None:
 
 def stability(left: Any, right: Any, folder: Any, alone: Any) -> None:
     """On wide data, and on pixels that are nearly collinear. `s` stays below the number of features."""
-    sizes, steps = (1, 4, 16, 64, 256, 512), 2048
+    sizes = (1, 4, 16, 64, 256, 512)
+    steps = 2048
     header(
         "accelerated Lasso, 2,048 steps", "condition number of a block at s=512", "largest distance from s=1, relative"
     )
     for name, rows in (("leu", 38), ("fashion", 600)):
         X, y = (part[:rows] for part in load(folder, name))
-        data, found = (X - X.mean(0), y), []
+        data = (X - X.mean(0), y)
+        found = []
         for s in sizes:  # with one rank's group, since a lone process steps on the columns and forms no Gram block
             model = torch_ca.Lasso(
                 alpha_max(X, y) / 1000, tol=0, max_iter=steps // s, solver=SStep(s, accelerated=True)
@@ -50,7 +52,9 @@ def stability(left: Any, right: Any, folder: Any, alone: Any) -> None:
 
 
 def against_s(left: Any, right: Any, X: Any, y: Any) -> None:
-    model, data, sizes = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y), (1, 4, 16, 64, 256, 1024)
+    model = torch_ca.Lasso(alpha_max(X, y) / 20)
+    data = my_shard(X, y)
+    sizes = (1, 4, 16, 64, 256, 1024)
     step_seconds(model, data, SStep(8), 2)
     times = np.array([step_seconds(model, data, SStep(s), min(300, 8192 // s)) for s in sizes])
     parts = np.array([shares(model, data, s, min(300, 8192 // s)) for s in sizes]).T
@@ -80,20 +84,25 @@ def preset_speed_ups() -> None:
 
     A speed-up is (work + latency) / (work + latency / s), so each of the thesis's figures implies a step's work.
     """
-    side, hops, s = 2**20, 20, 200
+    side = 2**20
+    hops = 20
+    s = 200
     works = [Workload(side, side, 0.1 * side**2, True, 1, f"kernel, split {by}") for by in ("features", "samples")]
     columns = "ours, split features", "split samples", "without kernel rows", "a row's time (µs)", "implied work (µs)"
     header("machine", "thesis", *columns)
     for (name, machine), theirs in zip(PRESETS.items(), (26, 120, 197), strict=True):
-        latency, bare = hops * machine.alpha, 0.1 * side * machine.gamma + hops * machine.beta
+        latency = hops * machine.alpha
+        bare = 0.1 * side * machine.gamma + hops * machine.beta
         ours = [work.step_seconds(1, side, machine) / work.step_seconds(s, side, machine) for work in works]
-        kernel_row, implied = side * hops * machine.beta, latency * (1 - theirs / s) / (theirs - 1)
+        kernel_row = side * hops * machine.beta
+        implied = latency * (1 - theirs / s) / (theirs - 1)
         row(name, theirs, *ours, (bare + latency) / (bare + latency / s), round(1e6 * kernel_row), 1e6 * implied)
 
 
 def main() -> None:
     flags = parser_for(__doc__).parse_args()
-    (figure, axes), alone = panels(7, 4), dist.new_group([0])
+    figure, axes = panels(7, 4)
+    alone = dist.new_group([0])
     against_s(axes[3], axes[4], *load(flags.data, "20news"))
     if is_first_rank():
         block_sizes(axes[0], *load(flags.data, "a9a"))

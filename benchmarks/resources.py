@@ -70,10 +70,8 @@ def start_up(_: Any) -> None:
         )
         return time.perf_counter() - start
 
-    recipe, base = (
-        Path(__file__).parents[1] / "recipes/ca_lasso.py",
-        min(seconds("import os, torch; os._exit(0)") for _ in range(2)),
-    )
+    recipe = Path(__file__).parents[1] / "recipes/ca_lasso.py"
+    base = min(seconds("import os, torch; os._exit(0)") for _ in range(2))
     header("until the first round has ended", "seconds", "import torch (s)", "ratio")
     with tempfile.TemporaryDirectory() as cache:
         for name in ("very first run", "kernels cached"):

@@ -32,7 +32,8 @@ def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:
 
     def clocked(name: str, function: Any) -> Any:
         def call(*arguments: Any, **options: Any) -> Any:
-            start, before = time.perf_counter(), spent[name]
+            start = time.perf_counter()
+            before = spent[name]
             result = function(*arguments, **options)
             spent[name] = before + time.perf_counter() - start  # type: ignore[assignment]
             return result
@@ -59,14 +60,17 @@ def steps(flags: Any) -> None:
         (f"SVC, a9a by {by}", "a9a", by, torch_ca.SVC(kernel="rbf", gamma=0.05), 256) for by in ("columns", "rows")
     ]
     for title, name, by, model, count in cases:
-        data, pair = my_shard(*load(flags.data, name), by), torch.zeros(2, dtype=torch.float64)
+        data = my_shard(*load(flags.data, name), by)
+        pair = torch.zeros(2, dtype=torch.float64)
         step_seconds(model, data, SStep(8), 2)
         bare = timed(lambda: [dist.all_reduce(pair) for _ in range(300)])[0] / 300  # noqa: B023
         choices = [s for s in (1, 16, 64, 256, 1024, 4096) if s <= count]
         times = torch.tensor([step_seconds(model, data, SStep(s), min(500, max(4, count // s))) for s in choices])
         dist.all_reduce(times)
-        best, times = choices[int(times.argmin())], times / 2e-6
-        single, quickest = float(times[0]), float(times.min())
+        best = choices[int(times.argmin())]
+        times = times / 2e-6
+        single = float(times[0])
+        quickest = float(times.min())
         split = " / ".join(f"{share:.0%}" for share in shares(model, data, best, max(4, count // best)))
         row(title, round(1e6 * bare), round(single), best, quickest, single / quickest, split)
 
@@ -76,7 +80,8 @@ def whole_fits(flags: Any) -> None:
     header("Lasso at α_max/20, to the default gap", "s=1", 's="auto"', "default, 2 ranks", "default, 1 process")
     for name in ("a9a", "20news"):
         X, y = load(flags.data, name)
-        model, data = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y)
+        model = torch_ca.Lasso(alpha_max(X, y) / 20)
+        data = my_shard(X, y)
         large = timed(partial(model.set_params(solver=SStep()).fit, *data), 2)[0]
         steps = model.result_.details["steps"]
         single = steps * step_seconds(torch_ca.Lasso(model.alpha), data, SStep(1), 500)

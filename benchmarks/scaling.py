@@ -46,8 +46,11 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     kind, name, strength = job.split()
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     X, y = joblib.load(folder / name, mmap_mode="r")
-    model, mine = estimator(kind, float(strength), X, y), slice(len(y) * rank // ranks, len(y) * (rank + 1) // ranks)
-    X, y, runs = X[mine].copy(), np.array(y[mine]), list[float]()
+    model = estimator(kind, float(strength), X, y)
+    mine = slice(len(y) * rank // ranks, len(y) * (rank + 1) // ranks)
+    X = X[mine].copy()
+    y = np.array(y[mine])
+    runs = list[float]()
 
     def work() -> Any:
         return (
@@ -97,7 +100,8 @@ def spark(flags: Any) -> None:
     from pyspark.ml.classification import LogisticRegression
     from pyspark.sql import SparkSession
 
-    (X, y), C = load(flags.data, "flights"), 0.1
+    X, y = load(flags.data, "flights")
+    C = 0.1
     ours, model = best_of(lambda: ca.LogisticRegression(C=C).fit(X, y))
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     settings: Any = {"spark.driver.memory": "6g", "spark.ui.enabled": "false", "spark.driver.host": "127.0.0.1"}

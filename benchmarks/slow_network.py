@@ -37,7 +37,8 @@ def inside(namespace: str, *command: str) -> list[str]:
 
 def delayed_link(stack: ExitStack, namespace: str, round_trip_ms: int) -> None:
     """Two taps, joined through wirefilter, which needs no kernel support. It counts whole milliseconds each way."""
-    hub, back = Path(stack.enter_context(tempfile.TemporaryDirectory()), "hub"), round_trip_ms // 2
+    hub = Path(stack.enter_context(tempfile.TemporaryDirectory()), "hub")
+    back = round_trip_ms // 2
     for k in range(2):
         ip("-n", namespace, "tuntap", "add", f"link{k}", "mode", "tap")
     switch = inside(namespace, "vde_switch", "--daemon", "--hub", "--tap", "link0", "--sock", str(hub))

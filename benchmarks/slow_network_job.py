@@ -20,6 +20,7 @@ from torch_ca.solvers import SStep
 PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
 _EPOCHS = 5  # of the small CNN: one for each batch size
+_IMAGES = 20_000
 LINK_SAVERS = {  # torch's own, by the recipes' flags
     "nothing": (),
     "fp16 gradients": ("--compress", "fp16"),
@@ -43,7 +44,8 @@ def medians(measures: dict[Any, Callable[[], float]]) -> dict[Any, float]:
 
 def choice_of_s(flags: Any) -> None:
     X, y = load(flags.data, "20news")
-    model, data = torch_ca.Lasso(alpha_max(X, y) / 20), my_shard(X, y)
+    model = torch_ca.Lasso(alpha_max(X, y) / 20)
+    data = my_shard(X, y)
     step_seconds(model, data, SStep(8), 2)
     solvers = {SStep(1): 50, **{SStep(s): 2**15 // s for s in (512, 2048)}, SStep(): 60}
     single, *fixed, auto = medians({k: partial(step_seconds, model, data, k, n) for k, n in solvers.items()}).values()
@@ -59,29 +61,41 @@ def proximal_descent(X: Any, y: Any, alpha: float, samples: int, tol: float = 1e
 
     Its step size is found beforehand, off the clock.
     """
-    matrix, y, threshold = as_matrix(X), torch.from_numpy(y), alpha * samples
-    vector, zero = torch.ones(X.shape[1], dtype=torch.float64), float(summed(y @ y)) / 2
+    matrix = as_matrix(X)
+    y = torch.from_numpy(y)
+    threshold = alpha * samples
+    vector = torch.ones(X.shape[1], dtype=torch.float64)
+    zero = float(summed(y @ y)) / 2
     for _ in range(8):
         vector = summed(matrix.correlate(matrix.times(vector / vector.norm())))
-    step, w, ahead = 1 / (1.02 * float(vector.norm())), 0 * vector, 0 * vector
-    momentum, start = 1.0, time.perf_counter()
+    step = 1 / (1.02 * float(vector.norm()))
+    w = 0 * vector
+    ahead = 0 * vector
+    momentum = 1.0
+    start = time.perf_counter()
     while True:
-        residual, overdue = matrix.times(ahead) - y, time.perf_counter() - start > PATIENCE
+        residual = matrix.times(ahead) - y
+        overdue = time.perf_counter() - start > PATIENCE
         message = summed(matrix.correlate(residual), residual @ residual, residual @ y, overdue)
-        gradient, (energy, along, late) = message[:-3], message[-3:].tolist()
+        gradient = message[:-3]
+        energy, along, late = message[-3:].tolist()
         scale = min(1.0, threshold / float(gradient.abs().max()))
         gap = energy / 2 + threshold * float(ahead.abs().sum()) + scale**2 * energy / 2 + scale * along
         if gap <= tol * zero or late:
             return f"{'> ' * (gap > tol * zero)}{time.perf_counter() - start:.3g}"
-        before, w = w, torch.nn.functional.softshrink(ahead - step * gradient, step * threshold)
+        before = w
+        w = torch.nn.functional.softshrink(ahead - step * gradient, step * threshold)
         momentum = 1.0 if (ahead - w) @ (w - before) > 0 else momentum
-        previous, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        previous = momentum
+        momentum = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
         ahead = w + (previous - 1) / momentum * (w - before)
 
 
 def lbfgs(X: Any, y: Any, samples: int, tol: float = 1e-6) -> str:
     """torch's L-BFGS at C=1, stopped on the same gap, which here is half the gradient's squared norm."""
-    matrix, y, w = as_matrix(X), torch.from_numpy(y), torch.zeros(X.shape[1], dtype=torch.float64)
+    matrix = as_matrix(X)
+    y = torch.from_numpy(y)
+    w = torch.zeros(X.shape[1], dtype=torch.float64)
     start = time.perf_counter()
 
     def closure() -> torch.Tensor:
@@ -113,7 +127,8 @@ def baselines(flags: Any) -> None:
     options: dict[str, Any] = {"fit_intercept": False, "tol": 1e-6}
     for name, divisor in (("a9a", 1000), ("20news", 20), ("imdb", 0)):
         X, y = load(flags.data, name)
-        data, alpha = my_shard(X, y), alpha_max(X, y) / max(1, divisor)
+        data = my_shard(X, y)
+        alpha = alpha_max(X, y) / max(1, divisor)
         local = data[0].local, data[1]
         contests: list[tuple[Any, str, Callable[[], Any]]] = [
             (torch_ca.LogisticRegression(**options), "L-BFGS", partial(lbfgs, *local, len(y))),
@@ -136,7 +151,7 @@ def adabatch(_: Any) -> None:
     goal = None
     for name, link_flags in LINK_SAVERS.items():
         batches = ("growing batch", "small fixed batch")
-        growing, fixed = (train_cnn((batch, 0), *link_flags, epochs=_EPOCHS) for batch in batches)
+        growing, fixed = (train_cnn((batch, 0), *link_flags, epochs=_EPOCHS, samples=_IMAGES) for batch in batches)
         goal = goal or fixed[-1]["test_error"] + 0.5
         row(f"with {name} (s)", _time_to(goal, growing), _time_to(goal, fixed))
 

@@ -28,9 +28,12 @@ def drawn(random: np.random.Generator) -> tuple[Job, Any]:
     """A job, and scikit-learn's default estimator for it."""
     kind = random.choice(["lasso", "ridge", "logistic", "l1", "squared_hinge", "hinge"])
     outputs = int(random.choice([1, 1, 3, 10])) if kind not in ("lasso", "l1") else 1
-    rows, width, density = math.inf, 1, 1.0
+    rows = math.inf
+    width = 1
+    density = 1.0
     while not 1 <= width * density <= _MOST_ENTRIES / rows / outputs**0.5 or width * outputs > 1e5:
-        rows, width = int(10 ** random.uniform(2, 6)), int(10 ** random.uniform(0.5, 4.7))
+        rows = int(10 ** random.uniform(2, 6))
+        width = int(10 ** random.uniform(0.5, 4.7))
         density = float(random.choice([1.0, 1.0, 0.1, 0.01, 0.001]))
     X: Any = random.normal(size=(int(rows), width if density == 1 else 1))
     if density < 1:
@@ -39,13 +42,12 @@ def drawn(random: np.random.Generator) -> tuple[Job, Any]:
         X = X + X[:, :1] + 1
     scores = X @ (random.normal(size=(width, outputs)) * (random.random((width, 1)) < max(0.2, 3 / width)))
     scores = (scores - scores.mean(0)) / (scores.std() or 1) + 0.5 * random.normal(size=scores.shape)
-    units, dtype = random.choice(["even", "even", "uneven", "one large"]), random.choice(["float64", "float32"])
+    units = random.choice(["even", "even", "uneven", "one large"])
+    dtype = random.choice(["float64", "float32"])
     scales = 10 ** random.uniform(-1, 2, width) if units == "uneven" else np.ones(width)
     scales[0] *= 1e4 if units == "one large" else 1
-    X, strength = (
-        (X * scales if density == 1 else sp.csr_matrix(X.multiply(scales))).astype(dtype),
-        10 ** random.uniform(-2, 1),
-    )
+    X = (X * scales if density == 1 else sp.csr_matrix(X.multiply(scales))).astype(dtype)
+    strength = 10 ** random.uniform(-2, 1)
     name = (
         f"{kind}, {rows:,} × {width:,} × {outputs}, density {density}, {dtype}, {units} units, strength {strength:.2g}"
     )
@@ -86,9 +88,12 @@ def contest(seed: int, number: int) -> tuple[str, bool, float, float]:
     try:
         ours, model = best_of(partial(job.ours().fit, job.X, job.y), 0.3, 2, pause=0)
         with threadpool_limits(1, "blas"):
-            converged, enough = model.result_.converged, job.objective(model, job.X, job.y) + 1e-3
+            converged = model.result_.converged
+            enough = job.objective(model, job.X, job.y) + 1e-3
     except TimeoutError:
-        ours, converged, enough = _LONGEST, False, math.inf
+        ours = _LONGEST
+        converged = False
+        enough = math.inf
     signal.alarm(0)
     found = job.name, converged, ours, stoppable(partial(_rival, job=job, make=theirs, enough=enough), ours + 0.5)[0]
     print(number, *found, file=sys.stderr, flush=True)
@@ -99,7 +104,8 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fits", type=int, default=200)
-    seed, count = (flags := parser.parse_args()).seed, flags.fits
+    seed = (flags := parser.parse_args()).seed
+    count = flags.fits
     found = [contest(seed, number) for number in range(count)]
     rivalled = [c for c in found if c[3] < math.inf]
     slow = sorted((c for c in rivalled if c[2] > 2 * c[3] + 0.02), key=lambda c: (2 * c[3] + 0.02) / c[2])

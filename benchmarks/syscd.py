@@ -21,7 +21,8 @@ def multicore(X: Any, y: Any, C: float, enough: float) -> float:
     problem = liblinear.problem(y, sp.csr_matrix(X))
     for tol in 10.0 ** -np.arange(1, 6, 0.5):
         seconds, model = timed(partial(liblinear.train, problem, f"-s 0 -c {C} -e {tol} -B 1 -R -m 2 -q"))
-        sign, weights = model.get_labels()[0], np.ctypeslib.as_array(model.w, (X.shape[1] + 1,))
+        sign = model.get_labels()[0]
+        weights = np.ctypeslib.as_array(model.w, (X.shape[1] + 1,))
         found = SimpleNamespace(coef_=sign * weights[:-1], intercept_=sign * weights[-1])
         if logistic_objective(C, False, found, X, y) <= enough:
             break
@@ -41,7 +42,8 @@ def threads(flags: Any) -> None:
 
 
 def replicas(flags: Any) -> None:
-    counts, (X, y) = (1, 2, 8, 32), load(flags.data, "imdb")
+    counts = (1, 2, 8, 32)
+    X, y = load(flags.data, "imdb")
     header("epochs on imdb at C=10, by replicas", *map(str, counts))
     kinds: dict[str, Any] = {"measured damping": {}, "the paper's fixed damping": {"damping": "fixed"}}
     for title, settings in (kinds | {"and fixed partitions": {"repartition": False}}).items():

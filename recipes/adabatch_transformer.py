@@ -23,7 +23,8 @@ from torch_ca.adabatch import Accumulator
 class Transformer(nn.Module):
     def __init__(self, width: int, layers: int, context: int) -> None:
         super().__init__()
-        self.tokens, self.places = nn.Embedding(256, width), nn.Parameter(torch.randn(context, width))
+        self.tokens = nn.Embedding(256, width)
+        self.places = nn.Parameter(torch.randn(context, width))
         block = nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, batch_first=True, norm_first=True)
         self.blocks = nn.TransformerEncoder(block, layers, nn.LayerNorm(width), enable_nested_tensor=False)
         self.head = nn.Linear(width, 256)
@@ -68,7 +69,8 @@ def train(text: bytes, flags: argparse.Namespace, growing: bool, device: torch.d
             if (left := left - batch.size) <= 0:
                 break
             loader.batch_size = min(loader.batch_size, left)  # so that both runs end on the same sample
-    seconds, tests = time.time() - start, windows[held][:4096]
+    seconds = time.time() - start
+    tests = windows[held][:4096]
     with torch.no_grad():
         return (
             sum(float(model(part)) * len(part) for part in tests.split(256)) / len(tests),

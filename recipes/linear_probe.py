@@ -22,7 +22,8 @@ import torch_ca
 from torch_ca import cli, losses, optim
 from torch_ca.penalties import L1, L2
 
-RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+RANK = int(os.environ.get("RANK", 0))
+RANKS = int(os.environ.get("WORLD_SIZE", 1))
 ALPHAS = [10 ** (1 - step / 2) for step in range(17)]
 
 
@@ -63,7 +64,8 @@ def probe_pretrained(flags: argparse.Namespace, device: torch.device) -> None:
     name = f"hf-hub:{flags.backbone}" if "/" in flags.backbone and ":" not in flags.backbone else flags.backbone
     backbone = timm.create_model(name, pretrained=True, num_classes=0).to(device).eval()
     settings = timm.data.resolve_model_data_config(backbone)
-    settings |= {"input_size": (3, flags.image_size, flags.image_size)} if flags.image_size else {}
+    if flags.image_size:
+        settings["input_size"] = (3, flags.image_size, flags.image_size)
     transform = timm.data.create_transform(**settings)
     train, test = class_folders(flags.data, transform, transform)
 
@@ -106,11 +108,14 @@ def follow_training(flags: argparse.Namespace) -> None:
     """The network learns without labels, as an autoencoder. A sparse probe tells how much its features know of them."""
     pixels, digits = map(torch.from_numpy, load_digits(return_X_y=True))
     pixels = pixels.float() / 16
-    images, targets = pixels[:1500][RANK::RANKS], F.one_hot(digits[:1500], 10)[RANK::RANKS]
-    encoder, probe = nn.Sequential(nn.Linear(64, 48), nn.ReLU()), nn.Linear(48, 10)
+    images = pixels[:1500][RANK::RANKS]
+    targets = F.one_hot(digits[:1500], 10)[RANK::RANKS]
+    encoder = nn.Sequential(nn.Linear(64, 48), nn.ReLU())
+    probe = nn.Linear(48, 10)
     network: nn.Module = nn.Sequential(encoder, nn.Linear(48, 64))
     network = nn.parallel.DistributedDataParallel(network) if RANKS > 1 else network
-    adam, penalty = torch.optim.Adam(network.parameters(), 3e-3), L1(flags.alpha)
+    adam = torch.optim.Adam(network.parameters(), 3e-3)
+    penalty = L1(flags.alpha)
     solver = optim.CABCD(probe.parameters(), torch_ca.shard(encoder(images)), targets, penalty, s=flags.s_step)
     for epoch in range(1, flags.epochs + 1):
         for batch in images.tensor_split(30):
@@ -142,7 +147,10 @@ def main() -> None:
         parser.error("--backbone and --data go together")
     with cli.reported(), torch_ca.join_group(flags.device if flags.backbone else "cpu") as device:
         torch.manual_seed(flags.seed)
-        probe_pretrained(flags, device) if flags.backbone else follow_training(flags)
+        if flags.backbone:
+            probe_pretrained(flags, device)
+        else:
+            follow_training(flags)
 
 
 if __name__ == "__main__":

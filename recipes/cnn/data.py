@@ -11,7 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import Dataset
 
-_SIDE, _PADDING = 32, 4
+_SIDE = 32
+_PADDING = 4
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ class InMemory(Dataset[tuple[Tensor, int]]):
     """32 × 32 images. `augment` asks the training loop for `augmented`."""
 
     def __init__(self, images: Tensor, labels: list[int], augment: bool = False) -> None:
-        self.images, self.labels, self.augment = images, labels, augment
+        self.images = images
+        self.labels = labels
+        self.augment = augment
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -38,10 +41,12 @@ class InMemory(Dataset[tuple[Tensor, int]]):
 
 def augmented(images: Tensor) -> Tensor:
     """CIFAR's usual random crop of the padded image, and mirror: one gather for the whole batch, on its device."""
-    count, device = len(images), images.device
+    count = len(images)
+    device = images.device
     rows, columns = torch.randint(2 * _PADDING + 1, (2, count, 1), device=device) + torch.arange(_SIDE, device=device)
     columns = torch.where(torch.rand(count, 1, device=device) < 0.5, columns, columns.flip(1))
-    padded, each = F.pad(images, (_PADDING,) * 4), torch.arange(count, device=device)[:, None, None]
+    padded = F.pad(images, (_PADDING,) * 4)
+    each = torch.arange(count, device=device)[:, None, None]
     return padded[each, :, rows[:, :, None], columns[:, None]].permute(0, 3, 1, 2)
 
 
@@ -98,7 +103,8 @@ def digits() -> Images:
 
     source = load_digits()
     grey = F.interpolate(torch.from_numpy(source.images)[:, None] * (255 / 16), _SIDE, mode="bilinear")
-    images, labels = grey.expand(-1, 3, -1, -1).to(torch.uint8), source.target.tolist()
+    images = grey.expand(-1, 3, -1, -1).to(torch.uint8)
+    labels = source.target.tolist()
     sets = InMemory(images[:1500], labels[:1500]), InMemory(images[1500:], labels[1500:])
     return Images(*sets, 10, (0.3,) * 3, (0.3,) * 3)
 

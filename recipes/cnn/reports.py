@@ -31,16 +31,15 @@ def table(runs: dict[str, list[Log]]) -> str:
     """Means and standard deviations over the seeds."""
     lines = ["| run | batch | best error (%) | final error (%) | optimizer steps | seconds |", "|---" * 6 + "|"]
     for name, logs in runs.items():
-        errors, first = np.array([[row["test_error"] for row in log] for log in logs]), logs[0]
+        errors = np.array([[row["test_error"] for row in log] for log in logs])
+        first = logs[0]
         seconds = np.array([sum(row["seconds"] for row in log) for log in logs])
         best, final, time = (
             f"{part.mean():.2f} ± {part.std(ddof=len(logs) > 1):.2f}"
             for part in (errors.min(1), errors[:, -1], seconds)
         )
-        batch, steps = (
-            f"{first[0]['batch_size']} to {first[-1]['batch_size']}",
-            sum(r["optimizer_steps"] for r in first),
-        )
+        batch = f"{first[0]['batch_size']} to {first[-1]['batch_size']}"
+        steps = sum(r["optimizer_steps"] for r in first)
         lines.append(f"| {name} | {batch} | {best} | {final} | {steps} | {time} |")
     return "\n".join(lines)
 
@@ -53,9 +52,11 @@ def compare(run: Callable[[Preset, Any], Log], preset: Preset, flags: Any) -> No
     for seed in range(flags.seed, flags.seed + flags.compare):
         for name, chosen in ((flags.preset, preset), ("baseline", replace(preset, growth=1, noise=False))):
             own = copy(flags)
-            own.seed, own.plot = seed, None
+            own.seed = seed
+            own.plot = None
             own.checkpoint, own.report = (
-                p and p.with_stem(f"{p.stem}-{name}-{seed}") for p in (flags.checkpoint, flags.report)
+                None if path is None else path.with_stem(f"{path.stem}-{name}-{seed}")
+                for path in (flags.checkpoint, flags.report)
             )
             runs.setdefault(name, []).append(run(chosen, own))
     if os.environ.get("RANK", "0") == "0":

@@ -26,7 +26,8 @@ from .links import Link, add_link_flags
 from .presets import Preset
 from .reports import compare, plot
 
-_KIND, _VERSION = "training checkpoint", 1
+_KIND = "training checkpoint"
+_VERSION = 1
 _CPU_MICRO_BATCH = 64  # activations then stay in cache; 2,048 at once takes 1.8 times as long
 _PRECISIONS = {"float32": None, "float16": torch.float16, "bfloat16": torch.bfloat16}
 
@@ -54,7 +55,9 @@ def add_flags(parser: argparse.ArgumentParser, micro_batch: int, workers: int) -
 
 class Training:
     def __init__(self, model: nn.Module, images: Images, preset: Preset, flags: Any, device: torch.device) -> None:
-        self.preset, self.flags, self.device = preset, flags, device
+        self.preset = preset
+        self.flags = flags
+        self.device = device
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         self.model = model.to(device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.parallel: nn.Module = self.model
@@ -111,7 +114,9 @@ class Training:
         return F.cross_entropy(self.forward(self._inputs(augmented(images) if self.augment else images)), labels)
 
     def train_epoch(self) -> dict[str, Any]:
-        epoch, steps, start = self.scheduler.last_epoch, len(self.loader), time.perf_counter()
+        epoch = self.scheduler.last_epoch
+        steps = len(self.loader)
+        start = time.perf_counter()
         rate = self.scheduler.get_last_lr()[0]
         torch.manual_seed(hash((self.flags.seed, epoch, self.rank)) % 2**32)  # so a resumed epoch repeats
         self.model.train()

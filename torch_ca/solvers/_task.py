@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._comm.link import LOOPBACK, Link
+from .._compute.operands import NARROW
 from .._matrix.touched import WIDE
 
 _SPARSE_ENTRY = 2.2e-9  # seconds to read one in a product with a vector
@@ -23,6 +24,9 @@ _WORD = 8e-10  # seconds for one number in an operation on a long vector
 _CALLS = 3e-4  # seconds of Python in one iteration
 _KERNEL_VALUE = 6e-9  # seconds beside its inner product: the exponential, and fresh memory to hold it
 _SPARSE_KERNEL_PASSES = 10  # a sparse inner product, over the same entries' share of a plain product
+# Seconds for an entry's product with another of its line, of which a triangle takes half: in cache, and beyond it.
+_PAIR_IN_CACHE = 7.3e-10
+_PAIR = 1.5e-9
 _GRAM_PACKING = 150  # columns' worth of flops that BLAS spends on packing each line
 _GRAM_PASSES = 4  # over a Gram matrix, to mirror, pack and unpack it
 _FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
@@ -140,7 +144,8 @@ class Task:
         products = self.flops(lines * size * (size + _GRAM_PACKING)) / self.ranks
         if self.sparse:
             in_a_line = self.entries / (self.samples * self.features) * size
-            each_entry = in_a_line * _SPARSE_ENTRY / 3 + _TRANSPOSED_SPARSE_ENTRY  # a triangle, in cache
+            each_pair = _PAIR_IN_CACHE if size <= NARROW else _PAIR
+            each_entry = in_a_line * each_pair + _TRANSPOSED_SPARSE_ENTRY
             products = min(products, lines * in_a_line * each_entry / self.workers)
         return products + self.vector(_GRAM_PASSES * size**2) + self.message(size**2 / 2)
 
