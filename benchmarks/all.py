@@ -16,7 +16,7 @@ TABLES = {
     "tables": "tables.py",
     "sweep": "sweep.py --seed 41",
     "regret": "regret.py --seed 43",
-    **{part: f"hosts.py --only {part}" for part in ("hosts", "counts")},
+    **{part: f"hosts.py --only {part}" for part in ("hosts", "searches", "counts")},
     "resources": "resources.py",
     **{part: f"scaling.py --only {part}" for part in ("ranks", "spark")},
     "s-step": "s_step.py",

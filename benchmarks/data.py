@@ -112,6 +112,16 @@ def regression(rows: int, width: int, targets: int = 1, used: float = 1.0, neigh
     return X, (X @ truth + neighbours * random.normal(size=(rows, targets))).squeeze()
 
 
+def counts(rows: int, width: int, targets: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Features of 0 and 1, or up to 2 in bytes. Each target has 30 causes."""
+    random = np.random.default_rng(4)
+    X = random.integers(2 if dtype is bool else 3, size=(rows, width), dtype=np.int8)
+    by_feature = np.ascontiguousarray(X.T)
+    signals = [random.normal(size=30) @ by_feature[random.choice(width, 30)] for _ in range(targets)]
+    y = np.transpose(signals) + 2 * random.normal(size=(rows, targets))
+    return X.astype(dtype), y.squeeze().astype(np.float32)
+
+
 def by_columns(X: Any) -> Any:
     return np.asfortranarray(X) if isinstance(X, np.ndarray) else X.tocsc()
 

@@ -25,7 +25,7 @@ import joblib
 import numpy as np
 import torch
 from common import header, panels, peak_above, row, run_parts, torchrun
-from data import click_log, embeddings, load, zipf
+from data import click_log, counts, embeddings, load, zipf
 from scaling import estimator, modelled
 from sklearn.base import clone
 from torch import Tensor
@@ -39,12 +39,17 @@ LINKS = {"10 Gb/s": (1e-4, 1.25e9), "1 Gb/s, 2 ms": (2e-3, 1.25e8)}  # seconds, 
 JOBS = ["logistic clicks 0.1", "logistic clicks-by-date 0.1", "L1-logistic clicks 0.05", "hinge clicks 0.02"]
 JOBS += ["logistic zipf 10", "ridge zipf 1", "Lasso zipf 100", "logistic embeddings 1"]
 COUNTED = ["logistic small-clicks 0.1", "L1-logistic small-clicks 0.05"]
+SEARCHES = {
+    "a sweep of C, 60,000 × 256, 50 classes": "sweep embeddings 0",
+    "a Lasso path for each of 300 targets, 15,000 × 2,000 booleans": "paths booleans 0",
+}
 GENERATED: dict[str, Callable[[], Any]] = {
     "clicks": lambda: click_log(2_000_000),
     "clicks-by-date": lambda: click_log(2_000_000, drift=0.3),
     "small-clicks": lambda: click_log(500_000),
     "zipf": lambda: zipf(800_000, 300_000),
     "embeddings": lambda: embeddings(60_000, 256, 50),
+    "booleans": lambda: counts(15_000, 2000, 300, bool),
 }
 
 
@@ -120,14 +125,14 @@ def _link(name: str) -> Link:
 
 def _plot(flags: Any, tasks: dict[str, Any]) -> None:
     figure, axes = panels(len(LINKS))
-    counts = [2**power for power in range(11)]
+    sizes = [2**power for power in range(11)]
     for panel, name in zip(axes, LINKS, strict=True):
         for job, task in tasks.items():
             larger = replace(
                 task, samples=100 * task.samples, entries=100 * task.entries, condition=task.condition / 100
             )
-            gains = [modelled(larger, count, _link(name)) for count in counts]
-            panel.loglog(counts, gains, label=", ".join(job.split()[:2]))
+            gains = [modelled(larger, count, _link(name)) for count in sizes]
+            panel.loglog(sizes, gains, label=", ".join(job.split()[:2]))
         panel.set(title=f"{name} (modelled)", xlabel="ranks", ylabel="times as fast as one", ylim=(0.8, 1500))
     axes[0].legend(fontsize=8)
     figure.savefig(flags.out / "scaling.png", dpi=90)
@@ -158,7 +163,16 @@ def hosts(flags: Any) -> None:
     _plot(flags, {job: tasks[job] for job in jobs if job in (JOBS[0], JOBS[2], JOBS[4], JOBS[-1])})
 
 
-def counts(flags: Any) -> None:
+def searches(flags: Any) -> None:
+    jobs = list(SEARCHES.values())
+    with stored(flags, jobs) as folder:
+        alone, pair = (measured(folder, ranks, LINKS["10 Gb/s"], jobs) for ranks in (1, 2))
+    header("search", "1 process (s)", "2 ranks, 10 Gb/s: times as fast")
+    for title, one, two in zip(SEARCHES, alone, pair, strict=True):
+        row(title, one["seconds"], f"{one['seconds'] / two['seconds']:.2f}")
+
+
+def counted(flags: Any) -> None:
     with stored(flags, COUNTED) as folder:
         runs = {ranks: measured(folder, ranks, LINKS["1 Gb/s, 2 ms"], COUNTED) for ranks in (8, 32)}
     header("model, data, strength", *(f"{ranks} ranks: collectives; MB sent by one" for ranks in runs))
@@ -177,4 +191,4 @@ if __name__ == "__main__" and "HOSTS_JOBS" in os.environ:
             if os.environ.get("RANK", "0") == "0":
                 print(json.dumps(found), flush=True)
 elif __name__ == "__main__":
-    run_parts(__doc__, {"hosts": hosts, "counts": counts})
+    run_parts(__doc__, {"hosts": hosts, "searches": searches, "counts": counted})

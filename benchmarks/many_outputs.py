@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import header, peak_above, row, run_parts
-from data import embeddings, load
+from data import counts, embeddings, load
 from scipy.sparse import csr_matrix, issparse
 from sklearn import linear_model, svm
 from sklearn.metrics import f1_score, log_loss, r2_score
@@ -34,16 +34,6 @@ def responses(rows: int, width: int, targets: int, dtype: Any = np.float32) -> t
     signal /= signal.std(0)
     noise = random.standard_normal(signal.shape, np.float32) * np.geomspace(0.2, 5, targets)
     return X.astype(dtype), (signal + noise).astype(dtype)
-
-
-def counts(rows: int, width: int, targets: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Features of 0 and 1, or up to 2 in bytes. Each target has 30 causes."""
-    random = np.random.default_rng(4)
-    X = random.integers(2 if dtype is bool else 3, size=(rows, width), dtype=np.int8)
-    by_feature = np.ascontiguousarray(X.T)
-    signals = [random.normal(size=30) @ by_feature[random.choice(width, 30)] for _ in range(targets)]
-    y = np.transpose(signals) + 2 * random.normal(size=(rows, targets))
-    return X.astype(dtype), y.squeeze().astype(np.float32)
 
 
 def hidden_words(folder: Any, labels: int) -> tuple[Any, Any]:
