@@ -217,3 +217,11 @@ def test_dates_in_a_local_form_are_named(day, tmp_path):
     )
     notes = read_table(tmp_path / "t.csv", "y")[0].notes
     assert "dates that are levels, since they are not written as 2024-12-31 is: sold" in notes
+
+
+def test_a_column_is_never_left_out_in_silence(tmp_path, recwarn):
+    path = tmp_path / "t.csv"
+    path.write_text("\n".join(["sold,size,y", *(f"{day}/03/2024,{day % 5},{day % 3}" for day in range(1, 29))]))
+    assert read_table(path, "y", ignore=["sold"])[0].shape == (28, 1) and not recwarn
+    with pytest.warns(UserWarning, match=r"Left out: sold \(dates that are not written as 2024-12-31"):
+        assert read_table(path, "y")[0].shape == (28, 1)

@@ -169,6 +169,7 @@ class Table:
         self._rows: np.ndarray | None = None  # their places among those of `_stretches`, if they are not all
         self._layout: Layout | None = None
         self._count = sum(len(stretch.numbers) for stretch in stretches)
+        self._left_out: list[str] = []  # columns that the reader has dropped unasked, each with its cause
         self.notes: list[str] = []
         self.sample_weight: np.ndarray | None = None
         self.offset: np.ndarray | None = None

@@ -29,6 +29,9 @@ _LEAST_CODE = 10_000  # from which whole numbers in a text file may be postal co
 _FEWEST_TOTALLED = 4  # cells that are not zero, the total among them
 _MOST_FAULTS = 20
 _LOCAL_DATE = r"^(\d{1,4}[./-]\d\d?[./-]\d{1,4}|\d\d?[ -]\pL{3,9}[ -]\d{2,4}|\pL{3,9} \d\d?, \d{4})\b"
+_TOTAL_ROUNDING = 1e-4  # by which a printed total may miss the sum of printed cells
+_LONG_COLUMN = 20  # cells, from which one column's last is not the sum of the others by chance
+_MOSTLY = 0.9  # of a column's words
 
 
 def listed(items: Sequence[str]) -> str:
@@ -144,13 +147,11 @@ def totals_row(tallies: Sequence[Tally]) -> list[str]:
         for tally in numeric
         if tally.non_zeros >= _FEWEST_TOTALLED
         and tally.last
-        and math.isclose(tally.total, 2 * tally.last, rel_tol=1e-4)
+        and math.isclose(tally.total, 2 * tally.last, rel_tol=_TOTAL_ROUNDING)
     ]
-    if (
-        not summed
-        or 2 * len(summed) < len(numeric)
-        or (len(summed) == 1 and len(numeric) > 1 and numeric[0].filled < 20)
-    ):
+    if not summed or 2 * len(summed) < len(numeric):
+        return []
+    if len(summed) == 1 and len(numeric) > 1 and numeric[0].filled < _LONG_COLUMN:
         return []
     return [f"{numeric[0].source}: the last row is the total of the others, in {listed(summed)}. Remove that row."]
 
@@ -164,6 +165,7 @@ class FileJudge:
         self._tallies = tallies
         self._forced = {tally.name for tally in tallies if tally.name in forced or tally.declared}
         self.levels: dict[str, tuple[pa.Array, np.ndarray]] = {}
+        self.left_out: list[str] = []  # each with its cause, once there is a layout
 
     def _is_category(self, tally: Tally) -> bool:
         if tally.family == "nested values" or (self._options.strict and tally.name not in self._forced):
@@ -206,15 +208,17 @@ class FileJudge:
         if tally.name in unnamed:
             return "no name"
         count = len(self.levels[tally.name][0]) if tally.name in self.levels else 0
-        if tally.name not in self._forced and count > max(_FEWEST_NAMES, tally.filled / 2):
-            return "numbers with units" if self._has_units(tally) else "names or IDs"
-        return None
+        if tally.name in self._forced or count <= max(_FEWEST_NAMES, tally.filled / 2):
+            return None
+        if _are_dates(self.levels[tally.name][0]):
+            return "dates that are not written as 2024-12-31 is"
+        return "numbers with units" if self._has_units(tally) else "names or IDs"
 
     def _has_units(self, tally: Tally) -> bool:
         is_varied = tally.name in self.levels and len(self.levels[tally.name][0]) > _FEWEST_NAMES
-        return is_varied and tally.with_units >= 0.9 * tally.words > 0
+        return is_varied and tally.with_units >= _MOSTLY * tally.words > 0
 
-    def _notes(self, layout: Layout, kept: list[Tally], left_out: list[str]) -> Iterator[str]:
+    def _notes(self, layout: Layout, kept: list[Tally]) -> Iterator[str]:
         named = list(zip(layout.names, layout.levels, strict=True))
         numeric = [tally for tally, levels in zip(kept, layout.levels, strict=True) if levels is None]
         digits = [t for t in numeric if t.family == "text" and t.is_whole and t.counts[Kind.NUMBER]]
@@ -230,7 +234,7 @@ class FileJudge:
             "digits, read as numbers: {}. If they are codes, give --categorical": [
                 tally.name for tally in digits if not tally.untyped or tally.least >= _LEAST_CODE
             ],
-            "left out: {}. --categorical keeps a column of names": left_out,
+            "left out: {}. --categorical keeps a column of names": self.left_out,
             "cells with a unit are not numbers, so remove the units in: {}": [
                 f"{tally.name} (such as {tally.first_words[0][1]})" for tally in self._tallies if self._has_units(tally)
             ],
@@ -242,12 +246,11 @@ class FileJudge:
         options = self._options
         layout = Layout(names=[], levels=[], fills=[], by_name=True, missing=list(options.missing))
         kept = []
-        left_out = []
         for tally in self._tallies:
             cause = self._why_left_out(tally, unnamed)
             if cause is not None:
                 if tally.filled or tally.name not in unnamed:
-                    left_out.append(f"{tally.name} ({cause})")
+                    self.left_out.append(f"{tally.name} ({cause})")
                 continue
             levels = None
             fill: str | float = tally.total / tally.filled if options.fill is None else options.fill
@@ -260,4 +263,4 @@ class FileJudge:
             layout.levels.append(levels)
             layout.fills.append(None if options.strict else fill)
         layout.dates = [t.is_all(Kind.DATE) and levels is None for t, levels in zip(kept, layout.levels, strict=True)]
-        return layout, list(self._notes(layout, kept, left_out))
+        return layout, list(self._notes(layout, kept))

@@ -1,5 +1,6 @@
 """Read a table to fit to: its features, its targets, and what was decided."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,7 @@ def read_to_fit(files: TableFiles, labels: bool | None, comm: Communicator) -> t
     refuse(faults + doubtful_marks(numeric, options.decimal, header.delimiter))
 
     layout, notes = judge.layout(unnamed)
+    table._left_out = judge.left_out
     layout.file_width = None if header.named else len(header.cells)
     layout.target = files.target
     table._layout = layout
@@ -160,7 +162,8 @@ def read_table(
         by: With "rows", all ranks of `group` call this. Each reads its own share, and X is a shard.
         group: A process group. By default the world.
         min_count: Levels in fewer rows are pooled as "(rare)", which new levels then join.
-        verbose: Show a progress bar on a long read, and print the notes.
+        verbose: Show a progress bar on a long read, and print the notes. Without it, a column that is left
+            out gives a warning.
         options: The command's flags: `ignore`, `categorical`, `missing`, `fill`, `header`, `strict`, `sheet`,
             `encoding` and `decimal`. `weight` and `offset` name columns for `X.sample_weight` and `X.offset`.
 
@@ -178,6 +181,8 @@ def read_table(
     table, y = read_to_fit(files, None, comm)
     if verbose and comm.rank == 0:
         print("\n".join(table.notes))
+    elif table._left_out and comm.rank == 0:
+        warnings.warn(f"Left out: {listed(table._left_out)}. Name each in `ignore` or `categorical`.", stacklevel=3)
     if y is not None and y.dtype.kind == "f" and all(comm.notes(bool(((y == y.round()) & (abs(y) < 2**53)).all()))):
         y = y.astype(np.int64)
     return table if by is None else Shard(table, by, group), y
