@@ -1,4 +1,4 @@
-"""Measure everything, and write the tables and plots of docs/benchmarks*.md. It takes about two hours on two cores."""
+"""Measure everything, and write the tables and plots of docs/benchmarks*.md. It takes some hours on two cores."""
 
 import re
 import subprocess
