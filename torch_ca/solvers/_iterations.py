@@ -73,6 +73,8 @@ _NEARLY_SQUARE = 0.6  # samples for each feature, beyond which the gap falls soo
 # Times the usual epochs, where the dual is crowded. Dense fits then take thousands, and sparse ones hundreds.
 _CROWDED_DENSE_EPOCHS = 300
 _CROWDED_SPARSE_EPOCHS = 20
+_LOUD_A_SAMPLE = 0.5  # features; with fewer, the samples' Gram matrix is far from full rank in them
+_STIFF = 1000  # a feature's curvature over the penalty's: ten times the most that SySCD leaves unsoftened
 
 
 def dual_epoch_seconds(task: Task) -> float:
@@ -84,6 +86,16 @@ def dual_epoch_seconds(task: Task) -> float:
 def dual_is_crowded(task: Task) -> bool:
     """Whether about as many duals as features are off their bounds. Their Gram matrix is then nearly singular."""
     return not task.smooth and crowding(task) > 1 and task.samples > _NEARLY_SQUARE * task.features
+
+
+def loud_features_abound(task: Task) -> bool:
+    """Whether an SVM on sparse data has stiff features, and about as many of them as samples, or more.
+
+    No few features then dominate the samples' Gram matrix, so plain descent on the dual is quick.
+    """
+    stiffness = task.condition * task.samples / task.loud_features
+    abound = task.loud_features >= _LOUD_A_SAMPLE * task.samples
+    return task.sparse and task.duals_rest and abound and stiffness > _STIFF
 
 
 def dual_epochs(task: Task) -> float:

@@ -13,7 +13,7 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import dual_epoch_seconds, dual_epochs, dual_setup_seconds
+from .._iterations import dual_epoch_seconds, dual_epochs, dual_setup_seconds, loud_features_abound
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -34,6 +34,7 @@ _EPOCHS_FOR_OWNERS = 0.08  # more, for each doubling of ranks that merge their r
 # On a vector of the touched features, to merge the rare ones: among threads, and through their owners.
 _RARE_OPERATIONS = 10
 _OWNERS_OPERATIONS = 50
+_SOFTENED_EPOCHS = 50  # times the usual, where most features are softened: the margin then widens by tiny steps
 _KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
@@ -146,6 +147,8 @@ class SySCD(Layout, QuadraticSolver):
 def _epochs(task: Task, replicas: int) -> float:
     doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
     epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
+    if loud_features_abound(task):
+        epochs *= _SOFTENED_EPOCHS
     if task.has_owners:
         epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
     if task.ranks > 1:

@@ -12,6 +12,7 @@ from .._iterations import (
     dual_setup_seconds,
     gradient_seconds,
     loss_setup_seconds,
+    loud_features_abound,
 )
 from .._task import Cost, Task
 
@@ -82,7 +83,7 @@ def primal_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = dual_epochs(task)
-    if task.sparse and task.condition > ILL_CONDITIONED:
+    if task.sparse and task.condition > ILL_CONDITIONED and not loud_features_abound(task):
         epochs *= _STIFF_EPOCHS
     steps = _REVISITS * epochs * dual_epoch_seconds(task)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
