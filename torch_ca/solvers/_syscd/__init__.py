@@ -102,6 +102,8 @@ class SySCD(Layout, QuadraticSolver):
         if task.duals_rest:
             sweeps = 1 if task.smooth else _KINKED_SWEEPS
             merges = sweeps * merges + _KINKED_SWEEPS * task.calls
+            if replicas > task.ranks:
+                merges += sweeps * task.calls  # to deal each sweep's samples to the threads
             rare *= max(1, sweeps / SWEEPS_APART)
         each = sweeping + merges + rare + task.calls
         return Cost(task.split("rows") + dual_setup_seconds(task) + epochs * each + 2 * task.losses(), epochs)
