@@ -183,7 +183,6 @@ def test_batches_may_be_shards_or_dtensors(ranks):
     np.testing.assert_allclose(ranks(2, in_batches, X, Y)[1], torch_ca.Ridge(standardize=True).fit(X, Y).coef_, 1e-6)
 
 
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_large_products_and_gram_matrices_are_right_by_whichever_library(dtype, order):
@@ -194,6 +193,7 @@ def test_large_products_and_gram_matrices_are_right_by_whichever_library(dtype, 
     np.testing.assert_allclose(as_matrix(stored).gram(rough=dtype == torch.float32), X.T @ X, atol=atol)
 
 
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
 def test_onednn_multiplies_every_layout():
     left, right = torch.randn(70, 70), torch.randn(70, 70)
     for a in (left[:33, :45], left.T[:33, :45], left[:45, :33].contiguous().T):
