@@ -104,7 +104,8 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fits", type=int, default=200)
-    seed = (flags := parser.parse_args()).seed
+    flags = parser.parse_args()
+    seed = flags.seed
     count = flags.fits
     found = [contest(seed, number) for number in range(count)]
     rivalled = [c for c in found if c[3] < math.inf]

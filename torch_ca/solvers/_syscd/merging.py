@@ -43,9 +43,8 @@ def usual_merges(task: Task, replicas: int) -> int:
 
 def merge_seconds(task: Task) -> float:
     frequent = min(task.features, most_frequent(task.entries)) if task.sparse else task.features
-    return (
-        task.message(frequent / 2) + task.vector(_MERGE_OPERATIONS * frequent) + task.calls / 2
-    )  # it travels in float32
+    sending = task.message(frequent / 2)  # it travels in float32
+    return sending + task.vector(_MERGE_OPERATIONS * frequent) + task.calls / 2
 
 
 def affordable_merges(task: Task, replicas: int) -> int:
