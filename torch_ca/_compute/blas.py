@@ -28,7 +28,7 @@ _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
 
 
 @cache
-def _is_mkl_on_amd() -> bool:
+def is_mkl_on_amd() -> bool:
     with suppress(OSError):
         return bool(torch.backends.mkl.is_available()) and "AuthenticAMD" in Path("/proc/cpuinfo").read_text()
     return False
@@ -39,7 +39,7 @@ def _openblas() -> Any:
     """The control of its threads, if it is the quicker."""
     from threadpoolctl import ThreadpoolController
 
-    if not _is_mkl_on_amd():
+    if not is_mkl_on_amd():
         return None
     found = ThreadpoolController().select(internal_api="openblas")
     return found if found.lib_controllers else None
@@ -54,7 +54,7 @@ def _openblas_has_avx512() -> bool:
 @cache
 def _is_onednn_quicker() -> bool:
     has_wide_vectors = torch.backends.cpu.get_cpu_capability() == "AVX512"
-    return _is_mkl_on_amd() and has_wide_vectors and torch.backends.mkldnn.is_available()
+    return is_mkl_on_amd() and has_wide_vectors and torch.backends.mkldnn.is_available()
 
 
 def by_openblas(left: Tensor, right: Tensor) -> Tensor:

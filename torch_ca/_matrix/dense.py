@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from .._compute import Lines, backend
-from .._compute.blas import product
+from .._compute.blas import is_mkl_on_amd, product
 from .._memory import empty, zeros
 from .matrix import CHUNK, Matrix
 
-_FEW = 12  # vectors, up to which BLAS spends longer on packing the matrix than on multiplying it
+# Vectors, up to which BLAS spends longer on packing the matrix than on multiplying it.
+_FEW = 6
+_FEW_ON_AMD = 12
 _MOST_LINES = 1024  # converted at a time. BLAS packs the vectors anew for each piece, so there are as many as those
 _LONG_LINE = 128  # entries; on shorter float32 lines, adding up the vector registers takes longer than filling them
 
@@ -57,7 +59,7 @@ class DenseMatrix(Matrix):
 
     def _correlate_many(self, vectors: Tensor) -> Tensor:
         """The result is stored by columns: BLAS is quicker at few long rows."""
-        few = vectors.shape[1] <= _FEW and backend(vectors).SERIAL
+        few = vectors.shape[1] <= (_FEW_ON_AMD if is_mkl_on_amd() else _FEW) and backend(vectors).SERIAL
         if few and self.entries and (vectors.dtype == torch.float64 or self.stored.width >= _LONG_LINE):
             return self._multiplied(vectors)
         if self.dtype == vectors.dtype:
