@@ -217,6 +217,9 @@ class Planner:
             multi_task=objective.is_multi_task,
             condition=objective.conditioning.condition,
             loud_features=objective.conditioning.loud_features,
+            has_outliers=objective.conditioning.has_outliers,
+            has_uneven_units=objective.conditioning.has_uneven_units,
+            redundancy=objective.conditioning.redundancy,
             wanted_features=objective.wanted_features() if solves == 1 and _is_worth_counting(objective) else math.inf,
             solves=solves,
         )

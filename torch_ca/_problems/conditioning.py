@@ -6,11 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._math.bulk import even_sample, without_outliers
 from .._matrix import Data
+from .._matrix.data import Centred
 from .._matrix.touched import Touched
 
 _PROBED_ROWS = 48  # their thousand pairs give the effective rank to within a fifth or so
 _WORTH_PROBING = 300_000  # entries
+_UNLIKE_UNITS = 100  # times the lower quartile of the features' sizes. TF-IDF weights stay within a third of that
 
 
 class Conditioning(NamedTuple):
@@ -18,6 +21,19 @@ class Conditioning(NamedTuple):
 
     condition: float = math.inf
     loud_features: float = math.inf
+    has_outliers: bool = False
+    has_uneven_units: bool = False
+    redundancy: float = math.inf
+
+
+def units_differ(centred: Centred) -> bool:
+    """Whether the entries of some sparse features are far larger than those of others, however frequent each is."""
+    squares = centred.squares(about_mean=False)
+    # Σ x² / Σ x is the size of a feature's entries. With mixed signs, the sum is about the root of the squares.
+    sizes = squares / torch.maximum(centred.weight * centred.mean.abs(), squares.sqrt())
+    sample = even_sample(sizes)
+    sample = sample[sample > 0]
+    return len(sample) > 0 and float(sizes.nan_to_num(0.0).max()) > _UNLIKE_UNITS * sample[3 * len(sample) // 4]
 
 
 def _effective_rank(data: Data, mean: Tensor) -> float:
@@ -41,8 +57,17 @@ def conditioning_of(touched: Touched, intercept: bool, l2: Tensor, curvature: fl
     scatter = centred.squares(about_mean=intercept)
     if len(l2) > 1:
         scatter = (scatter * ridge / space.owned_part(l2)).nan_to_num(0.0, 0.0)
-    trace, squares = space.total(float(scatter.sum()), float(scatter @ scatter))
+    whole_trace = float(scatter.sum())
+    is_uneven = not data.local.sparse or units_differ(centred)
+    if is_uneven:
+        scatter = without_outliers(scatter)
+    own_figures = whole_trace, float(scatter.sum()), float(scatter @ scatter), float(is_uneven)
+    whole_trace, trace, squares, uneven_ranks = space.total(*own_figures)
+    has_outliers = whole_trace > 2 * trace
     loud = trace * (trace / squares) if 0 < squares < math.inf else 1.0
-    if not data.local.sparse and data.by == "rows" and data.entries >= _WORTH_PROBING:
+    redundancy = math.inf
+    if not data.local.sparse and data.by == "rows" and data.entries >= _WORTH_PROBING and not has_outliers:
         loud = min(loud, _effective_rank(data, centred.mean))
-    return Conditioning(curvature * trace / ridge / data.shape[0], loud)
+        redundancy = data.shape[1] / loud
+    condition = curvature * trace / ridge / data.shape[0]
+    return Conditioning(condition, loud, has_outliers, uneven_ranks > 0, redundancy)

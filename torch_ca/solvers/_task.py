@@ -66,6 +66,9 @@ class Task:
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
     loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
+    has_outliers: bool = False  # whether a few features dwarf the rest. The two figures above leave them out
+    has_uneven_units: bool = False  # whether features' scales may differ by more than their frequencies explain
+    redundancy: float = math.inf  # features for each direction that carries variance, if their correlations were probed
     wanted_features: float = math.inf  # that a sparse penalty does not hold at zero at the start, if they were counted
     solves: int = 1  # objectives that will share what is gathered
     tol: float = DEFAULT_TOL

@@ -17,6 +17,7 @@ from ..._types import State
 from ..certificates.penalty_side import orthogonalised, penalty_side
 from ..certificates.slopes import Refit, SlopesDual
 from ..certificates.whitening import EPSILON
+from ..conditioning import units_differ
 from ..operators.linear_loss import Evaluation, LinearLoss
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
@@ -58,6 +59,7 @@ class Composite:
         self.scale = scale
         self.constant = constant
         self.fit_intercept = intercept
+        self._centred = centred
         self.data = centred.data
         self.shift = centred.shift
         self.squares = centred.squares(about_mean=False)
@@ -113,6 +115,11 @@ class Composite:
         ridge = self.terms.fields[L2].min() / self.constant.curvature
         inverse = (1 / (self.squares + ridge)).nan_to_num(posinf=0.0)
         return self.data.local.T.moments(inverse)[1] + 1 / self.constant.weight
+
+    @cached_property
+    def has_uneven_units(self) -> bool:
+        """Whether the features' curvatures may differ by more than their frequencies explain."""
+        return not self.data.local.sparse or self.space.total(float(units_differ(self._centred)))[0] > 0
 
     def penalty(self, parameters: Tensor) -> float:
         return backend(parameters).penalty(self.terms, parameters[:-1].reshape(-1))

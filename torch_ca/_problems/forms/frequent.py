@@ -1,7 +1,8 @@
 """The features that many samples share. Replicas collide on them, and they make the dual stiff.
 
 A feature's stiffness is the curvature that the samples give its weight, over the penalty's. The weight of a stiff one
-moves by only a share γ of what the samples ask for, so that γ·stiffness stays within a limit.
+moves by only a share γ of what the samples ask for, so that γ·stiffness stays within a limit. Where stiff features
+outnumber the samples, they make no direction of the dual stand out, so the limit rises to the level of their bulk.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._math.bulk import bulk_level
 from ..._matrix.touched import Touched
 
 _FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
 _KINKED_FREQUENT_FROM = 4.0  # most samples rest, and collide with nothing
 _ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
 _ALWAYS_ALLOWED = 4096
+_RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may be twice as stiff as a whole sample
 _STEPS = 4  # of γ, for each halving
 _LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
 
@@ -37,15 +40,22 @@ def most_frequent(entries: float) -> int:
     return max(_ALWAYS_ALLOWED, int(entries) // _ENTRIES_EACH)
 
 
-def _candidates(touched: Touched, stiffness: Tensor, stiffest: float, smooth: bool) -> Tensor:
+def _survey(touched: Touched, stiffness: Tensor, stiffest: float) -> tuple[float, float]:
+    """Over all features: the stiffness within the limit, for each sample; and the level of the bulk."""
+    space = touched.space
+    samples = touched.centred.data.shape[0]
+    share = len(stiffness) / space.width
+    bulk = bulk_level(stiffness, _RANK_A_SAMPLE * samples * share)
+    total, bulk = space.total(float(stiffness.clamp(max=stiffest).sum()), share * bulk)
+    return total / samples, bulk
+
+
+def _candidates(touched: Touched, stiffness: Tensor, least: float) -> Tensor:
     """Among the owned features."""
     data = touched.centred.data
     space = touched.space
     if not data.local.sparse:
         return torch.arange(len(stiffness), device=stiffness.device)
-    (total,) = space.total(float(stiffness.clamp(max=stiffest).sum()))
-    usual = _FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM
-    least = min(usual * (1 + total / data.shape[0]), max(usual, stiffest))
     chosen = (stiffness >= least).nonzero()[:, 0]
     most = most_frequent(data.entries) // (data.comm.size if space.is_split else 1)
     if len(chosen) > most:
@@ -63,7 +73,13 @@ def frequent_features(
     stiffness = centred.squares(about_mean=intercept) * curvature
     if not space.is_split:
         (stiffness,) = comm.agree(stiffness)
-    features = _candidates(touched, stiffness, stiffest, smooth)
+    each_sample, bulk = _survey(touched, stiffness, stiffest)
+    usual = _FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM
+    features = _candidates(touched, stiffness, least=min(usual * (1 + each_sample), max(usual, stiffest)))
+    uncentred = 0.0  # the square of the rare features' mean, which holds Σ a back as the intercept's own step does
+    if bulk > stiffest:
+        stiffest = bulk
+        (uncentred,) = space.total(float(centred.mean.square().index_fill_(0, features, 0.0).sum()))
     levels = ((stiffness[features] / stiffest).log2() * _STEPS).round().clamp(0, _LEVELS - 1)
     mean = centred.mean[features] if intercept else torch.zeros_like(levels)
     if space.owned_features is None:
@@ -88,7 +104,7 @@ def frequent_features(
         features=features,
         shares=shares,
         mean=mean.contiguous(),
-        intercept_step=stiffest / (curvature * centred.weight) if intercept else 0.0,
+        intercept_step=stiffest / (curvature * centred.weight) + uncentred if intercept else 0.0,
         present=present,
         places=places,
         all_places=torch.full_like(features, -1).index_copy_(0, present, places),

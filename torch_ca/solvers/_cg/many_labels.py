@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._comm.exchange import FeatureSpace
+from ..._problems.conditioning import units_differ
 from ..._problems.forms.labels import ManyLabels
 from ..._problems.forms.targets import fits_float32, gram_of
 from ..._problems.operators.quadratic import Cache
@@ -19,6 +20,7 @@ from .recurrence import Recurrence
 _MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
 _MOST_PRODUCTS = 40  # in a round
 _FORCING = 0.02  # by which a round lowers the square of a residual
+_LEAST_OF_TYPICAL = 0.01  # curvature, for a feature whose samples have none now but may after the step
 _HALVINGS = 20
 _SUFFICIENT = 1e-3  # of the fall that a step promises
 
@@ -40,6 +42,7 @@ class NewtonLabelsRun(LabelsRun):
         is_rough = matrix.dtype != torch.float64 and fits_float32(self._scatter + problem.ridge)
         self._dtype = torch.float32 if is_rough else torch.float64  # of the Hessian's products
         self._scores = self.intercepts.expand_as(problem.signs).clone()
+        self._has_own_diagonals = matrix.sparse and units_differ(problem.centred)
         self._vectors = None
         self._values = self._scatter
         if not matrix.sparse and len(self._scatter) <= _MOST_DECOMPOSED:
@@ -50,10 +53,21 @@ class NewtonLabelsRun(LabelsRun):
             self._values = spectrum.values.abs()
             self._vectors = spectrum.vectors
 
-    def _preconditioner(self, totals: Tensor) -> Callable[[Tensor], Tensor]:
-        """`totals` has each label's sum of curvatures. Vectors end in the intercept's row."""
+    def _diagonal(self, curvature: Tensor, totals: Tensor) -> Tensor:
+        """Of the loss's Hessian for each label: by the mean curvature, or for sparse features by their own samples'."""
         problem = self.problem
-        diagonal = self._values[:, None] * (totals / problem.centred.weight) + problem.ridge
+        typical = self._values[:, None] * (totals / problem.centred.weight)
+        if not self._has_own_diagonals:
+            return typical
+        matrix = problem.data.local
+        own = torch.stack([matrix.moments(weights.contiguous())[1] for weights in curvature.T], 1)
+        return problem.comm.total(own).add_(typical, alpha=_LEAST_OF_TYPICAL)
+
+    def _preconditioner(self, curvature: Tensor) -> Callable[[Tensor], Tensor]:
+        """Vectors end in the intercept's row."""
+        problem = self.problem
+        totals = problem.comm.total(curvature.sum(0)) + problem.ridge
+        diagonal = self._diagonal(curvature, totals) + problem.ridge
         vectors = self._vectors
 
         def precondition(residual: Tensor) -> Tensor:
@@ -69,9 +83,8 @@ class NewtonLabelsRun(LabelsRun):
 
     def _newton_step(self, gradient: Tensor, curvature: Tensor) -> Tensor:
         problem = self.problem
-        totals = problem.comm.total(curvature.sum(0)) + problem.ridge
+        recurrence = Recurrence(-gradient, self._preconditioner(curvature), FeatureSpace(problem.comm, len(gradient)))
         curvature = curvature.to(self._dtype)
-        recurrence = Recurrence(-gradient, self._preconditioner(totals), FeatureSpace(problem.comm, len(gradient)))
         step = torch.zeros_like(recurrence.turn())
         goals = _FORCING * recurrence.size
         for _ in range(_MOST_PRODUCTS):

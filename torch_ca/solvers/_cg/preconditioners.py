@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._math.bulk import bulk_level
 from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2, Terms
 from ..._problems.operators.kernel import SplitSamples, tiles
@@ -30,6 +31,7 @@ def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
     underdetermined = not l2.any() and problem.size >= height  # scaling would lead away from the least norm
     if underdetermined or not uneven:
         return torch.clone
+    diagonal = problem.quadratic.curvature.clamp(min=bulk_level(problem.quadratic.curvature, height)) + l2
     scale = torch.where(diagonal > 0, 1 / diagonal, 0.0)
     return lambda residual: (residual.t() * scale).t()
 
