@@ -6,10 +6,11 @@ from torch import Tensor
 
 from ..._compute import Lines, backend
 from ..._matrix import Matrix, matrix_of
-from ..samples import Damping
+from ..samples import ALL, Damping, SampleLoss
 from .linear_loss import LinearLoss
 
 _CHUNK = 2**20  # numbers in a dense temporary
+_FEWEST_IN_A_CHUNK = 256  # rows
 ALL_UP_TO = 1.5  # times the rows that are wanted: a sample would save little
 _GRAM_ROWS = 2048  # in a chunk of wide data, so that mirroring and adding its Gram matrix is little beside making it
 
@@ -38,7 +39,7 @@ def _chosen(model: LinearLoss, rows: Tensor) -> Matrix:
     return matrix if model.features is None else matrix.restrict(model.features)
 
 
-def _centred(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
+def centred_rows(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
     """Dense rows less the mean, followed by the intercept's column."""
     block = torch.empty(len(rows), model.width + 1, dtype=dtype, device=rows.device)
     stored = _chosen(model, rows).dense()
@@ -59,7 +60,7 @@ def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.d
     if not model.matrix.sparse:
         size = max(_CHUNK // len(gram), min(2 * len(gram), _GRAM_ROWS))
         for some, factors in zip(rows.split(size), weights.sqrt().to(dtype).split(size), strict=True):
-            gram += _gram_of(_centred(model, some, dtype).mul_(factors[:, None]))
+            gram += _gram_of(centred_rows(model, some, dtype).mul_(factors[:, None]))
         return gram
     matrix = _chosen(model, rows)
     gram[:-1, :-1] = matrix.gram(None, weights)
@@ -84,27 +85,47 @@ def gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype = 
     return _summed(model, _local_gram(model, rows, weights, dtype))
 
 
+def hessian_of_rows(
+    loss: SampleLoss,
+    block: Tensor,
+    scores: Tensor,
+    rows: slice | Tensor = ALL,
+    *,
+    counts: Tensor | None = None,
+    damping: Damping | None = None,
+) -> Tensor:
+    """By the flattened parameters, over some of this rank's `rows`: `block` is their `centred_rows`."""
+    outputs = loss.outputs
+    size = block.shape[1]
+    curvature = loss.damped_curvature(scores, rows, damping)
+    if counts is not None:
+        curvature = curvature * counts[:, None]
+    if outputs == 1:
+        return (block * curvature).T @ block
+    result = block.new_zeros(outputs, size, outputs, size)
+    if loss.coupled:  # diag(p) − p·pᵀ
+        weights = block.new_ones(len(block)) if loss.weights is None else loss.weights[rows]
+        if counts is not None:
+            weights = weights * counts
+        spread = ((loss.chances(scores, rows) * weights.sqrt()[:, None])[:, :, None] * block[:, None]).flatten(1)
+        result -= _gram_of(spread).view_as(result)
+    own = (curvature[:, :, None] * block[:, None]).flatten(1)
+    result.diagonal(dim1=0, dim2=2).copy_((block.T @ own).view(size, outputs, size).transpose(1, 2))
+    return result.permute(1, 0, 3, 2).reshape(size * outputs, -1)
+
+
 def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, damping: Damping | None = None) -> Tensor:
     """By the flattened parameters, over `rows` of all ranks, each counted `factors` times."""
     loss = model.loss
-    size = model.width + 1
-    outputs = model.loss.outputs
-    if outputs == 1:
+    if loss.outputs == 1:
         return gram(model, rows, loss.damped_curvature(scores[rows].double(), rows, damping)[:, 0] * factors)
-    result = factors.new_zeros(outputs, size, outputs, size)
-    blocks = result.diagonal(dim1=0, dim2=2)
-    step = max(256, _CHUNK // (size * outputs))
+    size = (model.width + 1) * loss.outputs
+    result = factors.new_zeros(size, size)
+    step = max(_FEWEST_IN_A_CHUNK, _CHUNK // size)
     for some, counts in zip(rows.split(step), factors.split(step), strict=True):
-        block = _centred(model, some, torch.float64)
-        chosen = scores[some].double()
-        curvature = loss.damped_curvature(chosen, some, damping) * counts[:, None]
-        if loss.coupled:  # diag(p) − p·pᵀ
-            roots = (counts if loss.weights is None else counts * loss.weights[some]).sqrt()
-            spread = ((loss.chances(chosen, some) * roots[:, None])[:, :, None] * block[:, None]).flatten(1)
-            result -= _gram_of(spread).view_as(result) * (1 - torch.eye(outputs).to(result))[:, None, :, None]
-        own = (curvature[:, :, None] * block[:, None]).flatten(1)
-        blocks += (block.T @ own).view(size, outputs, size).transpose(1, 2)
-    return _summed(model, result.permute(1, 0, 3, 2).reshape(size * outputs, -1))
+        block = centred_rows(model, some, torch.float64)
+        result += hessian_of_rows(loss, block, scores[some].double(), some, counts=counts, damping=damping)
+    return _summed(model, result)
 
 
 def measure(model: LinearLoss, scores: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:

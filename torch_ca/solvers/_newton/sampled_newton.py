@@ -5,22 +5,26 @@ leverage (Xu, Yang, Roosta, Ré and Mahoney, 2016), so a rare feature is not mis
 """
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._compute import numbers
-from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
-from ..._math.terms import L2, Terms
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
 from ..._problems.operators.hessian import ALL_UP_TO, hessian, sample_rows
 from ..._problems.operators.linear_loss import Evaluation, LinearLoss
 from ..._types import State
-from .._block_solver import minimise
 from .._on_loss import NOISE, LossRun
+from .steps import (
+    FIRST_DAMPING,
+    LEAST_IN_USE,
+    MOST_DAMPING,
+    Step,
+    adapted,
+    make_definite,
+    newton_step,
+    terms_for_kernels,
+)
 
 ROWS_EACH = 12  # sampled rows for each parameter, at least; the Hessian then errs by about a half in some direction
 _FEWEST_ROWS = 2000
@@ -29,34 +33,12 @@ _LOSS_ENTRIES = 20  # entries' worth of time for the loss of one sample and outp
 _MOST_STEPS = 8  # on one Hessian
 _FEWEST_SAMPLED_STEPS = 3  # the BFGS updates need a few to make up for the sample
 _MOST_BLOCKS = 20  # a budget that holds only some features allows up to this many times the rounds
-# As `ConstantModel.damping` takes it.
-_FIRST_DAMPING = 0.5
-_DAMPING_FLOOR = 1e-10
-_NO_DAMPING_BELOW = 1e-7
-_MOST_DAMPING = 1e3
 _EXPECTED_RATE = 0.3  # at which steps shrink on a good Hessian; with slower ones the sample grows
 _SAMPLE_GROWTH = 1.5
-_SUFFICIENT = 0.1  # of the promised fall, for a full step to be taken without a search
 _MOST_DISAGREEMENT = 20  # between the Hessian's curvature and a step's; more is noise
-_CUT_SHORT = 0.3  # a step's length, below which the damping rises
-_LEAST_RAISED = 1e-4  # the damping that it rises from, however low it had fallen
-_MOST_RAISE = 30
-_MATTERS = 1e-3  # a damping that still shortens the steps
-_SLOW_FALL = 3  # above that
-_QUICK_FALL = 10
-_UNSAMPLED = 1e-6  # of its typical curvature, times the damping, for a feature that the sample has missed
-_SHIFT_CURVATURE = 1e-10  # of the diagonal, for the shift of all classes, which the loss ignores
 _STEP_RATIO = 1e-8  # of the first pass's progress, at which a step's own problem counts as solved
 _CERTIFY_EVERY = 8  # rounds
 _CERTIFY_TINY_EVERY = 3
-
-
-class _Step(NamedTuple):
-    proposal: Tensor
-    change: Tensor  # of the parameters
-    slope: float  # of the loss
-    rise: float  # of the penalty
-    bend: float  # its curvature
 
 
 class NewtonRun(LossRun):
@@ -68,7 +50,7 @@ class NewtonRun(LossRun):
         self._most = max(1, most // problem.loss.outputs - 1)
         self._sampled = sampled
         self.limit *= min(_MOST_BLOCKS, math.ceil(len(problem.parameters) / self._most))
-        self._damping = _FIRST_DAMPING
+        self._damping = FIRST_DAMPING
         self._boost = 1.0  # on the sample's size
         self.counters["steps"] = 0
 
@@ -92,43 +74,18 @@ class NewtonRun(LossRun):
         if self._sampled:
             wanted = max(ROWS_EACH * block.parameters.numel(), in_a_pass / 2, _FEWEST_ROWS)
             count = min(samples, int(self._boost * wanted))
-        damping = problem.constant.damping(self._damping) if self._damping > _NO_DAMPING_BELOW else None
+        damping = problem.constant.damping(self._damping) if self._damping > LEAST_IN_USE else None
         importance = model.mean_curvature(scores, damping)
         if count < samples / ALL_UP_TO:
             importance.mul_(problem.leverage)
         matrix = hessian(model, scores, *sample_rows(model, importance, count, self.random()), damping)
-        if problem.loss.coupled:
-            matrix.diagonal().mul_(1 + _SHIFT_CURVATURE)
-        typical = problem.constant.curvature * block.scatter.repeat_interleave(problem.loss.outputs)
-        matrix.diagonal().add_(typical, alpha=_UNSAMPLED * self._damping)
+        make_definite(matrix, block, problem.constant.curvature, self._damping)
         steps = 1 if self.full_precision else min(_MOST_STEPS, 1 + int(2 * count / in_a_pass))
         if count < samples:
             steps = max(steps, _FEWEST_SAMPLED_STEPS)
         return matrix, steps
 
-    def _step(self, matrix: Tensor, padded: Terms, block: Block) -> _Step:
-        parameters = block.parameters
-        gradient = block.known.gradient.flatten()
-        terms = block.terms
-        values = parameters.flatten().clone()
-        if padded.is_unconstrained:
-            l2 = padded.fields[L2]
-            values -= substitute(factorise(matrix + torch.diag(l2), LEAST_DAMPING), gradient + l2 * values)
-            if self.problem.loss.coupled:  # the optimum sums to zero over the classes, which a weak penalty hardly asks
-                by_class = values.view_as(parameters)
-                by_class -= by_class.mean(1, keepdim=True)
-        else:
-            ratio = 0.0 if self.full_precision else _STEP_RATIO
-            minimise(matrix, padded, values, gradient.clone(), ratio=ratio, random=self.random())
-        (proposal,) = self.problem.comm.agree(values.view_as(parameters))
-        change = proposal - parameters
-        before = parameters[:-1].reshape(-1)
-        after = proposal[:-1].reshape(-1)
-        bend = (terms.fields[L2] * (after - before).square()).sum()
-        figures = numbers(gradient @ change.flatten(), terms.rise(before, after), bend)
-        return _Step(proposal, change, *self.problem.comm.agree_on(*figures))
-
-    def _advance(self, block: Block, step: _Step, is_complete: bool) -> tuple[float, Evaluation]:
+    def _advance(self, block: Block, step: Step, is_complete: bool) -> tuple[float, Evaluation]:
         """The step's length, and the loss there. A full step, the usual case, takes one pass.
 
         `is_complete` says that no feature in use is left out of the block.
@@ -137,8 +94,7 @@ class NewtonRun(LossRun):
         known = block.known
         if is_complete and model.loss.loss.smooth:
             trial = model.evaluate(step.proposal)
-            allowed = _SUFFICIENT * (step.slope + step.rise) + NOISE * abs(known.value)
-            if trial.value - known.value + step.rise <= allowed:
+            if step.suffices(known, trial):
                 return 1.0, trial
             change = trial.scores - known.scores
         else:
@@ -163,15 +119,16 @@ class NewtonRun(LossRun):
         block = self.working_set(problem.evaluation(), self._most)
         is_complete = int(block.parameters.count_nonzero()) == int(problem.parameters.count_nonzero())
         matrix, steps = self._hessian(block)
-        padded = replace(block.padded_terms, table=block.padded_terms.table.contiguous())  # as the kernels read it
+        padded = terms_for_kernels(block)
+        ratio = 0.0 if self.full_precision else _STEP_RATIO
         falls = []
         moved = False
         for _ in range(steps):
-            step = self._step(matrix, padded, block)
+            step = newton_step(matrix, padded, block, ratio, self.random)
             self.counters["steps"] += 1
-            falls.append(-step.slope - step.rise)
+            falls.append(step.fall)
             length, reached = self._advance(block, step, is_complete)
-            self._damping = _adapted(self._damping, length)
+            self._damping = adapted(self._damping, length)
             if not length:
                 break
             moved |= bool(step.change.any())
@@ -189,7 +146,7 @@ class NewtonRun(LossRun):
             self._foretold = math.inf  # it described the old loss
         elif not block.is_whole:
             self._foretold = max(self._foretold, self.whole_gap())
-        self.stalled = not (moved or tightened) and (falls[-1] <= 0 or self._damping >= _MOST_DAMPING)
+        self.stalled = not (moved or tightened) and (falls[-1] <= 0 or self._damping >= MOST_DAMPING)
 
     def due(self) -> bool:
         every = _CERTIFY_TINY_EVERY if self.full_precision else _CERTIFY_EVERY
@@ -200,17 +157,7 @@ class NewtonRun(LossRun):
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
-        self._damping, self._boost = state.get("newton", [_FIRST_DAMPING, 1.0])
-
-
-def _adapted(damping: float, length: float) -> float:
-    """It rises by about as much as a step was cut short, and falls after a full step: slowly while it still matters."""
-    if length < _CUT_SHORT:
-        factor = min(_MOST_RAISE, 0.5 / length) if length else _MOST_RAISE
-        return min(_MOST_DAMPING, max(damping, _LEAST_RAISED) * factor)
-    if length < 1:
-        return damping
-    return max(damping / (_SLOW_FALL if damping > _MATTERS else _QUICK_FALL), _DAMPING_FLOOR)
+        self._damping, self._boost = state.get("newton", [FIRST_DAMPING, 1.0])
 
 
 def _correct(matrix: Tensor, step: Tensor, change: Tensor) -> None:
