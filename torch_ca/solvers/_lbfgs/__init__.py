@@ -1,10 +1,12 @@
 """L-BFGS, for any loss and penalty."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from ..._checks import integer
+from ..._comm.link import DISTANT
 from ..._compute import choice
 from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
@@ -30,6 +32,7 @@ _CHOOSING_OPERATIONS = 30  # on a vector of all parameters
 _STEP_OPERATIONS = 25
 _DOT_PRODUCTS = 4  # short sums in a step, where features have owners
 _STEPS_A_ROUND = 50
+_ALWAYS_ROOM = 2**24  # bytes
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
 
 
@@ -42,6 +45,7 @@ class QuasiNewton(Solver):
     Args:
         memory: How many steps the curvature is estimated from. By default 5 to 20, by what they cost beside a pass.
         preconditioner: "diagonal", or "gram" for the Gram matrix of a sample of rows, which needs an L2 penalty.
+            With softmax, each class gets its own where that pays.
 
     Example:
         >>> model = torch_ca.LogisticRegression(solver=QuasiNewton(preconditioner="gram")).fit(X, labels)
@@ -70,7 +74,8 @@ class QuasiNewton(Solver):
         return objective.composite(self._split, may_split=self.preconditioner == "diagonal")
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
-        return QuasiNewtonRun(problem, seed, self.memory, self.preconditioner)
+        class_grams_cost = _class_grams_cost(problem) if self.preconditioner == "gram" else math.inf
+        return QuasiNewtonRun(problem, seed, self.memory, self.preconditioner, class_grams_cost)
 
 
 def _hardness(task: Task) -> float:
@@ -111,10 +116,34 @@ def _sparse_cost(task: Task) -> Cost:
     )
 
 
+def _factor_seconds(task: Task) -> float:
+    rows = min(task.samples, preconditioner_rows(task.features))
+    return task.gram(task.features, rows) / 2 + task.factorisation(task.features)  # the Gram matrix is in float32
+
+
+def _class_grams_cost(problem: Composite) -> float:
+    """In steps, on a slow link. It is infinite for any loss but softmax, and if they would outgrow a rank's data."""
+    data = problem.data
+    samples, features = data.shape
+    outputs = problem.loss.outputs
+    if not problem.loss.coupled or 8 * outputs * features**2 > max(_ALWAYS_ROOM, data.nbytes / data.comm.size):
+        return math.inf
+    task = Task(
+        samples=samples,
+        features=features,
+        entries=data.entries,
+        sparse=data.local.sparse,
+        value_bytes=data.local.dtype.itemsize,
+        outputs=outputs,
+        ranks=data.comm.size,
+        link=DISTANT,
+    )
+    return outputs * (_factor_seconds(task) + 3 * task.calls) / _step_seconds(task)
+
+
 def _preconditioned_cost(task: Task) -> Cost:
     hardness = _hardness(task)
-    rows = min(task.samples, preconditioner_rows(task.features))
-    factor = task.gram(task.features, rows) / 2 + task.factorisation(task.features)  # the Gram matrix is in float32
+    factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
     steps = _PRECONDITIONED_STEPS * task.digits * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
     return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), 3 * hardness)

@@ -21,10 +21,13 @@ from ..._types import State
 from .._on_loss import NOISE, LossRun
 from .face import Face, face_at, group_norms
 from .memory import Memory
-from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_diagonal, by_gram
+from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_class_grams, by_diagonal, by_gram
 
 _ITERATIONS = 100  # in a round, at most
 _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
+_BEFORE_CLASSES = 5  # steps, after which the chances show which classes are confused
+_STEPS_TO_COME = 15  # for each so far, that a cold start's shared Gram preconditioner usually takes
+_LONG_WAY = 100  # times the goal: a foretold gap that is worth a better preconditioner
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
 _SUFFICIENT = 1e-4  # of the promised fall
@@ -64,7 +67,10 @@ class QuasiNewtonRun(LossRun):
     name = "quasi-Newton"
     limit = 200
 
-    def __init__(self, problem: Composite, seed: int, memory: int | None, preconditioner: str) -> None:
+    def __init__(
+        self, problem: Composite, seed: int, memory: int | None, preconditioner: str, class_grams_cost: float
+    ) -> None:
+        """`class_grams_cost` is that of a Gram preconditioner for each class, in steps. It may be infinite."""
         super().__init__(problem, seed)
         if preconditioner == "gram" and not problem.terms.is_unconstrained:
             raise ValueError(
@@ -72,6 +78,11 @@ class QuasiNewtonRun(LossRun):
             )
         self._memory = memory
         self._by_gram = preconditioner == "gram"
+        self._by_class = False
+        # The steps of a round, after which each class gets its own. A warm start may need few more.
+        self._steps_before_classes = class_grams_cost / (1 if problem.has_moved else _STEPS_TO_COME)
+        if math.isfinite(class_grams_cost) and problem.has_moved:  # no step would undo a shift of all classes
+            problem.move(problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True))[0])
         self._rough = problem.model.gains_by_rough and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
         self._damping = 0.0  # of the frequent features' Hessian, once the diagonal has proved too weak
         self.counters["steps"] = 0
@@ -102,11 +113,13 @@ class QuasiNewtonRun(LossRun):
         return count if count >= _FEWEST_FREQUENT else 0
 
     def _preconditioner(self, block: Block, diagonal: Tensor) -> Preconditioner:
+        if self._by_class:
+            return by_class_grams(self.problem, block.known.scores, self.random())
         if self._by_gram:
             return by_gram(self.problem, block.known.scores, self.random())
         if self._damping and self._frequent_count(block):
             return FrequentBlock(block, diagonal, self._frequent_count(block), self._damping, self.random())
-        return by_diagonal(block, diagonal)
+        return by_diagonal(self.problem, block, diagonal)
 
     def _memory_size(self, block: Block) -> int:
         """As long as takes a fraction of a pass to read."""
@@ -117,6 +130,8 @@ class QuasiNewtonRun(LossRun):
         return self._memory or int(min(_MOST_MEMORY, max(_LEAST_MEMORY, reads / _MEMORY_READS)))
 
     def _most_iterations(self, block: Block) -> int:
+        if not self.rounds and self._steps_before_classes <= _BEFORE_CLASSES:
+            return _BEFORE_CLASSES
         if self._by_gram or not self.problem.loss.loss.smooth:
             return min(_ITERATIONS, _FIRST_ITERATIONS << min(self.rounds, 4))
         return _DIAGONAL_TRIAL if not self._damping and self._frequent_count(block) else _ITERATIONS
@@ -175,6 +190,7 @@ class QuasiNewtonRun(LossRun):
             goal = max(goal, _BLOCK * self.whole_gap(rough))
         falls, search_failed = self._descend(block, goal, rough and block.model.gains_by_rough)
         self.counters["steps"] += len(falls)
+        self._by_class |= len(falls) >= self._steps_before_classes and self._foretold > _LONG_WAY * goal
         block.store_in(problem)
         smoothing_changed = problem.tighten(_STILL_TO_FALL * sum(falls[-5:]), self.goal)
         self.stalled = not (falls or smoothing_changed or rough)
@@ -238,9 +254,12 @@ class QuasiNewtonRun(LossRun):
         return self._foretold <= self.goal or self.rounds % _CERTIFY_EVERY == 0
 
     def state(self, portable: bool) -> State:
-        return super().state(portable) | {"rough": self._rough, "damping": self._damping}
+        classes = [self._by_class, self._steps_before_classes]
+        return super().state(portable) | {"rough": self._rough, "damping": self._damping, "classes": classes}
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
         self._rough = state.get("rough", self._rough)
         self._damping = state.get("damping", 0.0)
+        if "classes" in state and math.isfinite(self._steps_before_classes):
+            self._by_class, self._steps_before_classes = state["classes"]

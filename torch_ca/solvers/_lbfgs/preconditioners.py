@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..._compute import numbers
 from ..._compute.blas import product
+from ..._math.bulk import bulk_level
 from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2, RADIUS
+from ..._memory import empty
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
 from ..._problems.operators.hessian import gram, sample_rows
@@ -22,6 +24,7 @@ Preconditioner = Callable[[Tensor, Tensor | None], Tensor]
 _ROWS_EACH = 6  # sampled rows for each feature of a Gram preconditioner
 _LEAST_ROWS = 1000
 _POWER = 0.5  # of the Hessian's diagonal, by which frequent sparse features are scaled
+_RANK_A_SAMPLE = 0.5  # large eigenvalues, for `bulk_level`: some samples have next to no curvature
 _LOUD = 300  # times the curvature of nearly all features: further than word counts ever spread
 _PROBED = 4096  # features, whose curvatures stand for all
 _SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
@@ -36,44 +39,74 @@ def preconditioner_rows(features: int) -> int:
     return _ROWS_EACH * features + _LEAST_ROWS
 
 
-def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
-    """The Hessian of a sample of rows, with every output given the mean curvature."""
+def _gram_factor(problem: Composite, weights: Tensor, random: np.random.Generator) -> Tensor:
+    """Of the Hessian for one output whose samples have the curvatures `weights`, from a sample of rows."""
     model = problem.model
-    size = len(problem.parameters)
-    weights = model.mean_curvature(scores)
-    rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(size), random)
+    rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(len(problem.parameters)), random)
     matrix = gram(model, rows, weights[rows] * factors, torch.float32)
     l2 = problem.terms.fields[L2].expand(problem.coefficients.numel())[:: problem.loss.outputs]
     typical = problem.constant.curvature * F.pad(problem.scatter, (0, 1), value=problem.constant.weight)
     matrix.diagonal().add_(typical, alpha=_UNSAMPLED)[:-1].add_(l2)
-    factor = factorise(matrix, _FLOAT32_DAMPING)
+    return factorise(matrix, _FLOAT32_DAMPING)
+
+
+def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
+    """The Hessian of a sample of rows, with every output given the mean curvature."""
+    size = len(problem.parameters)
+    factor = _gram_factor(problem, problem.model.mean_curvature(scores), random)
     if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
         inverse = torch.cholesky_inverse(factor)
         return lambda vector, _: product(inverse, vector.view(size, -1)).reshape(-1)
     return lambda vector, _: substitute(factor, vector.view(size, -1)).reshape(-1)
 
 
-def _half_scaled(block: Block, total: Tensor) -> Tensor:
-    """Full scaling scatters the eigenvalues that the penalty has clustered (Hsia, Chiang and Lin, 2018).
+def by_class_grams(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
+    """For softmax: each class's own block of the Hessian, from the rows that may be of that class or not.
 
-    So frequent features are scaled half way. Those that stand far above the rest are in other units.
+    The loss ignores a shift common to all classes, which the blocks cannot know, so none is let in or out.
     """
-    space = block.model.space
+    size = len(problem.parameters)
+    lower = empty(problem.loss.outputs, size, size, device=scores.device).mT  # by columns, as LAPACK reads them
+    for factor, weights in zip(lower, problem.loss.curvature(scores).T, strict=True):
+        factor.copy_(_gram_factor(problem, weights.double().contiguous(), random))
+
+    def precondition(vector: Tensor, _: Tensor | None) -> Tensor:
+        by_class = vector.view(size, -1).T[:, :, None]
+        half = torch.linalg.solve_triangular(lower, by_class - by_class.mean(0), upper=False)
+        solved: Tensor = torch.linalg.solve_triangular(lower.mT, half, upper=True)
+        return (solved - solved.mean(0))[:, :, 0].T.reshape(-1)
+
+    return precondition
+
+
+def _for_l2(block: Block, diagonal: Tensor, total: Tensor, has_uneven_units: bool) -> Tensor:
+    """`total` is the loss's `diagonal` plus the penalty's.
+
+    Full scaling scatters the eigenvalues that the penalty has clustered (Hsia, Chiang and Lin, 2018). So features that
+    differ only in how frequent they are get half of it. Those in unlike units get all, down to the level of the bulk.
+    """
+    model = block.model
     outputs = block.parameters.shape[1]
+    samples, features = model.data.shape
+    own = diagonal[:-outputs:outputs]
+    if has_uneven_units:
+        bulk = np.mean(model.space.each(bulk_level(own, _RANK_A_SAMPLE * samples * len(own) / features)))
+        return total + (float(bulk) - diagonal).clamp_(min=0)
     sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
-    base, nearly_all = np.mean(space.each(*numbers(sample.median(), sample.quantile(_NEARLY_ALL))), 0).tolist()
+    figures = model.space.each(*numbers(sample.median(), sample.quantile(_NEARLY_ALL)))
+    base, nearly_all = np.mean(figures, 0).tolist()
     return torch.where(total > base, total * (base / total.clamp(max=_LOUD * nearly_all)) ** _POWER, total)
 
 
-def by_diagonal(block: Block, diagonal: Tensor) -> Preconditioner:
+def by_diagonal(problem: Composite, block: Block, diagonal: Tensor) -> Preconditioner:
     """`diagonal` is the loss's."""
     terms = block.padded_terms
     total = diagonal + terms.fields[L2]
     if terms.groups is not None:  # a short group bends sharply
         bend = terms.fields[RADIUS] / group_norms(terms, block.parameters.view(-1))
         total += bend.nan_to_num(0.0, 0.0).clamp(max=_SHARPEST_GROUP * total)
-    if terms.is_quadratic and block.model.matrix.sparse:
-        total = _half_scaled(block, total)
+    if terms.is_quadratic:
+        total = _for_l2(block, diagonal, total, problem.has_uneven_units)
     inverse = total.reciprocal()
     return lambda vector, _: vector * inverse
 
