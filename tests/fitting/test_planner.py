@@ -12,6 +12,7 @@ LASSO = {"least_squares": True, "quadratic_penalty": False, "sparse_penalty": Tr
 HINGE = {"has_dual": True, "duals_rest": True, "smooth": False}
 TEXT = {"samples": 10**6, "features": 500_000, "entries": 8e7, "sparse": True}
 SMALL_TEXT = {"samples": 19_000, "features": 76_000, "entries": 2.8e6, "sparse": True}
+SHORT_ROWS = {"samples": 60_000, "features": 5000, "entries": 3e5, "sparse": True, "condition": 1e4}
 WIDE_SVM = {"samples": 2200, "features": 9600, "entries": 2e6, "sparse": True, "has_dual": True, "duals_rest": True}
 
 
@@ -39,6 +40,9 @@ def dense(samples, features, **facts):
         (Task(samples=11_000, features=10_000, entries=1e5, sparse=True, **HINGE, condition=1e4), "SySCD on the dual"),
         (Task(**WIDE_SVM, condition=1e6, loud_features=1400), "the working set on the dual"),
         (Task(**SMALL_TEXT, **HINGE, condition=1, loud_features=10**4, threads=2), "the working set on the dual"),
+        (dense(1700, 1400, has_dual=True, condition=1e3, redundancy=1), "quasi-Newton on the loss"),
+        (Task(**SHORT_ROWS, has_uneven_units=True), "the working set on the loss"),
+        (Task(**SHORT_ROWS), "quasi-Newton on the loss"),
         (Task(**TEXT, has_dual=True), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True, threads=8), "SySCD with 8 threads on the dual"),
         (Task(**TEXT, has_dual=True, over_budget=True), "DuHL on the dual"),

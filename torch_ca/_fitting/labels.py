@@ -11,11 +11,13 @@ from .._problems.forms.labels import ManyLabels
 from .._problems.objective import Objective, WeightedData
 from .._problems.problem import Answer, stacked
 from ..solvers._cg.many_labels import NewtonLabelsRun
+from ..solvers._iterations import TALL
 from ..solvers._method import Form
 from ..solvers._result import Result
 from ..solvers._run import Driven
 from ..solvers._shared_out import shared_out, shares_of
 from ..solvers._solve import Attempt, Work
+from ..solvers._working_set import WorkingSet
 from ..solvers._working_set.many_labels import DualLabelsRun
 from .fit import Fit, signs
 from .outputs import assembled
@@ -23,7 +25,6 @@ from .outputs import assembled
 _MANY_LABELS = 8  # fewer are as quick one by one
 _GAIN_TOGETHER = 10  # of a label in a dense product with many, over one by itself
 _SWEEPS_STALL = 1000  # a condition from which a label needs the linear solves that it gets by itself
-_TALL = 4  # samples for each feature, from which a smooth loss takes far fewer Newton steps than sweeps
 _VECTORS = 6  # for each label, of the rows and of the features
 
 ObjectiveOf = Callable[[Fit], Objective]  # of a fit whose targets are 1 where a row has the label, and otherwise 0
@@ -74,11 +75,14 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     task = planner.task(first, count)
     has_room = not task.over_budget and (data.comm.size == 1 or data.nbytes <= planner.budget // 2)
     methods = planner.plan(first, solves=count).methods
-    is_tall = task.samples >= _TALL * task.features
+    is_tall = task.samples >= TALL * task.features
     suits_dual = (methods[0].form is Form.DUAL and not is_tall) or not first.loss.smooth
-    if suits_dual and has_room and data.local.sparse and count >= data.comm.size and task.condition < _SWEEPS_STALL:
+    sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_outliers
+    if suits_dual and has_room and data.local.sparse and count >= data.comm.size and not sweeps_stall:
         return _on_duals(fit, first, members)
     on_loss = next(method for method in methods if method.form is Form.LOSS)
+    if isinstance(on_loss.solver, WorkingSet):  # its coordinate steps follow each label's own curvature
+        return None
     is_worth_it = on_loss.cost.seconds <= _GAIN_TOGETHER * methods[0].cost.seconds
     if is_worth_it and first.loss.smooth and data.by == "rows":
         return _by_newton(first.features, first, members)

@@ -10,6 +10,7 @@ from ._task import Task
 
 BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
 ILL_CONDITIONED = 100
+TALL = 4  # samples for each feature, from which a smooth loss takes far fewer Newton steps than sweeps of its dual
 # With a weak penalty and few samples for each feature, nearly every sample that counts lies at the margin, where the
 # curvature jumps. Dense fits of 1.3 to 4 samples a feature took 8 to 11 times their usual steps.
 _CROWDED_MARGIN = 10
@@ -26,13 +27,35 @@ class Growth(NamedTuple):
 
 
 _SPARSE = Growth(least=8, factor=2.5, most=40)  # a diagonal preconditioner evens out most of it
+_SHORT_ROWS = Growth(least=8, factor=2.5, most=150)  # in uneven units, see `curvature_is_patchy`
 _DENSE = Growth(least=10, factor=6, most=250)
+_UNCORRELATED = 50  # iterations at most, on dense features that are independent and alike
+_SHORT_ROW = 30  # entries
+_PATCHY_FROM = 2  # samples for each feature; with fewer, the samples are separated and all of them curved
+
+
+def has_short_rows(task: Task) -> bool:
+    return task.sparse and task.entries <= _SHORT_ROW * task.samples
+
+
+def curvature_is_patchy(task: Task) -> bool:
+    """Whether one feature in large units decides many a sample's score.
+
+    Each feature's curvature then changes by itself from step to step, and no fixed scaling follows it.
+    """
+    is_spread_out = task.has_uneven_units and not task.has_outliers
+    is_tall = task.samples >= _PATCHY_FROM * task.features
+    return has_short_rows(task) and is_spread_out and is_tall and not task.least_squares
 
 
 def krylov_iterations(task: Task) -> float:
     """Of conjugate gradients or L-BFGS."""
     growth = _SPARSE if task.sparse else _DENSE
+    if curvature_is_patchy(task):
+        growth = _SHORT_ROWS
     usual = min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
+    if task.smooth and not (task.least_squares or task.duals_rest):
+        usual = min(usual, _UNCORRELATED * math.sqrt(task.redundancy))
     return usual * task.digits
 
 

@@ -54,6 +54,15 @@ class QuadraticSolver(Solver):
         return ProximalNewtonRun(problem, seed, self)
 
 
+def floored_curvature(problem: Composite, output: int) -> tuple[Tensor, Tensor]:
+    """Each sample's slope, and its weight in the quadratic model."""
+    loss = problem.loss
+    slopes = loss.slopes(problem.scores)[:, output]
+    least = problem.constant.curvature * (_LEAST_IF_SMOOTH if loss.loss.smooth else _LEAST_BEYOND_KINK)
+    floor = _LEAST_OF_SLOPE * slopes.abs() + (least if loss.weights is None else least * loss.weights)
+    return slopes, torch.maximum(loss.curvature(problem.scores)[:, output], floor)
+
+
 def _bounding_design(problem: Composite) -> Design:
     loss = problem.loss
     weights = loss.all_weights()
@@ -82,13 +91,12 @@ class ProximalNewtonRun(LossRun):
         problem = self.problem
         loss = self.problem.loss
         scores = problem.scores[:, output]
-        slopes = loss.slopes(problem.scores)[:, output]
         design = self._bounding
         if design is None:
-            least = _LEAST_IF_SMOOTH if loss.loss.smooth else _LEAST_BEYOND_KINK
-            floor = _LEAST_OF_SLOPE * slopes.abs() + least * problem.constant.curvature * loss.all_weights()
-            curvatures = torch.maximum(loss.curvature(problem.scores)[:, output], floor)
+            slopes, curvatures = floored_curvature(problem, output)
             design = Design.primal(problem.data, curvatures, problem.fit_intercept, may_shift=False)
+        else:
+            slopes = loss.slopes(problem.scores)[:, output]
         assert design.weights is not None
         terms = problem.terms
         if loss.outputs > 1:

@@ -111,7 +111,10 @@ def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem
 
 
 def _cost(task: Task, size: int, lines: int, by: str) -> Cost:
-    shared = task.split(by) + task.gram(size, lines) + task.factorisation(size)
+    gram = task.gram(size, lines)
+    if not task.sparse and lines * size**2 > _ROUGH_FROM:
+        gram /= 2  # it is in float32
+    shared = task.split(by) + gram + task.factorisation(size)
     return Cost(_EXACTNESS * shared / task.solves + 2 * task.product() + task.calls, _TYPICAL_ROUNDS)
 
 

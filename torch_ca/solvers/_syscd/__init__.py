@@ -13,7 +13,7 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import dual_epoch_seconds, dual_epochs, dual_setup_seconds, loud_features_abound
+from .._iterations import TALL, dual_epoch_seconds, dual_epochs, dual_setup_seconds, loud_features_abound
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -24,7 +24,6 @@ from .merging import Merging, affordable_merges, merge_seconds, merging_for
 
 _TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
 # On tall data the dual's epochs grow with the condition.
-_TALL = 4  # samples for each feature
 _WELL_CONDITIONED = 30
 _EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
 _SPARSE_DOUBLING = 0.3  # of that
@@ -34,7 +33,7 @@ _EPOCHS_FOR_OWNERS = 0.08  # more, for each doubling of ranks that merge their r
 # On a vector of the touched features, to merge the rare ones: among threads, and through their owners.
 _RARE_OPERATIONS = 10
 _OWNERS_OPERATIONS = 50
-_SOFTENED_EPOCHS = 50  # times the usual, where most features are softened: the margin then widens by tiny steps
+_STIFF_EPOCHS = 10  # times the usual, where most features are stiff: replicas then collide on them all
 _KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
@@ -110,7 +109,7 @@ class SySCD(Layout, QuadraticSolver):
 
     def _prefers_dual(self, objective: Objective) -> bool:
         samples, features = objective.data.shape
-        if not objective.loss.smooth or samples < _TALL * features:
+        if not objective.loss.smooth or samples < TALL * features:
             return True
         return objective.conditioning.condition < _WELL_CONDITIONED
 
@@ -149,8 +148,8 @@ class SySCD(Layout, QuadraticSolver):
 def _epochs(task: Task, replicas: int) -> float:
     doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
     epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
-    if loud_features_abound(task):
-        epochs *= _SOFTENED_EPOCHS
+    if replicas > 1 and loud_features_abound(task):
+        epochs *= _STIFF_EPOCHS
     if task.has_owners:
         epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
     if task.ranks > 1:

@@ -14,6 +14,7 @@ from ..._problems.operators.kernel import SplitSamples
 from ..._problems.problem import Problem
 from ..._types import Budget
 from .._budget import budget_bytes, most_in_gram
+from .._iterations import curvature_is_patchy
 from .._lbfgs import QuasiNewton
 from .._method import Form, Method, Segment
 from .._newton import Newton
@@ -22,6 +23,7 @@ from .._run import Run
 from .._task import Task
 from . import cost
 from .multi_task import MultiTaskRun
+from .newton_columns import NewtonOnColumnsRun, suits_columns
 from .segment import next_segment
 from .working_set import GramRun, KernelRun, LinearRun, is_tall, largest_whole_gram
 
@@ -68,6 +70,8 @@ class WorkingSet(QuadraticSolver):
                 whole = WholeGram(task.budget)
                 yield Method("the working set's whole Gram matrix", whole, Form.PRIMAL, cost.whole_gram_cost(task))
             yield Method(name, solver, Form.PRIMAL if task.least_squares else Form.LOSS, cost.primal_cost(task))
+        if cost.is_newton_on_columns(task) and task.quadratic_penalty and curvature_is_patchy(task):
+            yield Method(name, solver, Form.LOSS, cost.all_columns_cost(task))
         if task.has_dual and task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
             yield Method(name, solver, Form.DUAL, cost.dual_cost(task), suits_separated=True)
         if task.multi_task and task.sparse_penalty:
@@ -100,6 +104,8 @@ class WorkingSet(QuadraticSolver):
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         if problem.multi_task:
             return MultiTaskRun(problem, seed, most_in_gram(self._budget_for(problem.data)))
+        if suits_columns(problem):
+            return NewtonOnColumnsRun(problem, seed, most_in_gram(self._budget_for(problem.data)))
         if problem.loss.outputs == 1:
             return super()._start_on_loss(problem, seed)
         other = Newton(self.memory_budget) if problem.parameters.numel() <= _SMALL_HESSIAN else QuasiNewton()

@@ -11,6 +11,7 @@ from .._iterations import (
     dual_is_crowded,
     dual_setup_seconds,
     gradient_seconds,
+    has_short_rows,
     loss_setup_seconds,
     loud_features_abound,
 )
@@ -33,6 +34,7 @@ _REVISITS = 1.2  # on the dual's epochs: a block is solved further than one epoc
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _STIFF_EPOCHS = 8  # times the usual, on ill-conditioned sparse data: unlike SySCD, it does not soften loud features
+_OUTLIER_EPOCHS = 1000  # likewise, where a few features dwarf the rest: only its linear solves then make progress
 
 
 class _Effort(NamedTuple):
@@ -42,6 +44,7 @@ class _Effort(NamedTuple):
 
 _LEAST_SQUARES = _Effort(rounds=8, passes=40)
 _OTHER_LOSS = _Effort(rounds=14, passes=250)
+_ON_COLUMNS = _Effort(rounds=10, passes=120)
 
 
 def whole_gram_cost(task: Task) -> Cost:
@@ -71,6 +74,8 @@ def _gathering_seconds(task: Task, block: float) -> float:
 def primal_cost(task: Task) -> Cost:
     size = task.features
     effort = _LEAST_SQUARES if task.least_squares else _OTHER_LOSS
+    if is_newton_on_columns(task) and not has_short_rows(task):  # those are often one-hot, and so collinear
+        effort = _ON_COLUMNS
     block = BLOCK_SHARE if task.sparse else BLOCK_SHARE * min(1.0, _DENSE_BLOCK / size)
     block = min(block, (1 + task.wanted_features) / size)
     each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
@@ -81,10 +86,25 @@ def primal_cost(task: Task) -> Cost:
     return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, 3 * effort.rounds)
 
 
+def is_newton_on_columns(task: Task) -> bool:
+    is_at_hand = task.ranks == 1 and task.sparse and task.serial and not task.mapped
+    return is_at_hand and task.outputs == 1 and task.smooth and not (task.least_squares or task.grouped)
+
+
+def all_columns_cost(task: Task) -> Cost:
+    """Of Newton steps with an L2 penalty, which leaves no feature out."""
+    each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
+    steps = _ON_COLUMNS.passes * task.digits * task.product() * task.workers
+    setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
+    return Cost(setup + _ON_COLUMNS.rounds * each_round + steps, 2 * _ON_COLUMNS.rounds)
+
+
 def dual_cost(task: Task) -> Cost:
     epochs = dual_epochs(task)
     if task.sparse and task.condition > ILL_CONDITIONED and not loud_features_abound(task):
         epochs *= _STIFF_EPOCHS
+    if task.has_outliers:
+        epochs *= _OUTLIER_EPOCHS
     steps = _REVISITS * epochs * dual_epoch_seconds(task)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.

@@ -17,6 +17,7 @@ from .._blocks import Units
 from .._budget import GRAM_COPIES, most_in_gram
 from .._run import Run
 from .gathered import ColumnStore, GramStore
+from .momentum import STALLS_FOR_MOMENTUM, descend_with_momentum
 from .selection import balanced, ranked, unsettled
 
 _START = 100  # coordinates in the first block
@@ -204,7 +205,12 @@ class LinearRun(GramRun):
         seed = int(self.random().integers(2**62))
         if in_place:
             columns = design.columns(design.matrix.by_columns(), slice(None), terms)
-            self._stalls += loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) > ratio
+            if self._stalls >= STALLS_FOR_MOMENTUM and loops.SERIAL:
+                values, is_solved = descend_with_momentum(columns, block, point, ratio, self.random())
+                design.move(point, values)
+            else:
+                is_solved = loops.descend(columns, block, *point.parts(), _PASSES, ratio, seed) <= ratio
+            self._stalls += not is_solved
             return
         store = design.cache(ColumnStore)
         lines = store.of(block, self.budget // 2)
