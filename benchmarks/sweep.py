@@ -8,6 +8,7 @@ runs out of time, the optimum is unknown, and theirs counts if it stopped before
 import math
 import signal
 import sys
+import time
 import warnings
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from sklearn import linear_model, svm
 from threadpoolctl import threadpool_limits
 
 _LONGEST = 10  # seconds
+_SETTLING = 0.15  # seconds for which BLAS threads spin after making the data. The peer has a process without them
 _MOST_ENTRIES = 4e6  # times the outputs' square root, so that 200 fits take minutes
 
 
@@ -86,6 +88,7 @@ def contest(seed: int, number: int) -> tuple[str, bool, float, float]:
     signal.signal(signal.SIGALRM, _out_of_time)
     signal.alarm(_LONGEST)
     try:
+        time.sleep(_SETTLING)
         ours, model = best_of(partial(job.ours().fit, job.X, job.y), 0.3, 2, pause=0)
         with threadpool_limits(1, "blas"):
             converged = model.result_.converged

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from sklearn import linear_model
 from sklearn.metrics import log_loss
-from support import objective
+from support import fit_on, objective
 
 import torch_ca
 from torch_ca._math.bulk import bulk_level, without_outliers
@@ -57,6 +57,19 @@ def test_one_huge_feature_does_not_stall_a_wide_hinge():
     model = torch_ca.LinearSVC(loss="hinge", solver="syscd", max_iter=150, random_state=0).fit(X, scores > 0)
     assert model.result_.converged
     assert objective(model, model, X, scores > 0) == pytest.approx(model.result_.objective)
+
+
+@pytest.mark.parametrize(("intercept", "size"), [(True, 1), (False, 1), (True, 3)])
+def test_one_huge_feature_does_not_hide_the_optimum_of_a_tall_hinge(ranks, intercept, size):
+    X, scores = sparse_problem(3000, 200, 0.1)
+    X = sp.csr_matrix(X.multiply(np.r_[1e4, np.ones(199)]))
+    shared = {"loss": "hinge", "fit_intercept": intercept, "random_state": 0}
+    model = torch_ca.LinearSVC(solver="syscd", max_iter=300, **shared)
+    model, *_ = ranks(size, fit_on, model, X, scores > 0)
+    exact = torch_ca.LinearSVC(solver="interior-point", tol=1e-9, **shared).fit(X, scores > 0)
+    least = objective(exact, exact, X, scores > 0)
+    assert model.result_.converged
+    assert objective(model, model, X, scores > 0) - model.result_.gap <= least
 
 
 def test_short_rows_in_uneven_units_take_few_rounds():

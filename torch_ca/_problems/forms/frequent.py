@@ -18,6 +18,8 @@ _KINKED_FREQUENT_FROM = 4.0  # most samples rest, and collide with nothing
 _ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
 _ALWAYS_ALLOWED = 4096
 _RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may be twice as stiff as a whole sample
+_MOST_OUTLIERS = 8  # each costs a vector of the samples
+_OUTLYING = 1e-4  # of the usual γ: a hundred times the units
 _STEPS = 4  # of γ, for each halving
 _LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
 
@@ -34,6 +36,13 @@ class Frequent(NamedTuple):
     all_places: Tensor  # of all of them, with −1 for those that it lacks
     marks: Tensor  # for each local feature, as `Damping` has them
     factors: Tensor  # likewise
+
+
+def outliers(frequent: Frequent) -> Tensor:
+    """Among the frequent features: the few whose γ lies far below that of all the others."""
+    shares = frequent.shares
+    usual = float(shares.kthvalue(_MOST_OUTLIERS + 1).values) if len(shares) > _MOST_OUTLIERS else 1.0
+    return (shares < _OUTLYING * usual).nonzero()[:, 0]
 
 
 def most_frequent(entries: float) -> int:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,11 +21,11 @@ from ..._compute import Columns, Width, backend, numbers
 from ..._compute.operands import Shared
 from ..._matrix.touched import Touched
 from ..._types import State
-from ..certificates.dual_side import DRIFT, Balance
+from ..certificates.dual_side import DRIFT, Balance, steered
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from .dual import answer_with_own_duals
-from .frequent import Frequent
+from .frequent import Frequent, outliers
 
 
 @dataclass
@@ -86,6 +87,7 @@ class ProximalDual:
         self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=float(constant.intercept[0]))
         self.sums_are_rounded = False  # whether `lagging.sums` has come through messages in float32
         self._measure_samples()
+        self._outliers = outliers(frequent)
 
     def _local(self, values: Tensor) -> Tensor:
         """From values for the frequent features to a local vector."""
@@ -162,10 +164,32 @@ class ProximalDual:
             total += self.duals[piece].square() @ squares.add_(self.rare_curvature[piece])
         return float(total)
 
+    @cached_property
+    def _outlying_columns(self) -> Tensor:
+        """Centred, and followed by the intercept's."""
+        mean = self.frequent.mean
+        columns = []
+        for outlier in self._outliers.tolist():
+            unit = torch.zeros_like(mean)
+            unit[outlier] = 1.0
+            columns.append(self.matrix.times(self._local(unit)) - mean[outlier])
+        columns.append(torch.full_like(self.duals, float(self.frequent.intercept_step > 0)))
+        return torch.stack(columns, 1)
+
+    def _duals_to_certify(self) -> Tensor:
+        """A feature in huge units magnifies the duals' errors in its v, so they are steered until that is its w."""
+        if not len(self._outliers):
+            return self.duals
+        targets = torch.cat([self.lagging.weights[self._outliers], self.loss.zeros(1)])
+        return steered(self.terms, self.duals, self._outlying_columns, targets, self._summed)
+
     def certify(self) -> Certificate:
-        """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features."""
+        """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features.
+
+        Outlying features take a third.
+        """
         loops = backend(self.duals)
-        duals = self.duals
+        duals = self._duals_to_certify()
         lagging = self.lagging
         self._scores_certified = None  # their memory is free for the new ones
         scores = self._scores()
@@ -183,7 +207,10 @@ class ProximalDual:
         del scores
         change = balance.change(balancing) if balance else None
         lag = lagging.sums - lagging.weights
-        shortfall = self._shortfall(change)
+        moved = change
+        if duals is not self.duals:
+            moved = duals - self.duals if change is None else duals - self.duals + change
+        shortfall = self._shortfall(moved)
         own_penalty = loops.penalty(self.terms, duals if change is None else change.add_(duals))
         penalty, product, length = self.comm.sum_numbers(own_penalty, *shortfall)
         # At least ‖v‖²/2: the ranks' parts of the shortfall are taken as if they were parallel.

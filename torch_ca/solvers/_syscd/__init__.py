@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,15 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import TALL, dual_epoch_seconds, dual_epochs, dual_setup_seconds, loud_features_abound
+from .._iterations import (
+    TALL,
+    dual_epoch_seconds,
+    dual_epochs,
+    dual_is_crowded,
+    dual_setup_seconds,
+    has_short_rows,
+    loud_features_abound,
+)
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -34,6 +42,10 @@ _EPOCHS_FOR_OWNERS = 0.08  # more, for each doubling of ranks that merge their r
 _RARE_OPERATIONS = 10
 _OWNERS_OPERATIONS = 50
 _STIFF_EPOCHS = 10  # times the usual, where most features are stiff: replicas then collide on them all
+_SOFTENED_CONDITION = 10  # at most, once the features in large units lag behind
+# From this many samples for each feature, many short rows are alike. They meet a kink together, where threads collide.
+_ALIKE = 50
+_ALIKE_EPOCHS = 3  # times the usual
 _KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
 
 
@@ -146,10 +158,15 @@ class SySCD(Layout, QuadraticSolver):
 
 
 def _epochs(task: Task, replicas: int) -> float:
+    stiff_features_abound = loud_features_abound(task)
+    if task.sparse and task.has_uneven_units and not (task.smooth or dual_is_crowded(task)):
+        task = replace(task, condition=min(task.condition, _SOFTENED_CONDITION))
     doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
     epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
-    if replicas > 1 and loud_features_abound(task):
+    if replicas > 1 and stiff_features_abound:
         epochs *= _STIFF_EPOCHS
+    if replicas > task.ranks and not task.smooth and has_short_rows(task) and task.samples > _ALIKE * task.features:
+        epochs *= _ALIKE_EPOCHS
     if task.has_owners:
         epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
     if task.ranks > 1:
