@@ -127,6 +127,18 @@ def test_small_and_sampled_newton_reach_the_same_point(classes, monkeypatch):
     np.testing.assert_allclose(model.fit(X, y.argmax(1)).coef_, small, atol=1e-5)
 
 
+def test_separable_softmax_leaves_float32_in_time():
+    random = np.random.default_rng(5)
+    X = (random.normal(size=(225, 4800)) * 10 ** random.uniform(-1, 2, 4800)).astype(np.float32)
+    y = random.integers(3, size=225)
+    single, double = (
+        torch_ca.LogisticRegression(C=10, solver="quasi-newton", max_iter=10).fit(data, y).result_
+        for data in (X, X.astype(float))
+    )
+    assert single.converged and single.details["steps"] <= 2 * double.details["steps"]
+    assert single.objective == pytest.approx(double.objective, rel=1e-3)
+
+
 def test_softmax_with_a_gram_matrix_for_each_class():
     random = np.random.default_rng(4)
     y = random.integers(12, size=20_000)

@@ -12,18 +12,20 @@ from .._problems.objective import Objective, WeightedData
 from .._problems.problem import Answer, stacked
 from ..solvers._cg.many_labels import NewtonLabelsRun
 from ..solvers._iterations import TALL
+from ..solvers._lbfgs import QuasiNewton
 from ..solvers._method import Form
 from ..solvers._result import Result
 from ..solvers._run import Driven
 from ..solvers._shared_out import shared_out, shares_of
 from ..solvers._solve import Attempt, Work
-from ..solvers._working_set import WorkingSet
 from ..solvers._working_set.many_labels import DualLabelsRun
 from .fit import Fit, signs
 from .outputs import assembled
 
 _MANY_LABELS = 8  # fewer are as quick one by one
-_GAIN_TOGETHER = 10  # of a label in a dense product with many, over one by itself
+# Of a label in a product with many, over one by itself.
+_DENSE_GAIN = 10
+_SPARSE_GAIN = 2
 _SWEEPS_STALL = 1000  # a condition from which a label needs the linear solves that it gets by itself
 _VECTORS = 6  # for each label, of the rows and of the features
 
@@ -80,11 +82,12 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_outliers
     if suits_dual and has_room and data.local.sparse and count >= data.comm.size and not sweeps_stall:
         return _on_duals(fit, first, members)
-    on_loss = next(method for method in methods if method.form is Form.LOSS)
-    if isinstance(on_loss.solver, WorkingSet):  # its coordinate steps follow each label's own curvature
-        return None
-    is_worth_it = on_loss.cost.seconds <= _GAIN_TOGETHER * methods[0].cost.seconds
-    if is_worth_it and first.loss.smooth and data.by == "rows":
+    # Its steps are those of the quasi-Newton method, which on sparse data is preconditioned by the diagonal alone.
+    alike = [method for method in methods if isinstance(method.solver, QuasiNewton)]
+    if data.local.sparse:
+        alike = [method for method in alike if method.solver == QuasiNewton()]
+    gain = _SPARSE_GAIN if data.local.sparse else _DENSE_GAIN
+    if alike[0].cost.seconds <= gain * methods[0].cost.seconds and first.loss.smooth and data.by == "rows":
         return _by_newton(first.features, first, members)
     return None
 

@@ -117,7 +117,7 @@ def _sparse_cost(task: Task) -> Cost:
 
 
 def _factor_seconds(task: Task) -> float:
-    rows = min(task.samples, preconditioner_rows(task.features))
+    rows = min(task.samples, preconditioner_rows(task.samples, task.features, task.entries))
     return task.gram(task.features, rows) / 2 + task.factorisation(task.features)  # the Gram matrix is in float32
 
 

@@ -28,6 +28,7 @@ _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed betwee
 _BEFORE_CLASSES = 5  # steps, after which the chances show which classes are confused
 _STEPS_TO_COME = 15  # for each so far, that a cold start's shared Gram preconditioner usually takes
 _LONG_WAY = 100  # times the goal: a foretold gap that is worth a better preconditioner
+_LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
 _SUFFICIENT = 1e-4  # of the promised fall
@@ -183,7 +184,8 @@ class QuasiNewtonRun(LossRun):
 
     def round(self) -> None:
         problem = self.problem
-        rough = self._rough and self.goal >= _ROUGH_UNTIL * (problem.objective - problem.floor)
+        rounded = max(problem.objective - problem.floor, _LEAST_ROUNDED * problem.baseline)
+        rough = self._rough and self.goal >= _ROUGH_UNTIL * rounded
         block = self.working_set(problem.evaluation(rough), problem.space.width)
         goal = self.inner_goal
         if not block.is_whole:  # the features outside keep the gap up, so the block needs only a share of it

@@ -35,14 +35,17 @@ _UNSAMPLED = 1e-9  # of its typical curvature, for a feature that the sample of 
 _FLOAT32_DAMPING = 1e-6  # of the diagonal: it covers the Gram matrix's rounding
 
 
-def preconditioner_rows(features: int) -> int:
-    return _ROWS_EACH * features + _LEAST_ROWS
+def preconditioner_rows(samples: int, features: int, entries: float) -> int:
+    """Short rows each tell of few features and cost little, so as many are taken as make half a pass's products."""
+    row_length = max(1.0, entries / samples)
+    return max(_ROWS_EACH * (features + 1) + _LEAST_ROWS, int(samples / row_length / 2))
 
 
 def _gram_factor(problem: Composite, weights: Tensor, random: np.random.Generator) -> Tensor:
     """Of the Hessian for one output whose samples have the curvatures `weights`, from a sample of rows."""
     model = problem.model
-    rows, factors = sample_rows(model, weights * problem.leverage, preconditioner_rows(len(problem.parameters)), random)
+    count = preconditioner_rows(*problem.data.shape, problem.data.entries)
+    rows, factors = sample_rows(model, weights * problem.leverage, count, random)
     matrix = gram(model, rows, weights[rows] * factors, torch.float32)
     l2 = problem.terms.fields[L2].expand(problem.coefficients.numel())[:: problem.loss.outputs]
     typical = problem.constant.curvature * F.pad(problem.scatter, (0, 1), value=problem.constant.weight)
