@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._compute import numbers
+from ..._math.cholesky import pseudo_inverse
 from ..._math.terms import LOWER, UPPER, Terms
 from ..._memory import zeros
 from .whitening import EPSILON
@@ -26,10 +27,7 @@ def steered(
     directions = columns * room[:, None]
     own = torch.cat([directions.T @ columns, (duals @ columns)[None]])
     summed = own.new_tensor(total(own.flatten().tolist())).view_as(own)
-    normal = summed[:-1]
-    scales = normal.diagonal().rsqrt().nan_to_num_(0.0, 0.0)
-    inverse = torch.linalg.pinv((scales[:, None] * normal * scales).nan_to_num_(0.0, 0.0, 0.0), hermitian=True)
-    lengths = scales * (inverse @ (scales * (targets - summed[-1])))
+    lengths = pseudo_inverse(summed[:-1].nan_to_num(0.0, 0.0, 0.0)) @ (targets - summed[-1])
     return terms.clip(duals + (directions @ lengths).nan_to_num_(0.0, 0.0, 0.0))
 
 
