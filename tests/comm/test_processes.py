@@ -135,8 +135,19 @@ with torch_ca.join_group():
     assert gloo()
 assert not gloo()
 """
+ENDING_WITH_A_CYCLE = """
+import atexit, gc, os, pathlib, time, torch, torch_ca
+gloo = lambda: [path for path in pathlib.Path("/proc/self/task").glob("*/comm") if "gloo" in path.read_text()]
+atexit.register(lambda: time.sleep(0.2) or os._exit(len(gloo())))
+gc.disable()
+with torch_ca.join_group():
+    cycle = [torch.distributed.group.WORLD]
+    cycle.append(cycle)
+    del cycle
+"""
 
 
-def test_no_thread_of_the_group_is_left_to_race_with_the_interpreters_end(tmp_path):
-    (tmp_path / "job.py").write_text(ENDING)
+@pytest.mark.parametrize("job", [ENDING, ENDING_WITH_A_CYCLE], ids=["plain", "cycle"])
+def test_no_thread_of_the_group_is_left_to_race_with_the_interpreters_end(tmp_path, job):
+    (tmp_path / "job.py").write_text(job)
     run(tmp_path / "job.py", ranks=2)

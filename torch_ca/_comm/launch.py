@@ -1,8 +1,11 @@
 """Join the process group that torchrun describes, if there is one."""
 
+import atexit
+import gc
 import os
 import time
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -11,6 +14,8 @@ import torch
 import torch.distributed as dist
 
 from .communicator import leave_shared_memory
+
+_GRACE = 0.1  # seconds for a group's threads to let go of its last messages, even on a busy host
 
 
 def find_device(name: str | torch.device) -> torch.device:
@@ -54,6 +59,14 @@ def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
     return own
 
 
+def _let_threads_end(group: weakref.ref[dist.ProcessGroup]) -> None:
+    """Gloo's threads live as long as their group, and abort the process if they ask for the GIL while Python ends."""
+    if group() is not None:
+        gc.collect()  # a cycle of references may be all that holds it
+    if group() is not None:
+        time.sleep(_GRACE)
+
+
 @contextmanager
 def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> Iterator[torch.device]:
     """Under torchrun, join its process group, and leave it at the end. On one process there is none to join.
@@ -79,6 +92,7 @@ def join_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> It
     store, rank, size = next(dist.rendezvous("env://", timeout=limit))
     attempt = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
     dist.init_process_group(backend, store=attempt, rank=rank, world_size=size, timeout=limit)
+    atexit.register(_let_threads_end, weakref.ref(dist.group.WORLD))
     try:
         yield own
     except BaseException:
