@@ -10,8 +10,10 @@ import signal
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -82,8 +84,18 @@ def _out_of_time(*_: Any) -> None:
     raise TimeoutError
 
 
-def contest(seed: int, number: int) -> tuple[str, bool, float, float]:
-    """The name, whether ours converged, and both times. scikit-learn's is infinite if it missed the optimum."""
+class Contest(NamedTuple):
+    name: str
+    converged: bool  # whether ours did
+    ours: float  # seconds
+    theirs: float  # infinite if scikit-learn missed the optimum
+
+    @property
+    def slowness(self) -> float:
+        return self.ours / (2 * self.theirs + 0.02)
+
+
+def contest(seed: int, number: int) -> Contest:
     job, theirs = drawn(np.random.default_rng([seed, number]))
     signal.signal(signal.SIGALRM, _out_of_time)
     signal.alarm(_LONGEST)
@@ -98,29 +110,36 @@ def contest(seed: int, number: int) -> tuple[str, bool, float, float]:
         converged = False
         enough = math.inf
     signal.alarm(0)
-    found = job.name, converged, ours, stoppable(partial(_rival, job=job, make=theirs, enough=enough), ours + 0.5)[0]
-    print(number, *found, file=sys.stderr, flush=True)
+    rival = stoppable(partial(_rival, job=job, make=theirs, enough=enough), ours + 0.5)[0]
+    found = Contest(job.name, converged, ours, rival)
+    print(seed, number, *found, file=sys.stderr, flush=True)
     return found
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--fits", type=int, default=200)
     flags = parser.parse_args()
-    seed = flags.seed
-    count = flags.fits
-    found = [contest(seed, number) for number in range(count)]
-    rivalled = [c for c in found if c[3] < math.inf]
-    slow = sorted((c for c in rivalled if c[2] > 2 * c[3] + 0.02), key=lambda c: (2 * c[3] + 0.02) / c[2])
-    header(f"{count} fits, seed {seed}", "")
-    row("ours reached the certified optimum", sum(c[1] for c in found))
-    row("scikit-learn reached it, within our time plus half a second", len(rivalled))
-    row("of those: ours did not", sum(not c[1] for c in rivalled))
-    row("ours took over twice its time plus 20 ms", len(slow))
-    header("the slowest beside scikit-learn", "torch_ca (s)", "scikit-learn (s)")
-    for name, _, ours, theirs in slow[:3]:
-        row(name, ours, theirs)
+    seeds = [[contest(seed, number) for number in range(flags.fits)] for seed in flags.seeds]
+
+    header(f"of {flags.fits} fits", *(f"seed {seed}" for seed in flags.seeds))
+    counts: dict[str, Callable[[Contest], bool]] = {
+        "ours reached the certified optimum": lambda fit: fit.converged,
+        "scikit-learn reached it, within our time plus half a second": lambda fit: fit.theirs < math.inf,
+        "of those: ours did not": lambda fit: fit.theirs < math.inf and not fit.converged,
+        "ours took over twice its time plus 20 ms": lambda fit: fit.slowness > 1,
+    }
+    for title, is_counted in counts.items():
+        row(title, *(sum(map(is_counted, fits)) for fits in seeds))
+
+    header("unfinished, and the slowest beside scikit-learn", "torch_ca (s)", "scikit-learn (s)")
+    everything = sorted(chain(*seeds), key=lambda fit: -fit.slowness)
+    for fit in everything:
+        if not fit.converged:
+            row(fit.name, "unfinished", fit.theirs if fit.theirs < math.inf else "unfinished")
+    for fit in [fit for fit in everything if fit.converged and fit.slowness > 1][:3]:
+        row(fit.name, fit.ours, fit.theirs)
 
 
 if __name__ == "__main__":
