@@ -6,7 +6,7 @@ import os
 import time
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
@@ -59,7 +59,7 @@ def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
     return own
 
 
-def _let_threads_end(group: weakref.ref[dist.ProcessGroup]) -> None:
+def _let_threads_end(group: Callable[[], dist.ProcessGroup | None]) -> None:
     """Gloo's threads live as long as their group, and abort the process if they ask for the GIL while Python ends."""
     if group() is not None:
         gc.collect()  # a cycle of references may be all that holds it
