@@ -91,12 +91,13 @@ def test_short_rows_in_uneven_units_take_few_rounds():
     assert squared_hinge(ours)[0] - least <= model.result_.gap
 
 
-@pytest.mark.parametrize("intercept", [True, False])
-def test_newton_on_columns_agrees_with_saga(intercept):
+@pytest.mark.parametrize(("intercept", "dense"), [(True, False), (False, False), (True, True)])
+def test_newton_on_columns_agrees_with_saga(intercept, dense):
     X, scores = sparse_problem(600, 900, 0.03)
     weights = np.random.default_rng(2).integers(0, 3, 600).astype(float)
     shared = {"C": 2, "l1_ratio": 0.7, "fit_intercept": intercept, "tol": 1e-10, "random_state": 0}
-    ours = torch_ca.LogisticRegression(solver=WorkingSet(), **shared).fit(X, scores > 0, weights)
+    ours = torch_ca.LogisticRegression(solver=WorkingSet(), **shared)
+    ours.fit(X.toarray() if dense else X, scores > 0, weights)
     repeated = np.repeat(np.arange(600), weights.astype(int))
     theirs = linear_model.LogisticRegression(solver="saga", max_iter=50_000, **shared)
     theirs.fit(X[repeated].toarray(), scores[repeated] > 0)

@@ -1,4 +1,4 @@
-"""Proximal Newton with coordinate descent on a working set of sparse columns (Yuan, Ho and Lin, 2012).
+"""Proximal Newton with coordinate descent on a working set of sparse or short columns (Yuan, Ho and Lin, 2012).
 
 A round copies the chosen columns, and lowers the loss's quadratic model on them. It forms no Gram matrix until passes
 stall, and reads the other columns only for the next gradient. All the rows must be on this process.
@@ -30,9 +30,11 @@ _CERTIFY_EVERY = 8  # rounds, for whoever watches
 
 def suits_columns(problem: Composite) -> bool:
     data = problem.data
-    is_at_hand = data.comm.process_group is None and data.local.sparse and data.serial and not data.mapped
+    samples, features = data.shape
+    is_at_hand = data.comm.process_group is None and data.serial and not data.mapped
+    has_short_columns = data.local.sparse or samples < features
     is_plain = problem.loss.outputs == 1 and problem.loss.loss.smooth and problem.terms.groups is None
-    return is_at_hand and is_plain and not is_tiny(problem)
+    return is_at_hand and has_short_columns and is_plain and not is_tiny(problem)
 
 
 class NewtonOnColumnsRun(LossRun):
@@ -43,7 +45,8 @@ class NewtonOnColumnsRun(LossRun):
         super().__init__(problem, seed)
         self._most = most
         self._stalls = 0  # rounds whose passes fell short
-        problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its first round
+        if problem.data.local.sparse:
+            problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its first round
 
     def _features(self, known: Evaluation) -> Tensor:
         problem = self.problem
@@ -78,7 +81,8 @@ class NewtonOnColumnsRun(LossRun):
         data = problem.data
         known = problem.evaluation()
         features = self._features(known)
-        matrix = data.local if len(features) == problem.model.width else data.local.take(features)
+        is_in_place = data.local.sparse and len(features) == problem.model.width
+        matrix = data.local if is_in_place else data.local.take(features)
         terms = problem.terms[features]
 
         slopes, curvature = floored_curvature(problem, 0)
