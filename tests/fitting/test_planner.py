@@ -42,6 +42,7 @@ def dense(samples, features, **facts):
         (Task(**SMALL_TEXT, **HINGE, condition=1, loud_features=10**4, threads=2), "the working set on the dual"),
         (dense(1700, 1400, has_dual=True, condition=1e3, redundancy=1), "quasi-Newton on the loss"),
         (Task(**SHORT_ROWS, has_uneven_units=True), "the working set on the loss"),
+        (Task(**SHORT_ROWS, **RIDGE, loud_features=4900), "conjugate gradients on least squares"),
         (Task(**SHORT_ROWS), "quasi-Newton on the loss"),
         (Task(**TEXT, has_dual=True), "SySCD on the dual"),
         (Task(**TEXT, has_dual=True, threads=8), "SySCD with 8 threads on the dual"),

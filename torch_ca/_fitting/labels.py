@@ -23,9 +23,8 @@ from .fit import Fit, signs
 from .outputs import assembled
 
 _MANY_LABELS = 8  # fewer are as quick one by one
-# Of a label in a product with many, over one by itself.
-_DENSE_GAIN = 10
-_SPARSE_GAIN = 2
+_GAIN = 10  # of a label among many over one by itself, in a dense product or where the calls take the time
+_SPARSE_GAIN = 2  # in a long sparse product
 _SWEEPS_STALL = 1000  # a condition from which a label needs the linear solves that it gets by itself
 _VECTORS = 6  # for each label, of the rows and of the features
 
@@ -79,14 +78,14 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     methods = planner.plan(first, solves=count).methods
     is_tall = task.samples >= TALL * task.features
     suits_dual = (methods[0].form is Form.DUAL and not is_tall) or not first.loss.smooth
-    sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_outliers
+    sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_uneven_units
     if suits_dual and has_room and data.local.sparse and count >= data.comm.size and not sweeps_stall:
         return _on_duals(fit, first, members)
     # Its steps are those of the quasi-Newton method, which on sparse data is preconditioned by the diagonal alone.
     alike = [method for method in methods if isinstance(method.solver, QuasiNewton)]
     if data.local.sparse:
         alike = [method for method in alike if method.solver == QuasiNewton()]
-    gain = _SPARSE_GAIN if data.local.sparse else _DENSE_GAIN
+    gain = _SPARSE_GAIN if data.local.sparse and task.product() > task.calls else _GAIN
     if alike[0].cost.seconds <= gain * methods[0].cost.seconds and first.loss.smooth and data.by == "rows":
         return _by_newton(first.features, first, members)
     return None

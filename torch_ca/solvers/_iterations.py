@@ -28,6 +28,7 @@ class Growth(NamedTuple):
 
 _SPARSE = Growth(least=8, factor=2.5, most=40)  # a diagonal preconditioner evens out most of it
 _SHORT_ROWS = Growth(least=8, factor=2.5, most=150)  # in uneven units, see `curvature_is_patchy`
+_ALIKE = Growth(least=8, factor=2.5, most=15)  # sparse features that are about equally frequent hardly ever meet
 _DENSE = Growth(least=10, factor=6, most=250)
 _UNCORRELATED = 50  # iterations at most, on dense features that are independent and alike
 _SHORT_ROW = 30  # entries
@@ -48,11 +49,17 @@ def curvature_is_patchy(task: Task) -> bool:
     return has_short_rows(task) and is_spread_out and is_tall and not task.least_squares
 
 
+def _is_tall_and_alike(task: Task) -> bool:
+    return task.samples >= TALL * task.features and task.features / 2 <= task.loud_features < math.inf
+
+
 def krylov_iterations(task: Task) -> float:
     """Of conjugate gradients or L-BFGS."""
     growth = _SPARSE if task.sparse else _DENSE
     if curvature_is_patchy(task):
         growth = _SHORT_ROWS
+    elif task.sparse and task.least_squares and _is_tall_and_alike(task):
+        growth = _ALIKE
     usual = min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
     if task.smooth and not (task.least_squares or task.duals_rest):
         usual = min(usual, _UNCORRELATED * math.sqrt(task.redundancy))

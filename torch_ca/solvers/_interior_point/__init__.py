@@ -14,7 +14,7 @@ from .._run import Run
 from .._task import Cost, Task
 from .predictor_corrector import InteriorPointRun
 
-_SMOOTH_ROUNDS = 7
+_SMOOTH_ROUNDS = 12
 _ROUNDS_A_DECADE = 3.5  # of samples, for a loss with kinks: each step is cut short by the sample that is worst off
 _PASSES = 8  # over the data in a round: four products, and centring and weighting the rows for the Gram matrix
 _VECTOR_OPERATIONS = 60  # on a number for each sample

@@ -12,7 +12,15 @@ from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable
 from .._budget import most_in_gram
-from .._iterations import BLOCK_SHARE, crowding, gradient_seconds, krylov_iterations, loss_setup_seconds
+from .._iterations import (
+    BLOCK_SHARE,
+    ILL_CONDITIONED,
+    crowding,
+    curvature_is_patchy,
+    gradient_seconds,
+    krylov_iterations,
+    loss_setup_seconds,
+)
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
@@ -34,6 +42,7 @@ _DOT_PRODUCTS = 4  # short sums in a step, where features have owners
 _STEPS_A_ROUND = 50
 _ALWAYS_ROOM = 2**24  # bytes
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
+_PATCHY = 3  # times those, where the curvature soon leaves that matrix behind
 
 
 @dataclass(frozen=True)
@@ -142,7 +151,7 @@ def _class_grams_cost(problem: Composite) -> float:
 
 
 def _preconditioned_cost(task: Task) -> Cost:
-    hardness = _hardness(task)
+    hardness = _hardness(task) * (_PATCHY if curvature_is_patchy(task) and task.condition > ILL_CONDITIONED else 1)
     factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
     steps = _PRECONDITIONED_STEPS * task.digits * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
