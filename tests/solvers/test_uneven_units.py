@@ -140,6 +140,17 @@ def test_separable_softmax_leaves_float32_in_time():
     assert single.objective == pytest.approx(double.objective, rel=1e-3)
 
 
+def test_softmax_leaves_float32_when_one_huge_feature_s_rounding_holds_the_gap_up():
+    random = np.random.default_rng(6)
+    X = random.normal(size=(12_000, 100))
+    X = X + X[:, :1] + 1
+    y = (X @ random.normal(size=(100, 10)) / 10 + random.gumbel(size=(12_000, 10))).argmax(1)
+    X[:, 0] *= 1e4
+    model = torch_ca.LogisticRegression(C=6, solver=QuasiNewton(preconditioner="gram"), max_iter=8)
+    result = model.fit(X.astype(np.float32), y).result_
+    assert result.converged and result.details["steps"] <= 80
+
+
 def test_softmax_with_a_gram_matrix_for_each_class():
     random = np.random.default_rng(4)
     y = random.integers(12, size=20_000)

@@ -34,6 +34,7 @@ _TRIALS = 25  # of one line search
 _SUFFICIENT = 1e-4  # of the promised fall
 _ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
 _ROUGH_NOISE = 1e-7  # of the loss, in float32
+_ROUGH_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
 _FAR = 3  # times the goal: a foretold gap that no certificate would bring within it
@@ -163,6 +164,8 @@ class QuasiNewtonRun(LossRun):
                     self._foretold = max(self._foretold, _STILL_TO_FALL * sum(falls[-10:]))
                 if self._foretold <= goal:
                     return falls, False
+            if rough and len(falls) >= 3 and sum(falls[-3:]) <= _ROUGH_STANDSTILL * abs(block.known.value):
+                return falls, True
             cut_short += found.length < 1
             if cut_short > _MOST_CUT_SHORT + len(falls) / 4 and 0 < self._damping < 1 and self._frequent_count(block):
                 self._damping *= _DAMPING_STEP  # long steps between levels stop at zero, and then no longer descend
