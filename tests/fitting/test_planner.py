@@ -32,6 +32,7 @@ def dense(samples, features, **facts):
         (dense(10**5, 400, outputs=100, condition=10), "quasi-Newton with a Gram preconditioner on the loss"),
         (dense(10**4, 50, **HINGE, condition=1e6), "the interior point on the loss"),
         (dense(1300, 800, **HINGE, condition=1e9), "the interior point on the loss"),
+        (dense(60_000, 784, **HINGE, condition=0.7, loud_features=8, ranks=2), "SySCD on the dual"),
         (dense(300, 800, **HINGE, condition=1e9), "the working set on the dual"),
         (
             Task(samples=3000, features=1200, entries=4e4, sparse=True, **HINGE, condition=1e4),

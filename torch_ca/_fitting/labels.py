@@ -79,7 +79,9 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     is_tall = task.samples >= TALL * task.features
     suits_dual = (methods[0].form is Form.DUAL and not is_tall) or not first.loss.smooth
     sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_uneven_units
-    if suits_dual and has_room and data.local.sparse and count >= data.comm.size and not sweeps_stall:
+    if suits_dual and data.local.sparse and sweeps_stall:
+        return None
+    if suits_dual and data.local.sparse and has_room and count >= data.comm.size:
         return _on_duals(fit, first, members)
     # Its steps are those of the quasi-Newton method, which on sparse data is preconditioned by the diagonal alone.
     alike = [method for method in methods if isinstance(method.solver, QuasiNewton)]

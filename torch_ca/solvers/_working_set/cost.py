@@ -33,6 +33,7 @@ _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the
 _REVISITS = 1.2  # on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
+_FRESH_COPIES = 3  # on moving all the data among ranks twice, since every copy lands in memory that must be mapped
 _STIFF_EPOCHS = 8  # times the usual, on ill-conditioned sparse data: unlike SySCD, it does not soften loud features
 _OUTLIER_EPOCHS = 1000  # likewise, where a few features dwarf the rest: only its linear solves then make progress
 
@@ -113,7 +114,7 @@ def dual_cost(task: Task) -> Cost:
         on_gram = task.gram(task.samples, task.features) * task.ranks + solves * task.factorisation(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
-    setup = task.split("columns") + task.gathering(1) + dual_setup_seconds(task)
+    setup = _FRESH_COPIES * (task.split("columns") + task.gathering(1)) + dual_setup_seconds(task)
     return Cost(setup + steps + _DUAL_CALLS * task.calls, rounds)
 
 
