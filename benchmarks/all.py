@@ -14,7 +14,7 @@ TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
     "outputs": "many_outputs.py",
     "tables": "tables.py",
-    "sweep": "sweep.py --seeds 79 83",
+    "sweep": "sweep.py --seeds 89 97",
     "regret": "regret.py --seed 43",
     **{part: f"hosts.py --only {part}" for part in ("hosts", "searches", "counts")},
     "resources": "resources.py",

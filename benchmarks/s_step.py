@@ -15,7 +15,8 @@ from data import alpha_max, load
 import torch_ca
 from torch_ca._comm import join_group
 from torch_ca._compute import cpu
-from torch_ca._matrix import Matrix
+from torch_ca._matrix.dense import DenseMatrix
+from torch_ca._matrix.sparse import SparseMatrix
 from torch_ca.solvers import SStep
 
 
@@ -41,7 +42,8 @@ def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:
         return call
 
     with ExitStack() as stack:
-        for owner, name in ((Matrix, "gram"), (Matrix, "inner"), (dist, "all_reduce"), (cpu, "recur")):
+        products = [(owner, name) for owner in (SparseMatrix, DenseMatrix) for name in ("gram", "inner")]
+        for owner, name in (*products, (cpu, "gram"), (dist, "all_reduce"), (cpu, "recur")):
             stack.enter_context(mock.patch.object(owner, name, clocked(name, getattr(owner, name))))
         total = step_seconds(model, data, SStep(s), rounds) * s * rounds
     return [part / total for part in (spent["gram"] + spent["inner"], spent["all_reduce"], spent["recur"])]
