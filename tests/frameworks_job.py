@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 from pathlib import Path
 
 import lightning
@@ -164,3 +165,4 @@ for checkpoint in (None, str(FOLDER / "checkpoint-9")):
     same(with_trainer(checkpoint), expected)
     dist.barrier()
 print("all three agree")
+time.sleep(0.5)  # the trainers still hold the group, whose threads must not ask for the GIL while Python ends

@@ -4,6 +4,7 @@ import math
 import os
 import random
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -187,3 +188,4 @@ torch.testing.assert_close([*streamed.parameters()], [*expected.parameters()], a
 print("every run agrees")
 if RANKS > 1:
     dist.destroy_process_group()
+    time.sleep(0.5)  # the trainers still hold the group, whose threads must not ask for the GIL while Python ends
