@@ -74,8 +74,10 @@ def start_up(_: Any) -> None:
     base = min(seconds("import os, torch; os._exit(0)") for _ in range(2))
     header("until the first round has ended", "seconds", "import torch (s)", "ratio")
     with tempfile.TemporaryDirectory() as cache:
-        for name in ("very first run", "kernels cached"):
-            row(name, taken := seconds(_UNTIL_FIRST_ROUND, recipe, TORCH_CA_CACHE=cache), base, taken / base)
+        settings = {"TORCH_CA_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+        for name, repeats in (("very first run", 1), ("kernels cached", 2)):
+            taken = min(seconds(_UNTIL_FIRST_ROUND, recipe, **settings) for _ in range(repeats))
+            row(name, taken, base, taken / base)
 
 
 if __name__ == "__main__":
