@@ -78,12 +78,12 @@ def _attempt(fit: Fit, first: Objective, members: Tensor) -> Attempt | None:
     methods = planner.plan(first, solves=count).methods
     is_tall = task.samples >= TALL * task.features
     suits_dual = (methods[0].form is Form.DUAL and not is_tall) or not first.loss.smooth
-    sweeps_stall = task.condition >= _SWEEPS_STALL or task.has_uneven_units
-    if suits_dual and data.local.sparse and sweeps_stall:
-        return None
-    if suits_dual and data.local.sparse and has_room and count >= data.comm.size:
-        return _on_duals(fit, first, members)
-    # Its steps are those of the quasi-Newton method, which on sparse data is preconditioned by the diagonal alone.
+    if suits_dual and data.local.sparse:
+        if task.condition >= _SWEEPS_STALL or task.has_uneven_units:
+            return None
+        if has_room and count >= data.comm.size:
+            return _on_duals(fit, first, members)
+    # Newton's method for many labels costs as quasi-Newton does: on sparse data, with the diagonal alone.
     alike = [method for method in methods if isinstance(method.solver, QuasiNewton)]
     if data.local.sparse:
         alike = [method for method in alike if method.solver == QuasiNewton()]

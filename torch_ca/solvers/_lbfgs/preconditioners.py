@@ -90,9 +90,9 @@ def _for_l2(block: Block, diagonal: Tensor, total: Tensor, has_uneven_units: boo
     """
     model = block.model
     outputs = block.parameters.shape[1]
-    samples, features = model.data.shape
-    own = diagonal[:-outputs:outputs]
     if has_uneven_units:
+        samples, features = model.data.shape
+        own = diagonal[:-outputs:outputs]
         bulk = np.mean(model.space.each(bulk_level(own, _RANK_A_SAMPLE * samples * len(own) / features)))
         return total + (float(bulk) - diagonal).clamp_(min=0)
     sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
