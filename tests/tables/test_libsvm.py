@@ -10,9 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.multiclass import OneVsRestClassifier
 from support import run
 
 import torch_ca
+from torch_ca._cli.main import main
 from torch_ca._tables import text
 from torch_ca._tables.libsvm import parsed_rows
 from torch_ca._tables.libsvm_parser import parse
@@ -145,3 +149,32 @@ def test_real_files_have_scikit_learns_values(real_data, name):
     expected, labels = real_data(name)
     X, y = torch_ca.read_libsvm(os.path.join(os.environ["TORCH_CA_DATA"], name))
     assert (X.to_dense().numpy() == expected.toarray()).all() and (y.numpy() == labels).all()
+
+
+def tags_on(group, path, by):
+    return torch_ca.read_libsvm(path, by, group=group, multilabel=True)[1].numpy()
+
+
+def test_lines_with_several_labels_give_scikit_learns_matrix_and_model(tmp_path, ranks, monkeypatch):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(101, 3))
+    tags = (X + random.normal(size=X.shape) > 0).astype(int)
+    dump_svmlight_file(X, tags, path := f"{tmp_path}/t.svm", zero_based=False, multilabel=True)
+    monkeypatch.setattr(text, "CHUNK_BYTES", 500)
+    rows, found = torch_ca.read_libsvm(path, n_labels=4)
+    np.testing.assert_allclose(np.c_[rows.to_dense(), found], np.c_[X, tags, np.zeros(101)])
+    np.testing.assert_array_equal(np.vstack(ranks(3, tags_on, path, "rows")), tags)
+    np.testing.assert_array_equal(ranks(2, tags_on, path, "columns")[1], tags)
+    with pytest.raises(ValueError, match="multilabel=True"):
+        torch_ca.read_libsvm(path)
+    main(f"fit logistic --data {path} --test-data {path} --tol 1e-10 --out {tmp_path}/m.pt".split())
+    expected = OneVsRestClassifier(LogisticRegression(tol=1e-10)).fit(X, tags).predict_proba(X)
+    np.testing.assert_allclose(torch_ca.load(tmp_path / "m.pt").predict_proba(X), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("model", "line"), [("logistic", "1:2"), ("ridge", "1,5 1:2")])
+def test_a_lost_label_or_a_decimal_comma_is_not_taken_for_many_labels(tmp_path, capsys, model, line):
+    (tmp_path / "t.svm").write_text(f"0 1:1\n1 1:3\n{line}\n")
+    with pytest.raises(SystemExit):
+        main(f"fit {model} --data {tmp_path}/t.svm".split())
+    assert "t.svm, line 3: the line has" in capsys.readouterr().err

@@ -13,12 +13,15 @@ from .._estimators.loading import load
 from .._fitting.metrics import metric_named
 from .._tables.predictions import Spool
 from .._tables.streams import Batch
+from .._tables.writers import format_of
 from .scoring import Expecting, NewData, Scorer, offsets, shown
 
 
 def _model(flags: Namespace) -> Any:
     if flags.out and Path(flags.out).resolve() in (Path(flags.data).resolve(), Path(flags.model).resolve()):
         raise ValueError(f"{flags.out} is given twice, and would be overwritten. Give --out its own file.")
+    if flags.out:
+        format_of(flags.out)  # a name that cannot be written is refused before any work
     model = load(flags.model)
     if flags.probabilities and not hasattr(model, "predict_proba"):
         raise ValueError(

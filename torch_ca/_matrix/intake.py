@@ -127,6 +127,9 @@ def as_matrix(X: Any) -> Matrix:
             raise ValueError(f"X has shape {tuple(X.shape)}, and the limit for either side is {MAX_SIDE:,}.")
         matrix = _from_torch(X) if torch.is_tensor(X) else _from_scipy(X)
     else:
+        X = collected(X)
+        if isinstance(X, np.ndarray) and X.dtype.kind == "V" and np.can_cast(X.dtype, np.float32):
+            X = X.astype(np.float32)  # bfloat16 and its kin, as JAX gives them
         if is_frame(X) and not len(X.columns):  # an empty shard, whose dtype scikit-learn cannot find
             X = np.empty((len(X), 0))
         if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiub") or isinstance(X, np.matrix):
@@ -179,8 +182,19 @@ def as_vector(name: str, values: Any, length: int, device: torch.device, several
     return vector
 
 
+def collected(X: Features) -> Features:
+    """The rows of a Polars `LazyFrame`. Anything else as it is."""
+    return X.collect() if is_lazy(X) else X
+
+
+def is_lazy(X: Features) -> bool:
+    return hasattr(type(X), "collect_schema") and hasattr(type(X), "collect")
+
+
 def is_frame(X: Features) -> bool:
     """Of pandas, Polars or Arrow."""
+    if is_lazy(X):
+        return True
     return hasattr(X, "columns") and any(hasattr(X, name) for name in ("iloc", "get_columns", "column_names"))
 
 

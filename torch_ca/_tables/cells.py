@@ -10,9 +10,16 @@ import pyarrow.compute as pc
 from .headers import MISSING, key
 
 TEXT = pa.large_string()
-_BLANKS = r"[\s\p{Z}\x0b\x1c-\x1f\x{85}]"
+BLANKS = r"[\s\p{Z}\x0b\x1c-\x1f\x{85}]"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?$"
+_DATE = r"^\d{4}(-\d\d?-\d\d?|/\d\d?/\d\d?|\.\d\d\.\d\d)([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?$"
+_TO_ISO_8601 = (
+    (r"^(\d{4}).(\d+).", r"\1-\2-"),
+    (r"^(\d{4}-)(\d-)", r"\10\2"),
+    (r"^(\d{4}-\d\d-)(\d($|[T ]))", r"\10\2"),
+    (r"([T ])(\d:)", r"\10\2"),
+    (r"(\.\d{6})\d+", r"\1"),
+)
 _ZONE = r":\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$"
 _TICKS_A_DAY = {"s": 86400, "ms": 86400e3, "us": 86400e6, "ns": 86400e9}
 
@@ -31,6 +38,7 @@ class Spelling(NamedTuple):
     decimal: str | None = None  # with None, both marks are decimal, and the table judges that at the end
     missing: tuple[str, ...] = ()  # beside the usual ones
     is_loose: bool = True  # False takes text as Python would: no decimal commas, and no word is a missing cell
+    is_literal: bool = False  # True leaves out the usual words for a missing cell, so that NA may be Namibia
 
 
 class Parsed(NamedTuple):
@@ -54,20 +62,24 @@ def family(kind: pa.DataType) -> str:
     """Types of one family can stand in the same column."""
     if pa.types.is_dictionary(kind):
         return family(kind.value_type)
-    if is_text(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+    if is_text(kind):
         return "text"
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return "dates"
+    if pa.types.is_duration(kind) or pa.types.is_time(kind):
+        return "durations"
     if pa.types.is_null(kind):
         return "nothing"
+    if pa.types.is_interval(kind):
+        return "nested values"
     return "numbers" if pa.types.is_primitive(kind) or pa.types.is_decimal(kind) else "nested values"
 
 
 def tidy(texts: pa.Array) -> pa.Array:
     """Without outer blanks, and with any inner run of them, no-break spaces too, as one space."""
-    if pc.all(pc.ascii_is_alnum(texts)).as_py() or not matches(texts, _BLANKS).any():
+    if pc.all(pc.ascii_is_alnum(texts)).as_py() or not matches(texts, BLANKS).any():
         return texts
-    return pc.utf8_trim(pc.replace_substring_regex(texts, f"{_BLANKS}+", " "), " ")
+    return pc.utf8_trim(pc.replace_substring_regex(texts, f"{BLANKS}+", " "), " ")
 
 
 def text_of(cells: pa.Array) -> pa.Array:
@@ -135,8 +147,9 @@ def _with_points(texts: pa.Array, spelling: Spelling) -> pa.Array:
 
 
 def _dates(texts: pa.Array) -> np.ndarray:
-    """Of text that looks like ISO 8601."""
-    texts = pc.replace_substring_regex(texts, r"(\.\d{6})\d+", r"\1")
+    """Days since 1970, of dates that are written with the year first. No other order is free of doubt."""
+    for pattern, replacement in _TO_ISO_8601:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
     days = np.full(len(texts), np.nan)
     has_zone = matches(texts, _ZONE)
     for chosen, zone in ((has_zone, "UTC"), (~has_zone, None)):
@@ -165,7 +178,8 @@ def _written(texts: pa.Array, spelling: Spelling) -> Parsed:
     kinds[truths >= 0] = Kind.BOOLEAN
     is_missing = mask(texts.is_null())
     if spelling.is_loose:
-        is_missing = is_missing | mask(pc.is_in(lower, pa.array([*MISSING, *map(key, spelling.missing)], texts.type)))
+        usual = [""] if spelling.is_literal else MISSING
+        is_missing = is_missing | mask(pc.is_in(lower, pa.array([*usual, *map(key, spelling.missing)], texts.type)))
     kinds[is_missing] = Kind.MISSING
     return Parsed(np.where(is_missing | (kinds == Kind.WORD), np.nan, values), kinds)
 

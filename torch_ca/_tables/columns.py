@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import pyarrow.compute as pc
 
 from .cells import TEXT, Spelling, family, is_text, parse, plain_numbers
 from .layout import Layout
+from .locations import File, locate
 from .text import line_at
 
 _FEW_CELLS = 16  # up to which finding the distinct ones takes longer than reading each
@@ -91,6 +91,8 @@ class Column:
     declared: bool = False  # whether its type says that it is a category
     ordered: bool = False  # and lists the levels, used or not
     untyped: bool = False  # whether its text may stand for any type, as a CSV file's does
+    has_nulls: bool = False  # whether its files mark missing cells themselves, as Parquet does
+    is_literal: bool = False  # whether NA and the like are words in it, and not missing cells
     source: str = ""  # the first file that gave it a type
     _reading: tuple[Spelling, Reading] | None = field(default=None, init=False)
 
@@ -123,6 +125,7 @@ class Column:
         return Reading(entries, codes, *parse(entries, spelling))
 
     def read(self, spelling: Spelling) -> Reading:
+        spelling = spelling._replace(is_literal=self.is_literal)
         if self._reading is None or self._reading[0] != spelling:
             self._reading = spelling, self._read(spelling)
         return self._reading[1]
@@ -142,14 +145,20 @@ class Stretch(NamedTuple):
     unit: str  # "line" or "row"
     offset: int  # the byte from which `numbers` count; lines before it are counted only for a message
     numbers: Sequence[int] | np.ndarray
+    address: tuple[str, ...] = ()  # a text file's source and path, by which any rank can open it to count them
+
+    def spot(self, number: int) -> list[Any]:
+        """A line or row, as plain values for `where`."""
+        return [self.path, self.unit, self.offset, self.address, number]
 
 
 def where(spot: Sequence[Any]) -> str:
-    """From `Table.spot`."""
-    path, unit, offset, number = spot
+    """The file, and the line or row, of a `Stretch.spot`."""
+    name, unit, offset, address, number = spot
     if offset:
-        number += line_at(Path(path), offset) - 1
-    return f"{path}, {unit} {number}"
+        source, path = address
+        number += line_at(File(source, locate(source)[0], path), offset) - 1
+    return f"{name}, {unit} {number}"
 
 
 class Table:
@@ -198,8 +207,8 @@ class Table:
     def _spot(self, row: int) -> list[Any]:
         """Where a row came from, as plain values for `where`."""
         row = row if self._rows is None else int(self._rows[row])
-        for path, unit, offset, numbers in self._stretches:
-            if row < len(numbers):
-                return [path, unit, offset, int(numbers[row])]
-            row -= len(numbers)
+        for stretch in self._stretches:
+            if row < len(stretch.numbers):
+                return stretch.spot(int(stretch.numbers[row]))
+            row -= len(stretch.numbers)
         raise IndexError(row)

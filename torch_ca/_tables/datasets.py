@@ -1,9 +1,11 @@
 """Any supported data file, as this rank's rows."""
 
+import io
 import sys
 import zipfile
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import partial
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,11 @@ from .encoding import encode
 from .files import TableFiles
 from .layout import Layout
 from .libsvm import read_rows
+from .locations import File, part_files
 from .mapped import HEADER, open_mapped, read_header
 from .options import TableOptions
 from .parquet import is_parquet
 from .tables import read_to_fit
-from .text import part_files
 
 _TABLES = (".csv", ".tsv", ".tab", ".parquet", ".pq", ".xlsx", ".xlsm")
 
@@ -43,14 +45,22 @@ def my_rows(X: Any, y: Any, comm: Communicator) -> Dataset:
     return Dataset(as_matrix(own), None if y is None else np.array(y[first:last]))
 
 
-def _load(path: Path) -> Any:
+def _whole(file: File) -> Any:
+    """What NumPy can load: the path of a file on a disk, which it maps, or else the bytes."""
+    if file.is_local:
+        return file.path
+    with file.open() as stream:
+        return io.BytesIO(stream.read())
+
+
+def _load(path: File) -> Any:
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.load(_whole(path), mmap_mode="r" if path.is_local else None, allow_pickle=False)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is cut off, holds Python objects, or is not a NumPy file.") from error
 
 
-def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any]:
+def _arrays(path: File, target: str | None, width: int | None) -> tuple[Any, Any]:
     """`target` is a column's number, or another .npy file. A model's `width` tells whether that column is there."""
     X = _load(path)
     y = None
@@ -59,7 +69,7 @@ def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any
         if "format" in X:
             from scipy.sparse import load_npz
 
-            X = as_matrix(load_npz(path)).to_numpy()
+            X = as_matrix(load_npz(_whole(path))).to_numpy()
         elif "X" in X:
             X = X["X"]
         else:
@@ -72,7 +82,7 @@ def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any
         y = X[:, int(target)]
         X = np.delete(X, int(target), 1)
     elif target is not None and target.endswith(".npy"):
-        y = _load(Path(target))
+        y = _load(part_files(target)[0])
     if y is None and width is None:
         raise ValueError(f"{path} has no y. Give --target a column's number, or a .npy file.")
     if y is not None and np.shape(y)[:1] != X.shape[:1]:
@@ -80,19 +90,28 @@ def _arrays(path: Path, target: str | None, width: int | None) -> tuple[Any, Any
     return X, y
 
 
+def _converted_folder(files: list[File]) -> str | None:
+    """The folder that `convert_libsvm` wrote, if these are its files."""
+    header = next((file for file in files if PurePosixPath(file.path).name == HEADER), None)
+    if header is None:
+        return None
+    folder = PurePosixPath(header.path).parent
+    if not header.is_local or any(PurePosixPath(file.path).parent != folder for file in files):
+        raise ValueError(f"{header} belongs to a converted folder. Give that folder alone, and on a disk.")
+    return str(folder)
+
+
+def _are_tables(files: list[File], target: str | None, zero_based: bool | None) -> bool:
+    first = next((file for file in files if file.size), files[0])
+    if _converted_folder(files) or first.suffix in (".npy", ".npz"):
+        return False
+    is_named_so = any(suffix in _TABLES for suffix in first.suffixes)
+    return is_named_so or (target is not None and zero_based is None) or is_parquet(first)
+
+
 def is_table(source: str, target: str | None, zero_based: bool | None) -> bool:
     """A file of no known kind is one if it has a target column, unless the model was fitted to LIBSVM text."""
-    if Path(source, HEADER).is_file():
-        return False
-    first = part_files(source)[0]
-    suffixes = [suffix.lower() for suffix in first.suffixes[-2:]]
-    if suffixes[-1:] in ([".npy"], [".npz"]):
-        return False
-    return (
-        any(suffix in _TABLES for suffix in suffixes)
-        or is_parquet(first)
-        or (target is not None and zero_based is None)
-    )
+    return _are_tables(part_files(source), target, zero_based)
 
 
 def _table_to_fit(files: TableFiles, labels: bool, comm: Communicator) -> Dataset:
@@ -110,6 +129,28 @@ def _table_to_fit(files: TableFiles, labels: bool, comm: Communicator) -> Datase
     return dataset
 
 
+def _libsvm(
+    source: str, comm: Communicator, width: int | None, zero_based: bool | None, *, may_tag: bool, n_labels: int | None
+) -> Dataset:
+    """With `may_tag`, a file in which some line has several labels is read as multi-label data."""
+    from .libsvm_parser import MANY_LABELS
+
+    read = partial(read_rows, source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
+    notes = []
+    try:
+        data, y, from_zero = read(n_labels=n_labels)
+    except ValueError as error:
+        if not may_tag or MANY_LABELS not in str(error):
+            raise
+        data, y, from_zero = read(multilabel=True)
+        if not any(comm.notes(bool((y.sum(1) > 1).any()))):  # so the line merely lost its label
+            raise
+        notes.append(f"lines with several labels: {y.shape[1]:,} labels in all, each with its own model")
+    rows = data.local.by_rows()
+    widened = matrix_of(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
+    return Dataset(widened, y.numpy(), zero_based=from_zero, notes=notes)
+
+
 def read_dataset(
     source: str,
     comm: Communicator,
@@ -118,26 +159,24 @@ def read_dataset(
     labels: bool = False,
     width: int | None = None,
     zero_based: bool | None = None,
+    n_labels: int | None = None,
     options: TableOptions | None = None,
 ) -> Dataset:
-    """`width` and `zero_based` are those of a model that is to predict for this data."""
+    """`width`, `zero_based` and, if it is multi-label, `n_labels` are those of a model that is to predict."""
     options = options or TableOptions()
     with comm.together():
-        mapped = Path(source, HEADER).is_file()
-        files = [] if mapped else part_files(source)
-        tabular = is_table(source, target, zero_based)
+        files = part_files(source)
+        mapped = _converted_folder(files)
+        tabular = _are_tables(files, target, zero_based)
         if not tabular and (options.weight or options.offset):
             raise ValueError(f"{source} is not a table, so it has no column of weights or offsets.")
-        if files and files[0].suffix.lower() in (".npy", ".npz"):
+        if files[0].suffix in (".npy", ".npz"):
             if len(files) > 1:
                 raise ValueError(f"{source} names {len(files)} NumPy files. Give one.")
             return my_rows(*_arrays(files[0], target, width), comm)
     if tabular:
         return _table_to_fit(TableFiles(source, files, target, options, verbose=sys.stderr.isatty()), labels, comm)
     if mapped:
-        X, y = open_mapped(source, "rows" if comm.process_group else None, group=comm.process_group)
-        return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(source)["zero_based"])
-    data, y, from_zero = read_rows(source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
-    rows = data.local.by_rows()
-    widened = matrix_of(Lines(rows.values, max(rows.width, width or 0), *rows.parts[1:]))
-    return Dataset(widened, y.numpy(), zero_based=from_zero)
+        X, y = open_mapped(mapped, "rows" if comm.process_group else None, group=comm.process_group)
+        return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(mapped)["zero_based"])
+    return _libsvm(source, comm, width, zero_based, may_tag=labels or width is not None, n_labels=n_labels)

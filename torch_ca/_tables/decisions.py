@@ -55,6 +55,26 @@ def surveyed(table: Table, columns: Sequence[Column], comm: Communicator) -> lis
     return [reduce(Tally.merged, (Tally(**part) for part in parts)) for parts in zip(*notes, strict=True)]
 
 
+def surveyed_files(table: Table, forced: Collection[str], comm: Communicator) -> list[Tally]:
+    """As `surveyed`. But where a file has nulls of its own, NA and the like are levels of a category like any other.
+
+    Among numbers they stay missing cells, and only all the ranks together can tell which a column is.
+    """
+    tallies = surveyed(table, table._columns, comm)
+    places = [
+        k
+        for k, tally in enumerate(tallies)
+        if tally.has_nulls and tally.missing and tally.family == "text"
+        if tally.declared or tally.name in forced or (tally.words and not tally.has_stray_words)
+    ]
+    for k in places:
+        table._columns[k].is_literal = True
+    if places:
+        for k, tally in zip(places, surveyed(table, [table._columns[k] for k in places], comm), strict=True):
+            tallies[k] = tally
+    return tallies
+
+
 def has_many_numbers(levels: pa.Array) -> bool:
     """Whether they are many numbers and a few words, however often those come."""
     if (

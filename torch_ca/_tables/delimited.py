@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice, zip_longest
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ from pyarrow import csv as arrow_csv
 from .cells import mask
 from .columns import Stretch, where
 from .headers import HEADER_WITHIN, Heading
-from .sources import Chunk, OpenRecord, Source
+from .locations import File
+from .sources import Chunk, NoRows, OpenRecord, Source
 from .text import MAX_LINE_BYTES, line_at, unpacked, wide_encoding
 
 _BLOCK_BYTES = 2**24
@@ -28,6 +28,9 @@ _HEAD_BYTES = 2**16
 _SPACES = " "  # the delimiter that stands for any run of blanks
 _NOTHING = " \t\xa0\x1a"  # what an empty row may hold, beside delimiters
 _END = "\ue000"  # a line that shows whether the one before it left a quoted cell open
+# Spark's MLlib writes a label and its features as `1,0.5 2` or as `(1,[0.5,2])`.
+_LABELLED_POINT = re.compile(r"N,N( +N)+|\(N,\[N(,N)*\]\)".replace("N", r"[-+]?[\d.]+([eE][-+]?\d+)?"))
+_POINT_MARKS = bytes.maketrans(b",()[]", b"     ")
 
 
 class _Block(NamedTuple):
@@ -36,7 +39,7 @@ class _Block(NamedTuple):
 
 
 class _Text:
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: File, encoding: str | None) -> None:
         self.path = path
         if encoding is not None:
             try:
@@ -108,7 +111,7 @@ class _Text:
 
     def line_start(self, offset: int, header_lines: int) -> int:
         """The first from `offset` on that lies below the header."""
-        with open(self.path, "rb") as file:
+        with self.path.open() as file:
             for _ in range(header_lines):
                 file.readline()
             if offset > file.tell():
@@ -158,16 +161,16 @@ def _delimiter(lines: list[str], heading: Heading) -> str:
 class _Parser:
     """Of consecutive blocks."""
 
-    def __init__(self, path: Path, delimiter: str, width: int, offset: int, line: int) -> None:
+    def __init__(self, path: File, delimiter: str, width: int, offset: int, line: int) -> None:
         self._path = path
         self._delimiter = delimiter
         self._width = width
-        self._offset = offset
+        self._stretch = Stretch(str(path), "line", offset, (), (path.source, path.path))
         self.line = line
         self.pending = b""  # the lines of a row that the last block left open
 
     def place(self, line: int) -> str:
-        return where([str(self._path), "line", self._offset, line])
+        return where(self._stretch.spot(int(line)))
 
     def _by_arrow(self, text: bytes) -> list[pa.ChunkedArray] | None:
         has_quotes = b'"' in text
@@ -233,7 +236,7 @@ class _Parser:
         if is_empty.any():
             lines = np.asarray(lines)[~is_empty]
             chosen = [cells.filter(~is_empty) for cells in chosen]
-        return Stretch(str(self._path), "line", self._offset, lines), chosen
+        return self._stretch._replace(numbers=lines), chosen
 
 
 def _without_lines(blocks: Iterator[_Block], count: int) -> Iterator[_Block]:
@@ -244,19 +247,24 @@ def _without_lines(blocks: Iterator[_Block], count: int) -> Iterator[_Block]:
             yield _Block(rest, stored)
 
 
-def open_text(path: Path, heading: Heading, encoding: str | None) -> Source:
+def open_text(path: File, heading: Heading, encoding: str | None, decimal: str | None) -> Source:
     text = _Text(path, encoding)
     head = text.head()
+    has_points = all(_LABELLED_POINT.fullmatch(line.strip()) for line in head if line.strip())
+
+    def unmarked(lines: bytes) -> bytes:
+        return lines.translate(_POINT_MARKS) if has_points and decimal != "," else lines
+
     try:
-        delimiter = _delimiter(head, heading)
-        rows, ends = _rows(head, delimiter)
+        delimiter = _SPACES if has_points else _delimiter(head, heading)
+        rows, ends = _rows([unmarked(line.encode()).decode() for line in head], delimiter)
     except csv.Error as error:
         raise ValueError(f"{path} is not a readable table: {error}.") from error
     if not any(cell.strip() for row in rows for cell in row):
-        raise ValueError(f"{path} holds no samples.")
+        raise NoRows(f"{path} holds no samples.")
     above, header, named = heading.find(rows)
     header_lines = ends[above - 1] if above else 0
-    size = path.stat().st_size
+    size = path.size
 
     def read(places: Sequence[int], start: float, stop: float) -> Iterator[Chunk]:
         first = text.line_start(round(start * size), header_lines) if start else 0
@@ -264,7 +272,7 @@ def open_text(path: Path, heading: Heading, encoding: str | None) -> Source:
         skipped = 0 if start else header_lines
         parser = _Parser(path, delimiter, len(header), first, 1 + skipped)
         for block in _without_lines(text.blocks(first, last), skipped):
-            yield Chunk(*parser.parse(block.text, places), block.stored / size if text.is_plain else 0.0)
+            yield Chunk(*parser.parse(unmarked(block.text), places), block.stored / size if text.is_plain else 0.0)
         if parser.pending and last < size:
             raise OpenRecord
         if parser.pending:

@@ -187,7 +187,8 @@ def encode(table: Table, layout: Layout, *, by_name: bool, findings: Findings | 
         expected = f"the model is expecting {len(layout.names)} features as input"
         raise ValueError(f"X has {len(columns)} features, but {expected}.")
     if not columns:
-        raise ValueError("The table has no column left to serve as a feature.")
+        causes = f" Left out: {listed(table._left_out)}." if table._left_out else ""
+        raise ValueError(f"The table has no column left to serve as a feature.{causes}")
     if layout.starts[-1] > MAX_SIDE:
         raise ValueError(f"The columns have over {MAX_SIDE:,} levels in all, the limit. Pool the rare ones.")
     require_memory(4 * rows * len(columns), f"Encoding {rows:,} rows", "Use more ranks.")

@@ -9,8 +9,10 @@ import pyarrow as pa
 
 from .._comm import Communicator
 from .._matrix import Shard
+from .._matrix.intake import collected, is_lazy
 from .._types import Features
-from .cells import TEXT, Spelling
+from .arrays import from_pandas, plain
+from .cells import Spelling
 from .columns import Column, Stretch, Table, coded
 from .decisions import frame_layout
 from .encoding import encode
@@ -18,6 +20,8 @@ from .layout import Layout
 
 
 def names_of(frame: Features) -> list[Any]:
+    if is_lazy(frame):
+        return list(frame.collect_schema())
     return list(frame.column_names if hasattr(frame, "column_names") else frame.columns)
 
 
@@ -28,31 +32,16 @@ def _holds_numbers(frame: Features) -> bool:
     return hasattr(frame, "dtypes") and all(d.is_integer() or d.is_float() or str(d) == "Boolean" for d in frame.dtypes)
 
 
-def _from_pandas(values: Any) -> pa.Array | pa.ChunkedArray:
-    """What Arrow has no type for, such as intervals or mixed cells, is taken as its text."""
-    if hasattr(values.dtype, "freq"):
-        values = values.to_timestamp()
-    if hasattr(values, "to_dense"):
-        values = values.to_dense()
-    try:
-        cells = pa.array(values, from_pandas=True)
-        if not isinstance(cells.type, pa.BaseExtensionType):
-            return cells
-    except (pa.ArrowException, OverflowError):
-        pass
-    return pa.array([None if gone else str(cell) for cell, gone in zip(values, values.isna(), strict=True)], TEXT)
-
-
 def _pandas_column(name: str, values: Any, for_fit: bool) -> Column:
     if not hasattr(values, "categories"):
-        return _arrow_column(name, _from_pandas(values))
+        return _arrow_column(name, from_pandas(values))
     if not for_fit and len(values) < len(values.categories):
-        return Column(name, _from_pandas(values.categories.array.take(values.codes, allow_fill=True)), declared=True)
-    return Column(name, coded(_from_pandas(values.categories.array), [values.codes]), declared=True, ordered=True)
+        return Column(name, from_pandas(values.categories.array.take(values.codes, allow_fill=True)), declared=True)
+    return Column(name, coded(from_pandas(values.categories.array), [values.codes]), declared=True, ordered=True)
 
 
 def _arrow_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
-    return Column(name, cells, declared=pa.types.is_dictionary(cells.type))
+    return Column(name, plain(cells), declared=pa.types.is_dictionary(cells.type))
 
 
 def _polars_column(series: Any) -> Column:
@@ -86,7 +75,9 @@ def _fitted_rows(frame: Features, comm: Communicator) -> tuple[Features, Layout]
         if any(note != notes[0] for note in notes):
             raise ValueError('The ranks have other columns or levels. Read the table with by="rows" on all of them.')
         return matrix, frame._layout
-    notes = comm.notes([list(map(str, names_of(frame))), _holds_numbers(frame)])
+    with comm.together() as notes:
+        frame = collected(frame)
+        notes.append([list(map(str, names_of(frame))), _holds_numbers(frame)])
     if any(names != notes[0][0] for names, _ in notes):
         raise ValueError("The ranks disagree on the columns of X. Give every rank the same, in the same order.")
     if all(is_matrix for _, is_matrix in notes):
@@ -125,6 +116,7 @@ def features_by(layout: Layout | None, frame: Features) -> Features:
     if isinstance(frame, Table):
         assert layout is not None
         return encode(frame, layout, by_name=True)
+    frame = collected(frame)
     layout = layout or _plain_layout(frame)
     if layout.is_plain and _holds_numbers(frame):
         return frame

@@ -36,6 +36,17 @@ def _names_columns(first: list[str], below: list[list[str]], target: str) -> boo
     return False
 
 
+def _lacks_first_name(header: list[str], below: list[list[str]]) -> bool:
+    """Whether the rows begin with names of their own that the header has no cell for, as R's write.table has it."""
+    labels = {row[0] for row in below}
+    return (
+        all(len(row) == len(header) + 1 for row in below)
+        and any(row[-1].strip() for row in below)  # or else the rows merely end in a delimiter
+        and len(labels) == len(below) > 1
+        and all(label.isdigit() or not _is_number(label) for label in labels)
+    )
+
+
 class Heading(NamedTuple):
     """What tells where a header is."""
 
@@ -51,6 +62,15 @@ class Heading(NamedTuple):
     def find(self, rows: list[list[str]]) -> tuple[int, list[str], bool]:
         """The rows to skip, the columns' names, and whether those come from the file."""
         best = max(range(len(rows)), key=lambda k: self.score(rows[k]))
+        top = next(k for k, row in enumerate(rows) if self.score(row)[1])
+        if self.given is not False and (best == top or not self.score(rows[best])[0]):
+            below = [row for row in rows[top + 1 :] if self.score(row)[1]]
+            is_above_data = bool(below) and any(map(_is_number, below[0])) and not any(map(_is_number, rows[top]))
+            if is_above_data or self.score(rows[top])[0]:
+                if _lacks_first_name(rows[top], below):
+                    return top + 1, ["", *rows[top]], True
+                if rows[top][0] == "" and self.score(rows[top])[1] == len(rows[best]) - 1:  # as pandas writes an index
+                    return top + 1, rows[top], True
         if self.given is not False and (self.score(rows[best])[0] or not self.position):
             return best + 1, rows[best], True
         first = next(k for k, row in enumerate(rows) if len(row) >= len(rows[best]) and self.score(row)[1])

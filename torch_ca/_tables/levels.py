@@ -14,13 +14,13 @@ import torch
 
 from .._comm import Communicator
 from .._types import State
-from .cells import TEXT, family, matches, text_of, tidy
+from .cells import BLANKS, TEXT, family, matches, text_of, tidy
 
 NO_LEVEL = "(missing)"  # the level of a category's missing cells
 RARE = "(rare)"  # of those that `min_count` pooled, and of any that training never saw
 MOST_LEVELS = 2**28  # of one column; a few such stay within the 32 bits of a feature's index
 _LEVELS_A_SEARCH = 200  # that can be hashed in the time of one binary search
-_MAY_BE_RESPELLED = r"[\s\p{Z}.:]|^(?i:true|false)$"
+_MAY_BE_RESPELLED = rf"{BLANKS}|[.:]|^(?i:true|false)$"
 
 
 def _respelled(texts: pa.Array) -> pa.Array:
@@ -28,6 +28,8 @@ def _respelled(texts: pa.Array) -> pa.Array:
     texts = tidy(texts)
     for pattern, replacement in (
         (r"^(-?\d+)\.0+$", r"\1"),
+        (r"^([\[(]-?\d+)\.0+,", r"\1,"),  # a bin's edges, which pandas makes floats once a cell is missing
+        (r"^([\[(][^,]+, ?-?\d+)\.0+([\])])$", r"\1\2"),
         ("^(?i:true)$", "1"),
         ("^(?i:false)$", "0"),
         (r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.0+)?$", r"\1 \2"),

@@ -1,6 +1,7 @@
 """The compiled LIBSVM parser. It gives correctly rounded numbers, as `float` does."""
 
 import math
+import re
 from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +24,8 @@ _CAUSES = {
     _BAD_VALUE: "the value in {} is missing, or not a finite number.",
     _HUGE_INDEX: f"the feature index in {{}} is above the limit of {MAX_INDEX:,}. Number the features consecutively.",
 }
+MANY_LABELS = "as in multi-label data. For that, give read_libsvm multilabel=True, or fit a classifier by the command."
+_LABEL_LIST = re.compile(rb"(\d{1,9}(?:,\d{1,9})*)(?![^\s#])|(?=(?:\d+|qid):)")  # or else the line's first feature
 _exact_helper = partial(helper, fastmath=False)
 _BLANK, _TAB, _NEWLINE, _RETURN, _HASH, _COLON = b" \t\n\r#:"
 _PLUS, _MINUS, _POINT, _ZERO, _NINE, _LOWER_E, _UPPER_E = b"+-.09eE"
@@ -104,11 +107,11 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
 
 @partial(kernel, fastmath=False)
 def _parse(  # noqa: C901, PLR0917 - a compiled kernel
-    text: Array, powers: Array, rows: Array, labels: Array, indices: Array, values: Array, late: Array
+    text: Array, powers: Array, rows: Array, labels: Array, indices: Array, values: Array, late: Array, multilabel: bool
 ) -> tuple[int, ...]:
     """`text` ends with a newline, which stops every scan. `rows` gets each row's first entry and offset.
 
-    `late` gets the offsets of numbers left to Python.
+    `late` gets the offsets of numbers left to Python. With `multilabel`, the lists of labels are left to it too.
     Returns an error and its offset, the counts, and whether all is sorted.
     """
     at = 0
@@ -129,6 +132,16 @@ def _parse(  # noqa: C901, PLR0917 - a compiled kernel
         elif labelled and _is_query_id(text, at):
             while not _ends_word(text[at]):
                 at += 1
+        elif multilabel and not labelled:
+            rows[row, 0] = entry
+            rows[row, 1] = at
+            while not _ends_word(text[at]) and text[at] != _COLON:
+                at += 1
+            if text[at] == _COLON:  # the row has no label, and this is its first feature
+                at = rows[row, 1]
+            row = row + 1
+            labelled = True
+            previous = -1
         else:
             word = at
             index = 0
@@ -165,7 +178,7 @@ def _parse(  # noqa: C901, PLR0917 - a compiled kernel
 
 
 class Rows(NamedTuple):
-    labels: Array
+    labels: Array  # one for each row; or for multi-label data, pairs of a row and a label
     counts: Array
     indices: Array
     values: Array
@@ -181,7 +194,19 @@ def _word(text: bytes, offset: int) -> str:
     return repr(text[offset : offset + 40].split()[0].decode(errors="replace"))
 
 
-def parse(text: bytes) -> Rows:
+def _label_pairs(text: bytes, offsets: Array) -> Array:
+    """Each row's number with each of its labels, from lists such as 0,2 that begin at the `offsets`."""
+    pairs: list[tuple[int, int]] = []
+    for row, offset in enumerate(offsets.tolist()):
+        found = _LABEL_LIST.match(text, offset)
+        if found is None:
+            raise TextError(offset, f"{_word(text, offset)} is not a list of labels, which are whole numbers from 0.")
+        if found[1]:
+            pairs += [(row, int(label)) for label in found[1].split(b",")]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def parse(text: bytes, multilabel: bool = False) -> Rows:
     """Whole lines of LIBSVM text, with each row's indices sorted."""
     text = text if text.endswith(b"\n") else text + b"\n"
     data = np.frombuffer(text, np.uint8)
@@ -191,7 +216,11 @@ def parse(text: bytes) -> Rows:
     indices = np.empty(pairs, np.int32)
     values = np.empty(pairs)
     late = np.empty((lines + pairs, 3), np.int64)
-    error, offset, count, entries, waiting, rising = _parse(data, _POWERS, rows, labels, indices, values, late)
+    error, offset, count, entries, waiting, rising = _parse(
+        data, _POWERS, rows, labels, indices, values, late, multilabel
+    )
+    if error == _BAD_LABEL and (found := _LABEL_LIST.match(text, offset)):
+        raise TextError(offset, f"the line has {'several labels' if found[1] else 'no label'}, {MANY_LABELS}")
     if error:
         raise TextError(offset, _CAUSES[error].format(_word(text, offset)))
     for start, end, slot in late[:waiting].tolist():
@@ -214,4 +243,4 @@ def parse(text: bytes) -> Rows:
             raise TextError(
                 rows[keys[twice[0]] >> 31, 1], f"feature {indices[twice[0]]} appears twice. Keep one value."
             )
-    return Rows(labels[:count], counts, indices, values)
+    return Rows(_label_pairs(text, rows[:count, 1]) if multilabel else labels[:count], counts, indices, values)

@@ -1,24 +1,21 @@
 """Deal a data set's files out among the ranks, in order and by their sizes."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple, TypeVar
-from urllib.parse import unquote
 
 import numpy as np
 
 from .._comm import Communicator
-from .._types import PathLike
+from .locations import File
 from .sources import OpenRecord
 
 Made = TypeVar("Made")
 
 _UNEVENNESS = 0.1  # of a rank's share, by which a cut moves to the end of a file rather than split it
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Part(NamedTuple):
-    path: Path
+    file: File
     start: float  # as shares of the file
     stop: float
 
@@ -27,25 +24,16 @@ class Part(NamedTuple):
         return self._replace(start=0.0, stop=float(self.start <= 0.5 < self.stop))
 
 
-def own_parts(files: list[Path], comm: Communicator) -> list[Part]:
-    edges = np.cumsum([0, *(max(1, file.stat().st_size) for file in files)])
-    share = edges[-1] / comm.size
+def own_parts(files: list[File], rank: int, ranks: int) -> list[Part]:
+    edges = np.cumsum([0, *(max(1, file.size) for file in files)])
+    share = edges[-1] / ranks
 
-    def cut(rank: int) -> float:
-        nearest = edges[np.abs(edges - rank * share).argmin()]
-        return float(nearest if abs(nearest - rank * share) <= _UNEVENNESS * share else rank * share)
+    def cut(before: int) -> float:
+        nearest = edges[np.abs(edges - before * share).argmin()]
+        return float(nearest if abs(nearest - before * share) <= _UNEVENNESS * share else before * share)
 
-    starts, stops = (((cut(rank) - edges[:-1]) / np.diff(edges)).clip(0, 1) for rank in (comm.rank, comm.rank + 1))
+    starts, stops = (((cut(before) - edges[:-1]) / np.diff(edges)).clip(0, 1) for before in (rank, rank + 1))
     return [Part(*part) for part in zip(files, starts.tolist(), stops.tolist(), strict=True) if part[1] < part[2]]
-
-
-def partitions(path: Path, source: PathLike) -> dict[str, str | None]:
-    """The columns in a file's folders' names, such as region=north, below what the caller named."""
-    shared = 0
-    while shared < min(len(path.parts), len(Path(source).parts)) and path.parts[shared] == Path(source).parts[shared]:
-        shared += 1
-    pairs = (folder.split("=", 1) for folder in path.parts[shared:-1] if "=" in folder)
-    return {unquote(name): None if value == _NO_PARTITION else unquote(value) for name, value in pairs}
 
 
 def divided_if_possible(read: Callable[[bool], Made], comm: Communicator) -> Made:

@@ -17,6 +17,10 @@ class Chunk(NamedTuple):
     share: float  # of the file, that it took
 
 
+class NoRows(ValueError):
+    """A file is blank. Among other parts that is no fault: Spark writes one for an empty partition."""
+
+
 class OpenRecord(Exception):
     """A range of a text file ended within a quoted cell, so the next range did not start at a row."""
 
@@ -28,6 +32,7 @@ class Source:
     read: Callable[[Sequence[int], float, float], Iterator[Chunk]]
     is_divisible: bool  # whether a part of it can be read without the rest
     untyped: bool
+    has_nulls: bool = False  # whether it marks its missing cells itself, so that a word such as NA need not
     named: bool = True  # False if the file has no header, and the columns are known by their numbers
     delimiter: str | None = None
     declared: set[str] = field(default_factory=set)  # the columns whose type is a category

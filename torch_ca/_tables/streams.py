@@ -14,6 +14,7 @@ from .columns import Table
 from .decisions import refuse
 from .encoding import Findings, encode
 from .files import Piece, TableFiles
+from .headers import MISSING, key
 from .sources import CHUNK_CELLS
 from .tables import holds_labels, known_rows, labels_in, number_faults, numbers_in
 from .tally import Tally, doubtful_marks, tally_of
@@ -50,6 +51,7 @@ class TableStream:
 
     def _target(self, table: Table, place: int) -> tuple[np.ndarray, np.ndarray]:
         column = table._columns[place]
+        column.is_literal = self._classes is not None and any(key(str(label)) in MISSING for label in self._classes)
         tally = tally_of(table, column, table._spelling)
         known = known_rows(table, column)
         self._without_target += tally.missing
@@ -84,7 +86,7 @@ class TableStream:
         self._findings = Findings()
         self._without_target = 0
         pieces: list[Piece] = []
-        for piece in self._files.pieces(self._names, self._comm, may_divide):
+        for piece in self._files.pieces(self._names, self._header, self._comm, may_divide):
             held = sum(len(held.chunk.stretch.numbers) for held in pieces) * len(self._names)
             if held >= CHUNK_CELLS / 2 and not at_once:
                 yield self._batch(pieces)
@@ -99,7 +101,7 @@ class TableStream:
         notes = self._comm.notes([self._rows, own.filled, unseen, own.marks, self._without_target])
         counts, filled, unseen_by_rank, marks, without_target = zip(*notes, strict=True)
         if not sum(counts):
-            raise ValueError(f"{self._files.files[0]} holds no samples.")
+            raise ValueError(f"{self._files.source} holds no samples.")
         tallies = [Tally(name, marks=found) for part in marks for name, found in part.items()]
         refuse(doubtful_marks(tallies, self._files.options.decimal, self._header.delimiter))
         findings = Findings(sum(map(Counter, filled), Counter()))

@@ -13,13 +13,13 @@ from .._matrix import Shard
 from .._types import PathLike
 from .cells import Kind
 from .columns import Column, Table
-from .decisions import FileJudge, level_texts, listed, refuse, surveyed, totals_row
+from .decisions import FileJudge, level_texts, listed, refuse, surveyed_files, totals_row
 from .encoding import Findings
 from .files import Header, TableFiles
+from .locations import part_files
 from .options import TableOptions
 from .parts import divided_if_possible
 from .tally import Tally, doubtful_marks
-from .text import part_files
 
 _CELLS_FOR_A_WORD = 100  # a target with fewer numbers for each word holds labels, and not stray words
 
@@ -82,16 +82,18 @@ def read_to_fit(files: TableFiles, labels: bool | None, comm: Communicator) -> t
     header = files.header(comm)
     features, roles = _roles(files, header)
     names = [*features, *roles.values()]
-    table = divided_if_possible(lambda divide: files.table(names, list(files.pieces(names, comm, divide))), comm)
-    tallies = surveyed(table, table._columns, comm)
+    table = divided_if_possible(
+        lambda divide: files.table(names, list(files.pieces(names, header, comm, divide))), comm
+    )
+    finder = files.finder(header)
+    forced = {header.names[finder.place(name)] for name in options.categorical}
+    tallies = surveyed_files(table, forced, comm)
     pa.default_memory_pool().release_unused()
     if not any(sum(tally.counts) for tally in tallies):
-        raise ValueError(f"{files.files[0]} holds no samples.")
+        raise ValueError(f"{files.source} holds no samples.")
     refuse(totals_row(tallies))
     others = dict(zip(roles, zip(table._columns[len(features) :], tallies[len(features) :], strict=True), strict=True))
     table._columns = table._columns[: len(features)]
-    finder = files.finder(header)
-    forced = {header.names[finder.place(name)] for name in options.categorical}
     unnamed = {name for name, cell in zip(header.names, header.cells, strict=True) if not cell.strip()}
     judge = FileJudge(table, tallies[: len(features)], options, forced)
     judge.find_levels(comm)
@@ -157,7 +159,7 @@ def read_table(
     the columns of any later table or data frame by name. `X.notes` says what was decided; on a shard, `X.local.notes`.
 
     Args:
-        path: The file, folder or pattern.
+        path: The file, folder or pattern. It may be any URL that fsspec or Arrow opens, such as s3://bucket/clicks.
         target: The column for y, by name or by number from 0. Rows that lack it are left out. None gives no y.
         by: With "rows", all ranks of `group` call this. Each reads its own share, and X is a shard.
         group: A process group. By default the world.

@@ -42,6 +42,7 @@ class Tally:
     declared: bool = False
     ordered: bool = False
     untyped: bool = False
+    has_nulls: bool = False
     counts: list[int] = field(default_factory=lambda: [0] * len(Kind))  # of cells, by their kind
     total: float = 0.0  # of the values
     non_zeros: int = 0
@@ -100,6 +101,7 @@ class Tally:
             declared=self.declared or later.declared,
             ordered=self.ordered and later.ordered,
             untyped=self.untyped or later.untyped,
+            has_nulls=self.has_nulls and later.has_nulls,
             last=later.last if sum(later.counts) else self.last,
             is_whole=self.is_whole and later.is_whole,
             least=min(self.least, later.least),
@@ -162,7 +164,7 @@ def _tally_text(tally: Tally, table: Table, reading: Reading, counts: np.ndarray
 
 def tally_of(table: Table, column: Column, spelling: Spelling) -> Tally:
     kind = family(column.type)
-    tally = Tally(column.name, kind, column.source, column.declared, column.ordered, column.untyped)
+    tally = Tally(column.name, kind, column.source, column.declared, column.ordered, column.untyped, column.has_nulls)
     if kind == "nested values" or not len(table):
         tally.family = kind if len(table) else "nothing"
         return tally

@@ -1,20 +1,17 @@
-"""Text files as people have them: compressed, in parts, with a byte-order mark, in UTF-16, with any line ending."""
+"""Text files as people have them: compressed, with a byte-order mark, in UTF-16, with any line ending."""
 
 import bz2
 import codecs
-import glob
 import gzip
 import io
 import lzma
-import os
-import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
-from .._types import PathLike
+from .locations import File
+from .locations import part_files as part_files
 
 CHUNK_BYTES = 2**20
 MAX_LINE_BYTES = 2**27
@@ -27,41 +24,18 @@ _MARKS = {
 }
 
 
-def _data_files(paths: Iterable[Path]) -> Iterator[Path]:
-    """Less markers such as _SUCCESS."""
-    for path in paths:
-        if path.is_file() and not path.name.startswith((".", "_")):
-            yield path
-        elif path.is_dir() and "=" in path.name and not path.name.startswith("."):
-            yield from _data_files(path.iterdir())
-
-
-def part_files(source: PathLike) -> list[Path]:
-    """A file, or those of a folder or a pattern in natural order. Partitions such as region=north/ are entered."""
-    path = Path(source)
-    if path.is_file():
-        return [path]
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(source), recursive=True))
-    files = set(_data_files(found))
-    if not files:
-        raise FileNotFoundError(f"{source}: {'no regular data file there' if path.exists() else 'no such file'}.")
-    return sorted(
-        files, key=lambda file: [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", str(file)))]
-    )
-
-
-def _readable_lines(path: Path, opener: Any) -> int:
+def _readable_lines(path: File, opener: Any) -> int:
     lines = 0
-    with suppress(EOFError, OSError, zlib.error, lzma.LZMAError), opener(path) as stream:
+    with suppress(EOFError, OSError, zlib.error, lzma.LZMAError), path.open() as file, opener(file) as stream:
         while block := stream.read1(CHUNK_BYTES):
             lines += block.count(b"\n")
     return lines
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[Any]:
+def unpacked(path: File) -> Iterator[Any]:
     """The file's bytes. Archives are known by their content, not by their name."""
-    with open(path, "rb") as file:
+    with path.open() as file:
         opener = next((opener for magic, opener in _ARCHIVES.items() if file.peek(6).startswith(magic)), None)
         if opener is None:
             yield file
@@ -87,7 +61,7 @@ def _recoded_from(stream: Any) -> str | None:
     return wide_encoding(head) or ("latin-1" if b"\r" in head[:-1] and b"\n" not in head else None)
 
 
-def _blocks(path: Path, start: int) -> Iterator[bytes]:
+def _blocks(path: File, start: int) -> Iterator[bytes]:
     """The text from byte `start` on, in a single-byte encoding with newlines."""
     with unpacked(path) as stream:
         encoding = _recoded_from(stream)
@@ -101,15 +75,15 @@ def _blocks(path: Path, start: int) -> Iterator[bytes]:
             start = max(0, start - len(block))
 
 
-def text_size(path: Path) -> int:
+def text_size(path: File) -> int:
     """Known at once for a plain file. Others are streamed to count."""
     with unpacked(path) as stream:
         if isinstance(stream, io.BufferedReader) and _recoded_from(stream) is None:
-            return os.path.getsize(path)
+            return path.size
     return sum(map(len, _blocks(path, 0)))
 
 
-def line_at(path: Path, offset: int) -> int:
+def line_at(path: File, offset: int) -> int:
     line = 1
     for block in _blocks(path, 0):
         line = line + block.count(b"\n", 0, offset)
@@ -119,7 +93,7 @@ def line_at(path: Path, offset: int) -> int:
     return line
 
 
-def complete_lines(path: Path, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
+def complete_lines(path: File, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
     """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
     offset = max(0, start - 1)
     skipping = start > 0  # the line that holds the byte before `start` is another rank's
