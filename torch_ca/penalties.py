@@ -1,6 +1,7 @@
 """Penalties on the coefficients `w`. `LinearModel` and the optimizers minimise a mean loss plus one of these."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -17,14 +18,15 @@ __all__ = ["L1", "L2", "ElasticNet", "GroupL2", "Penalty"]
 
 _ARGUMENTS = {
     "alpha": "The penalty's strength, at least 0.",
-    "weights": "A factor on the penalty of each feature. 0 leaves that feature unpenalised.",
+    "weights": """A factor on the penalty of each feature. 0 leaves that feature unpenalised, and infinity keeps it at
+        zero. A pandas Series or a dict goes by the names of X's columns.""",
     "positive": "Keep the coefficients at or above zero.",
-    "lower": "The least value of a coefficient: a number, or one for each feature.",
+    "lower": "The least value of a coefficient: a number, or one for each feature, given as `weights` are.",
     "upper": "The greatest, likewise.",
 }
 
 
-def _numbers(values: Values, device: torch.device) -> torch.Tensor:
+def _numbers(values: Any, device: torch.device) -> torch.Tensor:
     tensor = values.detach() if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values, float))
     return tensor.to(device, torch.float64)
 
@@ -43,10 +45,10 @@ class Penalty:
 
     alpha: float
     _: KW_ONLY
-    weights: Values | None = None
+    weights: Values | Mapping[Any, float] | None = None
     positive: bool = False
-    lower: Values | None = field(default=None, metadata=ADDED_SETTING)
-    upper: Values | None = field(default=None, metadata=ADDED_SETTING)
+    lower: Values | Mapping[Any, float] | None = field(default=None, metadata=ADDED_SETTING)
+    upper: Values | Mapping[Any, float] | None = field(default=None, metadata=ADDED_SETTING)
 
     def __post_init__(self) -> None:
         number("alpha", self.alpha)
@@ -57,16 +59,22 @@ class Penalty:
         """The factors on |w| and on w²/2."""
         raise NotImplementedError("A penalty must define shares(). Use L1, L2, ElasticNet or GroupL2, or a subclass.")
 
-    def _strengths(self, count: int, unit: str, device: torch.device) -> Value:
+    def _strengths(self, count: int, unit: str, device: torch.device) -> tuple[Value, torch.Tensor | None]:
+        """Return alpha times each weight, and which weights are infinite, if any are."""
         if self.weights is None:
-            return float(self.alpha)
+            return float(self.alpha), None
         weights = _numbers(self.weights, device)
-        if weights.shape != (count,) or not bool((weights.isfinite() & (weights >= 0)).all()):
-            raise ValueError(f"The penalty weights must be {count} finite numbers of at least 0, one for each {unit}.")
-        return self.alpha * weights
+        if weights.shape != (count,) or not bool((weights >= 0).all()):
+            raise ValueError(f"The penalty weights must be {count} numbers of at least 0, one for each {unit}.")
+        excluded = weights.isinf()
+        if not excluded.any():
+            return self.alpha * weights, None
+        # Bounds will hold those at zero, so any weight serves. One like the others' keeps the problem well scaled.
+        like_the_others = float(weights.masked_fill(excluded, 0.0).max()) or 1.0
+        return self.alpha * weights.masked_fill(excluded, like_the_others), excluded
 
-    def _bounds(self, features: int, device: torch.device) -> tuple[Value, Value]:
-        if self.lower is None and self.upper is None:
+    def _bounds(self, features: int, device: torch.device, excluded: torch.Tensor | None) -> tuple[Value, Value]:
+        if self.lower is None and self.upper is None and excluded is None:
             return 0.0 if self.positive else -math.inf, math.inf
         lower = _numbers(-math.inf if self.lower is None else self.lower, device)
         upper = _numbers(math.inf if self.upper is None else self.upper, device)
@@ -74,17 +82,21 @@ class Penalty:
             if bound.shape not in ((), (features,)) or bound.isnan().any():
                 raise ValueError(f"{name} must be a number, or {features} numbers: one for each feature. NaN is none.")
         lower = lower.clamp(min=0) if self.positive else lower
+        if excluded is not None:
+            lower = torch.where(excluded, lower.clamp(min=0), lower)
+            upper = torch.where(excluded, upper.clamp(max=0), upper)
         empty = ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).flatten()
         if empty.any():
             raise ValueError(
-                f"lower and upper leave no value for feature {int(empty.nonzero()[0])}. Keep lower ≤ upper."
+                f"lower and upper leave no value for feature {int(empty.nonzero()[0])}. Keep lower ≤ upper, "
+                "and 0 between them where a weight is infinite."
             )
         return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
 
     def _terms(self, features: int, device: torch.device) -> Terms:
-        strength = self._strengths(features, "feature", device)
+        strength, excluded = self._strengths(features, "feature", device)
         (l1, l2) = self.shares()
-        lower, upper = self._bounds(features, device)
+        lower, upper = self._bounds(features, device, excluded)
         return Terms.of(device, l1=l1 * strength, l2=l2 * strength, lower=lower, upper=upper)
 
 
@@ -140,7 +152,7 @@ class GroupL2(Penalty):
     Args:
         groups: A size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
         l1_ratio: Above 0, this is the sparse-group lasso.
-        weights: A factor on the penalty of each group. With labels, in their sorted order.
+        weights: A factor on the penalty of each group. With labels, in their sorted order, or by them in a Series.
         lower: Not for groups, which take only `positive`.
         upper: Likewise.
 
@@ -156,27 +168,29 @@ class GroupL2(Penalty):
             raise ValueError("lower and upper are for separable penalties. GroupL2 takes only positive=True.")
         return number("l1_ratio", self.l1_ratio, most=1), 0.0
 
-    def _labels(self, features: int) -> tuple[np.ndarray, int]:
+    def _labels(self, features: int) -> tuple[np.ndarray, Sequence[Any]]:
+        """Return each feature's group, numbered from 0, and the groups' labels."""
         if isinstance(self.groups, Integral) or not hasattr(self.groups, "__len__"):
             size = integer("groups", self.groups)
-            return np.arange(features) // size, -(-features // size)
+            return np.arange(features) // size, range(-(-features // size))
         groups = self.groups.tolist() if hasattr(self.groups, "tolist") else list(self.groups)
         if all(np.ndim(group) == 0 for group in groups):
             if len(groups) != features:
                 raise ValueError(f"groups has {len(groups)} labels, but X has {features} features.")
             names, labels = np.unique(groups, return_inverse=True)
-            return labels, len(names)
+            return labels, names.tolist()
         members = np.array([feature for group in groups for feature in np.ravel(group)])
         if not np.array_equal(np.sort(members), np.arange(features)):
             raise ValueError(f"groups must hold each feature from 0 to {features - 1} exactly once.")
         owners = np.repeat(np.arange(len(groups)), [np.size(group) for group in groups])
-        return owners[np.argsort(members)], len(groups)
+        return owners[np.argsort(members)], range(len(groups))
 
     def _terms(self, features: int, device: torch.device) -> Terms:
-        labels, count = self._labels(features)
+        labels, names = self._labels(features)
         groups = torch.from_numpy(labels).to(device)
-        strength = self._strengths(count, "group", device)
+        strength, excluded = self._strengths(len(names), "group", device)
         strength = strength if isinstance(strength, float) else strength[groups]
-        lower = 0.0 if self.positive else -math.inf
-        terms = Terms.of(device, l1=self.l1_ratio * strength, lower=lower, radius=(1 - self.l1_ratio) * strength)
+        lower, upper = self._bounds(features, device, None if excluded is None else excluded[groups])
+        radius = (1 - self.l1_ratio) * strength
+        terms = Terms.of(device, l1=self.l1_ratio * strength, lower=lower, upper=upper, radius=radius)
         return replace(terms, groups=groups.unique(return_inverse=True)[1])

@@ -36,6 +36,8 @@ from .descriptions import ARGUMENTS, ATTRIBUTES
 if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
+_MANY_CLASSES = 100  # above which the ranks spend a collective to see that there is room for them
+
 Estimator = TypeVar("Estimator", bound=type)
 
 
@@ -99,7 +101,15 @@ class Convex(BaseEstimator):
         """`kind` and `loss` are as in `Expected`."""
         settings = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
         settings["the model"] = type(self).__name__
-        return agree_on_fit(settings, arguments, Expected(kind, self._check, loss, reads_narrow=self._reads_narrow))
+        fit = agree_on_fit(settings, arguments, Expected(kind, self._check, loss, reads_narrow=self._reads_narrow))
+        if kind == "labels" and len(fit.classes) > _MANY_CLASSES:
+            with fit.data.comm.together():
+                fit.require_room_for_classes(self._numbers_for_classes(fit))
+        return fit
+
+    def _numbers_for_classes(self, fit: Fit) -> float:
+        """Return how many numbers a rank must hold at once for the classes, at least."""
+        return fit.score_count
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         for stale in ("feature_names_in_", "_layout", "_units", "_origin"):

@@ -15,7 +15,7 @@ from .._checks import choice, number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
-from .._fitting.labels import solve_labels
+from .._fitting.labels import solve_labels, solve_labels_from
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
@@ -26,6 +26,7 @@ from .descriptions import CLASSIFIER_ATTRIBUTES
 from .weighting import ClassWeight, class_factors, class_weighted
 
 UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
+_ROWS_OF_A_CLASS = 3  # on average. Labels that have fewer are taken for IDs
 
 
 class LinearClassifier(Classifier, Linear):
@@ -51,7 +52,7 @@ class LinearClassifier(Classifier, Linear):
         kind = "tags" if y is not None and has_several_columns(y) else "labels"
         return self._agree(Arguments(X, y, sample_weight), kind)
 
-    def _each_tag(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Answer:
+    def _each_tag(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> list[Answer]:
         """`class_weight` weighs each label's own 0 and 1."""
 
         def objective_of(one: Fit) -> Objective:
@@ -60,7 +61,12 @@ class LinearClassifier(Classifier, Linear):
                 one = one.reweighted(class_factors(one, self.class_weight, least=1)[one.targets])
             return self._penalised(one, loss, C, l1_ratio)
 
-        return solve_labels(fit, objective_of, bool(self.fit_intercept))
+        intercept = bool(self.fit_intercept)
+        # A loss with a kink goes on from its duals, which only a label that is solved by itself keeps.
+        if getattr(self, "warm_start", False) and (hasattr(self, "coef_") or not loss.smooth):
+            starts = self._starts(fit, len(fit.classes), len(fit.classes))
+            return solve_labels_from(fit, objective_of, intercept, starts)
+        return [solve_labels(fit, objective_of, intercept)]
 
     def _store(self, fit: Fit, X: Features, answers: list[Answer], model_from: int = 0) -> None:
         self.classes_ = fit.classes
@@ -132,10 +138,15 @@ class LinearSVC(LinearClassifier):
         choice("penalty", self.penalty, ("l2",) if self.loss == "hinge" else ("l1", "l2"))
         choice("multi_class", self.multi_class, ("ovr",))
 
+    def _numbers_for_classes(self, fit: Fit) -> float:
+        """Classes are solved a block at a time, so any number fits. For IDs that would take hours, to no purpose."""
+        are_ids = fit.data.shape[0] < _ROWS_OF_A_CLASS * len(fit.classes)
+        return fit.score_count if are_ids else 0.0
+
     def _each_class(self, fit: Fit, loss: losses.Loss, l1_ratio: float) -> list[Answer]:
         factors = class_factors(fit, self.class_weight)
         if len(fit.classes) > 2 and self.class_weight is None and not self.warm_start:
-            return [self._each_tag(fit, loss, self.C, l1_ratio)]
+            return self._each_tag(fit, loss, self.C, l1_ratio)
         positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
         answers = []
         for positive, start in zip(positives, self._starts(fit, len(positives), len(positives)), strict=True):
@@ -155,7 +166,7 @@ class LinearSVC(LinearClassifier):
             if fit.tags is None:
                 answers = self._each_class(fit, loss, l1_ratio)
             else:
-                answers = [self._each_tag(fit, loss, self.C, l1_ratio)]
+                answers = self._each_tag(fit, loss, self.C, l1_ratio)
         self._store(fit, X, answers)
         return self
 
@@ -231,9 +242,9 @@ class LogisticRegression(LogisticBase):
             if fit.tags is None:
                 objective = self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), *self._strengths())
                 (start,) = self._starts(fit, objective.outputs, solves=1)
-                answer = fit.solve(objective, start)
+                answers = [fit.solve(objective, start)]
             else:
-                answer = self._each_tag(fit, losses.Logistic(), *self._strengths())
-        self._store(fit, X, [answer])
+                answers = self._each_tag(fit, losses.Logistic(), *self._strengths())
+        self._store(fit, X, answers)
         self.n_iter_ = np.array([self.n_iter_])
         return self

@@ -9,14 +9,16 @@ ARGUMENTS = {
     "random_state": "Seeds the order of coordinates and the samples of rows. None stands for 0.",
     "memory_budget": 'Bytes, text such as "2GB", or a share of the data, for what the solver holds beside the data.',
     "checkpoint": "A path or a `Checkpoint`, to save to and resume from.",
-    "callback": "Called with each row of the history. Returning True, on all ranks alike, stops the fit.",
+    "callback": """Called with each row of the history. Returning True, on all ranks alike, stops the whole fit. A
+        warning says if that leaves classes, targets, folds or strengths unsolved.""",
     "verbose": "Show a progress bar on rank 0.",
     "alpha": "The penalty's strength, at least 0.",
     "l1_ratio": "The L1 share of the penalty, from 0 to 1.",
     "C": "The weight of the summed loss, against the penalty.",
     "fit_intercept": "Fit an intercept, which is not penalised.",
     "positive": "Keep the coefficients at or above zero.",
-    "penalty_weights": "A factor on the penalty of each feature. 0 leaves that feature unpenalised.",
+    "penalty_weights": """A factor on the penalty of each feature. 0 leaves that feature unpenalised, and infinity keeps
+        it at zero. A pandas Series or a dict goes by the names of X's columns.""",
     "standardize": """Penalise the coefficients as if each feature had a standard deviation of 1. They come back in
         the caller's units.""",
     "one_standard_error": "Choose the largest alpha whose mean error is within one standard error of the best.",
@@ -30,10 +32,12 @@ ARGUMENTS = {
     "n_alphas": "scikit-learn's older name for a count of `alphas`.",
     "eps": "The least alpha over the greatest, which is the smallest that gives all zeros.",
     "kernel": """"linear"; "poly" for (gamma·x·z + coef0)^degree; "rbf" for exp(−gamma·‖x − z‖²); "laplacian" for
-        exp(−gamma·‖x − z‖₁); "cosine"; "precomputed" if X holds the kernel's values; or a function.""",
+        exp(−gamma·‖x − z‖₁); "chi2" for exp(−gamma·Σ (x − z)²/(x + z)); "cosine"; "precomputed" if X holds the
+        kernel's values, as a square or in LIBSVM's layout; or a function.""",
     "cache_size": "In MiB: scikit-learn's name for `memory_budget`.",
     "epsilon": "The largest residual that costs nothing.",
-    "gamma": 'The kernel\'s scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.',
+    "gamma": """The kernel's scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.
+        With "chi2", None stands for 1.""",
     "degree": "Of the polynomial kernel.",
     "coef0": "The polynomial kernel's constant, at least 0.",
     **dict.fromkeys(("precompute", "copy_X", "selection", "n_jobs", "dual", "intercept_scaling", "shrinking"), _UNUSED),

@@ -1,11 +1,14 @@
 """Score a fitted model on the rows of all ranks."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from sklearn.base import is_classifier
+from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._comm import Communicator
@@ -58,6 +61,8 @@ def predictions_from(
         targets = targets if targets.ndim == 2 else targets[:, None]
         if targets.shape != values.shape:
             raise ValueError(f"y has {targets.shape[1]} columns, and the model predicts {values.shape[1]}.")
+        if is_classifier(model) and ((targets != 0) & (targets != 1)).any():
+            raise ValueError("A y with several columns must hold only 0 and 1.")
     found = Predictions(comm=comm, weights=weights, targets=targets, values=values, predicted=tensors.get("predicted"))
     found.classes = len(getattr(model, "classes_", ()))
     if "log_chances" in tensors:
@@ -113,4 +118,9 @@ def evaluate(
         raise ValueError("The ranks disagree on scoring.")
     if not sum(weight for _, weight in notes):
         raise ValueError("There are no samples of any weight to evaluate on.")
-    return {name: metric(found) for name, metric in zip(names, metrics, strict=True)}
+    figures = {name: metric(found) for name, metric in zip(names, metrics, strict=True)}
+    for name, figure in figures.items():
+        if name.startswith("roc_auc") and math.isnan(figure):
+            message = f"{name} is NaN, since some class or label is in none of these rows, or in all of them."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=3)
+    return figures

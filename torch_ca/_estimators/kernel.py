@@ -12,22 +12,22 @@ from sklearn.metrics import pairwise_kernels
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from .._checks import choice
 from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit, kernel_budget
 from .._host import shielded
-from .._math.kernel_functions import LEAST_EXPONENT, Kernel
+from .._math.kernel_functions import Kernel, chi2, cosine, laplacian
 from .._matrix import Data, Matrix, as_matrix
-from .._problems.operators.kernel import kernel_matrix, kernel_times
+from .._problems.operators.kernel import kernel_times
 from .._types import Budget, Features, Values
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor
+from .given_kernels import called, looked_up, precomputed, require_semidefinite
 from .least_squares import alphas_for
 
-_NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "cosine", "precomputed")
-_CHECKED = 1000  # samples on which a caller's own kernel is seen to be positive semidefinite
+_NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "chi2", "cosine", "precomputed")
+_INDEFINITE = {"sigmoid": "rbf", "additive_chi2": "chi2"}  # scikit-learn's other kernels, and the nearest of ours
 
 
 def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
@@ -42,42 +42,6 @@ def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
     return as_matrix(matrix.to_numpy() - shifts).to(matrix.device)
 
 
-def _laplacian(gamma: float, left: Tensor, right: Tensor) -> Tensor:
-    return torch.cdist(left, right, p=1).mul_(-gamma).clamp_(min=LEAST_EXPONENT).exp_()
-
-
-def _cosine(left: Tensor, right: Tensor) -> Tensor:
-    return normalize(left, eps=1e-300) @ normalize(right, eps=1e-300).T
-
-
-def _called(function: Callable[..., Any], left: Tensor, right: Tensor) -> Tensor:
-    if not len(left) or not len(right):
-        return left.new_zeros(len(left), len(right))
-    result = function(to_numpy(left), to_numpy(right))
-    values = to_tensor(result, left.device)
-    if values.shape != (len(left), len(right)) or not values.isfinite().all():
-        raise ValueError(
-            f"kernel must return finite numbers of shape {len(left), len(right)}, not {tuple(values.shape)}."
-        )
-    return values
-
-
-def _looked_up(table: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
-    assert table is not None
-    return table[left[:, 0].long()][:, right[:, 0].long()]
-
-
-def _require_semidefinite(kernel: Kernel, data: Data) -> None:
-    chosen = torch.arange(data.shape[0], device=data.local.device) % -(-data.shape[0] // _CHECKED) == 0
-    samples = data.subset(chosen).gathered()
-    with data.comm.together():
-        matrix = kernel_matrix(kernel, samples, samples)
-        slack = 1e-6 * float(matrix.diagonal().abs().max()) + 1e-300  # a kernel made in float32 errs by this much
-        shifted = matrix + slack * len(matrix) ** 0.5 * torch.eye(len(matrix)).to(matrix)
-        if (matrix - matrix.T).abs().max() > 10 * slack or torch.linalg.cholesky_ex(shifted).info:
-            raise ValueError("The kernel is not symmetric and positive semidefinite, so no duality gap can be given.")
-
-
 class KernelModel(Convex):
     kernel: str | Callable[..., Any]
     gamma: float | str | None
@@ -86,7 +50,8 @@ class KernelModel(Convex):
     _gamma: float
     _shift: np.ndarray
     _units: np.ndarray | None = None
-    _stored = Convex._stored | {"gamma": "_gamma", "shift": "_shift", "units": "_units", "weights": "_weights"}
+    _serials: np.ndarray | None = None  # as `KernelFit` has them
+    _stored = Convex._stored | {name: f"_{name}" for name in ("gamma", "shift", "units", "weights", "serials")}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -99,14 +64,20 @@ class KernelModel(Convex):
 
     def _kernel(self, gamma: float, table: Tensor | None = None) -> Kernel:
         if callable(self.kernel):
-            return Kernel("own", between=partial(_called, self._on_blocks(self.kernel)))
+            return Kernel("own", between=partial(called, self._on_blocks(self.kernel)))
         if self.kernel is None and hasattr(self, "result_"):
             raise ValueError("A model file cannot hold a kernel's code. Call set_params(kernel=...) with it first.")
+        if isinstance(self.kernel, str) and self.kernel in _INDEFINITE:
+            raise ValueError(
+                f"kernel={self.kernel!r} is not positive semidefinite, so no duality gap can be given. "
+                f"Use {_INDEFINITE[self.kernel]!r}."
+            )
         choice("kernel", self.kernel, _NAMES)
         others: dict[str, Callable[..., Tensor]] = {
-            "laplacian": partial(_laplacian, gamma),
-            "cosine": _cosine,
-            "precomputed": partial(_looked_up, table),
+            "laplacian": partial(laplacian, gamma),
+            "chi2": partial(chi2, gamma),
+            "cosine": cosine,
+            "precomputed": partial(looked_up, table),
         }
         return Kernel(self.kernel, gamma, self.degree, self.coef0, others.get(self.kernel))
 
@@ -118,18 +89,16 @@ class KernelModel(Convex):
     def _prepare(self, fit: Fit, budget: Budget) -> tuple[KernelFit, np.ndarray]:
         """And what was taken from the features."""
         centred = fit.data.centred(fit.weights if fit.weighted else None, may_shift=self.kernel == "rbf")
-        gamma = self.gamma
+        gamma = 1.0 if self.gamma is None and self.kernel == "chi2" else self.gamma
         samples, features = fit.data.shape
         data = centred.data
-        table = None
+        table = serials = None
         if gamma == "scale":
             means = centred.mean + centred.shift
             spread = float(centred.scatter.sum() / centred.weight + (means - means.mean()).square().sum())
             (gamma,) = data.comm.agree_on(1 / spread if spread else 1.0)
         if self.kernel == "precomputed":  # each sample is then known by its number
-            if samples != features:
-                raise ValueError(f"A precomputed kernel must be a square matrix, not one of shape {fit.data.shape}.")
-            table = data.gathered().dense().double()
+            table, serials = precomputed(data.gathered().dense().double(), data.comm)
             data = data.split("rows")
             numbers = torch.arange(samples, dtype=torch.float64, device=table.device)[data.span, None]
             data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.serial)
@@ -137,9 +106,17 @@ class KernelModel(Convex):
         as_given = fit.planner.shows_network and data.comm.process_group is not None and kernel.between is None
         if not as_given:
             data = data.split("rows")
-        if callable(self.kernel) or table is not None:
-            _require_semidefinite(kernel, data)
-        return KernelFit(fit, data, kernel, kernel_budget(budget, fit.data)), to_numpy(centred.shift)
+        if callable(self.kernel):
+            require_semidefinite(kernel, data)
+        return KernelFit(fit, data, kernel, kernel_budget(budget, fit.data), serials), to_numpy(centred.shift)
+
+    def _keep_kernel(self, problems: KernelFit, shift: np.ndarray) -> None:
+        """Store what predictions need of `_prepare`'s results."""
+        self._gamma = problems.kernel.gamma
+        self._shift = shift
+        self.__dict__.pop("_serials", None)
+        if problems.serials is not None:
+            self._serials = to_numpy(problems.serials)
 
     def _samples(self, fit: Fit, chosen: Tensor) -> Any:
         """The training samples that predictions need. A precomputed kernel needs none."""
@@ -151,6 +128,12 @@ class KernelModel(Convex):
         """The samples, their factors, and their places in the training data."""
         raise NotImplementedError
 
+    def _on_columns(self, factors: np.ndarray, support: Any) -> np.ndarray:
+        """Return the samples' factors as coefficients on the columns of a precomputed kernel."""
+        spread = np.zeros((self._width, *factors.shape[1:]))
+        spread[support if self._serials is None else self._serials[support]] = factors
+        return spread
+
     @shielded
     def _expansion(self, X: Features) -> np.ndarray:
         """K(X, samples)·factors, a tile at a time."""
@@ -159,9 +142,7 @@ class KernelModel(Convex):
         rows = queries.split("rows")
         device = rows.local.device
         if self.kernel == "precomputed" or not len(factors):
-            spread = np.zeros((queries.shape[1], *factors.shape[1:]))
-            spread[support] = factors
-            return to_numpy(queries.times(to_tensor(spread, device)))
+            return to_numpy(queries.times(to_tensor(self._on_columns(factors, support), device)))
         local = rows.local if self._units is None else rows.local.combined(torch.div, to_tensor(self._units, device))
         left = _moved(as_matrix(samples).to(device), self._shift)
         right = _moved(local, self._shift)
@@ -210,12 +191,12 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
             duals, shift = self._prepare(fit, self.memory_budget)
             targets = fit.data.gather_rows(fit.targets.double().contiguous())
             weights = fit.data.gather_rows(fit.weights)
-            answers = duals.ridge(targets.view(len(targets), -1), weights, alphas_for(self.alpha, fit.target_count))
+            alphas = alphas_for(fit.in_target_order("alpha", self.alpha), fit.target_count)
+            answers = duals.ridge(targets.view(len(targets), -1), weights, alphas)
             found = torch.stack([answer.coefficients for answer in answers], 1)
             self.X_fit_ = self._samples(fit, torch.ones_like(weights, dtype=torch.bool))
         self.dual_coef_ = to_numpy(found.reshape(targets.shape).contiguous())
-        self._gamma = duals.kernel.gamma
-        self._shift = shift
+        self._keep_kernel(duals, shift)
         self._finish(fit, X)
         return self
 

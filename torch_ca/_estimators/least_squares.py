@@ -234,7 +234,7 @@ class Ridge(LeastSquares):
         return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
 
     def _factors(self, fit: Fit) -> list[float]:
-        return alphas_for(self.alpha, fit.target_count)
+        return alphas_for(fit.in_target_order("alpha", self.alpha), fit.target_count)
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         self.__dict__.pop("_sums", None)

@@ -6,9 +6,12 @@ from scipy.special import expit
 
 
 def fit_sigmoid(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """A and B of P(positive) = 1 / (1 + exp(A·score + B)), fitted to targets pulled in from 0 and 1 (Platt, 1999)."""
-    ups = weights[positive].sum()
-    downs = weights[~positive].sum()
+    """Return A and B of P(positive) = 1 / (1 + exp(A·score + B)), by Platt's method (1999).
+
+    The targets are pulled in from 0 and 1 by the number of samples, so that the scale of the weights does not matter.
+    """
+    ups = np.count_nonzero(weights[positive])
+    downs = np.count_nonzero(weights[~positive])
     targets = np.where(positive, (ups + 1) / (ups + 2), 1 / (downs + 2))
     unit = np.abs(scores).max(initial=0.0) or 1.0
     design = np.stack([scores / unit, np.ones_like(scores)], 1)

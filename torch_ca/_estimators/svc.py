@@ -121,8 +121,7 @@ class SVR(Regressor, _Machine):
             duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
             weights = answer.coefficients[None] if self.kernel == "linear" else costs.new_zeros(0, fit.data.shape[1])
             self._store(fit, duals[None], answer.intercept.reshape(1), weights, torch.zeros_like(costs).long())
-        self._gamma = problems.kernel.gamma
-        self._shift = shift
+        self._keep_kernel(problems, shift)
         self._finish(fit, X)
         return self
 
@@ -177,6 +176,11 @@ class SVC(Classifier, _Machine):
         self._loss()
         choice("decision_function_shape", self.decision_function_shape, ("ovr", "ovo"))
 
+    def _numbers_for_classes(self, fit: Fit) -> float:
+        """Every rank holds the duals of all rows, and a vote takes two tables of pairs by classes."""
+        count = len(fit.classes)
+        return count * fit.data.shape[0] + 2 * count * math.comb(count, 2)
+
     def _sigmoids(self, problems: KernelFit, labels: Tensor, costs: Tensor) -> np.ndarray:
         owners = to_numpy(labels)
         data = problems.data.split("rows")
@@ -213,8 +217,7 @@ class SVC(Classifier, _Machine):
         self.class_weight_ = to_numpy(factors)
         self.probA_ = sigmoids[0]
         self.probB_ = sigmoids[1]
-        self._gamma = problems.kernel.gamma
-        self._shift = shift
+        self._keep_kernel(problems, shift)
         self._finish(fit, X, choosing)
         self.n_iter_ = np.array([result.rounds for result in fit.session.results[choosing:]])
         return self

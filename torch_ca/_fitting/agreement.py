@@ -13,7 +13,7 @@ from .._checks import integer, number
 from .._comm.link import Link, stated_link
 from .._compute.threads import thread_count
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_table, as_vector, has_columns
+from .._matrix.intake import as_table, as_vector, has_columns, is_frame
 from .._matrix.shards import with_shard
 from .._memory import require_memory
 from .._storage.checkpoint import Checkpoint, Checkpointer
@@ -22,6 +22,7 @@ from .._types import Features, Values
 from ..losses import Loss
 from ..solvers._driver import Session
 from .arguments import all_classes, are_shares, as_labels, as_shares, as_tags, as_weights, describe, draw_seed, flat
+from .callback import StopRequests
 from .fit import Fit
 from .planner import Planner, resolve
 from .validation import check_validation
@@ -92,6 +93,12 @@ def _far_level(targets: Tensor) -> list[float] | None:
     return middle.where(is_far, 0.0).tolist()
 
 
+def _column_names(values: Any) -> list[str] | None:
+    if not is_frame(values):
+        return None
+    return list(map(str, values.column_names if hasattr(values, "column_names") else values.columns))
+
+
 def _check_stopping(settings: dict[str, Any]) -> None:
     number("tol", settings["tol"])
     if settings["max_iter"] not in (None, -1):
@@ -139,6 +146,8 @@ class _Intake:
             "link": stated_link(),
             "user code": has_own_loss or callable(settings["callback"]) or callable(settings.get("kernel")),
         }
+        if isinstance(X, Shard) and X.by == "columns":
+            note["names"] = _column_names(X.local)
         if self._expected.kind == "tags":
             self.tags = as_tags(y, matrix)
             # One number for each row's labels, by which ranks and checkpoints are compared.
@@ -221,7 +230,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         tol=settings["tol"],
         max_iter=None if settings["max_iter"] == -1 else settings["max_iter"],
         seed=notes[0]["seed"],
-        callback=settings["callback"],
+        callback=None if settings["callback"] is None else StopRequests(settings["callback"], settings["tol"]),
         verbose=settings["verbose"],
         runs_user_code=any(note["user code"] for note in notes),
         started=started,
@@ -242,7 +251,10 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         target_level=intake.weights.new_tensor(levels[0]) if levels else None,
         given=given,
         layout=layout,
+        target_names=_column_names(arguments.y),
     )
+    if all(note.get("names") is not None for note in notes):
+        fit.column_names = [name for note in notes for name in note["names"]]
     if settings["checkpoint"] is not None:
         _open_checkpoint(fit, settings, notes[0]["same"])
     return fit

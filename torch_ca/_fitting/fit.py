@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from .._types import Features, State
 from ..losses import Loss
 from ..penalties import Penalty
 from ..solvers._driver import Session
+from .names import by_position, feature_places, in_order, is_labelled, places_of
 from .planner import Planner
 
 if TYPE_CHECKING:  # Arrow is loaded only for tables
@@ -26,6 +27,7 @@ if TYPE_CHECKING:  # Arrow is loaded only for tables
 
 _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
 _JOINT_COPIES = 4  # of a model whose outputs are solved as one, at least: a point, a gradient, and a trial of each
+_SCORE_COPIES = 3  # of a softmax's scores, at least: those at the point, their slopes, and a trial
 _BLOCK_SHARE = 0.2  # of the memory budget, for a block of outputs. The rest is for what they share
 
 
@@ -54,6 +56,8 @@ class Fit:
     given: Features = None  # this rank's X, as the caller gave it
     rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
     layout: Layout | None = None  # if X was a data frame or a table
+    column_names: list[str] | None = None  # of all ranks, if X was a data frame that is split by columns
+    target_names: list[str] | None = None  # if y was a data frame
     tags: Matrix | None = None  # 0 or 1, for each of this rank's rows and each label, if a row may have several
     held_out: Fit | None = None  # the caller's rows to validate on
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
@@ -107,6 +111,19 @@ class Fit:
         what = f"A model of {outputs:,} outputs × {features:,} features"
         require_memory(8 * copies * outputs * features, what, "Fit fewer outputs or features.", self.weights.device)
 
+    def require_room_for_classes(self, numbers: float) -> None:
+        """Refuse labels of so many classes that the `numbers` which a rank must hold for them cannot fit."""
+        what = f"A fit to {self.data.shape[0]:,} rows in {len(self.classes):,} classes"
+        remedy = (
+            "If y holds IDs, choose another target; if it holds amounts, use a regressor; or pool the rare classes."
+        )
+        require_memory(8 * numbers, what, remedy, self.weights.device)
+
+    @property
+    def score_count(self) -> float:
+        """The size of a table with a score for each class and each of a typical rank's rows."""
+        return len(self.classes) * self.data.shape[0] / (self.data.comm.size if self.data.by == "rows" else 1)
+
     def blocks(self, outputs: int, numbers_each: int) -> list[slice]:
         """Of about equal size, so that `numbers_each` for each of their outputs stay within a share of the budget."""
         most = max(1, int(_BLOCK_SHARE * self.planner.budget) // (8 * numbers_each))
@@ -150,8 +167,17 @@ class Fit:
             self.units = units
 
     def terms(self, penalty: Penalty) -> Terms:
+        if is_labelled(penalty):
+            places = None if self.column_names is None else places_of(self.column_names)
+            places = places if self.layout is None else feature_places(self.layout)
+            penalty = by_position(penalty, places, self.data.shape[1])
         terms = penalty._terms(self.data.shape[1], self.data.local.device)
         return terms if self.units is None else terms.in_units(self.units)
+
+    def in_target_order(self, setting: str, values: Any) -> Any:
+        """Return a setting that has a value for each target, matched by any labels with the columns of y."""
+        places = None if self.target_names is None else places_of(self.target_names)
+        return in_order(setting, values, places, self.target_count)
 
     def across_targets(self, terms: Terms) -> Terms:
         """As `Terms.across`, for a multi-task model."""
@@ -205,6 +231,8 @@ class Fit:
         targets, outputs = self._targets_for(loss, output)
         if outputs > 1:
             self.require_room(outputs, _JOINT_COPIES)
+        if loss.target_kind == "classes":
+            self.require_room_for_classes(_SCORE_COPIES * self.score_count)
         if self.has_shares:
             loss = loss._on_shares() or loss
         origin = self.origin(loss, scale, output) if intercept else Origin()

@@ -50,6 +50,7 @@ class KernelFit:
     data: Data  # as the kernel is to see it
     kernel: Kernel
     budget: int
+    serials: Tensor | None = None  # each sample's column of X, for a precomputed kernel in LIBSVM's layout
 
     def _quadratic(self, data: Data, intercept: bool) -> KernelQuadratic:
         kind = SplitSamples if data.by == "rows" else SplitFeatures

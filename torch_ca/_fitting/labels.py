@@ -1,6 +1,6 @@
 """A two-class model for each of many labels, solved together in blocks that fit the memory budget."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import torch
@@ -128,11 +128,39 @@ def _constant(fit: Fit, objective_of: ObjectiveOf, everywhere: Tensor) -> Answer
     return Answer(intercepts.new_zeros(len(intercepts), fit.data.shape[1]), intercepts)
 
 
-def solve_labels(fit: Fit, objective_of: ObjectiveOf, intercept: bool) -> Answer:
-    """Each of `fit.classes` against the rest."""
+def _constant_labels(fit: Fit, intercept: bool) -> tuple[Tensor, Tensor]:
+    """Return which labels the intercept alone fits, and which labels all rows have."""
     holders = _holders(fit)
     everywhere = holders == fit.total(fit.weights.sign().sum())
-    is_constant = ((holders == 0) | everywhere) & intercept
+    return ((holders == 0) | everywhere) & intercept, everywhere
+
+
+def solve_labels_from(
+    fit: Fit, objective_of: ObjectiveOf, intercept: bool, starts: Sequence[Answer | None]
+) -> list[Answer]:
+    """Solve each label by itself, from its own start. The answers keep their duals, for the next warm start."""
+    is_constant, everywhere = _constant_labels(fit, intercept)
+    duals: list[Tensor | None] = [None] * len(starts)
+
+    def parts() -> Iterator[tuple[Tensor, Answer]]:
+        for label in (~is_constant).nonzero():
+            start = starts[int(label)]
+            if start is not None and start.dual is None and not start.coefficients.any():
+                start = None  # the intercept of a label that was constant lies too far out to start from
+            objective = objective_of(fit.with_targets(_membership(fit, label)[:, 0].long()))
+            answer = fit.solve(objective, start, solves=len(starts))
+            duals[int(label)] = answer.dual
+            yield label, stacked([answer])
+        if is_constant.any():  # last, since a checkpoint numbers the solves
+            yield is_constant.nonzero()[:, 0], _constant(fit, objective_of, everywhere[is_constant])
+
+    whole = assembled(fit, len(starts), parts())
+    return list(map(Answer, whole.coefficients, whole.intercept, duals))
+
+
+def solve_labels(fit: Fit, objective_of: ObjectiveOf, intercept: bool) -> Answer:
+    """Each of `fit.classes` against the rest."""
+    is_constant, everywhere = _constant_labels(fit, intercept)
 
     def parts() -> Iterator[tuple[Tensor, Answer]]:
         varying = (~is_constant).nonzero()[:, 0]

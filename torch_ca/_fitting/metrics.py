@@ -82,7 +82,10 @@ def _own_by_score(scores: Tensor, is_positive: Tensor, weights: Tensor) -> tuple
 
 
 def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[float, float]:
-    """The area under the ROC curve, and the average precision. They are NaN where a kind has no weight."""
+    """Return the area under the ROC curve, and the average precision.
+
+    As in scikit-learn, the area is NaN where either kind has no weight, and the precision is 0 with no positive row.
+    """
     comm = found.comm
     scores, ups, downs = _own_by_score(scores.contiguous(), is_positive, found.weights)
     if comm.size > 1:
@@ -96,7 +99,7 @@ def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[f
     hits = ups.cumsum(0) + higher_ups
     precisions = (hits / (hits + downs.cumsum(0) + higher_downs)).nan_to_num_(0.0)
     area, precision = comm.sum(downs @ (hits - ups / 2), ups @ precisions)
-    return float(area / (all_ups * all_downs)), float(precision / all_ups)
+    return float(area / (all_ups * all_downs)), float(precision / (all_ups if all_ups else all_downs))
 
 
 def _mean_ranking(found: Predictions, which: int, metric: str) -> float:

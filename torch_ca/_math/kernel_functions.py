@@ -3,12 +3,34 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .._checks import choice, integer, number
 
 _OF_PRODUCTS = ("linear", "poly", "polynomial", "rbf")
 LEAST_EXPONENT = -600  # below it, results turn subnormal and slow
+_TERMS_AT_ONCE = 2**18  # of the χ² distance, which stay in cache
+
+
+def laplacian(gamma: float, left: Tensor, right: Tensor) -> Tensor:
+    return torch.cdist(left, right, p=1).mul_(-gamma).clamp_(min=LEAST_EXPONENT).exp_()
+
+
+def cosine(left: Tensor, right: Tensor) -> Tensor:
+    return normalize(left, eps=1e-300) @ normalize(right, eps=1e-300).T
+
+
+def chi2(gamma: float, left: Tensor, right: Tensor) -> Tensor:
+    """Return exp(−gamma·Σ (x − z)²/(x + z)). A feature that is 0 in both samples adds nothing."""
+    if (left < 0).any() or (right < 0).any():
+        raise ValueError('X has negative values, and the "chi2" kernel is for histograms. Use "rbf" or "laplacian".')
+    distances = left.new_zeros(len(left), len(right))
+    features = max(1, _TERMS_AT_ONCE // max(1, distances.numel()))
+    for x, z in zip(left.T[:, :, None].split(features), right.T[:, None].split(features), strict=True):
+        distances += (x - z).square_().div_((x + z).clamp_(min=1e-300)).sum(0)
+    return distances.mul_(-gamma).clamp_(min=LEAST_EXPONENT).exp_()
 
 
 @dataclass(frozen=True)

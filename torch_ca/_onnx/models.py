@@ -20,6 +20,15 @@ def _array(values: Any) -> np.ndarray:
     return np.asarray(values.toarray() if issparse(values) else values, np.float64)
 
 
+def _chi2(graph: Graph, rows: Value, samples: np.ndarray, gamma: float) -> Value:
+    """A negative feature, which `predict` refuses, gives NaN."""
+    rows = graph("Unsqueeze", rows, [1])
+    roots = graph("Sqrt", rows)
+    differences = graph("Sub", graph("Mul", roots, roots), samples)
+    terms = graph("Div", graph("Mul", differences, differences), graph("Max", graph("Add", rows, samples), 1e-300))
+    return graph("Exp", graph("Mul", graph("ReduceSum", terms, [2], keepdims=0), -gamma))
+
+
 def _kernel_values(graph: Graph, model: Any, rows: Value, samples: np.ndarray) -> Value:
     """Shape (rows, samples)."""
     name = model.kernel
@@ -33,6 +42,8 @@ def _kernel_values(graph: Graph, model: Any, rows: Value, samples: np.ndarray) -
             "ReduceSum", graph("Abs", graph("Sub", graph("Unsqueeze", rows, [1]), samples)), [2], keepdims=0
         )
         return graph("Exp", graph("Mul", distances, -gamma))
+    if name == "chi2":
+        return _chi2(graph, rows, samples, gamma)
     squares = graph.row_sums(graph("Mul", rows, rows))
     if name == "cosine":
         unit_samples = samples / np.linalg.norm(samples, axis=1, keepdims=True).clip(1e-300)
@@ -56,9 +67,7 @@ def _scores(graph: Graph, model: Any, features: Features) -> Value:
     samples, factors, support = model._expansion_parts()
     factors = factors.reshape(len(factors), -1) if len(factors) else np.zeros((0, len(intercepts)))
     if model.kernel == "precomputed" or not len(factors):
-        spread = np.zeros((model._width, factors.shape[1]))
-        spread[support] = factors
-        return graph("Add", features.times(spread), intercepts)
+        return graph("Add", features.times(model._on_columns(factors, support)), intercepts)
     values = _kernel_values(graph, model, features.dense(), _array(samples))
     return graph("Add", graph("MatMul", values, factors), intercepts)
 

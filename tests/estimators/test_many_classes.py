@@ -1,0 +1,66 @@
+"""Several labels in a row, and more classes than can be fitted."""
+
+import numpy as np
+import pytest
+from sklearn import metrics
+from sklearn.base import clone
+from sklearn.exceptions import UndefinedMetricWarning
+from support import part_of, problem, unconverged
+
+import torch_ca
+from torch_ca import losses
+
+X, _ = problem(203, 6, 1.0)
+RANDOM = np.random.default_rng(1)
+TAGS = (X @ RANDOM.normal(size=(6, 9)) + RANDOM.normal(size=(203, 9)) > 0).astype(int)
+MODELS = [torch_ca.LogisticRegression(), torch_ca.LinearSVC(C=0.1), torch_ca.LinearSVC(loss="hinge", C=0.1)]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_warm_start_goes_on_from_each_labels_answer(model):
+    tags = TAGS * (np.arange(9) != 2)  # no row has label 2 at first
+    cold = clone(model).set_params(tol=1e-8).fit(X, TAGS)
+    warm = clone(cold).set_params(warm_start=True).fit(X, tags)
+    assert not warm.coef_[2].any()
+    assert warm.fit(X, TAGS).coef_ == pytest.approx(cold.coef_, abs=2e-3)
+    assert warm.set_params(tol=1e-5).fit(X, TAGS).result_.rounds == 0
+
+
+def short_fits(group, model):
+    with unconverged():
+        return [model.fit(*part_of(group, X, TAGS[:, :3])).result_.relative_gap for _ in range(8)]
+
+
+def test_short_fits_of_many_labels_add_up(ranks):
+    for gaps in ranks(2, short_fits, torch_ca.LogisticRegression(warm_start=True, max_iter=1)):
+        assert gaps[-1] <= 1e-4 < gaps[0]
+
+
+@pytest.mark.filterwarnings("ignore:No positive class")
+def test_a_label_that_no_test_row_has_counts_as_in_scikit_learn():
+    model = torch_ca.LogisticRegression().fit(X, TAGS)
+    held = X[TAGS[:, 2] == 0], TAGS[TAGS[:, 2] == 0]
+    expected = metrics.average_precision_score(held[1], model.decision_function(held[0]))
+    assert torch_ca.evaluate(model, *held, "average_precision")["average_precision"] == pytest.approx(expected)
+    with pytest.warns(UndefinedMetricWarning, match="none of these rows"):
+        assert np.isnan(torch_ca.evaluate(model, *held, "roc_auc")["roc_auc"])
+    with pytest.raises(ValueError, match="only 0 and 1"):
+        torch_ca.evaluate(model, X, 2 * TAGS - 1)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        torch_ca.LogisticRegression(),
+        torch_ca.LogisticRegressionCV(),
+        torch_ca.LinearSVC(),
+        torch_ca.RidgeClassifier(),
+        torch_ca.SVC(),
+        torch_ca.LinearModel(losses.Hinge()),
+        torch_ca.LinearModelCV(losses.Softmax()),
+    ],
+)
+def test_ids_given_as_labels_are_refused_by_their_size(model, monkeypatch):
+    monkeypatch.setattr("torch_ca._memory.memory_limit", lambda device=None: 2**30)
+    with pytest.raises(ValueError, match="30,000 rows in 15,000 classes needs .* GiB.*IDs"):
+        model.fit(np.ones((30_000, 2)), np.arange(30_000) // 2)
