@@ -47,7 +47,7 @@ def test_labelled_weights_go_by_the_columns(model, y):
         assert coefficients(model, FRAME, y, penalty_weights=weights) == pytest.approx(expected, abs=1e-6)
 
 
-def test_so_do_bounds_groups_strengths_and_class_weights():
+def test_so_do_bounds_groups_strengths_and_class_weights_and_a_model_file_keeps_them(tmp_path):
     upper, groups = [0.5, -1.5, 9.0, 0.0], ["b", "a", "b", "c"]
     targets = pd.DataFrame({"cost": Y, "time": Y**2})
     for model, y, plain, labelled in [
@@ -65,6 +65,9 @@ def test_so_do_bounds_groups_strengths_and_class_weights():
         expected, found = (clone(model).set_params(**given).fit(FRAME, y) for given in (plain, labelled))
         name = "coef_" if hasattr(found, "coef_") else "dual_coef_"
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+        found.save(tmp_path / "m.pt")
+        refitted = torch_ca.load(tmp_path / "m.pt").fit(FRAME, y)
+        np.testing.assert_array_equal(getattr(refitted, name), getattr(expected, name))
 
 
 def test_an_optimizer_takes_labels_too():

@@ -1,6 +1,7 @@
 """What all estimators share: the solver's settings, taking in data, and linear scores."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
@@ -18,6 +19,7 @@ from .._docs import documented
 from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
+from .._fitting.names import with_dicts
 from .._fitting.validation import held_out_fit
 from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
@@ -183,7 +185,9 @@ class Convex(BaseEstimator):
         extras = {name: vars(self)[attribute] for name, attribute in self._stored.items() if attribute in vars(self)}
         if self._layout is not None:
             extras["layout"] = self._layout.state()
-        write_model(self, extras, path)
+        stored = copy(self)
+        stored.__dict__.update({name: with_dicts(value) for name, value in self.get_params(deep=False).items()})
+        write_model(stored, extras, path)
 
     @shielded
     def to_onnx(self, path: PathLike) -> None:

@@ -62,9 +62,10 @@ class LinearClassifier(Classifier, Linear):
             return self._penalised(one, loss, C, l1_ratio)
 
         intercept = bool(self.fit_intercept)
+        starts = self._starts(fit, len(fit.classes), len(fit.classes))
         # A loss with a kink goes on from its duals, which only a label that is solved by itself keeps.
-        if getattr(self, "warm_start", False) and (hasattr(self, "coef_") or not loss.smooth):
-            starts = self._starts(fit, len(fit.classes), len(fit.classes))
+        needs_duals = getattr(self, "warm_start", False) and not loss.smooth
+        if starts[0] is not None or needs_duals:
             return solve_labels_from(fit, objective_of, intercept, starts)
         return [solve_labels(fit, objective_of, intercept)]
 

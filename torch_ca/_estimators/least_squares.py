@@ -181,6 +181,7 @@ class LinearRegression(LeastSquares):
 
 def alphas_for(alpha: Any, count: int | None = None) -> list[float]:
     """One alpha, or one for each of `count` targets."""
+    alpha = list(alpha.values()) if isinstance(alpha, dict) else alpha
     alphas = [number("alpha", value) for value in (np.ravel(alpha).tolist() if np.ndim(alpha) else [alpha])]
     if count is not None and len(alphas) not in (1, count):
         raise ValueError(f"alpha has {len(alphas)} values, but y has {count} targets.")

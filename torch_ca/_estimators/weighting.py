@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks import number
 from .._compute import choice
 from .._fitting.fit import Fit
-from .._fitting.names import has_labels
+from .._fitting.names import with_dicts
 
 ClassWeight = dict[Any, float] | str | None
 
@@ -16,8 +16,8 @@ ClassWeight = dict[Any, float] | str | None
 def class_factors(fit: Fit, class_weight: ClassWeight, least: int = 2) -> Tensor:
     """The factor on each class's sample weights. At `least` so many classes must have weight."""
     totals = fit.total(fit.targets.bincount(fit.weights, len(fit.classes)).double())
-    if has_labels(class_weight):
-        class_weight = dict(class_weight)  # type: ignore[arg-type]
+    class_weight = with_dicts(class_weight)
+    if isinstance(class_weight, dict):
         labels = fit.classes.tolist()
         unknown = set(class_weight) - set(labels)
         if unknown and not set(labels) <= set(class_weight):

@@ -167,12 +167,16 @@ class Fit:
             self.units = units
 
     def terms(self, penalty: Penalty) -> Terms:
-        if is_labelled(penalty):
-            places = None if self.column_names is None else places_of(self.column_names)
-            places = places if self.layout is None else feature_places(self.layout)
-            penalty = by_position(penalty, places, self.data.shape[1])
-        terms = penalty._terms(self.data.shape[1], self.data.local.device)
+        terms = self.in_feature_order(penalty)._terms(self.data.shape[1], self.data.local.device)
         return terms if self.units is None else terms.in_units(self.units)
+
+    def in_feature_order(self, penalty: Penalty) -> Penalty:
+        """Return the penalty with its weights, bounds and groups matched by any labels with the columns of X."""
+        if not is_labelled(penalty):
+            return penalty
+        places = None if self.column_names is None else places_of(self.column_names)
+        places = places if self.layout is None else feature_places(self.layout)
+        return by_position(penalty, places, self.data.shape[1])
 
     def in_target_order(self, setting: str, values: Any) -> Any:
         """Return a setting that has a value for each target, matched by any labels with the columns of y."""

@@ -1,5 +1,6 @@
 """scikit-learn's metrics over the rows of all ranks. Only sums travel, and for a ranking the distinct scores."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -99,7 +100,9 @@ def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[f
     hits = ups.cumsum(0) + higher_ups
     precisions = (hits / (hits + downs.cumsum(0) + higher_downs)).nan_to_num_(0.0)
     area, precision = comm.sum(downs @ (hits - ups / 2), ups @ precisions)
-    return float(area / (all_ups * all_downs)), float(precision / (all_ups if all_ups else all_downs))
+    if all_downs and not all_ups:
+        return math.nan, 0.0
+    return float(area / (all_ups * all_downs)), float(precision / all_ups)
 
 
 def _mean_ranking(found: Predictions, which: int, metric: str) -> float:

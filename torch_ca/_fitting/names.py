@@ -77,9 +77,20 @@ def _some(names: list[str]) -> str:
     return ", ".join(map(repr, names[:5])) + (" and more" if len(names) > 5 else "")
 
 
+def _labelled_fields(penalty: Penalty) -> list[str]:
+    return [name for name in (*_DEFAULTS, "groups") if has_labels(getattr(penalty, name, None))]
+
+
 def is_labelled(penalty: Penalty) -> bool:
     """Return whether any of the penalty's settings carries labels."""
-    return any(has_labels(getattr(penalty, name, None)) for name in (*_DEFAULTS, "groups"))
+    return bool(_labelled_fields(penalty))
+
+
+def with_dicts(setting: Any) -> Any:
+    """Return an estimator's setting with each Series in it as a dict, which a model file can hold."""
+    if isinstance(setting, Penalty) and is_labelled(setting):
+        return replace(setting, **{name: with_dicts(getattr(setting, name)) for name in _labelled_fields(setting)})
+    return dict(setting.items()) if has_labels(setting) else setting
 
 
 def by_position(penalty: Penalty, places: Places | None, features: int) -> Penalty:
