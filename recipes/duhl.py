@@ -4,8 +4,6 @@ torchrun --nproc-per-node 2 recipes/duhl.py
 torchrun --nproc-per-node 2 recipes/duhl.py --data FILE --memory-budget 512MB --device cuda
 """
 
-from examples import odd_digits
-
 import torch_ca
 from torch_ca import cli
 
@@ -23,9 +21,9 @@ def main() -> None:
     parser.add_argument("--model", choices=list(MODELS), default="lasso")
     flags = parser.parse_args()
     with cli.reported(), torch_ca.join_group(flags.device, flags.timeout) as device:
-        job = cli.Job(flags, device, example=odd_digits)
+        job = cli.Job(flags, device, example=cli.odd_digits)
         X, y = job.read_shard()  # this rank's rows; in a script of your own, torch_ca.shard(rows)
-        model = job.configure(MODELS[flags.model]())  # sets the penalty, solver and tolerance from the flags
+        model = job.configure(MODELS[flags.model]())  # settings given here hold, unless a flag is given
         model.fit(X, y, **job.fit_options)  # all ranks together; each ends with the whole model
         job.report(model)
 

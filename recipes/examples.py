@@ -1,20 +1,5 @@
-"""Real data that scikit-learn ships, for recipes run with no --data."""
+"""The recipes' own data, for scripts that import it from here."""
 
-from typing import Any
+from torch_ca.cli import diabetes_products, odd_digits
 
-
-def diabetes_products() -> tuple[Any, Any]:
-    """442 patients of Efron et al. (2004): 10 measurements and their pairwise products, standardised."""
-    from sklearn.datasets import load_diabetes
-    from sklearn.preprocessing import PolynomialFeatures, scale
-
-    X, y = load_diabetes(return_X_y=True)
-    return scale(PolynomialFeatures(interaction_only=True, include_bias=False).fit_transform(X)), y
-
-
-def odd_digits() -> tuple[Any, Any]:
-    """1,797 handwritten digits of 8 × 8 pixels, odd against even."""
-    from sklearn.datasets import load_digits
-
-    X, y = load_digits(return_X_y=True)
-    return X / 16, 2 * (y % 2) - 1
+__all__ = ["diabetes_products", "odd_digits"]

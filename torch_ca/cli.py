@@ -6,20 +6,32 @@ from contextlib import contextmanager
 from typing import Any
 
 from ._cli.errors import reported
+from ._cli.examples import diabetes_products, odd_digits
 from ._cli.flags import Parser, add_fit_flags
 from ._cli.job import Job
 from ._comm import Communicator
 from ._storage.archive import read_archive, replacing, write_archive
 
-__all__ = ["Job", "parser", "read_archive", "replacing", "reported", "together", "write_archive"]
+__all__ = [
+    "Job",
+    "diabetes_products",
+    "odd_digits",
+    "parser",
+    "read_archive",
+    "replacing",
+    "reported",
+    "together",
+    "write_archive",
+]
 
 
 def parser(description: str | None, **defaults: Any) -> argparse.ArgumentParser:
-    """A parser with the flags of `torch-ca fit`.
+    """Make a parser with the flags of `torch-ca fit`.
 
     Args:
-        description: For --help.
-        defaults: Values for flags that are not given. `model` names one of the command's models.
+        description: The text that --help opens with.
+        defaults: Values for flags that are not given. `model` names one of the command's models. What a script
+            passes to its model comes before these.
 
     Example:
         >>> flags = parser("A Lasso.", model="lasso").parse_args(["--alpha", "0.1"])

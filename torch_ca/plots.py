@@ -10,6 +10,10 @@ from .solvers import Result
 
 __all__ = ["plot_history", "plot_path", "plot_validation"]
 
+_LOGARITHMIC_FROM = 100  # the ratio of an axis's ends, from which it has at least two powers of ten to label
+_MOST_MARKERS = 40  # on a curve; more would hide it
+_LEAST_GAP = 1e-16  # stands for a gap of zero on a logarithmic axis
+
 
 def _figure(width: float) -> Any:
     try:
@@ -25,11 +29,30 @@ def _done(figure: Any, path: Any) -> Any:
     return figure
 
 
+def _set_x_scale(axes: Any, values: np.ndarray) -> None:
+    """Use a logarithmic axis only for values that span decades. On a narrower range its labels run together."""
+    from matplotlib.ticker import MaxNLocator, NullFormatter
+
+    positive = values[values > 0]
+    if len(positive) and positive.max() > _LOGARITHMIC_FROM * positive.min():
+        if len(positive) < len(values):  # a count starts at 0, so its first unit is linear
+            axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+            axes.set_xlim(0, 1.5 * positive.max())
+        else:
+            axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=values.dtype.kind == "i"))
+
+
 def plot_history(results: Mapping[str, Result], path: PathLike | None = None) -> Any:
-    """The relative duality gap of each named `result_`, against time and against collectives (rounds, if none).
+    """Draw the relative duality gap of each `result_` against time, and against collectives (rounds, if none).
+
+    A dot marks a certificate. A fit that needs few rounds has few of them.
 
     Args:
-        results: By their names in the legend.
+        results: The fits, by their names in the legend.
         path: A picture file to write.
 
     Example:
@@ -39,12 +62,14 @@ def plot_history(results: Mapping[str, Result], path: PathLike | None = None) ->
     count = "collectives" if any(result.collectives for result in results.values()) else "round"
     for axes, key in zip(figure.subplots(1, 2, sharey=True), ("seconds", count), strict=True):
         for name, result in results.items():
-            gaps = [max(row["relative_gap"], 1e-16) for row in result.history]
-            shift = 1 if key == "round" else 0  # a logarithmic axis has no round 0
-            axes.plot([row[key] + shift for row in result.history], gaps, marker=".", label=name)
-        axes.set(xlabel={"round": "rounds + 1"}.get(key, key), xscale="log", yscale="log")
+            gaps = [max(row["relative_gap"], _LEAST_GAP) for row in result.history]
+            marker = "o" if len(gaps) <= _MOST_MARKERS else ""
+            axes.plot([row[key] for row in result.history], gaps, marker=marker, markersize=3.5, label=name)
+        axes.set(xlabel={"round": "rounds"}.get(key, key), yscale="log")
+        _set_x_scale(axes, np.array([row[key] for result in results.values() for row in result.history]))
+        axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("relative duality gap")
-    figure.axes[0].legend()
+    figure.legend(handles=figure.axes[0].lines, loc="outside upper center", ncols=min(len(results), 5), frameon=False)
     return _done(figure, path)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import shutil
 import sys
 from contextlib import contextmanager
 from unittest import mock
@@ -21,7 +22,8 @@ def call(recipe, *flags):
 
 
 def test_the_main_job_shows_the_same_objective_for_far_fewer_collectives(tmp_path):
-    output = run("recipes/ca_lasso.py", "--plot", tmp_path / "gap.png", "--report", tmp_path / "r.json", ranks=2).stdout
+    copy = shutil.copy(ROOT / "recipes/ca_lasso.py", tmp_path)  # it needs nothing that lies beside it
+    output = run(copy, "--plot", tmp_path / "gap.png", "--report", tmp_path / "r.json", ranks=2).stdout
     single, large, auto = ([float(cell) for cell in line.split()[-5:]] for line in output.splitlines()[1:4])
     assert single[0] == pytest.approx(large[0], rel=1e-9) == pytest.approx(auto[0], rel=1e-4)
     assert single[3] > 50 * large[3] > 50 * auto[3]
@@ -39,6 +41,12 @@ def test_convex_recipes_converge_on_their_own_data(line, tmp_path):
     call(*line.split(), "--report", tmp_path / "r.json")
     report = json.loads((tmp_path / "r.json").read_text())
     assert report["converged"] and report["test_score"] > 0.25
+
+
+def test_a_released_script_still_finds_its_examples():
+    from examples import diabetes_products, odd_digits
+
+    assert diabetes_products()[0].shape == (442, 55) and set(odd_digits()[1]) == {-1, 1}
 
 
 def test_the_probe_learns(capsys):

@@ -35,9 +35,18 @@ SOLVERS = (
 )
 
 
+class _StoreTyped(argparse.Action):
+    """Stores a flag's value, and notes in `typed_flags` that it came from the command line and is no default."""
+
+    def __call__(self, parser: Any, flags: argparse.Namespace, value: Any, option_string: str | None = None) -> None:
+        setattr(flags, self.dest, value)
+        flags.typed_flags = (*getattr(flags, "typed_flags", ()), self.dest)
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+        self.register("action", None, _StoreTyped)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
@@ -48,6 +57,13 @@ def _number_or_auto(text: str) -> int | str:
 
 
 _number_or_auto.__name__ = "whole number or 'auto'"  # argparse puts this in its message
+
+
+def _values_of_s(text: str) -> list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and int(part) > 0 for part in parts):
+        raise argparse.ArgumentTypeError(f"give whole numbers above 0 with commas, such as 1,16,128, not {text!r}")
+    return [int(part) for part in parts]
 
 
 def add_scoring_flag(add: Any, purpose: str) -> None:
@@ -118,6 +134,12 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=SOLVERS, help="default auto")
     add("--s-step", type=_number_or_auto, help="steps for each all-reduce: a number or auto")
+    add(
+        "--compare",
+        type=_values_of_s,
+        metavar="S,S,...",
+        help="such as 1,16,128: time those values of s over the same steps, beside the default solver",
+    )
     add("--block-size", type=int)
     add("--threads", type=int, help="for each rank; torchrun's default is 1")
     add("--memory-budget", help="such as 512MB, or a share of the data such as 0.25")
@@ -130,4 +152,4 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--checkpoint", help="a file to save progress to; the same command resumes from it")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS")
     add("--report", help="a JSON file for the result")
-    add("--plot", help="a picture of the gap, or with --cv of the validation curve")
+    add("--plot", help="a picture of the gap against time, or with --cv of the validation curve")

@@ -5,25 +5,26 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
+from sklearn.base import is_classifier
 
-from .. import plots
+from .. import losses, plots
 from .._checks import counted, integer
 from .._comm import Communicator
 from .._matrix import Data, Shard
 from .._memory import memory_limit
 from .._storage.archive import replacing
 from .._tables.datasets import Dataset, my_rows, read_dataset
-from ..solvers import Result, SStep
+from ..solvers import Result
+from .comparison import Comparison, labelled, table
 from .flags import CLASSIFIERS
-from .models import apply_flags, estimator_for, strength_of, warm_start
+from .models import apply_flags, check_flags, flags_for, is_searching, name_of, strength_of, warm_start
 from .scoring import Expecting, NewData, Scorer, offsets, respelled, shown, table_options
 from .strengths import Problem, set_strength
 
@@ -68,7 +69,7 @@ class Job:
         with self._comm.together():  # better to learn of a mistake now than after the data is read
             if flags.threads is not None:
                 torch.set_num_threads(integer("--threads", flags.threads))
-            apply_flags(estimator_for(flags), flags, self._device, False)
+            check_flags(flags, self._device)
             self._check_outputs()
 
     def _check_outputs(self) -> None:
@@ -142,15 +143,22 @@ class Job:
         return self._X, y
 
     def configure(self, model: Any) -> Any:
-        """`model` with the flags' settings, which may take a pass over the shard. With --cv it may be a new one."""
-        model = apply_flags(model, self._flags, self._device, sys.stderr.isatty())
-        validation = self._validation(model) if self._flags.validation_data else None
-        self._search = set_strength(model, self._flags, Problem(self._X, self._data, validation, self._comm))
+        """Give `model` the flags' settings and return it, or with --cv perhaps its cross-validating estimator.
+
+        What was passed to `model` holds, unless a flag on the command line says otherwise. A search that cannot keep
+        a setting is refused. Finding the penalty's strength may take a pass over the shard.
+        """
+        flags = flags_for(model, self._flags)
+        with self._comm.together():
+            model = apply_flags(model, flags, self._device)
+        model.verbose = model.verbose or sys.stderr.isatty()
+        validation = self._validation(model) if flags.validation_data else None
+        self._search = set_strength(model, flags, Problem(self._X, self._data, validation, self._comm))
         if validation is not None and hasattr(model, "cv"):
             self.fit_options["validation"] = validation
-        if self._flags.warm_start:
+        if flags.warm_start:
             with self._comm.together():
-                warm_start(model, self._flags.warm_start, self._data, self._units)
+                warm_start(model, flags.warm_start, self._data, self._units)
         return model
 
     def _origin(self) -> dict[str, Any]:
@@ -163,7 +171,7 @@ class Job:
         source = self._flags.validation_data
         comm = self._comm
         classes = None
-        if self._flags.model in CLASSIFIERS:
+        if is_classifier(model):
             own = np.unique(np.asarray(self._data.y)).tolist()
             classes = np.unique([label for part in comm.notes(own) for label in part])
         expecting = Expecting(self._data.layout, self._data.X.shape[1], self._origin(), classes, is_linear=True)
@@ -183,23 +191,20 @@ class Job:
         weights, offset = (batch.extras[role][known] if role in batch.extras else None for role in ("weight", "offset"))
         return Shard(X, "rows"), y, weights, offset
 
-    def compare(self, model: Any, s: int) -> dict[str, Result]:
-        """Fit with `s` steps for each all-reduce, and with 1 over the very same steps, if no flag chose the job."""
-        flags = self._flags
-        choosers = flags.data, flags.solver, flags.s_step, flags.block_size, flags.cv, flags.validation_data
-        if any(value is not None for value in choosers):
+    def _compared(self, model: Any, values: Sequence[int] | None) -> dict[str, Result]:
+        if not values:
             return {}
+        return Comparison(model, self._X, np.asarray(self._data.y), self.fit_options, self._comm).results(values)
 
-        def fitted(**settings: Any) -> Result:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                result: Result = clone(model).set_params(checkpoint=None, **settings).fit(self._X, self._data.y).result_
-            return result
+    def compare(self, model: Any, s: int) -> dict[str, Result]:
+        """Time copies of `model` at the values of --compare, over the same steps, and with the default solver.
 
-        for solver in (SStep(s), SStep(1), "auto"):  # so that no row pays for loading the kernels
-            fitted(solver=solver, max_iter=1)
-        large = fitted(solver=SStep(s))
-        return {"s = 1": fitted(solver=SStep(1), tol=0, max_iter=max(1, s * large.rounds)), f"s = {s}": large}
+        Without that flag it compares 1 and `s` on the example data, unless a flag chose a solver or a search.
+        """
+        flags = self._flags
+        choosers = flags.data, flags.solver, flags.s_step, flags.block_size
+        is_demo = all(value is None for value in choosers) and not (is_searching(flags) or hasattr(model, "cv"))
+        return self._compared(model, flags.compare or ([1, s] if is_demo else None))
 
     def _finish(self, model: Any) -> dict[str, dict[str, float]]:
         """Save the model, with all that `predict` needs, and score it."""
@@ -230,26 +235,31 @@ class Job:
         rows = np.atleast_2d(model.coef_)
         values = rows[np.abs(rows).argmax(0), np.arange(rows.shape[1])]
         effects = np.abs(values) * (1 if self._units is None else self._units.cpu().numpy())
-        name_of = "feature {}".format if model._layout is None else model._layout.feature_name
+        feature_name = "feature {}".format if model._layout is None else model._layout.feature_name
         best = torch.from_numpy(effects).topk(min(_LARGEST, len(effects))).indices.tolist()
-        return {"largest": ", ".join(f"{name_of(k)} {values[k]:+.3g}" for k in best if values[k])}
+        return {"largest": ", ".join(f"{feature_name(k)} {values[k]:+.3g}" for k in best if values[k])}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
-        """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot."""
+        """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot.
+
+        `others` are fits to list in a table. By default they are those that --compare asks for.
+        """
+        flags = self._flags
         scores = self._finish(model)
         result = model.result_
-        flags = self._flags
+        compared = dict(others or self._compared(model, flags.compare))
         if self._comm.rank:
             return
-        if others:
-            self._say([f"{'solver':10} {'objective':>16} {'gap':>9} {'rounds':>7} {'collectives':>12} {'seconds':>8}"])
-            row = "{0:10} {1.objective:16.10g} {1.relative_gap:9.1e} {1.rounds:7} {1.collectives:12} {1.seconds:8.3f}"
-            self._say([*(row.format(*pair) for pair in {**others, "auto": result}.items()), ""])
+        if compared:
+            compared.setdefault("auto", result)
+            self._say([*table(compared, self._comm.size), ""])
         kept = model.dual_coef_ if hasattr(model, "kernel") else model.coef_
-        name, strength = strength_of(model)
+        strength = strength_of(model)
         nonzeros = int(np.count_nonzero(kept))
-        settings = f"{flags.model}, {name} = {strength:.4g}"
-        if flags.model == "huber":
+        settings = name_of(model, flags)
+        for name, values in strength.items():
+            settings += f", {name} = {', '.join(f'{value:.4g}' for value in np.ravel(values))}"
+        if isinstance(getattr(model, "loss", None), losses.Huber):
             settings += f", delta = {model.loss.delta:.4g}"
         rows = {
             "model": settings,
@@ -264,13 +274,16 @@ class Job:
         }
         self._say([f"{label:18} {text}" for label, text in rows.items()])
         if flags.report:
-            extras = {"world_size": self._comm.size, "nonzeros": nonzeros, name: strength}
+            extras = {"world_size": self._comm.size, "nonzeros": nonzeros, **strength}
+            if compared:
+                extras["comparison"] = {name: asdict(row) for name, row in compared.items()}
             for part, found in scores.items():
                 extras[f"{part}_score"] = next(iter(found.values()))
                 extras |= {f"{part}_{metric}": value for metric, value in found.items() if metric.isascii()}
             with replacing(flags.report) as file:
                 file.write(json.dumps(asdict(result) | extras).encode())
-        if flags.plot and (hasattr(model, "cv") or self._search):
-            plots.plot_validation(self._search or model, flags.plot)
+        search = self._search or model
+        if flags.plot and any(hasattr(search, curve) for curve in ("loss_path_", "mse_path_", "scores_")):
+            plots.plot_validation(search, flags.plot)
         elif flags.plot:
-            plots.plot_history({**(others or {}), result.solver: result}, flags.plot)
+            plots.plot_history(labelled(compared) or {result.solver: result}, flags.plot)

@@ -19,7 +19,7 @@ from .._fitting.arguments import plain
 from .._fitting.folds import draw_folds
 from .._matrix import Shard
 from .._tables.datasets import Dataset
-from .models import is_searching, strength_of
+from .models import is_searching, passed_settings, strength_name
 from .scoring import Scorer, offsets
 
 _HUBER_DEVIATIONS = 1.345 * 1.4826  # median deviations: 95% as efficient as least squares, on normal noise
@@ -38,10 +38,12 @@ class Problem(NamedTuple):
 
 def _as_linear(model: Any) -> tuple[losses.Loss, penalties.Penalty]:
     """Its loss, and its penalty with a strength of 1. A kernel model is given the linear one's."""
+    if isinstance(model, torch_ca.MultiTaskLasso | torch_ca.MultiTaskElasticNet | torch_ca.RidgeClassifier):
+        raise ValueError(f"{type(model).__name__} has no search and no --alpha-ratio. Give it an alpha.")
     if hasattr(model, "_penalty"):
         return model._loss(), replace(model._penalty(), alpha=1.0)
     if isinstance(model, torch_ca.LogisticRegression):
-        return losses.Logistic(), penalties.ElasticNet(1.0, model.l1_ratio or 0.0)
+        return losses.Logistic(), penalties.ElasticNet(1.0, model._strengths()[1])
     if isinstance(model, torch_ca.LinearSVC | torch_ca.SVC):
         penalty = penalties.ElasticNet(1.0, float(getattr(model, "penalty", "l2") == "l1"))
         return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalty
@@ -68,6 +70,7 @@ def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
     if loss.target_kind == "binary":
         factor = {losses.Logistic: 0.5, losses.SquaredHinge: 2.0}.get(type(loss), 1.0)
     linear = torch_ca.LinearModel(loss, penalty, fit_intercept=getattr(model, "fit_intercept", False))
+    linear.standardize = getattr(model, "standardize", False)
     fit = linear._take_in(Arguments(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset")))
     objectives = linear._unit_objectives(fit)
     if loss.target_kind == "binary":
@@ -115,7 +118,7 @@ def _trials(model: Any, flags: Namespace, problem: Problem) -> list[tuple[Any, D
 
 def _by_grid(model: Any, flags: Namespace, problem: Problem) -> None:
     """For kernel models, which have no path: powers of ten."""
-    name = strength_of(model)[0]
+    name = strength_name(model) or "alpha"
     trial = clone(model).set_params(checkpoint=None)
     trials = _trials(trial, flags, problem)
 
@@ -134,10 +137,10 @@ def _by_path(model: Any, flags: Namespace, problem: Problem) -> Any:
     X, data, validation, _ = problem
     y = np.asarray(data.y)
     weights = data.extras.get("weight")
-    if flags.balanced:
+    if getattr(model, "class_weight", None) is not None:
         fit = torch_ca.LinearSVC()._agree(Arguments(X, y, weights), "labels")
-        weights = plain(class_weighted(fit, "balanced").weights)
-    shared = ("tol", "solver", "memory_budget", "fit_intercept", "random_state", "verbose")
+        weights = plain(class_weighted(fit, model.class_weight).weights)
+    shared = ("tol", "solver", "memory_budget", "fit_intercept", "standardize", "random_state", "verbose")
     search = torch_ca.LinearModelCV(
         *_as_linear(model),
         alphas=_PATH,
@@ -154,7 +157,7 @@ def set_strength(model: Any, flags: Namespace, problem: Problem) -> Any:
     X, data, _, comm = problem
     alpha = flags.alpha
     ratio = flags.alpha_ratio
-    if flags.model == "huber" and flags.delta is None:
+    if flags.model == "huber" and isinstance(model, torch_ca.LinearModel) and model.loss is None:
         model.loss = losses.Huber(_huber_delta(model, X, data, comm))
     if hasattr(model, "cv"):
         return None
@@ -165,7 +168,8 @@ def set_strength(model: Any, flags: Namespace, problem: Problem) -> Any:
         search = _by_path(model, flags, problem)
         _set_alpha(model, search.alpha_, weight)
         return search
-    if alpha is None and ratio is None and flags.model in ("lasso", "elastic-net", "group-lasso"):
+    is_sparse = isinstance(model, torch_ca.Lasso | torch_ca.ElasticNet | torch_ca.GroupLasso)
+    if alpha is None and ratio is None and is_sparse and "alpha" not in passed_settings(model):
         ratio = _SPARSE_RATIO
     if ratio is not None:
         _set_alpha(model, number("--alpha-ratio", ratio) * _largest_alpha(model, X, data), weight)
