@@ -14,7 +14,9 @@ import pytest
 import scipy.sparse as sp
 from sklearn import linear_model as linear
 from sklearn.datasets import dump_svmlight_file
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import d2_tweedie_score, log_loss, roc_auc_score
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import problem, run
@@ -86,6 +88,42 @@ def test_an_alpha_ratio_of_one_is_where_the_zeros_begin(command, model):
         f"fit {model} --data {'labels' if model[0] == 's' or model[1] == 'o' else 'numbers'} --tol 1e-12 --alpha-ratio"
     )
     assert " 0 of 5" in command(f"{line} 1.001") and " 0 of 5" not in command(f"{line} 0.999")
+
+
+@pytest.mark.parametrize("model", ["logistic --balanced", "logistic --no-intercept", "svm"])
+def test_the_zeros_begin_there_with_three_unequal_classes(command, model):
+    dump_svmlight_file(X + 1, np.digitize(Y, np.quantile(Y, [0.15, 0.45])), "three", zero_based=False)
+    line = f"fit {model} --l1-ratio 1 --data three --tol 1e-12 --alpha-ratio"
+    assert " 0 of 15" in command(f"{line} 1.001") and " 0 of 15" not in command(f"{line} 0.999")
+
+
+def test_standardising_counts_weights_as_repeated_rows(command):
+    counts = np.where(X[:, 0] > 1, 9, 1)
+    pd.DataFrame(X, columns=list("abcde")).assign(y=Y, w=counts).to_csv("t.csv", index=False)
+    command("fit lasso --data t.csv --target y --weight w --alpha 0.1 --standardize --tol 1e-12 --out m.pt")
+    expected = make_pipeline(StandardScaler(), linear.Lasso(0.1, tol=1e-12)).fit(X.repeat(counts, 0), Y.repeat(counts))
+    np.testing.assert_allclose(predicted(command, "t.csv").astype(float), expected.predict(X), atol=1e-6)
+
+
+def test_a_kernel_search_chooses_as_scikit_learn_does(command):
+    command("fit kernel-ridge --data numbers --gamma 0.1 --cv 3 --report r.json")
+
+    def error(alpha):
+        model = KernelRidge(alpha, kernel="rbf", gamma=0.1)
+        return np.sum((cross_val_predict(model, X, Y, cv=PredefinedSplit(np.arange(60) % 3)) - Y) ** 2)
+
+    assert json.loads(Path("r.json").read_text())["alpha"] == min(10.0 ** np.arange(-3, 4), key=error)
+
+
+def test_a_model_of_several_labels_scores_a_file_that_has_fewer(command):
+    labels = (X[:, :3] > 0).astype(int)
+    dump_svmlight_file(X + 1, labels, "all", zero_based=False, multilabel=True)
+    dump_svmlight_file(X + 1, labels * [1, 0, 0], "few", zero_based=False, multilabel=True)
+    command("fit logistic --data all --test-data few --out m.pt --report r.json")
+    right = (torch_ca.load("m.pt").predict(X + 1) == labels * [1, 0, 0]).all(1).mean()
+    assert json.loads(Path("r.json").read_text())["test_accuracy"] == pytest.approx(right)
+    for flags in ("--alpha-ratio 0.5", "--cv 2", "--validation-data few"):
+        command(f"fit svm --data all {flags}", fails="several labels")
 
 
 def test_every_format_gives_the_standardised_fit(command):

@@ -75,7 +75,7 @@ def add_data_flags(parser: argparse.ArgumentParser, required: bool) -> None:
     add(
         "--data",
         required=required,
-        help="LIBSVM, a text table, .xlsx, Parquet, .npy or .npz; parts; or a converted folder",
+        help="LIBSVM, a text table, .xlsx, Parquet, .npy or .npz; parts; or a converted folder. It may be a URL",
     )
     add("--target", help="a table's column to predict, by name or by number from 0; for NumPy data, also a .npy file")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="leave out a table's column; may be repeated")
@@ -114,7 +114,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add_scoring_flag(add, "to report; the first also chooses alpha or C")
     add("--min-count", type=int, default=1, metavar="ROWS", help="pool a category's levels that have fewer")
     add("--warm-start", metavar="MODEL", help="start from a model file, by the names of its columns and levels")
-    add("--l1-ratio", type=float, help="the L1 share of the penalty")
+    add("--l1-ratio", type=float, help="the L1 fraction of the penalty")
     add("--group-size", type=int, help="features in each group of the group lasso")
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
     add("--kernel", choices=["linear", "poly", "rbf", "laplacian"], help="default rbf; for svr, linear")
@@ -142,7 +142,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     )
     add("--block-size", type=int)
     add("--threads", type=int, help="for each rank; torchrun's default is 1")
-    add("--memory-budget", help="such as 512MB, or a share of the data such as 0.25")
+    add("--memory-budget", help="such as 512MB, or a fraction of the data such as 0.25")
     add("--tol", type=float, default=1e-4, help="the relative duality gap to reach (default 1e-4)")
     add("--max-iter", type=int, help="the most rounds")
     add("--seed", type=int, default=0)

@@ -1,12 +1,11 @@
 """One fit, as the flags describe it, on one rank."""
 
-import json
 import os
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +13,21 @@ import numpy as np
 import torch
 from sklearn.base import is_classifier
 
-from .. import losses, plots
-from .._checks import counted, integer
+from .. import plots
+from .._checks import integer
 from .._comm import Communicator
-from .._matrix import Data, Shard
+from .._matrix import Data, Matrix, Shard
 from .._memory import memory_limit
-from .._storage.archive import replacing
 from .._tables.datasets import Dataset, my_rows, read_dataset
 from ..solvers import Result
-from .comparison import Comparison, labelled, table
+from .comparison import Comparison
 from .flags import CLASSIFIERS
-from .models import apply_flags, check_flags, flags_for, is_searching, name_of, strength_of, warm_start
-from .scoring import Expecting, NewData, Scorer, offsets, respelled, shown, table_options
+from .models import apply_flags, check_flags, flags_for, is_searching, name_of, warm_start
+from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_options
 from .strengths import Problem, set_strength
+from .summary import Summary
 
-_LARGEST = 5  # coefficients, that the summary names
-_UNEVEN = 1000  # times the typical column's spread, from which one column decides a penalised fit alone
-
-
-def _detail(key: str, value: int | bool) -> str:
-    return f", with {key}" if value is True else f", {key.replace('_', ' ')} = {value:,}"
+_UNEVEN = 1000  # times the typical column's standard deviation, from which one column decides a penalised fit alone
 
 
 class Job:
@@ -89,22 +83,30 @@ class Job:
             encoding = sys.stdout.encoding or "utf-8"  # which may lack R², or the letters of a column's name
             print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
-    def _warn_of_scales(self, spreads: np.ndarray) -> None:
+    def _deviations(self, matrix: Matrix) -> torch.Tensor:
+        """Return the features' standard deviations over all ranks, weighted as the estimators' `standardize` does."""
+        weights = self._data.extras.get("weight")
+        data = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0]
+        centred = data.centred(None if weights is None else torch.tensor(weights, device=matrix.device).double())
+        return centred.spreads(matrix.dtype)
+
+    def _warn_of_scales(self, deviations: np.ndarray) -> None:
         layout = self._data.layout
-        if layout is None or not spreads.any():
+        if layout is None or not deviations.any():
             return
-        loudest = int(spreads.argmax())
-        by_column = np.maximum.reduceat(spreads, layout.starts[:-1])  # a category counts as its commonest level
+        widest = int(deviations.argmax())
+        by_column = np.maximum.reduceat(deviations, layout.starts[:-1])  # a category counts as its commonest level
         typical = np.quantile(by_column[by_column > 0], 0.5, method="lower")
-        if spreads[loudest] > _UNEVEN * typical:
+        if deviations[widest] > _UNEVEN * typical:
             warnings.warn(
-                f"The columns' scales are far apart: {layout.feature_name(loudest)} spreads by {spreads[loudest]:.3g}, "
-                f"a typical one by {typical:.3g}. The penalty treats them alike, so give --standardize.",
+                f"The columns' scales are far apart: {layout.feature_name(widest)} spreads by "
+                f"{deviations[widest]:.3g}, a typical one by {typical:.3g}. "
+                "The penalty treats them alike, so give --standardize.",
                 stacklevel=1,
             )
 
     def read_shard(self) -> tuple[Shard, np.ndarray]:
-        """This rank's rows of --data, on its device, standardised if the flags say so; and their targets."""
+        """Return this rank's rows of --data, on its device and standardised if the flags say so, and their targets."""
         flags = self._flags
         comm = self._comm
         labels = self._flags.model in CLASSIFIERS
@@ -125,19 +127,16 @@ class Job:
         # A fit on the device may hold the matrix both by rows and by columns.
         if may_stay and any(comm.notes(3 * data.X.nbytes > memory_limit(self._device))):
             flags.solver = "duhl"
-            self._say(
-                [f"The data is too large for {self._device}, so it stays on the host and DuHL chooses what to copy."]
-            )
+            advice = "DuHL chooses what to copy, unless the script names another solver."
+            self._say([f"The data is too large for {self._device}, so it stays on the host. {advice}"])
         matrix = data.X if flags.solver == "duhl" else data.X.to(self._device)
         self._units = None
-        if flags.standardize or (data.layout and None in data.layout.levels):
-            centred = Data.agreed(Shard(matrix, "rows"), lambda _: {"same": {}})[0].centred(None)
-            spreads = centred.spreads(matrix.dtype)
-            if flags.standardize:
-                self._units = torch.where(spreads > 0, spreads, 1.0)
-                matrix = matrix.combined(torch.div, self._units)
-            else:
-                self._warn_of_scales(spreads.cpu().numpy())
+        if flags.standardize:  # here and not by the estimator, since kernel models and a script's own code need it too
+            deviations = self._deviations(matrix)
+            self._units = torch.where(deviations > 0, deviations, 1.0)
+            matrix = matrix.combined(torch.div, self._units)
+        elif data.layout and None in data.layout.levels:
+            self._warn_of_scales(self._deviations(matrix).cpu().numpy())
         self._X = Shard(matrix, "rows")
         self.fit_options = offsets(data) | ({"sample_weight": data.extras["weight"]} if flags.weight else {})
         return self._X, y
@@ -167,15 +166,18 @@ class Job:
         return {"target": target, "zero_based": self._data.zero_based, "weight": flags.weight, "offset": flags.offset}
 
     def _validation(self, model: Any) -> tuple[Any, ...]:
-        """As `fit` takes it."""
+        """Read --validation-data into the tuple that `fit` takes as `validation`."""
         source = self._flags.validation_data
         comm = self._comm
         classes = None
         if is_classifier(model):
-            own = np.unique(np.asarray(self._data.y)).tolist()
+            labels = np.asarray(self._data.y)
+            if labels.ndim > 1:
+                raise ValueError("Rows with several labels take no --validation-data. Give --alpha or --C.")
+            own = np.unique(labels).tolist()
             classes = np.unique([label for part in comm.notes(own) for label in part])
         expecting = Expecting(self._data.layout, self._data.X.shape[1], self._origin(), classes, is_linear=True)
-        batch, notes = NewData(expecting, source, self._flags, comm).visit(next, at_once=True)
+        batch, notes = NewData(expecting, source, self._flags, comm).read(next, at_once=True)
         self._say([f"in the validation data, {note}" for note in notes])
         if any(comm.notes(batch.y is None)):
             raise ValueError(f"{source} has no target to validate by.")
@@ -223,21 +225,10 @@ class Job:
         test = Scorer.of(model, iter([] if self._held_out is None else [self._held_out]))
         if flags.test_data:
             data = NewData(Expecting.of(model), flags.test_data, flags, comm)
-            test, notes = data.visit(lambda batches: Scorer.of(model, batches))
+            test, notes = data.read(lambda batches: Scorer.of(model, batches))
             self._say([f"in the test data, {note}" for note in notes])
         scores["test"] = test.scores(flags.scoring, flags.test_data, comm)
         return {part: found for part, found in scores.items() if found}
-
-    def _largest(self, model: Any) -> dict[str, str]:
-        """By their effect: with --standardize, for one standard deviation of the feature."""
-        if hasattr(model, "kernel") or not model.coef_.any():
-            return {}
-        rows = np.atleast_2d(model.coef_)
-        values = rows[np.abs(rows).argmax(0), np.arange(rows.shape[1])]
-        effects = np.abs(values) * (1 if self._units is None else self._units.cpu().numpy())
-        feature_name = "feature {}".format if model._layout is None else model._layout.feature_name
-        best = torch.from_numpy(effects).topk(min(_LARGEST, len(effects))).indices.tolist()
-        return {"largest": ", ".join(f"{feature_name(k)} {values[k]:+.3g}" for k in best if values[k])}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
         """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot.
@@ -246,44 +237,21 @@ class Job:
         """
         flags = self._flags
         scores = self._finish(model)
-        result = model.result_
         compared = dict(others or self._compared(model, flags.compare))
         if self._comm.rank:
             return
         if compared:
-            compared.setdefault("auto", result)
-            self._say([*table(compared, self._comm.size), ""])
-        kept = model.dual_coef_ if hasattr(model, "kernel") else model.coef_
-        strength = strength_of(model)
-        nonzeros = int(np.count_nonzero(kept))
-        settings = name_of(model, flags)
-        for name, values in strength.items():
-            settings += f", {name} = {', '.join(f'{value:.4g}' for value in np.ravel(values))}"
-        if isinstance(getattr(model, "loss", None), losses.Huber):
-            settings += f", delta = {model.loss.delta:.4g}"
-        rows = {
-            "model": settings,
-            "solver": result.solver + "".join(_detail(key, value) for key, value in result.details.items() if value),
-            **{f"{part} {title}": value for part, found in scores.items() for title, value in shown(found).items()},
-            "objective": f"{result.objective:.10g}",
-            "relative gap": f"{result.relative_gap:.1e} ({'converged' if result.converged else 'not converged'})",
-            "non-zeros": f"{nonzeros:,} of {kept.size:,}",
-            **self._largest(model),
-            "seconds": f"{result.seconds:.3f}, for {counted(result.rounds, 'round')}",
-            "collectives": f"{result.collectives:,} on {counted(self._comm.size, 'rank')}",
-        }
-        self._say([f"{label:18} {text}" for label, text in rows.items()])
+            compared.setdefault("auto", model.result_)
+        summary = Summary(
+            model=model,
+            name=name_of(model, flags),
+            scores=scores,
+            compared=compared,
+            deviations=None if self._units is None else self._units.cpu().numpy(),
+            ranks=self._comm.size,
+        )
+        self._say(summary.lines())
         if flags.report:
-            extras = {"world_size": self._comm.size, "nonzeros": nonzeros, **strength}
-            if compared:
-                extras["comparison"] = {name: asdict(row) for name, row in compared.items()}
-            for part, found in scores.items():
-                extras[f"{part}_score"] = next(iter(found.values()))
-                extras |= {f"{part}_{metric}": value for metric, value in found.items() if metric.isascii()}
-            with replacing(flags.report) as file:
-                file.write(json.dumps(asdict(result) | extras).encode())
-        search = self._search or model
-        if flags.plot and any(hasattr(search, curve) for curve in ("loss_path_", "mse_path_", "scores_")):
-            plots.plot_validation(search, flags.plot)
-        elif flags.plot:
-            plots.plot_history(labelled(compared) or {result.solver: result}, flags.plot)
+            summary.write_report(flags.report)
+        if flags.plot:
+            summary.plot(flags.plot, self._search or model)

@@ -33,14 +33,14 @@ def _model(flags: Namespace) -> Any:
     return model
 
 
-def _columns(model: Any, batch: Batch, probabilities: bool) -> dict[str, Any]:
+def _columns(model: Any, batch: Batch, with_probabilities: bool) -> dict[str, Any]:
     predictions = model.predict(batch.X, **offsets(batch))
     columns = {"prediction": predictions}
     if predictions.ndim > 1:
         columns = {f"prediction {k}": column for k, column in enumerate(predictions.T)}
-    if probabilities:
-        chances = model.predict_proba(batch.X, **offsets(batch))
-        columns |= {f"P({label})": column for label, column in zip(model.classes_, chances.T, strict=True)}
+    if with_probabilities:
+        probabilities = model.predict_proba(batch.X, **offsets(batch))
+        columns |= {f"P({label})": column for label, column in zip(model.classes_, probabilities.T, strict=True)}
     if clashes := batch.kept.keys() & columns.keys():
         raise ValueError(f"--keep {min(clashes)} has the name of a column that predict writes.")
     return batch.kept | columns
@@ -62,7 +62,7 @@ def run(flags: Namespace) -> None:
         with comm.together():
             model = _model(flags)
         data = NewData(Expecting.of(model), flags.data, flags, comm)
-        (spool, scorer), notes = data.visit(lambda batches: _predicted(model, batches, flags, device))
+        (spool, scorer), notes = data.read(lambda batches: _predicted(model, batches, flags, device))
         spool.write(flags.out, comm)
         scores = shown(scorer.scores(flags.scoring, flags.data, comm))
         if comm.rank == 0:

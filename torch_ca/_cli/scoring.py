@@ -4,7 +4,7 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -17,10 +17,10 @@ from .._fitting.metrics import deviance_explained, metric_named
 from .._tables.datasets import Dataset, is_table, read_dataset
 from .._tables.files import TableFiles
 from .._tables.layout import Layout
+from .._tables.locations import part_files
 from .._tables.options import TableOptions
 from .._tables.parts import divided_if_possible
 from .._tables.streams import Batch, TableStream
-from .._tables.text import part_files
 
 _TITLES = {"neg_log_loss": "log loss", "roc_auc": "AUC", "r2": "R²"}
 _ROWS = 2**18  # of a matrix, that are predicted for at a time
@@ -40,11 +40,14 @@ class Expecting(NamedTuple):
     origin: dict[str, Any]  # the columns of the target, weight and offset, and LIBSVM's first index
     classes: np.ndarray | None
     is_linear: bool
+    n_labels: int | None = None  # if a row may have several labels
 
     @classmethod
     def of(cls, model: Any) -> "Expecting":
         origin = getattr(model, "_origin", {})
-        return cls(model._layout, model._width, origin, getattr(model, "classes_", None), hasattr(model, "coef_"))
+        classes = getattr(model, "classes_", None)
+        n_labels = model.coef_.shape[0] if getattr(model, "multilabel_", False) else None
+        return cls(model._layout, model._width, origin, classes, hasattr(model, "coef_"), n_labels)
 
 
 class NewData:
@@ -74,7 +77,13 @@ class NewData:
             self._stream = TableStream(files if layout else self._in_own_order(files), model.classes, keep, comm)
         else:
             self._whole = read_dataset(
-                source, comm, target, width=model.width, zero_based=origin.get("zero_based"), options=options
+                source,
+                comm,
+                target,
+                width=model.width,
+                zero_based=origin.get("zero_based"),
+                n_labels=model.n_labels,
+                options=options,
             )
 
     def _in_own_order(self, files: TableFiles) -> TableFiles:
@@ -105,13 +114,13 @@ class NewData:
         for first in range(0, X.shape[0], _ROWS):
             yield Batch(X.between(first, first + _ROWS), None if y is None else y[first : first + _ROWS], {}, {})
 
-    def visit(self, visitor: Callable[[Iterator[Batch]], Any], at_once: bool = False) -> tuple[Any, list[str]]:
-        """What `visitor` makes of this rank's batches, and the notes. It may run twice, and takes no collective."""
+    def read(self, consume: Callable[[Iterator[Batch]], Any], at_once: bool = False) -> tuple[Any, list[str]]:
+        """Return `consume(this rank's batches)` and the notes. `consume` may run twice, and must take no collective."""
         stream = self._stream
         if stream is None:
             with self._comm.together():
-                return visitor(self._matrix_batches(np.inf if at_once else _ROWS)), []
-        made = divided_if_possible(lambda may_divide: visitor(stream.batches(may_divide, at_once)), self._comm)
+                return consume(self._matrix_batches(np.inf if at_once else _ROWS)), []
+        made = divided_if_possible(lambda may_divide: consume(stream.batches(may_divide, at_once)), self._comm)
         return made, stream.notes()
 
 
@@ -189,7 +198,7 @@ class Scorer:
         return scores | {name: metric_named(name, classifies)(found) for name in dict.fromkeys([*usual, *metrics])}
 
 
-def shown(scores: dict[str, float]) -> dict[str, str]:
+def shown(scores: Mapping[str, float]) -> dict[str, str]:
     """By title."""
     return {
         _TITLES.get(name, name): f"{-value if name == 'neg_log_loss' else value:.4f}" for name, value in scores.items()

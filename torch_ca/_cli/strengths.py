@@ -6,80 +6,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 
 import torch_ca
 
-from .. import losses, penalties
+from .. import losses
 from .._checks import number
 from .._comm import Communicator
-from .._estimators.weighting import class_weighted
-from .._fitting.agreement import Arguments
-from .._fitting.arguments import plain
-from .._fitting.folds import draw_folds
 from .._matrix import Shard
 from .._tables.datasets import Dataset
+from .linear_form import LinearForm
 from .models import is_searching, passed_settings, strength_name
 from .scoring import Scorer, offsets
 
 _HUBER_DEVIATIONS = 1.345 * 1.4826  # median deviations: 95% as efficient as least squares, on normal noise
 _DELTA_SETTLED = 0.9  # of the last delta. A smaller change hardly moves the fit
 _MOST_DELTAS = 20  # each about halves the last, while outliers still pull the fit
-_PATH = 20  # values of alpha
+_PATH = 20  # values of alpha in a search. Over three decades, they are a factor of 1.4 apart
 _SPARSE_RATIO = 0.05  # of the largest alpha, for a sparse model that is given none: 1 often gives all zeros
 
 
 class Problem(NamedTuple):
+    """This rank's training rows, and the held-out ones of --validation-data as `fit` takes them."""
+
     X: Shard
     data: Dataset
     validation: tuple[Any, ...] | None
     comm: Communicator
 
 
-def _as_linear(model: Any) -> tuple[losses.Loss, penalties.Penalty]:
-    """Its loss, and its penalty with a strength of 1. A kernel model is given the linear one's."""
-    if isinstance(model, torch_ca.MultiTaskLasso | torch_ca.MultiTaskElasticNet | torch_ca.RidgeClassifier):
-        raise ValueError(f"{type(model).__name__} has no search and no --alpha-ratio. Give it an alpha.")
-    if hasattr(model, "_penalty"):
-        return model._loss(), replace(model._penalty(), alpha=1.0)
-    if isinstance(model, torch_ca.LogisticRegression):
-        return losses.Logistic(), penalties.ElasticNet(1.0, model._strengths()[1])
-    if isinstance(model, torch_ca.LinearSVC | torch_ca.SVC):
-        penalty = penalties.ElasticNet(1.0, float(getattr(model, "penalty", "l2") == "l1"))
-        return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalty
-    return losses.Squared(), penalties.L2(1.0)
-
-
-def _set_alpha(model: Any, alpha: float, weight: float) -> None:
-    """`alpha` stands beside the mean loss."""
+def _set_alpha(model: Any, alpha: float, weights: np.ndarray | None, problem: Problem) -> None:
+    """Give the model the strength that has the effect of `alpha` beside the mean loss."""
+    total = sum(problem.comm.notes(problem.X.local.shape[0] if weights is None else float(weights.sum())))
     if isinstance(model, torch_ca.LinearModel) and model.penalty is not None:
         model.penalty = replace(model.penalty, alpha=alpha)
     elif hasattr(model, "C"):
-        model.C = 1 / (weight * number("--alpha", alpha, positive=True))
+        model.C = 1 / (total * number("--alpha", alpha, positive=True))
     else:
-        model.alpha = alpha * (weight if isinstance(model, torch_ca.Ridge | torch_ca.KernelRidge) else 1)
-
-
-def _largest_alpha(model: Any, X: Shard, data: Dataset) -> float:
-    """The smallest alpha that gives all zeros. A model with no L1 part takes the same scale as if it had one."""
-    loss, penalty = _as_linear(model)
-    factor = 1.0
-    if not isinstance(penalty, penalties.GroupL2) and not penalty.shares()[0]:
-        penalty = penalties.L1(1.0)
-    # At zero coefficients, each loss's slope is a multiple of the squared loss's on ±1.
-    if loss.target_kind == "binary":
-        factor = {losses.Logistic: 0.5, losses.SquaredHinge: 2.0}.get(type(loss), 1.0)
-    linear = torch_ca.LinearModel(loss, penalty, fit_intercept=getattr(model, "fit_intercept", False))
-    linear.standardize = getattr(model, "standardize", False)
-    fit = linear._take_in(Arguments(X, np.asarray(data.y), data.extras.get("weight"), data.extras.get("offset")))
-    objectives = linear._unit_objectives(fit)
-    if loss.target_kind == "binary":
-        objectives = [replace(objective, loss=losses.Squared()) for objective in objectives]
-    return factor * max(objective.largest_factor() for objective in objectives)
+        model.alpha = alpha * (total if isinstance(model, torch_ca.Ridge | torch_ca.KernelRidge) else 1)
 
 
 def _huber_delta(model: Any, X: Shard, data: Dataset, comm: Communicator) -> float:
-    """Huber's 1.345 robust standard deviations of the residuals. They depend on it, so the two are found in turn."""
+    """Return Huber's 1.345 robust standard deviations of the residuals. They depend on it, so the two alternate."""
     y = np.asarray(data.y, float)
     weights = data.extras.get("weight", np.ones(len(y)))
 
@@ -100,8 +68,8 @@ def _huber_delta(model: Any, X: Shard, data: Dataset, comm: Communicator) -> flo
 
 
 def _trials(model: Any, flags: Namespace, problem: Problem) -> list[tuple[Any, Dataset]]:
-    """The weights to train with, and the rows to score. Folds are interleaved, and given weight 0 in turn."""
-    X, data, validation, _ = problem
+    """List the weights to train with and the rows to score. Folds are interleaved, and given weight 0 in turn."""
+    X, data, validation, comm = problem
     y = np.asarray(data.y)
     weights = data.extras.get("weight", np.ones(len(y)))
     if validation is not None:
@@ -109,15 +77,13 @@ def _trials(model: Any, flags: Namespace, problem: Problem) -> list[tuple[Any, D
         return [
             (weights, Dataset(held.local, targets, extras={} if held_weights is None else {"weight": held_weights}))
         ]
-    fit = model._agree(Arguments(X, y), "labels" if is_classifier(model) else "targets")
-    places = np.arange(fit.data.shape[0])
-    parts = [(places[places % flags.cv != fold], places[places % flags.cv == fold]) for fold in range(flags.cv)]
-    masks = [plain(fold.test) > 0 for fold in draw_folds(fit, parts)]
+    first_row = sum(comm.notes(len(y))[: comm.rank])
+    masks = [(first_row + np.arange(len(y))) % flags.cv == fold for fold in range(flags.cv)]
     return [(weights * ~held, Dataset(X.local, y, extras={"weight": weights, "known": held})) for held in masks]
 
 
 def _by_grid(model: Any, flags: Namespace, problem: Problem) -> None:
-    """For kernel models, which have no path: powers of ten."""
+    """Choose a kernel model's strength among the powers of ten, since it has no path and no search of its own."""
     name = strength_name(model) or "alpha"
     trial = clone(model).set_params(checkpoint=None)
     trials = _trials(trial, flags, problem)
@@ -134,47 +100,38 @@ def _by_grid(model: Any, flags: Namespace, problem: Problem) -> None:
 
 
 def _by_path(model: Any, flags: Namespace, problem: Problem) -> Any:
-    X, data, validation, _ = problem
-    y = np.asarray(data.y)
-    weights = data.extras.get("weight")
-    if getattr(model, "class_weight", None) is not None:
-        fit = torch_ca.LinearSVC()._agree(Arguments(X, y, weights), "labels")
-        weights = plain(class_weighted(fit, model.class_weight).weights)
-    shared = ("tol", "solver", "memory_budget", "fit_intercept", "standardize", "random_state", "verbose")
-    search = torch_ca.LinearModelCV(
-        *_as_linear(model),
+    """Choose a linear model's strength by `LinearModelCV`, and return that."""
+    form = LinearForm.of(model, problem.X, problem.data)
+    search = form.search(
+        problem.validation,
         alphas=_PATH,
         cv=flags.cv,
         one_standard_error=flags.one_standard_error,
         scoring=next(iter(flags.scoring), None),
-        **{name: getattr(model, name) for name in shared},
     )
-    return search.fit(X, y, weights, validation=validation, **offsets(data))
+    _set_alpha(model, search.alpha_, form.weights, problem)
+    return search
 
 
 def set_strength(model: Any, flags: Namespace, problem: Problem) -> Any:
-    """Returns the `LinearModelCV` that chose it, if one did."""
+    """Set the model's `alpha` or `C` as the flags ask. Return the `LinearModelCV` that chose it, if one did."""
     X, data, _, comm = problem
-    alpha = flags.alpha
-    ratio = flags.alpha_ratio
     if flags.model == "huber" and isinstance(model, torch_ca.LinearModel) and model.loss is None:
         model.loss = losses.Huber(_huber_delta(model, X, data, comm))
     if hasattr(model, "cv"):
         return None
-    weight = sum(comm.notes(float(data.extras["weight"].sum()) if "weight" in data.extras else len(np.asarray(data.y))))
-    if is_searching(flags) and hasattr(model, "kernel"):
-        return _by_grid(model, flags, problem)
     if is_searching(flags):
-        search = _by_path(model, flags, problem)
-        _set_alpha(model, search.alpha_, weight)
-        return search
+        return (_by_grid if hasattr(model, "kernel") else _by_path)(model, flags, problem)
+    alpha = flags.alpha
+    ratio = flags.alpha_ratio
     is_sparse = isinstance(model, torch_ca.Lasso | torch_ca.ElasticNet | torch_ca.GroupLasso)
     if alpha is None and ratio is None and is_sparse and "alpha" not in passed_settings(model):
         ratio = _SPARSE_RATIO
     if ratio is not None:
-        _set_alpha(model, number("--alpha-ratio", ratio) * _largest_alpha(model, X, data), weight)
+        form = LinearForm.of(model, X, data)
+        _set_alpha(model, number("--alpha-ratio", ratio) * form.largest_alpha(), form.weights, problem)
     elif alpha is not None and hasattr(model, "alpha"):  # it is then the estimator's own
         model.alpha = alpha
     elif alpha is not None:
-        _set_alpha(model, alpha, weight)
+        _set_alpha(model, alpha, data.extras.get("weight"), problem)
     return None

@@ -154,7 +154,7 @@ def part_files(source: PathLike) -> list[File]:
     if named.is_file:
         return [File(source, filesystem, root, named.size or 0)]
     is_pattern = named.type == fs.FileType.NotFound
-    paths = set()
+    paths: set[str] = set()
     for match in _infos(filesystem, _matches(filesystem, root)) if is_pattern else [named]:
         paths.update(_parts_in(filesystem, match.path) if match.type == fs.FileType.Directory else [match.path])
     files = []

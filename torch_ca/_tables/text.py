@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from .locations import File
-from .locations import part_files as part_files
 
 CHUNK_BYTES = 2**20
 MAX_LINE_BYTES = 2**27
