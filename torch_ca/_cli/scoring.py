@@ -33,7 +33,7 @@ def table_options(flags: Namespace) -> TableOptions:
 
 
 class Expecting(NamedTuple):
-    """What a model needs of new data."""
+    """Describes the data that a model takes."""
 
     layout: Layout | None
     width: int
@@ -51,7 +51,7 @@ class Expecting(NamedTuple):
 
 
 class NewData:
-    """To predict for or to score on, lined up with a model's features. Making it takes collectives."""
+    """Reads data to predict for or to score on, as a model's features. Making one takes collectives."""
 
     def __init__(self, model: Expecting, source: str, flags: Namespace, comm: Communicator) -> None:
         self._model = model
@@ -87,7 +87,7 @@ class NewData:
             )
 
     def _in_own_order(self, files: TableFiles) -> TableFiles:
-        """For a model of a matrix, the features are the table's other columns."""
+        """Take a table's other columns as the features, for a model that was fitted to a matrix."""
         if files.target is None:
             raise ValueError(f"{files.files[0]} is a table, so name the column to predict with --target.")
         header = files.header(self._comm)
@@ -125,7 +125,7 @@ class NewData:
 
 
 def respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Communicator) -> np.ndarray:
-    """Labels that differ from a class only in case and punctuation count as that class, with a warning."""
+    """Return each label's class number, or −1. One that differs only in case or punctuation counts, with a warning."""
 
     def bare(label: object) -> str:
         return re.sub(r"^[\s'\"]+|[\s.,;'\"]+$|(?<=\d)\.0+$", "", str(label)).casefold()
@@ -148,7 +148,7 @@ def respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Commun
 
 
 def offsets(data: Dataset | Batch) -> dict[str, np.ndarray]:
-    """As keywords for `fit` and `predict`."""
+    """Return the data's offset, if it has one, as a keyword for `fit` and `predict`."""
     return {"offset": data.extras["offset"]} if "offset" in data.extras else {}
 
 
@@ -174,7 +174,7 @@ class Scorer:
         return scorer
 
     def scores(self, metrics: Sequence[str], source: str, comm: Communicator) -> dict[str, float]:
-        """Over all ranks: accuracy, R², or with a log link D², then the others. Empty if no row has a target."""
+        """Score all ranks' rows by the model's usual metrics and then `metrics`. Without targets there are none."""
         model = self._model
         counts = comm.notes(sum(len(part["y"]) for part in self._parts) if self._parts else None)
         if None in counts or not sum(counts):
@@ -199,7 +199,7 @@ class Scorer:
 
 
 def shown(scores: Mapping[str, float]) -> dict[str, str]:
-    """By title."""
+    """Format the scores for printing, by their titles."""
     return {
         _TITLES.get(name, name): f"{-value if name == 'neg_log_loss' else value:.4f}" for name, value in scores.items()
     }

@@ -55,7 +55,7 @@ def _dense(X: Tensor, mapped: bool = False) -> Matrix:
 
 
 def compressed(values: Any, indices: Any, starts: Any, shape: tuple[int, ...], by_columns: bool) -> Matrix:
-    """The kernels trust the index arrays, so nothing, SciPy included, touches them before this check."""
+    """Make a matrix from CSR or CSC arrays, after checking the indices, which SciPy and the kernels would trust."""
     from .._compute.cpu.inspection import BROKEN, UNSORTED, inspect
 
     count, width = shape[::-1] if by_columns else shape
@@ -149,7 +149,7 @@ def as_matrix(X: Any) -> Matrix:
 
 
 def as_table(name: str, values: Any, length: int, device: torch.device) -> Tensor:
-    """As `as_vector` with `several`. But many columns of floats are not copied, and float32 stays as it is."""
+    """Convert as `as_vector` does with `several`, but keep float32, and do not copy many columns of floats."""
     table = values
     has_many_columns = isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1
     if has_many_columns and values.dtype in (np.float32, np.float64) and values.flags.aligned:
@@ -163,7 +163,7 @@ def as_table(name: str, values: Any, length: int, device: torch.device) -> Tenso
 
 
 def as_vector(name: str, values: Any, length: int, device: torch.device, several: bool = False) -> Tensor:
-    """Finite float64 numbers, one (or one row, if `several`) for each sample."""
+    """Convert to finite float64 numbers: one for each sample, or with `several` perhaps a row for each."""
     if not torch.is_tensor(values):
         if hasattr(values, "tocoo"):
             raise ValueError(f"{name} must be dense, not a sparse matrix.")
@@ -183,7 +183,7 @@ def as_vector(name: str, values: Any, length: int, device: torch.device, several
 
 
 def collected(X: Features) -> Features:
-    """The rows of a Polars `LazyFrame`. Anything else as it is."""
+    """Collect a Polars `LazyFrame`, and return anything else as it is."""
     return X.collect() if is_lazy(X) else X
 
 
@@ -192,12 +192,12 @@ def is_lazy(X: Features) -> bool:
 
 
 def is_frame(X: Features) -> bool:
-    """Of pandas, Polars or Arrow."""
+    """Say whether `X` is a data frame of pandas, Polars or Arrow."""
     if is_lazy(X):
         return True
     return hasattr(X, "columns") and any(hasattr(X, name) for name in ("iloc", "get_columns", "column_names"))
 
 
 def has_columns(X: Features) -> bool:
-    """Whether it is a frame, or a table from `read_table`."""
+    """Say whether `X` is a data frame, or a table from `read_table`."""
     return is_frame(X) or hasattr(X, "_stretches")

@@ -10,7 +10,7 @@ _BYTES = ("binary", "large_binary", "binary_view", "fixed_size_binary")
 
 
 def _decoded(cells: pa.Array) -> pa.Array:
-    """Bytes as text. Those that are not UTF-8, as in a digest, are escaped and so stay distinct."""
+    """Decode bytes as text. Those that are not UTF-8, as in a digest, are escaped and so stay distinct."""
     try:
         return cells.cast(TEXT)
     except pa.ArrowException:
@@ -42,7 +42,7 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
 
 
 def from_pandas(values: Any) -> pa.Array | pa.ChunkedArray:
-    """What Arrow has no type for, such as intervals or mixed cells, is taken as its text."""
+    """Convert a pandas array. What Arrow has no type for, such as intervals or mixed cells, becomes text."""
     if hasattr(values.dtype, "freq"):
         values = values.to_timestamp()
     if hasattr(values, "to_dense"):

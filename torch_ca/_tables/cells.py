@@ -33,7 +33,7 @@ class Kind(IntEnum):
 
 
 class Spelling(NamedTuple):
-    """How text stands for numbers and for missing cells."""
+    """Says how text stands for numbers and for missing cells."""
 
     decimal: str | None = None  # with None, both marks are decimal, and the table judges that at the end
     missing: tuple[str, ...] = ()  # beside the usual ones
@@ -59,7 +59,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def family(kind: pa.DataType) -> str:
-    """Types of one family can stand in the same column."""
+    """Name the family of an Arrow type. Types of one family can stand in the same column."""
     if pa.types.is_dictionary(kind):
         return family(kind.value_type)
     if is_text(kind):
@@ -76,14 +76,14 @@ def family(kind: pa.DataType) -> str:
 
 
 def tidy(texts: pa.Array) -> pa.Array:
-    """Without outer blanks, and with any inner run of them, no-break spaces too, as one space."""
+    """Strip outer blanks, and turn each inner run of them, no-break spaces too, into one space."""
     if pc.all(pc.ascii_is_alnum(texts)).as_py() or not matches(texts, BLANKS).any():
         return texts
     return pc.utf8_trim(pc.replace_substring_regex(texts, f"{BLANKS}+", " "), " ")
 
 
 def text_of(cells: pa.Array) -> pa.Array:
-    """As levels are compared. A whole number is written the same whatever its type."""
+    """Write cells as the text by which levels are compared. A whole number is the same whatever its type."""
     if pa.types.is_boolean(cells.type):
         return pc.if_else(cells, "True", "False").cast(TEXT)
     if not pa.types.is_floating(cells.type):
@@ -99,7 +99,7 @@ def _floats(cells: pa.Array) -> np.ndarray:
 
 
 def ticks(cells: pa.Array) -> np.ndarray:
-    """Of dates, times or durations, in their own unit."""
+    """Return dates, times or durations as counts of their own unit."""
     return _floats(cells.view(pa.int32() if cells.type.bit_width == 32 else pa.int64()))
 
 
@@ -125,7 +125,7 @@ def _typed(cells: pa.Array) -> Parsed:
 
 
 def plain_numbers(texts: pa.Array, spelling: Spelling) -> pa.Array | None:
-    """If Arrow can read them all as they stand."""
+    """Cast the texts to numbers if Arrow can read them all as they stand, and otherwise return None."""
     if spelling.decimal == ",":
         return None
     try:
@@ -147,7 +147,7 @@ def _with_points(texts: pa.Array, spelling: Spelling) -> pa.Array:
 
 
 def _dates(texts: pa.Array) -> np.ndarray:
-    """Days since 1970, of dates that are written with the year first. No other order is free of doubt."""
+    """Return days since 1970, for dates that are written with the year first. No other order is free of doubt."""
     for pattern, replacement in _TO_ISO_8601:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     days = np.full(len(texts), np.nan)
@@ -185,7 +185,7 @@ def _written(texts: pa.Array, spelling: Spelling) -> Parsed:
 
 
 def missing_codes(spelling: Spelling) -> np.ndarray:
-    """The numbers that stand for a missing cell, however they are written."""
+    """Return the numbers that stand for a missing cell, however they are written."""
     if not spelling.missing:
         return np.empty(0)
     values, kinds = _written(pa.array(spelling.missing, TEXT), Spelling())

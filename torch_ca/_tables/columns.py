@@ -29,7 +29,7 @@ class Coded(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What a column's entries hold. Text is judged once for each distinct entry, unless it is all numbers."""
+    """Holds a column's parsed entries. Text is parsed once for each distinct entry, unless it is all numbers."""
 
     entries: pa.Array
     codes: np.ndarray | None  # None if each row has its own entry
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
         return each if self.codes is None else each[self.codes]
 
     def first_rows(self, chosen: np.ndarray, count: int = 1) -> list[int]:
-        """That have one of the `chosen` entries."""
+        """Return the first `count` rows that have one of the `chosen` entries."""
         return np.flatnonzero(self.for_rows(chosen))[:count].tolist() if chosen.any() else []
 
     def shown(self, row: int) -> str:
@@ -56,7 +56,7 @@ def _whole(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def coded(entries: pa.Array, codes: Sequence[np.ndarray]) -> Coded:
-    """From pieces of codes, with −1 for a missing cell. They are kept in the fewest bytes that hold them."""
+    """Join pieces of codes, where −1 is a missing cell, into the narrowest integer type that holds them."""
     joined = np.empty(sum(map(len, codes)), np.min_scalar_type(len(entries)))
     first = 0
     has_missing = False
@@ -109,7 +109,7 @@ class Column:
         return found
 
     def whole(self) -> pa.Array:
-        """A cell for each row, of its own type."""
+        """Return one array with a cell for each row, in the column's own type."""
         if isinstance(self.cells, Coded) or pa.types.is_dictionary(self.type):
             entries, codes = self.coded()
             return entries.take(codes)
@@ -139,7 +139,7 @@ class Column:
 
 
 class Stretch(NamedTuple):
-    """Consecutive rows of one file."""
+    """Locates consecutive rows of one file, for messages."""
 
     path: str
     unit: str  # "line" or "row"
@@ -148,12 +148,12 @@ class Stretch(NamedTuple):
     address: tuple[str, ...] = ()  # a text file's source and path, by which any rank can open it to count them
 
     def spot(self, number: int) -> list[Any]:
-        """A line or row, as plain values for `where`."""
+        """Locate a line or row in plain values, which `where` turns into words."""
         return [self.path, self.unit, self.offset, self.address, number]
 
 
 def where(spot: Sequence[Any]) -> str:
-    """The file, and the line or row, of a `Stretch.spot`."""
+    """Name the file, and the line or row, of a `Stretch.spot`."""
     name, unit, offset, address, number = spot
     if offset:
         source, path = address
@@ -194,7 +194,7 @@ class Table:
         return self._count, len(self._columns if self._layout is None else self._layout.names)
 
     def __getitem__(self, rows: Any) -> Table:
-        """Some rows, by a slice, a mask or their places."""
+        """Select rows by a slice, a mask or their indices."""
         places = np.atleast_1d(np.arange(self._count)[rows])
         other = copy(self)
         other._columns = [column.take(places) for column in self._columns]
@@ -205,7 +205,7 @@ class Table:
         return other
 
     def _spot(self, row: int) -> list[Any]:
-        """Where a row came from, as plain values for `where`."""
+        """Locate a row's origin in plain values, which `where` turns into words."""
         row = row if self._rows is None else int(self._rows[row])
         for stretch in self._stretches:
             if row < len(stretch.numbers):

@@ -39,14 +39,14 @@ class Dataset:
 
 
 def my_rows(X: Any, y: Any, comm: Communicator) -> Dataset:
-    """From data that every rank has whole."""
+    """Take this rank's rows from data that every rank has whole."""
     first, last = (X.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     own = X if comm.size == 1 else X[first:last]
     return Dataset(as_matrix(own), None if y is None else np.array(y[first:last]))
 
 
 def _whole(file: File) -> Any:
-    """What NumPy can load: the path of a file on a disk, which it maps, or else the bytes."""
+    """Return what NumPy can load: the path of a file on a disk, which it maps, or else the bytes."""
     if file.is_local:
         return file.path
     with file.open() as stream:
@@ -61,7 +61,7 @@ def _load(path: File) -> Any:
 
 
 def _arrays(path: File, target: str | None, width: int | None) -> tuple[Any, Any]:
-    """`target` is a column's number, or another .npy file. A model's `width` tells whether that column is there."""
+    """Load `(X, y)`. `target` is a column's number or a .npy file; a model's `width` shows if that column is there."""
     X = _load(path)
     y = None
     if isinstance(X, np.lib.npyio.NpzFile):
@@ -91,7 +91,7 @@ def _arrays(path: File, target: str | None, width: int | None) -> tuple[Any, Any
 
 
 def _converted_folder(files: list[File]) -> str | None:
-    """The folder that `convert_libsvm` wrote, if these are its files."""
+    """Return the folder that `convert_libsvm` wrote, if these are its files."""
     header = next((file for file in files if PurePosixPath(file.path).name == HEADER), None)
     if header is None:
         return None
@@ -110,7 +110,7 @@ def _are_tables(files: list[File], target: str | None, zero_based: bool | None) 
 
 
 def is_table(source: str, target: str | None, zero_based: bool | None) -> bool:
-    """A file of no known kind is one if it has a target column, unless the model was fitted to LIBSVM text."""
+    """Recognise a table. An unknown file is one if a target is named, unless the model was fitted to LIBSVM text."""
     return _are_tables(part_files(source), target, zero_based)
 
 
@@ -130,9 +130,15 @@ def _table_to_fit(files: TableFiles, labels: bool, comm: Communicator) -> Datase
 
 
 def _libsvm(
-    source: str, comm: Communicator, width: int | None, zero_based: bool | None, *, may_tag: bool, n_labels: int | None
+    source: str,
+    comm: Communicator,
+    width: int | None,
+    zero_based: bool | None,
+    *,
+    may_be_multilabel: bool,
+    n_labels: int | None,
 ) -> Dataset:
-    """With `may_tag`, a file in which some line has several labels is read as multi-label data."""
+    """Read LIBSVM text. If it `may_be_multilabel`, a line with several labels makes it multi-label data."""
     from .libsvm_parser import MANY_LABELS
 
     read = partial(read_rows, source, comm, None, "auto" if zero_based is None else zero_based, torch.float64)
@@ -140,7 +146,7 @@ def _libsvm(
     try:
         data, y, from_zero = read(n_labels=n_labels)
     except ValueError as error:
-        if not may_tag or MANY_LABELS not in str(error):
+        if not may_be_multilabel or MANY_LABELS not in str(error):
             raise
         data, y, from_zero = read(multilabel=True)
         if not any(comm.notes(bool((y.sum(1) > 1).any()))):  # so the line merely lost its label
@@ -162,7 +168,7 @@ def read_dataset(
     n_labels: int | None = None,
     options: TableOptions | None = None,
 ) -> Dataset:
-    """`width`, `zero_based` and, if it is multi-label, `n_labels` are those of a model that is to predict."""
+    """Read this rank's rows. `width`, `zero_based` and `n_labels` are those of a model that is to predict for them."""
     options = options or TableOptions()
     with comm.together():
         files = part_files(source)
@@ -179,4 +185,4 @@ def read_dataset(
     if mapped:
         X, y = open_mapped(mapped, "rows" if comm.process_group else None, group=comm.process_group)
         return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(mapped)["zero_based"])
-    return _libsvm(source, comm, width, zero_based, may_tag=labels or width is not None, n_labels=n_labels)
+    return _libsvm(source, comm, width, zero_based, may_be_multilabel=labels or width is not None, n_labels=n_labels)

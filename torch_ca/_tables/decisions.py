@@ -46,7 +46,7 @@ def refuse(faults: Sequence[str]) -> None:
 
 
 def surveyed(table: Table, columns: Sequence[Column], comm: Communicator) -> list[Tally]:
-    """Over all ranks."""
+    """Tally each column over all ranks."""
     with comm.together() as notes:
         tallies = each_on_threads(lambda one: tally_of(table, one, table._spelling), columns, len(table) * len(columns))
         notes.append(list(map(asdict, tallies)) if comm.size > 1 else [])
@@ -56,7 +56,7 @@ def surveyed(table: Table, columns: Sequence[Column], comm: Communicator) -> lis
 
 
 def surveyed_files(table: Table, forced: Collection[str], comm: Communicator) -> list[Tally]:
-    """As `surveyed`. But where a file has nulls of its own, NA and the like are levels of a category like any other.
+    """Tally each column over all ranks. Where a file has nulls of its own, NA is a level like any other.
 
     Among numbers they stay missing cells, and only all the ranks together can tell which a column is.
     """
@@ -76,7 +76,7 @@ def surveyed_files(table: Table, forced: Collection[str], comm: Communicator) ->
 
 
 def has_many_numbers(levels: pa.Array) -> bool:
-    """Whether they are many numbers and a few words, however often those come."""
+    """Say whether the levels are many numbers and a few words, however often each occurs."""
     if (
         len(levels) <= _FEWEST_NAMES
         or (parse(levels[-_FEWEST_NAMES:], Spelling()).kinds == Kind.WORD).sum() > _MOST_STRAY
@@ -93,7 +93,7 @@ def _limited(name: str, levels: pa.Array) -> Levels:
 
 
 def _frame_levels(column: Column, tally: Tally, comm: Communicator) -> pa.Array:
-    """A declared order is kept if the ranks agree on it."""
+    """Return a column's levels over all ranks. A declared order is kept if the ranks agree on it."""
     entries = column.coded().entries
     counts = column.coded().counts()
     kept = mask(entries.is_valid()) & ((counts > 0) | column.ordered)
@@ -104,7 +104,7 @@ def _frame_levels(column: Column, tally: Tally, comm: Communicator) -> pa.Array:
 
 
 def frame_layout(table: Table, comm: Communicator) -> Layout:
-    """Text that all reads as numbers is a column of numbers, unless its type or a leading zero says otherwise."""
+    """Lay out a data frame. Text that reads as numbers is numeric, unless its type or a leading zero says otherwise."""
     levels: list[Levels | None] = []
     tallies = surveyed(table, table._columns, comm)
     for column, tally in zip(table._columns, tallies, strict=True):
@@ -128,7 +128,7 @@ def frame_layout(table: Table, comm: Communicator) -> Layout:
 
 
 def level_texts(column: Column, spelling: Spelling) -> pa.Array:
-    """For each entry of a file's coded column."""
+    """Return the level that each entry of a file's coded column stands for."""
     entries = column.coded().entries
     kinds = column.read(spelling).kinds if family(column.type) == "text" else parse(entries, spelling).kinds
     if len(kinds) != len(entries):  # it was read as numbers, row by row
@@ -138,7 +138,7 @@ def level_texts(column: Column, spelling: Spelling) -> pa.Array:
 
 
 def _lookalikes(name: str, levels: pa.Array) -> list[str]:
-    """Pairs of levels that differ only in case, Unicode form or a final full stop."""
+    """List the pairs of levels that differ only in case, Unicode form or a final full stop."""
     if len(levels) > _MOST_COMPARED:
         return []
     plain = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(levels, "NFKD")), ".")
@@ -160,7 +160,7 @@ def _pooled(levels: pa.Array, counts: np.ndarray, least: int) -> tuple[pa.Array,
 
 
 def totals_row(tallies: Sequence[Tally]) -> list[str]:
-    """A fault, if in most columns of numbers the last row is the sum of the others."""
+    """Report a fault if, in most columns of numbers, the last row is the sum of the others."""
     numeric = [tally for tally in tallies if tally.untyped and tally.counts[Kind.NUMBER] >= _FEWEST_TOTALLED]
     summed = [
         tally.name
@@ -177,7 +177,7 @@ def totals_row(tallies: Sequence[Tally]) -> list[str]:
 
 
 class FileJudge:
-    """Of a file's feature columns. `forced` are the names of those that must be categories."""
+    """Decides what each feature column of a file is. `forced` names those that must be categories."""
 
     def __init__(self, table: Table, tallies: list[Tally], options: TableOptions, forced: Collection[str]) -> None:
         self._table = table
@@ -262,7 +262,7 @@ class FileJudge:
         return (line.format(listed(items)) for line, items in lines.items() if items)
 
     def layout(self, unnamed: Collection[str]) -> tuple[Layout, list[str]]:
-        """And the notes that say what was decided."""
+        """Return the layout, and the notes that say what was decided."""
         options = self._options
         layout = Layout(names=[], levels=[], fills=[], by_name=True, missing=list(options.missing))
         kept = []

@@ -91,7 +91,7 @@ class _Text:
                 yield block if isinstance(block, bytes) else block.encode(written_as)
 
     def blocks(self, start: int = 0, stop: float = np.inf, size: int = _BLOCK_BYTES) -> Iterator[_Block]:
-        """Of the lines that begin from `start`, which must be where one does, up to `stop`."""
+        """Yield blocks of the lines that begin from byte `start` up to `stop`. A line must begin at `start`."""
         try:
             for raw in self._raw_blocks(start, stop, size):
                 yield _Block(self._utf8(raw if start else raw.removeprefix(codecs.BOM_UTF8)), len(raw))
@@ -110,7 +110,7 @@ class _Text:
         return lines
 
     def line_start(self, offset: int, header_lines: int) -> int:
-        """The first from `offset` on that lies below the header."""
+        """Return the first byte, from `offset` on, at which a line below the header begins."""
         with self.path.open() as file:
             for _ in range(header_lines):
                 file.readline()
@@ -131,7 +131,7 @@ def _long_cells() -> Iterator[None]:
 
 
 def _rows(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """And the line on which each ends."""
+    """Split lines into rows of cells, and return those with the line on which each ends."""
     if delimiter == _SPACES:
         lines = [" ".join(line.split()) + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -145,7 +145,7 @@ def _rows(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[i
 
 
 def _delimiter(lines: list[str], heading: Heading) -> str:
-    """The one that gives the best header, over rows of its width."""
+    """Choose the delimiter that gives the best header, over rows of the header's width."""
 
     def merit(delimiter: str) -> tuple[int, ...]:
         rows = _rows(lines, delimiter)[0] or [[]]
@@ -159,7 +159,7 @@ def _delimiter(lines: list[str], heading: Heading) -> str:
 
 
 class _Parser:
-    """Of consecutive blocks."""
+    """Parses consecutive blocks of one file, and carries an unfinished row from one to the next."""
 
     def __init__(self, path: File, delimiter: str, width: int, offset: int, line: int) -> None:
         self._path = path
@@ -199,7 +199,7 @@ class _Parser:
         return table.columns if is_line_for_line and "\n" not in (table[-1][-1].as_py() or "") else None
 
     def _by_python(self, text: bytes) -> tuple[list[pa.Array], np.ndarray, int]:
-        """The columns, each row's line from 0, and the lines that were taken."""
+        """Parse with Python's reader. Return the columns, each row's line from 0, and the number of lines taken."""
         lines = list(io.StringIO(text.decode(), None))
         rows, ends = _rows([*lines, _END], self._delimiter)
         starts = np.array([0, *ends[:-1]])

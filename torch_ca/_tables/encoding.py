@@ -32,7 +32,7 @@ _SHOWN = 5  # unseen levels
 
 @dataclass
 class Findings:
-    """What encoding came across. It may span several tables, the pieces of one stream."""
+    """Records the missing cells, unseen levels and decimal marks that encoding met, in one table or a stream."""
 
     filled: Counter[str] = field(default_factory=Counter)  # missing cells, by column
     unseen: dict[str, list[Any]] = field(default_factory=dict)  # the first few levels
@@ -61,7 +61,7 @@ class _Encoder:
         self.faults: dict[int, str] = {}
 
     def _missing(self, k: int, column: Column, is_missing: np.ndarray) -> Any:
-        """The fill for the rows that are."""
+        """Count a column's missing cells, and return the value that fills them."""
         count = int(is_missing.sum())
         if count and self._layout.fills[k] is None:
             spot = self._table._spot(int(is_missing.argmax()))
@@ -96,7 +96,7 @@ class _Encoder:
         return np.where(is_missing, self._missing(k, column, is_missing) or 0.0, values)
 
     def codes(self, k: int, column: Column, levels: Levels) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry's place among the levels, or −1; and each row's entry."""
+        """Return each entry's index among the levels, or −1, and each row's entry."""
         entries, codes = column.coded()
         places = levels.places(entries)
         others = np.flatnonzero(places < 0)
@@ -134,7 +134,7 @@ def _dense(parts: list[np.ndarray], rows: int) -> Matrix:
 
 
 def _one_hot(parts: list[Any], layout: Layout, rows: int) -> Matrix:
-    """Where all columns are categories, the values are a single 1 that every entry shares."""
+    """Build sparse rows. If all columns are categories, every entry refers to one stored 1."""
     starts = layout.starts
     has_numbers = any(levels is None for levels in layout.levels)
     indices = empty(rows, len(parts), dtype=torch.int32)
@@ -180,7 +180,7 @@ def _by_name(table: Table, layout: Layout) -> list[Column]:
 
 
 def encode(table: Table, layout: Layout, *, by_name: bool, findings: Findings | None = None) -> Matrix:
-    """Without `findings` to add to, unseen levels are warned of at once."""
+    """Turn a table into features. Without `findings` to add to, unseen levels are warned of at once."""
     columns = _by_name(table, layout) if by_name else table._columns
     rows = len(table)
     if len(columns) != len(layout.names):

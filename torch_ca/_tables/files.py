@@ -29,7 +29,7 @@ _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 class Header(NamedTuple):
-    """One file's, or that of all the parts together, as plain values."""
+    """Holds the header of one file, or of all the parts together, as plain values."""
 
     cells: list[str]
     named: bool
@@ -49,7 +49,7 @@ class Piece(NamedTuple):
 
 
 class Finder:
-    """Of columns in one file, by name or by number."""
+    """Finds columns in one file, by name or by number."""
 
     def __init__(self, path: File, header: Header, layout: Layout | None, target: str | None) -> None:
         self._path = path
@@ -85,7 +85,7 @@ class Finder:
 
 
 def _common_type(types: set[pa.DataType]) -> pa.DataType:
-    """Of one family."""
+    """Return a type that holds all these types, which are of one family."""
     kind = family(next(iter(types)))
     if kind == "text":
         return _CODED_TEXT if any(map(pa.types.is_dictionary, types)) else pa.string()
@@ -135,7 +135,7 @@ def _joined(name: str, k: int, pieces: Sequence[Piece]) -> Column:
 
 
 def _united(headers: Sequence[Header]) -> Header:
-    """The first header, and after its columns those that only later ones have."""
+    """Extend the first header by the columns that only later ones have."""
     cells = list(headers[0].cells)
     known = set(map(key, headers[0].names))
     for header in headers[1:]:
@@ -151,7 +151,7 @@ def _united(headers: Sequence[Header]) -> Header:
 
 @dataclass
 class TableFiles:
-    """With a `layout`, its columns tell where the header is. Without, the target does."""
+    """Reads the parts of one table. The header is found by the columns of `layout`, or else by the target."""
 
     source: PathLike
     files: list[File]
@@ -165,7 +165,7 @@ class TableFiles:
         return is_position(self.target) if self.layout is None else self.layout.file_width is not None
 
     def _opened(self, comm: Communicator) -> Iterator[tuple[Part, Source, Header]]:
-        """This rank's parts, less the blank ones."""
+        """Open this rank's parts, and skip the blank ones."""
         options = self.options
         names = [str(self.target)] if self.layout is None else self.layout.names
         heading = Heading(names, (self.target or "0") if self._is_by_place else None, options.header)
@@ -184,7 +184,7 @@ class TableFiles:
             yield part, source, Header(cells, source.named, source.delimiter, source.index_columns)
 
     def header(self, comm: Communicator) -> Header:
-        """Every column that any part has. Each rank opens only its own parts."""
+        """Return a header with every column that any part has. Each rank opens only its own parts."""
         with comm.together() as notes:
             distinct: dict[tuple[str, ...], tuple[str, Header]] = {}
             for part, _, header in self._opened(comm):
@@ -196,10 +196,10 @@ class TableFiles:
         united = _united(list(headers.values()))
         if self._is_by_place and self.layout is not None:  # each part may have the target or not
             return next(iter(headers.values()))
-        self._check_lacking(headers, united, is_loud=comm.rank == 0)
+        self._check_lacking(headers, united, should_warn=comm.rank == 0)
         return united
 
-    def _check_lacking(self, headers: dict[str, Header], united: Header, is_loud: bool) -> None:
+    def _check_lacking(self, headers: dict[str, Header], united: Header, should_warn: bool) -> None:
         """Warn of features that some parts lack. Refuse a part that seems to belong to another table."""
         unused = set(map(key, [str(self.target), *self.options.ignore, *united.index_columns]))
         features = [name for name in united.names if key(name) not in unused]
@@ -218,7 +218,7 @@ class TableFiles:
                     f"{', '.join(header.cells)[:200]}. Correct it, or give a pattern that leaves it out."
                 )
             lacking = dict.fromkeys(absent, file) | lacking
-        if lacking and is_loud:
+        if lacking and should_warn:
             shown = listed([f"{name} (not in {file})" for name, file in lacking.items()])
             warnings.warn(f"Some parts lack a column, whose cells there count as missing: {shown}.", stacklevel=2)
 
@@ -226,7 +226,7 @@ class TableFiles:
         return Finder(file or self.files[0], header, self.layout, self.target)
 
     def _places(self, names: Sequence[str], header: Header, file: File) -> list[int | None]:
-        """Of the named columns in one part, with None for those that it lacks."""
+        """Return the indices of the named columns in one part, with None for those that it lacks."""
         finder = self.finder(header, file)
         if self._is_by_place:
             return list(map(finder.place, names))
@@ -235,7 +235,7 @@ class TableFiles:
         return [finder.place(name) if name in finder else None for name in names]
 
     def pieces(self, names: Sequence[str], united: Header, comm: Communicator, may_divide: bool) -> Iterator[Piece]:
-        """This rank's rows of the named columns, of which `united` is the header. It takes no collective."""
+        """Yield this rank's rows of the named columns. `united` is the table's header. This takes no collective."""
         if not self._is_by_place:  # a column that no part has is refused here
             spelled = united.names
             names = [spelled[place] for place in map(self.finder(united).place, names)]
@@ -260,7 +260,7 @@ class TableFiles:
                     read = iter(chunk.cells)
                     rows = len(chunk.stretch.numbers)
                     cells = [pa.repeat(constants[k], rows) if k in constants else next(read) for k in range(len(names))]
-                    bar.update(int(chunk.share * part.file.size))
+                    bar.update(int(chunk.fraction * part.file.size))
                     yield Piece(chunk._replace(cells=cells), declared, untyped, has_nulls)
 
     def table(self, names: Sequence[str], pieces: Sequence[Piece]) -> Table:

@@ -26,7 +26,7 @@ def names_of(frame: Features) -> list[Any]:
 
 
 def _holds_numbers(frame: Features) -> bool:
-    """Whether it is a matrix as it stands."""
+    """Say whether the frame is a matrix as it stands."""
     if hasattr(frame, "iloc"):
         return all(dtype.kind in "biufc" for dtype in frame.dtypes)
     return hasattr(frame, "dtypes") and all(d.is_integer() or d.is_float() or str(d) == "Boolean" for d in frame.dtypes)
@@ -91,7 +91,7 @@ def _fitted_rows(frame: Features, comm: Communicator) -> tuple[Features, Layout]
 
 
 def features_to_fit(X: Features) -> tuple[Features, Layout | None]:
-    """Of a frame, a table or a shard of one, with the levels numbered alike on all ranks."""
+    """Encode a frame, a table or a shard of one, with the levels numbered alike on all ranks."""
     if not isinstance(X, Shard):
         return _fitted_rows(X, Communicator())
     comm = Communicator.of(X.group)
@@ -106,7 +106,7 @@ def features_to_fit(X: Features) -> tuple[Features, Layout | None]:
 
 
 def features_by(layout: Layout | None, frame: Features) -> Features:
-    """Of a frame or a table, for a model that was fitted with `layout`, or else to a matrix."""
+    """Encode a frame or a table for a model that was fitted with `layout`, or with None to a matrix."""
     if layout is None and isinstance(frame, Table):
         layout = frame._layout
         if layout is None or layout.has_levels:

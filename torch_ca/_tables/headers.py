@@ -10,7 +10,7 @@ MISSING = frozenset(("", "na", "n/a", "nan", "null", "?", ".", "#n/a", "<na>"))
 
 
 def key(name: str) -> str:
-    """Names match whatever their case and spacing."""
+    """Normalise a name, so that names match whatever their case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -23,7 +23,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _names_columns(first: list[str], below: list[list[str]], target: str) -> bool:
-    """Whether the first row is a header, although the target is given as a number."""
+    """Say whether the first row is a header, although the target is given as a number."""
     cells = [cell.strip() for cell in first if cell.strip()]
     if cells in ([str(k + start) for k in range(len(cells))] for start in (0, 1)) and len(cells) > 2:
         return True
@@ -37,7 +37,7 @@ def _names_columns(first: list[str], below: list[list[str]], target: str) -> boo
 
 
 def _lacks_first_name(header: list[str], below: list[list[str]]) -> bool:
-    """Whether the rows begin with names of their own that the header has no cell for, as R's write.table has it."""
+    """Say whether the rows begin with names that the header has no cell for, as R's write.table has it."""
     labels = {row[0] for row in below}
     return (
         all(len(row) == len(header) + 1 for row in below)
@@ -48,19 +48,19 @@ def _lacks_first_name(header: list[str], below: list[list[str]]) -> bool:
 
 
 class Heading(NamedTuple):
-    """What tells where a header is."""
+    """Holds what is known of a header, and finds it by that."""
 
     names: Sequence[str]  # that it should hold
     position: str | None  # the target, if that is a number, which may be a column's name or its place
     given: bool | None  # whether there is one, if the user said
 
     def score(self, row: list[str]) -> tuple[int, int]:
-        """A number among the names would also match the data."""
+        """Count a row's wanted names and its filled cells. A numeric name could match data, so it is left out."""
         wanted = {key(name) for name in self.names if not is_position(name)}
         return len(wanted & set(map(key, row))), sum(bool(cell.strip()) for cell in row)
 
     def find(self, rows: list[list[str]]) -> tuple[int, list[str], bool]:
-        """The rows to skip, the columns' names, and whether those come from the file."""
+        """Return the number of rows to skip, the columns' names, and whether those come from the file."""
         best = max(range(len(rows)), key=lambda k: self.score(rows[k]))
         top = next(k for k, row in enumerate(rows) if self.score(row)[1])
         if self.given is not False and (best == top or not self.score(rows[best])[0]):

@@ -32,12 +32,12 @@ class Layout:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the columns are the features as they stand."""
+        """Say whether the columns are the features as they stand."""
         return not (self.has_levels or self.by_name or any(self.dates or ()))
 
     @property
     def starts(self) -> list[int]:
-        """Each column's first feature, and at the end their number."""
+        """Return each column's first feature, and at the end the number of features."""
         return np.cumsum([0, *(1 if levels is None else len(levels) for levels in self.levels)]).tolist()
 
     def feature_name(self, feature: int) -> str:
@@ -61,7 +61,7 @@ class Layout:
         return np.concatenate(parts)
 
     def carried_from(self, earlier: Layout, coefficients: np.ndarray) -> np.ndarray:
-        """An earlier model's, by the names of columns and levels. New ones get zero."""
+        """Carry an earlier model's coefficients over, by the names of columns and levels. New ones get zero."""
         starts = self.starts
         old_starts = earlier.starts
         old_columns = {key(name): k for k, name in enumerate(earlier.names)}
@@ -89,6 +89,6 @@ class Layout:
     def from_lists(
         cls, names: list[str], categories: list[Any], fills: list[Any] | None = None, **others: Any
     ) -> Layout:
-        """As model files before version 3 have it."""
+        """Make a layout from lists, as model files before version 3 store it."""
         levels = [None if some is None else Levels.of(some) for some in categories]
         return cls(names=names, levels=levels, fills=fills or [None] * len(names), **others)

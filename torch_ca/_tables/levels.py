@@ -24,7 +24,7 @@ _MAY_BE_RESPELLED = rf"{BLANKS}|[.:]|^(?i:true|false)$"
 
 
 def _respelled(texts: pa.Array) -> pa.Array:
-    """Without the differences that come from writing the same value down: 1.0 and 1, true and True, and so on."""
+    """Remove the differences between spellings of one value: 1.0 and 1, true and True, and so on."""
     texts = tidy(texts)
     for pattern, replacement in (
         (r"^(-?\d+)\.0+$", r"\1"),
@@ -74,7 +74,7 @@ class Levels:
 
     @cached_property
     def aliases(self) -> tuple[pa.Array, np.ndarray]:
-        """The levels that could be spelled more plainly: so spelled, and their places."""
+        """Return the plain spellings of the levels that may have one, and those levels' indices."""
         places = np.flatnonzero(matches(self.keys, _MAY_BE_RESPELLED))
         return _respelled(self.keys.take(places)), places
 
@@ -92,11 +92,11 @@ class Levels:
         return _places_in(texts, self.keys)
 
     def place(self, level: str) -> int:
-        """−1 if it is none of them."""
+        """Return a level's index, or −1 if there is no such level."""
         return int(self._exactly(pa.array([level], TEXT))[0])
 
     def places(self, cells: pa.Array) -> np.ndarray:
-        """Of cells of any type, with −1 for those that are no level."""
+        """Return the level's index for each cell of any type, or −1 where it is no level."""
         texts = text_of(cells)
         places = self._exactly(texts)
         others = np.flatnonzero(places < 0)
@@ -146,7 +146,7 @@ def unpacked(message: bytes) -> pa.Table:
 
 
 def gathered(entries: pa.Array, counts: np.ndarray, comm: Communicator) -> list[tuple[pa.Array, np.ndarray]]:
-    """Every rank's entries, with how many rows have each."""
+    """Gather every rank's entries, with the number of rows that have each."""
     if comm.size == 1:
         return [(entries, counts)]
     tables = map(unpacked, comm.gather_bytes(packed(pa.table([entries, counts], ["entry", "count"]))))
@@ -154,7 +154,7 @@ def gathered(entries: pa.Array, counts: np.ndarray, comm: Communicator) -> list[
 
 
 def united(parts: Sequence[tuple[pa.Array, np.ndarray]]) -> tuple[pa.Array, np.ndarray]:
-    """The distinct entries in rising order, and their counts."""
+    """Merge the parts into distinct entries in rising order, and their counts."""
     parts = [part for part in parts if len(part[0])] or parts[:1]
     arrays = [entries for entries, _ in parts]
     if len({array.type for array in arrays}) > 1:

@@ -1,4 +1,4 @@
-"""LIBSVM files, read whole or a share for each rank."""
+"""LIBSVM files, read whole or a range for each rank."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from .text import complete_lines, line_at, text_size
 
 
 def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1, multilabel: bool = False) -> Iterator[Any]:
-    """The rows that begin in this rank's share of the text's bytes, a chunk at a time."""
+    """Yield the rows that begin in this rank's range of the text's bytes, a chunk at a time."""
     from .libsvm_parser import TextError, parse
 
     for file, start, stop in own_parts(part_files(source), rank, ranks):
@@ -37,7 +37,7 @@ def parsed_rows(source: PathLike, rank: int = 0, ranks: int = 1, multilabel: boo
 def layout(
     source: PathLike, rows: int, least: int, most: int, *, n_features: int | None, zero_based: bool | str
 ) -> tuple[int, int]:
-    """The first index and the width, from the smallest and largest index in the whole data."""
+    """Return the first index and the width, from the smallest and largest index in the whole data."""
     choice("zero_based", zero_based, ("auto", True, False))
     if not rows:
         raise ValueError(f"{source} holds no samples.")
@@ -53,7 +53,7 @@ def layout(
 
 
 def _indicators(source: PathLike, pairs: np.ndarray, rows: int, n_labels: int | None, comm: Communicator) -> Tensor:
-    """A column of 0 and 1 for each label of any rank, from this rank's pairs of a row and a label."""
+    """Make a column of 0 and 1 for each label of any rank, from this rank's pairs of a row and a label."""
     width = 1 + max(comm.notes(int(pairs[:, 1].max(initial=0))))
     with comm.together():
         if n_labels is not None and integer("n_labels", n_labels) < width:
@@ -75,7 +75,7 @@ def read_rows(
     multilabel: bool = False,
     n_labels: int | None = None,
 ) -> tuple[Data, Tensor, bool]:
-    """This rank's rows, their labels, and whether the indices started at 0."""
+    """Return this rank's rows, their labels, and whether the indices started at 0."""
     multilabel = bool(multilabel) or n_labels is not None
     with comm.together() as notes:
         choice("dtype", dtype, (torch.float64, torch.float32))

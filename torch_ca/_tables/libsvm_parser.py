@@ -36,7 +36,7 @@ _MOST_POWER = 10**12  # at which an exponent is cut off, far beyond any finite n
 
 @_exact_helper
 def _scaled(digits: int, exponent: int, powers: Array) -> float:
-    """digits·10^exponent, or NaN in the rare case that twice a double's precision cannot tell how it rounds."""
+    """Return digits·10^exponent, or NaN in the rare case that twice a double's precision cannot round it."""
     if digits < 2**53 and abs(exponent) <= 22:  # both are exact, so one operation rounds correctly
         return digits * powers[_REACH + exponent, 0] if exponent >= 0 else digits / powers[_REACH - exponent, 0]
     if abs(exponent) > _REACH:
@@ -65,7 +65,7 @@ def _is_query_id(text: Array, at: int) -> bool:
 
 @_exact_helper
 def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
-    """The number at `at` (NaN if it is left to Python) and where it ends, or -1 if there is none."""
+    """Return the number at `at` (NaN if it is left to Python) and where it ends, or -1 if there is none."""
     negative = text[at] == _MINUS
     if negative or text[at] == _PLUS:
         at += 1
@@ -109,7 +109,7 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
 def _parse(  # noqa: C901, PLR0917 - a compiled kernel
     text: Array, powers: Array, rows: Array, labels: Array, indices: Array, values: Array, late: Array, multilabel: bool
 ) -> tuple[int, ...]:
-    """`text` ends with a newline, which stops every scan. `rows` gets each row's first entry and offset.
+    """Parse `text`, whose last newline stops every scan. `rows` gets each row's first entry and offset.
 
     `late` gets the offsets of numbers left to Python. With `multilabel`, the lists of labels are left to it too.
     Returns an error and its offset, the counts, and whether all is sorted.
@@ -195,7 +195,7 @@ def _word(text: bytes, offset: int) -> str:
 
 
 def _label_pairs(text: bytes, offsets: Array) -> Array:
-    """Each row's number with each of its labels, from lists such as 0,2 that begin at the `offsets`."""
+    """Pair each row's number with each of its labels, from lists such as 0,2 that begin at the `offsets`."""
     pairs: list[tuple[int, int]] = []
     for row, offset in enumerate(offsets.tolist()):
         found = _LABEL_LIST.match(text, offset)
@@ -207,7 +207,7 @@ def _label_pairs(text: bytes, offsets: Array) -> Array:
 
 
 def parse(text: bytes, multilabel: bool = False) -> Rows:
-    """Whole lines of LIBSVM text, with each row's indices sorted."""
+    """Parse whole lines of LIBSVM text, and sort each row's indices."""
     text = text if text.endswith(b"\n") else text + b"\n"
     data = np.frombuffer(text, np.uint8)
     lines, pairs = (int(np.count_nonzero(data == ord(mark))) for mark in "\n:")

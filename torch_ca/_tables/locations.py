@@ -44,7 +44,7 @@ class File:
 
     @property
     def suffixes(self) -> list[str]:
-        """The last two, in lower case, such as .csv and .gz."""
+        """Return the name's last two suffixes in lower case, such as .csv and .gz."""
         return [suffix.lower() for suffix in PurePosixPath(self.path).suffixes[-2:]]
 
     @property
@@ -59,7 +59,7 @@ class File:
 
 
 def locate(source: PathLike) -> tuple[fs.FileSystem, str]:
-    """The file system of a path or a URL, and the path within it."""
+    """Return the file system of a path or a URL, and the path within it."""
     source = os.fspath(source)
     if not _URL.match(source):
         return fs.LocalFileSystem(), Path(source).absolute().as_posix()
@@ -101,19 +101,19 @@ def _parts_in(filesystem: fs.FileSystem, folder: str) -> list[str]:
 
 
 def _below(path: str, root: str) -> tuple[str, ...]:
-    """The names in `path` that follow what the user spelled out."""
+    """Return the names in `path` that follow what the user spelled out."""
     names = PurePosixPath(path).parts
     return names[len(os.path.commonprefix([names, PurePosixPath(root).parts])) :]
 
 
 def _is_hidden(path: str, root: str) -> bool:
-    """Whether it is a marker such as _SUCCESS, or lies in a folder such as _temporary, that the user did not name."""
+    """Recognise markers such as _SUCCESS, and files in folders such as _temporary, unless the user named them."""
     names = set(_below(path, root)) - set(PurePosixPath(root).parts)
     return any(name.startswith(".") or (name.startswith("_") and "=" not in name) for name in names)
 
 
 def _partitions(path: str, root: str) -> dict[str, str | None]:
-    """The values stay text, so that they are judged as any other column's, and 007 keeps its zeros."""
+    """Read a path's Hive partitions. The values stay text, so they are judged as any column's, and 007 stays 007."""
     folders = [name for name in _below(path, root)[:-1] if "=" in name]
     if not folders:
         return {}
@@ -133,7 +133,7 @@ def _infos(filesystem: fs.FileSystem, paths: list[str]) -> list[fs.FileInfo]:
 
 
 def _logged_format(files: list[File], root: str) -> str | None:
-    """The format of a table with a transaction log, if some of the files belong to one."""
+    """Name the format of a table with a transaction log, if some of the files belong to one."""
     folders = {root, *(re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", file.path) for file in files)}  # above the partitions
     with suppress(OSError):  # a user may have the right to read a partition, and nothing above it
         for log in _infos(files[0].filesystem, [f"{folder}/{name}" for folder in folders for name in _LOGS]):
@@ -147,7 +147,7 @@ def _natural_order(path: str) -> list[int | str]:
 
 
 def part_files(source: PathLike) -> list[File]:
-    """A file; or all those in a folder and its subfolders, or that a pattern matches, in natural order."""
+    """List one file, or all in a folder and its subfolders, or all that a pattern matches, in natural order."""
     source = os.fspath(source)
     filesystem, root = locate(source)
     named = filesystem.get_file_info(root)

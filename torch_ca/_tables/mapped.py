@@ -144,7 +144,7 @@ def read_header(folder: PathLike) -> dict[str, Any]:
 
 @shielded
 def open_mapped(folder: PathLike, by: str | None = None, *, group: Any = None) -> tuple[Any, Tensor]:
-    """`(X, y)` of a converted folder, with X left on disk. `by` is as in `read_libsvm`.
+    """Open a converted folder as `(X, y)`, with X left on disk. `by` is as in `read_libsvm`.
 
     Args:
         folder: What `convert_libsvm` wrote.

@@ -8,7 +8,7 @@ from .._checks import choice, integer
 
 @dataclass
 class TableOptions:
-    """The command's flags of the same names."""
+    """Holds the command's flags of the same names."""
 
     ignore: Sequence[str] = ()
     categorical: Sequence[str] = ()

@@ -18,7 +18,7 @@ _FEWEST_ROWS = 2**14  # in a chunk
 
 
 def is_parquet(path: File) -> bool:
-    """By its name, or by its first bytes: compression inside it shows in names such as .parquet.gzip."""
+    """Recognise Parquet by its name, or by its first bytes, since some are named .parquet.gzip."""
     if path.suffix in (".parquet", ".pq"):
         return True
     with path.open_native() as file:
@@ -61,7 +61,7 @@ def open_parquet(path: File) -> Source:
 
     def read(places: Sequence[int], start: float, stop: float) -> Iterator[Chunk]:
         wanted = [names[place] for place in places]
-        first, last = (round(share * metadata.num_rows) for share in (start, stop))
+        first, last = (round(fraction * metadata.num_rows) for fraction in (start, stop))
         if first == last:
             return
         groups = range(ends.searchsorted(first, "right"), ends.searchsorted(last) + 1)

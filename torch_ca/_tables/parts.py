@@ -11,33 +11,33 @@ from .sources import OpenRecord
 
 Made = TypeVar("Made")
 
-_UNEVENNESS = 0.1  # of a rank's share, by which a cut moves to the end of a file rather than split it
+_UNEVENNESS = 0.1  # of a rank's bytes, by which a cut moves to the end of a file rather than split it
 
 
 class Part(NamedTuple):
     file: File
-    start: float  # as shares of the file
+    start: float  # as fractions of the file
     stop: float
 
     def whole_or_nothing(self) -> "Part":
-        """For a file that cannot be divided: it goes to the rank that has its middle."""
+        """Give a file that cannot be divided to the rank that has its middle."""
         return self._replace(start=0.0, stop=float(self.start <= 0.5 < self.stop))
 
 
 def own_parts(files: list[File], rank: int, ranks: int) -> list[Part]:
     edges = np.cumsum([0, *(max(1, file.size) for file in files)])
-    share = edges[-1] / ranks
+    bytes_each = edges[-1] / ranks
 
     def cut(before: int) -> float:
-        nearest = edges[np.abs(edges - before * share).argmin()]
-        return float(nearest if abs(nearest - before * share) <= _UNEVENNESS * share else before * share)
+        nearest = edges[np.abs(edges - before * bytes_each).argmin()]
+        return float(nearest if abs(nearest - before * bytes_each) <= _UNEVENNESS * bytes_each else before * bytes_each)
 
     starts, stops = (((cut(before) - edges[:-1]) / np.diff(edges)).clip(0, 1) for before in (rank, rank + 1))
     return [Part(*part) for part in zip(files, starts.tolist(), stops.tolist(), strict=True) if part[1] < part[2]]
 
 
 def divided_if_possible(read: Callable[[bool], Made], comm: Communicator) -> Made:
-    """`read(may_divide)` on every rank. If a cut fell within a quoted cell, it is run again on whole files."""
+    """Call `read(may_divide)` on every rank. If a cut fell within a quoted cell, call it again on whole files."""
     failure = None
     try:
         made = read(True)

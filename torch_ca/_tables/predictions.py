@@ -15,7 +15,7 @@ from .writers import table_writer
 
 
 class Spool:
-    """One rank's batches, on its own disk until it is their turn."""
+    """Keeps one rank's batches on its own disk, until it is their turn to be written."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -32,14 +32,14 @@ class Spool:
         self._schemas.append(pa.schema(typed))
 
     def _schema(self, comm: Communicator) -> pa.Schema:
-        """That holds every batch's columns."""
+        """Return a schema that holds the columns of every rank's batches."""
         with comm.together():
             own = pa.unify_schemas(self._schemas, promote_options="permissive")
         schemas = [unpacked(message).schema for message in comm.gather_bytes(packed(own.empty_table()))]
         return pa.unify_schemas(schemas, promote_options="permissive")
 
     def _in_order(self, comm: Communicator) -> Iterator[bytes]:
-        """All ranks' batches on rank 0, and empty ones on the others."""
+        """Yield all ranks' batches on rank 0, and as many empty ones on the others."""
         self._file.seek(0)
         lengths = iter(self._lengths)
         for rank, count in enumerate(comm.notes(len(self._lengths))):
@@ -48,7 +48,7 @@ class Spool:
                 yield comm.to_first(torch.frombuffer(bytearray(own), dtype=torch.uint8))[rank].numpy().tobytes()
 
     def write(self, path: PathLike | None, comm: Communicator) -> None:
-        """In the format that the name asks for, or to standard output."""
+        """Write all ranks' batches in the format that `path` asks for, or to standard output."""
         try:
             schema = self._schema(comm)
         except (pa.ArrowException, TypeError) as error:

@@ -14,7 +14,7 @@ CHUNK_CELLS = 2**23
 class Chunk(NamedTuple):
     stretch: Stretch
     cells: Sequence[pa.Array | pa.ChunkedArray]  # for each column that was asked for
-    share: float  # of the file, that it took
+    fraction: float  # of the file that the chunk covers
 
 
 class NoRows(ValueError):
@@ -28,7 +28,7 @@ class OpenRecord(Exception):
 @dataclass(kw_only=True)
 class Source:
     header: list[str]
-    # From the places of some columns, and where to start and stop as shares of the file.
+    # From the places of some columns, and where to start and stop as fractions of the file.
     read: Callable[[Sequence[int], float, float], Iterator[Chunk]]
     is_divisible: bool  # whether a part of it can be read without the rest
     untyped: bool

@@ -28,7 +28,7 @@ class Batch(NamedTuple):
 
 
 class TableStream:
-    """`classes` are a classifier's. `keep` names columns to carry through. Making it takes a collective."""
+    """Streams a table's rows to a model, and carries the `keep` columns through. Making one takes a collective."""
 
     def __init__(self, files: TableFiles, classes: np.ndarray | None, keep: Sequence[str], comm: Communicator) -> None:
         assert files.layout is not None
@@ -81,7 +81,7 @@ class TableStream:
         return Batch(encode(table, self._layout, by_name=False, findings=self._findings), y, extras, batch_kept)
 
     def batches(self, may_divide: bool, at_once: bool = False) -> Iterator[Batch]:
-        """This rank's, of which there is at least one. It takes no collective."""
+        """Yield this rank's batches, of which there is at least one. This takes no collective."""
         self._rows = 0
         self._findings = Findings()
         self._without_target = 0
@@ -95,7 +95,7 @@ class TableStream:
         yield self._batch(pieces)
 
     def notes(self) -> list[str]:
-        """On all ranks, after their batches. What only the whole table shows is refused or warned of here."""
+        """Return the notes, and refuse or warn of what only the whole table shows. All ranks call it at the end."""
         own = self._findings
         unseen = {name: list(map(str, levels)) for name, levels in own.unseen.items()}
         notes = self._comm.notes([self._rows, own.filled, unseen, own.marks, self._without_target])

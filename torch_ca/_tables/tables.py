@@ -25,7 +25,7 @@ _CELLS_FOR_A_WORD = 100  # a target with fewer numbers for each word holds label
 
 
 def labels_in(table: Table, column: Column) -> np.ndarray:
-    """As text."""
+    """Return a column's labels as text."""
     texts = level_texts(column, table._spelling).to_numpy(zero_copy_only=False).astype(str)
     return texts[column.coded().codes]
 
@@ -41,7 +41,7 @@ def known_rows(table: Table, column: Column) -> np.ndarray:
 
 
 def holds_labels(tally: Tally) -> bool:
-    """As opposed to numbers, or typed truth values."""
+    """Say whether a column holds words, as opposed to numbers or typed truth values."""
     return tally.family == "text" and tally.filled > tally.counts[Kind.NUMBER]
 
 
@@ -54,7 +54,7 @@ def number_faults(tally: Tally, role: str, may_lack: bool) -> list[str]:
 
 
 def _roles(files: TableFiles, header: Header) -> tuple[list[str], dict[str, str]]:
-    """The names of the features; and of the target, weight and offset."""
+    """Return the names of the features, and by their roles those of the target, weight and offset."""
     options = files.options
     finder = files.finder(header)
     names = header.names
@@ -77,7 +77,7 @@ def _targets(table: Table, column: Column, tally: Tally, labels: bool) -> np.nda
 
 
 def read_to_fit(files: TableFiles, labels: bool | None, comm: Communicator) -> tuple[Table, np.ndarray | None]:
-    """This rank's rows. `labels` says whether the target may be text; None leaves it to the cells."""
+    """Read this rank's rows. `labels` says whether the target may be text; None leaves it to the cells."""
     options = files.options
     header = files.header(comm)
     features, roles = _roles(files, header)
@@ -161,7 +161,7 @@ def read_table(
     Args:
         path: The file, folder or pattern. It may be any URL that fsspec or Arrow opens, such as s3://bucket/clicks.
         target: The column for y, by name or by number from 0. Rows that lack it are left out. None gives no y.
-        by: With "rows", all ranks of `group` call this. Each reads its own share, and X is a shard.
+        by: With "rows", all ranks of `group` call this. Each reads its own rows, and X is a shard.
         group: A process group. By default the world.
         min_count: Levels in fewer rows are pooled as "(rare)", which new levels then join.
         verbose: Show a progress bar on a long read, and print the notes. Without it, a column that is left

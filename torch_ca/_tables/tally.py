@@ -18,15 +18,15 @@ Item = TypeVar("Item")
 Made = TypeVar("Made")
 
 _AMBIGUOUS = r"^\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*$"  # 1,234 is one number in English and another in German
-_DRESSED = r"^[+-]?([$€£¥] ?[+-]?\d[\d.,]*|\d[\d.,]* ?[%$€£]|\d{1,3}([.,'’ ]\d{3})+([.,]\d+)?)$"
+_FORMATTED = r"^[+-]?([$€£¥] ?[+-]?\d[\d.,]*|\d[\d.,]* ?[%$€£]|\d{1,3}([.,'’ ]\d{3})+([.,]\d+)?)$"
 _WITH_UNIT = r"^[+-]?\d[\d.,]* ?[\pL°][\pL/²³]{0,7}$"
 _SHOWN = 3  # places, for each fault
 _PROBED = 1000  # cells that are looked at first, since they nearly always settle the matter
-_SUMMED = ("counts", "total", "non_zeros", "dressed", "with_units")
+_SUMMED = ("counts", "total", "non_zeros", "formatted", "with_units")
 
 
 def each_on_threads(task: Callable[[Item], Made], items: Sequence[Item], cells: int) -> list[Made]:
-    """Arrow and NumPy release the GIL, so columns gain from threads."""
+    """Map `task` over the items, on threads if there are enough cells. Arrow and NumPy release the GIL."""
     threads = thread_count(cells)
     if threads == 1:
         return list(map(task, items))
@@ -50,7 +50,7 @@ class Tally:
     is_whole: bool = True  # whether all its numbers are
     least: float = np.inf
     has_leading_zero: bool = False
-    dressed: int = 0  # words that are numbers with a currency, a per cent sign or grouped thousands
+    formatted: int = 0  # words that are numbers with a currency, a per cent sign or grouped thousands
     with_units: int = 0  # and those that are a number followed by letters
     first_missing: list[Any] = field(default_factory=list)  # its spot, if there is one
     first_words: list[Any] = field(default_factory=list)  # the spot, and the cell
@@ -65,7 +65,7 @@ class Tally:
         return sum(self.counts) - self.missing
 
     def is_all(self, kind: Kind) -> bool:
-        """Text stands for dates or truth values only where a file has no types."""
+        """Say whether all filled cells are of this kind. Only untyped files write dates or truth values as text."""
         return self.counts[kind] == self.filled > 0 and (self.untyped or self.family != "text")
 
     @property
@@ -78,14 +78,14 @@ class Tally:
 
     @property
     def is_code(self) -> bool:
-        """Whether it is digits that are no amount, such as 00164."""
+        """Say whether the column holds digits that are no amount, such as 00164."""
         return self.has_leading_zero and self.is_whole and not self.words
 
     @property
     def has_stray_words(self) -> bool:
-        """Whether it is numbers but for a few words, which may be anything: a typing slip, a bound, a note."""
+        """Say whether the column is numbers but for a few words, such as a typing slip, a bound or a note."""
         is_few = self.numbers >= 4 * self.words or self.words <= min(2, self.numbers)
-        return self.words > 0 and (is_few or 2 * self.dressed >= self.words)
+        return self.words > 0 and (is_few or 2 * self.formatted >= self.words)
 
     def merged(self, later: Tally) -> Tally:
         if "nothing" not in (self.family, later.family) and self.family != later.family:
@@ -120,13 +120,13 @@ class Tally:
         more = "".join(f", nor {cell} ({where(spot).rsplit(', ', 1)[1]})" for spot, cell in others)
         if self.words > _SHOWN:
             more += f"; {self.words:,} such cells in all"
-        if self.dressed:
+        if self.formatted:
             remedy = "If its marks group thousands, give --decimal; remove any units."
         return f"{where(spot)}, column {self.name!r}: {cell} is not a number{more}. {remedy}"
 
 
 def mismatch(name: str, first: tuple[str, str], second: tuple[str, str]) -> ValueError:
-    """Each is a file, and what it holds."""
+    """Make the error for a column whose type differs between two files. Each pair is a file and what it holds."""
     return ValueError(f"{second[0]} has {second[1]} in column {name!r}, where {first[0]} has {first[1]}.")
 
 
@@ -135,7 +135,7 @@ def shown_rows(table: Table, reading: Reading, chosen: np.ndarray, count: int = 
 
 
 def marks_in(table: Table, reading: Reading) -> dict[str, Any]:
-    """As `Tally.marks`. An ambiguous one matters only while no other is known."""
+    """Find the decimal marks, in the form of `Tally.marks`. An ambiguous one matters only while no other is known."""
     marks = {}
     for mark in ".,":
         places = np.flatnonzero(mask(pc.match_substring(reading.entries, mark)) & (reading.kinds == Kind.NUMBER))
@@ -158,7 +158,7 @@ def _tally_text(tally: Tally, table: Table, reading: Reading, counts: np.ndarray
     if tally.counts[Kind.WORD]:
         words = np.flatnonzero((reading.kinds == Kind.WORD) & matches(reading.entries, r"^[^a-zA-Z]"))
         texts = tidy(reading.entries.take(words))
-        tally.dressed = int(counts[words] @ matches(texts, _DRESSED))
+        tally.formatted = int(counts[words] @ matches(texts, _FORMATTED))
         tally.with_units = int(counts[words] @ matches(texts, _WITH_UNIT))
 
 

@@ -33,7 +33,7 @@ def _readable_lines(path: File, opener: Any) -> int:
 
 @contextmanager
 def unpacked(path: File) -> Iterator[Any]:
-    """The file's bytes. Archives are known by their content, not by their name."""
+    """Open the file's decompressed bytes. Archives are known by their content, not by their name."""
     with path.open() as file:
         opener = next((opener for magic, opener in _ARCHIVES.items() if file.peek(6).startswith(magic)), None)
         if opener is None:
@@ -48,20 +48,20 @@ def unpacked(path: File) -> Iterator[Any]:
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """The encoding that these first bytes show, if it is not one of single bytes."""
+    """Name the encoding that these first bytes show, if it is UTF-16 or UTF-32."""
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return marked
     return {"0101": "utf-16-le", "1010": "utf-16-be"}.get("".join("01"[byte == 0] for byte in head[:4]))
 
 
 def _recoded_from(stream: Any) -> str | None:
-    """The encoding of text whose bytes cannot be parsed as they are: it is wide, or its lines end in a bare CR."""
+    """Name the encoding of text whose bytes cannot be parsed as they are: it is wide, or its lines end in a bare CR."""
     head = stream.peek(4096)
     return wide_encoding(head) or ("latin-1" if b"\r" in head[:-1] and b"\n" not in head else None)
 
 
 def _blocks(path: File, start: int) -> Iterator[bytes]:
-    """The text from byte `start` on, in a single-byte encoding with newlines."""
+    """Yield the text from byte `start` on, in a single-byte encoding with newlines."""
     with unpacked(path) as stream:
         encoding = _recoded_from(stream)
         if encoding is None:
@@ -75,7 +75,7 @@ def _blocks(path: File, start: int) -> Iterator[bytes]:
 
 
 def text_size(path: File) -> int:
-    """Known at once for a plain file. Others are streamed to count."""
+    """Return the text's length in bytes. A compressed or recoded file is streamed to count them."""
     with unpacked(path) as stream:
         if isinstance(stream, io.BufferedReader) and _recoded_from(stream) is None:
             return path.size
@@ -93,7 +93,7 @@ def line_at(path: File, offset: int) -> int:
 
 
 def complete_lines(path: File, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
-    """The lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
+    """Yield the lines that begin from byte `start` up to `stop`, in chunks, each with its offset."""
     offset = max(0, start - 1)
     skipping = start > 0  # the line that holds the byte before `start` is another rank's
     pending: list[bytes] = []

@@ -26,7 +26,7 @@ def _head(page: Any) -> list[list[str]]:
 
 
 def _column(cells: list[Any], decimal: str | None) -> pa.Array:
-    """Cells of one type keep it. Among text, a number is written with the decimal mark that the text has."""
+    """Convert a sheet's cells. Those of one type keep it; among text, a number takes the text's decimal mark."""
     if {type(cell) for cell in cells if cell is not None} in _ONE_TYPE:
         return pa.array(cells)
 

@@ -37,13 +37,13 @@ _NOT_WRITTEN = (
 
 
 def _inert(cells: pa.Array) -> pa.Array:
-    """Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_risky = matches(cells, _FORMULA) & ~matches(cells, _NUMBER)
     return pc.if_else(pa.array(is_risky), pc.utf8_replace_slice(cells, 0, 0, "'"), cells) if is_risky.any() else cells
 
 
 def _joined(*texts: pa.Array | str, between: str = "") -> pa.Array:
-    """Row by row, with a missing cell left blank."""
+    """Join texts row by row, with a missing cell left blank."""
     parts = [pa.scalar(text, TEXT) if isinstance(text, str) else text for text in (*texts, between)]
     return pc.binary_join_element_wise(*parts, null_handling="replace")
 
@@ -60,7 +60,7 @@ def _as_written(cells: pa.Array) -> pa.Array:
 
 @contextmanager
 def _delimited(file: Any, schema: pa.Schema, delimiter: str = ",") -> Iterator[Write]:
-    """Arrow's own writer would quote every cell as soon as one needs it."""
+    """Write CSV or its kin. Arrow's own writer would quote every cell as soon as one needs it."""
     for field in schema:
         if family(field.type) == "nested values":
             raise ValueError(f"Column {field.name!r} holds lists or records, so write Parquet or JSON to keep it.")
@@ -74,7 +74,7 @@ def _delimited(file: Any, schema: pa.Schema, delimiter: str = ",") -> Iterator[W
 
 
 def _records(table: pa.Table) -> list[bytes]:
-    """JSON has no NaN or infinity, so those are null. Dates and decimals are text."""
+    """Encode each row as JSON, which has no NaN or infinity, so those are null. Dates and decimals are text."""
     for k, cells in enumerate(table.columns):
         if pa.types.is_floating(cells.type):
             table = table.set_column(k, table.field(k), pc.if_else(pc.is_finite(cells), cells, None))
@@ -118,7 +118,7 @@ _FORMATS: dict[str, Any] = {
 
 
 def format_of(path: PathLike) -> tuple[Any, Any]:
-    """The writer that a file's name asks for, and its compression or None."""
+    """Return the writer that a file's name asks for, and its compression or None."""
     suffixes = ["", "", *(suffix.lower() for suffix in Path(path).suffixes)]
     if {".parquet", ".pq"} & set(suffixes[-2:]):  # a name such as .parquet.gzip speaks of compression inside the file
         return _parquet, None
@@ -134,7 +134,7 @@ def format_of(path: PathLike) -> tuple[Any, Any]:
 
 @contextmanager
 def table_writer(path: PathLike | None, schema: pa.Schema) -> Iterator[Write]:
-    """A function that appends a table with some rows to `path`, or as CSV to standard output."""
+    """Give a function that appends a non-empty table to `path`, or as CSV to standard output."""
     writer, archive = (_delimited, None) if path is None else format_of(path)
     with ExitStack() as stack:
         file = None if path is None else stack.enter_context(replacing(path))
