@@ -3,10 +3,9 @@
 import numpy as np
 
 from .._tables.cells import Spelling, missing_codes
-from .._tables.headers import MISSING
 from .._tables.layout import Layout
-from .._tables.levels import RARE, Levels
-from .graph import Graph, Value
+from .graph import Graph, Value, require_size
+from .levels import level_places
 
 ROWS = "rows"
 
@@ -18,45 +17,30 @@ class Features:
         if layout is None:
             self._matrix = graph.input("X", np.float64, [ROWS, width])
             return
+        inputs = [
+            graph.input(name, np.float64 if levels is None else object, [ROWS])
+            for name, levels in zip(layout.names, layout.levels, strict=True)
+        ]
+        places = level_places(graph, layout, inputs)
+        codes = missing_codes(Spelling(missing=tuple(layout.missing)))
         self._columns = [
-            self._numbers(name, fill) if levels is None else self._places(name, levels, fill)
-            for name, levels, fill in zip(layout.names, layout.levels, layout.fills, strict=True)
+            places[k] if k in places else self._numbers(values, codes, layout.fills[k])
+            for k, values in enumerate(inputs)
         ]
 
-    def _numbers(self, name: str, fill: float | None) -> Value:
-        """Shape (rows, 1). With no fill, NaN goes through to the outputs."""
+    def _numbers(self, values: Value, codes: np.ndarray, fill: float | None) -> Value:
+        """Shape (rows, 1). With no fill, a missing cell goes on as NaN."""
         graph = self._graph
-        assert self._layout is not None
-        values = graph.input(name, np.float64, [ROWS])
-        if fill is not None:
+        if fill is not None or len(codes):
             is_known = graph("Equal", values, values)
-            for code in missing_codes(Spelling(missing=tuple(self._layout.missing))):
+            for code in codes:
                 is_known = graph("And", is_known, graph("Not", graph("Equal", values, code)))
-            values = graph("Where", is_known, values, float(fill))
+            values = graph("Where", is_known, values, np.nan if fill is None else float(fill))
         return graph("Unsqueeze", values, [1])
-
-    def _places(self, name: str, levels: Levels, fill: str | None) -> Value:
-        """Among the levels. One past the last stands for a level that contributes nothing."""
-        assert self._layout is not None
-        places: dict[str, int] = {}
-        if fill is not None:
-            words = {*MISSING, *self._layout.missing, "NaN"}
-            places = dict.fromkeys(sorted(words | {word.upper() for word in words}), levels.place(fill))
-        aliases, owners = levels.aliases
-        places.update(zip(aliases.to_pylist(), owners.tolist(), strict=True))
-        places.update(zip(levels.keys.to_pylist(), range(len(levels)), strict=True))
-        rare = levels.place(RARE)
-        return self._graph(
-            "LabelEncoder",
-            self._graph.input(name, object, [ROWS]),
-            domain="ai.onnx.ml",
-            keys_strings=list(places),
-            values_int64s=list(places.values()),
-            default_int64=len(levels) if rare < 0 else rare,
-        )
 
     def times(self, weights: np.ndarray) -> Value:
         """By a matrix with a row for each feature."""
+        require_size(weights.nbytes)
         graph = self._graph
         layout = self._layout
         if layout is None:
@@ -80,6 +64,6 @@ class Features:
         parts = []
         for column, levels in zip(self._columns, self._layout.levels, strict=True):
             if levels is not None:
-                column = graph.as_double(graph("Equal", graph("Unsqueeze", column, [1]), np.arange(len(levels))))
+                column = graph.one_hot(column, len(levels))
             parts.append(column)
         return graph("Concat", *parts, axis=1)

@@ -1,5 +1,6 @@
 """From features to each kind of model's predictions and probabilities."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from .._types import PathLike
 from ..losses import Loss, Softmax
 from ..losses._tweedie import Tweedie
 from .features import ROWS, Features
-from .graph import Graph, Value
+from .graph import Graph, Value, require_size
 
-_NOT_ZERO = 1e-30  # added to a divisor. onnxruntime drops an addition of what would be zero in float32
 _LEAST_CHANCE = 1e-7  # of a pair of classes, as in `coupled`
 
 
 def _array(values: Any) -> np.ndarray:
+    """Return dense float64 values, if a graph can hold them."""
+    require_size(8 * math.prod(np.shape(values)))
     return np.asarray(values.toarray() if issparse(values) else values, np.float64)
 
 
@@ -57,6 +59,17 @@ def _kernel_values(graph: Graph, model: Any, rows: Value, samples: np.ndarray) -
     return graph("Pow", graph("Add", graph("Mul", products, gamma), float(model.coef0)), float(model.degree))
 
 
+def _pair_factors(graph: Graph, model: Any) -> Value:
+    """Spread an SVC's duals to shape (samples, pairs). Most of those are zero, so the file keeps LIBSVM's layout."""
+    count = len(model.classes_)
+    first, second = np.triu_indices(count, 1)
+    duals = graph.constant(model.dual_coef_.T)
+    owners = graph.one_hot(np.repeat(np.arange(count), model.n_support_), count)
+    as_first = graph("Mul", graph("Gather", owners, first, axis=1), graph("Gather", duals, second - 1, axis=1))
+    as_second = graph("Mul", graph("Gather", owners, second, axis=1), graph("Gather", duals, first, axis=1))
+    return graph("Add", as_first, as_second)
+
+
 def _scores(graph: Graph, model: Any, features: Features) -> Value:
     """Shape (rows, outputs)."""
     intercepts = np.atleast_1d(_array(getattr(model, "intercept_", 0.0)))
@@ -66,10 +79,15 @@ def _scores(graph: Graph, model: Any, features: Features) -> Value:
         raise ValueError("A kernel that is a function has no form in ONNX. Use a named one.")
     samples, factors, support = model._expansion_parts()
     factors = factors.reshape(len(factors), -1) if len(factors) else np.zeros((0, len(intercepts)))
-    if model.kernel == "precomputed" or not len(factors):
+    if not len(factors):
         return graph("Add", features.times(model._on_columns(factors, support)), intercepts)
-    values = _kernel_values(graph, model, features.dense(), _array(samples))
-    return graph("Add", graph("MatMul", values, factors), intercepts)
+    if model.kernel == "precomputed":
+        columns = np.arange(model._width) if model._serials is None else model._serials
+        values = graph("Gather", features.dense(), columns[support], axis=1)
+    else:
+        values = _kernel_values(graph, model, features.dense(), _array(samples))
+    has_pairs = len(getattr(model, "classes_", ())) > 2
+    return graph("Add", graph("MatMul", values, _pair_factors(graph, model) if has_pairs else factors), intercepts)
 
 
 def _regression(graph: Graph, model: Any, scores: Value) -> None:
@@ -101,7 +119,7 @@ def _log_sigmoid(graph: Graph, scores: Value) -> Value:
 def _linear_classes(graph: Graph, model: Any, scores: Value) -> None:
     count = len(model.classes_)
     if getattr(model, "multilabel_", False):
-        has_label = graph("Cast", graph("Greater", scores, 0.0), to=7)  # ONNX's number for int64
+        has_label = graph.as_integer(graph("Greater", scores, 0.0))
         graph.output("prediction", has_label, np.dtype(np.int64), [ROWS, count])
         chances = graph("Sigmoid", scores)
     else:
@@ -121,58 +139,59 @@ def _probabilities(graph: Graph, model: Any, chances: Value) -> None:
         graph.output("probabilities", chances, np.dtype(float), [ROWS, len(model.classes_)])
 
 
-def _coupled(graph: Graph, chances: Value, first: np.ndarray, second: np.ndarray) -> Value:
-    """As `coupled`. ONNX has no linear solve, so conjugate gradients are written out, two steps for each class."""
-    count = first.shape[1]
-    wins = graph("Min", graph("Max", chances, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
-    losses = graph("Sub", 1.0, wins)
+def _solved(graph: Graph, matrices: Value, size: int) -> Value:
+    """Solve each positive definite matrix for a vector of ones. ONNX cannot, so Gauss–Jordan is written out."""
+    tableau = graph("Pad", matrices, [0, 0, 0, 0, 0, 1], 1.0)
+    for step in range(size):
+        row = graph("Gather", tableau, [step], axis=1)
+        row = graph("Div", row, graph("Gather", row, [step], axis=2))
+        column = graph("Gather", tableau, [step], axis=2)
+        multiples = graph("Sub", column, graph("Transpose", graph.one_hot([step], size)))
+        tableau = graph("Sub", tableau, graph("Mul", multiples, row))
+    return graph("Gather", tableau, size, axis=2)
 
-    def times(vector: Value) -> Value:
-        misfit = graph(
-            "Sub",
-            graph("Mul", losses, graph("MatMul", vector, first.T)),
-            graph("Mul", wins, graph("MatMul", vector, second.T)),
-        )
-        pulls = (
-            graph("MatMul", graph("Mul", losses, misfit), first),
-            graph("MatMul", graph("Mul", wins, misfit), second),
-        )
-        return graph("Add", graph("Sub", *pulls), graph.row_sums(vector))
 
-    def dot(left: Value, right: Value) -> Value:
-        return graph("Add", graph.row_sums(graph("Mul", left, right)), _NOT_ZERO)
-
-    found = graph("MatMul", wins, np.zeros_like(first))
-    residual = direction = graph("Add", found, 1.0)
-    size = dot(residual, residual)
-    for _ in range(2 * count):
-        product = times(direction)
-        length = graph("Div", size, dot(direction, product))
-        found = graph("Add", found, graph("Mul", length, direction))
-        residual = graph("Sub", residual, graph("Mul", length, product))
-        before = size
-        size = dot(residual, residual)
-        direction = graph("Add", residual, graph("Mul", graph("Div", size, before), direction))
-    found = graph("Max", found, 1e-300)
+def _coupled(graph: Graph, chances: Value, count: int) -> Value:
+    """Do as `coupled` does."""
+    first, second = np.triu_indices(count, 1)
+    pairs = np.zeros((count, count), np.int64)
+    pairs[first, second] = pairs[second, first] = range(len(first))
+    clipped = graph("Min", graph("Max", chances, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
+    of_first = graph("Gather", clipped, pairs, axis=1)  # (rows, classes, classes)
+    above = graph("Trilu", of_first, 1)
+    below = graph("Trilu", graph("Sub", 1.0, of_first), -1, upper=0)
+    wins = graph("Add", above, below)
+    identity = graph.one_hot(np.arange(count), count)
+    diagonal = graph("Mul", graph("ReduceSum", graph("Mul", wins, wins), [1]), identity)
+    matrices = graph("Sub", diagonal, graph("Mul", wins, graph("Transpose", wins, perm=[0, 2, 1])))
+    found = graph("Max", _solved(graph, graph("Add", matrices, 1.0), count), 1e-300)
     return graph("Div", found, graph.row_sums(found))
 
 
 def _votes(graph: Graph, model: Any, scores: Value) -> None:
     """As `SVC.predict`."""
     count = len(model.classes_)
-    first, second = np.eye(count)[np.array(np.triu_indices(count, 1))]
+    first, second = (graph.one_hot(classes, count) for classes in np.triu_indices(count, 1))
+    signs = graph("Sub", first, second)
     if count == 2:
         scores = graph("Neg", scores)
-    votes = graph("Add", graph("MatMul", graph.as_double(graph("Greater", scores, 0.0)), first - second), second.sum(0))
+    first_wins = graph.as_double(graph("Greater", scores, 0.0))
+    votes = graph("Add", graph("MatMul", first_wins, signs), graph("ReduceSum", second, [0]))
     if model.break_ties:
-        confidence = graph("MatMul", scores, first - second)
+        confidence = graph("MatMul", scores, signs)
         votes = graph(
             "Add", votes, graph("Div", confidence, graph("Mul", graph("Add", graph("Abs", confidence), 1.0), 3.0))
         )
     _labels(graph, model.classes_, votes)
     if len(model.probA_):
         chances = graph("Sigmoid", graph("Sub", graph("Mul", scores, -model.probA_), model.probB_))
-        _probabilities(graph, model, _coupled(graph, chances, first, second))
+        _probabilities(graph, model, _coupled(graph, chances, count))
+
+
+def _finite(graph: Graph, scores: Value) -> Value:
+    """Fail on a score that is not finite. A regression shows it as NaN, but a classifier would name some class."""
+    is_wrong = graph("Not", graph("Less", graph("Abs", scores), math.inf))
+    return graph.unless(is_wrong, scores, "A row has a number that is missing or out of range, so it has no class.")
 
 
 def write_onnx(model: Any, path: PathLike) -> None:
@@ -184,8 +203,8 @@ def write_onnx(model: Any, path: PathLike) -> None:
     if not hasattr(model, "classes_"):
         _regression(graph, model, scores)
     elif hasattr(model, "support_"):
-        _votes(graph, model, scores)
+        _votes(graph, model, _finite(graph, scores))
     else:
-        _linear_classes(graph, model, scores)
+        _linear_classes(graph, model, _finite(graph, scores))
     with replacing(path) as file:
         file.write(graph.serialized())
