@@ -140,9 +140,12 @@ class _RidgeBlock(_Block):
         return Targets(sums.correlations.T, sums.baselines, answers)
 
     def _direct(self, work: Work, method: Method, first: Objective) -> Work:
-        """Many targets repay the whole Gram matrix. It is tried in the data's precision first."""
+        """Many targets repay the whole Gram matrix. It is tried in the data's precision first.
+
+        Only rounding makes it fall short. Such a target is solved by itself, with certificates from the data.
+        """
         problem = method.problem(first)
-        exact, *others = work.attempts
+        exact = work.attempts[0]
 
         def begin_exact(seed: int, start: Answer | None) -> Driven:
             problem.on_data.kept_gram()
@@ -151,7 +154,7 @@ class _RidgeBlock(_Block):
         def begin_rough(seed: int, _: Answer | None) -> Driven:
             return ManyTargetsRun(rough_system(problem), self._targets(problem, first.terms.ridge, rough=True), seed)
 
-        attempts = [exact._replace(start=begin_exact), *others]
+        attempts = [exact._replace(start=begin_exact)]
         if self.is_rough(problem.on_data):
             attempts.insert(0, Attempt(exact.label + _IN_FLOAT32, begin_rough))
         return replace(work, attempts=attempts)

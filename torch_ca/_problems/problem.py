@@ -14,6 +14,8 @@ from .._matrix import Data
 from .._types import State
 from .operators.quadratic import Point, Quadratic
 
+FINEST = 1e-11  # of the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
+
 
 class Certificate(NamedTuple):
     objective: float  # of the model

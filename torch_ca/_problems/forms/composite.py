@@ -219,7 +219,8 @@ class Composite:
             centred, stored = self.space.sum(centred, stored)
         parts = coefficients, stored, gather(self.scores.double().contiguous())
         model = [part.to("cpu", copy=True) for part in parts]
-        return {"model": model, "intercept": centred.to("cpu", copy=True), **self.loss.state(gather)}
+        own = {"model": model, "intercept": centred.to("cpu", copy=True)}
+        return own | {"scores_are_float32": self.scores.dtype == torch.float32} | self.loss.state(gather)
 
     def load(self, state: State, portable: bool) -> None:
         coefficients, intercept, scores = (part.to(self.loss.device, copy=True) for part in state["model"])
@@ -232,6 +233,8 @@ class Composite:
             intercept = intercept + self._mean_score(coefficients, shifted=False)
         local = self.data.local_rows if portable else torch.clone
         self.loss.load(state, local)
+        if state.get("scores_are_float32"):  # so that no certificate takes them for exact
+            scores = scores.float()
         self.move(self._parameters(coefficients, intercept).contiguous(), local(scores))
 
 

@@ -5,11 +5,17 @@ multiplier that `recentre` updates. The multiplier and the penalty's slope toget
 `correction[0]`; so the gradient is the model's score on each sample.
 """
 
+from functools import cached_property
+
+from torch import Tensor
+
 from ..._compute import backend, numbers
 from ..._matrix import Data
 from ..._types import State
 from ..certificates.dual_side import DRIFT, Balance
+from ..certificates.whitening import EPSILON
 from ..operators.design import Design
+from ..operators.kernel import KernelQuadratic
 from ..operators.quadratic import Quadratic
 from ..problem import Answer, Certificate, Problem
 from ..samples import ConstantModel, SampleLoss
@@ -70,6 +76,10 @@ class Dual(Problem):
             (self.augmentation,) = self.comm.agree_on(augmentation)
             self.quadratic = quadratic.augmented(self.augmentation)
 
+    @cached_property
+    def norms(self) -> Tensor:
+        return self.quadratic.rounding_norms if isinstance(self.quadratic, KernelQuadratic) else self._norms
+
     def start_at(self, answer: Answer) -> None:
         point = self.point
         design = self.quadratic
@@ -113,7 +123,7 @@ class Dual(Problem):
         is_centred = isinstance(design, Design) and design.basis is not None
         mean_score = dual @ design.basis[:, 1] if is_centred and design.basis is not None else design.zeros()
         *sums, multiplier, slope, mean_square = numbers(
-            dual @ self.gradient, (self._norms * dual).square().sum(), mean_score, *point.correction, design.core[0, 0]
+            dual @ self.gradient, (self.norms * dual).square().sum(), mean_score, *point.correction, design.core[0, 0]
         )
         sums.append(loops.conjugate(self.terms, self.gradient, 1.0))
         balance = Balance(self.terms, dual) if self._intercept else None
@@ -132,7 +142,9 @@ class Dual(Problem):
             own = numbers(self.gradient @ change, self._norms @ change.abs())
             penalty, rise, length = self._across.sum_numbers(loops.penalty(self.terms, dual + change), *own)
             norm += rise + offset * excess + length**2 / 2  # at least the balanced point's
-        return Certificate(self.objective, -norm - penalty, DRIFT**2 * size)
+        # The error in a linear model's weights is squared in ‖w‖². That in a kernel matrix is not.
+        epsilon = EPSILON if isinstance(design, KernelQuadratic) else DRIFT**2
+        return Certificate(self.objective, -norm - penalty, epsilon * size)
 
     def state(self, portable: bool) -> State:
         state = super().state(portable)

@@ -14,11 +14,10 @@ from ..certificates.penalty_side import DROPPED, MOST_FREE, TOO_MANY, orthogonal
 from ..certificates.whitening import EPSILON, Whitening, whiten
 from ..operators.design import Design
 from ..operators.quadratic import Explicit, Point
-from ..problem import Answer, Certificate, Problem
-
-_FINEST = 1e-11  # beside the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
+from ..problem import FINEST, Answer, Certificate, Problem
 
 _ROUNDING_SHARE = 0.1  # of the gap that must be shown
+_OBJECTIVE_SHARE = 1e-4  # of the objective too, since that gap was set at an earlier point, where it may be far larger
 
 
 class Primal(Problem):
@@ -157,14 +156,14 @@ class Primal(Problem):
         on_gram = self.is_condensed
         energy, size = numbers(twice, (self.norms * coefficients).norm())
         rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
-        allowed = max(_ROUNDING_SHARE * self.resolution, _FINEST * self.baseline)
-        if on_gram and self.comm.agree_on(float(rounding > allowed))[0]:
+        allowed = min(_ROUNDING_SHARE * self.resolution, _OBJECTIVE_SHARE * (energy / 2 + side.penalty))
+        if on_gram and self.comm.agree_on(float(rounding > max(allowed, FINEST * self.baseline)))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)
             energy = float(twice)
             on_gram = False
             rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
             side = penalty_side(terms, coefficients, gradient)
-        objective = energy / 2 + side.penalty
+        objective = max(energy / 2 + side.penalty, rounding)  # an objective that rounds to zero proves no gap of zero
         left = 0.0
         if terms.free_count(self.size):
             refit = _Refit(self, coefficients, gradient, energy, on_gram)
@@ -188,12 +187,13 @@ class Primal(Problem):
             gradients = torch.addmm(slope, values, quadratic.gram[block])
             return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
         images = design.matrix.take(block).times(values.T.contiguous()) + self._origin_image[:, None]
+        if design.mean is not None:  # before they are squared, as in `Design.evaluate`
+            images -= values @ design.mean[block]
         weighted = images if design.weights is None else images * design.weights[:, None]
-        gradients, energies = design.comm.sum(design.matrix.correlate(weighted), (weighted * images).sum(0))
-        if design.basis is not None:
-            projected = values @ design.basis[block]
-            gradients = torch.addmm(gradients, design.basis, design.core @ projected.T)
-            energies = energies + (projected @ design.core * projected).sum(1)
+        own = design.matrix.correlate(weighted), (weighted * images).sum(0), weighted.sum(0)
+        gradients, energies, totals = design.comm.sum(*own)
+        if design.mean is not None:
+            gradients = torch.addr(gradients, design.mean, totals, alpha=-1)
         return gradients.T, energies
 
 

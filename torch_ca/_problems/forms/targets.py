@@ -11,15 +11,18 @@ from ..._memory import empty, zeros
 from ..certificates.whitening import EPSILON
 from ..operators.design import Design
 from ..operators.quadratic import Cache
+from ..problem import FINEST, Certificate
 
-# Of a float32 product of two columns, beside their norms. It is summed in float64 after every few thousand rows.
+# The least error to allow for in a float32 product of two columns, relative to their norms. It holds where the
+# roundings of a sum's terms are independent.
 ROUGH_EPSILON = 4 * torch.finfo(torch.float32).eps
+_SAFETY = 2  # times a measured error, for the directions that were not measured
+_POWER_ITERATIONS = 3  # errors add up only along an eigenvector that stands far out, which these find
+_NEGLIGIBLE = 1e-5  # of an objective: float32 errs less on noisy targets, even where they have gained next to nothing
+_MOST_ERROR = 0.01  # of an objective. Sums that err by more give no lower bound, since a later method would inherit it
+_MOST_SCORE_ERROR = 1e-3  # of the residuals' norm, for a bound on float32's rounding that is ten times pessimistic
 ROWS_AT_A_TIME = 2048
 _FLOAT32_RANGE = 1e12  # of a norm and its inverse, within which products neither overflow nor vanish
-
-
-def epsilon_of(rough: bool) -> float:
-    return ROUGH_EPSILON if rough else EPSILON
 
 
 def fits_float32(norms: Tensor) -> bool:
@@ -27,15 +30,82 @@ def fits_float32(norms: Tensor) -> bool:
     return bool(((norms > 1 / _FLOAT32_RANGE) & (norms < _FLOAT32_RANGE)).all())
 
 
+def float32_resolves(terms: Tensor, residuals: Tensor) -> bool:
+    """Whether float32 residuals are fit to score by, given their sums of squares and those of the terms in them."""
+    return bool((ROUGH_EPSILON**2 * terms <= _MOST_SCORE_ERROR**2 * residuals.nan_to_num(0.0, 0.0)).all())
+
+
 class _RoughGram(Cache):
     def __init__(self, design: Design) -> None:
         self.gram = design.full_gram(rough=True)
+        self.error = _measured_error(design, self.gram)
+
+
+class _KeptGramError(Cache):
+    def __init__(self, design: Design) -> None:
+        self.error = _measured_error(design, design.kept_gram())
+
+
+def _measured_error(design: Design, gram: Tensor) -> float:
+    """The error of a Gram matrix as a quadratic form, relative to the columns' norms, where it is largest.
+
+    Repeated values, such as those of scaled indicators, all round the same way, so that their errors add up. That shows
+    on the diagonal, and along the leading eigenvector of the uncentred columns. Both are compared with the data.
+    """
+    norms = design.stored_norms
+    scales = torch.where(norms > 0, 1 / norms, 0.0)
+    on_diagonal = ((gram.diagonal() - design.curvature) * scales.square()).abs().max()
+
+    def uncentred_times(vector: Tensor) -> Tensor:
+        return gram @ vector if design.basis is None else gram @ vector - design.basis @ design.correction_of(vector)
+
+    probe = scales * torch.linspace(1, 2, design.size).to(scales)
+    for _ in range(_POWER_ITERATIONS):
+        probe = scales * torch.nn.functional.normalize(scales * uncentred_times(probe), dim=0)
+    (probe,) = design.comm.agree(probe)
+    scores = design.data.times(probe)
+    on_data = design.comm.total(design.data.share(scores @ design.weighted(scores)))
+    return design.comm.agree_on(float(torch.maximum(on_diagonal, (on_data - probe @ uncentred_times(probe)).abs())))[0]
+
+
+def _is_rounded(design: Design, rough: bool) -> bool:
+    """Whether the Gram matrix has float32's rounding. Whole numbers are multiplied as quickly without it."""
+    return rough and (design.matrix.dtype.is_floating_point or design.weights is not None) and not design.keeps_gram
 
 
 def gram_of(design: Design, rough: bool) -> Tensor:
-    """It is made once, and must not be changed. `rough` multiplies in float32, as whole numbers always can."""
-    gains = rough and (design.matrix.dtype.is_floating_point or design.weights is not None)
-    return design.cache(_RoughGram).gram if gains and not design.keeps_gram else design.kept_gram()
+    """It is made once, and must not be changed. `rough` multiplies in float32."""
+    return design.cache(_RoughGram).gram if _is_rounded(design, rough) else design.kept_gram()
+
+
+def epsilon_of(design: Design, rough: bool) -> float:
+    """The error of `gram_of` and `target_sums`, relative to the norms of the columns that they multiply."""
+    error = design.cache(_RoughGram).error if _is_rounded(design, rough) else design.cache(_KeptGramError).error
+    return max(ROUGH_EPSILON if rough else EPSILON, _SAFETY * error)
+
+
+class SumErrors(NamedTuple):
+    """Bounds on what the rounding of the Gram matrix and the sums does to each target's figures."""
+
+    objective: Tensor
+    bound: Tensor
+
+
+def certificates_from_sums(
+    objectives: Tensor, bounds: Tensor, errors: SumErrors, baselines: Tensor
+) -> list[Certificate]:
+    """Certificates that hold on the data: the errors widen the gap on both sides.
+
+    Only a negligible error counts as rounding, at which a fit may stop. A larger one leaves the target to a method that
+    is more precise.
+    """
+    objectives = objectives.clamp(min=0)
+    negligible = torch.maximum(_NEGLIGIBLE * objectives, FINEST * baselines)
+    rounding = torch.minimum(errors.bound, negligible)  # the driver takes this part off the bound
+    excess = errors.bound - rounding
+    bounds = torch.where(excess > _MOST_ERROR * objectives, 0.0, bounds - excess)
+    figures = objectives + errors.objective, bounds, rounding
+    return [Certificate(*row) for row in torch.stack(figures, 1).tolist()]
 
 
 class CentredTargets:

@@ -126,6 +126,15 @@ class KernelQuadratic(Quadratic):
     def curvature(self) -> Tensor:
         return self._diagonal + self.core[0, 0]
 
+    @property
+    def rounding_norms(self) -> Tensor:
+        """For each sample, a number such that K_ij errs by about EPSILON times those of i and j.
+
+        An RBF kernel takes a squared distance as a difference of inner products, and so has their error.
+        """
+        growth = 1 + 2 * self.kernel.gamma * self._squares if self.kernel.name == "rbf" else 1.0
+        return (self._diagonal.abs() * growth).sqrt()
+
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
         gradient, energy = self.comm.agree(self.corrected(image, slice(None), point), point.coefficients @ image)

@@ -17,7 +17,7 @@ from ..._compute.blas import product
 from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2
 from ..._problems.certificates.whitening import EPSILON
-from ..._problems.forms.targets import ROUGH_EPSILON, gram_of
+from ..._problems.forms.targets import SumErrors, certificates_from_sums, epsilon_of, gram_of
 from ..._problems.operators.design import Design
 from ..._problems.problem import Answer, Certificate, Problem
 from ..._types import State
@@ -72,7 +72,11 @@ def _system(problem: Problem, precondition: Callable[[Tensor], Tensor], name: st
 
 def system_of(single: ConjugateRun) -> System:
     """From a run on any one of the targets."""
-    return _system(single.problem, single.recurrence.precondition, single.name, single.limit)
+    system = _system(single.problem, single.recurrence.precondition, single.name, single.limit)
+    design = single.problem.on_data
+    if isinstance(design, Design) and design.keeps_gram:
+        return replace(system, norms=design.stored_norms[:, None], epsilon=epsilon_of(design, rough=False))
+    return system
 
 
 def rough_system(problem: Problem) -> System:
@@ -80,6 +84,7 @@ def rough_system(problem: Problem) -> System:
     design = problem.on_data
     assert isinstance(design, Design)
     gram = gram_of(design, rough=True)
+    epsilon = epsilon_of(design, rough=True)
     ridge = problem.terms.fields[L2].expand(problem.size)
     movable = problem.terms.movable.expand(problem.size)
     hessian = (gram + ridge.diag()).mul_(movable).mul_(movable[:, None])
@@ -91,13 +96,13 @@ def rough_system(problem: Problem) -> System:
         inverse = torch.cholesky_inverse(factor)
         solve = partial(product, inverse)
         by_inverse = 2 * float(squares @ inverse.diagonal())
-        if ROUGH_EPSILON * by_inverse < 1:  # the true Hessian is then at least half of this one
+        if epsilon * by_inverse < 1:  # the true Hessian is then at least half of this one
             magnification = min(magnification, by_inverse)
     return replace(
         _system(problem, solve, "Cholesky", _ROUGH_ROUNDS),
         times=partial(product, gram),
         norms=design.stored_norms[:, None],
-        epsilon=ROUGH_EPSILON,
+        epsilon=epsilon,
         magnification=magnification,
     )
 
@@ -118,6 +123,8 @@ class ManyTargetsRun(Driven):
         self._recurrence = Recurrence(self._rhs, system.precondition, FeatureSpace(self._comm, len(self._rhs)))
         self._checked = 0
         self._goals = torch.zeros_like(self._baselines)  # each over its objective
+        # For each target, how many certificates in a row have shown that rounding keeps it from its goal.
+        self._blocked_checks = torch.zeros_like(self._baselines)
 
     def _times(self, directions: Tensor) -> Tensor:
         system = self._system
@@ -141,7 +148,8 @@ class ManyTargetsRun(Driven):
     def baselines(self) -> list[float]:
         return self._baselines.tolist()
 
-    def _rounding(self) -> Tensor:
+    def _rounding(self) -> tuple[Tensor, Tensor]:
+        """Each target's error in its objective, and the gap that the error in its residual would make alone."""
         system = self._system
         size = (system.norms * self._values).norm(dim=0)
         of_objective = size.square()
@@ -149,21 +157,28 @@ class ManyTargetsRun(Driven):
             with_rhs = size + (2 * self._baselines).sqrt()
             of_objective = size * with_rhs
             size = with_rhs
-        return system.epsilon * of_objective + system.magnification * (system.epsilon * size) ** 2
+        return system.epsilon * of_objective, system.magnification * (system.epsilon * size) ** 2
 
     def certificates(self) -> list[Certificate]:
         (self._values,) = self._comm.agree(self._values)
         if self.rounds > 1:  # the recurrence drifts from the true residual
             self._recurrence.residual = self._rhs - self._times(self._values)
         self._checked = self.rounds
-        objectives, gaps = self._objectives_and_gaps()
-        (figures,) = self._comm.agree(torch.stack([objectives, objectives - gaps, self._rounding()], 1))
-        self._objectives = figures[:, 0]
-        return [Certificate(*row) for row in figures.tolist()]
+        objectives, gaps, of_objective, of_residual = self._comm.agree(*self._objectives_and_gaps(), *self._rounding())
+        self._objectives = objectives
+        self._least_gaps = of_objective + of_residual
+        of_bound = self._least_gaps + 2 * (of_residual * gaps).sqrt()
+        errors = SumErrors(of_objective if self.form == "primal" else of_bound, of_bound)  # a dual's includes its gap
+        self._is_within_error = gaps <= of_bound
+        return certificates_from_sums(objectives, objectives - gaps, errors, self._baselines)
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        shares = self._baselines.new_tensor(goals) / torch.minimum(self._objectives, self._baselines)
+        wanted = self._baselines.new_tensor(goals)
+        shares = wanted / torch.minimum(self._objectives, self._baselines)
         self._goals = shares.nan_to_num(1.0, 1.0).clamp(min=0)
+        self._blocked_checks.add_(1).mul_(self._is_within_error | (self._least_gaps > wanted))
+        is_short = wanted.new_tensor(gaps) > wanted
+        self.stalled = bool(is_short.any() and (self._blocked_checks[is_short] > 1).all())
 
     def answers(self) -> list[Answer]:
         return self._answers(self._values)

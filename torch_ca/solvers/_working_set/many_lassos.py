@@ -9,7 +9,15 @@ from torch import Tensor
 
 from ..._compute.blas import product
 from ..._math.terms import L1, LOWER, UPPER, Terms
-from ..._problems.forms.targets import CentredTargets, epsilon_of, gram_of, intercepts_for, target_sums
+from ..._problems.forms.targets import (
+    CentredTargets,
+    SumErrors,
+    certificates_from_sums,
+    epsilon_of,
+    gram_of,
+    intercepts_for,
+    target_sums,
+)
 from ..._problems.operators.design import Design
 from ..._problems.problem import Answer, Certificate
 from .._block_solver import minimise
@@ -36,7 +44,7 @@ class GramLassos:
         self.design = design
         self.terms = terms.to(correlations.device)
         self.means = targets.means[own]
-        self.epsilon = epsilon_of(rough)
+        self.epsilon = epsilon_of(design, rough)
         self._is_solved = False
         self._earlier: tuple[Tensor, Tensor, Tensor] | None = None  # the factors, values and gradients a step back
         self.arrays = Lassos(
@@ -117,6 +125,7 @@ class ManyLassosRun(Driven):
             values[block] = moved
 
     def round(self) -> None:
+        self.stalled = bool((self._objectives - self._bounds <= self._goals).all())
         self._descend(_PASSES)
         slow = (self._objectives - self._bounds > self._goals).nonzero()[:, 0].tolist()
         for target in slow:
@@ -127,24 +136,23 @@ class ManyLassosRun(Driven):
         if slow or is_tight:
             self._descend(passes=0)
 
-    def _rounding(self) -> Tensor:
-        """Of the objective; and what an error in the gradient does to the dual point's scaling."""
+    def _errors(self) -> SumErrors:
+        """An error in the gradient also changes how far the dual point must be scaled."""
         arrays = self._arrays
         reach = self._lassos.epsilon * (self._sizes + (2 * arrays.baselines).sqrt())
         worst_share = reach * (arrays.norms / self._lassos.terms.fields[L1]).max() / arrays.factors
-        return reach * (self._sizes + arrays.norms.max() * self._lengths) + worst_share.square() * self._objectives
+        of_scaling = reach * arrays.norms.max() * self._lengths + worst_share.square() * self._objectives
+        return SumErrors(reach * self._sizes, reach * self._sizes + of_scaling)
 
     def baselines(self) -> list[float]:
         return self._arrays.baselines.tolist()
 
     def certificates(self) -> list[Certificate]:
-        return [
-            Certificate(*row) for row in torch.stack([self._objectives, self._bounds, self._rounding()], 1).tolist()
-        ]
+        return certificates_from_sums(self._objectives, self._bounds, self._errors(), self._arrays.baselines)
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        rounding = self._rounding()
-        self._goals = torch.maximum(rounding.new_tensor(goals) - rounding, rounding) / 2
+        errors = torch.add(*self._errors())
+        self._goals = torch.maximum(errors.new_tensor(goals) - errors, errors) / 2
 
     def answers(self) -> list[Answer]:
         design = self._lassos.design
