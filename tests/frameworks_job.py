@@ -14,6 +14,7 @@ import transformers
 from accelerate import Accelerator, skip_first_batches
 from lightning.pytorch.callbacks import ModelCheckpoint
 from support import batch_of
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 from torch_ca import AdaBatch, AdaBatchLoader
 from torch_ca.adabatch.huggingface import AdaBatchTrainer
@@ -56,8 +57,9 @@ def plain(model, loss_of):
     return model
 
 
-def parts(model):
-    optimizer, loader = torch.optim.SGD(model.parameters(), RATE), AdaBatchLoader(POINTS, FIRST, seed=0)
+def parts(model, micro_batch=None):
+    optimizer = torch.optim.SGD(model.parameters(), RATE)
+    loader = AdaBatchLoader(POINTS, FIRST, micro_batch=micro_batch, seed=0)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     return optimizer, loader, AdaBatch.from_scheduler(schedule, loader, max_batch_size=24)
 
@@ -67,13 +69,19 @@ def same(model, expected):
 
 
 class Module(lightning.LightningModule):
-    def __init__(self):
+    def __init__(self, micro_batch=None):
         super().__init__()
-        self.layer, self.validated, self.sizes = linear(), [], []
-        self.optimizer, self.loader, self.scheduler = parts(self.layer)
+        self.layer, self.validated, self.sizes, self.passes, self.reduced = linear(), [], [], [], []
+        self.optimizer, self.loader, self.scheduler = parts(self.layer, micro_batch)
+
+    def on_train_start(self):
+        ddp = self.trainer.strategy.model
+        ddp.register_comm_hook(None, lambda group, bucket: self.reduced.append(1) or allreduce_hook(group, bucket))
 
     def training_step(self, batch):
         self.sizes.append(self.loader.batch_size)
+        self.passes.append(len(batch[0]))
+        self.log("samples", float(len(batch[0])), sync_dist=True)  # which needs as many passes on every rank
         return F.mse_loss(self.layer(batch[0]), batch[1])
 
     def validation_step(self, batch):
@@ -96,8 +104,8 @@ def lightning_trainer(**limits):
     return lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", callbacks=callbacks, **quiet, **limits)
 
 
-def with_lightning(checkpoint):
-    module = Module()
+def with_lightning(checkpoint, micro_batch=None):
+    module = Module(micro_batch)
     lightning_trainer(max_epochs=EPOCHS).fit(module, module.loader, [0], ckpt_path=checkpoint)
     assert checkpoint or module.validated == [0, 1, 2], module.validated
     return module
@@ -150,6 +158,10 @@ def with_trainer(checkpoint):
 expected = plain(linear(), lambda model, rows: F.mse_loss(model(POINTS[rows][0]), POINTS[rows][1]))
 for checkpoint in (None, FOLDER / "step=9.ckpt", FOLDER / "step=6.ckpt"):
     same(with_lightning(checkpoint), expected)
+same(with_lightning(FOLDER / "step=9.ckpt", micro_batch=3), expected)
+same(module := with_lightning(None, micro_batch=3), expected)
+assert max(module.passes) == 3 and len(module.reduced) == module.trainer.global_step < len(module.passes) / 2
+assert sum(len(x) for x, _ in module.loader) > SAMPLES // 3  # outside Lightning it yields whole shares again
 module = Module()
 lightning_trainer(max_epochs=EPOCHS, reload_dataloaders_every_n_epochs=1).fit(module, datamodule=NewLoaders())
 same(module, expected)

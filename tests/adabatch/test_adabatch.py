@@ -184,6 +184,38 @@ def test_mixed_precision_gives_nearly_the_full_gradient(precision):
     assert 0 < (gradients[0] - gradients[1]).norm() < 0.03 * gradients[0].norm()
 
 
+def two_optimizers(model):
+    return [torch.optim.SGD(model[0].parameters(), 0.1, 0.9), torch.optim.AdamW(model[2].parameters(), 0.01)]
+
+
+def test_several_optimizers_step_on_one_clipped_gradient():
+    (model, dataset), (expected, _) = network(), network()
+    accumulator, optimizers = Accumulator(model, two_optimizers(model), max_norm=0.5), two_optimizers(expected)
+    for batch in AdaBatchLoader(dataset, 13, micro_batch=4, shuffle=False).steps():
+        accumulator.step(batch, lambda piece: F.mse_loss(model(piece[0]), piece[1]))
+    for x, y in torch.utils.data.DataLoader(dataset, 13):
+        expected.zero_grad()
+        F.mse_loss(expected(x), y).backward()
+        nn.utils.clip_grad_norm_(expected.parameters(), 0.5)
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close(model.state_dict(), expected.state_dict())
+    for wrong in ([], [*two_optimizers(model), torch.optim.SGD(model.parameters())]):
+        with pytest.raises(ValueError, match="each parameter to only one"):
+            Accumulator(model, wrong)
+
+
+def test_an_overflow_in_one_optimizers_gradients_makes_all_skip_the_step():
+    model, dataset = network()
+    before = copy.deepcopy(model.float().state_dict())
+    accumulator = Accumulator(model, two_optimizers(model), precision=torch.float16, max_norm=0.5)
+    overflow = model[0].weight.register_hook(lambda gradient: gradient * np.inf)
+    for is_skipped, batch in zip((True, False), AdaBatchLoader(dataset, 24).steps(), strict=True):
+        accumulator.step(batch, lambda piece: model(piece[0].float()).float().mean() / 100)
+        assert [torch.equal(before[name], now) for name, now in model.state_dict().items()] == [is_skipped] * 4
+        overflow.remove()
+
+
 def measure_noise(group, micro_batch, signal):
     """Each sample's gradient is the sample: `signal` plus unit noise, in 20 dimensions. The scale is 1 / signal²."""
     torch.manual_seed(0)

@@ -4,11 +4,13 @@ import copy
 import itertools
 import math
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
@@ -192,7 +194,7 @@ def tagging():
 
 def train_on_tokens(group, wrap):
     (model, dataset, classes), policy = tagging(), NoisePolicy(group=group)
-    if wrap == "fsdp":
+    if is_sharded := wrap in ("fsdp", "fsdp, one sync"):
         for part in (model[0], model):
             fully_shard(part, mesh=DeviceMesh.from_group(group, "cpu"))
     elif group is not None:
@@ -204,19 +206,20 @@ def train_on_tokens(group, wrap):
     )
     scheduler, accumulator = (
         AdaBatch(optimizer, loader, policy=policy),
-        Accumulator(model, optimizer, policy=policy, max_norm=0.3),
+        Accumulator(model, optimizer, policy=policy, max_norm=0.3, sync_each_piece=wrap != "fsdp, one sync"),
     )
 
     def loss_of(piece):
         summed = F.cross_entropy(model(piece[0]).flatten(0, 1), piece[1].flatten(), classes, reduction="sum")
         return summed, classes[piece[1][piece[1] >= 0]].sum()
 
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), torch.profiler.profile() if is_sharded else nullcontext() as profile:
         for batch in loader.steps():
             accumulator.step(batch, loss_of)
     scheduler.step()
-    weights = [p.full_tensor() if wrap == "fsdp" else p for p in model.parameters()]
-    return nn.utils.parameters_to_vector(weights).detach().numpy(), policy.noise_scale
+    weights = [p.full_tensor() if is_sharded else p for p in model.parameters()]
+    reductions = is_sharded and sum(event.name.startswith("c10d::_reduce_scatter") for event in profile.events())
+    return nn.utils.parameters_to_vector(weights).detach().numpy(), policy.noise_scale, reductions
 
 
 def test_a_weighted_loss_over_tokens_gets_the_whole_batchs_gradient(ranks):
@@ -227,10 +230,11 @@ def test_a_weighted_loss_over_tokens_gets_the_whole_batchs_gradient(ranks):
         F.cross_entropy(model(dataset[rows][0]).flatten(0, 1), dataset[rows][1].flatten(), classes).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 0.3)
         optimizer.step()
-    results = [ranks(3, train_on_tokens, wrap)[2] for wrap in ("ddp", "fsdp", "compiled")]
-    for weights, _ in [*results, train_on_tokens(None, None)]:
+    results = [ranks(3, train_on_tokens, wrap)[2] for wrap in ("ddp", "fsdp", "fsdp, one sync", "compiled")]
+    for weights, _, _ in [*results, train_on_tokens(None, None)]:
         np.testing.assert_allclose(weights, nn.utils.parameters_to_vector(model.parameters()).detach(), atol=1e-12)
-    assert 0 < results[0][1] < np.inf and [scale for _, scale in results] == pytest.approx([results[0][1]] * 3, 1e-5)
+    assert 0 < results[0][1] < np.inf and [found[1] for found in results] == pytest.approx([results[0][1]] * 4, 1e-5)
+    assert (results[1][2], results[2][2]) == (2 * 5, 2 * 3)  # two sharded modules, in five passes or three steps
 
 
 def test_a_short_last_batch_is_no_noisier_than_the_schedule():
@@ -314,3 +318,48 @@ def local_steps(group):
 @pytest.mark.filterwarnings("ignore:When period is 1")
 def test_post_local_sgd(ranks):
     assert [tuple(found) for found in ranks(2, local_steps)] == [(pytest.approx(0.3), 16)] * 2
+
+
+def regression_run(sampled):
+    torch.manual_seed(0)
+    model, policy, points = nn.Linear(3, 1), NoisePolicy(threshold=100), torch.randn(50, 4)
+    sampler = WeightedRandomSampler(torch.arange(50.0), 50) if sampled else None
+    loader = AdaBatchLoader(points, 6, micro_batch=3, sampler=sampler)
+    optimizer = torch.optim.SGD(model.parameters(), 0.05)
+    scheduler = AdaBatch.from_scheduler(rates.CosineAnnealingLR(optimizer, 30), loader, policy=policy)
+    accumulator = Accumulator(model, optimizer, policy=policy)
+
+    def steps():
+        while loader.epoch < 3:
+            for batch in loader.steps():
+                rate_over_batch = optimizer.param_groups[0]["lr"] / loader.batch_size
+                loss = accumulator.step(batch, lambda piece: F.mse_loss(model(piece[:, :3]), piece[:, 3:]))
+                scheduler.step()
+                yield batch.size, rate_over_batch, float(loss), str(policy.noise_scale)
+
+    return {"model": model, "loader": loader, "scheduler": scheduler, "policy": policy}, steps()
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_run_resumes_in_mid_epoch_through_distributed_checkpoint(sampled, tmp_path):
+    (stopped, steps), (fresh, resumed_steps) = regression_run(sampled), regression_run(sampled)
+    list(itertools.islice(steps, 3))
+    dcp.save(stopped, checkpoint_id=tmp_path)
+    dcp.load(fresh, checkpoint_id=tmp_path)
+    rest = list(steps)
+    assert list(resumed_steps) == rest and len(rest) > 10
+
+
+def test_a_policy_grows_the_batch_between_epochs_while_rate_over_batch_follows_the_schedule():
+    sizes, ratios, _, _ = zip(*regression_run(False)[1], strict=True)
+    assert sizes == (6,) * 8 + (2,) + (12,) + (10,) * 2 + (9,) * 2 + (17, 17, 16)
+    steps_read = np.cumsum((0, *sizes[:-1])) // 6
+    np.testing.assert_allclose(ratios, 0.05 / 6 * (1 + np.cos(np.pi * steps_read / 30)) / 2)
+
+
+def test_a_first_version_loader_state_resumes_in_mid_epoch():
+    place = {"epoch": 2, "steps": 1, "taken": [7], "order": None}
+    loader = AdaBatchLoader(range(20), 3)
+    loader.load_state_dict({"version": 1, "batch_size": 7, "epoch": 3, "seed": 5, "samples": 20, "place": place})
+    assert torch.cat(list(loader)).tolist() == np.random.default_rng([5, 2]).permutation(20)[7:].tolist()

@@ -15,7 +15,7 @@ from ._loader import AdaBatchLoader
 
 
 def innermost(optimizer: Any) -> Optimizer:
-    """Within accelerate's, Lightning's or post-local SGD's wrapper."""
+    """Return the optimizer inside accelerate's, Lightning's or post-local SGD's wrapper."""
     while (inner := getattr(optimizer, "optimizer", None) or getattr(optimizer, "optim", None)) is not None:
         optimizer = inner
     return optimizer
@@ -46,7 +46,7 @@ def set_rates(optimizer: Optimizer, rates: Sequence[float | Tensor]) -> None:
 
 
 class _Flag:
-    """Raised by each optimizer step."""
+    """An optimizer hook that records that a step was taken."""
 
     raised = True
 
@@ -55,7 +55,10 @@ class _Flag:
 
 
 class BatchScheduler(LRScheduler):
-    """Several may share a loader. Its batch is then the least that any wants, and each sets its rates for that."""
+    """The base of the schedulers that set a batch size and rates.
+
+    Several may share a loader. Its batch is then the least that any wants, and each sets its rates for that.
+    """
 
     _looked_for_others = _managed = False
     _loader: AdaBatchLoader | None = None
@@ -79,7 +82,7 @@ class BatchScheduler(LRScheduler):
 
     @property
     def _rate_follows_batch(self) -> bool:
-        """So that a short batch must not be stepped at the rate of a full one."""
+        """Whether the rate grows with the batch. If so, a short batch must not be stepped at a full one's rate."""
         return True
 
     def _follow(self, loader: AdaBatchLoader) -> None:
@@ -110,7 +113,7 @@ class BatchScheduler(LRScheduler):
                 other._set_own_rates()
 
     def _is_repeat(self) -> bool:
-        """Check a call of `step`. accelerate repeats it for every process, since it takes batches to be local."""
+        """Check a call of `step`, and say whether it is one of those that accelerate repeats for each process."""
         repeat = not self._stepped.raised and called_from("accelerate", depth=3)
         self._stepped.raised = False
         self._has_stepped = self._has_stepped or getattr(self, "last_epoch", -1) >= 0
@@ -134,7 +137,7 @@ class BatchScheduler(LRScheduler):
         return {"seed": None if self._loader is None else self._loader._seed}
 
     def _load_seed(self, state: dict[str, Any]) -> None:
-        """A state from before seeds were stored had the default of 0."""
+        """Give the loader the state's seed. A state from before seeds were stored had the default of 0."""
         if self._loader is not None and not self._loader._seed_given and (seed := state.get("seed", 0)) is not None:
             self._loader._seed = seed
             self._loader._seed_agreed = True

@@ -8,7 +8,7 @@ from .._comm import Communicator
 
 
 def split(samples: int, parts: int) -> list[int]:
-    """Up to `parts` nearly equal sizes. None is 1 if that can be helped, which batch normalisation refuses."""
+    """Return up to `parts` nearly equal sizes. A size of 1, which batch normalisation refuses, is avoided."""
     parts = max(1, min(parts, samples // 2))
     return [samples // parts + (i < samples % parts) for i in range(parts)]
 
@@ -34,7 +34,7 @@ class Batch:
     size: int
     weights: list[float]
     _pieces: Iterator[Any]
-    _most: int = 0  # micro-batches on any rank
+    _most: int = 0  # the largest number of micro-batches on any rank
     _comm: Communicator = field(default_factory=Communicator.of)
 
     def __iter__(self) -> Iterator[Any]:

@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 
 def require_attributes(package: str, owner: object, *names: str) -> None:
-    """Those of a framework's own workings that its adapter leans on."""
+    """Raise an ImportError if a framework lacks an internal attribute that its adapter relies on."""
     for name in names:
         if not hasattr(owner, name):
             raise ImportError(
@@ -15,5 +15,5 @@ def require_attributes(package: str, owner: object, *names: str) -> None:
 
 
 def called_from(*packages: str, depth: int = 2) -> bool:
-    """Whether the caller's caller is code of one of these packages."""
+    """Say whether the caller's caller is code of one of these packages."""
     return str(sys._getframe(depth).f_globals.get("__name__")).split(".")[0] in packages

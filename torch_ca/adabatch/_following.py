@@ -14,6 +14,7 @@ from .._checks import choice, integer, number, version
 from .._comm import Communicator
 from ._base import BatchScheduler, groups_of, rates_of, set_rates
 from ._loader import AdaBatchLoader
+from ._noise import NoisePolicy
 from ._schedules import end_of, is_timms, move_to, takes_metric
 
 _VERSION = 1
@@ -23,7 +24,7 @@ _COUNTERS = ("last_epoch", "_samples", "_tokens", "_read", "_own", "_peaks")
 
 
 class Following(BatchScheduler):
-    """See `AdaBatch.from_scheduler` and `AdaBatch.from_ramp`."""
+    """The scheduler that `AdaBatch.from_scheduler` and `AdaBatch.from_ramp` return. They describe its arguments."""
 
     def __init__(
         self,
@@ -37,6 +38,7 @@ class Following(BatchScheduler):
         ramp: Mapping[int, int] | None = None,
         unit: str = "samples",
         keep_weight_decay: bool = False,
+        policy: NoisePolicy | None = None,
     ) -> None:
         if not (isinstance(schedule, LRScheduler) or is_timms(schedule)) or isinstance(schedule, BatchScheduler):
             raise ValueError(f"schedule must be one of torch's or timm's rate schedulers, not {schedule!r}.")
@@ -45,7 +47,10 @@ class Following(BatchScheduler):
         choice("unit", unit, ("samples", "tokens"))
         if number("growth", growth) < 1:
             raise ValueError(f"growth must be at least 1, not {growth!r}.")
+        if policy and interval == "step" and not isinstance(loader, AdaBatchLoader):
+            raise ValueError("A policy decides at each epoch's end. Give an AdaBatchLoader, or interval='epoch'.")
         self._schedule = schedule
+        self._policy = policy
         self.interval = interval
         self._power = _POWERS[rule]
         self._attach(schedule.optimizer, loader, max_batch_size)
@@ -68,23 +73,31 @@ class Following(BatchScheduler):
     def _rate_follows_batch(self) -> bool:
         return self._power > 0
 
+    def _capped(self, batch_size: float) -> int:
+        return round(min(batch_size, self._largest or _MOST_GROWTH * self._first))
+
     def _size(self) -> int:
+        if self._policy is not None:
+            return self._wanted
         if self._ramp is not None:
             passed = bisect_right(self._ramp, (self._tokens if self._unit == "tokens" else self._samples, math.inf))
             return self._ramp[passed - 1][1] if passed else self._first
         # By the group that has fallen least, so that no rate is raised above its peak.
-        share = max((rate / peak for rate, peak in zip(self._own, self._peaks, strict=True) if peak), default=1.0)
-        if share <= 0 or self._growth == 1:
+        fraction = max((rate / peak for rate, peak in zip(self._own, self._peaks, strict=True) if peak), default=1.0)
+        if fraction <= 0 or self._growth == 1:
             return self._wanted
-        growths = math.floor(math.log(max(share, 1e-30), 1 / self._growth) + 1e-9)
-        return round(min(self._first * self._growth**growths, self._largest or _MOST_GROWTH * self._first))
+        growths = math.floor(math.log(max(fraction, 1e-30), 1 / self._growth) + 1e-9)
+        return self._capped(self._first * self._growth**growths)
 
     def get_lr(self) -> list[float | Tensor]:
         factor = (self.batch_size / self._first) ** self._power
         return [rate * factor for rate in self._own]
 
     def _set_own_rates(self) -> None:
-        """A step shrinks the weights by rate·decay, so that product must follow the batch for each sample's to stay."""
+        """Set the rates for the batch, and the weight decay if it is kept.
+
+        A step shrinks the weights by rate·decay, so that product must follow the batch for each sample's to stay.
+        """
         self._last_lr = self.get_lr()
         set_rates(self.optimizer, self._last_lr)
         for group, decay in zip(self.optimizer.param_groups, self._decays, strict=False):
@@ -136,10 +149,19 @@ class Following(BatchScheduler):
                 "batch gets there in fewer steps, so end the loop by epochs or samples.",
                 stacklevel=2,
             )
+        self._consult_policy()
         self._advance(self._samples_stepped(metrics is None), metrics)
 
+    def _consult_policy(self) -> None:
+        """At an epoch's end, grow the batch if the policy allows it."""
+        if self._policy is None or (self.interval == "step" and self._loader is not None and self._loader._has_more):
+            return
+        grown = self._capped(self._wanted * self._growth)
+        if self._policy._allows(grown):
+            self._wanted = grown
+
     def _samples_stepped(self, by_samples: bool) -> int:
-        """Since the last call. A loop that accumulates several batches for each step counts their mean."""
+        """Return the samples since the last call. A loop that accumulates several batches counts their mean."""
         loader = self._loader
         if loader is None or loader._yielded == self._counted:
             return self.batch_size
@@ -160,7 +182,7 @@ class Following(BatchScheduler):
         return {"version": _VERSION, **own, "groups": groups, "schedule": self._schedule.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The optimizer's rates and the loader's size follow, whether or not those were loaded first."""
+        """Restore the schedule. The optimizer's rates and the loader's size follow, in any order of loading."""
         version("AdaBatch.from_scheduler state", state_dict, _VERSION)
         self._schedule.load_state_dict(dict(state_dict["schedule"]))
         for name in _COUNTERS:
@@ -175,7 +197,7 @@ class Following(BatchScheduler):
 
 
 class FollowingPlateau(Following, ReduceLROnPlateau):  # type: ignore[misc]
-    """Frameworks give a metric only to this class."""
+    """The same scheduler as a `ReduceLROnPlateau`, since frameworks give a metric only to that class."""
 
 
 def following(schedule: Any) -> type[Following]:

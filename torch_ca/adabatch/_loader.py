@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from copy import deepcopy
+from dataclasses import astuple
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -17,11 +18,11 @@ from ._batch import Batch
 from ._callers import called_from
 from ._sources import IndexedPass, Place, Prefetcher, StreamPass, announce_epoch, next_size
 
-_VERSION = 1
+_VERSION = 2
 
 
 class Yielded(NamedTuple):
-    """By a loader, so far."""
+    """What a loader has yielded so far."""
 
     steps: int
     samples: int
@@ -36,18 +37,18 @@ class AdaBatchLoader:
 
     Args:
         dataset: An indexed data set, the same on all ranks; or an `IterableDataset` of this rank's own samples.
-        batch_size: The first, over all ranks.
-        micro_batch: About the most samples in one piece of `steps()`.
-        train: All ranks then take equally many steps: one left without a share gets filler of weight 0.
-        shuffle: By default as `train`. The order depends on the seed and `epoch` alone. Streams are not shuffled.
+        batch_size: The first batch size, over all ranks.
+        micro_batch: About the most samples in one micro-batch of `steps()`, or in one pass under `AdaBatchCallback`.
+        train: If True, all ranks take equally many steps: one left without a share gets padding of weight 0.
+        shuffle: It defaults to `train`. The order depends on the seed and `epoch` alone. Streams are not shuffled.
         drop_last: Leave out a short last batch.
         seed: By default that of a `generator` option, or of `torch.manual_seed`, on rank 0.
         group: The ranks that share each batch. By default the world, if there is one when a pass begins.
         sampler: Gives the order of a whole epoch, for all ranks. Rank 0's counts.
-        options: For torch's DataLoader, such as `num_workers` and `collate_fn`.
+        options: Further arguments of torch's DataLoader, such as `num_workers` and `collate_fn`.
 
     Attributes:
-        epoch: Of the next pass.
+        epoch: The number of the next pass.
         weight: The factor on the mean loss of the share last yielded. It is 1 unless the ranks' shares differ.
 
     Example:
@@ -101,6 +102,8 @@ class AdaBatchLoader:
         self._grown_from = math.inf  # a scheduler's first batch size
         self._is_cut_by_caller = False  # a run that ends before the pass does evens out its own last batches
         self._has_more = True  # whether the pass that last yielded has another step
+        self._is_split_by_callback = False  # Lightning then gets a step's first micro-batch, and the callback the rest
+        self._rest_of_step: tuple[list[Any], list[float]] = ([], [])  # those micro-batches, and their weights
         self._join()
 
     def _join(self) -> Communicator:
@@ -112,7 +115,7 @@ class AdaBatchLoader:
 
     @property
     def _samples(self) -> int | None:
-        """In an epoch, if that is known."""
+        """The number of samples in an epoch, if that is known."""
         source: Any = self.dataset if self.sampler is None else self.sampler
         return None if self._streams or not hasattr(source, "__len__") else len(source)
 
@@ -205,11 +208,27 @@ class AdaBatchLoader:
         self._place = None
 
     def steps(self) -> Iterator[Batch]:
-        """One epoch, or after `load_state_dict` the rest of one, as a `Batch` for each optimizer step."""
+        """Yield a `Batch` for each optimizer step of one epoch, or after `load_state_dict` of the rest of one."""
         return (self._streamed if self._streams else self._indexed)(self.micro_batch)
 
+    def _first_micro_batches(self) -> Iterator[Any]:
+        """Yield each step's first micro-batch, and leave the others in `_rest_of_step`.
+
+        A module may log across ranks in every pass, so a rank with fewer passes repeats one at weight 0.
+        """
+        for batch in self.steps():
+            first, *others = batch
+            padding = batch._most - len(batch.weights)
+            self.weight = batch.weights[0]
+            self._rest_of_step = others + [deepcopy(first) for _ in range(padding)], batch.weights[1:] + [0.0] * padding
+            yield first
+
     def __iter__(self) -> Iterator[Any]:
-        if not self._managed and self._train and called_from("lightning", "pytorch_lightning"):
+        is_under_lightning = called_from("lightning", "pytorch_lightning")
+        if is_under_lightning and self._is_split_by_callback:
+            yield from self._first_micro_batches()
+            return
+        if is_under_lightning and self._train and not self._managed:
             message = "Lightning counts an epoch's batches once, and stops validating when they become fewer."
             warnings.warn(f"{message} Add torch_ca.adabatch.lightning.AdaBatchCallback().", stacklevel=2)
         for batch in (self._streamed if self._streams else self._indexed)(None):
@@ -218,8 +237,11 @@ class AdaBatchLoader:
 
     @property
     def batch_sampler(self) -> Iterable[list[int]]:
-        """This rank's indices, step by step. accelerate's `skip_first_batches` reads it, so it is of a whole epoch:
-        after `load_state_dict`, the steps that are done come first, as empty lists."""
+        """This rank's indices, step by step.
+
+        accelerate's `skip_first_batches` reads it, so it covers a whole epoch. After `load_state_dict`, the steps that
+        are done come first, as empty lists.
+        """
         return _Indices(self)
 
     prefetch_factor = None  # accelerate copies it, and its default does not suit a loader with no workers
@@ -229,17 +251,22 @@ class AdaBatchLoader:
         return self._options.get("collate_fn")
 
     def state_dict(self) -> dict[str, Any]:
-        """The batch size, the seed, and the place after the last step that was yielded. All ranks have the same."""
+        """Return the batch size, the seed, and the position after the last step yielded. All ranks have the same."""
         own = {"batch_size": self.batch_size, "epoch": self.epoch, "seed": self._seed, "samples": self._samples}
-        return {"version": _VERSION, **own, "place": None if self._place is None else asdict(self._place)}
+        # torch.distributed.checkpoint loads only the keys that a fresh loader has, and takes a tuple as one value.
+        return {"version": _VERSION, **own, "place": None if self._place is None else astuple(self._place)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """The next pass goes on from that place. An indexed data set may now be on another number of ranks."""
+        """Make the next pass go on from a saved position. An indexed data set may now be on another number of ranks."""
         version("AdaBatchLoader state", state_dict, _VERSION)
         if state_dict["samples"] != self._samples:
             raise ValueError(f"The state is of an epoch of {state_dict['samples']} samples, not {self._samples}.")
         self.batch_size, self.epoch, self._seed = (state_dict[name] for name in ("batch_size", "epoch", "seed"))
-        self._place = None if state_dict["place"] is None else Place(**state_dict["place"])
+        place = state_dict["place"]
+        if isinstance(place, dict):  # version 1
+            self._place = Place(**place)
+        else:
+            self._place = None if place is None else Place(*place)
         self._resuming = self._seed_agreed = self._seed_given = True
 
 

@@ -8,13 +8,16 @@ averages |G|² + S/B. The two give S and |G|², and the noise scale S/|G|²: the
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._checks import number
+from .._checks import number, version
 from .._comm import Communicator, ProcessGroup
+
+_VERSION = 1
 
 
 def _square(gradient: Tensor) -> Tensor:
@@ -24,16 +27,17 @@ def _square(gradient: Tensor) -> Tensor:
 
 
 class NoisePolicy:
-    """Give one to both `Accumulator` and `AdaBatch`. It needs at least two micro-batches or ranks in a step.
+    """Grows the batch when the gradient's noise scale allows it.
 
-    Measuring takes no extra backward pass, and one small all-reduce an epoch.
+    Give the same policy to the `Accumulator` and to the scheduler. It needs at least two micro-batches or ranks in a
+    step. Measuring takes no extra backward pass, and one small all-reduce an epoch.
 
     Args:
         threshold: After an epoch the batch grows once, if the grown batch is at most this times `noise_scale`.
         group: The ranks that share each batch. By default the world.
 
     Attributes:
-        noise_scale: As measured over the last epoch, in samples.
+        noise_scale: The noise scale over the last epoch, in samples.
 
     Example:
         >>> policy, model = NoisePolicy(), torch.nn.Linear(1, 1)
@@ -88,9 +92,10 @@ class NoisePolicy:
         """Close the epoch, and say whether its noise justifies `batch_size`."""
         if not self._steps:
             raise ValueError("NoisePolicy saw no step this epoch. Pass it to the Accumulator as policy= too.")
-        table = self._comm.total(torch.stack(self._steps))
+        device = self._steps[-1].device  # restored rows are on the CPU
+        table = self._comm.total(torch.stack([step.to(device) for step in self._steps]))
         self._steps = []
-        if not (table[:, 1] > 1).any():
+        if (table[:, 1] <= 1).all():
             raise ValueError("NoisePolicy needs two pieces in a step. Set micro_batch to half the batch or less.")
         pieces, count, batch, size = table[(table[:, 1] > 1) & table.isfinite().all(1)].T
         variance = size * (pieces - batch) / (count - 1)
@@ -101,3 +106,16 @@ class NoisePolicy:
         else:
             self.noise_scale = math.inf if len(size) else math.nan
         return batch_size <= self.threshold * self.noise_scale
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return this rank's measurements of the epoch so far. Only a run that resumes in mid-epoch needs them."""
+        steps = [step.tolist() for step in self._steps]
+        return {"version": _VERSION, "noise_scale": self.noise_scale, "ranks": self._comm.size, "steps": steps}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the measurements. On another number of ranks, only the rest of the epoch is measured."""
+        version("NoisePolicy state", state_dict, _VERSION)
+        self.noise_scale = state_dict["noise_scale"]
+        self._steps = list(torch.tensor(state_dict["steps"], dtype=torch.float64))
+        if state_dict["ranks"] != self._comm.size:
+            self._steps = [torch.full_like(step, math.nan) for step in self._steps]  # which `_allows` leaves out

@@ -21,7 +21,7 @@ _VERSION = 2
 
 
 class _Default(str):
-    """Tells an argument that was left out from the same text, given."""
+    """A default value that can be told apart from the same text given by the caller."""
 
 
 _DEFAULT_RULE = _Default("linear")
@@ -34,14 +34,14 @@ class AdaBatch(BatchScheduler):
     are of steps. `from_scheduler` follows any other schedule, and `from_ramp` takes the sizes from you.
 
     Args:
-        optimizer: Whose rates are set.
+        optimizer: The optimizer whose rates are set.
         loader: An `AdaBatchLoader`, or just the first batch size for a loop that reads `batch_size` itself.
         step_size: Epochs between growths.
-        milestones: Or the epochs at which they come.
+        milestones: The epochs at which the batch grows, in place of `step_size`.
         growth: The factor on the batch.
         decay: The factor on the rate.
-        max_batch_size: From here, or from the size of the data, the rate takes all the decay.
-        warmup_epochs: Over which the rates rise to their linearly scaled values.
+        max_batch_size: The largest batch. Beyond it, or beyond the size of the data, the rate takes all the decay.
+        warmup_epochs: The epochs over which the rates rise to their linearly scaled values.
         reference_batch_size: The batch that the optimizer's rates are meant for.
         policy: A `NoisePolicy`, which then says when the batch grows. Rate over batch follows the schedule if one is
             given, and otherwise falls with each growth.
@@ -92,7 +92,7 @@ class AdaBatch(BatchScheduler):
     def from_step_lr(
         cls, optimizer: Optimizer, loader: AdaBatchLoader | int, step_size: int, gamma: float = 0.1, **options: Any
     ) -> AdaBatch:
-        """The replacement for `StepLR(optimizer, step_size, gamma)`."""
+        """Make the replacement for `StepLR(optimizer, step_size, gamma)`."""
         return cls(optimizer, loader, step_size, decay=gamma * options.get("growth", 2), **options)
 
     @classmethod
@@ -104,7 +104,7 @@ class AdaBatch(BatchScheduler):
         gamma: float = 0.1,
         **options: Any,
     ) -> AdaBatch:
-        """The replacement for `MultiStepLR(optimizer, milestones, gamma)`."""
+        """Make the replacement for `MultiStepLR(optimizer, milestones, gamma)`."""
         return cls(optimizer, loader, milestones=milestones, decay=gamma * options.get("growth", 2), **options)
 
     @staticmethod
@@ -117,6 +117,7 @@ class AdaBatch(BatchScheduler):
         growth: float = 2,
         max_batch_size: int | None = None,
         keep_weight_decay: bool = False,
+        policy: NoisePolicy | None = None,
     ) -> Following:
         """Turn any rate schedule, written for the first batch size, into a batch schedule. Step only the result.
 
@@ -125,18 +126,19 @@ class AdaBatch(BatchScheduler):
         A loop that goes on beyond the schedule's end stays at its last rate, with a warning.
 
         Args:
-            schedule: One of torch's or timm's.
+            schedule: A rate scheduler of torch or timm.
             interval: With "step" the schedule is read at the samples seen over the first batch size, so it ends on the
                 same sample. With "epoch" it moves once for each `step()`.
             rule: Rate over batch follows the schedule with "linear", for SGD. Rate over the batch's square root does
                 with "sqrt", for Adam (Meterez et al., Seesaw, 2025).
             keep_weight_decay: Raise the weight decay with the batch, so that under "sqrt" it stays the same for each
                 sample. Otherwise it falls.
+            policy: A `NoisePolicy`, which then says after each epoch whether the batch grows. `rule` still applies.
         """
         if rule is _DEFAULT_RULE and "adam" in type(innermost(getattr(schedule, "optimizer", None))).__name__.lower():
             message = 'The default rule, "linear", suits SGD, and raises Adam\'s rate too far. Give rule="sqrt".'
             warnings.warn(message, stacklevel=2)
-        options: dict[str, Any] = {"growth": growth, "max_batch_size": max_batch_size}
+        options: dict[str, Any] = {"growth": growth, "max_batch_size": max_batch_size, "policy": policy}
         return following(schedule)(schedule, loader, interval, rule, keep_weight_decay=keep_weight_decay, **options)
 
     @staticmethod
@@ -202,7 +204,7 @@ class AdaBatch(BatchScheduler):
         self._move()
 
     def warm_up(self, fraction: float) -> None:
-        """Optional, before each batch: set the warm-up rates for `fraction` of the way through the epoch."""
+        """Set the warm-up rates for `fraction` of the way through the epoch. A loop may call it before each batch."""
         if self.last_epoch < self._warmup:
             self._set_rates(self.last_epoch + fraction)
 

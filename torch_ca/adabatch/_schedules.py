@@ -15,7 +15,7 @@ def takes_metric(schedule: Any) -> bool:
 
 
 def end_of(schedule: Any) -> float:
-    """The steps after which it would stop, or climb again. Infinite if it has no end, or does not say."""
+    """Return the steps after which a schedule stops or climbs again, or infinity if it states no end."""
     if isinstance(schedule, lr_scheduler.CosineAnnealingLR):
         return schedule.T_max
     if isinstance(schedule, lr_scheduler.OneCycleLR):
@@ -32,7 +32,7 @@ def end_of(schedule: Any) -> float:
 
 
 def move_to(schedule: Any, step: int, metric: float | None) -> None:
-    """From the step before."""
+    """Advance a schedule to `step` from the step before it."""
     if is_timms(schedule):
         (schedule.step if schedule.t_in_epochs else schedule.step_update)(step, metric)
     elif metric is None:

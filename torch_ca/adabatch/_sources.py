@@ -22,17 +22,17 @@ _CHUNK = 32  # samples that a stream's worker sends at once; the order must not 
 # with those before it, and among so many each has at least that share.
 _SHORT = 0.75
 _EVENED = 4
-_ODD = 2654435761  # spreads neighbouring positions over the 32-bit seeds
+_SEED_STRIDE = 2654435761  # spreads neighbouring positions over the 32-bit seeds
 
 
 def announce_epoch(source: Any, epoch: int) -> None:
-    """To a sampler or a stream that shuffles by it."""
+    """Tell the epoch to a sampler or a stream that shuffles by it."""
     if hasattr(source, "set_epoch"):
         source.set_epoch(epoch)
 
 
 def next_size(left: float, batch_size: int, *, drops: bool = False, evens: bool = False) -> int:
-    """Of the next batch, with `left` samples to go; 0 at the end.
+    """Return the size of the next batch, with `left` samples to go. It is 0 at the end.
 
     `drops` leaves a short last batch out. `evens` has the batches before it share their samples with it.
     """
@@ -47,7 +47,7 @@ def next_size(left: float, batch_size: int, *, drops: bool = False, evens: bool 
 
 @dataclass
 class Place:
-    """Within a pass over the data."""
+    """A position within one pass over the data."""
 
     epoch: int
     steps: int = 0
@@ -136,7 +136,7 @@ class IndexedPass:
         return self._size(start, batch_size) > 0
 
     def cut(self, start: int, size: int) -> Cut:
-        """Of one step. With no workers, the loop and the prefetcher ask for the same in turn."""
+        """Cut one step into micro-batches. The result is cached, since the loop and the prefetcher both ask."""
         if self._last_cut is None or self._last_cut[0] != (start, size):
             self._last_cut = (start, size), self._cut(start, size)
         return self._last_cut[1]
@@ -150,7 +150,7 @@ class IndexedPass:
         counts = micro_batches(shares[rank], self.micro_batch)
         requests = []
         for count in counts:
-            requests.append(((self.seed + first * _ODD) % 2**32, self.order[first : first + count].tolist()))
+            requests.append(((self.seed + first * _SEED_STRIDE) % 2**32, self.order[first : first + count].tolist()))
             first += count
         return requests, [count * self.comm.size / size for count in counts]
 
@@ -184,10 +184,10 @@ class StreamPass:
         self._filler = list(deque(islice(self._samples, taken[comm.rank]), 2))  # a stream can only be read again
         self._ahead = list(islice(self._samples, 2))
         self._filler = self._filler or self._ahead
-        live, self._fed = zip(*comm.notes([bool(self._ahead), bool(self._filler)]), strict=True)
+        live, has_samples = zip(*comm.notes([bool(self._ahead), bool(self._filler)]), strict=True)
         self._live = [rank for rank, alive in enumerate(live) if alive]
-        if any(self._fed) and not all(self._fed):
-            raise ValueError(f"The stream of rank {self._fed.index(False)} is empty. Give each rank at least a sample.")
+        if any(has_samples) and not all(has_samples):
+            raise ValueError(f"The stream of rank {has_samples.index(False)} is empty. Give each at least one sample.")
 
     @property
     def has_more(self) -> bool:
@@ -196,7 +196,7 @@ class StreamPass:
     def batch(
         self, batch_size: int, micro_batch: int | None, *, drop_last: bool, evens: bool
     ) -> tuple[Batch, list[int]] | None:
-        """The next step, and the samples that each rank took for it. To even the last two out, it reads one ahead."""
+        """Return the next step, and each rank's count of samples. To even the last two out, it reads one ahead."""
         if not self._live:
             return None
         comm = self._comm

@@ -32,7 +32,7 @@ class _EveryNth(IterableDataset[Any]):
 
 
 def loader_like(usual: DataLoader[Any], batch_size: int, args: Any) -> AdaBatchLoader:
-    """With the samples, the order and the options of the loader that Trainer would use."""
+    """Make a loader with the samples, the order and the options of the one that Trainer would use."""
     if not isinstance(usual, DataLoader) or usual.batch_size is None:
         raise ValueError(
             "AdaBatchTrainer cuts the batches itself. Give it a DataLoader with a sampler, not a batch sampler."
@@ -67,7 +67,7 @@ class Run(TrainerCallback):
     seen = 0
 
     def begin(self, loader: AdaBatchLoader, args: Any) -> None:
-        """`args` describe the run at the first batch size."""
+        """Start a run, which `args` describe at the first batch size."""
         self.loader = loader
         self.seen = 0
         self._first = loader.batch_size
@@ -83,7 +83,7 @@ class Run(TrainerCallback):
         self.first_steps = math.ceil(total / self._first)
 
     def _size(self, batch_size: int, seen: int, taken: int) -> int:
-        """For the loader, after `seen` samples, of which `taken` in this epoch. It is 0 once the run is over."""
+        """Return the next batch size after `seen` samples, `taken` of them in this epoch. It is 0 at the run's end."""
         left = self.total - seen
         self.loader._is_cut_by_caller = left < self._each - taken
         if not self.loader._is_cut_by_caller:
@@ -95,7 +95,7 @@ class Run(TrainerCallback):
         return batch_size if self.loader._drop_last else next_size(left, batch_size, evens=batch_size > self._first)
 
     def count_steps(self, played: Following) -> int:
-        """Play a schedule through, with no data."""
+        """Count the run's optimizer steps, by simulating its schedule without data."""
         taken = steps = 0
         while played._samples < self.total:
             if not self.loader._size_at(self._each, taken, played.batch_size):

@@ -24,7 +24,7 @@ _OURS = ("create_scheduler", "get_batch_samples")  # methods that a subclass may
 
 
 class _Scheduler(Following):
-    """Its state holds the run's, since Trainer saves no other."""
+    """A scheduler whose state also holds the loader's, since Trainer saves no other."""
 
     _managed = True
     run: Run
@@ -77,12 +77,12 @@ class AdaBatchTrainer(Trainer):
     be a mean over the labels that count, or a sum over `num_items_in_batch`.
 
     Args:
-        arguments: Trainer's.
+        arguments: Trainer's positional arguments.
         rule: "sqrt" for Adam, or "linear" for SGD.
         growth: The factor by which the batch grows.
-        max_batch_size: Over all ranks.
+        max_batch_size: The largest batch, over all ranks.
         keep_weight_decay: Keep the weight decay for each sample as the batch grows.
-        options: Trainer's.
+        options: Trainer's keyword arguments.
 
     Example:
         >>> from transformers import TrainingArguments
@@ -141,7 +141,7 @@ class AdaBatchTrainer(Trainer):
         return get_scheduler(given.lr_scheduler_type, optimizer, warm_up, steps, given.lr_scheduler_kwargs)
 
     def _count_steps(self) -> int:
-        """For a plateau, the most that there can be."""
+        """Count the run's optimizer steps. For a plateau schedule, it is the most that there can be."""
         optimizer = torch.optim.SGD([torch.zeros(1)], self._given.learning_rate)
         schedule = self._schedule(optimizer)
         if takes_metric(schedule):
@@ -165,7 +165,7 @@ class AdaBatchTrainer(Trainer):
         return self._run
 
     def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
-        """With the true counts of samples, which Trainer reports."""
+        """Give Trainer the true counts of samples, which it reports."""
         epochs, steps_each, _, _, *others = super().set_initial_training_values(args, dataloader)
         return epochs, steps_each, self._run.loader._samples or self._run.total, self._run.total, *others
 
@@ -179,7 +179,7 @@ class AdaBatchTrainer(Trainer):
         return scheduler
 
     def _label_count(self, piece: Any) -> int | None:
-        """That a micro-batch's loss is the mean over, if it has labels."""
+        """Count the labels over which a micro-batch's loss is the mean, if it has any."""
         labels = piece.get("shift_labels", piece.get("labels"))
         if not torch.is_tensor(labels):
             return None
@@ -188,8 +188,11 @@ class AdaBatchTrainer(Trainer):
         return int((labels != _IGNORED).sum())
 
     def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device) -> Any:
-        """Each micro-batch's loss is its own mean, whether or not the model heeds `num_items_in_batch`. Its weight
-        then makes it a share of the whole batch's."""
+        """Load one step's micro-batches, with their weights.
+
+        Each one's loss is its own mean, whether or not the model heeds `num_items_in_batch`. The weights turn those
+        into the whole batch's mean.
+        """
         batch = next(epoch_iterator)
         pieces = list(batch)
         weights = batch.weights
@@ -221,9 +224,9 @@ class AdaBatchSeq2SeqTrainer(AdaBatchTrainer, Seq2SeqTrainer):
     """`AdaBatchTrainer`, for a `Seq2SeqTrainer`.
 
     Args:
-        arguments: Seq2SeqTrainer's.
+        arguments: Seq2SeqTrainer's positional arguments.
         rule: As `AdaBatchTrainer` takes it, with `growth`, `max_batch_size` and `keep_weight_decay`.
-        options: Seq2SeqTrainer's.
+        options: Seq2SeqTrainer's keyword arguments.
 
     Example:
         >>> from transformers import Seq2SeqTrainingArguments
