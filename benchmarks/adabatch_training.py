@@ -2,25 +2,23 @@
 
 import argparse
 import json
-import os
 import pydoc_data.topics
 import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from common import RECIPES, header, row, run_parts, timed
 from data import fashion, find
@@ -31,10 +29,12 @@ from torch_ca.adabatch import Accumulator, AdaBatch, AdaBatchLoader
 
 sys.path.insert(0, str(RECIPES))
 import adabatch_transformer  # noqa: E402
-from cnn import reports  # noqa: E402
-from cnn.links import Link, add_link_flags  # noqa: E402
-from cnn.models import resnet20  # noqa: E402
-from cnn.presets import Preset  # noqa: E402
+from cnn import comparison, reports  # noqa: E402
+from cnn.data import Images, small_folders  # noqa: E402
+from cnn.flags import add_flags  # noqa: E402
+from cnn.models import resnet, resnet20  # noqa: E402
+from cnn.presets import Preset, cifar_presets  # noqa: E402
+from cnn.training import Training, train  # noqa: E402
 
 SEEDS = range(3)
 _SMALL = Preset(128, rate=0.03, gamma=0.375).compressed(15)
@@ -44,6 +44,12 @@ PRESETS = {
     "large fixed batch, scaled and warmed up": replace(
         _SMALL, batch_size=2048, warmup_epochs=2, reference_batch_size=128
     ),
+}
+_COSINE = replace(_SMALL.compressed(10), schedule="cosine", warmup_epochs=0.5)
+COSINE_PRESETS = {
+    "cosine with a fixed batch": _COSINE,
+    "cosine as a growing batch": replace(_COSINE, growth=2),
+    "cosine with the noise policy": replace(_COSINE, growth=2, noise=True),
 }
 
 
@@ -58,35 +64,23 @@ def small_network() -> nn.Module:
 
 
 def train_cnn(
-    job: tuple[str, int], *link_flags: str, epochs: int = _SMALL.epochs, samples: int | None = None
+    job: tuple[str, int], *link_flags: str, epochs: int | None = None, samples: int | None = None
 ) -> reports.Log:
-    preset = PRESETS[job[0]].compressed(epochs)
-    tests, answers = images("t10k").tensors
-    log = []
-    torch.manual_seed(job[1])
-    model = small_network()
-    loader = AdaBatchLoader(images("train", samples), preset.batch_size, micro_batch=256)
-    parallel = nn.parallel.DistributedDataParallel(model, broadcast_buffers=False) if dist.is_initialized() else model
-    optimizer = torch.optim.SGD(model.parameters(), preset.rate, 0.9, weight_decay=preset.weight_decay)
-    add_link_flags(parser := argparse.ArgumentParser())
-    link = Link(parallel, optimizer, parser.parse_args(link_flags))
-    scheduler = preset.scheduler(link.optimizer, loader, None)
-    accumulator = Accumulator(parallel, link.optimizer)
-    for epoch in range(1, preset.epochs + 1):
-        start = time.perf_counter()
-        steps = len(loader)
-        for step, batch in enumerate(loader.steps()):
-            scheduler.warm_up(step / steps)
-            accumulator.step(batch, lambda piece: F.cross_entropy(parallel(piece[0] / 255), piece[1]))
-        link.end_epoch()
-        figures = {"epoch": epoch, "batch_size": loader.batch_size, "rate": scheduler.get_last_lr()[0]}
-        figures |= {"optimizer_steps": steps, "seconds": time.perf_counter() - start}
-        with torch.no_grad():
-            guesses = torch.cat([model.eval()(part / 255).argmax(1) for part in tests.split(500)])
-        log.append(figures | {"test_error": 100 * float((guesses != answers).float().mean())})
-        model.train()
-        scheduler.step()
-    return log
+    """Train the small network by the recipes' loop. `job` names a preset and a seed."""
+    name, seed = job
+    preset = (PRESETS | COSINE_PRESETS)[name]
+    # The noise policy needs two micro-batches in a step of 128, and its rivals get the same.
+    micro_batch = 64 if name in COSINE_PRESETS else 256
+    add_flags(parser := argparse.ArgumentParser(), micro_batch, workers=0)
+    flags = parser.parse_args(["--seed", str(seed), "--micro-batch", str(micro_batch), *link_flags])
+    fashion_mnist = Images(images("train", samples), images("t10k"), 10, mean=(0.0,), deviation=(1.0,))
+    torch.manual_seed(seed)
+    run = Training(
+        small_network(), fashion_mnist, preset.compressed(epochs or preset.epochs), flags, torch.device("cpu")
+    )
+    with redirect_stdout(sys.stderr):
+        run.run()
+    return run.log
 
 
 SCHEDULES = {  # whether the batch grows, and the recipe's flag
@@ -103,17 +97,17 @@ def train_transformer(job: tuple[str, int]) -> tuple[float, int, float]:
     return adabatch_transformer.train(text, flags, growing, torch.device("cpu"))
 
 
-def by_seed(train: Any, kinds: Any) -> dict[Any, list[Any]]:
-    """Each kind of run with each seed, two at a time on one thread each."""
-    with ProcessPoolExecutor(2, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
-        runs = {kind: [pool.submit(train, (kind, seed)) for seed in SEEDS] for kind in kinds}
+def by_seed(run_one: Any, kinds: Any) -> dict[Any, list[Any]]:
+    """Make each kind of run with each seed, on one thread each and as many at a time as torch has threads."""
+    with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        runs = {kind: [pool.submit(run_one, (kind, seed)) for seed in SEEDS] for kind in kinds}
         return {kind: [run.result() for run in started] for kind, started in runs.items()}
 
 
-def cnn(flags: Any) -> None:
-    runs = by_seed(train_cnn, PRESETS)
-    print(reports.table(runs))
-    reports.plot({name: logs[0] for name, logs in runs.items()}, flags.out / "adabatch.png")
+def small_cnn(presets: dict[str, Preset], plot: str, flags: Any) -> None:
+    runs = by_seed(train_cnn, [name for name in presets if flags.match in name])
+    print(comparison.table(runs))
+    reports.plot({name: logs[0] for name, logs in runs.items()}, flags.out / plot)
 
 
 def transformer(_: Any) -> None:
@@ -124,7 +118,7 @@ def transformer(_: Any) -> None:
 
 
 def added_seconds(dataset: Any) -> tuple[float, float]:
-    """A plain step with a trivial network, and what our loop adds to it."""
+    """Time a plain step with a trivial network, and what our loop adds to it."""
     trivial = nn.Linear(3, 10)
     optimizers = [torch.optim.SGD(trivial.parameters(), 0.01) for _ in range(2)]
     plain = DataLoader(dataset, 128, shuffle=True)
@@ -175,27 +169,36 @@ def cifar_folder(flags: Any) -> Iterator[Path]:
         yield next(Path(folder).rglob("train")).parent
 
 
-def cifar(flags: Any) -> None:
-    """ResNet-20 by the recipe, each schedule on one core. They go on from their checkpoints in runs/."""
-    presets = ("multi-fixed", "multi-adaptive")
-    runs = RECIPES.parent / "runs"
-    runs.mkdir(exist_ok=True)
+def cifar_runs(flags: Any, presets: dict[str, str], depth: int, line: str, plot: str) -> None:
+    """Train a ResNet by the recipes' loop, with each preset and a line of flags. Runs resume from runs/."""
+    saved = RECIPES.parent / "runs"
+    saved.mkdir(exist_ok=True)
     with cifar_folder(flags) as folder:
-        jobs = []
-        for preset in presets:
-            command = [sys.executable, RECIPES / "adabatch_cifar.py", "--data", folder, "--preset", preset]
-            command += ["--epochs", 20, "--precision", "bfloat16", "--micro-batch", 128]
-            command += ["--checkpoint", runs / f"{preset}.pt", "--report", runs / f"{preset}.jsonl"]
-            jobs.append(subprocess.Popen([*map(str, command)], env=os.environ | {"OMP_NUM_THREADS": "1"}))
-        if sum(abs(job.wait()) for job in jobs):
-            sys.exit(1)
-    logs = {name: list(map(json.loads, (runs / f"{name}.jsonl").read_text().splitlines())) for name in presets}
-    header("preset", "batch", "best error (%)", "final error (%)", "optimizer steps")
+        cifar10 = small_folders(folder)
+    add_flags(parser := argparse.ArgumentParser(), micro_batch=64, workers=0)
+    logs = {}
+    for name in (name for name in presets if flags.match in name):
+        stem = saved / name.replace(" ", "-")
+        own = parser.parse_args([*line.split(), "--checkpoint", f"{stem}.pt", "--report", f"{stem}.jsonl"])
+        with redirect_stdout(sys.stderr):
+            train(own, cifar_presets("resnet")[presets[name]], lambda: cifar10, partial(resnet, depth=depth))
+        logs[name] = list(map(json.loads, own.report.read_text().splitlines()))
+    header("run", "batch", "best error (%)", "final error (%)", "optimizer steps")
     for name, log in logs.items():
         errors = [entry["test_error"] for entry in log]
-        batch = f"{log[0]['batch_size']:,} to {log[-1]['batch_size']:,}"
+        batch = f"{log[0]['batch_size']:,} to {log[-1].get('last_batch_size', log[-1]['batch_size']):,}"
         row(name, batch, f"{min(errors):.2f}", f"{errors[-1]:.2f}", sum(entry["optimizer_steps"] for entry in log))
-    reports.plot(logs, flags.out / "cifar.png")
+    reports.plot(logs, flags.out / plot)
+
+
+def cifar(flags: Any) -> None:
+    presets = {name: name for name in ("multi-fixed", "multi-adaptive")}
+    cifar_runs(flags, presets, 20, "--epochs 20 --precision bfloat16 --micro-batch 128", "cifar.png")
+
+
+def cifar_cosine(flags: Any) -> None:
+    presets = {"cosine with a fixed batch": "multi-fixed", "cosine as a growing batch": "multi-adaptive"}
+    cifar_runs(flags, presets, 8, "--schedule cosine --epochs 7", "cifar-cosine.png")
 
 
 def probe(flags: Any) -> None:
@@ -209,4 +212,13 @@ def probe(flags: Any) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"cifar": cifar, "cnn": cnn, "transformer": transformer, "overhead": overhead, "probe": probe})
+    parts: dict[str, Any] = {
+        "cifar": cifar,
+        "cifar-cosine": cifar_cosine,
+        "cnn": partial(small_cnn, PRESETS, "adabatch.png"),
+        "cnn-cosine": partial(small_cnn, COSINE_PRESETS, "cnn-cosine.png"),
+        "transformer": transformer,
+        "overhead": overhead,
+        "probe": probe,
+    }
+    run_parts(__doc__, parts)

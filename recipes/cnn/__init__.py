@@ -1,1 +1,1 @@
-"""What the two AdaBatch recipes share: models, data, presets and the training loop."""
+"""What the two CNN recipes share. The loop is in `training`, and the optimizer and schedule are in `presets`."""

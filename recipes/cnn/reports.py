@@ -1,20 +1,60 @@
-"""The plot of a run, and the thesis's table of a preset beside its baseline."""
+"""What a run reports: a line, a JSON row and TensorBoard scalars for each epoch, and a plot."""
 
-import os
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
+import json
+import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .presets import Preset
+from torch_ca.cli import replacing
 
 Log = list[dict[str, Any]]
 
 
-def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
+def line(row: dict[str, Any]) -> str:
+    text = "epoch {epoch:3}  batch {batch_size:6}  rate {rate:<8.3g}  loss {train_loss:.3f}"
+    text += "  test error {test_error:5.2f}%  top-5 {top5_error:5.2f}%"
+    text += "  with --ema {ema_test_error:5.2f}%" if "ema_test_error" in row else ""
+    return (text + "  {images_per_second:,.0f} images/s  {seconds:.1f} s").format(**row)
+
+
+def write_json(log: Log, path: Path) -> None:
+    """Write a line for each epoch. JSON has no NaN or infinity, so those become null."""
+    with replacing(path) as file:
+        for row in log:
+            finite = {key: value if value is not None and math.isfinite(value) else None for key, value in row.items()}
+            file.write(f"{json.dumps(finite)}\n".encode())
+
+
+class Reports:
+    """The outputs that the flags ask for, of a run that has the epochs of `log` behind it. Only rank 0 makes one."""
+
+    def __init__(self, flags: Any, log: Log) -> None:
+        self._report = flags.report
+        self._board = None
+        if flags.tensorboard:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._board = SummaryWriter(flags.tensorboard, purge_step=len(log) + 1)  # hides epochs that are redone
+        if self._report and log:
+            write_json(log, self._report)
+
+    def add_epoch(self, log: Log) -> None:
+        """Report the last epoch of `log`."""
+        row = log[-1]
+        print(line(row), flush=True)
+        if self._report:
+            write_json(log, self._report)
+        if self._board:
+            for key in row.keys() - {"epoch"}:
+                self._board.add_scalar(key, row[key], row["epoch"])
+            self._board.flush()
+
+    def close(self) -> None:
+        if self._board:
+            self._board.close()
+
+
+def plot(runs: dict[str, Log], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3.2), layout="constrained")
@@ -25,41 +65,3 @@ def plot(runs: dict[str, list[dict[str, Any]]], path: Path) -> None:
         axes.set(xlabel="epoch", ylabel=title, yscale="linear" if key == "test_error" else "log")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=90)
-
-
-def table(runs: dict[str, list[Log]]) -> str:
-    """Means and standard deviations over the seeds."""
-    lines = ["| run | batch | best error (%) | final error (%) | optimizer steps | seconds |", "|---" * 6 + "|"]
-    for name, logs in runs.items():
-        errors = np.array([[row["test_error"] for row in log] for log in logs])
-        first = logs[0]
-        seconds = np.array([sum(row["seconds"] for row in log) for log in logs])
-        best, final, time = (
-            f"{part.mean():.2f} ± {part.std(ddof=len(logs) > 1):.2f}"
-            for part in (errors.min(1), errors[:, -1], seconds)
-        )
-        batch = f"{first[0]['batch_size']} to {first[-1]['batch_size']}"
-        steps = sum(r["optimizer_steps"] for r in first)
-        lines.append(f"| {name} | {batch} | {best} | {final} | {steps} | {time} |")
-    return "\n".join(lines)
-
-
-def compare(run: Callable[[Preset, Any], Log], preset: Preset, flags: Any) -> None:
-    """The baseline keeps the first batch, and lets the rate take all the decay. Each run has its own files."""
-    if flags.compare < 1:
-        raise ValueError(f"--compare must be at least 1, not {flags.compare}.")
-    runs: dict[str, list[Log]] = {}
-    for seed in range(flags.seed, flags.seed + flags.compare):
-        for name, chosen in ((flags.preset, preset), ("baseline", replace(preset, growth=1, noise=False))):
-            own = copy(flags)
-            own.seed = seed
-            own.plot = None
-            own.checkpoint, own.report = (
-                None if path is None else path.with_stem(f"{path.stem}-{name}-{seed}")
-                for path in (flags.checkpoint, flags.report)
-            )
-            runs.setdefault(name, []).append(run(chosen, own))
-    if os.environ.get("RANK", "0") == "0":
-        print(table(runs))
-        if flags.plot:
-            plot({name: logs[0] for name, logs in runs.items()}, flags.plot)
