@@ -20,6 +20,7 @@ nav:
       - Running on a cluster: cluster.md
       - Optimizers: optimizers.md
       - AdaBatch: adabatch.md
+      - CIFAR and ImageNet recipes: cnn-recipes.md
       - Large data and GPUs: large-data.md
       - Files and limits: files.md
   - Look-up:

@@ -26,6 +26,7 @@ TABLES = {
     **{part: f"duhl_rules.py --only {part}" for part in ("rules", "disk")},
     "device": "device_counts.py",
     **{part: f"adabatch_training.py --only {part}" for part in ("cifar", "transformer", "cnn", "overhead", "probe")},
+    **{part: f"adabatch_training.py --only {part}" for part in ("cifar-cosine", "cnn-cosine")},
     "cnn-link": "slow_network.py --delays 10 --only adabatch",
     "papers": "papers.py",
 }
