@@ -18,6 +18,10 @@ from ..problem import FINEST, Answer, Certificate, Problem
 
 _ROUNDING_SHARE = 0.1  # of the gap that must be shown
 _OBJECTIVE_SHARE = 1e-4  # of the objective too, since that gap was set at an earlier point, where it may be far larger
+# The size of the terms of X·a over that of the residual. Beyond it, the rounding of earlier steps could show in the
+# running residual, so a certificate checks it.
+_MOST_CANCELLATION = 1e6
+_MOST_DRIFT = 30  # times the rounding of a new residual, which a product of thousands of terms stays within
 
 
 class Primal(Problem):
@@ -65,8 +69,7 @@ class Primal(Problem):
         """Undo `condense`."""
         if self.is_condensed:
             self.quadratic = self.design
-            self.point = self.design.direction(self.point.coefficients)
-            self.point.image += self._origin_image
+            self.point = self._point_on_data(self.point.coefficients)
 
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
         """`product` is X·coefficients, if the caller has it."""
@@ -117,10 +120,13 @@ class Primal(Problem):
             return design.zeros(*coefficients.shape[:-1])
         return self.comm.agree(self._mean - coefficients @ (design.mean + design.shift))[0]
 
-    def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def _point_on_data(self, coefficients: Tensor) -> Point:
         point = self.design.direction(coefficients)
         point.image += self._origin_image
-        return self.design.evaluate(point)
+        return point
+
+    def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        return self.design.evaluate(self._point_on_data(coefficients))
 
     @cached_property
     def norms(self) -> Tensor:
@@ -133,19 +139,37 @@ class Primal(Problem):
         """
         if not condensed or not size:
             return EPSILON * size * (math.sqrt(2 * objective / self.design.data.shape[0]) + EPSILON * size)
-        errors = self.norms * (EPSILON * (size + math.sqrt(2 * self.baseline)))
+        size += math.sqrt(2 * self.baseline)  # the target's own sums round too
+        errors = self.norms * (EPSILON * size)
         fields = self.terms.fields
         slack = torch.minimum(errors.square() / fields[L2], errors * (objective / (fields[L1] + fields[RADIUS])))
         return EPSILON * size**2 + float(slack.nan_to_num(0.0, 0.0).max())
 
     def certify(self) -> Certificate:
-        self.point.coefficients = self.comm.agree(self.point.coefficients)[0]
+        coefficients = self.point.coefficients
+        self.point.coefficients, size = self.comm.agree(coefficients, (self.norms * coefficients).norm())
         self._last = self._known or self.quadratic.evaluate(self.point)
         self._known = None
+        may_have_drifted = not self.is_condensed and size * size > _MOST_CANCELLATION**2 * self._last[1]
+        drift = self._check_residual(float(size), float(self._last[1])) if may_have_drifted else 0.0
         self.gradient = self.comm.agree(self._last[0])[0] if self.is_condensed else self._last[0]
         certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
         self.objective = certificate.objective
-        return certificate
+        return certificate._replace(rounding=certificate.rounding + drift)
+
+    def _check_residual(self, size: float, energy: float) -> float:
+        """Compare the running residual with the data, and return the error that it leaves in the objective.
+
+        It is replaced only if it has clearly drifted. A new one's rounding would undo a solver's last refinements.
+        """
+        point = self._point_on_data(self.point.coefficients)
+        evaluated = self.design.evaluate(point)
+        drift = abs(float(evaluated[1]) - energy) / 2
+        if drift <= _MOST_DRIFT * self._rounding(size, energy / 2, condensed=False):
+            return drift
+        self.point.image.copy_(point.image)
+        self._last = evaluated
+        return 0.0
 
     def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:
         """For any coefficients, given the quadratic's gradient and twice its value there.
