@@ -141,7 +141,7 @@ class RidgeCV(LeastSquares):
         errors = to_numpy(squared_errors(rows, pieces, count)) / fit.data.shape[0]
         return -errors if self.alpha_per_target else -errors.mean(1, keepdims=True)
 
-    def _by_solves(self, fit: Fit) -> np.ndarray:
+    def _by_solves(self, fit: Fit, groups: Values | None) -> np.ndarray:
         """Shape (falling alphas, folds, targets or 1)."""
         alphas = np.array(self._grid())[self._falling()].tolist()
 
@@ -153,26 +153,30 @@ class RidgeCV(LeastSquares):
             residuals = held_out.target_columns[:, None] - scores_of(held_out.data, answers)
             return self._rated(held_out, iter([Residuals(slice(None), slice(None), residuals)]), len(answers))
 
-        return cross_validate(fit, splits_of(fit, self.cv), Search(paths, len(alphas), score, self.patience))[0]
+        return cross_validate(fit, splits_of(fit, self.cv, groups), Search(paths, len(alphas), score, self.patience))[0]
 
-    def _held_out_scores(self, fit: Fit) -> np.ndarray:
+    def _held_out_scores(self, fit: Fit, groups: Values | None) -> np.ndarray:
         """As `_by_solves`. A decomposition gives all alphas at once, and `patience` then only chooses among them."""
         if fit.held_out is not None:
             if self.store_cv_results:
                 raise ValueError("store_cv_results is for leave-one-out, so it takes no validation.")
-            return self._by_solves(fit)
+            return self._by_solves(fit, groups)
         search = RidgeSearch(fit, self._grid(), self.fit_intercept)
         if self.cv is None:
             scores = self._left_out(fit, search)[:, None]
         elif search.serves_folds():
             rated_by = None if callable(self.scoring) else f"{self.scoring}, {self.alpha_per_target}"
-            scores = search.by_folds(draw_folds(fit, self.cv), partial(self._rated, alphas=len(self._grid())), rated_by)
+            rate = partial(self._rated, alphas=len(self._grid()))
+            scores = search.by_folds(draw_folds(fit, self.cv, groups), rate, rated_by)
         else:
-            return self._by_solves(fit)
+            return self._by_solves(fit, groups)
         return skipping(scores[self._falling()], self.patience)
 
     def _choose(self, fit: Fit) -> None:
-        scores = fold_means(self._held_out_scores(fit), 1)[self._falling().argsort()]
+        groups = self._groups
+        if groups is not None and self.cv is None and fit.held_out is None:
+            raise ValueError("Leave-one-out takes no groups. Give cv a splitter that does, such as GroupKFold().")
+        scores = fold_means(self._held_out_scores(fit, groups), 1)[self._falling().argsort()]
         scores = np.nan_to_num(to_numpy(fit.data.comm.agree(torch.from_numpy(scores))[0]), nan=-np.inf)
         alphas = np.array(self._grid())[scores.argmax(0)]
         best = scores.max(0)
@@ -186,10 +190,16 @@ class RidgeCV(LeastSquares):
         sample_weight: Values | None = None,
         check_input: bool = True,
         *,
+        groups: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """`validation` is held-out (X, y[, sample_weight]), in place of folds or of leaving samples out."""
-        return self._fit(Arguments(X, y, sample_weight, validation=validation), "targets")
+        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds or of
+        leaving samples out."""
+        self._groups = groups  # for `_choose`
+        try:
+            return self._fit(Arguments(X, y, sample_weight, validation=validation), "targets")
+        finally:
+            del self._groups
 
 
 @estimator

@@ -90,7 +90,7 @@ class RidgeSearch:
         is_many = fit.target_count > 1 and fit.target_count * len(self._alphas) >= _MANY_SOLVES
         if not (fits and is_many and fit.planner.solver is None and self._alphas.min() > 0):
             return False
-        return not self._is_wide or self._wide.loud is None
+        return not self._is_wide or self._wide.serves_folds(fit.weights)
 
     def _of_fold(self, fold: Fold, rate: Rate) -> Tensor:
         fit = self.fit

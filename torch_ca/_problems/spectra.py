@@ -2,9 +2,11 @@
 
 Without sample i, its residual is r_i / (1 − h_i), for the residual r and the leverage h of the fit to all samples.
 An eigenvalue is only known to the rounding of the largest, so columns in large units must not enter the
-decomposition as they are. It is made in float64, and the products with the targets in `dtype`.
+decomposition as they are. It is made in float64, and measured again on the data where a Gram matrix rounds too much.
+Residuals are multiplied out in `dtype`, and again in float64 where the rounding of float32 could show in a score.
 """
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +17,19 @@ from torch import Tensor
 from .._compute.blas import product
 from .._math.cholesky import factorise
 from .._matrix import Data
-from .forms.targets import CentredTargets, target_sums
+from .certificates.whitening import EPSILON
+from .forms.targets import ROWS_AT_A_TIME, CentredTargets, float32_resolves, target_sums
 from .objective import WeightedData
+from .operators.design import Design
 
 _PIECE = 2**22  # residuals at a time
 _FEWEST_ROWS = 400  # in a piece, so that its product runs at full speed
-_LOUD = 1e6  # times the scatter that fills the spectrum: a column that would cost the small eigenvalues six digits
+_LARGE_SCALE = 1e6  # times the scatter that fills the spectrum: a column that would cost small eigenvalues six digits
+_RESOLVED = 1e-8  # the relative error of (Gram matrix + alpha·I)⁻¹, above which it is measured again on the data
+_RESOLVED_KERNEL = 1e-6  # the same for a kernel matrix, whose bound is by its trace and so is far more pessimistic
+_MEASUREMENTS = 3  # at most. Each gains about eight digits of the condition number
+_SAMPLED = 8  # every so many rows give a lower bound on the residuals' norm, for a fraction of a pass
+_LEAST_SLACK = 1e-12  # 1 − leverage, below which rounding leaves fewer than three digits of it
 
 
 class Residuals(NamedTuple):
@@ -47,17 +56,76 @@ def _smoothed(rotated: Tensor, inverses: Tensor, solutions: Tensor) -> Tensor:
     return product(rotated, (inverses[:, :, None] * solutions[:, None]).flatten(1)).view(shape)
 
 
-def _resolvents(gram: Tensor, alphas: Tensor) -> tuple[Tensor, Tensor]:
-    """V and D, such that (gram + alphas[k]·I)⁻¹ = V·diag(D[:, k])·Vᵀ, whatever the columns' units.
+def _residual_piece(
+    rotated: Tensor,
+    inverses: Tensor,
+    solutions: Tensor,
+    *,
+    targets: Tensor | None,
+    scales: Tensor,
+    weights: Tensor,
+    dtype: torch.dtype,
+) -> Tensor:
+    """(targets − `_smoothed`)·scales, or without targets `_smoothed`·scales. `scales` has shape (rows, alphas or 1)."""
 
-    With gram + a·I = L·Lᵀ for a middling alpha a, the matrix a·L⁻¹·L⁻ᵀ has its eigenvalues between 0 and 1.
+    def computed(dtype: torch.dtype) -> Tensor:
+        values = _smoothed(rotated.to(dtype), inverses.to(dtype), solutions.to(dtype))
+        if targets is not None:
+            torch.sub(targets.to(dtype)[:, None], values, out=values)
+        return values.mul_(scales.to(dtype)[:, :, None])
+
+    values = computed(dtype)
+    if dtype == torch.float64:
+        return values
+    # For each alpha and target, the weighted squares of the terms that were summed, against those of the results.
+    shares = (weights[:, None] * scales.square()).T
+    terms = (shares @ rotated.square() * inverses.T.square()) @ solutions.square()
+    if targets is not None:
+        terms += shares @ targets.square()
+    results = weights[::_SAMPLED] @ values[::_SAMPLED].flatten(1).double().square_()
+    return values if float32_resolves(terms.flatten(), results) else computed(torch.float64)
+
+
+def _rotated_rows(data: Data, rows: slice, centre: Tensor | None, vectors: Tensor) -> Tensor:
+    block = data.local.dense(rows.start, min(rows.stop, data.local.shape[0])).double()
+    return product(block if centre is None else block - centre, vectors)
+
+
+def _measured_gram(design: Design, vectors: Tensor) -> Tensor:
+    """vectorsᵀ·G·vectors for the Gram matrix G, taken on the data."""
+    result = design.zeros(design.size, design.size)
+    for rows in _ranges(design.matrix.shape[0], ROWS_AT_A_TIME):
+        rotated = _rotated_rows(design.data, rows, design.mean, vectors)
+        result += product(rotated.T, rotated if design.weights is None else rotated * design.weights[rows, None])
+    return design.comm.total(result)
+
+
+def _resolvents(design: Design, alphas: Tensor) -> tuple[Tensor, Tensor]:
+    """V and D, such that (G + alphas[k]·I)⁻¹ = V·diag(D[:, k])·Vᵀ for the Gram matrix G, whatever the columns' units.
+
+    For a middling alpha a, V makes Vᵀ·(G + a·I)·V the identity, and a·Vᵀ·V diagonal with entries between 0 and 1. Each
+    measurement on the data corrects V by the Cholesky factor of what should have been the identity.
     """
     middle = float(alphas.min() * alphas.max()) ** 0.5
-    identity = torch.eye(len(gram)).to(gram)
-    factor = factorise(gram + middle * identity, 1e-16)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    values, vectors = torch.linalg.eigh(middle * inverse @ inverse.T)
-    return inverse.T @ vectors, 1 / (1 + values.clamp(0, 1)[:, None] * (alphas / middle - 1))
+    vectors = torch.eye(design.size).to(alphas)
+    hessian = design.kept_gram() + middle * vectors
+    squares = design.stored_norms.square()  # by which the rounding of that matrix grows
+    for measurements in range(_MEASUREMENTS + 1):
+        change = torch.linalg.solve_triangular(
+            factorise(hessian, 1e-16), torch.eye(design.size).to(alphas), upper=False
+        )
+        whitened = change @ vectors.T if measurements else change
+        values, rotation = torch.linalg.eigh(middle * whitened @ whitened.T)
+        vectors = whitened.T @ rotation
+        inverses = 1 / (1 + values.clamp(0, 1)[:, None] * (alphas / middle - 1))
+        spread = (change.T @ rotation if measurements else vectors).square()
+        error = EPSILON * float(squares @ spread @ inverses[:, alphas.argmin()])
+        if measurements == _MEASUREMENTS or design.comm.agree_on(error)[0] <= _RESOLVED:
+            break
+        (vectors,) = design.comm.agree(vectors)
+        hessian = _measured_gram(design, vectors) + middle * vectors.T @ vectors
+        squares = hessian.diagonal()
+    return vectors, inverses
 
 
 class TallSpectrum:
@@ -67,53 +135,69 @@ class TallSpectrum:
         self._design = design = features.design("primal", "rows")
         self._targets = targets
         self._dtype = dtype
-        self._vectors, self._inverses = _resolvents(design.kept_gram(), alphas)
-        correlations = target_sums(design, targets, rough=False).correlations
-        self._solutions = (self._vectors.T @ correlations.T).to(dtype)
+        self._vectors, self._inverses = _resolvents(design, alphas)
+        self._solutions = self._vectors.T @ target_sums(design, targets, rough=False).correlations.T
+
+    def _left_out_scales(self, rotated: Tensor, weights: Tensor, total_weight: float) -> Tensor:
+        """1 / (1 − leverage) for each row and alpha."""
+        of_intercept = 0.0 if self._design.mean is None else 1 / total_weight
+        slack = 1 - weights[:, None] * (rotated.square() @ self._inverses + of_intercept)
+        if (slack < _LEAST_SLACK).any():
+            warnings.warn(
+                "A sample decides its own prediction so fully that rounding hides its leave-one-out error. "
+                "Give cv a number of folds, drop the smallest alphas, or look for an outlier in X.",
+                stacklevel=1,
+            )
+        return 1 / slack
 
     def _residuals(
-        self, data: Data, centre: Tensor | None, targets: CentredTargets
-    ) -> Iterator[tuple[Residuals, Tensor]]:
-        """With their rows' coordinates in V."""
-        inverses = self._inverses.to(self._dtype)
-        heights, widths = _cuts(data.local.shape[0], len(inverses), inverses.shape[1], targets.count)
+        self, data: Data, centre: Tensor | None, targets: CentredTargets, total_weight: float | None = None
+    ) -> Iterator[Residuals]:
+        """Given the `total_weight`, these are the fitted rows, and each is left out in turn."""
+        heights, widths = _cuts(data.local.shape[0], *self._inverses.shape, targets.count)
         for rows in heights:
-            block = data.local.dense(rows.start, min(rows.stop, data.local.shape[0])).double()
-            rotated = product(block if centre is None else block - centre, self._vectors)
+            rotated = _rotated_rows(data, rows, centre, self._vectors)
+            weights = targets.weights[rows]
+            scales = torch.ones_like(weights)[:, None]
+            if total_weight is not None:
+                scales = self._left_out_scales(rotated, weights, total_weight)
             for which in widths:
-                fitted = _smoothed(rotated.to(self._dtype), inverses, self._solutions[:, which])
-                yield Residuals(rows, which, fitted.neg_().add_(targets.rows(rows, which).to(fitted)[:, None])), rotated
+                values = _residual_piece(
+                    rotated,
+                    self._inverses,
+                    self._solutions[:, which],
+                    targets=targets.rows(rows, which),
+                    scales=scales,
+                    weights=weights,
+                    dtype=self._dtype,
+                )
+                yield Residuals(rows, which, values)
 
     def left_out(self, total_weight: float) -> Iterator[Residuals]:
-        design = self._design
-        of_intercept = 0.0 if design.mean is None else 1 / total_weight
-        for residuals, rotated in self._residuals(design.data, design.mean, self._targets):
-            leverages = self._targets.weights[residuals.rows, None] * (rotated.square() @ self._inverses + of_intercept)
-            residuals.values.div_((1 - leverages).to(self._dtype)[:, :, None])
-            yield residuals
+        return self._residuals(self._design.data, self._design.mean, self._targets, total_weight)
 
     def on(self, data: Data, targets: CentredTargets) -> Iterator[Residuals]:
         """Of other rows, whose `targets` are centred by the fitted ones' means."""
         design = self._design
         centre = None if design.mean is None or design.shift is None else design.mean + design.shift
-        return (residuals for residuals, _ in self._residuals(data, centre, targets))
+        return self._residuals(data, centre, targets)
 
 
-def _set_loud_aside(features: WeightedData, least_alpha: float) -> tuple[WeightedData, Tensor | None]:
-    """The features with their few loud columns at zero; and those columns, centred, for all samples."""
+def _set_large_aside(features: WeightedData, least_alpha: float) -> tuple[WeightedData, Tensor | None]:
+    """The features with their few large-scale columns at zero; and those columns, centred, for all samples."""
     centred = features.data.centred(features.weights, features.intercept)
     data = centred.data
     scatter = centred.squares(features.intercept)
     filling = scatter.topk(data.shape[0]).values[-1]  # with fewer columns above it than there are samples
-    is_loud = scatter > _LOUD * (filling + least_alpha)
-    if not is_loud.any():
+    is_large = scatter > _LARGE_SCALE * (filling + least_alpha)
+    if not is_large.any():
         return features, None
-    loud = is_loud.nonzero()[:, 0]
-    columns = data.split("columns").whole_columns(loud).local.dense().double()
+    large = is_large.nonzero()[:, 0]
+    columns = data.split("columns").whole_columns(large).local.dense().double()
     if features.intercept:
-        columns = columns - centred.mean[loud]
-    quiet = data.local.combined(torch.mul, data.own_columns((~is_loud).double()))
-    return WeightedData(replace(data, local=quiet), features.weights, features.intercept), columns
+        columns = columns - centred.mean[large]
+    others = data.local.combined(torch.mul, data.own_columns((~is_large).double()))
+    return WeightedData(replace(data, local=others), features.weights, features.intercept), columns
 
 
 class WideSpectra:
@@ -124,62 +208,112 @@ class WideSpectra:
         self._intercept = features.intercept
         self._alphas = alphas
         self._dtype = dtype
-        quiet, self.loud = _set_loud_aside(features, float(alphas.min()))
-        self._kernel = quiet.design("dual", "columns").kept_gram()
+        others, self._large = _set_large_aside(features, float(alphas.min()))
+        self._design = others.design("dual", "columns")
+        self._kernel = self._design.kept_gram()
 
-    def _decomposed(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """Eigenvectors, and 1 / (eigenvalue + alpha)."""
-        values, vectors = self._data.comm.agree(*torch.linalg.eigh(matrix))
-        return vectors, 1 / (values.clamp(min=0)[:, None] + self._alphas)
+    def _rounding(self, weights: Tensor) -> float:
+        """A bound on the error of the eigenvalues of K, with its samples weighted."""
+        return EPSILON * float(weights @ self._design.stored_norms.square())
+
+    def serves_folds(self, weights: Tensor) -> bool:
+        """Whether K holds every column, and its least eigenvalue plus the least alpha stands clear of its rounding."""
+        weights = self._data.gather_rows(weights)
+        lacking = self._rounding(weights) / _RESOLVED_KERNEL - float(self._alphas.min())
+        is_clear = self._large is None
+        if is_clear and lacking > 0:
+            matrix = self._weighted_kernel(weights.sqrt())
+            matrix.diagonal().sub_(lacking * (weights > 0)).add_(weights == 0)
+            is_clear = not torch.linalg.cholesky_ex(matrix).info
+        return bool(self._data.comm.agree_on(float(is_clear))[0])
+
+    def _weighted_kernel(self, roots: Tensor) -> Tensor:
+        """The intercept is not penalised, so its direction gets an eigenvalue above all others."""
+        matrix = self._kernel * roots * roots[:, None]
+        if self._intercept:
+            constant = roots / roots.norm()
+            matrix.addr_(constant, constant, alpha=2 * float(matrix.trace()) + 1)
+        return matrix
+
+    def _inverses(self, values: Tensor) -> Tensor:
+        """1 / (eigenvalue + alpha), with a column for each alpha."""
+        return 1 / (values.clamp(min=0)[:, None] + self._alphas)
+
+    def _measured_again(self, values: Tensor, vectors: Tensor, roots: Tensor) -> None:
+        """Replace the eigenpairs that K's rounding leaves in doubt by those of their own span, taken on the data."""
+        comm = self._data.comm
+        matrix = self._design.matrix  # a row for each of this rank's features
+        rounding = self._rounding(roots.square())
+        for _ in range(_MEASUREMENTS):
+            in_doubt = (values + self._alphas.min()) * _RESOLVED_KERNEL < rounding
+            count = int(comm.agree_on(float(in_doubt.sum()))[0])
+            if not count:
+                return
+            duals = vectors[:, :count] * roots[:, None]
+            if self._intercept:
+                duals -= torch.outer(roots.square() / roots.square().sum(), duals.sum(0))
+            small = values.new_zeros(count, count)
+            for features in _ranges(matrix.shape[0], max(_FEWEST_ROWS, _PIECE // count)):
+                images = matrix.between(features.start, min(features.stop, matrix.shape[0])).times(duals)
+                small += product(images.T, images)
+            values[:count], rotation = comm.agree(*torch.linalg.eigh(comm.total(small)))
+            vectors[:, :count] = vectors[:, :count] @ rotation
+            rounding = EPSILON * float(values[:count].sum())
 
     def _projected(self, basis: Tensor, targets: CentredTargets, rows: slice | Tensor, which: slice) -> Tensor:
         """Over all ranks, for a `basis` on this rank's `rows`."""
-        return self._data.comm.total(product(basis.T, targets.rows(rows, which).to(basis)))
+        return self._data.comm.total(product(basis.T, targets.rows(rows, which)))
 
-    def _loud_parts(self, vectors: Tensor, inverses: Tensor, roots: Tensor) -> list[Tensor]:
-        """For each alpha, the H that turns P into P − Hᵀ·H when the loud columns join K, by Woodbury's identity."""
-        if self.loud is None:
+    def _large_parts(self, vectors: Tensor, inverses: Tensor, roots: Tensor) -> list[Tensor]:
+        """For each alpha, the H that turns P into P − Hᵀ·H when the large-scale columns join K, by Woodbury."""
+        if self._large is None:
             return []
-        rotated = vectors.T @ (self.loud * roots[:, None])
+        rotated = vectors.T @ (self._large * roots[:, None])
         halves = []
-        for inverse in inverses.T:
-            solved = rotated * inverse[:, None]
-            capacitance = torch.eye(rotated.shape[1]).to(rotated) + rotated.T @ solved
-            halves.append(torch.linalg.solve_triangular(factorise(capacitance, 1e-16), solved.T, upper=False))
+        identity = torch.eye(rotated.shape[1]).to(rotated)
+        for root in inverses.T.sqrt():  # by QR, since the Gram matrix of nearly equal columns would lose them
+            basis = torch.linalg.qr(torch.cat([rotated * root[:, None], identity])).Q
+            halves.append(basis[: len(root)].T * root)
         return halves
 
     def left_out(self, targets: CentredTargets) -> Iterator[Residuals]:
         """With P = (K + alpha·I)⁻¹, the residual is (P·y)_i / P_ii."""
         data = self._data
         roots = data.gather_rows(targets.weights).sqrt()
-        matrix = self._kernel * roots * roots[:, None]
-        if self._intercept:  # it is not penalised, so its direction gets an eigenvalue above all others, and is dropped
-            constant = roots / roots.norm()
-            matrix.addr_(constant, constant, alpha=2 * float(matrix.trace()) + 1)
-        vectors, inverses = self._decomposed(matrix)
+        values, vectors = data.comm.agree(*torch.linalg.eigh(self._weighted_kernel(roots)))
         if self._intercept:
+            values = values[:-1]
             vectors = vectors[:, :-1]
-            inverses = inverses[:-1]
-        dtype = self._dtype if self.loud is None else torch.float64
-        halves = self._loud_parts(vectors, inverses, roots)
+        self._measured_again(values, vectors, roots)
+        inverses = self._inverses(values)
+        dtype = self._dtype if self._large is None else torch.float64
+        halves = self._large_parts(vectors, inverses, roots)
         own = data.local_rows(vectors)
         diagonals = own.square() @ inverses
         for k, half in enumerate(halves):
             diagonals[:, k] -= (own @ half.T).square().sum(1)
         own_roots = data.local_rows(roots)[:, None]
-        scales = (1 / (diagonals * own_roots)).nan_to_num(0.0, 0.0, 0.0).to(dtype)
-        weighted = (own * own_roots).to(dtype)
+        scales = (1 / (diagonals * own_roots)).nan_to_num(0.0, 0.0, 0.0)
+        weighted = own * own_roots
         heights, widths = _cuts(max(data.sizes), len(inverses), inverses.shape[1], targets.count)
         for which in widths:
             solutions = self._projected(weighted, targets, slice(None), which)
             for rows in heights:
-                duals = _smoothed(own[rows].to(dtype), inverses.to(dtype), solutions)
+                residuals = _residual_piece(
+                    own[rows],
+                    inverses,
+                    solutions,
+                    targets=None,
+                    scales=scales[rows],
+                    weights=targets.weights[rows],
+                    dtype=dtype,
+                )
                 for k, half in enumerate(halves):
-                    duals[:, k] -= (own[rows] @ half.T) @ (half @ solutions)
-                yield Residuals(rows, which, duals.mul_(scales[rows, :, None]))
+                    residuals[:, k] -= (own[rows] @ half.T * scales[rows, k, None]) @ (half @ solutions)
+                yield Residuals(rows, which, residuals)
 
     def of_fold(self, targets: CentredTargets, held: Tensor) -> Iterator[Residuals]:
-        """Of this rank's rows `held`. The weights of `targets` are those of training. No column may be loud."""
+        """Of this rank's rows `held`. The weights of `targets` are those of training. It needs `serves_folds`."""
         data = self._data
         weights = data.gather_rows(targets.weights)
         kernel = self._kernel
@@ -190,15 +324,23 @@ class WideSpectra:
         training = weights.nonzero()[:, 0]
         roots = weights[training].sqrt()
         kernel = kernel[:, training] * roots
-        vectors, inverses = self._decomposed(kernel[training] * roots[:, None])
-        rotated = product(data.local_rows(kernel)[held], vectors).to(self._dtype)
+        values, vectors = data.comm.agree(*torch.linalg.eigh(kernel[training] * roots[:, None]))
+        inverses = self._inverses(values)
+        rotated = product(data.local_rows(kernel)[held], vectors)
         is_own = (training >= data.span.start) & (training < data.span.stop)
-        weighted = (vectors * roots[:, None])[is_own].to(self._dtype)
+        weighted = (vectors * roots[:, None])[is_own]
         heights, widths = _cuts(max(data.sizes), len(inverses), inverses.shape[1], targets.count)
         for which in widths:
             solutions = self._projected(weighted, targets, training[is_own] - data.span.start, which)
             for rows in (rows for rows in heights if rows.start < len(held)):
-                fitted = _smoothed(rotated[rows], inverses.to(self._dtype), solutions)
-                yield Residuals(
-                    held[rows], which, fitted.neg_().add_(targets.rows(held[rows], which).to(fitted)[:, None])
+                ones = roots.new_ones(len(held[rows]))
+                residuals = _residual_piece(
+                    rotated[rows],
+                    inverses,
+                    solutions,
+                    targets=targets.rows(held[rows], which),
+                    scales=ones[:, None],
+                    weights=ones,
+                    dtype=self._dtype,
                 )
+                yield Residuals(held[rows], which, residuals)
