@@ -1,6 +1,7 @@
 """Targets, labels and strengths that are solved together give what each gives alone."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
@@ -166,6 +167,32 @@ def test_batches_give_the_fit_to_all_of_them(intercept, settings, tmp_path):
         whole = clone(model).fit(X[:end], Y[:end], weights[:end])
         np.testing.assert_allclose(model.predict(X[:end]), whole.predict(X[:end]), atol=1e-4)
     assert model.result_.objective == pytest.approx(whole.result_.objective)
+
+
+def in_uneven_batches(group, X, y):
+    model = torch_ca.Ridge()
+    for rows in np.split(np.arange(len(y)), [2, 2500]):
+        model.partial_fit(*part_of(group, X[rows], y[rows], cuts=[0, 0, 1, len(rows)]))
+    return model
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix])
+def test_batches_of_start_and_end_times_keep_their_difference(ranks, form):
+    random = np.random.default_rng(0)
+    start, duration = 1.7e9 + random.uniform(0, 3e7, 3001), random.exponential(1, 3001)
+    X, y = np.c_[start, start + duration], duration + 0.1 * random.normal(size=3001)
+    least = np.linalg.lstsq(np.r_[X - X.mean(0), np.eye(2)], np.r_[y - y.mean(), 0, 0], rcond=None)[1][0]
+    model = ranks(3, in_uneven_batches, form(X), y)[0]
+    assert objective(model, model, X, y) - least <= model.result_.gap <= 1e-3 * least
+
+
+def test_batches_match_labelled_settings_by_name():
+    X, Y = many_targets(features=3, count=2)
+    frame, targets = pd.DataFrame(X, columns=list("abc")), pd.DataFrame(Y, columns=list("yz"))
+    model = torch_ca.Ridge(pd.Series({"z": 90.0, "y": 1.0}), penalty_weights={"c": 0.0, "a": np.inf}, tol=1e-10)
+    model.partial_fit(frame[:40], targets[:40]).partial_fit(frame[40:], targets[40:])
+    whole = torch_ca.Ridge([1.0, 90.0], penalty_weights=[np.inf, 1.0, 0.0], tol=1e-10).fit(X, Y)
+    np.testing.assert_allclose(model.coef_, whole.coef_, atol=1e-5)
 
 
 def in_batches(group, X, Y):

@@ -24,6 +24,9 @@ X = (np.arange(36).reshape(12, 3) ** 2 % 7) / 4 + np.eye(12, 3)
 Y = X @ [1, -2, 0.5] + np.arange(12) % 2
 LABELS = np.array(["a", "b", "c"])[np.arange(12) % 3]
 
+STARTS = 1.7e9 + 3e6 * np.arange(12)
+BATCHED = {"batches": X, "batches-times": np.c_[STARTS, STARTS + Y]}  # a Gram matrix loses the times' difference
+
 
 def models():
     made = {
@@ -72,6 +75,8 @@ if __name__ == "__main__":
         model.fit(X, LABELS if is_classifier(model) else Y).save(folder / f"{name}.pt")
         predictions[name] = getattr(model, "decision_function", model.predict)(X).tolist()
     (folder / "predictions.json").write_text(json.dumps(predictions))
+    for name, features in BATCHED.items():
+        torch_ca.Ridge(0.01).partial_fit(features[:8], Y[:8]).save(folder / f"{name}.pt")
     resumable(folder / "checkpoint.pt").fit(X, Y)
     parts = stateful()
     for part in parts.values():

@@ -11,20 +11,26 @@ import torch
 from samples import make as samples
 from samples import make_tables
 from sklearn.base import clone, is_classifier
-from support import scores
+from support import objective, scores, unconverged
 
 import torch_ca
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
-def test_models_checkpoints_and_states(version, tmp_path):
-    folder, rounds = SAMPLES / version, []
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
+def test_models(version):
+    folder = SAMPLES / version
     expected = json.loads((folder / "predictions.json").read_text())
     for name, predictions in expected.items():
         np.testing.assert_allclose(scores(torch_ca.load(folder / f"{name}.pt"), samples.X), predictions)
     assert set(expected) == set(samples.models())
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_checkpoints_and_states(version, tmp_path):
+    folder, rounds = SAMPLES / version, []
+    expected = json.loads((folder / "predictions.json").read_text())
     resumed = samples.resumable(shutil.copy(folder / "checkpoint.pt", tmp_path))
     resumed.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"]))
     np.testing.assert_allclose(resumed.fit(samples.X, samples.Y).predict(samples.X), expected["Lasso"], atol=1e-4)
@@ -46,7 +52,7 @@ def test_a_checkpoint_of_the_first_release_s_default_solver(name, tmp_path):
     assert rows[0]["round"] == 1 and rows[0]["relative_gap"] < 0.1  # it went on from the saved point
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_models_of_tables_predict_as_their_release_did_and_after_saving_again(version, tmp_path):
     folder = SAMPLES / version
     models = sorted(folder.glob("table-*.pt"))
@@ -58,10 +64,31 @@ def test_models_of_tables_predict_as_their_release_did_and_after_saving_again(ve
             pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "found.csv"), pd.read_csv(path.with_suffix(".csv")))
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_model_of_a_data_frame(version):
     found = torch_ca.load(SAMPLES / version / "frame.pt").predict(make_tables.FRAME)
     np.testing.assert_allclose(found, pd.read_csv(SAMPLES / version / "frame.csv")["prediction"])
+
+
+def after_the_last_batch(version, name, tmp_path):
+    """The model, after it is also saved again on the way; its objective; and the optimum."""
+    X, y = samples.BATCHED[name], samples.Y
+    torch_ca.load(SAMPLES / version / f"{name}.pt").save(tmp_path / "again.pt")
+    model = torch_ca.load(tmp_path / "again.pt").partial_fit(X[8:], y[8:])
+    stacked = np.r_[X - X.mean(0), 0.1 * np.eye(X.shape[1])], np.r_[y - y.mean(), np.zeros(X.shape[1])]
+    return model, objective(model, model, X, y), np.linalg.lstsq(*stacked, rcond=None)[1][0]
+
+
+@pytest.mark.parametrize(("version", "name"), [("v3", "batches"), ("v4", "batches"), ("v4", "batches-times")])
+def test_partial_fit_goes_on_from_a_file(version, name, tmp_path):
+    model, found, least = after_the_last_batch(version, name, tmp_path)
+    assert found == pytest.approx(least, rel=1e-5) and model.result_.gap < 1e-3 * least
+
+
+def test_a_stored_gram_matrix_that_has_lost_the_answer_gives_a_warning_and_a_true_gap(tmp_path):
+    with unconverged(), pytest.warns(UserWarning, match="too rounded"):
+        model, found, least = after_the_last_batch("v3", "batches-times", tmp_path)
+    assert found - least <= model.result_.gap and not model.result_.converged
 
 
 def test_a_mapped_matrix():

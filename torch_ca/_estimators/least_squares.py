@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from sklearn.base import MultiOutputMixin, clone
 from sklearn.utils import Tags
+from torch import Tensor
 
 from .. import penalties
 from .._checks import choice, number
@@ -15,6 +16,7 @@ from .._fitting.agreement import Arguments
 from .._fitting.batches import BatchSums
 from .._fitting.fit import Fit
 from .._host import shielded
+from .._math.terms import L2
 from .._matrix import Matrix
 from .._problems.objective import Objective
 from .._problems.problem import Answer
@@ -22,7 +24,10 @@ from .._types import Features, Values
 from .base import estimator, to_numpy, to_tensor
 from .regression import LinearRegressor
 
-_CONSTANT = 1e-14  # of a feature's mean: a spread that rounding could explain
+_ROUNDED_AWAY = (
+    "What partial_fit has kept of the batches is too rounded to prove a gap within tol. "
+    "Give all batches to a new model with these settings, or raise alpha or tol."
+)
 
 
 class LeastSquares(MultiOutputMixin, LinearRegressor):
@@ -252,34 +257,52 @@ class Ridge(LeastSquares):
             return None
         stored: list[Any] = self._sums
         had_intercept, *parts = stored
-        sums = BatchSums(*(part.to(fit.weights.device) for part in parts))
+        sums = BatchSums.from_stored([part.to(fit.weights.device) for part in parts])
         if (had_intercept, len(sums.squares)) != (self.fit_intercept, fit.target_count):
             raise ValueError(f"The earlier batches had {len(sums.squares)} targets and fit_intercept={had_intercept}.")
         return sums
 
+    def _units_of(self, sums: BatchSums | None, fit: Fit) -> Tensor:
+        """What each feature is divided by before it is penalised."""
+        if self.standardize and not self.fit_intercept:
+            raise ValueError("partial_fit can standardize only with fit_intercept=True.")
+        return sums.deviations if self.standardize and sums is not None else fit.weights.new_ones(fit.data.shape[1])
+
+    def _on_rows(self, batch: Fit) -> "Ridge":
+        """The model for the rows that stand for all batches, which are centred and scaled, and have no names."""
+        model: Ridge = clone(self).set_params(alpha=self._factors(batch), fit_intercept=False, standardize=False)
+        if self.penalty_weights is not None:
+            terms = batch.terms(self._penalty())
+            model.penalty_weights = to_numpy(torch.where(terms.movable, terms.fields[L2], torch.inf))
+        return model.set_params(checkpoint=None)
+
     @shielded
     def partial_fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        """Fit all the batches so far, exactly. It keeps their Gram matrix, and factors it in every call."""
+        """Fit all the batches so far, exactly. It keeps the triangular factor of their QR decomposition."""
         plain = clone(self).set_params(standardize=False, checkpoint=None)
         batch = plain._agree(Arguments(X, y, sample_weight), "targets", self._loss)
         earlier = self._earlier_sums(batch, X)
+        weights = batch.terms(self._penalty()).fields[L2].expand(batch.data.shape[1])
+        ridges = torch.outer(weights.new_tensor(self._factors(batch)), weights)
         with batch.session:
-            sums = BatchSums.of(batch, self.fit_intercept)
+            sums = BatchSums.of(batch, self.fit_intercept, ridges.amin(0) * self._units_of(earlier, batch).square())
         sums = sums if earlier is None else earlier.merged(sums)
-        rows, targets = sums.equivalent_rows()
-        units = torch.ones_like(sums.feature_means)
-        if self.standardize:
-            moments = sums.gram.diagonal() / sums.weight
-            if not self.fit_intercept:
-                raise ValueError("partial_fit can standardize only with fit_intercept=True.")
-            units = torch.where(moments > (_CONSTANT * sums.feature_means).square(), moments.sqrt(), 1.0)
-        plain.set_params(fit_intercept=False).fit(rows / units, targets if batch.targets.ndim == 2 else targets[:, 0])
-        coefficients = to_tensor(plain.coef_, units.device) / units
+        units = self._units_of(sums, batch)
+        ridges *= units.square()
+        rows, targets = sums.equivalent_rows(ridges.amin(0))
+        solved = self._on_rows(batch).fit(rows / units, targets if batch.targets.ndim == 2 else targets[:, 0])
+
+        coefficients = to_tensor(solved.coef_, units.device) / units
         intercepts = sums.target_means - coefficients @ sums.feature_means
-        self.coef_, agreed = map(to_numpy, batch.data.comm.agree(coefficients, intercepts))
+        figures = sums.gaps(torch.atleast_2d(coefficients), to_tensor(solved.dual_gap_, units.device), ridges)
+        self.coef_, agreed, gaps, relative = map(to_numpy, batch.data.comm.agree(coefficients, intercepts, *figures))
         self.intercept_ = agreed if batch.targets.ndim == 2 else agreed[0]
-        self.dual_gap_ = plain.dual_gap_
-        batch.session.results.append(plain.result_)
+        self.dual_gap_ = gaps if len(gaps) > 1 else float(gaps[0])
+        worst = float(relative.max())
+        result = replace(solved.result_, gap=float(gaps.sum()), relative_gap=worst, converged=worst <= self.tol)
+        if solved.result_.converged and not result.converged:
+            warnings.warn(_ROUNDED_AWAY, stacklevel=3)
+        batch.session.results.append(result)
         self._finish(batch, X)
         self._sums = [bool(self.fit_intercept), *(part.cpu() for part in sums)]
         return self

@@ -1,81 +1,242 @@
-"""Least squares on batches that are never in memory together: their sums, and a few rows that stand for them all."""
+"""Least squares on batches that are never in memory together, from a few rows that stand for them all.
+
+With the features X and a target y centred and weighted, ‖y − X·w‖² = ‖z − R·w‖² + unexplained for every w. R is the
+triangular factor of X = Q·R, and z = Qᵀ·y. Unlike a Gram matrix, it keeps the precision of the data, which is gone by
+the time that an answer is certified. Factors are joined by factoring their stacked rows.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._math.cholesky import LEAST_DAMPING, factorise, substitute
 from .._memory import require_memory
-from .._problems.forms.targets import CentredTargets, target_sums
+from .._problems.certificates.whitening import EPSILON
+from .._problems.forms.targets import ROWS_AT_A_TIME, CentredTargets, epsilon_of, target_sums
+from .._problems.operators.design import Design
 from .fit import Fit
 
-_INDEPENDENT = 1e-10  # the share of a feature's scatter that the others must leave, for Cholesky's factor to serve
-_NO_DIRECTION = 1e-14  # of the largest eigenvalue: what rounding leaves of one that is zero
+_GRAM_FIELDS = 6  # in a model file of version 3 or earlier
+_STORED_EPSILON = 16 * EPSILON  # of the Gram matrix in such a file, which recorded no error
+_STORED_UNCENTRED = 1e4  # mean² / variance, up to which that matrix was summed about zero and centred afterwards
+_DAMPING_STEP = 4  # between tries. The damping counts as error, so it grows slowly
+# The most error that a batch's Gram matrix may bring.
+_CURVATURE_SHARE = 1e-5  # of its curvature, so that some ten thousand batches on one penalty stay within _MOST_SHARE
+_OBJECTIVE_SHARE = 1e-8  # of its least objective
+_TOL_SHARE = 0.01  # of `tol`, in place of that if it is less
+_MOST_SHARE = 0.25  # of the curvature: errors beyond it leave no bound on where the optimum is
+_NEARLY_DEPENDENT = 1e-10  # of a column's norm: a pivot that calls for a look at the singular values
+_CONSTANT = 1e-14  # of a feature's mean: a spread that rounding could explain
+_NOISE = 16 * EPSILON  # of the columns' norms: a singular value that rounding could have made
+
+
+class Rows(NamedTuple):
+    """R, a column of z for each target, and each target's unexplained sum of squares."""
+
+    features: Tensor
+    targets: Tensor
+    unexplained: Tensor
+
+
+def _factored(joined: Rows, pieces: Iterable[Rows]) -> Rows:
+    """The least squares of all those rows stacked, in no more rows than features, by Householder's reflections."""
+    for piece in pieces:
+        features = torch.cat([joined.features, piece.features])
+        targets = torch.cat([joined.targets, piece.targets])
+        unexplained = joined.unexplained + piece.unexplained
+        size = features.shape[1]
+        if len(features) > size:
+            reflectors, scales = torch.geqrf(features)
+            rotated = torch.ormqr(reflectors, scales, targets, transpose=True)
+            features = reflectors[:size].triu()
+            targets = rotated[:size].clone()
+            unexplained += rotated[size:].square().sum(0)
+        joined = Rows(features, targets, unexplained)
+    return joined
+
+
+def _rows_of_data(design: Design, targets: CentredTargets) -> Rows:
+    """Each rank factors its own rows, and then all factor the ranks' factors."""
+    matrix = design.matrix
+    none = design.zeros(targets.count)
+    height = max(ROWS_AT_A_TIME, 2 * design.size)  # so that the factor so far is the smaller part of a step
+
+    def pieces() -> Iterator[Rows]:
+        for first in range(0, matrix.shape[0], height):
+            rows = slice(first, min(first + height, matrix.shape[0]))
+            roots = targets.weights[rows, None].sqrt()
+            features = matrix.dense(rows.start, rows.stop).double()
+            centred = features if design.mean is None else features - design.mean
+            yield Rows(centred * roots, targets.rows(rows) * roots, none)
+
+    empty = Rows(design.zeros(0, design.size), design.zeros(0, targets.count), none)
+    own = _factored(empty, pieces())
+    tables = design.comm.gather(torch.cat([own.features, own.targets], 1))
+    each = (Rows(table[:, : design.size], table[:, design.size :], none) for table in tables)
+    return _factored(empty._replace(unexplained=design.comm.total(own.unexplained)), each)
+
+
+def _rows_of_gram(gram: Tensor, correlations: Tensor, squares: Tensor, errors: Tensor) -> tuple[Rows, Tensor]:
+    """By Cholesky's method. A singular matrix needs its diagonal's `errors` added, and they come back grown by that."""
+    is_used = gram.diagonal() > 0
+    gram = gram * is_used * is_used[:, None]
+    damping = errors * is_used
+    while (found := torch.linalg.cholesky_ex(gram + (damping + ~is_used).diag())).info:
+        damping = _DAMPING_STEP * damping
+        if not damping.isfinite().all():
+            raise ValueError("The Gram matrix of X overflows. Scale the features.")
+    targets = torch.linalg.solve_triangular(found.L, (correlations * is_used).T, upper=False)
+    return Rows(found.L.T * is_used, targets, (squares - targets.square().sum(0)).clamp(min=0)), errors + damping
+
+
+def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) -> float:
+    """A bound θ such that errors·w² ≤ θ·(wᵀ·gram·w + ridge·w²) for every w. The ridge alone often gives a small one."""
+    by_ridge = float((errors / ridge).nan_to_num(0.0, math.inf).sum())
+    if by_ridge <= _CURVATURE_SHARE:
+        return by_ridge
+    hessian = gram() + ridge.diag()
+    hessian.diagonal().add_(hessian.diagonal() == 0)
+    factor, failed = torch.linalg.cholesky_ex(hessian)
+    if failed:
+        return by_ridge
+    return float(torch.linalg.solve_triangular(factor, errors.sqrt().diag(), upper=False).square().sum())
+
+
+def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share: float) -> tuple[Tensor, ...] | None:
+    """A batch's rows and their errors from its Gram matrix, which is several times quicker than reflections.
+
+    It is None if the errors could move the optimum, or exceed `share` of the batch's own least objective.
+    """
+    gram = design.kept_gram()
+    epsilon = epsilon_of(design, rough=False)
+    sums = target_sums(design, targets, rough=False)
+    squares = 2 * sums.baselines
+    rows, errors = _rows_of_gram(gram, sums.correlations, squares, epsilon * design.stored_norms.square())
+    optima = substitute(factorise(gram + ridge.diag(), LEAST_DAMPING), sums.correlations.T)
+    least = squares - torch.linalg.vecdot(optima.T, sums.correlations)
+    serves = bool((errors @ optima.square() + epsilon * squares <= share * least).all())
+    serves = serves and _curvature_share(errors, ridge, lambda: gram) <= _CURVATURE_SHARE
+    return (*rows, errors, epsilon * squares) if design.comm.agree_on(float(serves))[0] else None
 
 
 class BatchSums(NamedTuple):
-    """Weighted, over all rows so far, and about their means if there is an intercept."""
+    """What is kept of all rows so far. They are weighted, and centred on their means if there is an intercept.
+
+    Rows that came through a Gram matrix leave a sum of squared residuals off by up to `feature_errors`·w² plus
+    `target_errors`. Model files hold the fields in this order. A `ridge` is the least factor on each w².
+    """
 
     weight: Tensor
     feature_means: Tensor
     target_means: Tensor
-    gram: Tensor
-    correlations: Tensor  # (targets, features)
-    squares: Tensor  # of each target
+    factor: Tensor  # R
+    rotated: Tensor  # z: shape (rows of R, targets)
+    squares: Tensor  # of each target, that no coefficients explain
+    feature_errors: Tensor
+    target_errors: Tensor
 
     @classmethod
-    def of(cls, fit: Fit, intercept: bool) -> BatchSums:
+    def of(cls, fit: Fit, intercept: bool, ridge: Tensor) -> BatchSums:
+        """Reduce one batch. The larger the `ridge`, the more often its Gram matrix is precise enough for that."""
         size = fit.data.shape[1]
-        require_memory(40 * size**2, f"partial_fit keeps a Gram matrix of {size:,}², and", "Call fit on a mapped file.")
+        require_memory(64 * size**2, f"partial_fit keeps a factor of {size:,}², and", "Call fit on a mapped file.")
         design = fit.features(intercept).design("primal", "rows")
         level = fit.target_level if intercept else None
         columns, weights = (fit.data.carry(part, design.data) for part in (fit.target_columns, fit.weights))
         targets = CentredTargets(design.data, columns, weights, level=level, intercept=intercept)
-        sums = target_sums(design, targets, rough=False)
-        return cls(
-            weight=weights.new_tensor(fit.total_weight),
-            feature_means=design.zeros(size)
-            if design.mean is None or design.shift is None
-            else design.mean + design.shift,
-            target_means=targets.means if level is None else targets.means + level,
-            gram=design.full_gram(),
-            correlations=sums.correlations,
-            squares=2 * sums.baselines,
-        )
+        share = min(_OBJECTIVE_SHARE, _TOL_SHARE * fit.session.tol)
+        parts = _rows_by_gram(design, targets, ridge, share) if fit.data.shape[0] > size else None
+        if parts is None:
+            parts = *_rows_of_data(design, targets), design.zeros(size), design.zeros(targets.count)
+        means = design.zeros(size) if design.mean is None or design.shift is None else design.mean + design.shift
+        target_means = targets.means if level is None else targets.means + level
+        return cls(weights.new_tensor(fit.total_weight), means, target_means, *design.comm.agree(*parts))
+
+    @classmethod
+    def from_stored(cls, fields: Sequence[Tensor]) -> BatchSums:
+        """Take a model file's fields. Up to version 3 they end in a Gram matrix, correlations and sums of squares."""
+        if len(fields) != _GRAM_FIELDS:
+            return cls(*fields)
+        weight, feature_means, target_means, gram, correlations, squares = fields
+        scatter = gram.diagonal().abs()
+        uncentred = scatter + torch.minimum(weight * feature_means.square(), _STORED_UNCENTRED * scatter)
+        rows, errors = _rows_of_gram(gram, correlations, squares, _STORED_EPSILON * uncentred)
+        return cls(weight, feature_means, target_means, *rows, errors, _STORED_EPSILON * squares)
+
+    @property
+    def _rows(self) -> Rows:
+        return Rows(self.factor, self.rotated, self.squares)
+
+    @property
+    def deviations(self) -> Tensor:
+        """The features' standard deviations, with 1 for a feature that is constant."""
+        spreads = self.factor.norm(dim=0) / self.weight.sqrt()
+        return torch.where(spreads > _CONSTANT * self.feature_means.abs(), spreads, 1.0)
+
+    @property
+    def _norms(self) -> Tensor:
+        """The features' norms as the caller gave them, by which the rounding of their means grows."""
+        return torch.hypot(self.factor.norm(dim=0), self.weight.sqrt() * self.feature_means)
 
     def merged(self, other: BatchSums) -> BatchSums:
-        """Scatters are joined by their means' distance, so nothing cancels (Chan, Golub and LeVeque, 1983)."""
+        """The means' distance joins as one more row, so nothing cancels (Chan, Golub and LeVeque, 1983)."""
         weight = self.weight + other.weight
         share = float(other.weight / weight)
-        between = float(self.weight) * share
+        root = math.sqrt(float(self.weight) * share)
         features = other.feature_means - self.feature_means
         targets = other.target_means - self.target_means
+        later = Rows(
+            torch.cat([other.factor, root * features[None]]),
+            torch.cat([other.rotated, root * targets[None]]),
+            other.squares,
+        )
         return BatchSums(
-            weight=weight,
-            feature_means=self.feature_means + share * features,
-            target_means=self.target_means + share * targets,
-            gram=(self.gram + other.gram).addr_(features, features, alpha=between),
-            correlations=(self.correlations + other.correlations).addr_(targets, features, alpha=between),
-            squares=self.squares + other.squares + between * targets.square(),
+            weight,
+            self.feature_means + share * features,
+            self.target_means + share * targets,
+            *_factored(self._rows, [later]),
+            self.feature_errors + other.feature_errors,
+            self.target_errors + other.target_errors,
         )
 
-    def equivalent_rows(self) -> tuple[Tensor, Tensor]:
-        """R and Z, such that ‖Z − R·w‖² is the batches' sum of squared residuals for every w."""
-        diagonal = self.gram.diagonal()
-        norms = torch.where(diagonal > 0, diagonal, 1.0).sqrt()
-        scaled = self.gram / norms / norms[:, None]
-        correlations = (self.correlations / norms).T
-        lower, failed = torch.linalg.cholesky_ex(scaled)
-        if not failed and lower.diagonal().square().min() > _INDEPENDENT:
-            root = lower.T
-            targets = torch.linalg.solve_triangular(lower, correlations, upper=False)
-        else:
-            values, vectors = torch.linalg.eigh(scaled)
-            kept = values > _NO_DIRECTION * values[-1]
-            lengths = values[kept, None].sqrt()
-            root = vectors.T[kept] * lengths * (diagonal > 0)
-            targets = vectors.T[kept] @ correlations / lengths
-        unexplained = (self.squares - targets.square().sum(0)).clamp(min=0).sqrt()
-        return torch.cat([root * norms, torch.zeros_like(norms)[None]]), torch.cat([targets, unexplained[None]])
+    def _without_noise(self) -> Rows:
+        """Dependent features leave singular values that are only rounding, which a fit with no penalty would use."""
+        norms = self._norms
+        scaled = self.factor / torch.where(norms > 0, norms, 1.0)
+        is_triangular = len(scaled) == len(norms) and not scaled.tril(-1).any()
+        if is_triangular and (scaled.diagonal().abs() > _NEARLY_DEPENDENT).all():
+            return self._rows
+        left, values, _ = torch.linalg.svd(scaled, full_matrices=False)
+        kept = values > _NOISE * math.sqrt(len(norms))
+        rotated = left.T @ self.rotated
+        return Rows(left.T[kept] @ self.factor, rotated[kept], self.squares + rotated[~kept].square().sum(0))
+
+    def equivalent_rows(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """A and Z, such that ‖Z − A·w‖² is the batches' sum of squared residuals for every w."""
+        outweighs_noise = bool((ridge >= (_NEARLY_DEPENDENT * self._norms).square()).all())
+        features, targets, unexplained = self._rows if outweighs_noise else self._without_noise()
+        last = torch.zeros_like(self.feature_means)[None]
+        return torch.cat([features, last]), torch.cat([targets, unexplained.sqrt()[None]])
+
+    def gaps(self, coefficients: Tensor, gaps: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
+        """Each target's gap and relative gap on the batches themselves.
+
+        `coefficients` and `ridges` have a row for each target, and `gaps` are those on the equivalent rows. Let the
+        errors be at most a share θ of the curvature, and E at the coefficients. For θ ≤ 1/4, the triangle inequality
+        bounds the true gap by (1 + 4θ)·gap + 3E. For a larger θ, only zero is a lower bound on the optimum.
+        """
+        squares = coefficients.square()
+        residuals = (self.rotated - self.factor @ coefficients.T).square().sum(0) + self.squares
+        # Reflections and means are exact for rows that differ from the data in the last digit.
+        shifts = EPSILON * (squares @ self._norms.square() + self.weight * self.target_means.square()).sqrt()
+        errors = squares @ self.feature_errors + self.target_errors + shifts * (2 * residuals.sqrt() + shifts)
+        from_zero = residuals + (ridges * squares).sum(1) + errors
+        share = _curvature_share(self.feature_errors, ridges.amin(0), lambda: self.factor.T @ self.factor)
+        gaps = from_zero if share > _MOST_SHARE else torch.minimum((1 + 4 * share) * gaps + 3 * errors, from_zero)
+        baselines = self.rotated.square().sum(0) + self.squares
+        return gaps, torch.where(baselines > 0, gaps / baselines, 0.0)

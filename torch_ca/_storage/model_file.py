@@ -1,7 +1,9 @@
 """Model files: an estimator's settings and fitted attributes, as tensors and plain values.
 
 It has three parts: "settings", the public "attributes", and "extras" under names of the format's own. From version 3,
-a table's decisions are the extra "layout", with each column's levels as arrays.
+a table's decisions are the extra "layout", with each column's levels as arrays. The extra "batches" of
+`Ridge.partial_fit` is `fit_intercept` and the fields of `BatchSums`, with a triangular factor from version 4. A model
+of version 3 keeps its Gram matrix there until its next batch, also if it is saved again.
 """
 
 import dataclasses
@@ -18,7 +20,7 @@ from .._types import PathLike, State
 from .archive import write_archive
 
 KIND = "model"
-VERSION = 3
+VERSION = 4
 _NOT_KEPT = ("callback", "checkpoint")
 _SETTINGS = {
     f"{prefix}{name}": getattr(module, name)
