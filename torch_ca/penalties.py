@@ -17,9 +17,11 @@ from ._types import Values
 __all__ = ["L1", "L2", "ElasticNet", "GroupL2", "Penalty"]
 
 _ARGUMENTS = {
-    "alpha": "The penalty's strength, at least 0.",
+    "alpha": """The penalty's strength, at least 0. It may be a tensor, which `solve` gives a gradient. For a batch
+        of tasks, that may hold one for each.""",
     "weights": """A factor on the penalty of each feature. 0 leaves that feature unpenalised, and infinity keeps it at
-        zero. A pandas Series or a dict goes by the names of X's columns.""",
+        zero. A pandas Series or a dict goes by the names of X's columns. For a batch of tasks, there may be a row for
+        each.""",
     "positive": "Keep the coefficients at or above zero.",
     "lower": "The least value of a coefficient: a number, or one for each feature, given as `weights` are.",
     "upper": "The greatest, likewise.",
@@ -27,7 +29,7 @@ _ARGUMENTS = {
 
 
 def _numbers(values: Any, device: torch.device) -> torch.Tensor:
-    tensor = values.detach() if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values, float))
+    tensor = values if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values, float))
     return tensor.to(device, torch.float64)
 
 
@@ -43,7 +45,7 @@ class Penalty:
         >>> penalty = Balanced(0.1, lower=-1.0, upper=1.0)
     """
 
-    alpha: float
+    alpha: float | torch.Tensor
     _: KW_ONLY
     weights: Values | Mapping[Any, float] | None = None
     positive: bool = False
@@ -51,7 +53,8 @@ class Penalty:
     upper: Values | Mapping[Any, float] | None = field(default=None, metadata=ADDED_SETTING)
 
     def __post_init__(self) -> None:
-        number("alpha", self.alpha)
+        if not isinstance(self.alpha, torch.Tensor):  # a tensor may change, so it is checked at each use
+            number("alpha", self.alpha)
         for share in self.shares():
             number("each of a penalty's shares", share)
 
@@ -59,19 +62,34 @@ class Penalty:
         """The factors on |w| and on w²/2."""
         raise NotImplementedError("A penalty must define shares(). Use L1, L2, ElasticNet or GroupL2, or a subclass.")
 
-    def _strengths(self, count: int, unit: str, device: torch.device) -> tuple[Value, torch.Tensor | None]:
+    def _alphas(self, device: torch.device, tasks: int) -> Value:
+        """Return alpha as a number, or as a tensor of shape () or (tasks, 1, 1)."""
+        if not isinstance(self.alpha, torch.Tensor):
+            return float(self.alpha)
+        alpha = _numbers(self.alpha, device)
+        if alpha.numel() != 1 and not (tasks and alpha.numel() == len(alpha) == tasks):
+            wanted = f"one number, or one for each of the {tasks} tasks" if tasks else "one number"
+            raise ValueError(f"alpha has shape {tuple(alpha.shape)}. Give {wanted}. Each feature's goes in weights.")
+        is_valid = alpha.isfinite() & (alpha >= 0)
+        if not is_valid.all():
+            raise ValueError(f"alpha must be finite and at least 0, not {float(alpha.detach()[~is_valid][0]):g}.")
+        return alpha.reshape(() if alpha.numel() == 1 else (tasks, 1, 1))
+
+    def _strengths(self, count: int, unit: str, device: torch.device, tasks: int) -> tuple[Value, torch.Tensor | None]:
         """Return alpha times each weight, and which weights are infinite, if any are."""
+        alpha = self._alphas(device, tasks)
         if self.weights is None:
-            return float(self.alpha), None
+            return alpha, None
         weights = _numbers(self.weights, device)
-        if weights.shape != (count,) or not bool((weights >= 0).all()):
+        if weights.shape not in ((count,), (tasks or None, count)) or not bool((weights >= 0).all()):
             raise ValueError(f"The penalty weights must be {count} numbers of at least 0, one for each {unit}.")
+        weights = weights if weights.ndim == 1 else weights[:, None]
         excluded = weights.isinf()
         if not excluded.any():
-            return self.alpha * weights, None
+            return alpha * weights, None
         # Bounds will hold those at zero, so any weight serves. One like the others' keeps the problem well scaled.
-        like_the_others = float(weights.masked_fill(excluded, 0.0).max()) or 1.0
-        return self.alpha * weights.masked_fill(excluded, like_the_others), excluded
+        like_the_others = float(weights.detach().masked_fill(excluded, 0.0).max()) or 1.0
+        return alpha * weights.masked_fill(excluded, like_the_others), excluded
 
     def _bounds(self, features: int, device: torch.device, excluded: torch.Tensor | None) -> tuple[Value, Value]:
         if self.lower is None and self.upper is None and excluded is None:
@@ -88,13 +106,18 @@ class Penalty:
         empty = ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).flatten()
         if empty.any():
             raise ValueError(
-                f"lower and upper leave no value for feature {int(empty.nonzero()[0])}. Keep lower ≤ upper, "
+                f"lower and upper leave no value for feature {int(empty.nonzero()[0]) % features}. Keep lower ≤ upper, "
                 "and 0 between them where a weight is infinite."
             )
-        return lower if lower.ndim else float(lower), upper if upper.ndim else float(upper)
+        return lower, upper
 
     def _terms(self, features: int, device: torch.device) -> Terms:
-        strength, excluded = self._strengths(features, "feature", device)
+        with torch.no_grad():
+            return self._tracked_terms(features, device)
+
+    def _tracked_terms(self, features: int, device: torch.device, tasks: int = 0) -> Terms:
+        """Return the terms by operations that autograd follows. `tasks` is the size of a batch, or 0."""
+        strength, excluded = self._strengths(features, "feature", device, tasks)
         (l1, l2) = self.shares()
         lower, upper = self._bounds(features, device, excluded)
         return Terms.of(device, l1=l1 * strength, l2=l2 * strength, lower=lower, upper=upper)
@@ -185,12 +208,13 @@ class GroupL2(Penalty):
         owners = np.repeat(np.arange(len(groups)), [np.size(group) for group in groups])
         return owners[np.argsort(members)], range(len(groups))
 
-    def _terms(self, features: int, device: torch.device) -> Terms:
+    def _tracked_terms(self, features: int, device: torch.device, tasks: int = 0) -> Terms:
         labels, names = self._labels(features)
         groups = torch.from_numpy(labels).to(device)
-        strength, excluded = self._strengths(len(names), "group", device)
-        strength = strength if isinstance(strength, float) else strength[groups]
-        lower, upper = self._bounds(features, device, None if excluded is None else excluded[groups])
+        strength, excluded = self._strengths(len(names), "group", device, tasks)
+        if isinstance(strength, torch.Tensor) and self.weights is not None:
+            strength = strength[..., groups]
+        lower, upper = self._bounds(features, device, None if excluded is None else excluded[..., groups])
         radius = (1 - self.l1_ratio) * strength
         terms = Terms.of(device, l1=self.l1_ratio * strength, lower=lower, upper=upper, radius=radius)
         return replace(terms, groups=groups.unique(return_inverse=True)[1])

@@ -29,7 +29,7 @@ def describe(value: object) -> str:
     """Text that is equal where settings are, on any rank."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
-    if isinstance(value, np.ndarray | list | tuple | Tensor) and len(value) > 8:
+    if isinstance(value, np.ndarray | list | tuple | Tensor) and getattr(value, "ndim", 1) > 0 and len(value) > 8:
         if hasattr(value, "tolist"):
             items = value.tolist()
         else:

@@ -41,7 +41,9 @@ class _Facts(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
-    table: Tensor  # (coordinates, 6), or (1, 6) when all coordinates share a row
+    # Shape (coordinates, 6), or (1, 6) when all coordinates share a row. A batch of tasks that each have their own
+    # penalty has (tasks, 1) before that, which only the methods that work entry by entry take.
+    table: Tensor
     groups: Tensor | None = None  # each coordinate's group, numbered from 0
     entropy: bool = False
 
@@ -61,7 +63,7 @@ class Terms:
         if not any(isinstance(field, Tensor) for field in fields):
             return cls(torch.tensor([fields], dtype=torch.float64, device=device))
         columns = [torch.as_tensor(field, dtype=torch.float64, device=device) for field in fields]
-        return cls(torch.stack(torch.broadcast_tensors(*columns), 1))
+        return cls(torch.atleast_2d(torch.stack(torch.broadcast_tensors(*columns), -1)))
 
     def __getitem__(self, which: Tensor | slice) -> Terms:
         if self.table.shape[0] == 1 and self.groups is None:
@@ -109,13 +111,13 @@ class Terms:
 
     @cached_property
     def fields(self) -> tuple[Tensor, ...]:
-        return self.table.unbind(1)
+        return self.table.unbind(-1)
 
     @cached_property
     def _facts(self) -> _Facts:
         # On a row or a few, NumPy takes a fraction of the time. A long table stays on its device.
         table: Any = self.table.cpu().numpy() if self.table.is_cpu or len(self.table) == 1 else self.table
-        l1, l2, _, lower, upper, radius = table.T
+        l1, l2, _, lower, upper, radius = table.reshape(-1, 6).T
         kinked = (l1 + radius) > 0
         movable = lower < upper
         below = lower > -math.inf
@@ -191,7 +193,8 @@ class Terms:
 
     def with_free(self, size: int, count: int) -> Terms:
         """For `size` coordinates with these terms, followed by `count` with none. Each field is contiguous."""
-        table = torch.cat([self.table.T.expand(-1, size), Terms.of(self.table.device).table.T.expand(-1, count)], 1).T
+        own = self.table.mT.expand(*self.table.shape[:-2], -1, size)
+        table = torch.cat([own, Terms.of(own.device).table.T.expand(*own.shape[:-1], count)], -1).mT
         if self.groups is None:
             return Terms(table)
         return Terms(table, torch.cat([self.groups, self.groups.max() + 1 + torch.arange(count, device=table.device)]))
@@ -213,7 +216,8 @@ class Terms:
     def group_sums(self, values: Tensor) -> Tensor:
         """For each coordinate, the sum over its group."""
         index, sizes = self._group_index
-        return values.new_zeros(*values.shape[:-1], len(sizes)).index_add_(-1, index, values)[..., index]
+        index = index.expand_as(values)
+        return values.new_zeros(*values.shape[:-1], len(sizes)).scatter_add_(-1, index, values).gather(-1, index)
 
     def values(self, a: Tensor) -> Tensor:
         """g_i(a_i). A group's norm is shared evenly among its members."""
@@ -280,14 +284,14 @@ class Terms:
         return rhs * best - self.values(best)
 
     def feasible_scale(self, rhs: Tensor) -> Tensor:
-        """The largest factor, up to 1, that brings `rhs` within the kinks.
+        """The largest factor, up to 1, that brings `rhs` within the kinks, along its last dimension.
 
         Coordinates with no kink are ignored, and so is a direction that a bound at 0 blocks.
         """
         l1, _, _, lower, upper, radius = self.fields
         size = torch.where(rhs > 0, rhs * (upper > 0), -rhs * (lower < 0))
         if self.groups is None:
-            return torch.where((size > l1) & (l1 > 0), l1 / size, 1.0).min()
+            return torch.where((size > l1) & (l1 > 0), l1 / size, 1.0).amin(-1)
         # Each group's excess is convex in the factor, so Newton's method from 1 falls onto the root.
         scale = torch.ones_like(size)
         for _ in range(30 if l1.any() else 1):
@@ -295,7 +299,7 @@ class Terms:
             norm = self.group_sums(excess * excess).sqrt()
             step = (norm - radius) * norm / self.group_sums(excess * size)
             scale = torch.where((norm > radius) & (l1 + radius > 0), scale - step, scale)
-        return scale.min()
+        return scale.amin(-1)
 
     def dual_norm(self, rhs: Tensor) -> float:
         """The least factor on the penalty whose kinks hold `rhs`, so that zero is optimal."""
