@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "AdaBatch": "adabatch",
     "AdaBatchLoader": "adabatch",
+    "solve": "_fitting.layer.solve",
     "LinearModel": "_estimators.linear_model",
     "Lasso": "_estimators.least_squares",
     "ElasticNet": "_estimators.least_squares",
@@ -85,6 +86,7 @@ if TYPE_CHECKING:
     from ._estimators.ridge import RidgeCV as RidgeCV
     from ._estimators.svc import SVC as SVC
     from ._estimators.svc import SVR as SVR
+    from ._fitting.layer.solve import solve as solve
     from ._matrix.shards import shard as shard
     from ._storage.checkpoint import Checkpoint as Checkpoint
     from ._tables.libsvm import read_libsvm as read_libsvm

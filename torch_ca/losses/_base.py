@@ -15,6 +15,7 @@ _DERIVED = (
     "curvature",
     "conjugate",
     "minimum",
+    "_slope_by_target",
     "_evaluate",
     "_constant",
     "_best_constant",
@@ -105,6 +106,18 @@ class Loss:
                     result.sum(), variable, create_graph=remaining > 0, materialize_grads=True
                 )
         return result.detach()
+
+    def _slope_by_target(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Each sample's `derivative`, differentiated by its target."""
+        with torch.inference_mode(False), torch.enable_grad():
+            scores, targets = (part.detach().clone().requires_grad_() for part in (scores, targets))
+            if type(self).derivative is Loss.derivative:
+                (slopes,) = torch.autograd.grad(self.value(scores, targets).sum(), scores, create_graph=True)
+            else:
+                slopes = self.derivative(scores, targets)
+            if not slopes.requires_grad:
+                raise RuntimeError(f"y has no gradient, since autograd cannot follow the derivative of {self!r}.")
+            return torch.autograd.grad(slopes.sum(), targets, materialize_grads=True)[0]
 
     def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The values less `_constant`, and the derivatives: what a solver's inner loop asks for."""

@@ -28,7 +28,8 @@ def softmax(scores: Tensor) -> Tensor:
 
 def plus_targets(values: Tensor, targets: Tensor, factors: Tensor | float) -> Tensor:
     """Add each row's factor, in place: at its class, or by its shares of the classes."""
-    factors = torch.as_tensor(factors, dtype=values.dtype, device=values.device).expand(len(values), 1)
+    factors = factors.to(values) if isinstance(factors, Tensor) else values.new_full((), factors)
+    factors = factors.expand(len(values), 1)
     if targets.ndim == 2:
         return values.addcmul_(targets.to(values.dtype), factors)
     return values.scatter_add_(1, targets[:, None], factors)
@@ -189,6 +190,9 @@ class Softmax(Loss):
         sums = shifted.clamp_(min=_LEAST_EXPONENT).exp_().sum(1, keepdim=True)
         slopes = plus_targets(shifted.div_(sums), targets, -1.0)
         return (sums.log_() - own)[:, 0], slopes
+
+    def _slope_by_target(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return torch.full_like(scores, -1.0)
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
         chances = softmax(scores)

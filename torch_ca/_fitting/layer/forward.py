@@ -1,0 +1,197 @@
+"""State the objective of a call to `solve`, and read its answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._comm import Communicator
+from ..._math.terms import Terms
+from ..._matrix import Data, as_matrix
+from ..._problems.forms.tasks import Optimum, Tasks
+from ..._problems.objective import Objective
+from ..._problems.operators.task_features import Stack, Stored, TaskFeatures
+from ..._problems.problem import Answer, stacked
+from ..._problems.task_loss import TaskLoss
+from ..._types import Features
+from ...losses import Loss
+from ...solvers import Result
+from ...solvers._batch.newton import BatchRun
+from ...solvers._driver import Session
+from ...solvers._solve import Attempt, Work
+from ..agreement import Arguments, Expected, agree_on_fit
+from ..fit import Fit
+from ..labels import solve_labels
+from ..targets import solve_targets
+from .inputs import Rows, as_columns, as_tensor
+
+_SMALL = 2**19  # rows × features × outputs, up to which planning one fit takes about as long as solving it
+_MOST_COPIED = 2**23  # entries of dense features that a backward pass copies to float64, for quicker products: 64 MB
+_FAR = 1e4  # times their range: targets that are moved to zero before a fit, since they would cancel a gap's digits
+
+
+@dataclass(frozen=True)
+class Call:
+    """What a call to `solve` states, beside the tensors that gradients reach."""
+
+    X: Features  # a batch has three dimensions
+    loss: Loss
+    outputs: int
+    intercept: bool
+    start: tuple[Tensor, Tensor] | None  # a weight and a bias, with a first dimension of tasks
+    settings: dict[str, Any]  # as `agree_on_fit` takes them
+
+
+class Fitted(NamedTuple):
+    weight: Tensor  # float64, of shape (tasks, outputs, features)
+    bias: Tensor
+    result: Result
+    optimum: Callable[[], Optimum]  # for a backward pass
+    total_weights: Tensor | float  # of each task's rows, on all ranks
+    columns: slice = slice(None)  # of the features that this rank holds
+
+
+def _task_loss(loss: Loss, rows: Rows, outputs: int, weights: Tensor) -> TaskLoss:
+    targets = as_columns(rows.targets, outputs).mT.to(torch.float64, memory_format=torch.contiguous_format)
+    if loss.target_kind == "binary":
+        targets = 2 * targets - 1
+        loss = (loss._on_shares() or loss) if rows.targets.is_floating_point() else loss
+    return TaskLoss(loss, targets, weights, None if rows.offset is None else rows.offset.mT.double())
+
+
+def _driven(run: BatchRun, tasks: int, call: Call) -> Result:
+    """Have the driver take a batch to its tolerance."""
+    work = Work(
+        attempts=[Attempt(run.name, lambda *_: run)],
+        reason=f"Batched Newton serves a batch of tasks, and one small dense task. Here there are {tasks:,}.",
+        identity=lambda _: None,
+        outputs=tasks,
+        classifies=call.loss.target_kind != "real",
+    )
+    session = Session(comm=Communicator(), tol=call.settings["tol"], max_iter=call.settings["max_iter"], seed=0)
+    solve = session._solved(work, None)
+    for task in range(tasks):
+        session._record(solve, task)
+    return session.result()
+
+
+def _fit_batch(call: Call, rows: Rows, terms: Terms) -> Fitted:
+    """Solve all tasks in one computation."""
+    tasks, count, _ = call.X.shape
+    weights = call.X.new_ones(tasks, count, dtype=torch.float64) if rows.weights is None else rows.weights
+    totals = weights.sum(1, keepdim=True)[:, None]
+    if rows.weights is not None and not totals.all():
+        which = f" of task {int(totals.argmin())}" if tasks > 1 else ""
+        raise ValueError(f"Every row{which} has a sample_weight of 0, or the label −100. At least one must count.")
+    weights = weights[:, None] / totals
+    loss = _task_loss(call.loss, rows, call.outputs, weights)
+    level = totals.new_zeros(())
+    if call.intercept and call.loss._of_residual:
+        least, most = loss.extremes
+        level = least * (least.abs() > _FAR * (most - least))
+        loss = replace(loss, targets=loss.targets - level)
+        level = level[..., 0]
+    features = Stack.of(call.X, weights, call.intercept)
+    start = None if call.start is None else features.parameters(call.start[0], call.start[1] - level)
+    run = BatchRun(Tasks(features, loss, terms), start)
+    result = _driven(run, tasks, call)
+    if call.loss.minimum != 0:  # the run counted each objective from its task's floor
+        floors = run.floors.tolist()
+        result.objective += sum(floors)
+        for row, floor in zip(result.history, floors * len(result.history), strict=False):
+            row["objective"] += floor
+    optimum = run.optimum
+    weight, bias = run.model
+    return Fitted(weight, bias + level, result, lambda: optimum, totals)
+
+
+def _planned(call: Call, rows: Rows, terms: Terms) -> tuple[Fit, Answer]:
+    """Solve by the planner's methods. The answer has a row for each output."""
+    loss, outputs = call.loss, call.outputs
+    targets, weights, offset = (None if part is None else part[0] for part in rows)
+    # The labels have been checked, so the fit takes them in as numbers.
+    fit = agree_on_fit(call.settings, Arguments(call.X, targets, weights, offset), Expected("targets", lambda _: None))
+    fit.session.runs_user_code = not loss._trusted
+    if loss.target_kind != "real":
+        fit = replace(fit, targets=rows.targets[0], classes=np.arange(outputs), target_level=None)
+    objective = partial(Fit.mean_objective, loss=loss, terms=terms, intercept=call.intercept)
+    start = None if call.start is None else Answer(call.start[0][0], call.start[1][0], is_given=True)
+
+    def alone(own: Objective, output: int) -> Answer:
+        part = slice(output, output + 1)
+        own_start = None if start is None else Answer(start.coefficients[part], start.intercept[part], is_given=True)
+        return fit.solve(own, own_start, solves=outputs)
+
+    with fit.session:
+        if loss.target_kind == "classes":
+            return fit, stacked([fit.solve(objective(fit), start)])
+        if loss.target_kind == "real":
+            together = None
+            if loss._quadratic and outputs > 1:  # many ridges share a factor, which is worth more than a start
+                coefficients = start.coefficients if start is not None and terms.sparse else None
+                together = solve_targets(fit, objective(fit, output=0), [1.0] * outputs, coefficients)
+            return fit, together or stacked([alone(objective(fit, output=k), k) for k in range(outputs)])
+        truths = as_columns(rows.targets, outputs)[0]
+        has_shares = bool(fit.total(((truths > 0) & (truths < 1)).sum().double()))
+        if not has_shares and start is None and fit.offset is None and not terms.boxed:
+            return fit, solve_labels(replace(fit, tags=as_matrix(truths.bool())), objective, call.intercept)
+        answers = []
+        for k in range(outputs):
+            column = truths[:, k].double() if has_shares else truths[:, k].long()
+            offset = None if fit.offset is None else fit.offset[:, k % fit.offset.shape[1]].contiguous()
+            answers.append(alone(objective(replace(fit, targets=column, offset=offset)), k))
+        return fit, stacked(answers)
+
+
+def _features_of(data: Data, weights: Tensor | None, intercept: bool) -> TaskFeatures:
+    if data.comm.size > 1 or data.local.sparse or data.entries > _MOST_COPIED:
+        return Stored(data, weights, intercept)
+    X = data.local.dense()
+    weights = X.new_ones(len(X), dtype=torch.float64) if weights is None else weights
+    return Stack.of(X[None], (weights / weights.sum())[None, None], intercept)
+
+
+def _fit_one(call: Call, rows: Rows, terms: Terms) -> Fitted:
+    """Solve for one large, sparse or sharded matrix, as an estimator does."""
+    fit, answer = _planned(call, rows, terms)
+    weight, bias = answer.coefficients[None], answer.intercept[None]
+    data, weights = fit.data, fit.weights if fit.weighted else None
+
+    @cache
+    def optimum() -> Optimum:
+        features = _features_of(data, weights, call.intercept)
+        parameters = features.parameters(weight, bias)
+        loss = _task_loss(call.loss, rows, call.outputs, features.weights)
+        return Optimum(Tasks(features, loss, terms), parameters, features.scores(parameters))
+
+    columns = data.span if data.by == "columns" else slice(None)
+    return Fitted(weight, bias, fit.session.result(), optimum, fit.total_weight, columns)
+
+
+def _is_quicker_unplanned(call: Call, terms: Terms) -> bool:
+    """Return whether one task should be solved as a batch of one. With kinks, compiled coordinate steps are quicker."""
+    X = call.X
+    is_dense = isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
+    is_small = is_dense and X.ndim == 2 and 0 < math.prod(X.shape) * call.outputs <= _SMALL
+    return is_small and call.settings["solver"] == "auto" and call.loss.smooth and terms.is_unconstrained
+
+
+def fitted(call: Call, rows: Rows, terms: Terms) -> Fitted:
+    """Solve. What a softmax can shift alike for all classes is centred: its biases and its unpenalised features."""
+    if _is_quicker_unplanned(call, terms):
+        call = replace(call, X=as_tensor("X", call.X, terms.table.device)[None])
+    found = (_fit_batch if len(call.X.shape) == 3 else _fit_one)(call, rows, terms)
+    if call.loss.target_kind != "classes":
+        return found
+    weight = found.weight
+    if terms.free_count(1):
+        l1, l2, _, lower, upper, radius = terms.fields
+        weight = weight - weight.mean(1, keepdim=True) * ((l1 + l2 + radius == 0) & lower.isinf() & upper.isinf())
+    return found._replace(weight=weight, bias=found.bias - found.bias.mean(1, keepdim=True))

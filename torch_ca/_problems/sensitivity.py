@@ -1,0 +1,238 @@
+"""The gradients of a fit, by implicit differentiation.
+
+At the optimum the objective's gradient F is zero on the free parameters, and the others stay where they are under a
+small change. So for a gradient g by the parameters, solve H·v = g with the Hessian on the free ones. The gradient by
+any input is then that of −v·F, with v and the parameters held fixed. No iterate of the fit is needed.
+
+A loss with kinks holds the rows at its kinks there instead, and their slopes, which are its dual coefficients, move.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._math.terms import L1, L2, LOWER, RADIUS, UPPER
+from ..losses import Loss
+from .forms.tasks import Optimum
+from .operators.free_hessian import FreeHessian, LossCurvature, PenaltyCurvature
+from .operators.task_features import Span
+from .task_loss import Kinks
+
+NO_SOLUTION = 0.03  # a residual beside its right-hand side, from which a solve has given no gradient at all
+_KINKED_TOL = 1e-10  # the gap from which the rows at a loss's kinks can be told from those near them
+_STIFFNESS = 1e6  # of a row at a kink, beside the penalty. Each refinement gains about as many digits
+_MOST_REFINEMENTS = 30
+_OUT_OF_BOUNDS = 1e-3  # by how much a dual coefficient at a kink may miss its bounds, which lie about 1 apart
+_ROUNDING = 1e-12  # of a sum of weights
+_SEEN = 1e-2  # of a gradient: a part that rounding to bfloat16 cannot explain
+_ON_A_TAIL = 0.9  # a score's move in a Newton step from the fit
+_FINEST = 1e-9  # the accuracy that solves are held to at the least tolerance, well above their rounding
+
+
+def gap_for_gradients(loss: Loss, tol: float) -> float:
+    """Return the relative gap that a fit must reach, if it is to be differentiated."""
+    return tol if loss.smooth else min(tol, _KINKED_TOL)
+
+
+class Adjoint(NamedTuple):
+    """The solution v of the backward pass's system, and what it does to the rows."""
+
+    parameters: Tensor
+    scores: Tensor  # A·v
+    slopes: Tensor  # the change in the weighted slopes
+
+
+class Sensitivity:
+    def __init__(self, optimum: Optimum, tol: float) -> None:
+        """`tol` is the relative gap that the caller asked for."""
+        self.problem, self.parameters, self.scores = optimum
+        self.residual = 0.0  # the largest that a solve has left, above what it aimed at
+        self.is_degenerate = False  # whether the rows at kinks could not be told from the others
+        self._gap = gap_for_gradients(self.problem.loss.loss, tol)
+        # The parameters err by about the root of the gap, so a solve that is ten times as accurate adds nothing.
+        self._accuracy = max(_FINEST, 0.1 * math.sqrt(min(tol, 1e-2)))
+        self._span: Span | None
+        self._narrow, self._span = self.problem.in_span or (self.problem, None)
+        self._penalty_curvature = self.problem.penalty.curvature(self.parameters)
+
+    @cached_property
+    def _kinks(self) -> tuple[Kinks, Tensor]:
+        """The loss's kinks, and which rows lie at one.
+
+        Such a row is about as far from its kink as the gap is large, and the next is far further. The root of the gap
+        lies between the two.
+        """
+        features = self.problem.features
+        kinks = Kinks.of(self.problem.loss)
+        reach = math.sqrt(max(self._gap, 1e-14)) * kinks.spread(lambda part: features.row_sums(part * features.weights))
+        return kinks, (((kinks.linear - self.scores).abs() - kinks.margin).abs() <= reach) & (features.weights > 0)
+
+    def _kinks_curvature(self) -> LossCurvature:
+        """Make the loss so stiff on the rows at its kinks that the penalty can hardly move them."""
+        features = self.problem.features
+        bend = self._penalty_curvature.diagonal
+        reach = (features.squares(features.weights) / bend).nan_to_num_(0.0, 0.0).sum(2, keepdim=True)
+        stiffness = _STIFFNESS * features.rows / reach.where(reach > 0, 1.0)
+        return LossCurvature(self._kinks[1] * stiffness * features.weights, has_jumps=True)
+
+    @cached_property
+    def _finite_intercepts(self) -> Tensor | None:
+        """The intercept of a class that no row has would fall for ever, so it is held. None if there is no such."""
+        loss = self.problem.loss
+        if not self.problem.has_intercept or loss.loss.target_kind == "real":
+            return None
+        shares = self.problem.features.row_sums(loss.targets * loss.weights)
+        is_mixed = shares > 0 if loss.is_coupled else shares.abs() < 1 - _ROUNDING
+        return None if is_mixed.all() else is_mixed
+
+    def _free(self) -> Tensor | None:
+        free = self.problem.penalty.free(self.parameters)
+        if self._finite_intercepts is None:
+            return free
+        if free is None:
+            free = self._finite_intercepts.new_ones(*self.parameters.shape[:2], self._narrow.features.width)
+        free[..., -1:] = self._finite_intercepts
+        return free
+
+    def by_parameters(self, by_weight: Tensor, by_bias: Tensor) -> Tensor:
+        """Turn the gradients by weight and bias into one by the parameters. A softmax's biases are centred."""
+        mean = self.problem.features.mean
+        if mean is None:
+            return by_weight
+        by_bias = by_bias[..., None]
+        is_finite = torch.ones_like(by_bias) if self._finite_intercepts is None else self._finite_intercepts
+        by_bias = by_bias * is_finite
+        if self.problem.loss.is_coupled:
+            by_bias -= is_finite * by_bias.sum(1, keepdim=True) / is_finite.sum(1, keepdim=True)
+        return torch.cat([torch.addcmul(by_weight, by_bias, mean, value=-1), by_bias], 2)
+
+    def is_singular(self, gradient: Tensor) -> bool:
+        """Return whether the solve for `gradient` has shown that the optimum is not unique.
+
+        An L1 penalty can leave a softmax a tie between shifts of all classes. That matters if the gradient sees it.
+        """
+        if self.hessian.is_singular or not self.problem.terms.sparse or self.hessian.shifts is None:
+            return self.hessian.is_singular
+        along = (self.hessian.shifts * gradient).sum(1, keepdim=True) * self.problem.penalty.l1.sign()
+        return bool(along.norm() > _SEEN * gradient.norm())
+
+    def is_unbounded(self) -> bool:
+        """Return whether unpenalised coefficients are on their way to infinity, as where they separate the classes.
+
+        On an exponential tail, a Newton step moves some scores by about 1 however far the fit has gone.
+        """
+        problem = self.problem
+        loss = problem.loss.loss
+        if not problem.terms.free_count(1) or loss._of_residual or not loss.smooth:
+            return False
+        gradient = problem.features.correlate(self.slopes) + problem.penalty.gradient(self.parameters)
+        step = self.hessian.solve(gradient, self._accuracy).values
+        is_far = (problem.features.scores(step).abs() > _ON_A_TAIL) & (self.hessian.loss.diagonal > 0)
+        if self._finite_intercepts is not None:
+            is_far &= self._finite_intercepts
+        return bool(problem.features.row_sums(is_far.double()).any())
+
+    @cached_property
+    def hessian(self) -> FreeHessian:
+        """It is in the span of the rows, if the problem has such a form."""
+        narrow = self._narrow
+        if narrow.is_quadratic:
+            return narrow.constant_hessian
+        of_loss = narrow.loss.curvature(self.scores) if narrow.loss.loss.smooth else self._kinks_curvature()
+        of_penalty = self._penalty_curvature if self._span is None else PenaltyCurvature(narrow.penalty.l2)
+        return FreeHessian(narrow.features, of_loss, of_penalty, self._free())
+
+    def _solved(self, rhs: Tensor) -> Adjoint:
+        span = self._span
+        reduced = rhs if span is None else span.reduced(rhs)
+        values, residuals = self.hessian.solve(reduced, self._accuracy)
+        if residuals is not None and (largest := float(residuals.max())) > self._accuracy:
+            self.residual = max(self.residual, largest)
+            values = values.masked_fill(residuals > NO_SOLUTION, 0.0)  # they would be noise of any size
+        scores = self._narrow.features.scores(values)
+        if span is not None:  # off the span, the Hessian is the ridge alone
+            values = span.expanded(values - self.hessian.penalty.times(reduced)).addcmul_(rhs, span.inverse_ridge)
+        return Adjoint(values, scores, self.hessian.loss.times(scores))
+
+    def adjoint(self, gradient: Tensor) -> Adjoint:
+        """Solve for a `gradient` by the parameters."""
+        if not math.isfinite(gradient.sum()):  # a loss scaler looks for this in the gradients
+            return Adjoint(*(torch.full_like(part, math.nan) for part in (self.parameters, self.scores, self.scores)))
+        adjoint = self._solved(gradient)
+        return adjoint if self.problem.loss.loss.smooth else self._held_at_kinks(adjoint, gradient)
+
+    def _held_at_kinks(self, adjoint: Adjoint, gradient: Tensor) -> Adjoint:
+        """A stiff loss lets the rows at kinks move a little. The method of multipliers takes that back."""
+        features = self.problem.features
+        energy = self.problem.by_system(gradient * adjoint.parameters)
+        excess = features.row_sums(adjoint.slopes * adjoint.scores) - self._accuracy * energy
+        if features.comm.agree_on(float(excess.max()))[0] <= 0:  # those rows hold next to none of the energy
+            return adjoint
+        for _ in range(_MOST_REFINEMENTS):
+            force = self.hessian.loss.times(adjoint.scores)
+            of_penalty = self._penalty_curvature.times(adjoint.parameters)
+            change = self._solved(gradient - of_penalty - features.correlate(adjoint.slopes + force))
+            change = change._replace(slopes=change.slopes + force)
+            adjoint = Adjoint(*map(torch.add, adjoint, change))
+            moved, size = features.row_sums(torch.stack([change.slopes, adjoint.slopes]).square_()).sum(2)
+            error = math.sqrt((moved / size).nan_to_num_(0.0).max())
+            if error <= self._accuracy or self.residual:
+                return adjoint
+        self.residual = max(self.residual, error)
+        return adjoint
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """The loss's weighted slopes. Those of the rows at kinks are the ones that make the parameters optimal."""
+        problem = self.problem
+        features = problem.features
+        slopes = problem.loss.slopes(self.scores)
+        if problem.loss.loss.smooth:
+            return slopes
+        kinks, at_kink = self._kinks
+        slopes = slopes.masked_fill_(at_kink, 0.0)
+        slopes += self.adjoint(-features.correlate(slopes) - problem.penalty.gradient(self.parameters)).slopes
+        duals = -slopes / features.weights
+        is_outside = (duals < kinks.lower - _OUT_OF_BOUNDS) | (duals > kinks.upper + _OUT_OF_BOUNDS)
+        self.is_degenerate = bool(features.row_sums((is_outside & at_kink).double()).any())
+        return slopes
+
+    def by_features(self, adjoint: Adjoint) -> tuple[Tensor, Tensor]:
+        """Return two factors, (tasks, rank, rows) and (tasks, rank, features), whose product is the gradient by X."""
+        rows = torch.cat([self.slopes, adjoint.slopes], 1).neg_()
+        return rows, torch.cat([adjoint.parameters, self.parameters], 1)[..., : self.problem.features.count]
+
+    def by_targets(self, adjoint: Adjoint) -> Tensor:
+        loss = self.problem.loss
+        if loss.loss._of_residual:
+            return adjoint.slopes
+        return -loss.each(loss.loss._slope_by_target, self.scores) * loss.weights * adjoint.scores
+
+    def by_weights(self, adjoint: Adjoint) -> Tensor:
+        """Return the gradient by the rows' weights before they were divided by their sum, times that sum."""
+        loss = self.problem.loss
+        unmasked = replace(loss, weights=torch.ones_like(loss.weights))
+        own = (unmasked.slopes(self.scores).nan_to_num(0.0, 0.0, 0.0) * adjoint.scores).sum(1, keepdim=True)
+        return self.problem.features.row_sums(own * loss.weights) - own
+
+    def by_terms(self, adjoint: Adjoint, gradient: Tensor) -> Tensor:
+        """Return the gradient by the table of the penalty's terms, in its shape."""
+        problem, parameters, solved = self.problem, self.parameters, adjoint.parameters
+        penalty = problem.penalty
+        fields = {L1: -solved * parameters.sign(), L2: -solved * parameters}
+        if problem.terms.groups is not None:
+            fields[RADIUS] = -solved * penalty.directions(parameters)
+        elif not problem.terms.is_unconstrained:  # a coefficient that a bound holds moves with it
+            left = gradient - problem.features.correlate(adjoint.slopes)
+            fields[LOWER] = left * (parameters == penalty.lower)
+            fields[UPPER] = left * ((parameters == penalty.upper) & (parameters != penalty.lower))
+        table = torch.zeros_like(problem.terms.table)
+        for column, values in fields.items():
+            table[..., column] = values[..., : penalty.count].sum_to_size(table.shape[:-1])
+        return table
