@@ -14,7 +14,6 @@ from support import fit_on, objective
 import torch_ca
 from torch_ca._math.bulk import bulk_level, without_outliers
 from torch_ca.solvers import Newton, QuasiNewton, WorkingSet
-from torch_ca.solvers._newton import sampled_newton, small_newton
 from torch_ca.solvers._working_set import working_set
 
 
@@ -116,16 +115,15 @@ def test_momentum_shortens_a_lasso_that_nearly_interpolates(monkeypatch):
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-def test_small_and_sampled_newton_reach_the_same_point(classes, monkeypatch):
+@pytest.mark.parametrize("samples", [301, 5003])
+@pytest.mark.recent_peer
+def test_newton_reaches_the_optimum_from_all_rows_or_a_sample(classes, samples):
     random = np.random.default_rng(3)
-    X = random.normal(2, 1, (301, 7)) * 10 ** random.uniform(-1, 2, 7)
-    y = (X / X.std(0) - 2) @ random.normal(size=(7, classes)) + random.gumbel(size=(301, classes))
-    model = torch_ca.LogisticRegression(solver=Newton(), tol=1e-12)
-    with monkeypatch.context() as patch:
-        patch.delattr(sampled_newton.NewtonRun, "round")
-        small = model.fit(X, y.argmax(1)).coef_
-    monkeypatch.setattr(small_newton, "_MOST_NUMBERS", 0)
-    np.testing.assert_allclose(model.fit(X, y.argmax(1)).coef_, small, atol=1e-5)
+    X = random.normal(2, 1, (samples, 7)) * 10 ** random.uniform(-1, 2, 7)
+    y = (X / X.std(0) - 2) @ random.normal(size=(7, classes)) + random.gumbel(size=(samples, classes))
+    ours = torch_ca.LogisticRegression(solver=Newton(), tol=1e-12).fit(X, y.argmax(1))
+    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-13).fit(X, y.argmax(1))
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
 
 
 def test_separable_softmax_leaves_float32_in_time():

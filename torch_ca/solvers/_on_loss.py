@@ -1,4 +1,4 @@
-"""What these methods share: the choice of features, the gap that a gradient foretells, and the line search."""
+"""What the methods on a loss share: the choice of features, an estimate of the gap, and the line search."""
 
 import math
 
@@ -41,17 +41,18 @@ def is_tiny(problem: Composite) -> bool:
 
 class LossRun(Run[Composite]):
     needs_certificate = True
+    certify_every = 1  # rounds, unless the estimated gap asks for a certificate sooner
 
     def __init__(self, problem: Composite, seed: int) -> None:
         super().__init__(problem, seed)
         self.full_precision = is_tiny(problem)
         self._block: Block | None = None
-        self._foretold = math.inf  # the gap that the last round expects
+        self._estimated_gap = math.inf  # the gap that the last round expects
         self._optimism = 1.0  # by how much such a forecast has fallen short, since it leaves the intercepts out
 
     @property
     def inner_goal(self) -> float:
-        """The foretold gap at which a round ends."""
+        """The estimated gap at which a round ends."""
         return 0.5 * self.goal / self._optimism
 
     def certify(self) -> Certificate:
@@ -61,9 +62,12 @@ class LossRun(Run[Composite]):
             self.problem.evaluation()
         certificate = super().certify()
         gap = certificate.objective - certificate.bound
-        if 0 < self._foretold <= self.goal < gap < math.inf:
-            self._optimism = min(max(2 * self._optimism, gap / self._foretold), _MOST_OPTIMISM)
+        if 0 < self._estimated_gap <= self.goal < gap < math.inf:
+            self._optimism = min(max(2 * self._optimism, gap / self._estimated_gap), _MOST_OPTIMISM)
         return certificate
+
+    def due(self) -> bool:
+        return self._estimated_gap <= self.goal or self.rounds % self.certify_every == 0
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | {"optimism": self._optimism}
@@ -78,7 +82,7 @@ class LossRun(Run[Composite]):
             return _LOOSEST
         return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), _PAST_GOAL * self.goal / self.gap))
 
-    def foretold_gap(self, block: Block) -> float:
+    def estimate_gap(self, block: Block) -> float:
         """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
         values = block.parameters[:-1].reshape(-1)
         gradient = block.known.gradient[:-1].reshape(-1)
@@ -90,9 +94,17 @@ class LossRun(Run[Composite]):
         )
         return gap if block.model.space.is_split else self.problem.comm.agree_on(gap)[0]
 
+    def expect(self, block: Block, still_to_fall: float) -> None:
+        """Estimate the gap at a block's point. For unpenalised coordinates, `still_to_fall` stands in."""
+        self._estimated_gap = self.estimate_gap(block)
+        if block.terms.free_count(block.parameters[:-1].numel()):
+            self._estimated_gap = max(self._estimated_gap, still_to_fall)
+        if still_to_fall <= NOISE * (block.known.value - self.problem.floor) or math.isnan(self._estimated_gap):
+            self._estimated_gap = 0.0  # no more can be gained, so a certificate is due
+
     def whole_gap(self, rough: bool = False) -> float:
-        """`foretold_gap` for all features. The gradient that it takes is the one that the next round starts from."""
-        return self.foretold_gap(whole_block(self.problem, self.problem.evaluation(rough)))
+        """`estimate_gap` for all features. The gradient that it takes is the one that the next round starts from."""
+        return self.estimate_gap(whole_block(self.problem, self.problem.evaluation(rough)))
 
     def _chosen_features(self, gradient: Tensor, most: int) -> Tensor:
         """Among the owned ones, in rising order: those in use, and as many again of those with the largest gaps."""

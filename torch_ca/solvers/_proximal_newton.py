@@ -8,19 +8,23 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._problems.forms.block import whole_block
 from .._problems.forms.composite import Composite
 from .._problems.forms.primal import Primal
 from .._problems.objective import Objective
 from .._problems.operators.design import Design
 from .._problems.problem import Answer
+from .._types import State
 from ._method import Form, Solver
 from ._on_loss import LossRun
 from ._run import Run
 
 _INNER_ROUNDS = 200
+_CERTIFY_EVERY = 8  # rounds on a working set, whose gradient gives an estimate of the gap in between
 # The least curvature of a sample. A huge margin has none to speak of, and would put the target at infinity.
 _LEAST_OF_SLOPE = 1e-6
 _LEAST_IF_SMOOTH = 1e-14  # of a typical sample's
@@ -29,7 +33,7 @@ _ADDED_COUNTERS = ("bytes_copied", "bytes_refreshed", "bytes_certified", "steps"
 
 
 class QuadraticSolver(Solver):
-    """One for least squares and for duals. On another loss it is given each round's quadratic model."""
+    """A solver for least squares and for duals. On another loss it is given each round's quadratic model."""
 
     _reads_columns: ClassVar[bool] = True  # whether every round does
 
@@ -38,7 +42,7 @@ class QuadraticSolver(Solver):
         return False
 
     def _prefers_dual(self, objective: Objective) -> bool:
-        """For a loss other than least squares."""
+        """Whether it takes a loss other than least squares on the dual, if the caller does not say."""
         return True
 
     def _form(self, objective: Objective, on_dual: bool | None) -> Form:
@@ -51,10 +55,68 @@ class QuadraticSolver(Solver):
         return Form.PRIMAL if objective.is_least_squares else Form.LOSS
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
-        return ProximalNewtonRun(problem, seed, self)
+        if self._reads_columns and not problem.data.mapped:
+            problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its first round
+        groups = problem.terms.groups
+        if problem.loss.outputs > 1 and groups is not None and bool(groups[0] == groups[1]):
+            raise ValueError(f"{type(self).__name__} does not serve groups that span the outputs. Use solver='auto'.")
+        return ProximalNewtonRun(problem, seed, _InnerRuns(self))
 
 
-def floored_curvature(problem: Composite, output: int) -> tuple[Tensor, Tensor]:
+class InnerSolver:
+    """Lowers the quadratic model of each Newton step."""
+
+    name = ""
+    takes_working_set = False  # whether it is given only the features in use and those with the largest gaps
+    bounds_curvature = False  # as `QuadraticSolver._bounds_curvature`
+
+    def __init__(self) -> None:
+        self.counters: dict[str, int | bool] = {}
+
+    def improve(self, model: Primal, forcing: float, random: np.random.Generator) -> None:
+        """Change the model's coefficients, so that about the fraction `forcing` of its gap is left."""
+        raise NotImplementedError
+
+    def state(self) -> State:
+        return {}
+
+    def load(self, state: State) -> None:
+        pass
+
+
+class _InnerRuns(InnerSolver):
+    """Starts a run of any solver on each model."""
+
+    def __init__(self, solver: QuadraticSolver) -> None:
+        super().__init__()
+        self._solver = solver
+        self.bounds_curvature = solver._bounds_curvature()
+
+    def improve(self, model: Primal, forcing: float, random: np.random.Generator) -> None:
+        run = self._solver._start(model, int(random.integers(2**62)))
+        self.name = run.name
+        model.resolution = model.baseline
+
+        def gap() -> float:
+            certificate = run.certify()
+            return certificate.objective - max(certificate.bound, 0.0)
+
+        run.gap = gap()
+        run.goal = forcing * run.gap
+        for _ in range(_INNER_ROUNDS):
+            run.step()
+            if run.solves_in_one_round or self.bounds_curvature:
+                break
+            if run.due():
+                run.gap = gap()
+                if run.gap <= run.goal:
+                    break
+        run.settle()
+        for name, value in run.counters.items():
+            self.counters[name] = value + self.counters.get(name, 0) if name in _ADDED_COUNTERS else value
+
+
+def _floored_curvature(problem: Composite, output: int) -> tuple[Tensor, Tensor]:
     """Each sample's slope, and its weight in the quadratic model."""
     loss = problem.loss
     slopes = loss.slopes(problem.scores)[:, output]
@@ -77,75 +139,75 @@ class ProximalNewtonRun(LossRun):
 
     name = "Newton"
 
-    def __init__(self, problem: Composite, seed: int, inner: QuadraticSolver) -> None:
+    def __init__(self, problem: Composite, seed: int, inner: InnerSolver) -> None:
         super().__init__(problem, seed)
-        self.inner = inner
-        self._bounding = _bounding_design(problem) if inner._bounds_curvature() else None
-        groups = problem.terms.groups
-        if problem.loss.outputs > 1 and groups is not None and bool(groups[0] == groups[1]):
-            raise ValueError(f"{type(inner).__name__} does not serve groups that span the outputs. Use solver='auto'.")
-        if inner._reads_columns and not problem.data.mapped:
-            problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its first round
+        self._inner = inner
+        self.counters = inner.counters
+        self._bounding = _bounding_design(problem) if inner.bounds_curvature else None
+        if inner.takes_working_set:
+            self.certify_every = _CERTIFY_EVERY
 
-    def _subproblem(self, output: int) -> Primal:
+    def _features(self) -> Tensor | slice:
+        """The features that this round moves. They include all that are in use."""
         problem = self.problem
-        loss = self.problem.loss
-        scores = problem.scores[:, output]
+        if not (self._inner.takes_working_set and problem.terms.sparse):
+            return slice(None)
+        return self._chosen_features(problem.evaluation().gradient, problem.model.width)
+
+    def _mean_score(self, coefficients: Tensor, features: Tensor | slice) -> Tensor | float:
+        mean = self.problem.model.mean
+        return 0.0 if mean is None else mean[features] @ coefficients
+
+    def _quadratic_model(self, output: int, features: Tensor | slice) -> Primal:
+        """Weighted least squares on `features`, started at the current coefficients."""
+        problem = self.problem
+        loss = problem.loss
+        data = problem.data
         design = self._bounding
         if design is None:
-            slopes, curvatures = floored_curvature(problem, output)
-            design = Design.primal(problem.data, curvatures, problem.fit_intercept, may_shift=False)
+            slopes, curvatures = _floored_curvature(problem, output)
+            if isinstance(features, Tensor):
+                data = data.alone(data.local.take(features))
+            design = Design.primal(data, curvatures, problem.fit_intercept, may_shift=False)
         else:
             slopes = loss.slopes(problem.scores)[:, output]
         assert design.weights is not None
-        terms = problem.terms
-        if loss.outputs > 1:
-            terms = terms[torch.arange(output, problem.coefficients.numel(), loss.outputs, device=scores.device)]
-        subproblem = Primal(design, scores - (slopes / design.weights).nan_to_num(0.0), terms)
-        coefficients = problem.parameters[:-1, output].contiguous()
+        scores = problem.scores[:, output]
+        terms = problem.terms[output :: loss.outputs][features]
+        model = Primal(design, scores - (slopes / design.weights).nan_to_num(0.0), terms)
+        coefficients = problem.parameters[:-1, output][features].contiguous()
         intercept = problem.parameters[-1, output]
-        subproblem.start_at(Answer(coefficients, intercept), scores - (intercept - self._mean_score(coefficients)))
-        return subproblem
+        model.start_at(Answer(coefficients, intercept), scores - (intercept - self._mean_score(coefficients, features)))
+        return model
 
-    def _mean_score(self, coefficients: Tensor) -> Tensor | float:
-        mean = self.problem.model.mean
-        return 0.0 if mean is None else mean @ coefficients
-
-    def _improve(self, subproblem: Primal) -> None:
-        run = self.inner._start(subproblem, int(self.random().integers(2**62)))
-        self.name = f"Newton with {run.name}"
-        subproblem.resolution = subproblem.baseline
-
-        def gap() -> float:
-            certificate = run.certify()
-            return certificate.objective - max(certificate.bound, 0.0)
-
-        run.gap = gap()
-        run.goal = self.forcing() * run.gap
-        for _ in range(_INNER_ROUNDS):
-            run.step()
-            if run.solves_in_one_round or self._bounding is not None:
-                break
-            if run.due():
-                run.gap = gap()
-                if run.gap <= run.goal:
-                    break
-        run.settle()
-        for name, value in run.counters.items():
-            self.counters[name] = value + self.counters.get(name, 0) if name in _ADDED_COUNTERS else value
+    def _step(self, output: int) -> float:
+        """Returns the fall of the objective that the step promised."""
+        problem = self.problem
+        features = self._features()
+        model = self._quadratic_model(output, features)
+        self._inner.improve(model, self.forcing(), self.random())
+        answer = model.answer()
+        proposal = problem.parameters.clone()
+        proposal[:-1, output][features] = answer.coefficients
+        proposal[-1, output] = answer.intercept + self._mean_score(answer.coefficients, features)
+        return self.search(proposal)
 
     def round(self) -> None:
         problem = self.problem
-        fall = 0.0
-        for output in range(problem.loss.outputs):
-            subproblem = self._subproblem(output)
-            self._improve(subproblem)
-            answer = subproblem.answer()
-            proposal = problem.parameters.clone()
-            proposal[:-1, output] = answer.coefficients
-            proposal[-1, output] = answer.intercept + self._mean_score(answer.coefficients)
-            fall += self.search(proposal)
+        before = problem.parameters
+        fall = sum(self._step(output) for output in range(problem.loss.outputs))
+        self.name = f"Newton with {self._inner.name}"
         if problem.loss.coupled and problem.terms.is_quadratic:
             # The loss ignores a shift common to all classes, so single classes would take very long to undo one.
             problem.move(problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True))[0])
         problem.tighten(fall, self.goal)
+        if self._inner.takes_working_set:
+            self.stalled = torch.equal(before, problem.parameters)
+            self.expect(whole_block(problem, problem.evaluation()), fall)
+
+    def state(self, portable: bool) -> State:
+        return super().state(portable) | self._inner.state()
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self._inner.load(state)

@@ -35,6 +35,11 @@ class Driven:
         self.rounds = 0
         self.counters: dict[str, int | bool] = {}
 
+    @property
+    def iterations(self) -> int:
+        """The work done so far, in the unit that the method's `Cost` counts. By default that is a round."""
+        return self.rounds
+
     def random(self) -> np.random.Generator:
         """This round's generator. It depends on the seed and the round alone, so a resumed run draws the same."""
         return np.random.default_rng([self.seed, self.rounds])

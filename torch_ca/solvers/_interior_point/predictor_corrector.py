@@ -67,7 +67,7 @@ class InteriorPointRun(Run[Composite]):
         self._curvature = problem.constant.curvature * problem.scatter.where(problem.scatter > 0, 1.0)
         self._least: float | None = None  # the objective at the problem's point, once there is an iterate to compare
         self._is_settled = True
-        self._foretold = math.inf
+        self._estimated_gap = math.inf
 
         mu = problem.baseline / problem.data.shape[0]  # a sample's share of the gap at the start
         (epsilons,) = problem.comm.sum_numbers(float(terms.sparse))  # a rank with no rows cannot tell
@@ -132,11 +132,11 @@ class InteriorPointRun(Run[Composite]):
         direction = self._direction(factor, mu, predictor.barriers)
 
         length = _TO_BOUNDARY * direction.longest
-        self._foretold = direction.gap_at(length)
+        self._estimated_gap = direction.gap_at(length)
         if not length > _SHORTEST_STEP:
             self.stalled = True
             return
-        self.stalled = self._foretold < _SMALLEST_GAP * self.problem.baseline
+        self.stalled = self._estimated_gap < _SMALLEST_GAP * self.problem.baseline
         self._parameters.add_(direction.parameters, alpha=length)
         self._scores.add_(direction.scores, alpha=length)
         for barrier, step in zip(self._barriers, direction.barriers, strict=True):
@@ -147,7 +147,7 @@ class InteriorPointRun(Run[Composite]):
     def due(self) -> bool:
         """From the gap that is wanted on, every round: near full precision, rounding spoils the duals again."""
         wanted = max(self.goal, self.problem.resolution)
-        return self._foretold <= _WORTH_CERTIFYING * wanted or self.rounds % _CERTIFY_EVERY == 0
+        return self._estimated_gap <= _WORTH_CERTIFYING * wanted or self.rounds % _CERTIFY_EVERY == 0
 
     def _snapped(self) -> Tensor:
         """The parameters, with those at a kink or a bound that a proximal step would put there."""

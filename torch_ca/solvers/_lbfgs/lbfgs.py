@@ -27,7 +27,7 @@ _ITERATIONS = 100  # in a round, at most
 _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
 _BEFORE_CLASSES = 5  # steps, after which the chances show which classes are confused
 _STEPS_TO_COME = 15  # for each so far, that a cold start's shared Gram preconditioner usually takes
-_LONG_WAY = 100  # times the goal: a foretold gap that is worth a better preconditioner
+_LONG_WAY = 100  # times the goal: a estimated gap that is worth a better preconditioner
 _LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
@@ -37,7 +37,7 @@ _ROUGH_NOISE = 1e-7  # of the loss, in float32
 _ROUGH_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
-_FAR = 3  # times the goal: a foretold gap that no certificate would bring within it
+_FAR = 3  # times the goal: a estimated gap that no certificate would bring within it
 _LEAST_MEMORY = 5
 _MOST_MEMORY = 20
 _MEMORY_READS = 8  # for each remembered step, beside a pass over the data
@@ -68,6 +68,7 @@ class _Step(NamedTuple):
 class QuasiNewtonRun(LossRun):
     name = "quasi-Newton"
     limit = 200
+    certify_every = _CERTIFY_EVERY
 
     def __init__(
         self, problem: Composite, seed: int, memory: int | None, preconditioner: str, class_grams_cost: float
@@ -88,6 +89,10 @@ class QuasiNewtonRun(LossRun):
         self._rough = problem.model.gains_by_rough and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
         self._damping = 0.0  # of the frequent features' Hessian, once the diagonal has proved too weak
         self.counters["steps"] = 0
+
+    @property
+    def iterations(self) -> int:
+        return self.counters["steps"]
 
     def _diagonal(self, block: Block) -> Tensor:
         """The Hessian's, if all samples had the mean curvature. It is the same throughout a group."""
@@ -159,17 +164,15 @@ class QuasiNewtonRun(LossRun):
             block.known = found.reached
             falls.append(found.fall)
             if sum(falls[-3:]) <= _NEAR * goal or len(falls) == most:
-                self._foretold = self.foretold_gap(block)
-                if block.terms.free_count(block.parameters[:-1].numel()):  # which that leaves out
-                    self._foretold = max(self._foretold, _STILL_TO_FALL * sum(falls[-10:]))
-                if self._foretold <= goal:
+                self.expect(block, _STILL_TO_FALL * sum(falls[-10:]))
+                if self._estimated_gap <= goal:
                     return falls, False
             if rough and len(falls) >= 3 and sum(falls[-3:]) <= _ROUGH_STANDSTILL * abs(block.known.value):
                 return falls, True
             cut_short += found.length < 1
             if cut_short > _MOST_CUT_SHORT + len(falls) / 4 and 0 < self._damping < 1 and self._frequent_count(block):
                 self._damping *= _DAMPING_STEP  # long steps between levels stop at zero, and then no longer descend
-                self._foretold = math.inf
+                self._estimated_gap = math.inf
                 return falls, False
             memory.add(found.step, found.change, face.free)
         self._damping = self._damping or _FIRST_DAMPING
@@ -195,19 +198,21 @@ class QuasiNewtonRun(LossRun):
             goal = max(goal, _BLOCK * self.whole_gap(rough))
         falls, search_failed = self._descend(block, goal, rough and block.model.gains_by_rough)
         self.counters["steps"] += len(falls)
-        self._by_class |= len(falls) >= self._steps_before_classes and self._foretold > _LONG_WAY * goal
+        self._by_class |= len(falls) >= self._steps_before_classes and self._estimated_gap > _LONG_WAY * goal
         block.store_in(problem)
         smoothing_changed = problem.tighten(_STILL_TO_FALL * sum(falls[-5:]), self.goal)
         self.stalled = not (falls or smoothing_changed or rough)
         if search_failed:
             self._rough = False
         if smoothing_changed:
-            self._foretold = math.inf  # it described the old loss
+            self._estimated_gap = math.inf  # it described the old loss
         elif search_failed:
-            self._foretold = 0.0  # certify now: no more can be gained
+            self._estimated_gap = 0.0  # certify now: no more can be gained
         elif not block.is_whole:
-            may_be_last = self._foretold <= self.goal  # a certificate can then use this gradient, unless it is rough
-            self._foretold = max(self._foretold, self.whole_gap(rough and not may_be_last))
+            may_be_last = (
+                self._estimated_gap <= self.goal
+            )  # a certificate can then use this gradient, unless it is rough
+            self._estimated_gap = max(self._estimated_gap, self.whole_gap(rough and not may_be_last))
 
     def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:
         terms = block.padded_terms
@@ -254,9 +259,6 @@ class QuasiNewtonRun(LossRun):
             else:
                 length *= _OVERFLOW_SHRINK
         return None
-
-    def due(self) -> bool:
-        return self._foretold <= self.goal or self.rounds % _CERTIFY_EVERY == 0
 
     def state(self, portable: bool) -> State:
         classes = [self._by_class, self._steps_before_classes]

@@ -12,8 +12,7 @@ from .._iterations import crowding, gradient_seconds, loss_setup_seconds
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
-from .sampled_newton import ROWS_EACH, NewtonRun
-from .small_newton import SmallNewtonRun, is_small
+from .newton import ROWS_EACH, NewtonRun
 
 
 class _Effort(NamedTuple):
@@ -25,7 +24,6 @@ class _Effort(NamedTuple):
 _SMOOTH = _Effort(steps=7, hessians=4, rows_each=ROWS_EACH)
 _SEVERAL_OUTPUTS = _Effort(steps=13, hessians=4, rows_each=ROWS_EACH)
 _KINKED = _Effort(steps=45, hessians=30, rows_each=4)  # only the rows near a kink are curved
-_SMALL_OPERATIONS = 2  # on the dense copy of small data, in a step
 _PACKING = 300  # parameters' worth of flops for spreading a row over several outputs
 
 
@@ -61,23 +59,10 @@ class Newton(Solver):
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         most = most_in_gram(budget_bytes(self.memory_budget, problem.data.nbytes))
-        loss = problem.loss
-        is_plain = problem.comm.process_group is None and loss.device.type == "cpu" and loss.loss.smooth
-        if is_plain and problem.parameters.numel() <= most and is_small(*problem.data.shape, loss.outputs):
-            return SmallNewtonRun(problem, seed)
         return NewtonRun(problem, seed, most, self.sampled)
 
 
-def _small_cost(task: Task, size: int) -> Cost:
-    steps = _SMOOTH.steps * crowding(task)
-    hessian = task.flops(2 * task.samples * size**2) + task.vector(_SMALL_OPERATIONS * task.samples * size)
-    step = hessian + task.losses() + task.factorisation(size) + task.calls
-    return Cost(loss_setup_seconds(task) + steps * step, 2 * steps)
-
-
 def _cost(task: Task, size: int) -> Cost:
-    if task.ranks == 1 and task.serial and task.smooth and is_small(task.samples, task.features, task.outputs):
-        return _small_cost(task, size)
     effort = _SEVERAL_OUTPUTS if task.outputs > 1 else _SMOOTH
     step = gradient_seconds(task)
     if not task.smooth:

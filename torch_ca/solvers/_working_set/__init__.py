@@ -18,12 +18,12 @@ from .._iterations import curvature_is_patchy
 from .._lbfgs import QuasiNewton
 from .._method import Form, Method, Segment
 from .._newton import Newton
-from .._proximal_newton import QuadraticSolver
+from .._proximal_newton import ProximalNewtonRun, QuadraticSolver
 from .._run import Run
 from .._task import Task
 from . import cost
+from .column_passes import ColumnPasses, suits_column_passes
 from .multi_task import MultiTaskRun
-from .newton_columns import NewtonOnColumnsRun, suits_columns
 from .segment import next_segment
 from .working_set import GramRun, KernelRun, LinearRun, is_tall, largest_whole_gram
 
@@ -104,8 +104,10 @@ class WorkingSet(QuadraticSolver):
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         if problem.multi_task:
             return MultiTaskRun(problem, seed, most_in_gram(self._budget_for(problem.data)))
-        if suits_columns(problem):
-            return NewtonOnColumnsRun(problem, seed, most_in_gram(self._budget_for(problem.data)))
+        if suits_column_passes(problem):
+            if problem.data.local.sparse:
+                problem.data.local.by_columns()  # now, so that a resumed run sums in the same order from its start
+            return ProximalNewtonRun(problem, seed, ColumnPasses(most_in_gram(self._budget_for(problem.data))))
         if problem.loss.outputs == 1:
             return super()._start_on_loss(problem, seed)
         other = Newton(self.memory_budget) if problem.parameters.numel() <= _SMALL_HESSIAN else QuasiNewton()

@@ -14,7 +14,7 @@ from ..._problems.forms.composite import Composite
 from ..._problems.operators.hessian import ALL_UP_TO, hessian, sample_rows
 from ..._problems.operators.linear_loss import Evaluation, LinearLoss
 from ..._types import State
-from .._on_loss import NOISE, LossRun
+from .._on_loss import LossRun
 from .steps import (
     FIRST_DAMPING,
     LEAST_IN_USE,
@@ -38,11 +38,11 @@ _SAMPLE_GROWTH = 1.5
 _MOST_DISAGREEMENT = 20  # between the Hessian's curvature and a step's; more is noise
 _STEP_RATIO = 1e-8  # of the first pass's progress, at which a step's own problem counts as solved
 _CERTIFY_EVERY = 8  # rounds
-_CERTIFY_TINY_EVERY = 3
 
 
 class NewtonRun(LossRun):
     name = "Newton"
+    certify_every = _CERTIFY_EVERY
 
     def __init__(self, problem: Composite, seed: int, most: int, sampled: bool) -> None:
         """`most` is the side of the largest Hessian."""
@@ -50,9 +50,16 @@ class NewtonRun(LossRun):
         self._most = max(1, most // problem.loss.outputs - 1)
         self._sampled = sampled
         self.limit *= min(_MOST_BLOCKS, math.ceil(len(problem.parameters) / self._most))
-        self._damping = FIRST_DAMPING
+        # A smooth loss of labels is curved wherever it has a slope, so its exact Hessian needs no damping. Other losses
+        # may be straight there, and a sample of rows may miss a direction. Either would send a step far away.
+        is_safe = problem.loss.loss.smooth and problem.loss.loss.target_kind != "real"
+        self._damping = 0.0 if is_safe and problem.data.shape[0] <= _FEWEST_ROWS else FIRST_DAMPING
         self._boost = 1.0  # on the sample's size
         self.counters["steps"] = 0
+
+    @property
+    def iterations(self) -> int:
+        return self.counters["steps"]
 
     def _rows_in_a_pass(self, model: LinearLoss) -> float:
         """That enter a Hessian in the time of a pass over the data."""
@@ -75,10 +82,15 @@ class NewtonRun(LossRun):
             wanted = max(ROWS_EACH * block.parameters.numel(), in_a_pass / 2, _FEWEST_ROWS)
             count = min(samples, int(self._boost * wanted))
         damping = problem.constant.damping(self._damping) if self._damping > LEAST_IN_USE else None
-        importance = model.mean_curvature(scores, damping)
-        if count < samples / ALL_UP_TO:
-            importance.mul_(problem.leverage)
-        matrix = hessian(model, scores, *sample_rows(model, importance, count, self.random()), damping)
+        if samples <= _FEWEST_ROWS:
+            rows = torch.arange(len(scores), device=scores.device)
+            factors = model.loss.zeros(len(rows)).add_(1.0)
+        else:
+            importance = model.mean_curvature(scores, damping)
+            if count < samples / ALL_UP_TO:
+                importance.mul_(problem.leverage)
+            rows, factors = sample_rows(model, importance, count, self.random())
+        matrix = hessian(model, scores, rows, factors, damping)
         make_definite(matrix, block, problem.constant.curvature, self._damping)
         steps = 1 if self.full_precision else min(_MOST_STEPS, 1 + int(2 * count / in_a_pass))
         if count < samples:
@@ -105,14 +117,11 @@ class NewtonRun(LossRun):
         return length, model.evaluate(step.change, torch.add(known.scores, change, alpha=length))
 
     def _is_hessian_spent(self, block: Block, falls: list[float], length: float) -> bool:
-        """Whether the round should end. It also foretells the gap."""
+        """Whether the round should end. It also estimates the gap."""
         rate = falls[-1] / falls[-2] if len(falls) > 1 and falls[-2] > 0 else 1.0
-        self._foretold = self.foretold_gap(block)
-        if block.terms.free_count(block.parameters[:-1].numel()):  # which that leaves out
-            self._foretold = max(self._foretold, falls[-1] * min(1.0, rate))
+        self.expect(block, falls[-1] * min(1.0, rate))
         is_slow = length < 0.5 or (len(falls) > 1 and falls[-1] > 0.5 * falls[-2])
-        is_noise = falls[-1] <= NOISE * (block.known.value - self.problem.floor)
-        return self._foretold <= self.inner_goal or is_slow or is_noise
+        return self._estimated_gap <= self.inner_goal or is_slow
 
     def round(self) -> None:
         problem = self.problem
@@ -143,14 +152,10 @@ class NewtonRun(LossRun):
         block.store_in(problem)
         tightened = problem.tighten(falls[-1] / 4 * max(1.0, self._damping), self.goal)  # damping hides what is left
         if tightened:
-            self._foretold = math.inf  # it described the old loss
+            self._estimated_gap = math.inf  # it described the old loss
         elif not block.is_whole:
-            self._foretold = max(self._foretold, self.whole_gap())
+            self._estimated_gap = max(self._estimated_gap, self.whole_gap())
         self.stalled = not (moved or tightened) and (falls[-1] <= 0 or self._damping >= MOST_DAMPING)
-
-    def due(self) -> bool:
-        every = _CERTIFY_TINY_EVERY if self.full_precision else _CERTIFY_EVERY
-        return self._foretold <= self.goal or self.rounds % every == 0
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | {"newton": [self._damping, self._boost]}
