@@ -165,7 +165,7 @@ def test_a_callback_stops_a_fit_with_any_kind_of_true(reply, stops):
     [
         (torch_ca.LassoCV(cv=2, alphas=5), Y),
         (torch_ca.LogisticRegressionCV(Cs=2, cv=2, scoring="neg_log_loss"), Y > 1),
-        (torch_ca.LinearSVC(), np.digitize(Y, [0.5, 2])),
+        (torch_ca.LinearSVC(class_weight="balanced"), np.digitize(Y, [0.5, 2])),  # each class by itself
         (torch_ca.SVC(probability=True), Y > 1),
     ],
 )

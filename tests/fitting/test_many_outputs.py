@@ -14,7 +14,6 @@ from support import fit_on, objective, part_of
 
 import torch_ca
 from torch_ca._compute.blas import by_onednn, product
-from torch_ca._fitting import targets as many
 from torch_ca._matrix import as_matrix
 
 
@@ -54,7 +53,7 @@ def test_many_lassos_equal_scikit_learns(seed, intercept, positive, sparse, rati
 @pytest.mark.parametrize("shift", [0, 30])
 @pytest.mark.parametrize("model", [torch_ca.Ridge(3.0), torch_ca.Ridge(1e-5), torch_ca.Lasso(0.05)], ids=repr)
 def test_float32_products_keep_each_gap_true(model, shape, shift, monkeypatch):
-    monkeypatch.setattr(many, "_ROUGH_FROM", 0)
+    monkeypatch.setattr("torch_ca.solvers._task._FLOAT32_FROM", 0)
     X, Y = many_targets(*shape)
     X, Y = (X + shift + 2 * X[:, :1]).astype(np.float32), Y.astype(np.float32)
     found = clone(model).fit(X, Y)

@@ -103,7 +103,7 @@ def reference(loss, penalty):
 
     def objective(model):
         w.value, b.value = np.atleast_2d(model.coef_).T, np.atleast_2d(model.intercept_)
-        assert all(constraint.violation().max() < 1e-12 for constraint in constraints)
+        assert all(np.max(constraint.violation()) < 1e-12 for constraint in constraints)
         return total.value
 
     return (X, y, weights), objective, least

@@ -5,7 +5,6 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize, nnls
@@ -17,12 +16,7 @@ from sklearn.preprocessing import MaxAbsScaler
 from support import MODELS, PAIRS, SOLVERS, make, objective, problem, scores, targets_for, unconverged
 
 import torch_ca
-from torch_ca._math.terms import Terms
-from torch_ca._matrix import Data
-from torch_ca._problems.forms.primal import Primal
 from torch_ca._problems.operators import kernel
-from torch_ca._problems.operators.design import Design
-from torch_ca._problems.problem import Answer
 from torch_ca.solvers import ConjugateGradient, SStep, WorkingSet
 
 TIGHT = {"tol": 1e-13, "max_iter": 100_000}
@@ -228,26 +222,19 @@ def test_the_accelerated_answer_is_sparse():
     assert ((ours.coef_ != 0) == (linear.Lasso(0.1, **TIGHT).fit(X, y).coef_ != 0)).all()
 
 
-@pytest.mark.parametrize("condensed", [False, True])
-@pytest.mark.parametrize("term", [{"l1": 1.0}, {"l1": 1.0, "l2": 0.5}, {"l1": 1.0, "lower": 0.0}])
-def test_certifying_many_points_at_once_is_certifying_each(condensed, term):
-    X, y = problem()
-    unit, block, factors = Terms.of(torch.device("cpu"), **term), torch.tensor([4, 0, 2]), torch.tensor([9.0, 2.0])
-    design = Design.primal(
-        Data.agreed(X, lambda _: {"same": {}})[0], torch.linspace(1, 2, len(y), dtype=torch.float64), True
-    )
-    primal = Primal(design, torch.from_numpy(y), unit)
-    if condensed:
-        primal.condense()
-    values = torch.tensor([[0.0, 1.5, 0.5], [0.1, 2.0, 1.0]], dtype=torch.float64)
-    for factor, row, gradient, energy in zip(
-        factors.tolist(), values, *primal.evaluate_many(block, values), strict=True
-    ):
-        whole = row.new_zeros(X.shape[1]).index_copy(0, block, row)
-        certificate = primal.certificate(unit.scaled(factor), whole, gradient.contiguous(), energy)
-        primal.repenalise(unit.scaled(factor))
-        primal.start_at(Answer(whole, row[0]))
-        np.testing.assert_allclose(certificate[:2], primal.certify()[:2], 1e-10)
+@pytest.mark.parametrize("shape", [(200, 30), (40, 300)])
+@pytest.mark.parametrize("settings", [{"l1_ratio": 1.0}, {"l1_ratio": 0.6}, {"l1_ratio": 1.0, "positive": True}])
+def test_strengths_that_are_certified_together_have_their_own_true_gaps(shape, settings):
+    random = np.random.default_rng(0)
+    X = random.normal(0.5, 1, shape)
+    y, rows = X[:, :5].sum(1) + random.normal(size=len(X)), []
+    alphas, coefs, gaps = torch_ca.enet_path(X, y, alphas=30, eps=0.02, callback=rows.append, **settings)
+    assert len(rows) < len(alphas) / 2  # a strength by itself takes two certificates at least
+    for alpha, coef, gap in zip(alphas, coefs.T, gaps, strict=True):
+        best = linear.ElasticNet(alpha, fit_intercept=False, tol=1e-13, max_iter=10**5, **settings).fit(X, y)
+        found = torch_ca.ElasticNet(alpha, fit_intercept=False, **settings)
+        found.coef_, found.intercept_ = coef, 0.0
+        assert objective(found, found, X, y) - objective(found, best, X, y) <= gap + 1e-12
 
 
 def test_sparse_coef_holds_just_the_support():

@@ -137,7 +137,7 @@ def test_a_lazy_frame_is_a_frame(columns):
     expected = linear_model.Ridge().fit(design, VALUES[:, 2]).predict(design)
     np.testing.assert_allclose(model.predict(frame.lazy()), expected, atol=1e-6)
     assert model.feature_names_in_.tolist() == columns
-    with pytest.raises(ValueError, match="feature"):
+    with pytest.raises(ValueError, match="same order"):
         model.predict(frame.lazy().select(columns[::-1]))
 
 

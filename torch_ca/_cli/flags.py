@@ -117,7 +117,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--l1-ratio", type=float, help="the L1 fraction of the penalty")
     add("--group-size", type=int, help="features in each group of the group lasso")
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
-    add("--kernel", choices=["linear", "poly", "rbf", "laplacian"], help="default rbf; for svr, linear")
+    add("--kernel", choices=["linear", "poly", "rbf", "laplacian", "chi2"], help="default rbf; for svr, linear")
     add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
     add("--power", type=float, help="for tweedie (default 1.5)")
     add("--delta", type=float, help="for huber (default: from the spread of the residuals)")

@@ -72,7 +72,7 @@ class LinearForm:
         model = torch_ca.LinearModel(loss, penalty, **settings)
         # `path` would give the same alpha, but it starts a solver, which may gather a Gram matrix.
         fit = model._take_in(Arguments(self.X, self.y, self.weights, self.offset))
-        return factor * max(objective.largest_factor() for objective in model._unit_objectives(fit))
+        return factor * max(model._unit_objective(fit).largest_factors())
 
     def search(self, validation: Any, **options: Any) -> Any:
         """Return a fitted `LinearModelCV` with these `options`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
@@ -20,13 +20,14 @@ from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
 from .._fitting.names import with_dicts
+from .._fitting.solve import Solution, solve
 from .._fitting.validation import held_out_fit
 from .._fitting.warm_start import Earlier, warm_starts
 from .._host import shielded
 from .._matrix import Data, Matrix, Shard
-from .._matrix.intake import as_vector, from_numpy, has_columns, is_frame
+from .._matrix.intake import as_vector, collected, from_numpy, has_columns, is_frame
 from .._matrix.shards import with_shard
-from .._problems.problem import Answer
+from .._problems.objective import Objective
 from .._storage.checkpoint import Checkpoint
 from .._storage.model_file import write_model
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
@@ -152,6 +153,7 @@ class Convex(BaseEstimator):
     def _from_columns(self, X: Features) -> Features:
         from .._tables.frames import features_by, names_of
 
+        X = collected(X)
         layout = self._layout
         if is_frame(X) and not (layout is not None and (layout.by_name or names_of(X) == layout.names)):
             validate_data(self, X.to_pandas() if hasattr(X, "column_names") else X, reset=False, skip_check_array=True)
@@ -239,13 +241,20 @@ class Linear(Convex):
             fit.held_out = held_out_fit(fit, arguments.validation)
         return fit
 
-    def _starts(self, fit: Fit, outputs: int, solves: int) -> list[Answer | None]:
-        """The last fit's answers, if this one is to start from them."""
+    def _solve(self, fit: Fit, objective: Objective, on_dual: bool | None = None) -> Solution:
+        """Solve the objective. With `warm_start`, go on from the last fit, and keep what the next one needs."""
+        is_warm = getattr(self, "warm_start", False)
         earlier = None
-        if getattr(self, "warm_start", False) and hasattr(self, "coef_"):
+        if is_warm and hasattr(self, "coef_"):
             intercepts = getattr(self, "intercept_", 0.0)
             earlier = Earlier(_dense(self.coef_), intercepts, getattr(self, "_duals", ()), self._layout)
-        return warm_starts(fit, earlier, outputs, solves)
+        # The duals of least squares are its residuals, which new targets would make a worse start than coefficients.
+        objective = replace(objective, keeps_dual=is_warm and not objective.loss._quadratic)
+        solution = solve(fit, objective, warm_starts(fit, earlier, objective), on_dual=on_dual)
+        self.__dict__.pop("_duals", None)
+        if objective.keeps_dual:
+            self._duals = [None if answer.dual is None else to_numpy(answer.dual) for answer in solution.answers]
+        return solution
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         super()._finish(fit, X, model_from)

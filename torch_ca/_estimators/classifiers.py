@@ -1,11 +1,10 @@
 """Linear support vector machines and logistic regression."""
 
 import math
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from typing import Self
 
 import numpy as np
-import torch
 from scipy.sparse import csr_matrix
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.utils.validation import check_is_fitted
@@ -15,15 +14,14 @@ from .._checks import choice, number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
-from .._fitting.labels import solve_labels, solve_labels_from
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer
 from .._types import Features, Values
 from .base import Classifier, Linear, estimator, to_numpy
 from .descriptions import CLASSIFIER_ATTRIBUTES
-from .weighting import ClassWeight, class_factors, class_weighted
+from .weighting import ClassWeight, class_weighted, label_weighting
 
 UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
 _ROWS_OF_A_CLASS = 3  # on average. Labels that have fewer are taken for IDs
@@ -35,14 +33,10 @@ class LinearClassifier(Classifier, Linear):
     class_weight: ClassWeight
     _attributes = CLASSIFIER_ATTRIBUTES
 
-    def _penalised(
-        self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float, output: int | None = None
-    ) -> Objective:
-        """C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2"""
+    def _penalised(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Objective:
+        """Return C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2."""
         terms = fit.terms(penalties.ElasticNet(1 / C, l1_ratio))
-        objective = fit.objective(loss, terms, intercept=self.fit_intercept, scale=C, output=output)
-        objective.keeps_dual = bool(getattr(self, "warm_start", False))
-        return objective
+        return fit.objective(loss, terms, intercept=self.fit_intercept, scale=C)
 
     @property
     def _is_multilabel(self) -> bool:
@@ -52,30 +46,21 @@ class LinearClassifier(Classifier, Linear):
         kind = "tags" if y is not None and has_several_columns(y) else "labels"
         return self._agree(Arguments(X, y, sample_weight), kind)
 
-    def _each_tag(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> list[Answer]:
-        """`class_weight` weighs each label's own 0 and 1."""
+    def _class_weighted(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Objective:
+        """As `_penalised`, with the classes' weights."""
+        if fit.tags is None and (len(fit.classes) <= 2 or loss.target_kind == "classes"):
+            return self._penalised(class_weighted(fit, self.class_weight), loss, C, l1_ratio)
+        reweighted = label_weighting(fit, self.class_weight)
+        objective = self._penalised(fit, loss, C, l1_ratio)
+        if reweighted is not None:
+            objective.own_features = lambda label: reweighted(label).features(self.fit_intercept)
+        return objective
 
-        def objective_of(one: Fit) -> Objective:
-            if self.class_weight is not None:
-                one = replace(one, classes=np.arange(2))
-                one = one.reweighted(class_factors(one, self.class_weight, least=1)[one.targets])
-            return self._penalised(one, loss, C, l1_ratio)
-
-        intercept = bool(self.fit_intercept)
-        starts = self._starts(fit, len(fit.classes), len(fit.classes))
-        # A loss with a kink goes on from its duals, which only a label that is solved by itself keeps.
-        needs_duals = getattr(self, "warm_start", False) and not loss.smooth
-        if starts[0] is not None or needs_duals:
-            return solve_labels_from(fit, objective_of, intercept, starts)
-        return [solve_labels(fit, objective_of, intercept)]
-
-    def _store(self, fit: Fit, X: Features, answers: list[Answer], model_from: int = 0) -> None:
+    def _store(self, fit: Fit, X: Features, model: Answer, model_from: int = 0) -> None:
         self.classes_ = fit.classes
-        self.coef_, self.intercept_ = map(to_numpy, stacked(answers)[:2])
+        self.coef_ = to_numpy(model.coefficients)
+        self.intercept_ = to_numpy(model.intercept)
         self.multilabel_ = fit.tags is not None
-        self.__dict__.pop("_duals", None)
-        if getattr(self, "warm_start", False):
-            self._duals = [None if answer.dual is None else to_numpy(answer.dual) for answer in answers]
         self._finish(fit, X, model_from)
 
     def sparsify(self) -> Self:
@@ -144,31 +129,13 @@ class LinearSVC(LinearClassifier):
         are_ids = fit.data.shape[0] < _ROWS_OF_A_CLASS * len(fit.classes)
         return fit.score_count if are_ids else 0.0
 
-    def _each_class(self, fit: Fit, loss: losses.Loss, l1_ratio: float) -> list[Answer]:
-        factors = class_factors(fit, self.class_weight)
-        if len(fit.classes) > 2 and self.class_weight is None and not self.warm_start:
-            return self._each_tag(fit, loss, self.C, l1_ratio)
-        positives = range(len(fit.classes)) if len(fit.classes) > 2 else [1]
-        answers = []
-        for positive, start in zip(positives, self._starts(fit, len(positives), len(positives)), strict=True):
-            weighted = fit
-            if self.class_weight is not None:  # as in LIBLINEAR, it does not count among the rest
-                counts = (fit.targets == positive) | (len(positives) == 1)
-                weighted = fit.reweighted(torch.where(counts, factors[fit.targets], 1.0))
-            answers.append(fit.solve(self._penalised(weighted, loss, self.C, l1_ratio, positive), start))
-        return answers
-
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._take_in(X, y, sample_weight)
         loss = losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
-        l1_ratio = float(self.penalty == "l1")
         with fit.session:
-            if fit.tags is None:
-                answers = self._each_class(fit, loss, l1_ratio)
-            else:
-                answers = self._each_tag(fit, loss, self.C, l1_ratio)
-        self._store(fit, X, answers)
+            solution = self._solve(fit, self._class_weighted(fit, loss, self.C, float(self.penalty == "l1")))
+        self._store(fit, X, solution.model)
         return self
 
 
@@ -196,7 +163,7 @@ class LogisticBase(LinearClassifier):
 
 
 def log_loss(fit: Fit) -> losses.Loss:
-    return losses.Logistic() if len(fit.classes) == 2 else losses.Softmax()
+    return losses.Logistic() if len(fit.classes) == 2 or fit.tags is not None else losses.Softmax()
 
 
 def l1_share(penalty: str | None, l1_ratio: float | None) -> float:
@@ -240,12 +207,7 @@ class LogisticRegression(LogisticBase):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._take_in(X, y, sample_weight)
         with fit.session:
-            if fit.tags is None:
-                objective = self._penalised(class_weighted(fit, self.class_weight), log_loss(fit), *self._strengths())
-                (start,) = self._starts(fit, objective.outputs, solves=1)
-                answers = [fit.solve(objective, start)]
-            else:
-                answers = self._each_tag(fit, losses.Logistic(), *self._strengths())
-        self._store(fit, X, answers)
+            solution = self._solve(fit, self._class_weighted(fit, log_loss(fit), *self._strengths()))
+        self._store(fit, X, solution.model)
         self.n_iter_ = np.array([self.n_iter_])
         return self

@@ -166,9 +166,9 @@ class LinearSVR(_OneTarget):
     def _needs_even_penalty(self) -> bool:
         return True
 
-    def _objective(self, fit: Fit, output: int | None) -> Objective:
+    def _objective(self, fit: Fit) -> Objective:
         terms = fit.terms(self._penalty())
-        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=self.C, output=output)
+        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=self.C)
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         super().fit(X, y, sample_weight, offset)

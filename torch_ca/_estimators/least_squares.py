@@ -19,7 +19,6 @@ from .._host import shielded
 from .._math.terms import L2
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer
 from .._types import Features, Values
 from .base import estimator, to_numpy, to_tensor
 from .regression import LinearRegressor
@@ -123,15 +122,13 @@ class _MultiTask(LeastSquares):
         tags.target_tags.single_output = False
         return tags
 
-    def _solve(self, fit: Fit) -> list[Answer]:
+    def _objective(self, fit: Fit) -> Objective:
         if fit.targets.ndim == 1:
             raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
         if fit.target_count == 1:
-            return super()._solve(fit)
+            return super()._objective(fit)
         terms = fit.across_targets(fit.terms(self._penalty()))
-        objective = fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept)
-        (start,) = self._starts(fit, fit.target_count, solves=1)
-        return [fit.solve(replace(objective, joint=True), start)]
+        return fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept, joint=True)
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
         super().fit(X, y, sample_weight)
@@ -233,11 +230,11 @@ class Ridge(LeastSquares):
         return self.dual is True
 
     def _on_dual(self) -> bool | None:
-        return super()._on_dual() if self.dual == "auto" else bool(self.dual)
+        return None if self.dual == "auto" else bool(self.dual)
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        terms = fit.terms(self._penalty())
-        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
+    def _objective(self, fit: Fit) -> Objective:
+        unit = fit.objective(self._loss(), fit.terms(self._penalty()), intercept=self.fit_intercept, scale=2.0)
+        return unit.penalised(self._factors(fit))
 
     def _factors(self, fit: Fit) -> list[float]:
         return alphas_for(fit.in_target_order("alpha", self.alpha), fit.target_count)

@@ -1,6 +1,5 @@
 """Any loss with any penalty."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Self
 
@@ -14,11 +13,11 @@ from sklearn.utils.metaestimators import available_if
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import are_shares, has_several_columns, plain
 from .._fitting.fit import Fit
-from .._fitting.path import grid, walk_each
+from .._fitting.path import grid, walk
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer
 from .._storage.checkpoint import Checkpoint
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Logistic, Loss, Softmax, Squared
@@ -81,24 +80,12 @@ class AnyLinear(Linear):
             class_factors(fit, None)  # there must be two classes
         return fit
 
-    def _outputs(self, fit: Fit) -> Sequence[int | None]:
-        """One for each objective. Softmax has a single one for all classes."""
-        if not self._classifies:
-            return range(fit.target_count)
-        each_against_rest = len(fit.classes) > 2 and self._loss().target_kind == "binary"
-        return range(len(fit.classes)) if each_against_rest else [None]
+    def _objective(self, fit: Fit, penalty: Penalty) -> Objective:
+        return fit.mean_objective(self._loss(), fit.terms(penalty), intercept=self.fit_intercept)
 
-    def _objectives(self, fit: Fit, penalty: Penalty) -> list[Objective]:
-        loss = self._loss()
-        terms = fit.terms(penalty)
-        return [
-            fit.mean_objective(loss, terms, intercept=self.fit_intercept, output=output)
-            for output in self._outputs(fit)
-        ]
-
-    def _unit_objectives(self, fit: Fit) -> list[Objective]:
-        """With a penalty of strength 1."""
-        return self._objectives(fit, replace(self._penalty(), alpha=1.0))
+    def _unit_objective(self, fit: Fit) -> Objective:
+        """Return the objective with a penalty of strength 1."""
+        return self._objective(fit, replace(self._penalty(), alpha=1.0))
 
     def _store(self, fit: Fit, answer: Answer) -> None:
         self.coef_ = to_numpy(answer.coefficients)
@@ -195,13 +182,8 @@ class LinearModel(AnyLinear):
         """`offset` is added to each sample's score. It may have a column for each output."""
         fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
-            objectives = self._objectives(fit, self._penalty())
-            solves = len(objectives)
-            answers = []
-            for start in self._starts(fit, solves * objectives[0].outputs, solves):
-                on_dual = None if start is None else False  # only the primal can start from coefficients
-                answers.append(fit.solve(objectives.pop(0), start, on_dual=on_dual, solves=solves))
-        self._store(fit, stacked(answers))
+            solution = self._solve(fit, self._objective(fit, self._penalty()))
+        self._store(fit, solution.model)
         self._finish(fit, X)
         return self
 
@@ -223,15 +205,16 @@ class LinearModel(AnyLinear):
         """
         fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
-            objectives = self._unit_objectives(fit)
-            values = grid(objectives, alphas, eps)
+            objective = self._unit_objective(fit)
+            values = grid(fit, objective, alphas, eps)
             fitted = LinearModel(self.loss)
             coefs = []
             intercepts = []
-            for answer in walk_each(fit, objectives, values.tolist()):
-                fitted._store(fit, answer)
+            gaps = []
+            for solution in walk(fit, objective, values):
+                fitted._store(fit, solution.model)
+                gaps.append(sum(result.gap for result in solution.results))
                 coefs.append(fitted.coef_ if fit.divisors is None else fitted.coef_ / to_numpy(fit.divisors))
                 intercepts.append(fitted.intercept_)
         fit.session.result()
-        gaps = np.reshape([result.gap for result in fit.session.results], (len(objectives), -1)).sum(0)
-        return values, np.stack(coefs, -1), np.stack(intercepts, -1), gaps
+        return values, np.stack(coefs, -1), np.stack(intercepts, -1), np.array(gaps)

@@ -10,12 +10,13 @@ from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
 from .._fitting.folds import splits_of
 from .._fitting.metrics import metric_named
-from .._fitting.path import grid, walk_each
+from .._fitting.path import grid, walk
 from .._fitting.search import Search, chosen_alpha, cross_validate, held_out_predictions, scores_of
+from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._math.terms import Terms
 from .._matrix import Matrix
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..penalties import L2, Penalty
 from .base import estimator
@@ -66,17 +67,14 @@ class LinearModelCV(AnyLinear):
         """The metric, or minus the mean losses."""
         data = held_out.data
         terms = Terms.of(held_out.weights.device)
-        outputs = self._outputs(held_out)
         scores = scores_of(data, answers)
         if self.scoring is not None:
             if held_out.has_shares:
                 raise ValueError("scoring needs labels, not proportions. Leave it at None to choose by the loss.")
             metric = metric_named(self.scoring, self._classifies)
             return [metric(held_out_predictions(held_out, part, self._loss())) for part in scores.unbind(1)]
-        sums = scores.new_zeros(len(answers))
-        for output, own_scores in zip(outputs, scores.chunk(len(outputs), 2), strict=True):
-            loss = held_out.objective(self._loss(), terms, intercept=False, scale=1.0, output=output).samples(data)
-            sums += torch.stack([loss.value(part) for part in own_scores.unbind(1)])
+        loss = held_out.objective(self._loss(), terms, intercept=False, scale=1.0).samples(data)
+        sums = torch.stack([loss.value(part) for part in scores.unbind(1)])
         return (-held_out.total(sums) / held_out.total_weight).tolist()
 
     @shielded
@@ -94,19 +92,19 @@ class LinearModelCV(AnyLinear):
         fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             splits = splits_of(fit, self.cv, groups)
-            objectives = self._unit_objectives(fit)
-            alphas = grid(objectives, self.alphas, self.eps)
+            objective = self._unit_objective(fit)
+            alphas = grid(fit, objective, self.alphas, self.eps)
 
-            def paths(train: Fit) -> list[Iterator[Answer]]:
-                return [walk_each(train, self._unit_objectives(train), alphas.tolist(), self.patience is not None)]
+            def paths(train: Fit) -> list[Iterator[Solution]]:
+                return [walk(train, self._unit_objective(train), alphas)]
 
             (errors,) = -cross_validate(fit, splits, Search(paths, len(alphas), self._scores_on, self.patience))
             alpha = float(alphas[chosen_alpha(errors, self.one_standard_error)])
             choosing = len(fit.session.results)
-            answers = [fit.solve(objective.penalised(objective.terms.scaled(alpha))) for objective in objectives]
+            solution = solve(fit, objective.penalised([alpha] * objective.count))
         self.alpha_ = alpha
         self.alphas_ = alphas
         self.loss_path_ = errors
-        self._store(fit, stacked(answers))
+        self._store(fit, solution.model)
         self._finish(fit, X, choosing)
         return self

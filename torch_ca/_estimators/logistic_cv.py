@@ -2,7 +2,6 @@
 
 import inspect
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, field
@@ -24,15 +23,16 @@ from .._fitting.folds import Fold, HeldOut, splits_of
 from .._fitting.metrics import OF_CLASSIFIERS
 from .._fitting.path import walk
 from .._fitting.search import Place, Search, cross_validate, fold_means, held_out_predictions, scores_of
+from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._matrix import Matrix
 from .._matrix.intake import has_columns, is_frame
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..losses import Softmax
 from .base import estimator, to_numpy
 from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
-from .weighting import class_factors, class_weighted
+from .weighting import class_factors
 
 
 class _Scored(LogisticRegression):
@@ -85,16 +85,15 @@ class _Trials:
         self.rounds = np.zeros((folds, ratios, len(rising)), int)
         self.paths: np.ndarray | None = None
         self.winners: dict[int, tuple[float, Place, Answer]] = {}  # by fold
-        self.last_rounds: deque[int] = deque()  # of the answers that are not yet scored
         self._as_rows = as_rows
 
-    def add(self, place: Place, answer: Answer, score: float) -> None:
+    def add(self, place: Place, solution: Solution, score: float) -> None:
         where = place.fold, place.path, self.rising[place.step]
-        self.rounds[where] = self.last_rounds.popleft()
+        self.rounds[where] = solution.results[0].rounds
         if place.fold not in self.winners or score > self.winners[place.fold][0]:
-            self.winners[place.fold] = score, place, stacked([answer])
+            self.winners[place.fold] = score, place, solution.model
         if self._as_rows is not None:
-            rows = self._as_rows(answer)
+            rows = self._as_rows(solution.model)
             if self.paths is None:
                 self.paths = np.full((*self.rounds.shape, *rows.shape), np.nan)
             self.paths[where] = rows
@@ -238,15 +237,10 @@ class LogisticRegressionCV(LogisticBase):
         as_rows = None if self.use_legacy_attributes is None else self._as_rows
         trials = _Trials(len(splits), len(ratios), Cs.argsort(), as_rows)
 
-        def path(train: Fit, ratio: float) -> Iterator[Answer]:
-            unit = self._penalised(train, log_loss(fit), 1.0, ratio)
-            for answer in walk(train, unit, (1 / Cs[trials.rising]).tolist(), per_factor=True):
-                trials.last_rounds.append(fit.session.results[-1].rounds)
-                yield answer
-
-        def paths(train: Fit) -> list[Iterator[Answer]]:
+        def paths(train: Fit) -> list[Iterator[Solution]]:
             weighted = train if self.class_weight is None else train.reweighted(factors[train.targets])
-            return [path(weighted, ratio) for ratio in ratios]
+            units = [self._penalised(weighted, log_loss(fit), 1.0, ratio) for ratio in ratios]
+            return [walk(weighted, unit, 1 / Cs[trials.rising], per_factor=True) for unit in units]
 
         scores = cross_validate(fit, splits, Search(paths, len(Cs), self._scores_on, self.patience, trials.add))
         trials.scores = np.moveaxis(scores, 2, 0)[:, :, trials.rising.argsort()]
@@ -260,10 +254,8 @@ class LogisticRegressionCV(LogisticBase):
         alike = (
             answer for _, at, answer in trials.winners.values() if (at.path, trials.rising[at.step]) == (row, column)
         )
-        objective = self._penalised(
-            class_weighted(fit, self.class_weight), log_loss(fit), float(Cs[column]), ratios[row]
-        )
-        return float(Cs[column]), ratios[row], fit.solve(objective, next(alike, None))
+        objective = self._class_weighted(fit, log_loss(fit), float(Cs[column]), ratios[row])
+        return float(Cs[column]), ratios[row], solve(fit, objective, [next(alike, None)]).model
 
     def _averaged(self, trials: _Trials) -> tuple[float, float, Answer]:
         """As `_refitted`, over each fold's best."""
@@ -305,6 +297,6 @@ class LogisticRegressionCV(LogisticBase):
                 self._warn_if_constant(fit, answer)
         self.Cs_, ratios = self._grid()
         self.l1_ratios_ = np.array(ratios)
-        self._store(fit, X, [answer], choosing)
+        self._store(fit, X, answer, choosing)
         self._store_trials(trials)
         return self

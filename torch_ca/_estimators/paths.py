@@ -1,12 +1,11 @@
 """Warm-started paths, and the estimators that choose a penalty by cross-validation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.utils import Tags
 
 from .. import penalties
@@ -15,14 +14,13 @@ from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
 from .._fitting.fit import Fit
 from .._fitting.folds import Fold, HeldOut, splits_of
-from .._fitting.outputs import assembled
 from .._fitting.path import TINY_ALPHA, given_alphas, grid, walk
 from .._fitting.search import Search, chosen_alpha, cross_validate, fold_means, scores_of
-from .._fitting.targets import largest_factors, lasso_blocks, solve_each_target, takes_float32, walk_targets
+from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..losses import Squared
 from .base import Linear, Regressor, estimator, to_numpy
@@ -31,7 +29,7 @@ from .descriptions import REGRESSION_ATTRIBUTES
 
 def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
     """Mean squared: shape (answers, targets)."""
-    rough = held_out.target_count > 1 and takes_float32(held_out)
+    rough = held_out.target_count > 1 and held_out.suits_float32
     residuals = scores_of(held_out.data, answers, rough).sub_(held_out.target_columns[:, None])
     return -to_numpy(held_out.mean(residuals.square_().flatten(1))).reshape(len(answers), -1)
 
@@ -83,61 +81,46 @@ class _Path(Regressor, Linear):
         self._given()
 
     def _objective(self, fit: Fit, ratio: float) -> Objective:
-        """With a penalty of strength 1. It is the first target's if each has its own alpha."""
+        """Return the objective with a penalty of strength 1."""
         terms = fit.terms(penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive))
-        if self.alpha_per_target:
-            return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, output=0)
-        joint = fit.targets.ndim == 2
-        if joint:
-            terms = fit.across_targets(terms)
-        return replace(fit.mean_objective(Squared(), terms, intercept=self.fit_intercept), joint=joint)
+        joint = fit.targets.ndim == 2 and not self.alpha_per_target
+        terms = fit.across_targets(terms) if joint else terms
+        return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, joint=joint)
 
-    def _grids(self, fit: Fit) -> list[np.ndarray]:
-        """One for each L1 share."""
+    def _grids(self, fit: Fit) -> np.ndarray:
+        """Return the alphas to try: shape (independent targets, L1 shares, alphas)."""
         alphas = self._given()
+        lasso = self._objective(fit, 1.0)
+        ratios = np.array(self._ratios())
         if not isinstance(alphas, int):
-            return [alphas] * len(self._ratios())
-        lasso_grid = grid([self._objective(fit, 1.0)], alphas, self.eps)
-        return [lasso_grid / ratio for ratio in self._ratios()]
-
-    def _walk(self, fit: Fit, alphas: Sequence[float], ratio: float) -> Iterator[Answer]:
-        return walk(fit, self._objective(fit, ratio), alphas)
-
-    def _target_grids(self, fit: Fit) -> np.ndarray:
-        """Shape (targets, L1 shares, alphas)."""
-        count = self._given()
-        if fit.targets.ndim == 1 or not isinstance(count, int):
-            grids = np.array(self._grids(fit))
-            return np.broadcast_to(grids, (fit.target_count, *grids.shape))
-        largest = np.array([factor or TINY_ALPHA for factor in largest_factors(fit, self._objective(fit, 1.0))])
-        return largest[:, None, None] * np.geomspace(1, self.eps, count) / np.array(self._ratios())[:, None]
+            return np.broadcast_to(alphas, (lasso.count, len(ratios), len(alphas)))
+        if not lasso.terms.sparse:
+            return np.broadcast_to(
+                grid(fit, lasso, alphas, self.eps) / ratios[:, None], (lasso.count, len(ratios), alphas)
+            )
+        largest = np.array([factor or TINY_ALPHA for factor in lasso.largest_factors(fit.suits_float32)])
+        return largest[:, None, None] * np.geomspace(1, self.eps, alphas) / ratios[:, None]
 
     def _errors(self, fit: Fit, splits: Sequence[Fold | HeldOut], grids: np.ndarray) -> np.ndarray:
-        """Shape (targets, L1 shares, alphas, folds)."""
+        """Return the held-out errors: shape (targets, L1 shares, alphas, folds)."""
 
-        def path(train: Fit, ratio: float, alphas: np.ndarray) -> Iterator[Answer]:
-            if fit.targets.ndim == 1:
-                yield from self._walk(train, alphas[0].tolist(), ratio)
-            else:
-                yield from walk_targets(train, self._objective(train, ratio), alphas)
-
-        def paths(train: Fit) -> list[Iterator[Answer]]:
-            return [path(train, ratio, grids[:, k]) for k, ratio in enumerate(self._ratios())]
+        def paths(train: Fit) -> list[Iterator[Solution]]:
+            return [walk(train, self._objective(train, ratio), grids[:, k].T) for k, ratio in enumerate(self._ratios())]
 
         scores = cross_validate(fit, splits, Search(paths, grids.shape[2], _negated_errors, self.patience))
         return -np.moveaxis(scores, -1, 0)
 
-    def _refit(self, fit: Fit, alphas: np.ndarray, ratios: np.ndarray) -> Answer:
-        if fit.targets.ndim == 1:
-            return stacked(list(self._walk(fit, alphas.tolist(), float(ratios[0]))))
-
-        def of_ratio(ratio: float) -> tuple[torch.Tensor, Answer]:
-            alike = torch.from_numpy(np.flatnonzero(ratios == ratio))
-            part = fit if len(alike) == len(ratios) else fit.on_targets(alike)
-            return alike, solve_each_target(part, self._objective(part, ratio), alphas[alike.numpy()].tolist())
-
-        shares = np.unique(ratios).tolist()
-        return of_ratio(shares[0])[1] if len(shares) == 1 else assembled(fit, len(alphas), map(of_ratio, shares))
+    def _refit(self, fit: Fit, alphas: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return each target's coefficients, intercept and gap, at its own alpha and L1 share."""
+        coefficients = np.empty((len(alphas), fit.data.shape[1]))
+        intercepts, gaps = np.empty((2, len(alphas)))
+        for ratio in np.unique(ratios).tolist():
+            alike = np.flatnonzero(ratios == ratio).tolist()
+            solution = solve(fit, self._objective(fit, ratio).select(alike).penalised(alphas[alike].tolist()))
+            coefficients[alike] = to_numpy(solution.model.coefficients)
+            intercepts[alike] = to_numpy(solution.model.intercept)
+            gaps[alike] = [result.gap for result in solution.results]
+        return coefficients, intercepts, gaps
 
     @shielded
     def fit(
@@ -155,24 +138,19 @@ class _Path(Regressor, Linear):
         with fit.session:
             fit.require_room(fit.target_count)
             splits = splits_of(fit, self.cv, groups)
-            parts = [fit] if fit.targets.ndim == 1 else [fit.on_targets(block) for block in lasso_blocks(fit)]
-            part_grids = [self._target_grids(part) for part in parts]
-            errors = np.concatenate(
-                [self._errors(part, splits, own) for part, own in zip(parts, part_grids, strict=True)]
-            )
-            grids = np.concatenate(part_grids)
+            grids = self._grids(fit)
+            errors = self._errors(fit, splits, grids)
             paths = np.nan_to_num(fold_means(errors, 3), nan=np.inf).min(2).argmin(1)
             steps = [chosen_alpha(own[path], self.one_standard_error) for own, path in zip(errors, paths, strict=True)]
             alphas = grids[np.arange(len(grids)), paths, steps]
             ratios = np.array(self._ratios())[paths]
             choosing = len(fit.session.results)
-            answer = self._refit(fit, alphas, ratios)
-        gaps = np.array([result.gap for result in fit.session.results[choosing:]])
+            coefficients, intercepts, gaps = self._refit(fit, alphas, ratios)
         targets: Any = slice(None) if fit.targets.ndim == 2 else 0
         shares: Any = slice(None) if len(self._ratios()) > 1 else 0
         self.alpha_: Any = alphas if fit.targets.ndim == 2 else float(alphas[0])
-        self.coef_ = to_numpy(answer.coefficients)[targets]
-        self.intercept_ = to_numpy(answer.intercept)[targets]
+        self.coef_ = coefficients[targets]
+        self.intercept_ = intercepts[targets]
         self.alphas_ = grids[targets, shares].copy() if isinstance(self._given(), int) else grids[0, 0].copy()
         self.mse_path_ = errors[targets, shares]
         self.dual_gap_ = gaps[targets]
@@ -248,10 +226,10 @@ def enet_path(
         raise ValueError("positive=True needs a single target.")
     fit = path._agree(Arguments(X, y, sample_weight), "targets" if several else "target")
     with fit.session:
-        alphas = path._grids(fit)[0].copy()
+        alphas = path._grids(fit)[0, 0].copy()
         coefficients = np.empty((len(alphas), *fit.targets.shape[1:], fit.data.shape[1]))
-        for row, answer in zip(coefficients, path._walk(fit, alphas.tolist(), l1_ratio), strict=True):
-            row[:] = to_numpy(answer.coefficients)
+        for row, solution in zip(coefficients, walk(fit, path._objective(fit, l1_ratio), alphas), strict=True):
+            row[:] = to_numpy(solution.model.coefficients)
     fit.session.result()
     found = alphas, np.moveaxis(coefficients, 0, -1), np.array([result.gap for result in fit.session.results])
     return (*found, [result.rounds for result in fit.session.results]) if return_n_iter else found

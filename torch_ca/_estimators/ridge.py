@@ -13,15 +13,16 @@ from torch import Tensor
 from .._checks import number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import has_several_columns
-from .._fitting.fit import Fit, signs
+from .._fitting.fit import Fit
 from .._fitting.folds import draw_folds, splits_of
 from .._fitting.ridge_search import RidgeSearch, squared_errors, whole_residuals
 from .._fitting.search import Search, cross_validate, fold_means, scores_of, skipping
-from .._fitting.targets import solve_each_target
+from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.forms.targets import CentredTargets
 from .._problems.objective import Objective
+from .._problems.outputs import signs
 from .._problems.problem import Answer
 from .._problems.spectra import Residuals
 from .._types import Features, Validation, Values
@@ -88,11 +89,11 @@ class RidgeCV(LeastSquares):
         if self.cv is not None and self.store_cv_results:
             raise ValueError("store_cv_results is for leave-one-out, so it needs cv=None.")
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
-        return fit.objective(self._loss(), fit.terms(L2(1.0)), intercept=self.fit_intercept, scale=2.0, output=output)
+    def _unit_objective(self, fit: Fit) -> Objective:
+        return fit.objective(self._loss(), fit.terms(L2(1.0)), intercept=self.fit_intercept, scale=2.0)
 
-    def _factors(self, fit: Fit) -> list[float]:
-        return np.broadcast_to(self.alpha_, fit.target_count).tolist()
+    def _objective(self, fit: Fit) -> Objective:
+        return self._unit_objective(fit).penalised(np.broadcast_to(self.alpha_, fit.target_count).tolist())
 
     def _falling(self) -> np.ndarray:
         """The places of the alphas, from the largest."""
@@ -145,9 +146,9 @@ class RidgeCV(LeastSquares):
         """Shape (falling alphas, folds, targets or 1)."""
         alphas = np.array(self._grid())[self._falling()].tolist()
 
-        def paths(train: Fit) -> list[Iterator[Answer]]:
-            unit = self._objective(train, 0)
-            return [(solve_each_target(train, unit, [alpha] * fit.target_count) for alpha in alphas)]
+        def paths(train: Fit) -> list[Iterator[Solution]]:
+            unit = self._unit_objective(train)
+            return [(solve(train, unit.penalised([alpha] * unit.count)) for alpha in alphas)]
 
         def score(held_out: Fit, answers: list[Answer]) -> np.ndarray:
             residuals = held_out.target_columns[:, None] - scores_of(held_out.data, answers)
@@ -222,9 +223,9 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
     def _penalty(self) -> Penalty:
         return L2(self.alpha, positive=self.positive)
 
-    def _objective(self, fit: Fit, output: int) -> Objective:
+    def _objective(self, fit: Fit) -> Objective:
         terms = fit.terms(self._penalty())
-        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0, output=output)
+        return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0)
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:

@@ -1,7 +1,10 @@
 """Factors on the sample weights, for classes."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +12,7 @@ from .._checks import number
 from .._compute import choice
 from .._fitting.fit import Fit
 from .._fitting.names import with_dicts
+from .._problems.outputs import Labels
 
 ClassWeight = dict[Any, float] | str | None
 
@@ -35,3 +39,22 @@ def class_factors(fit: Fit, class_weight: ClassWeight, least: int = 2) -> Tensor
 def class_weighted(fit: Fit, class_weight: ClassWeight) -> Fit:
     factors = class_factors(fit, class_weight)
     return fit if class_weight is None else fit.reweighted(factors[fit.targets])
+
+
+def label_weighting(fit: Fit, class_weight: ClassWeight) -> Callable[[Labels], Fit] | None:
+    """Return what weighs the rows for one label or class against the rest, unless all labels weigh them alike."""
+
+    def of_label(label: Labels) -> Fit:
+        """`class_weight` weighs the label's own 0 and 1."""
+        one = replace(fit, targets=label.members()[:, 0].long(), classes=np.arange(2))
+        return fit.reweighted(class_factors(one, class_weight, least=1)[one.targets])
+
+    if fit.tags is not None:
+        return None if class_weight is None else of_label
+    factors = class_factors(fit, class_weight)
+
+    def of_class(label: Labels) -> Fit:
+        """As in LIBLINEAR, a class's weight does not count where it is among the rest."""
+        return fit.reweighted(torch.where(label.members()[:, 0], factors[fit.targets], 1.0))
+
+    return None if class_weight is None else of_class

@@ -246,7 +246,13 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         tags=intake.tags,
         session=session,
         planner=Planner(
-            data, intake.solver, settings["memory_budget"], tol=settings["tol"], threads=threads, link=link
+            data,
+            intake.solver,
+            settings["memory_budget"],
+            tol=settings["tol"],
+            limits_rounds=settings["max_iter"] is not None,
+            threads=threads,
+            link=link,
         ),
         target_level=intake.weights.new_tensor(levels[0]) if levels else None,
         given=given,

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._math.terms import Terms
 from .._matrix import Data, Matrix
-from .._memory import empty, require_memory
-from .._problems.certificates.whitening import EPSILON
+from .._memory import require_memory
 from .._problems.objective import Objective, WeightedData
-from .._problems.problem import Answer, Origin
+from .._problems.outputs import Labels, signs
+from .._problems.problem import Origin
 from .._types import Features, State
 from ..losses import Loss
 from ..penalties import Penalty
@@ -28,11 +28,6 @@ if TYPE_CHECKING:  # Arrow is loaded only for tables
 _WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
 _JOINT_COPIES = 4  # of a model whose outputs are solved as one, at least: a point, a gradient, and a trial of each
 _SCORE_COPIES = 3  # of a softmax's scores, at least: those at the point, their slopes, and a trial
-_BLOCK_SHARE = 0.2  # of the memory budget, for a block of outputs. The rest is for what they share
-
-
-def signs(chosen: Tensor) -> Tensor:
-    return empty(*chosen.shape, device=chosen.device).copy_(chosen).mul_(2).sub_(1)
 
 
 @dataclass(kw_only=True)
@@ -92,19 +87,6 @@ class Fit:
         weights = self.weights * factors
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
-    def with_targets(self, targets: Tensor) -> Fit:
-        """What solvers gather from the features is shared."""
-        other = replace(self, targets=targets)
-        other._features = self._features
-        return other
-
-    def on_targets(self, which: Tensor | slice) -> Fit:
-        """With some of their columns."""
-        part = self.with_targets(self.target_columns[:, which])
-        part.target_level = None if self.target_level is None else self.target_level[which]
-        part.held_out = None if self.held_out is None else self.held_out.on_targets(which)
-        return part
-
     def require_room(self, outputs: int, copies: int = 1) -> None:
         """For so many `copies` of a model."""
         features = self.data.shape[1]
@@ -123,12 +105,6 @@ class Fit:
     def score_count(self) -> float:
         """The size of a table with a score for each class and each of a typical rank's rows."""
         return len(self.classes) * self.data.shape[0] / (self.data.comm.size if self.data.by == "rows" else 1)
-
-    def blocks(self, outputs: int, numbers_each: int) -> list[slice]:
-        """Of about equal size, so that `numbers_each` for each of their outputs stay within a share of the budget."""
-        most = max(1, int(_BLOCK_SHARE * self.planner.budget) // (8 * numbers_each))
-        count = -(-outputs // most)
-        return [slice(outputs * k // count, outputs * (k + 1) // count) for k in range(count)]
 
     def on_rows(self, counts: Tensor, copies: int = 1) -> Fit:
         """With each of this rank's rows taken `counts` times.
@@ -194,68 +170,70 @@ class Fit:
             self._features[intercept] = WeightedData(self.data, self.weights if self.weighted else None, intercept)
         return self._features[intercept]
 
-    def _targets_for(self, loss: Loss, output: int | None) -> tuple[Tensor, int]:
-        """And the number of outputs."""
-        if loss.target_kind == "classes":
-            return self.targets, len(self.classes)
-        if loss.target_kind == "binary" and self.targets.is_floating_point():
-            return 2 * self.targets - 1, 1
-        if loss.target_kind == "binary":
-            return signs(self.targets == (1 if output is None else output)), 1
-        if output is None and self.target_count > 1:
-            return self.targets.double(), self.target_count
-        return self.target_columns[:, output or 0].double().contiguous(), 1
+    @property
+    def suits_float32(self) -> bool:
+        """Whether products with all its targets should be made in float32."""
+        return replace(self.planner.task_for(self.data), count=self.target_count).suits_float32
 
-    def _offset_for(self, output: int | None, outputs: int) -> Tensor | None:
+    def _targets_for(self, loss: Loss) -> tuple[Tensor | Labels, int]:
+        """Return the targets, and the number of scores that a sample gets."""
+        classes = len(self.classes)
+        if loss.target_kind == "classes":
+            return self.targets, classes
+        if loss.target_kind == "real":
+            return self.targets if self.target_count > 1 else self.target_columns[:, 0], self.target_count
+        if self.tags is None and self.targets.is_floating_point():
+            return 2 * self.targets - 1, 1
+        if self.tags is None and classes <= 2:
+            return signs(self.targets == 1), 1
+        numbers = torch.arange(classes, device=self.weights.device)
+        return Labels(self.targets if self.tags is None else self.tags, numbers), classes
+
+    def _offset_for(self, scores: int) -> Tensor | None:
         offset = self.offset
         if offset is None or offset.ndim == 1:
             return offset
-        columns = max(outputs, self.target_count, len(self.classes) if len(self.classes) > 2 else 1)
-        if offset.shape[1] not in (1, columns):
+        if offset.shape[1] not in (1, scores):
             raise ValueError(
-                f"offset has {offset.shape[1]} columns. Give one, or one for each of the {columns} outputs."
+                f"offset has {offset.shape[1]} columns. Give one, or one for each of the {scores} outputs."
             )
-        return offset if outputs > 1 else offset[:, (output or 0) % offset.shape[1]].contiguous()
+        return offset if offset.shape[1] > 1 else offset[:, 0].contiguous()
 
-    def origin(self, loss: Loss, scale: float, output: int | None = None) -> Origin:
+    def origin(self, loss: Loss, scale: float) -> Origin:
         """For a model with an intercept. Targets far from zero would cancel the digits that a gap is made of."""
         if self.target_level is None or self.offset is not None or not loss._of_residual:
             return Origin()
-        level = self.target_level if output is None else self.target_level[output : output + 1]
-        error = EPSILON / 2 * float(level.norm())  # of the intercept, once it is that large
-        rise = error**2
-        if not loss.smooth:  # about as many samples lie at a kink as there are parameters
-            rise += error * min(1.0, (self.data.shape[1] + 1) / self.data.shape[0])
-        return Origin(level.squeeze(), scale * self.total_weight * rise)
+        # About as many samples lie at a kink as there are parameters.
+        at_kink = 0.0 if loss.smooth else min(1.0, (self.data.shape[1] + 1) / self.data.shape[0])
+        return Origin(self.target_level.squeeze(), scale * self.total_weight, at_kink)
 
-    def objective(
-        self, loss: Loss, terms: Terms, *, intercept: bool, scale: float, output: int | None = None
-    ) -> Objective:
-        """scale·(Σ weight·loss + terms) for one `output`, a target or a class against the rest; or for all together."""
-        targets, outputs = self._targets_for(loss, output)
-        if outputs > 1:
-            self.require_room(outputs, _JOINT_COPIES)
+    def objective(self, loss: Loss, terms: Terms, *, intercept: bool, scale: float, joint: bool = False) -> Objective:
+        """Return scale·(Σ weight·loss + terms) for each target, or for each class or label against the rest.
+
+        A softmax is one problem. So are all targets if `terms` is `joint`, and covers them all.
+        """
+        targets, scores = self._targets_for(loss)
+        is_one = joint or loss.target_kind == "classes"
+        if is_one and scores > 1:
+            self.require_room(scores, _JOINT_COPIES)
         if loss.target_kind == "classes":
             self.require_room_for_classes(_SCORE_COPIES * self.score_count)
         if self.has_shares:
             loss = loss._on_shares() or loss
-        origin = self.origin(loss, scale, output) if intercept else Origin()
-        if origin.level is not None:
-            targets = targets - origin.level
-        offset = self._offset_for(output, outputs)
-        features = self.features(intercept)
-        return Objective(features, loss, targets, terms, scale=scale, offset=offset, outputs=outputs, origin=origin)
+        return Objective(
+            self.features(intercept),
+            loss,
+            targets,
+            terms,
+            scale=scale,
+            offset=self._offset_for(scores),
+            factors=(1.0,) * (1 if is_one else scores),
+            outputs=scores if is_one else 1,
+            joint=joint,
+            origin=self.origin(loss, scale) if intercept else Origin(),
+        )
 
-    def mean_objective(self, loss: Loss, terms: Terms, *, intercept: bool, output: int | None = None) -> Objective:
-        """The weighted mean of the loss, plus `terms`."""
+    def mean_objective(self, loss: Loss, terms: Terms, *, intercept: bool, joint: bool = False) -> Objective:
+        """Return the weighted mean of the loss, plus `terms`."""
         weight = self.total_weight
-        return self.objective(loss, terms.scaled(weight), intercept=intercept, scale=1 / weight, output=output)
-
-    def solve(
-        self, objective: Objective, start: Answer | None = None, *, on_dual: bool | None = None, solves: int = 1
-    ) -> Answer:
-        """`on_dual` and `solves` are as `Planner.plan` takes them."""
-        if on_dual is None and start is not None and start.is_of_other_rows(self.data) and objective.loss.smooth:
-            on_dual = False  # only the primal can start from coefficients
-        plan = self.planner.plan(objective, on_dual=on_dual, solves=solves)
-        return self.session.solve(plan.work(objective), start)
+        return self.objective(loss, terms.scaled(weight), intercept=intercept, scale=1 / weight, joint=joint)

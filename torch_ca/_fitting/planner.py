@@ -6,7 +6,7 @@ The planner only compares. What a method serves, and what it costs, is in that m
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -14,31 +14,30 @@ from .._checks import counted
 from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, Link, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
-from .._problems.objective import KernelObjective, Objective
-from .._problems.problem import Answer, Certifiable
+from .._problems.kernel_objective import KernelObjective, PairsObjective
+from .._problems.objective import Objective
+from .._problems.outputs import Outputs
+from .._problems.problem import Answer
 from .._types import Budget
 from ..solvers import _SOLVERS
 from ..solvers._budget import DEFAULT_BUDGET, budget_bytes
 from ..solvers._method import GIVEN_ID, Form, Method, Solver
-from ..solvers._run import Driven
 from ..solvers._solve import Attempt, Work
-from ..solvers._task import DEFAULT_TOL, Task
+from ..solvers._task import DEFAULT_TOL, Cost, Task
+from .facts import with_facts
 
 NAMED = {name: partial(kind, **settings) for kind in _SOLVERS for name, settings in kind._names.items()}
 # scikit-learn's names, so that code written for it runs unchanged. They all mean "auto".
 _THEIRS = "lbfgs liblinear newton-cg newton-cholesky sag saga svd lsqr sparse_cg highs highs-ds highs-ipm"
-_PATIENCE = 3  # times the runner-up's estimate: what a method may spend before it hands over
-_SPARE_ROUNDS = 2
-_ATTEMPTS = 4  # so that the interior point is there when the dual, Newton's and the quasi-Newton method have all failed
 _SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
 _ENTRIES_A_THREAD = 300_000  # fewer take about as long as handing them over
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
-_COUNTED_FROM = 200  # features, whose Gram matrix takes some ten passes' time
-_SEPARABLE = 20  # samples for each feature; with more, methods on the loss stay quick
+_SOLVE_CALLS = 6  # iterations' worth of Python, to state, plan and record one output by itself
+_ONE_AT_A_TIME = "one output at a time"
 
 
 def resolve(solver: object, budget: Budget) -> Solver | None:
-    """The settings object that `solver` stands for, or None for "auto"."""
+    """Return the settings object that `solver` stands for, or None for "auto"."""
     budget_bytes(budget)
     if isinstance(solver, Solver):
         return solver._within(budget)
@@ -51,8 +50,12 @@ def resolve(solver: object, budget: Budget) -> Solver | None:
     return NAMED[solver]()._within(budget)
 
 
+def _by_cost(methods: Iterable[Method]) -> list[Method]:
+    return sorted(methods, key=lambda method: method.cost.seconds)
+
+
 def ranked(task: Task, may_gather: bool = False) -> list[Method]:
-    """The methods that serve `task`, cheapest first."""
+    """Return the methods that serve one output of `task`, cheapest first."""
     methods = [method for kind in _SOLVERS for method in kind._offers(task)]
     is_small = task.nbytes <= min(_GATHERED_BYTES, task.budget // 2)
     if may_gather and task.ranks > 1 and is_small and not task.kernel:
@@ -60,38 +63,17 @@ def ranked(task: Task, may_gather: bool = False) -> list[Method]:
         for method in ranked(replace(task, ranks=1)):
             cost = method.cost._replace(seconds=method.cost.seconds + extra)
             methods.append(replace(method, cost=cost, gathered=True))
-    return sorted(methods, key=lambda method: method.cost.seconds)
+    return _by_cost(methods)
 
 
-def _separated(objective: Objective) -> float:
-    """One sample's share of the baseline. A classifier's objective below it has the samples separated.
-
-    Newton's and the quasi-Newton method then crawl on an SVM, since the curvature jumps at the margin.
-    """
-    samples, features = objective.data.shape
-    is_separable = objective.loss.target_kind == "binary" and samples <= _SEPARABLE * features
-    return 1 / samples if is_separable else 0.0
-
-
-def _is_worth_counting(objective: Objective) -> bool:
-    """Whether a pass that counts the wanted features is short beside the Gram matrix that it may spare."""
-    data = objective.data
-    samples, features = data.shape
-    is_in_memory = data.comm.size == 1 and not (data.mapped or data.local.sparse)
-    return (
-        objective.is_least_squares and objective.terms.sparse and is_in_memory and _COUNTED_FROM <= features <= samples
-    )
+def _one_at_a_time(single: Method, seconds: float) -> Method:
+    return Method(_ONE_AT_A_TIME, single.solver, single.form, Cost(seconds))
 
 
 @dataclass
 class Plan:
     methods: list[Method]  # cheapest first
     reason: str
-
-    @classmethod
-    def given(cls, solver: Solver, form: Form) -> Plan:
-        method = Method(GIVEN_ID, solver, form)
-        return cls([method], f"{method.label.capitalize()}: the caller chose it.")
 
     @classmethod
     def cheapest(cls, methods: list[Method], task: Task) -> Plan:
@@ -105,48 +87,25 @@ class Plan:
         reason = f"{label}: the least estimated cost ({best.cost.seconds:.2g} s) for {shape} on {machine}"
         return cls(methods, f"{reason}, against {rivals or 'no other that serves'}.")
 
-    def attempts(self, begin: Callable[[Method, int, Answer | None], Driven], separated: float = 0.0) -> list[Attempt]:
-        """The best method, and the best of other kinds to take over from it.
+    @property
+    def is_together(self) -> bool:
+        return self.methods[0].together is not None
 
-        Below the share `separated` of the baseline, they give way to a later one that suits separated samples.
-        """
+    def work(self, objective: Outputs) -> Work:
+        """Return the best method, and the best of each other kind to take over from it."""
         kinds: dict[object, Method] = {}
-        for method in self.methods:  # the methods on a linear model's dual all stall on the same data
-            kinds.setdefault(Form.DUAL if method.form is Form.DUAL else type(method.solver), method)
-        chosen = list(kinds.values())[:_ATTEMPTS]
+        for method in self.methods:
+            kinds.setdefault(method.label if method.together else (type(method.solver), method.form), method)
         attempts = []
-        for index, method in enumerate(chosen):
-            later = chosen[index + 1 :]
-            patience = math.inf
-            if later:
-                patience = _PATIENCE * method.cost.rounds * later[0].cost.seconds / method.cost.seconds + _SPARE_ROUNDS
-            gives_way = not method.suits_separated and any(other.suits_separated for other in later)
-            on_dual = method.form in (Form.DUAL, Form.KERNEL)
-            start = partial(begin, method)
-            attempts.append(Attempt(method.label, start, patience, separated if gives_way else 0.0, on_dual))
-        return attempts
-
-    def work(self, objective: Objective) -> Work:
-        return self._work(objective, lambda method: method.problem(objective), _separated(objective))
-
-    def kernel_work(self, objective: KernelObjective) -> Work:
-        return self._work(objective, lambda method: objective.dual(), 0.0)
-
-    def _work(
-        self, objective: Objective | KernelObjective, build: Callable[[Method], Certifiable], separated: float
-    ) -> Work:
-        def begin(method: Method, seed: int, start: Answer | None) -> Driven:
-            problem = build(method)
-            if start is not None:
-                problem.start_at(start)
-            return method.run(problem, seed)
-
-        identity = cache(objective.identity)
-        attempts = self.attempts(begin, separated)
+        for method in kinds.values():
+            start = None if method.name == _ONE_AT_A_TIME else partial(method.start, objective)
+            attempts.append(Attempt(method.label, start, method.cost, method.form in (Form.DUAL, Form.KERNEL)))
+        together = f" {objective.count:,} outputs were solved together." if objective.count > 1 else ""
         return Work(
             attempts=attempts,
-            reason=self.reason,
-            identity=lambda _: identity(),
+            reason=self.reason + together,
+            identity=cache(objective.identity),
+            count=objective.count,
             classifies=objective.loss.target_kind != "real",
             origin=objective.origin,
         )
@@ -154,16 +113,26 @@ class Plan:
 
 class Planner:
     def __init__(
-        self, data: Data, solver: Solver | None, memory_budget: Budget, *, tol: float, threads: int, link: Link | None
+        self,
+        data: Data,
+        solver: Solver | None,
+        memory_budget: Budget,
+        *,
+        tol: float,
+        limits_rounds: bool,
+        threads: int,
+        link: Link | None,
     ) -> None:
         """`threads` is the fewest that any rank has, and `link` the one that the caller has stated."""
         self.solver = solver
         self._tol = tol or DEFAULT_TOL  # with 0, the caller's own loop decides
+        self._limits_rounds = limits_rounds
         self._threads = threads
         self._may_gather = data.comm.uniform and not data.mapped  # each rank's answer must be the same
         may_share = data.entries >= _SHARING_FROM and data.serial and not self.shows_network
         shares_memory = may_share and data.comm.share_memory()
         self._link = SHARED_MEMORY if shares_memory and link is None else link  # None until it must be measured
+        self._ranked = cache(partial(ranked, may_gather=self._may_gather))  # a path asks the same at every step
         share = data.nbytes // data.comm.size
         self.budget = budget_bytes(memory_budget, share)
         self._over_budget = share > self.budget and memory_budget is not None
@@ -177,7 +146,7 @@ class Planner:
         return self.solver is not None and self.solver._shows_network
 
     def task_for(self, data: Data) -> Task:
-        """With the facts of the data and of the machine."""
+        """Return a task with the facts of the data and of the machine."""
         useful_threads = max(1, data.entries // data.comm.size // _ENTRIES_A_THREAD)
         return Task(
             samples=data.shape[0],
@@ -188,6 +157,7 @@ class Planner:
             stored_by=data.stored_by,
             mapped=data.mapped,
             tol=self._tol,
+            limits_rounds=self._limits_rounds,
             ranks=data.comm.size,
             threads=min(self._threads, useful_threads) if data.serial else 1,
             split_by=data.by,
@@ -197,70 +167,60 @@ class Planner:
             link=self._link or LOOPBACK,
         )
 
-    def kernel_task_for(self, data: Data, budget: int) -> Task:
-        """A kernel matrix has work for all threads."""
-        return replace(self.task_for(data), kernel=True, threads=self._threads, budget=budget, over_budget=False)
+    def task(self, objective: Outputs, start: Answer | None = None, solves: int = 1) -> Task:
+        task = replace(self.task_for(objective.data), count=objective.count, solves=solves)
+        if isinstance(objective, KernelObjective | PairsObjective):  # a kernel matrix has work for all threads
+            budget = objective.samples.budget
+            task = replace(task, kernel=True, threads=self._threads, budget=budget, over_budget=False)
+        return with_facts(task, objective, start)
 
-    def task(self, objective: Objective, solves: int) -> Task:
-        loss = objective.loss
-        terms = objective.terms
-        return replace(
-            self.task_for(objective.data),
-            outputs=objective.outputs,
-            least_squares=objective.is_least_squares,
-            smooth=loss.smooth,
-            has_dual=objective.has_dual,
-            duals_rest=not loss._quadratic and loss._duals_rest(),
-            quadratic_penalty=terms.is_unconstrained,
-            sparse_penalty=terms.sparse,
-            grouped=terms.groups is not None,
-            multi_task=objective.is_multi_task,
-            condition=objective.conditioning.condition,
-            loud_features=objective.conditioning.loud_features,
-            has_outliers=objective.conditioning.has_outliers,
-            has_uneven_units=objective.conditioning.has_uneven_units,
-            redundancy=objective.conditioning.redundancy,
-            wanted_features=objective.wanted_features() if solves == 1 and _is_worth_counting(objective) else math.inf,
-            solves=solves,
-        )
+    def _options(self, task: Task, is_single: bool, on_dual: bool | None) -> list[Method]:
+        def wished(methods: list[Method]) -> list[Method]:
+            return [method for method in methods if on_dual in (None, method.form in (Form.DUAL, Form.KERNEL))]
 
-    def _cheapest(self, task: Task, data: Data, on_dual: bool | None = None) -> Plan:
-        def options(task: Task) -> list[Method]:
-            methods = ranked(task, self._may_gather)
-            wished = [method for method in methods if on_dual in (None, method.form is Form.DUAL)]
-            return wished or methods
+        singles = self._ranked(task if is_single else task.of_one_output())
+        singles = wished(singles) or singles
+        if is_single:
+            return singles
+        offers = [method for kind in _SOLVERS for method in kind()._within(task.budget)._together(task)]
+        each = singles[0].cost.seconds + _SOLVE_CALLS * task.calls
+        return _by_cost([*wished(offers), _one_at_a_time(singles[0], task.count * each)])
 
+    def _cheapest(self, task: Task, objective: Outputs, on_dual: bool | None) -> Plan:
+        options = partial(self._options, is_single=objective.is_single, on_dual=on_dual)
         methods = options(task)
         if task.ranks > 1 and self._link is None:
             # A measurement takes collectives, so it is left out if the quickest and the slowest link lead to the same.
             near = methods[0]
             far = options(replace(task, link=DISTANT))[0]
             if (near.label, near.solver) != (far.label, far.solver):
-                self._link = measure_link(data.comm, data.local.device)
+                self._link = measure_link(objective.data.comm, objective.data.local.device)
                 task = replace(task, link=self._link)
                 methods = options(task)
         return Plan.cheapest(methods, task)
 
-    def plan(self, objective: Objective, *, on_dual: bool | None = None, solves: int = 1) -> Plan:
-        """`on_dual` is the caller's wish, if there is one. `solves` objectives will share what is gathered."""
-        if self.solver is not None:
-            return Plan.given(self.solver, self.solver._form(objective, on_dual))
-        return self._cheapest(self.task(objective, solves), objective.data, on_dual)
+    def _given_form(self, solver: Solver, objective: Outputs, start: Answer | None, on_dual: bool | None) -> Form:
+        if isinstance(objective, PairsObjective):  # each pair is asked in its turn
+            return Form.KERNEL
+        if isinstance(objective, Objective):
+            form = solver._form(objective, False if on_dual is None and start and start.needs_primal else on_dual)
+            if form is Form.DUAL or not (on_dual and objective.keeps_dual):
+                return form
+        task = self.task(objective)
+        if task.kernel and solver._serves(task):
+            return Form.KERNEL
+        names = ", ".join(repr(name) for kind in _SOLVERS if kind._serves(task) for name in kind._names)
+        raise ValueError(f"{type(solver).__name__} does not serve this model. Use solver='auto', or {names}.")
 
-    def plan_kernel(self, objective: KernelObjective, budget: int, solves: int = 1) -> Plan:
-        quadratic = objective.quadratic
-        task = replace(
-            self.kernel_task_for(quadratic.data, budget),
-            least_squares=objective.samples.loss._quadratic,
-            condition=float(quadratic.curvature.mean()) / objective.ridge,
-            solves=solves,
-        )
+    def plan(
+        self, objective: Outputs, start: Answer | None = None, on_dual: bool | None = None, solves: int = 1
+    ) -> Plan:
+        """`start` is the first output's. The other arguments are as `solve.Request` takes them."""
         if self.solver is None:
-            return self._cheapest(task, quadratic.data)
-        if not self.solver._serves(task):
-            raise self.refusal([kind for kind in _SOLVERS if kind._serves(task)])
-        return Plan.given(self.solver, Form.KERNEL)
-
-    def refusal(self, serving: Sequence[type[Solver]]) -> ValueError:
-        names = ", ".join(repr(name) for kind in serving for name in kind._names)
-        return ValueError(f"{type(self.solver).__name__} does not serve this model. Use solver='auto', or {names}.")
+            return self._cheapest(self.task(objective, start, solves), objective, on_dual)
+        given = Method(GIVEN_ID, self.solver, self._given_form(self.solver, objective, start, on_dual))
+        methods = [given]
+        if not objective.is_single:
+            offers = self.solver._together(self.task(objective, start, solves))
+            methods = _by_cost([*(one for one in offers if one.form is given.form), _one_at_a_time(given, math.inf)])
+        return Plan(methods, f"{given.label.capitalize()}: the caller chose it.")

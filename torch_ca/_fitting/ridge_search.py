@@ -14,7 +14,6 @@ from .._problems.forms.targets import CentredTargets, fits_float32
 from .._problems.spectra import Residuals, TallSpectrum, WideSpectra
 from .fit import Fit
 from .folds import Fold
-from .targets import takes_float32
 
 _BYTES_EACH = 48  # of a decomposed matrix's entries: it, its vectors and LAPACK's workspace
 _MANY_SOLVES = 60  # alphas times targets, from which a decomposition is quicker than solving for each
@@ -59,7 +58,7 @@ class RidgeSearch:
 
     @cached_property
     def _dtype(self) -> torch.dtype:
-        if not takes_float32(self.fit):
+        if not self.fit.suits_float32:
             return torch.float64
         scales = torch.cat([self._centred(self.fit).squares(), self._alphas]).sqrt()
         return torch.float32 if fits_float32(scales.square()) else torch.float64

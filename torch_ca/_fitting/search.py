@@ -17,6 +17,7 @@ from ..losses import Logistic, Loss, Softmax
 from .fit import Fit
 from .folds import Fold, HeldOut
 from .metrics import Predictions, log_chances_of
+from .solve import Solution
 
 _SCORES = 2**22  # held at once, when answers are scored together
 
@@ -28,11 +29,11 @@ class Place(NamedTuple):
 
 
 class Search(NamedTuple):
-    paths: Callable[[Fit], Sequence[Iterator[Answer]]]  # on a fold's training rows, each from its strongest penalty
+    paths: Callable[[Fit], Sequence[Iterator[Solution]]]  # on a fold's training rows, each from its strongest penalty
     length: int  # of a path
     score: Callable[[Fit, list[Answer]], Any]  # on held-out rows: a number for each answer, or a row. Higher is better
     patience: int | None = None
-    seen: Callable[[Place, Answer, Any], None] | None = None  # is shown each answer, with its score
+    seen: Callable[[Place, Solution, Any], None] | None = None  # is shown each solution, with its score
 
 
 def scores_of(data: Data, answers: Sequence[Answer], rough: bool = False) -> Tensor:
@@ -89,11 +90,11 @@ def skipping(scores: np.ndarray, patience: int | None) -> np.ndarray:
     return np.where(within_patience(fold_means(scores, 1), patience)[:-1, None], scores, np.nan)
 
 
-def _scored(search: Search, held_out: Fit, answers: list[Answer], first: Place) -> np.ndarray:
-    scores = np.asarray(search.score(held_out, answers), dtype=float)
-    for offset, (answer, score) in enumerate(zip(answers, scores, strict=True)):
+def _scored(search: Search, held_out: Fit, solutions: list[Solution], first: Place) -> np.ndarray:
+    scores = np.asarray(search.score(held_out, [solution.model for solution in solutions]), dtype=float)
+    for offset, (solution, score) in enumerate(zip(solutions, scores, strict=True)):
         if search.seen is not None:
-            search.seen(first._replace(step=first.step + offset), answer, score)
+            search.seen(first._replace(step=first.step + offset), solution, score)
     return scores
 
 
@@ -101,9 +102,9 @@ def _on_fold(fit: Fit, split: Fold | HeldOut, fold: int, search: Search) -> np.n
     train, held_out = split.parts(fit, copies=1)
     size = max(1, _SCORES // (max(fit.data.shape) * max(fit.target_count, len(fit.classes))))
     table = []
-    for path, answers in enumerate(search.paths(train)):
+    for path, solutions in enumerate(search.paths(train)):
         scores: list[np.ndarray] = []
-        while batch := list(islice(answers, size)):
+        while batch := list(islice(solutions, size)):
             scores.extend(_scored(search, held_out, batch, Place(path, len(scores), fold)))
         table.append(scores)
     return np.array(table)

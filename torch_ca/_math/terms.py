@@ -139,6 +139,11 @@ class Terms:
         return self._facts.kinked > 0
 
     @property
+    def has_kinks_throughout(self) -> bool:
+        """Whether every coordinate has an L1 weight, with no groups, and no bounds other than 0."""
+        return self._facts.kinked == len(self.table) and self.groups is None and not self.boxed
+
+    @property
     def strongly_convex(self) -> bool:
         """Whether every coordinate with a kink is also curved, so that its conjugate is finite everywhere."""
         return not self._facts.straight

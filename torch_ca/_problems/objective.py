@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from .._comm import Communicator
@@ -19,10 +22,16 @@ from .forms.dual import Dual
 from .forms.frequent import frequent_features
 from .forms.primal import Primal
 from .forms.proximal_dual import ProximalDual
+from .forms.separate import SeparateLosses
+from .forms.targets import CentredTargets, TargetSums, fits_float32, target_sums
 from .operators.design import Design
-from .operators.kernel import KernelQuadratic
-from .problem import Origin
+from .outputs import Known, Labels, Outputs, as_index, by_factor, signs
+from .problem import Answer, Origin
 from .samples import ConstantModel, SampleLoss
+
+_PROBED = 1000  # rows, which tell the targets' units
+
+Made = TypeVar("Made")
 
 
 @dataclass
@@ -37,6 +46,12 @@ class WeightedData:
     @cached_property
     def digest(self) -> str:
         return digest_of(digest_of_data(self.data), *digests_of_rows(self.data, [self.weights]), self.intercept)
+
+    @property
+    def row_weights(self) -> Tensor:
+        if self.weights is not None:
+            return self.weights
+        return torch.ones(self.data.local.shape[0], dtype=torch.float64, device=self.data.local.device)
 
     @cached_property
     def touched(self) -> Touched:
@@ -66,25 +81,38 @@ class WeightedData:
 
 
 @dataclass
-class Objective:
-    """scale·(Σ weight·loss(x·w + b + offset, target) + terms(w)). Targets and offset cover this rank's rows."""
+class Objective(Outputs):
+    """scale·(Σ weight·loss(x·w + b + offset, target) + factor·terms(w)), for each of `factors`.
+
+    Targets and offset cover this rank's rows, with a column for each output. Without columns, all outputs share them.
+    """
 
     features: WeightedData
     loss: Loss
-    targets: Tensor
+    targets: Tensor | Labels  # as they are stored, before the origin is taken from them
     terms: Terms  # for one output, unless `joint`
     _: KW_ONLY
     scale: float = 1.0
     offset: Tensor | None = None
-    outputs: int = 1
-    joint: bool = False  # whether `terms` covers all outputs, feature by feature
+    factors: Sequence[float] = (1.0,)  # all 1, unless they differ
+    outputs: int = 1  # the scores of a sample that one problem covers
+    joint: bool = False  # whether `terms` covers all of those, feature by feature
     keeps_dual: bool = False  # whether the caller needs the dual coefficients of all samples
-    origin: Origin = Origin()  # what has been taken from `targets`
-    _loss_digest: list[str] = field(default_factory=list)  # once it is known; other penalties share it
+    origin: Origin = Origin()
+    own_features: Callable[[Labels], WeightedData] | None = None  # if each label weighs the rows in its own way
+    _of_loss: dict[object, Any] = field(default_factory=dict)  # what is known of the loss. Other penalties share it
 
     @property
     def data(self) -> Data:
         return self.features.data
+
+    @property
+    def count(self) -> int:
+        return len(self.factors)
+
+    @property
+    def is_path(self) -> bool:
+        return self.count > 1 and isinstance(self.targets, Tensor) and self.targets.ndim == 1
 
     @property
     def is_least_squares(self) -> bool:
@@ -92,7 +120,7 @@ class Objective:
 
     @property
     def is_multi_task(self) -> bool:
-        """Least squares with several targets, whose penalty has a group for each feature."""
+        """Whether it is least squares with several targets, whose penalty has a group for each feature."""
         return self.loss._quadratic and self.joint and self.outputs > 1
 
     @cached_property
@@ -100,19 +128,84 @@ class Objective:
         """Whether the coordinate methods can work on the samples."""
         if self.outputs > 1 or not self.terms.ridge:
             return False
-        terms = self.loss._dual_terms(self.targets[:0].double(), self.targets[:0].double())
+        terms = self.loss._dual_terms(self.terms.table[:0, 0], self.terms.table[:0, 0])
         return terms is not None and not (terms.entropy and self.offset is not None)
 
+    def _remembered(self, key: object, make: Callable[[], Made]) -> Made:
+        if key not in self._of_loss:
+            self._of_loss[key] = make()
+        return cast(Made, self._of_loss[key])
+
+    def penalised(self, factors: Sequence[float]) -> Objective:
+        """Return it with these factors on `terms`: one for each output, or for a single one, the steps of a path."""
+        if len(set(factors)) > 1:
+            return replace(self, factors=factors)
+        terms = self.terms if factors[0] == 1 else self.terms.scaled(factors[0])
+        return replace(self, terms=terms, factors=(1.0,) * len(factors))
+
+    def select(self, which: Sequence[int]) -> Objective:
+        if len(which) == self.count:
+            return self
+        factors = [self.factors[index] for index in which]
+        if self.is_path:
+            return self.penalised(factors)
+        columns = as_index(which, self.data.local.device)
+        targets = self.targets[columns] if isinstance(self.targets, Labels) else self.targets[:, columns]
+        offset = self.offset
+        if offset is not None and offset.ndim == 2:
+            offset = offset[:, columns].contiguous()
+        part = replace(self, targets=targets, offset=offset, origin=self.origin.of(columns))
+        # A single output holds vectors as long as the rows, and thousands of those must not be kept.
+        part._of_loss = {} if len(which) == 1 else self._remembered(tuple(which), dict)
+        if self.own_features is not None and isinstance(targets, Labels) and len(which) == 1:
+            part.features = self.own_features(targets)
+        return part.penalised(factors)
+
+    def groups(self, which: Sequence[int]) -> list[list[int]]:
+        if self.own_features is not None:
+            return [[index] for index in which]
+        if self.terms.is_quadratic and not self.is_path:
+            return by_factor(which, self.factors)
+        return super().groups(which)
+
+    def known(self) -> dict[int, Known]:
+        """Return the labels that no row has, or all rows. The intercept takes their loss to within rounding of zero."""
+        if not (isinstance(self.targets, Labels) and self.features.intercept and self.offset is None):
+            return {}
+        data = self.data
+        weights = self.features.row_weights
+        parts = self.targets.totals(weights.sign()), weights.sign().sum(), weights.sum()
+        holders, rows, weight = data.comm.sum(*map(data.share, parts))
+        which = ((holders == 0) | (holders == rows)).nonzero()[:, 0]
+        targets = signs(holders[which] > 0)
+        intercepts = self.loss._best_constant(targets)
+        if intercepts is None:
+            return {}
+        values = self.loss.value(intercepts, targets) * (self.scale * weight)
+        zeros = weights.new_zeros(data.shape[1])
+        each = zip(which.tolist(), intercepts, values.tolist(), strict=True)
+        return {index: Known(Answer(zeros, intercept), value) for index, intercept, value in each}
+
+    def _loss_targets(self) -> Tensor:
+        """Return the targets as the loss takes them."""
+        targets = signs(self.targets.members()) if isinstance(self.targets, Labels) else self.targets
+        if self.loss.target_kind == "classes":
+            return targets
+        targets = targets.double() if self.origin.level is None else targets.double() - self.origin.level
+        return (targets.flatten() if self.count == self.outputs == 1 else targets).contiguous()
+
     def samples(self, data: Data) -> SampleLoss:
-        """The loss of this rank's rows in `data`, some split of the features."""
+        """Return the loss of this rank's rows in `data`, which is some split of the features."""
         weights, offset = (self.features.carried(part, data) for part in (self.features.weights, self.offset))
         comm = data.comm if data.by == "rows" else Communicator()
-        return SampleLoss(
-            self.loss, self.data.carry(self.targets, data), weights, offset=offset, outputs=self.outputs, comm=comm
-        )
+        targets = self.data.carry(self._loss_targets(), data)
+        return SampleLoss(self.loss, targets, weights, offset=offset, outputs=self.outputs * self.count, comm=comm)
 
-    @cached_property
+    @property
     def constant(self) -> ConstantModel:
+        return self._remembered("constant", self._constant_model)
+
+    def _constant_model(self) -> ConstantModel:
         constant = self.samples(self.data).constant_model(self.features.intercept)
         if self.data.by == "rows":
             return constant
@@ -129,54 +222,90 @@ class Objective:
         curvature = 1.0 if self.loss._quadratic else self.constant.curvature
         return conditioning_of(touched, features.intercept, l2, curvature)
 
-    def identity(self) -> str | None:
-        """Of the whole problem, or None if it has code of the caller's in it. The first call takes collectives."""
+    def identity(self, index: int) -> str | None:
         if not self.loss._trusted:
             return None
-        if not self._loss_digest:
-            rows = digests_of_rows(self.data, [self.targets, self.offset])
-            self._loss_digest.append(digest_of(self.features.digest, self.loss, *rows, self.origin.level))
-        return digest_of(*self._loss_digest, self.terms.table, self.terms.groups, float(self.scale), self.joint)
+        one = self.output(index)
+        return digest_of(
+            one._remembered("digest", one._loss_digest), one.terms.table, one.terms.groups, float(one.scale), one.joint
+        )
 
-    def penalised(self, terms: Terms, scale: float | None = None) -> Objective:
-        """With another penalty. What is known of the loss carries over."""
-        other = replace(self, terms=terms, scale=self.scale if scale is None else scale)
-        if "constant" in vars(self) or not self.is_least_squares:
-            other.constant = self.constant
-        return other
+    def _loss_digest(self) -> str:
+        rows = digests_of_rows(self.data, [self._loss_targets(), self.offset])
+        return digest_of(self.features.digest, self.loss, *rows, self.origin.level)
 
-    def largest_factor(self) -> float:
-        """The least factor on the penalty's kinks that keeps every penalised coefficient at zero.
+    def largest_factors(self, float32: bool = False) -> list[float]:
+        """Return for each output the least factor on the penalty's kinks that keeps the penalised coefficients at zero.
 
-        Beside least squares, it is taken at the constant model, so it is rough if some features are unpenalised.
+        Beside least squares it is taken at the constant model, so it is approximate if some features are unpenalised.
+        `float32` is as `target_sums` takes it.
         """
         data = self.data
+        if self.count > 1 and self.is_least_squares and self.terms.has_kinks_throughout:
+            return data.comm.agree_on(*map(self.terms.dual_norm, self.target_sums(float32).correlations))
+        if self.count > 1:
+            return [self.output(index).largest_factors()[0] for index in range(self.count)]
         if self.is_least_squares:
-            return self.primal(data.by).largest_factor()
+            return [self.primal(data.by).largest_factor()]
         loss = self.samples(data)
         terms = self.terms if self.joint else self.terms.repeated(self.outputs)
         slopes = loss.slopes(self.constant.intercept.expand(loss.size, -1))
         if self.features.intercept:
             slopes = loss.balanced(slopes, loss.comm.total(loss.imbalance(slopes)))
-        return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))[0]
+        return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))
 
     def wanted_features(self) -> int:
-        """For least squares: how many would leave zero, with the others there. It takes a pass over the data."""
+        """For least squares, count the features that would leave zero with the others there. It takes a pass."""
         problem = self.primal(self.data.by)
         gradient = problem.quadratic.evaluate(problem.point)[0]
         return int(self.terms.prox(-gradient, gradient.new_ones(())).count_nonzero())
 
     def gathered(self) -> Objective:
-        offset = None if self.offset is None else self.data.gather_rows(self.offset)
-        return replace(
-            self, features=self.features.gathered, targets=self.data.gather_rows(self.targets), offset=offset
-        )
+        """Return it with all the rows on every rank."""
+        gather = self.data.gather_rows
+        if isinstance(self.targets, Labels):
+            targets = signs(gather(self.targets.members().to(torch.uint8)))
+        else:
+            targets = gather(self.targets.contiguous())
+        offset = None if self.offset is None else gather(self.offset)
+        return replace(self, features=self.features.gathered, targets=targets, offset=offset, _of_loss={})
 
     def primal(self, by: str) -> Primal:
-        """Least squares over the features."""
-        design = self.features.design("primal", by)
-        targets = self.targets if self.offset is None else self.targets - self.offset
-        return Primal(design, self.data.carry(targets, design.data), self.terms, self.scale)
+        """Return least squares over the features."""
+
+        def unpenalised() -> Primal:
+            design = self.features.design("primal", by)
+            targets = self._loss_targets() if self.offset is None else self._loss_targets() - self.offset
+            return Primal(design, self.data.carry(targets, design.data), Terms.of(design.device))
+
+        return self._remembered(("primal", by), unpenalised).penalised(self.terms, self.scale)
+
+    def centred_targets(self, data: Data) -> CentredTargets:
+        """For least squares, return the targets less the offset, for this rank's rows of `data`."""
+        assert isinstance(self.targets, Tensor)
+        columns = (
+            as_columns(self.targets) if self.offset is None else as_columns(self.targets) - as_columns(self.offset)
+        )
+        columns, weights = (self.data.carry(part, data) for part in (columns, self.features.row_weights))
+        return CentredTargets(data, columns, weights, level=self.origin.level, intercept=self.features.intercept)
+
+    def suits_float32(self) -> bool:
+        """For least squares, return whether the features and the targets lie within the range of float32."""
+        return self._remembered("range", self._is_in_range)
+
+    def _is_in_range(self) -> bool:
+        assert isinstance(self.targets, Tensor)
+        sizes = torch.linalg.vector_norm(as_columns(self.targets)[:: 1 + len(self.targets) // _PROBED], dim=0)
+        fits = fits_float32(self.features.design("primal", "rows").stored_norms) and fits_float32(sizes)
+        return not self.data.comm.sum_numbers(float(not fits))[0]
+
+    def target_sums(self, float32: bool) -> TargetSums:
+        """For least squares, return the sums that stand for the targets. `float32` multiplies in it where it can."""
+        design = self.features.design("primal", "rows")
+        float32 = float32 and self.suits_float32()
+        return self._remembered(
+            ("sums", float32), lambda: target_sums(design, self.centred_targets(design.data), float32)
+        )
 
     def dual(self, by: str) -> Dual:
         """Over the samples. Split by rows, each rank holds only its own."""
@@ -223,33 +352,14 @@ class Objective:
         problem.multi_task = self.is_multi_task
         return problem
 
+    def separate(self) -> SeparateLosses:
+        """Return all the outputs over the features, for any loss and an L2 penalty."""
+        intercept = self.features.intercept
+        data = self.data.split("rows")
+        loss = self.samples(data)
+        touched = replicated(data, loss.weights, may_shift=intercept)
+        return SeparateLosses(touched, loss, self.constant, self.terms, intercept=intercept, scale=self.scale)
 
-@dataclass(kw_only=True)
-class KernelObjective:
-    """scale·(Σ weight·loss + ridge·aᵀ·K·a/2). The loss covers the samples of all ranks."""
 
-    quadratic: KernelQuadratic
-    samples: SampleLoss
-    source: WeightedData  # what the kernel's samples, or its values, come from
-    ridge: float = 1.0
-    scale: float = 1.0
-    origin: Origin = Origin()
-
-    @property
-    def loss(self) -> Loss:
-        return self.samples.loss
-
-    def identity(self) -> str | None:
-        """As `Objective.identity`."""
-        kernel = self.quadratic.kernel
-        samples = self.samples
-        if kernel.name == "own":
-            return None
-        function = kernel.name, float(kernel.gamma), kernel.degree, kernel.coef0
-        data = self.source.digest, digest_of_data(self.quadratic.data), self.quadratic.basis is not None
-        loss = samples.loss, samples.targets, samples.weights, self.origin.level
-        return digest_of(*function, *data, *loss, self.ridge, self.scale)
-
-    def dual(self) -> Dual:
-        constant = self.samples.constant_model(self.quadratic.basis is not None)
-        return Dual(self.quadratic, self.samples, constant, ridge=self.ridge, scale=self.scale)
+def as_columns(values: Tensor) -> Tensor:
+    return values if values.ndim == 2 else values[:, None]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._comm import Communicator
-from .._math.terms import Terms
+from .._math.terms import L2, LINEAR, Terms
 from .._matrix import Data
 from .._types import State
+from .certificates.whitening import EPSILON
 from .operators.quadratic import Point, Quadratic
 
 FINEST = 1e-11  # of the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
@@ -29,11 +30,12 @@ class Answer(NamedTuple):
     intercept: Tensor
     dual: Tensor | None = None  # for the samples of all ranks
     own_dual: Tensor | None = None  # for this rank's own, if the ranks hold different ones
-    is_given: bool = False  # whether it is the caller's warm start
+    must_be_used: bool = False  # whether a fit that starts at it should choose a method that can
 
-    def is_of_other_rows(self, data: Data) -> bool:
-        """Whether it is a warm start that has no dual coefficients for `data`."""
-        return self.is_given and self.duals_of(data) is None
+    @property
+    def needs_primal(self) -> bool:
+        """Whether it rules out the methods on a dual, which can go on only from dual coefficients."""
+        return self.must_be_used and self.dual is None and self.own_dual is None
 
     def duals_of(self, data: Data) -> Tensor | None:
         """For this rank's rows of `data`, if they are known."""
@@ -42,6 +44,18 @@ class Answer(NamedTuple):
         if self.dual is not None and len(self.dual) == data.shape[0]:
             return data.local_rows(self.dual)
         return None
+
+
+Starts = Sequence[Answer | None]  # for each independent output, the point to start at, if there is one
+
+
+def start_rows(starts: Starts, default: Tensor, part: str = "coefficients") -> Tensor:
+    """Stack one part of the starts, with a row for each. `default` has the rows of those that lack it."""
+    parts = (None if start is None else getattr(start, part) for start in starts)
+    rows = []
+    for given, own in zip(parts, default, strict=True):
+        rows.append(own if given is None or given.numel() != own.numel() else given.to(own.device).reshape(own.shape))
+    return torch.stack(rows)
 
 
 def stacked(answers: Sequence[Answer]) -> Answer:
@@ -58,11 +72,24 @@ def stacked(answers: Sequence[Answer]) -> Answer:
 class Origin(NamedTuple):
     """What was taken from targets that lie far from zero. The intercept takes it up again."""
 
-    level: Tensor | None = None
-    rounding: float = 0.0  # what rounding that intercept may add to the objective, in the caller's units
+    level: Tensor | None = None  # a number, or one for each output
+    weight: float = 0.0  # of all samples, in the objective's units
+    at_kink: float = 0.0  # the fraction of the samples that may lie at a kink of the loss
 
-    def of_output(self, output: int) -> Origin:
-        return self if self.level is None or self.level.ndim == 0 else self._replace(level=self.level[output])
+    @property
+    def rounding(self) -> float:
+        """What rounding so large an intercept may add to the objective."""
+        if self.level is None:
+            return 0.0
+        error = EPSILON / 2 * float(self.level.norm())
+        return self.weight * (error**2 + error * self.at_kink)
+
+    def of(self, outputs: int | slice | Tensor) -> Origin:
+        return self if self.level is None or self.level.ndim == 0 else self._replace(level=self.level[outputs])
+
+    def each(self, count: int) -> list[Origin]:
+        """Return one for each independent output. A single problem keeps the levels of all its targets."""
+        return [self] if count == 1 else [self.of(output) for output in range(count)]
 
     def added_to(self, answer: Answer) -> Answer:
         if self.level is None:
@@ -94,6 +121,33 @@ class Certifiable(Protocol):
     def state(self, portable: bool) -> State: ...
 
     def load(self, state: State, portable: bool) -> None: ...
+
+
+class ManyProblems:
+    """Independent problems on the same features, whose products are made together. Each has its own certificate."""
+
+    form: str
+    scale: float
+    floor = resolution = 0.0
+    baselines: Tensor
+    stalled = False  # whether rounding keeps every unfinished problem from its goal
+
+    def certificates(self) -> list[Certificate]:
+        """Return the same figures on all ranks."""
+        raise NotImplementedError
+
+    def aim(self, gaps: list[float], goals: list[float]) -> None:
+        """Take each problem's last gap, and the one that the driver is after."""
+        raise NotImplementedError
+
+    def answers(self) -> list[Answer]:
+        raise NotImplementedError
+
+    def state(self, portable: bool) -> State:
+        raise NotImplementedError
+
+    def load(self, state: State, portable: bool) -> None:
+        raise NotImplementedError
 
 
 class Problem:
@@ -142,6 +196,25 @@ class Problem:
     def start_at(self, answer: Answer) -> None:
         raise NotImplementedError
 
+    def residual(self) -> Tensor:
+        """For quadratic terms, return minus the whole objective's gradient at the last certificate."""
+        fields = self.terms.fields
+        return (fields[LINEAR] - self.gradient - fields[L2] * self.point.coefficients) * self.terms.movable
+
+    def along(self, direction: Tensor) -> tuple[Point, Tensor]:
+        """For quadratic terms, return a step in `direction`, and the whole objective's Hessian times it."""
+        step, product = self.quadratic.along(direction)
+        return step, (product + self.terms.fields[L2] * direction) * self.terms.movable
+
+    def advance(self, step: Point, length: Tensor, residual: Tensor) -> None:
+        """Take a multiple of a step from `along`, which leads to about this `residual`."""
+        self.point.add(step, length)
+
+    def seems_solved(self, residual: Tensor, goal: float) -> bool:
+        """Under an L2 penalty the gap follows from the residual, so a certificate is needed only to confirm it."""
+        (twice_gap,) = self.comm.agree_on(float(residual @ (residual / self.terms.fields[L2])))
+        return twice_gap / 2 <= goal
+
     def recentre(self, point: Point) -> Tensor | float:
         """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""
         if not self.augmentation:
@@ -169,11 +242,19 @@ class Problem:
         self.point = self.restored(state["point"], portable)
 
 
-def answer_in(state: State, features: int) -> Answer:
-    """Where any method may start from, given the portable state of any problem on the same data."""
+def answers_in(state: State, features: int) -> list[Answer]:
+    """Return points that any method may start at, from the portable state of any form on the same data."""
+    if "values" in state:  # a column for each of many problems
+        rows = state["values"].T
+        intercepts = state.get("intercepts", rows.new_zeros(len(rows)))
+        if rows.shape[1] == features:
+            return list(map(Answer, rows, intercepts))
+        return [Answer(rows.new_zeros(features), *parts) for parts in zip(intercepts, rows, strict=True)]
     if "model" in state:
-        return Answer(*state["model"][:2])
+        return [Answer(*state["model"][:2])]
+    if "point" not in state:
+        return []
     coefficients, image, correction = state["point"]
     if len(coefficients) == features != len(image):
-        return Answer(coefficients, correction.new_zeros(()))
-    return Answer(image, correction[0], coefficients)
+        return [Answer(coefficients, correction.new_zeros(()))]
+    return [Answer(image, correction[0], coefficients)]

@@ -107,6 +107,21 @@ class SampleLoss:
     def value(self, scores: Tensor, rows: slice = ALL) -> Tensor:
         return self._total(self.loss.value(*self._arguments(scores, rows)), rows)
 
+    def value_of_each(self, scores: Tensor) -> Tensor:
+        """Return each output's own value, for a loss that does not couple them."""
+        return self._column_totals(self.loss.value(*self._arguments(scores, ALL)))
+
+    def _column_totals(self, values: Tensor) -> Tensor:
+        values = values.view(self.size, self.outputs)
+        return values.sum(0) if self.weights is None else self.weights @ values
+
+    def of_outputs(self, which: Tensor) -> SampleLoss:
+        """Return the loss of some outputs, for a loss that does not couple them."""
+        offset = self.offset if self.offset is None or self.offset.shape[1] == 1 else self.offset[:, which]
+        return SampleLoss(
+            self.loss, self.targets[:, which], self.weights, offset=offset, outputs=len(which), comm=self.comm
+        )
+
     def evaluate(self, scores: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
         """The value less `constant`, and its derivatives by the scores."""
         values, slopes = self.loss._evaluate(*self._arguments(scores, rows))
@@ -137,16 +152,27 @@ class SampleLoss:
     def chances(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
         return softmax(self._arguments(scores, rows)[0])
 
-    def hessian(self, scores: Tensor, rows: slice = ALL) -> Callable[[Tensor], Tensor]:
+    def hessian(
+        self, scores: Tensor, rows: slice = ALL, dtype: torch.dtype = torch.float64
+    ) -> Callable[[Tensor], Tensor]:
         """The map from changes in the scores, of shape (samples, outputs, changes), to those in the slopes."""
         if not self.coupled:
-            return self.curvature(scores, rows)[:, :, None].mul
+            return self.curvature(scores, rows).to(dtype)[:, :, None].mul
         chances = self.chances(scores, rows)
         expected = self._each(chances, rows)[:, :, None]
         return lambda change: expected * (change - (chances[:, :, None] * change).sum(1, keepdim=True))
 
     def conjugate(self, duals: Tensor, scores: Tensor, rows: slice = ALL) -> Tensor:
         """At least the conjugate of the whole term, at `duals`, which are near the slopes at `scores`."""
+        total = self._total(self._conjugates(duals, scores, rows), rows)
+        return total if self.offset is None else total - (duals * self.offset[rows]).sum()
+
+    def conjugate_of_each(self, duals: Tensor, scores: Tensor) -> Tensor:
+        """As `conjugate`, for each output by itself."""
+        totals = self._column_totals(self._conjugates(duals, scores, ALL))
+        return totals if self.offset is None else totals - (duals * self.offset).sum(0)
+
+    def _conjugates(self, duals: Tensor, scores: Tensor, rows: slice) -> Tensor:
         shifted, targets = self._arguments(scores, rows)
         unit = duals if self.weights is None else duals / self.weights[rows, None].clamp(min=1e-300)
         values = self.loss.conjugate(unit if self.coupled else unit.reshape(-1), targets, shifted)
@@ -154,8 +180,7 @@ class SampleLoss:
             values = (
                 values.view(len(duals), -1).masked_fill(self.weights[rows, None] == 0, 0.0) if len(duals) else values
             )
-        total = self._total(values, rows)
-        return total if self.offset is None else total - (duals * self.offset[rows]).sum()
+        return values
 
     def fault(self, scores: Tensor, rows: slice = ALL) -> Tensor:
         """Above 0 if a user's loss is seen, at these scores, not to be convex."""
@@ -230,10 +255,15 @@ class SampleLoss:
             return best
         start = self.zeros(self.outputs) if best is None else best
 
-        def slope_of(k: int, intercept: float) -> float:
-            return float(slope(self.zeros(self.outputs) + intercept)[k])
+        def slope_of(one: SampleLoss, intercept: float) -> float:
+            return float(self.comm.total(one.slopes((self.zeros(1) + intercept).expand(self.size, -1)).sum(0)))
 
-        roots = [_root(partial(slope_of, k), float(start[k])) for k in range(self.outputs)]
+        each = (
+            [self]
+            if self.outputs == 1
+            else map(self.of_outputs, torch.arange(self.outputs, device=self.device)[:, None])
+        )
+        roots = [_root(partial(slope_of, one), first) for one, first in zip(each, start.tolist(), strict=True)]
         return start.new_tensor(roots)
 
     def constant_model(self, intercept: bool) -> ConstantModel:

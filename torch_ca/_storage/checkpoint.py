@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._checks import number
 from .._comm import Communicator
-from .._problems.problem import Answer, Origin, answer_in
+from .._problems.problem import Answer, Origin, answers_in
 from .._types import PathLike, State
 from ..solvers._driver import Place, Rule
 from ..solvers._result import Result
@@ -233,11 +233,14 @@ class Checkpointer:
         return state
 
     def start(self, place: Place) -> tuple[Answer, int] | None:
-        state = self._unfinished(place)
-        if state is not None and "problem" in state["run"]:
-            point = answer_in(state["run"]["problem"], self._content["data"]["shape"][1])
-            may_be_same = None in (state["identity"], place.identity) or self._is_of(state, place)
-            rounds = state["earlier_rounds"] + state["run"]["rounds"] if may_be_same else 0
-            return Origin(state["origin"]).added_to(point), rounds
+        state = self._resumable
+        if state is not None:
+            run = state["run"]  # one on many targets of version 3 holds its values itself
+            points = answers_in(run.get("problem", run), self._content["data"]["shape"][1])
+            output = place.number - state["solve"]
+            if 0 <= output < len(points):
+                may_be_same = None in (state["identity"], place.identity) or self._is_of(state, place)
+                rounds = state["earlier_rounds"] + run["rounds"] if may_be_same else 0
+                return Origin(state["origin"]).each(len(points))[output].added_to(points[output]), rounds
         record = self._finished(place)
         return None if record is None else (self._answer(record), 0)

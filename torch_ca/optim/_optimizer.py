@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -17,14 +17,16 @@ from .._comm import Communicator
 from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import describe
 from .._fitting.fit import Fit
+from .._fitting.solve import Block, Request
 from .._host import plain_torch, shielded
 from .._matrix import Matrix, Shard
 from .._matrix.shards import with_shard
 from .._problems.objective import Objective
-from .._problems.problem import Answer, stacked
+from .._problems.problem import Answer, Starts, stacked
 from .._storage.fingerprint import fingerprint, require_same_data
 from .._types import Features, Seed, State, Values
 from ..penalties import Penalty
+from ..solvers._stopping import Progress
 from ._stepping import Stepper
 
 ARGUMENTS = {
@@ -45,7 +47,7 @@ _LOSSES = {
     "logistic": losses.Logistic,
 }
 _FIX_THE_STEPS = ("block_size", "accelerated")  # other settings may change when a state is loaded
-_VERSION = 3
+_VERSION = 4
 
 
 class _Group(dict[str, Any]):
@@ -156,13 +158,18 @@ class ConvexOptimizer(torch.optim.Optimizer):
             part.detach().to(self._fit.weights, copy=True) for part in (self._weight.reshape(self._outputs, -1), bias)
         ]
 
-    def _parts(self) -> list[Answer]:
-        """For each objective, its rows of the weight, and of the bias unless that is an offset."""
-        weight, bias = self._layer()
-        if self._frozen:
-            bias.zero_()
-        size = self._outputs if self._loss.target_kind == "classes" else 1
-        return [Answer(rows, levels) for rows, levels in zip(weight.split(size), bias.split(size), strict=True)]
+    def _model(self, which: Sequence[int]) -> Answer:
+        """Return the layer's rows for some independent outputs. A bias that is an offset counts as zero."""
+        weight, bias = self._written
+        rows = slice(None) if len(which) == self._request.objective.count else list(which)
+        return Answer(weight[rows], 0 * bias[rows] if self._frozen else bias[rows])
+
+    def _starts(self, which: Sequence[int]) -> Starts:
+        weight, bias = (part.clone().chunk(len(which)) for part in self._model(which)[:2])
+        return list(map(Answer, weight, bias))
+
+    def _stepper(self, block: Block) -> Stepper:
+        return Stepper(block, self._fit.session.seed, self._starts(block.which))
 
     def _wants_dual(self, objective: Objective) -> bool | None:
         if self._on_dual and not objective.has_dual:
@@ -176,17 +183,12 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
     def _build(self) -> None:
         fit = self._fit
-        parts = self._parts()
         self._had_offset = self._frozen
         fit.offset = self._layer()[1].expand(len(fit.weights), -1) if self._frozen else None
-        terms = fit.terms(self._penalty)
         intercept = self._bias is not None and not self._frozen
-        self._steppers: list[Stepper] = []
-        for index, part in enumerate(parts):
-            output = index if self._loss.target_kind == "real" or len(parts) > 1 else None
-            objective = fit.mean_objective(self._loss, terms, intercept=intercept, output=output)
-            plan = fit.planner.plan(objective, on_dual=self._wants_dual(objective), solves=len(parts))
-            self._steppers.append(Stepper(objective, plan.work(objective), fit.session.seed, part))
+        objective = fit.mean_objective(self._loss, fit.terms(self._penalty), intercept=intercept)
+        self._request = Request(fit, objective, on_dual=self._wants_dual(objective))
+        self._steppers = list(map(self._stepper, self._request.blocks(range(objective.count))))
 
     def _write(self, weight: Tensor, bias: Tensor) -> None:
         with torch.inference_mode(self._weight.is_inference()), torch.no_grad():
@@ -197,7 +199,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
         self._values: list[float] = []
 
     def _write_answers(self) -> None:
-        self._write(*stacked([stepper.answer() for stepper in self._steppers])[:2])
+        self._write(*stacked([answer for stepper in self._steppers for answer in stepper.answers()])[:2])
 
     def _wake_copy(self) -> None:
         """A copy takes in its data when it is first used."""
@@ -218,8 +220,8 @@ class ConvexOptimizer(torch.optim.Optimizer):
             self._build()
         elif not (same_weight and same_bias):
             self._values = []
-            for stepper, start in zip(self._steppers, self._parts(), strict=True):
-                stepper.restart(start)
+            for stepper in self._steppers:
+                stepper.restart(self._starts(stepper.which))
 
     @contextmanager
     def _following_layer(self) -> Iterator[None]:
@@ -230,11 +232,17 @@ class ConvexOptimizer(torch.optim.Optimizer):
                 self._follow_layer()
                 yield
 
+    def _going_on(self, stepper: Stepper) -> list[Stepper]:
+        if stepper.keeps_going():
+            return [stepper]
+        return [self._stepper(self._request.alone(index)) for index in stepper.which]
+
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         """One round, which updates the layer in place. No gradient is needed."""
         with torch.enable_grad():
             value = None if closure is None else closure()
         with self._following_layer():
+            self._steppers = [each for stepper in self._steppers for each in self._going_on(stepper)]
             for stepper in self._steppers:
                 stepper.step()
             self._write_answers()
@@ -242,8 +250,11 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
     def _layer_values(self) -> list[float]:
         if not self._values:
-            self._values = [stepper.value_at(part) for stepper, part in zip(self._steppers, self._parts(), strict=True)]
+            self._values = [value for one in self._steppers for value in one.values_at(self._model(one.which))]
         return self._values
+
+    def _progress(self) -> list[Progress]:
+        return [progress for stepper in self._steppers for progress in stepper.progress]
 
     def objective(self) -> float:
         """The mean loss plus the penalty, of the layer as it is now. It takes a pass and a collective."""
@@ -252,12 +263,11 @@ class ConvexOptimizer(torch.optim.Optimizer):
 
     def relative_gap(self) -> float:
         """The layer's duality gap, over the objective at zero weights; the largest, for several outputs."""
-        gaps = []
         with self._following_layer():
-            for stepper, value in zip(self._steppers, self._layer_values(), strict=True):
+            for stepper in self._steppers:
                 stepper.certify()
-                gaps.append(max(0.0, value - stepper.progress.bound) / (stepper.progress.baseline or 1.0))
-        return max(gaps)
+            each = zip(self._progress(), self._layer_values(), strict=True)
+            return max(max(0.0, value - progress.bound) / (progress.baseline or 1.0) for progress, value in each)
 
     def _identity(self) -> dict[str, str]:
         steps = {name: describe(getattr(self._solver, name)) for name in _FIX_THE_STEPS if hasattr(self._solver, name)}
@@ -277,7 +287,7 @@ class ConvexOptimizer(torch.optim.Optimizer):
             "settings": self._identity(),
             "data": self._fingerprint,
             "runs": [stepper.state() for stepper in self._steppers],
-            "bounds": [stepper.progress.bound for stepper in self._steppers],
+            "bounds": [progress.bound for progress in self._progress()],
         }
         # torch casts the tensors of "state" to the layer's dtype, and torch.distributed.checkpoint keeps nothing else.
         torch.save(own, buffer := io.BytesIO())
@@ -301,8 +311,12 @@ class ConvexOptimizer(torch.optim.Optimizer):
             if own["settings"].get(name) != mine.get(name):
                 raise ValueError(f"The state has {name} = {own['settings'].get(name)}, not {mine.get(name)}.")
         require_same_data("The state", own["data"], self._fingerprint)
-        for stepper, state, bound in zip(self._steppers, own["runs"], own["bounds"], strict=True):
-            stepper.load(state, bound if own["version"] > 1 else -math.inf)  # version 1 has bounds that may be false
+        # Up to version 3, each output had a run of its own. Version 1 has bounds that may be false.
+        groups = [run.get("outputs", [index]) for index, run in enumerate(own["runs"])]
+        if groups != [list(stepper.which) for stepper in self._steppers]:
+            self._steppers = [self._stepper(self._request.block(which)) for which in groups]
+        for stepper, state in zip(self._steppers, own["runs"], strict=True):
+            stepper.load(state, [own["bounds"][index] if own["version"] > 1 else -math.inf for index in stepper.which])
         self._write_answers()
 
     def __getstate__(self) -> State:

@@ -8,6 +8,7 @@ from ._lbfgs import QuasiNewton
 from ._method import Solver
 from ._newton import Newton
 from ._result import Result
+from ._smo import MinimalOptimisation as _MinimalOptimisation
 from ._sstep import SStep
 from ._syscd import SySCD
 from ._working_set import WorkingSet
@@ -36,4 +37,5 @@ _SOLVERS: list[type[Solver]] = [
     Newton,
     QuasiNewton,
     InteriorPoint,
+    _MinimalOptimisation,
 ]

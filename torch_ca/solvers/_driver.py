@@ -15,7 +15,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._comm import Communicator
-from .._problems.problem import Answer
+from .._matrix.digest import digest_of
+from .._problems.problem import Answer, Starts
 from .._types import Callback, HistoryRow, State
 from ._result import Result
 from ._solve import Solve, Work
@@ -33,6 +34,19 @@ class Place(NamedTuple):
 class Rule(NamedTuple):
     tol: float
     max_iter: int | None
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    result: Result
+
+
+Alone = Callable[[int, Answer | None], Outcome]  # solves one output of some work by itself, from a point
+
+
+def _joint_identity(places: Sequence[Place]) -> str | None:
+    identities = [place.identity for place in places]
+    return None if None in identities else digest_of(*identities)
 
 
 class Saver(Protocol):
@@ -78,7 +92,6 @@ class Session:
     runs_user_code: bool = False  # on any rank
     started: float = field(default_factory=time.perf_counter)
     results: list[Result] = field(default_factory=list)
-    replayed: bool = False  # whether the last answer came from the checkpoint, with its problem left untouched
     _stopped: bool = False
     _doubt: str = ""
     _bar: tqdm | None = None
@@ -104,40 +117,40 @@ class Session:
             if self.runs_user_code and self.comm.size > 1:  # it may have failed after the last collective
                 self.comm.sum_numbers(0.0)
 
-    def solve(self, work: Work, start: Answer | None = None) -> Answer:
-        """Run work of one output to the tolerance, unless the checkpoint has its answer."""
-        stored = self._stored(work)
-        self.replayed = bool(stored)
-        if stored:
-            return self._replay(stored)[0]
-        solve = self._solved(work, start)
-        answer = self._record(solve, 0)
-        if self.saver:
-            self.saver.save_if_due(ask=True)
-        return answer
+    def solve(self, work: Work, starts: Starts, alone: Alone | None = None) -> list[Outcome]:
+        """Run the work to the tolerance, unless the checkpoint has its answers.
 
-    def solve_together(self, work: Work, alone: Callable[[int], Answer] | None = None) -> list[Answer]:
-        """Run work of several outputs. One that falls short is solved `alone`; without that, the list ends before
-        it."""
-        if self.saver and self.saver.is_unverified(len(self.results)):  # each point is certified again by itself
-            return [] if alone is None else [alone(output) for output in range(work.outputs)]
+        Of several outputs, one that falls short is solved `alone`. Without that, the list ends before it.
+        """
+        is_single = work.count == 1 and alone is None
+        if self.saver and not is_single and self.saver.is_unverified(len(self.results)):
+            # Each stored point is then certified again by itself.
+            return [] if alone is None else [alone(output, start) for output, start in enumerate(starts)]
         stored = self._stored(work)
-        self.replayed = len(stored) == work.outputs or (bool(stored) and alone is None)
-        if self.replayed:
-            return self._replay(stored)
-        solve = self._solved(work, None)
-        must_end = self._stopped or (self._out_of_rounds(solve) and not solve.run.stalled)
-        answers = []
-        for output, progress in enumerate(solve.progress):
+        if len(stored) == work.count or (stored and alone is None):
+            self.results += [result for _, result in stored]
+            return stored
+        solve = self._solved(work, starts)
+        must_end = is_single or self._stopped or (self._out_of_rounds(solve) and not solve.run.stalled)
+        outcomes = []
+        for output, (progress, reached) in enumerate(zip(solve.progress, solve.best_answers(), strict=True)):
             if progress.met or must_end:
-                answers.append(self._record(solve, output))
+                outcomes.append(self._record(solve, output))
             elif alone is None:
                 break
             else:
-                answers.append(alone(output))
+                outcomes.append(alone(output, reached))
         if self.saver:
             self.saver.save_if_due(ask=True)
-        return answers
+        return outcomes
+
+    def take_known(self, answer: Answer, objective: float) -> Outcome:
+        """Record an answer that took no solve. No objective is below zero, so its own is its gap."""
+        result = Result("the constant model", objective, objective, 0.0, converged=True, rounds=0)
+        if self.saver:
+            self.saver.add(Place(len(self.results), result.solver), answer, result, Rule(self.tol, self.max_iter))
+        self.results.append(result)
+        return Outcome(answer, result)
 
     def remembered(self, compute: Callable[[], Tensor], identity: Callable[[], str | None]) -> Tensor:
         """A step that is no solve. It counts as a round, and a checkpoint keeps it if its identity can be known."""
@@ -154,47 +167,46 @@ class Session:
             self._bar.update()
         return table
 
-    def _stored(self, work: Work) -> list[tuple[Answer, Result]]:
-        """The first outputs' solves, as far as the checkpoint can be trusted for them."""
-        found: list[tuple[Answer, Result]] = []
-        while self.saver and len(found) < work.outputs:
+    def _stored(self, work: Work) -> list[Outcome]:
+        """Return the first outputs' solves, as far as the checkpoint can be trusted for them."""
+        found: list[Outcome] = []
+        while self.saver and len(found) < work.count:
             place = Place(len(self.results) + len(found), work.identity(len(found)))
             stored = self.saver.replay(place, Rule(self.tol, self.max_iter))
             if stored is None:
                 break
-            found.append(stored)
+            found.append(Outcome(*stored))
         return found
 
-    def _replay(self, stored: list[tuple[Answer, Result]]) -> list[Answer]:
-        self.results += [result for _, result in stored]
-        return [answer for answer, _ in stored]
-
-    def _begun(self, work: Work, start: Answer | None) -> Solve:
+    def _begun(self, work: Work, starts: Starts) -> Solve:
         solve = Solve(work, self.seed, self.tol)
         if self.saver is None:
-            solve.begin(0, start)
+            solve.begin(starts)
             return solve
-        place = Place(len(self.results), work.identity(0))
-        self.saver.follow(place, solve.state)
-        state = self.saver.state(place, solve.labels)
+        places = [Place(len(self.results) + output, work.identity(output)) for output in range(work.count)]
+        # A run's state covers all its outputs, so it suits only the same ones.
+        whole = places[0] if work.count == 1 else places[0]._replace(identity=_joint_identity(places))
+        self.saver.follow(whole, solve.state)
+        state = self.saver.state(whole, solve.labels)
         if state is not None:
             solve.resume(state)
             return solve
-        if work.outputs == 1 and (stored := self.saver.start(place)) is not None:
-            start, solve.earlier_rounds = stored
-            solve.begin(solve.first_to_use(start), start)
-        else:
-            solve.begin(0, start)
+        starts = list(starts)
+        for output, stored in enumerate(map(self.saver.start, places)):
+            if stored is not None:
+                starts[output] = stored[0]._replace(must_be_used=True)
+                solve.earlier_rounds = stored[1]
+        solve.begin(starts)
         return solve
 
-    def _solved(self, work: Work, start: Answer | None) -> Solve:
-        solve = self._begun(work, start)
+    def _solved(self, work: Work, starts: Starts) -> Solve:
+        solve = self._begun(work, starts)
         while True:
             self._drive(solve)
-            answers = solve.keep()
-            if solve.met or self._stopped or not self.tol or self._out_of_rounds(solve) or not solve.has_successor:
+            solve.keep()
+            is_over = solve.met or self._stopped or not self.tol or self._out_of_rounds(solve)
+            if is_over or not solve.hand_over(solve.best_answers()):
                 return solve
-            solve.hand_over(answers[0])
 
     def _out_of_rounds(self, solve: Solve) -> bool:
         return self.max_iter is not None and solve.rounds >= self.max_iter
@@ -203,8 +215,6 @@ class Session:
         """Take rounds of one attempt until it is done, stuck or out of time."""
         run = solve.run
         limit: float = run.limit if self.max_iter is None else self.max_iter - solve.earlier_rounds
-        if self.tol:
-            limit = min(limit, solve.patience)
         while not self._check(solve) and run.rounds < limit:
             if self.tol and solve.met:
                 limit = min(limit, run.rounds + _REFINING_ROUNDS)
@@ -214,7 +224,8 @@ class Session:
                 run.step()
                 if self._bar is not None:
                     self._bar.update()
-                if run.rounds >= limit or run.stalled or run.due():
+                is_doubted = self.tol > 0 and solve.forecast.wants_certificate(run.iterations)
+                if run.rounds >= limit or run.stalled or run.due() or is_doubted:
                     break
         if run.rounds and solve.progress[0].converged and run.finish():
             self._check(solve)
@@ -236,10 +247,10 @@ class Session:
             self._bar.set_postfix_str(f"gap {row['relative_gap']:.1e}, goal {self.tol:.0e}", refresh=False)
         if self.callback is not None and self.callback(row) is True:
             self._stopped = True
-        stuck = self.tol > 0 and (solve.run.stalled or solve.separated)
+        stuck = self.tol > 0 and (solve.run.stalled or (solve.forecast.is_outpaced() and not solve.met))
         return self._stopped or solve.done or stuck
 
-    def _record(self, solve: Solve, output: int) -> Answer:
+    def _record(self, solve: Solve, output: int) -> Outcome:
         answer, result = solve.outcome(output)
         if not result.converged and not self._doubt:
             self._doubt = solve.progress[output].doubt
@@ -248,7 +259,7 @@ class Session:
             rule = Rule(math.inf if self._stopped else self.tol, self.max_iter)
             self.saver.add(Place(len(self.results), solve.work.identity(output)), answer, result, rule)
         self.results.append(result)
-        return answer
+        return Outcome(answer, result)
 
     def _warn_unconverged(self) -> None:
         from sklearn.exceptions import ConvergenceWarning

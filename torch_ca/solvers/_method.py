@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from enum import Enum
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-from .._math.terms import Terms
 from .._problems.forms.composite import Composite
-from .._problems.forms.primal import Primal
 from .._problems.objective import Objective
-from .._problems.problem import Certifiable
+from .._problems.problem import Answer, Certifiable, Starts
 from .._types import Budget
 from ._run import Driven, Run
 from ._task import Cost, Task
@@ -29,6 +27,8 @@ _FORM_IDS = {Form.PRIMAL: "least squares", Form.LOSS: "the loss", Form.DUAL: "th
 _GATHERED_ID = ", with the data gathered"
 GIVEN_ID = "the given solver"
 
+Together = Callable[[Any, int, Starts], Driven]  # from an objective, a seed and the points to start at
+
 
 @dataclass(frozen=True)
 class Method:
@@ -40,21 +40,18 @@ class Method:
     cost: Cost = Cost()
     _: KW_ONLY
     gathered: bool = False  # whether every rank gathers the data, and solves it all
-    each_target: float = 1.0  # the share of `cost` for each, if the solver takes many targets at once
-    suits_separated: bool = False  # whether it stays quick where a classifier separates the samples
+    together: Together | None = None  # how it starts, if it takes many outputs at once
+    numbers_each: int = 0  # that it then holds for each of them
 
     @property
     def label(self) -> str:
         suffix = _GATHERED_ID if self.gathered else ""
         return f"{self.name} on {_FORM_IDS[self.form]}{suffix}"
 
-    def problem(self, objective: Objective) -> Any:
-        return self.solver._problem(objective.gathered() if self.gathered else objective, self.form)
-
-    def run(self, problem: Any, seed: int) -> Run[Any]:
-        if self.form is Form.LOSS:
-            return self.solver._start_on_loss(problem, seed)
-        return self.solver._start(problem, seed)
+    def start(self, objective: Any, seed: int, starts: Starts) -> Driven:
+        if self.together is not None:
+            return self.together(objective, seed, starts)
+        return self.solver._begin(objective.gathered() if self.gathered else objective, self.form, seed, starts[0])
 
 
 class Solver:
@@ -64,13 +61,15 @@ class Solver:
     # How the matrix whose columns are the coordinates must be split: by rows to sum Gram blocks over the ranks, or
     # by columns to give each rank its own coordinates.
     _split: ClassVar[str] = "rows"
-    _takes_many_targets: ClassVar[bool] = False  # whether it can solve ridge for many at once
-    _factors_gram: ClassVar[bool] = False  # whether it does that by factoring the whole Gram matrix
     _shows_network: ClassVar[bool] = False  # whether it must use the group's backend and the caller's split as they are
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
         """The settings that serve `task`, each with its cost, for "auto" to compare."""
+        return iter(())
+
+    def _together(self, task: Task) -> Iterator[Method]:
+        """Offer the ways in which these settings can take all the outputs of `task` at once, with their costs."""
         return iter(())
 
     @classmethod
@@ -95,21 +94,16 @@ class Solver:
             return objective.composite(self._split)
         return objective.dual("columns" if self._split == "rows" else "rows")  # its coordinates are the rows
 
+    def _begin(self, objective: Any, form: Form, seed: int, start: Answer | None) -> Run[Any]:
+        """Start on one output."""
+        problem: Any = objective.dual() if form is Form.KERNEL else self._problem(objective, form)
+        if start is not None:
+            problem.start_at(start)
+        return self._start_on_loss(problem, seed) if form is Form.LOSS else self._start(problem, seed)
+
     def _start(self, problem: Any, seed: int) -> Run[Any]:
         """On a quadratic with separable terms: least squares, or a dual."""
         raise NotImplementedError
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         raise NotImplementedError
-
-    def _prepare_path(self, problem: Primal) -> None:
-        """Gather what serves all the penalties of a path."""
-
-    def _segment(self, problem: Primal, penalties: Sequence[Terms]) -> Segment | None:
-        """If it can solve the next few `penalties` of a path at once."""
-        return None
-
-
-class Segment(NamedTuple):
-    length: int
-    start: Callable[[int], Driven]  # from a seed

@@ -19,7 +19,7 @@ _FIRST_FEATURES = 200  # of a working set
 _FEW_MORE = 16  # features that join a working set although they do not yet want to move
 # Up to these sizes, full precision costs next to nothing.
 _TINY_PARAMETERS = 128
-_TINY_ENTRIES = 20_000
+TINY_ENTRIES = 20_000  # so sweeps of the dual, which would not reach it, are not offered there
 _TINY_SAMPLES = 2000
 _SEARCHES = 30
 _EXACT_SEARCHES = 8  # after which any length that makes the objective fall is taken
@@ -36,7 +36,7 @@ _OFF_THE_ENDS = 0.1  # of a search's bracket: a trial that is nearer to an end w
 def is_tiny(problem: Composite) -> bool:
     samples, features = problem.data.shape
     has_few_parameters = features * problem.loss.outputs <= _TINY_PARAMETERS
-    return has_few_parameters and problem.data.entries <= _TINY_ENTRIES and samples <= _TINY_SAMPLES
+    return has_few_parameters and problem.data.entries <= TINY_ENTRIES and samples <= _TINY_SAMPLES
 
 
 class LossRun(Run[Composite]):
@@ -99,8 +99,6 @@ class LossRun(Run[Composite]):
         self._estimated_gap = self.estimate_gap(block)
         if block.terms.free_count(block.parameters[:-1].numel()):
             self._estimated_gap = max(self._estimated_gap, still_to_fall)
-        if still_to_fall <= NOISE * (block.known.value - self.problem.floor) or math.isnan(self._estimated_gap):
-            self._estimated_gap = 0.0  # no more can be gained, so a certificate is due
 
     def whole_gap(self, rough: bool = False) -> float:
         """`estimate_gap` for all features. The gradient that it takes is the one that the next round starts from."""

@@ -6,6 +6,7 @@ along the step.
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from .._problems.operators.design import Design
 from .._problems.problem import Answer
 from .._types import State
 from ._method import Form, Solver
-from ._on_loss import LossRun
+from ._on_loss import NOISE, LossRun
 from ._run import Run
 
 _INNER_ROUNDS = 200
@@ -203,7 +204,10 @@ class ProximalNewtonRun(LossRun):
         problem.tighten(fall, self.goal)
         if self._inner.takes_working_set:
             self.stalled = torch.equal(before, problem.parameters)
-            self.expect(whole_block(problem, problem.evaluation()), fall)
+            known = problem.evaluation()
+            self.expect(whole_block(problem, known), fall)
+            if fall <= NOISE * (known.value - problem.floor) or math.isnan(self._estimated_gap):
+                self._estimated_gap = 0.0  # no more can be gained, so a certificate is due
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | self._inner.state()

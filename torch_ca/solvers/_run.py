@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
-from .._problems.problem import Answer, Certifiable, Certificate
+from .._problems.problem import Answer, Certifiable, Certificate, ManyProblems
 from .._types import State
 
-AnyProblem = TypeVar("AnyProblem", bound=Certifiable)
+AnyProblem = TypeVar("AnyProblem", bound=Certifiable | ManyProblems)
 
 # By how much an inner solver reduces its passes' progress.
 _FAR_FROM_GOAL = 1e-2
@@ -69,6 +69,9 @@ class Driven:
     def aim(self, gaps: list[float], goals: list[float]) -> None:
         """Take each output's last gap, and the one that the driver is after."""
 
+    def settle(self) -> None:
+        """Make the problem's point the current answer."""
+
     def answers(self) -> list[Answer]:
         raise NotImplementedError
 
@@ -86,7 +89,7 @@ class Driven:
 
 
 class Run(Driven, Generic[AnyProblem]):
-    """On one problem."""
+    """A method under way on one problem, or on `ManyProblems`."""
 
     goal = 0.0  # the gap that the driver is after, and the last one that it saw
     gap = math.inf
@@ -98,31 +101,36 @@ class Run(Driven, Generic[AnyProblem]):
         self.form = problem.form
         self.scale = problem.scale
         self.floor = problem.floor
+        self._many: ManyProblems | None = problem if isinstance(problem, ManyProblems) else None
 
-    def settle(self) -> None:
-        """Make the problem's point the current answer."""
+    @property
+    def _one(self) -> Certifiable:
+        return cast(Certifiable, self.problem)
 
     def certify(self) -> Certificate:
         self.settle()
-        own = self.problem.certify()
-        objective, bound, rounding = self.problem.comm.agree_on(own.objective, own.bound, own.rounding)
+        own = self._one.certify()
+        objective, bound, rounding = self._one.comm.agree_on(own.objective, own.bound, own.rounding)
         return Certificate(objective, bound, rounding, own.doubt)
 
     def baselines(self) -> list[float]:
-        return [self.problem.baseline]
+        return [self._one.baseline] if self._many is None else self._many.baselines.tolist()
 
     def certificates(self) -> list[Certificate]:
-        return [self.certify()]
+        return [self.certify()] if self._many is None else self._many.certificates()
 
     def resolve(self, gap: float) -> None:
         self.problem.resolution = gap
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        (self.gap,) = gaps
-        (self.goal,) = goals
+        self.gap = sum(gaps)
+        self.goal = sum(goals)
+        if self._many is not None:
+            self._many.aim(gaps, goals)
+            self.stalled |= self._many.stalled
 
     def answers(self) -> list[Answer]:
-        return [self.problem.answer()]
+        return [self._one.answer()] if self._many is None else self._many.answers()
 
     def accuracy(self) -> float:
         """By how much an inner solver should reduce its passes' progress, which falls as the gap's square."""

@@ -1,34 +1,37 @@
 """Share outputs out among the ranks, in place of the rows. Only certificates and answers travel."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._comm import Communicator
+from .._problems.objective import Objective
 from .._problems.problem import Answer, Certificate
+from .._types import State
 from ._run import Driven
 
 
-def shares_of(outputs: int, comm: Communicator) -> list[slice]:
-    """Each rank's."""
-    return [slice(outputs * rank // comm.size, outputs * (rank + 1) // comm.size) for rank in range(comm.size)]
+def _shares_of(outputs: int, comm: Communicator) -> list[range]:
+    return [range(outputs * rank // comm.size, outputs * (rank + 1) // comm.size) for rank in range(comm.size)]
 
 
 class SharedOut(Driven):
     """All the outputs, from each rank's `run` on its own share. That run must take no collective."""
 
-    def __init__(self, run: Driven, comm: Communicator, *, outputs: int, features: int, device: torch.device) -> None:
+    def __init__(self, run: Driven, objective: Objective) -> None:
         super().__init__(run.seed)
         self.name = run.name
         self.form = run.form
         self.scale = run.scale
         self.limit = run.limit
+        self.needs_certificate = run.needs_certificate
         self.full_precision = run.full_precision
         self._run = run
-        self._comm = comm
-        self._own = shares_of(outputs, comm)[comm.rank]
-        self._counts = [share.stop - share.start for share in shares_of(outputs, comm)]
-        self._features = features
-        self._device = device
+        self._comm = objective.data.comm
+        shares = _shares_of(objective.count, self._comm)
+        self._own = slice(shares[self._comm.rank].start, shares[self._comm.rank].stop)
+        self._counts = list(map(len, shares))
         self._baselines = self._gathered(torch.tensor(run.baselines(), dtype=torch.float64)).tolist()
 
     def _gathered(self, rows: Tensor) -> Tensor:
@@ -49,14 +52,21 @@ class SharedOut(Driven):
         self._run.aim(gaps[self._own], goals[self._own])
 
     def answers(self) -> list[Answer]:
-        own = self._run.answers()
-        table = torch.empty(len(own), self._features + 1, dtype=torch.float64, device=self._device)
-        if own:
-            table[:, :-1] = torch.stack([answer.coefficients for answer in own])
-            table[:, -1] = torch.stack([answer.intercept for answer in own])
-        table = self._gathered(table)
-        return list(map(Answer, table[:, :-1].unbind(), table[:, -1].unbind()))
+        parts = zip(*(answer[:3] for answer in self._run.answers()), strict=True)
+        return list(map(Answer, *(self._gathered(torch.stack(part)) for part in parts if part[0] is not None)))
+
+    def state(self, portable: bool) -> State:
+        """Another number of ranks would share the outputs in another way, so a portable state starts anew."""
+        return super().state(portable) if portable else self._run.state(portable)
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        if not portable:
+            self._run.load(state, portable)
 
 
-def shared_out(run: Driven, comm: Communicator, *, outputs: int, features: int, device: torch.device) -> Driven:
-    return run if comm.size == 1 else SharedOut(run, comm, outputs=outputs, features=features, device=device)
+def shared_out(objective: Objective, begin: Callable[[range], Driven]) -> Driven:
+    """`begin` starts a run on some of the outputs. There must be one for every rank at least."""
+    comm = objective.data.comm
+    run = begin(_shares_of(objective.count, comm)[comm.rank])
+    return run if comm.size == 1 else SharedOut(run, objective)

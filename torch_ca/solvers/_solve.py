@@ -7,18 +7,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._problems.problem import Answer, Origin
+from .._problems.problem import Answer, Origin, Starts
 from .._types import HistoryRow, State
+from ._forecast import Forecast
 from ._result import Result
 from ._run import Driven
 from ._stopping import CLASSIFIER_SLACK, SLACK, Progress
+from ._task import Cost
+
+_ALWAYS_WANTED = math.log(100)  # where the caller's own loop decides, two more digits are taken to be wanted
 
 
 class Attempt(NamedTuple):
     label: str  # of the method, as stored files record it
-    start: Callable[[int, Answer | None], Driven]  # from a seed, and a point to start at
-    patience: float = math.inf  # rounds, after which the next attempt takes over
-    separated: float = 0.0  # a share of the baseline; the next attempt also takes over from an objective below it
+    start: Callable[[int, Starts], Driven] | None  # from a seed. None stands for solving the outputs one at a time
+    cost: Cost = Cost()
     on_dual: bool = False
 
 
@@ -27,12 +30,12 @@ class Work:
     attempts: Sequence[Attempt]
     reason: str  # for their order, in words
     identity: Callable[[int], str | None]  # of an output's whole problem, if that can be known. It may be a collective
-    outputs: int = 1
+    count: int = 1  # of independent outputs
     classifies: bool = False
     origin: Origin = Origin()
 
 
-class _Outcome(NamedTuple):
+class _Best(NamedTuple):
     objective: float
     answer: Answer
     solver: str
@@ -42,29 +45,33 @@ class _Outcome(NamedTuple):
 class Solve:
     def __init__(self, work: Work, seed: int, tol: float) -> None:
         self.work = work
-        self.progress = [Progress(tol, CLASSIFIER_SLACK if work.classifies else SLACK) for _ in range(work.outputs)]
+        self.progress = [Progress(tol, CLASSIFIER_SLACK if work.classifies else SLACK) for _ in range(work.count)]
         self.history: list[HistoryRow] = []
         self.reason = work.reason
         self.earlier_rounds = 0  # of attempts that have handed over
+        self.forecast = Forecast([attempt.cost for attempt in work.attempts])
         self._seed = seed
         self._tol = tol
-        self._best: list[_Outcome | None] = [None] * work.outputs
+        self._origins = work.origin.each(work.count)
+        self._roundings = [origin.rounding for origin in self._origins]
+        self._best: list[_Best | None] = [None] * work.count
+        self._on_dual: Starts = ()  # where the last method on a dual stopped
 
-    def begin(self, index: int, start: Answer | None) -> None:
-        """Start the attempt `index`."""
-        if start is not None and self.work.outputs == 1:
-            start = self.work.origin.subtracted_from(start)
+    def begin(self, starts: Starts) -> None:
+        """Start the cheapest attempt, or the cheapest that can go on from points which must be used."""
+        needs_primal = any(start.needs_primal for start in starts if start)
+        attempts = enumerate(self.work.attempts)
+        able = (index for index, attempt in attempts if attempt.start and not (needs_primal and attempt.on_dual))
+        self.switch_to(next(able, 0), starts)
+
+    def switch_to(self, index: int, starts: Starts) -> None:
         self.index = index
+        self.forecast.begin(index)
         self.attempt = self.work.attempts[index]
-        self.run = self.attempt.start(self._seed, start)
+        assert self.attempt.start is not None
+        each = zip(self._origins, starts or [None] * self.work.count, strict=True)
+        self.run = self.attempt.start(self._seed, [start and origin.subtracted_from(start) for origin, start in each])
         self.run.resolve(self._tol * min(self.run.baselines()))
-
-    def first_to_use(self, start: Answer) -> int:
-        """The first attempt that can go on from a point. One on a dual needs the dual coefficients."""
-        able = (
-            index for index, attempt in enumerate(self.work.attempts) if start.dual is not None or not attempt.on_dual
-        )
-        return next(able, 0)
 
     @property
     def labels(self) -> list[str]:
@@ -82,58 +89,51 @@ class Solve:
     def done(self) -> bool:
         return all(progress.done(self.run.full_precision) for progress in self.progress)
 
-    @property
-    def has_successor(self) -> bool:
-        return self.index + 1 < len(self.work.attempts)
-
-    @property
-    def patience(self) -> float:
-        return self.attempt.patience if self.has_successor else math.inf
-
-    @property
-    def separated(self) -> bool:
-        """Whether the objective shows that a later attempt suits it better."""
-        progress = self.progress[0]
-        if not self.has_successor or not self.attempt.separated or progress.met:
-            return False
-        return progress.objective < self.attempt.separated * progress.baseline
-
     def certify(self) -> None:
         run = self.run
-        for progress, certificate, baseline in zip(self.progress, run.certificates(), run.baselines(), strict=True):
-            rounding = certificate.rounding + self.work.origin.rounding / run.scale
-            progress.observe(certificate._replace(rounding=rounding), baseline, run.scale, run.floor)
+        each = zip(self.progress, run.certificates(), run.baselines(), self._roundings, strict=True)
+        for progress, certificate, baseline, rounding in each:
+            if rounding:
+                certificate = certificate._replace(rounding=certificate.rounding + rounding / run.scale)
+            progress.observe(certificate, baseline, run.scale, run.floor)
         gaps = [progress.gap / run.scale for progress in self.progress]
         goals = [progress.goal(run.full_precision) / run.scale for progress in self.progress]
         run.aim(gaps, goals)
         run.resolve(min(progress.wanted for progress in self.progress) / run.scale)
+        distance = max(progress.distance for progress in self.progress)
+        self.forecast.observe(run.iterations, distance, distance if self._tol else max(distance, _ALWAYS_WANTED))
 
     def answers(self) -> list[Answer]:
-        """The run's own, in the caller's terms."""
-        origin = self.work.origin
-        answers = self.run.answers()
-        if len(answers) == 1:
-            return [origin.added_to(answers[0])]
-        if origin.level is None:
-            return answers
-        return [origin.of_output(output).added_to(answer) for output, answer in enumerate(answers)]
+        """Return the run's own, in the caller's terms."""
+        return [origin.added_to(answer) for origin, answer in zip(self._origins, self.run.answers(), strict=True)]
 
-    def keep(self) -> list[Answer]:
-        """After a certificate: remember each answer that is the best so far. Returns the run's own."""
-        run = self.run
-        answers = self.answers()
-        for output, progress in enumerate(self.progress):
+    def keep(self) -> None:
+        """After a certificate, remember each answer that is the best so far."""
+        name = f"{self.run.name}, {self.run.form}"
+        for output, (progress, answer) in enumerate(zip(self.progress, self.answers(), strict=True)):
             best = self._best[output]
             if best is None or progress.objective <= best.objective or progress.met:
-                name = f"{run.name}, {run.form}"
-                self._best[output] = _Outcome(progress.objective, answers[output], name, run.counters)
-        return answers
+                self._best[output] = _Best(progress.objective, answer, name, self.run.counters)
 
-    def hand_over(self, start: Answer) -> None:
-        cause = "with the samples separated" if self.separated else "more than estimated"
-        self.reason += f" After {self.run.rounds:,} rounds, {cause}, {self.attempt.label} handed over."
+    def best_answers(self) -> Starts:
+        return [best and best.answer for best in self._best]
+
+    def hand_over(self, starts: Starts) -> bool:
+        """Start the method that should now be quickest. Returns False if none is left, or the outputs should part."""
+        rival = self.forecast.rival()
+        if rival is None or self.work.attempts[rival].start is None:
+            return False
+        is_slow = self.forecast.is_outpaced()
+        if self.run.stalled or self.done or self.run.rounds >= self.run.limit or not is_slow:
+            self.forecast.retire(self.index)
+        cause = "its gap was falling too slowly" if is_slow else "it could get no further"
+        successor = self.work.attempts[rival]
+        self.reason += f" After {self.run.rounds:,} rounds {cause}, so {successor.label} took over."
         self.earlier_rounds += self.run.rounds
-        self.begin(self.index + 1, start)
+        if self.attempt.on_dual:
+            self._on_dual = self.answers()
+        self.switch_to(rival, self._on_dual if successor.on_dual and self._on_dual else starts)
+        return True
 
     def outcome(self, output: int) -> tuple[Answer, Result]:
         """The best answer that was kept, and what is proved of it."""
@@ -143,7 +143,7 @@ class Solve:
         if best.objective != progress.objective:
             progress.gap = max(0.0, best.objective - progress.bound)
         history = self.history
-        if self.work.outputs > 1:
+        if self.work.count > 1:
             history = [history[-1] | {"objective": best.objective, "relative_gap": progress.relative_gap}]
         return best.answer, Result(
             solver=best.solver,
@@ -166,13 +166,23 @@ class Solve:
             "bounds": [progress.bound for progress in self.progress],
             "earlier_rounds": self.earlier_rounds,
             "origin": self.work.origin.level,
+            "forecast": self.forecast_state(),
         }
+
+    def forecast_state(self) -> State:
+        return {"methods": self.labels} | self.forecast.state()
+
+    def load_forecast(self, state: State) -> None:
+        """Take the "forecast" of a state, if it has one and is of the same methods."""
+        if state.get("forecast", {}).get("methods") == self.labels:
+            self.forecast.load(state["forecast"])
 
     def resume(self, state: State) -> None:
         """From the state of this very work, by one of its attempts."""
-        self.begin(self.labels.index(state["method"]), None)
+        self.switch_to(self.labels.index(state["method"]), ())
         self.run.load(state["run"], portable=True)
         self.history = state["history"]
+        self.load_forecast(state)
         self.earlier_rounds = state["earlier_rounds"]
         for progress, bound in zip(self.progress, state["bounds"], strict=True):
             progress.bound = bound

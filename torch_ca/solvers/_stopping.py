@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 from .._problems.problem import Certificate
+from ._task import DEFAULT_TOL
 
 SLACK = 10  # times `tol`, in the last two conditions. A fit that gains from a tenth to nine tenths feels neither
 CLASSIFIER_SLACK = 100  # in the last
@@ -98,6 +99,12 @@ class Progress:
     def met(self) -> bool:
         """Whether all three conditions hold."""
         return self.gap <= self.wanted or not self.baseline
+
+    @property
+    def distance(self) -> float:
+        """The logarithm of the gap over the one that is wanted. With no `tol`, the default one stands in."""
+        wanted = self.wanted or DEFAULT_TOL * self.baseline
+        return math.log(self.gap) - math.log(wanted) if self.gap and not self.met else 0.0
 
     def goal(self, full_precision: bool) -> float:
         return min(self.wanted, FULL_PRECISION * self.baseline) if full_precision else self.wanted

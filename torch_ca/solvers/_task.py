@@ -5,7 +5,7 @@ the same fit always makes the same choice. The link between ranks is the excepti
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._comm.link import LOOPBACK, Link
@@ -35,6 +35,8 @@ _WHOLE_WIDTH_OPERATIONS = 100  # on a vector of all features, counting the fresh
 DEFAULT_TOL = 1e-4
 _FEWEST_DIGITS = 0.5
 _MOST_DIGITS = 3.5  # rounding allows no more
+_FLOAT32_FROM = 1e9  # multiplications, below which float64 takes no time worth saving
+_FLOAT32_TOL = 1e-5  # tighter ones are lost in the rounding of float32
 _INDEX_BYTES = 4  # of a sparse entry
 _WORD_BYTES = 8
 # A GPU, from data sheets and not from a run.
@@ -54,14 +56,16 @@ class Task:
     stored_by: str = "rows"
     mapped: bool = False
     # The loss and the penalty.
-    outputs: int = 1
+    outputs: int = 1  # the scores of a sample that one problem covers
     kernel: bool = False  # whether the model is linear in a kernel's features
     least_squares: bool = False
     smooth: bool = True
+    built_in_loss: bool = True
     has_dual: bool = False
     duals_rest: bool = False  # whether many dual coordinates stay at a bound, as the hinge's do
     quadratic_penalty: bool = True
     sparse_penalty: bool = False
+    penalises_all: bool = False  # whether every feature has an L2 penalty alone, or every feature an L1 weight
     grouped: bool = False
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
@@ -72,6 +76,13 @@ class Task:
     wanted_features: float = math.inf  # that a sparse penalty does not hold at zero at the start, if they were counted
     solves: int = 1  # objectives that will share what is gathered
     tol: float = DEFAULT_TOL
+    limits_rounds: bool = False  # whether the caller has set max_iter
+    # Independent outputs, for the methods that take them together.
+    count: int = 1
+    is_path: bool = False  # whether they are falling strengths of the penalty, on one target
+    support: int = 0  # for those, the features that are in use at the start
+    classes: int = 0  # if they are the pairs of so many classes, under the hinge with an intercept
+    largest_pair: int = 0  # the samples of the biggest
     # The machine.
     ranks: int = 1
     threads: int = 1
@@ -92,6 +103,16 @@ class Task:
     @property
     def is_ridge(self) -> bool:
         return self.least_squares and self.quadratic_penalty
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether products with many targets should be made in float32, because the data has no more digits."""
+        is_large = self.entries * (self.count + min(self.samples, self.features)) >= _FLOAT32_FROM
+        return is_large and self.value_bytes < _WORD_BYTES and not self.sparse and self.tol >= _FLOAT32_TOL
+
+    def of_one_output(self) -> "Task":
+        solves = self.solves * (1 if self.is_path else self.count)
+        return replace(self, count=1, solves=solves, is_path=False, support=0)
 
     @property
     def digits(self) -> float:
@@ -158,12 +179,12 @@ class Task:
         return self.samples**2 * (min(dense, sparse) + _KERNEL_VALUE / self.threads) / self.ranks
 
     def kernel_product(self) -> float:
-        """The kept kernel matrix times a vector for each solve."""
+        """The kept kernel matrix times a vector for each output."""
         size = self.samples
         square = Task(
             samples=size, features=size, entries=size**2, sparse=False, ranks=self.ranks, threads=self.threads
         )
-        return square.product(self.solves)
+        return square.product(self.count)
 
     def message(self, words: float = 0.0) -> float:
         """An all-reduce of float64 numbers."""
@@ -208,7 +229,7 @@ class Task:
 
 
 class Cost(NamedTuple):
-    """A typical one, to the default tolerance. A method that takes far more rounds hands over."""
+    """What a method typically takes. The driver prices each further iteration at the same rate."""
 
     seconds: float = 0.0
-    rounds: float = 1.0
+    iterations: float = 1.0  # as `Driven.iterations` counts them

@@ -1,6 +1,7 @@
 """Coordinate descent for many targets on one Gram matrix. Each has a row of values and of gradients."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,19 +98,37 @@ def _descend(lassos: Any, goals: Array, passes: int, live: Array, figures: Array
                 _step_through(lassos, live[k], first, min(first + _FEATURES_AT_A_TIME, size), scratch)
 
 
+@kernel
+def _refresh(lassos: Any, tile: Array) -> None:
+    gram, _, _, correlations, _, _, values, gradients = lassos
+    size = values.shape[1]
+    for t in tile:
+        for j in range(size):
+            gradients[t, j] = -correlations[t, j]
+    for first in range(0, size, _FEATURES_AT_A_TIME):
+        for t in tile:
+            add_rows(gram, values[t], gradients[t], first, min(first + _FEATURES_AT_A_TIME, size))
+
+
+def _by_tiles(lassos: Lassos, work: Callable[[tuple[Array, ...], Array], None]) -> None:
+    """Give `work` the arrays and a tile of targets, on all threads."""
+    count, size = lassos.values.shape
+    tile = max(1, min(_MOST_IN_TILE, _TILE_BYTES // (8 * size)))
+    arrays = tuple(part.numpy() for part in lassos)
+    side_by_side(lambda k: work(arrays, np.arange(k * tile, min(count, (k + 1) * tile))), -(-count // tile))
+
+
+def refresh(lassos: Lassos) -> None:
+    """Compute the gradients from the values. Only the rows of the features in use are read."""
+    _by_tiles(lassos, _refresh)
+
+
 def descend(lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
-    """Each target leaves once its gap is within its goal.
+    """Take passes for each target until its gap is within its goal.
 
     Returns a row for each: its objective, a lower bound, ‖norms ∘ w‖ and ‖w‖₁.
     """
     count, size = lassos.values.shape
-    tile = max(1, min(_MOST_IN_TILE, _TILE_BYTES // (8 * size)))
     figures = np.empty((count, 4))
-    arrays = tuple(part.numpy() for part in lassos)
-
-    def work(index: int) -> None:
-        live = np.arange(index * tile, min(count, (index + 1) * tile))
-        _descend(arrays, goals.numpy(), passes, live, figures, np.empty((2, size)))
-
-    side_by_side(work, -(-count // tile))
+    _by_tiles(lassos, lambda arrays, tile: _descend(arrays, goals.numpy(), passes, tile, figures, np.empty((2, size))))
     return torch.from_numpy(figures)

@@ -23,7 +23,7 @@ from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from ..smoothed import SmoothedLoss
 
-_USELESS_START = 1e3  # times the baseline: a loss from which the constant model is the better start
+USELESS_START = 1e3  # times the baseline: a loss from which the constant model is the better start
 
 
 class Composite:
@@ -36,6 +36,8 @@ class Composite:
     thorough = True  # whether a certificate may spend a Hessian on unpenalised features
     has_moved = False  # whether it was started elsewhere than at the constant model
     objective = math.inf  # at the last certificate
+    product_dtype = torch.float64  # of the products with the Hessian, which only steer a step
+    _smooths_kinks = True
     _scores: Tensor | None
     _evaluation: Evaluation | None
 
@@ -52,7 +54,7 @@ class Composite:
         """`terms` is given for all features."""
         centred = touched.centred
         self.space = touched.space
-        self.loss = loss if loss.loss.smooth else SmoothedLoss(loss, constant)
+        self.loss = SmoothedLoss(loss, constant) if self._smooths_kinks and not loss.loss.smooth else loss
         self.whole_terms = terms
         owned = self.space.owned_features
         self.terms = terms.part(None if owned is None else coordinates_of(owned, loss.outputs))
@@ -104,6 +106,12 @@ class Composite:
         return self.parameters[:-1].view(-1)
 
     @property
+    def l2(self) -> Tensor:
+        """The L2 penalty's curvature, shaped as the parameters."""
+        l2 = self.terms.fields[L2].expand(self.coefficients.numel()).view(-1, self.loss.outputs)
+        return torch.cat([l2, self.loss.zeros(1, self.loss.outputs)])
+
+    @property
     def scores(self) -> Tensor:
         if self._scores is None:
             self._scores = self.model.scores(self.parameters)
@@ -145,7 +153,7 @@ class Composite:
     def _mean_score(self, coefficients: Tensor, shifted: bool) -> Tensor:
         """Of the features as they are stored; or if `shifted`, as the caller gave them."""
         if self.model.mean is None:
-            return self.loss.zeros(self.loss.outputs)
+            return self.loss.zeros(coefficients.shape[1])
         mean = self.model.mean + self.shift if shifted else self.model.mean
         return self.space.sum(mean @ coefficients)[0]
 
@@ -160,7 +168,7 @@ class Composite:
             intercept = intercept + answer.intercept.to(intercept).flatten()
         self.move(self.space.agree(self._parameters(coefficients, intercept)))
         self.has_moved = (
-            float(self.comm.total(self.loss.value(self.scores))) < _USELESS_START * self.baseline + self.constant.value
+            float(self.comm.total(self.loss.value(self.scores))) < USELESS_START * self.baseline + self.constant.value
         )
         if not self.has_moved:
             self._start_at_constant()

@@ -1,7 +1,8 @@
 """Penalised least squares over the features: ‖X·a + intercept − target‖²_W / 2 + g(a)."""
 
 import math
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from ..._compute import backend, numbers
 from ..._math.terms import L1, L2, RADIUS, Terms
-from ..._types import State
 from ..certificates.penalty_side import DROPPED, MOST_FREE, TOO_MANY, orthogonalised, penalty_side
 from ..certificates.whitening import EPSILON, Whitening, whiten
 from ..operators.design import Design
@@ -22,6 +22,14 @@ _OBJECTIVE_SHARE = 1e-4  # of the objective too, since that gap was set at an ea
 # running residual, so a certificate checks it.
 _MOST_CANCELLATION = 1e6
 _MOST_DRIFT = 30  # times the rounding of a new residual, which a product of thousands of terms stays within
+
+
+@dataclass
+class _Kept:
+    """What serves every penalty on the same targets."""
+
+    condensed: Explicit | None = None
+    free: tuple[Tensor, Whitening] | None = None  # the unpenalised coordinates, and their whitening
 
 
 class Primal(Problem):
@@ -44,12 +52,23 @@ class Primal(Problem):
         self.baseline = sum(scatter + total * (mean - self._mean) ** 2 for total, mean, scatter in parts) / 2
         self.point.image = self._mean - target
         self._origin_image = self.point.image.clone()
-        self._free_space: tuple[Tensor, Whitening] | None = None
-        self._last: tuple[Tensor, Tensor] | None = None
-        self._known: tuple[Tensor, Tensor] | None = None
+        self._kept = _Kept()
+        self._start_within_bounds()
+
+    def _start_within_bounds(self) -> None:
+        terms = self.terms
         if terms.boxed and (nearest := terms.clip(self.point.coefficients)).any():  # zero is out of bounds
-            energy = design.evaluate(design.move(self.point, nearest))[1]
+            energy = self.design.evaluate(self.design.move(self.point, nearest))[1]
             (self.baseline,) = self.comm.agree_on(float(energy) / 2 + backend(nearest).penalty(terms, nearest))
+
+    def penalised(self, terms: Terms, scale: float) -> "Primal":
+        """Return a copy with another penalty, which shares what is gathered. This one must still be at zero."""
+        other = copy(self)
+        other.terms = terms
+        other.scale = scale
+        other.point = self.point.copy()
+        other._start_within_bounds()
+        return other
 
     @property
     def on_data(self) -> Design:
@@ -62,7 +81,8 @@ class Primal(Problem):
     def condense(self) -> None:
         """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
         if not self.is_condensed:
-            self.quadratic = self.design.condensed(self._origin_image)
+            self._kept.condensed = self._kept.condensed or self.design.condensed(self._origin_image)
+            self.quadratic = self._kept.condensed
             self.point.image = self.quadratic.zeros(0)
 
     def expand(self) -> None:
@@ -74,20 +94,10 @@ class Primal(Problem):
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
         """`product` is X·coefficients, if the caller has it."""
         coefficients = self.terms.clip(answer.coefficients.flatten().to(self.quadratic.device))
-        self._known = self._last = None
         if product is None:
             self.quadratic.move(self.point, coefficients)
         else:
             self.point = Point(coefficients, self._origin_image + product, self.design.correction_of(coefficients))
-
-    def load(self, state: State, portable: bool) -> None:
-        super().load(state, portable)
-        self._known = self._last = None
-
-    def repenalise(self, terms: Terms) -> None:
-        """Go on to the next problem of a path. The point has not moved since its certificate, whose pass is reused."""
-        self.terms = terms
-        self._known = self._last
 
     def largest_factor(self) -> float:
         """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
@@ -100,14 +110,12 @@ class Primal(Problem):
         return self.comm.agree_on(self.terms.dual_norm(-gradient))[0]
 
     def whitening(self, which: Tensor) -> Whitening:
-        if self._free_space is None or not torch.equal(self._free_space[0], which):
-            gram = self.quadratic.block(which)
-            norms = (norms[which] for norms in self.design.norms)
-            self._free_space = (
-                which,
-                whiten(gram, next(norms), next(norms), partial(self.design.measure, which), self.comm),
-            )
-        return self._free_space[1]
+        kept = self._kept
+        if kept.free is None or not torch.equal(kept.free[0], which):
+            stored, given = (norms[which] for norms in self.design.norms)
+            measure = partial(self.design.measure, which)
+            kept.free = which, whiten(self.quadratic.block(which), stored, given, measure, self.comm)
+        return kept.free[1]
 
     def answer(self) -> Answer:
         coefficients = self.point.coefficients.clone()
@@ -148,28 +156,27 @@ class Primal(Problem):
     def certify(self) -> Certificate:
         coefficients = self.point.coefficients
         self.point.coefficients, size = self.comm.agree(coefficients, (self.norms * coefficients).norm())
-        self._last = self._known or self.quadratic.evaluate(self.point)
-        self._known = None
-        may_have_drifted = not self.is_condensed and size * size > _MOST_CANCELLATION**2 * self._last[1]
-        drift = self._check_residual(float(size), float(self._last[1])) if may_have_drifted else 0.0
-        self.gradient = self.comm.agree(self._last[0])[0] if self.is_condensed else self._last[0]
-        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, self._last[1])
+        gradient, twice = self.quadratic.evaluate(self.point)
+        drift = 0.0
+        if not self.is_condensed and size * size > _MOST_CANCELLATION**2 * twice:
+            gradient, twice, drift = self._checked(gradient, twice, float(size))
+        self.gradient = self.comm.agree(gradient)[0] if self.is_condensed else gradient
+        certificate = self.certificate(self.terms, self.point.coefficients, self.gradient, twice)
         self.objective = certificate.objective
         return certificate._replace(rounding=certificate.rounding + drift)
 
-    def _check_residual(self, size: float, energy: float) -> float:
-        """Compare the running residual with the data, and return the error that it leaves in the objective.
+    def _checked(self, gradient: Tensor, twice: Tensor, size: float) -> tuple[Tensor, Tensor, float]:
+        """Compare the running residual with the data. Returns the evaluation, and the error that is left in its value.
 
-        It is replaced only if it has clearly drifted. A new one's rounding would undo a solver's last refinements.
+        The residual is replaced only if it has clearly drifted. A new one's rounding would undo the last refinements.
         """
         point = self._point_on_data(self.point.coefficients)
-        evaluated = self.design.evaluate(point)
-        drift = abs(float(evaluated[1]) - energy) / 2
-        if drift <= _MOST_DRIFT * self._rounding(size, energy / 2, condensed=False):
-            return drift
+        on_data = self.design.evaluate(point)
+        drift = abs(float(on_data[1] - twice)) / 2
+        if drift <= _MOST_DRIFT * self._rounding(size, float(twice) / 2, condensed=False):
+            return gradient, twice, drift
         self.point.image.copy_(point.image)
-        self._last = evaluated
-        return 0.0
+        return *on_data, 0.0
 
     def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:
         """For any coefficients, given the quadratic's gradient and twice its value there.
@@ -201,24 +208,6 @@ class Primal(Problem):
             scale * (energy * (1 - scale / 2) - side.explained) - conjugate for scale, conjugate in side.conjugates
         )
         return Certificate(objective, max(bounds) - left, rounding)
-
-    def evaluate_many(self, block: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """`evaluate`, for each row of `values` as the coefficients of `block`, with the others at zero."""
-        quadratic = self.quadratic
-        design = self.design
-        if isinstance(quadratic, Explicit):
-            slope, energy = quadratic.evaluate(quadratic.origin())
-            gradients = torch.addmm(slope, values, quadratic.gram[block])
-            return gradients, (values * (gradients[:, block] + slope[block])).sum(1) + energy
-        images = design.matrix.take(block).times(values.T.contiguous()) + self._origin_image[:, None]
-        if design.mean is not None:  # before they are squared, as in `Design.evaluate`
-            images -= values @ design.mean[block]
-        weighted = images if design.weights is None else images * design.weights[:, None]
-        own = design.matrix.correlate(weighted), (weighted * images).sum(0), weighted.sum(0)
-        gradients, energies, totals = design.comm.sum(*own)
-        if design.mean is not None:
-            gradients = torch.addr(gradients, design.mean, totals, alpha=-1)
-        return gradients.T, energies
 
 
 class _Refit:

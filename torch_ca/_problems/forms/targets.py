@@ -160,6 +160,7 @@ class CentredTargets:
 class TargetSums(NamedTuple):
     correlations: Tensor  # (targets, features), of both once they are centred
     baselines: Tensor  # half of each target's sum of squares
+    means: Tensor  # that were taken from the targets
 
 
 def target_sums(design: Design, targets: CentredTargets, rough: bool) -> TargetSums:
@@ -177,7 +178,7 @@ def target_sums(design: Design, targets: CentredTargets, rough: bool) -> TargetS
     correlations, sums, squares = design.comm.sum(correlations, sums, squares)
     if design.mean is not None:
         correlations.addr_(sums, design.mean, alpha=-1)
-    return TargetSums(correlations, squares / 2)
+    return TargetSums(correlations, squares / 2, targets.means)
 
 
 def intercepts_for(design: Design, means: Tensor, coefficients: Tensor) -> Tensor:

@@ -245,6 +245,19 @@ class Design(Quadratic):
         products = self.data.correlate(images if self.weights is None else images * self.weights[:, None])
         return products if self.basis is None else products + self.basis @ self.correction_of(directions)
 
+    def block_times(self, block: Tensor, rows: Tensor) -> Tensor:
+        """For the primal, return the Hessian times each of `rows`, which are the coefficients of `block` alone."""
+        if self._gram is not None:
+            return rows @ self._gram[block]
+        if not len(block):
+            return self.zeros(len(rows), self.size)
+        scores = self.matrix.take(block).times(rows.T.contiguous())
+        if self.mean is not None:
+            scores -= rows @ self.mean[block]
+        weighted = scores if self.weights is None else scores * self.weights[:, None]
+        products, totals = self.comm.sum(self.matrix.correlate(weighted), weighted.sum(0))
+        return (products if self.mean is None else products.addr_(self.mean, totals, alpha=-1)).T
+
     def gather_image(self, image: Tensor) -> Tensor:
         return self.data.gather_rows(image)
 

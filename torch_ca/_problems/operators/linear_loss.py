@@ -143,7 +143,7 @@ class LinearLoss:
         coefficients = parameters[:-1]
         intercept = parameters[-1]
         if self.mean is not None:
-            intercept = intercept - self.mean @ coefficients
+            intercept = intercept - self.mean.to(coefficients) @ coefficients
         if self.features is not None:
             whole = parameters.new_zeros(self.data.shape[1], parameters.shape[1])
             coefficients = whole.index_copy_(0, self.features, coefficients)

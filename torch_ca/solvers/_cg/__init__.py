@@ -2,27 +2,36 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import torch
 
 from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.operators.kernel import SplitSamples
-from ..._problems.problem import Certifiable, Problem
+from ..._problems.problem import Certifiable, Problem, Starts
 from ..._types import Budget
-from .._budget import budget_bytes
-from .._iterations import krylov_iterations
+from .._budget import budget_bytes, most_in_gram
+from .._iterations import krylov_iterations, loss_setup_seconds
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
 from .conjugate_gradients import ConjugateRun, require_linear_system
+from .hessian_preconditioners import spectrum_of
 from .newton_cg import NewtonCGRun
 from .preconditioners import LANDMARKS, diagonal_preconditioner, nystrom
 
 _VECTOR_OPERATIONS = 12  # in an iteration
 _BESIDE_LBFGS = 1.5  # its iterations on dense data, since the gap follows the residual and not the objective
 _SPARSE_BESIDE_LBFGS = 0.7  # on sparse data, where the full diagonal preconditioner makes up for that
-_EACH_OF_MANY = 0.25  # of a product with one target: a sparse one with many, for each. A dense one is less still
+RIDGE_VECTORS = 5  # that a block of many targets holds for each, as long as the rows or the features
+_LOSS_VECTORS = 3  # likewise for another loss, as long as both
+_KINKED = 15  # times the products, for a loss with kinks, whose stand-in is tightened many times
+_MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
+_DECOMPOSED_PRODUCTS = 40  # in a whole fit with that preconditioner, with three for each Newton step's other passes
+_EIGEN_FLOPS = 8  # for each of features³
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
 _KERNEL_LEAST = 8
 _KERNEL_FACTOR = 12
@@ -49,7 +58,6 @@ class ConjugateGradient(QuadraticSolver):
     memory_budget: Budget = None
 
     _names = {"cg": {}}
-    _takes_many_targets = True
 
     def __post_init__(self) -> None:
         budget_bytes(self.memory_budget)
@@ -60,16 +68,39 @@ class ConjugateGradient(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
+        if task.quadratic_penalty and not (task.least_squares or task.kernel):
+            yield Method("Newton with conjugate gradients", cls(), Form.LOSS, _newton_cost(task))
         if not task.is_ridge:
             return
         name = "conjugate gradients"
-        each_target = _EACH_OF_MANY + (1 - _EACH_OF_MANY) / task.solves
         if task.kernel:
             yield Method(name, cls(task.budget), Form.KERNEL, _kernel_cost(task))
-        elif task.has_dual and task.ranks > 1 and task.split_by == "columns":
-            yield Method(name, cls(), Form.DUAL, _cost(task, task.samples, "columns"), each_target=each_target)
         else:
-            yield Method(name, cls(), Form.PRIMAL, _cost(task, task.features, "rows"), each_target=each_target)
+            form = Form.DUAL if task.has_dual and task.ranks > 1 and task.split_by == "columns" else Form.PRIMAL
+            yield Method(name, cls(), form, _cost(task, form))
+
+    def _together(self, task: Task) -> Iterator[Method]:
+        if not (task.quadratic_penalty and task.penalises_all) or task.is_path:
+            return
+        if task.least_squares:
+            linear_forms = [Form.PRIMAL, Form.DUAL] if task.has_dual else [Form.PRIMAL]
+            for form in [Form.KERNEL] if task.kernel else linear_forms:
+                cost = _kernel_cost(task) if task.kernel else _cost(task, form)
+                numbers = RIDGE_VECTORS * max(task.samples, task.features)
+                start = partial(self._on_all_targets, form)
+                yield Method(
+                    "all targets by conjugate gradients", self, form, cost, together=start, numbers_each=numbers
+                )
+        elif task.smooth and task.built_in_loss and not task.kernel:
+            name = "all outputs by Newton with conjugate gradients"
+            start = partial(_on_all_losses, _decomposes(task))
+            numbers = _LOSS_VECTORS * (task.samples + task.features)
+            yield Method(name, self, Form.LOSS, _newton_cost(task), together=start, numbers_each=numbers)
+
+    def _on_all_targets(self, form: Form, objective: Any, seed: int, starts: Starts) -> Run[Any]:
+        first = self._begin(objective.output(0), form, seed, None)
+        assert isinstance(first, ConjugateRun)
+        return first.for_all(objective, starts)
 
     def _prefers_dual(self, objective: Objective) -> bool:
         return False
@@ -96,10 +127,38 @@ class ConjugateGradient(QuadraticSolver):
         return NewtonCGRun(problem, seed) if problem.terms.is_quadratic else super()._start_on_loss(problem, seed)
 
 
-def _cost(task: Task, length: int, by: str) -> Cost:
+def _decomposes(task: Task) -> bool:
+    """Return whether many outputs get the Gram matrix's eigendecomposition as their preconditioner."""
+    return task.count > 1 and not task.sparse and task.features <= min(_MOST_DECOMPOSED, most_in_gram(task.budget))
+
+
+def _on_all_losses(decomposes: bool, objective: Objective, seed: int, starts: Starts) -> Run[Any]:
+    problem = objective.separate()
+    problem.start_each_at(starts)
+    if not (decomposes and objective.terms.ridge):
+        return NewtonCGRun(problem, seed)
+    design = objective.features.design("primal", "rows")
+    return NewtonCGRun(problem, seed, spectrum_of(design, problem.product_dtype == torch.float32))
+
+
+def _cost(task: Task, form: Form) -> Cost:
+    length = task.count * (task.features if form is Form.PRIMAL else task.samples)
     count = (_SPARSE_BESIDE_LBFGS if task.sparse else _BESIDE_LBFGS) * krylov_iterations(task)
-    each = 2 * task.product() + task.message(length) + task.vector(_VECTOR_OPERATIONS * length) + task.calls
-    return Cost(task.split(by) + task.whole_width() + count * each, count)
+    each = 2 * task.product(task.count) + task.message(length) + task.vector(_VECTOR_OPERATIONS * length) + task.calls
+    return Cost(task.split("rows" if form is Form.PRIMAL else "columns") + task.whole_width() + count * each, count)
+
+
+def _newton_cost(task: Task) -> Cost:
+    outputs = task.outputs * task.count
+    count = 2 * krylov_iterations(task) * (1 if task.smooth else _KINKED)
+    setup = loss_setup_seconds(task) * task.count**0.5
+    each = 2 * task.product(outputs) + task.exchange(4, outputs) + task.calls
+    each += task.vector(_VECTOR_OPERATIONS * task.features * outputs) + task.losses() * task.count / 2
+    if _decomposes(task):
+        count = min(count, _DECOMPOSED_PRODUCTS * task.digits)
+        setup += (task.gram(task.features, task.samples) + task.flops(_EIGEN_FLOPS * task.features**3)) / task.solves
+        each += task.flops(4 * task.features**2 * outputs)
+    return Cost(setup + count * each, count)
 
 
 def _kernel_cost(task: Task) -> Cost:

@@ -1,13 +1,17 @@
 """Conjugate gradients on a ridge problem: (Q + D)·a = b, for the quadratic's Hessian Q and the penalty's D."""
 
 from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._comm.exchange import FeatureSpace
-from ..._math.terms import L2, LINEAR
+from ..._problems.forms.ridges import ManyRidges, Products
+from ..._problems.kernel_objective import KernelObjective
+from ..._problems.objective import Objective
 from ..._problems.operators.design import Design
-from ..._problems.problem import Certificate, Problem
+from ..._problems.problem import Certificate, Problem, Starts
 from ..._types import State
 from .._run import Run
 from .recurrence import Recurrence
@@ -22,46 +26,52 @@ def require_linear_system(problem: Problem, name: str) -> None:
         )
 
 
-def is_overdue(rounds: int, checked: int) -> bool:
-    return rounds - checked >= max(_LONGEST_WAIT, checked // 2)
+class ConjugateRun(Run[Any]):
+    """For one target its vectors are vectors. For many they are matrices, with a column for each."""
 
-
-class ConjugateRun(Run[Problem]):
     limit = 10_000
     always_due = False
     needs_certificate = True
 
-    def __init__(self, problem: Problem, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
+    def __init__(
+        self, problem: Problem | ManyRidges, seed: int, precondition: Callable[[Tensor], Tensor], name: str
+    ) -> None:
         super().__init__(problem, seed)
         self.name = name
-        space = FeatureSpace(problem.comm, problem.size)
-        self.recurrence = Recurrence(problem.quadratic.zeros(problem.size), precondition, space)
+        like = problem.residual() if isinstance(problem, ManyRidges) else problem.point.coefficients
+        self.recurrence = Recurrence(torch.zeros_like(like), precondition, FeatureSpace(problem.comm, len(like)))
         self._checked = 0
+
+    def for_all(self, objective: Objective | KernelObjective, starts: Starts) -> "ConjugateRun":
+        """Return a run on all the targets of `objective`, with the preconditioner that this has for one of them."""
+        ridges = ManyRidges(objective, self.problem, Products.of(self.problem), starts)
+        run = ConjugateRun(ridges, self.seed, self.recurrence.precondition, self.name)
+        run.limit = self.limit
+        return run
+
+    def _take_residual(self) -> None:
+        self.recurrence.residual = self.problem.residual()
+        self._checked = self.rounds
 
     def certify(self) -> Certificate:
         certificate = super().certify()
-        problem = self.problem
-        l2 = problem.terms.fields[L2]
-        linear = problem.terms.fields[LINEAR]
-        residual = linear - problem.gradient - l2 * problem.point.coefficients
-        self.recurrence.residual = residual * problem.terms.movable
-        self._checked = self.rounds
+        self._take_residual()
         return certificate
 
+    def certificates(self) -> list[Certificate]:
+        certificates = super().certificates()
+        if self._many is not None:
+            self._take_residual()
+        return certificates
+
     def round(self) -> None:
-        terms = self.problem.terms
-        direction = self.recurrence.turn()
-        step, product = self.problem.quadratic.along(direction)
-        length = self.recurrence.advance((product + terms.fields[L2] * direction) * terms.movable)
-        self.problem.point.add(step, length)
+        step, product = self.problem.along(self.recurrence.turn())
+        length = self.recurrence.advance(product)
+        self.problem.advance(step, length, self.recurrence.residual)
 
     def due(self) -> bool:
-        """With a ridge penalty the gap follows from the residual, so a certificate is needed only to confirm it."""
-        if self.always_due or is_overdue(self.rounds, self._checked):
-            return True
-        residual = self.recurrence.residual
-        (twice_gap,) = self.problem.comm.agree_on(float(residual @ (residual / self.problem.terms.fields[L2])))
-        return twice_gap / 2 <= self.goal
+        is_overdue = self.rounds - self._checked >= max(_LONGEST_WAIT, self._checked // 2)
+        return self.always_due or is_overdue or self.problem.seems_solved(self.recurrence.residual, self.goal)
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | self.recurrence.state()

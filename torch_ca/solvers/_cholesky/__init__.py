@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -9,23 +10,27 @@ from torch import Tensor
 from ..._math.terms import L2
 from ..._memory import require_memory
 from ..._problems.forms.composite import Composite
+from ..._problems.forms.ridges import ManyRidges
+from ..._problems.forms.targets import ROWS_AT_A_TIME
 from ..._problems.objective import Objective
 from ..._problems.operators.design import Design
 from ..._problems.operators.kernel import SplitSamples
-from ..._problems.problem import Problem
+from ..._problems.problem import Problem, Starts
 from .._budget import most_in_gram
+from .._cg import RIDGE_VECTORS
 from .._cg.conjugate_gradients import ConjugateRun, require_linear_system
 from .._method import Form, Method
 from .._newton import Newton
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
-from .factors import kernel_factors, linear_factors
+from .factors import float32_factors, kernel_factors, linear_factors
 
 _ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
 _ROUGH_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
 _SMALL_KERNEL = 256  # samples, up to which full precision costs next to nothing
 _ROUNDS = 50
+_FLOAT32_ROUNDS = 2  # on a Gram matrix in float32: the first is all but exact on the matrix that was factored
 _EXACTNESS = 0.7  # on its cost: the answer is exact, which is worth a little
 _TYPICAL_ROUNDS = 3
 _KERNEL_ROUNDS = 20  # after a factorisation in float32
@@ -44,8 +49,6 @@ class Cholesky(QuadraticSolver):
     """
 
     _names = {"cholesky": {}}
-    _takes_many_targets = True
-    _factors_gram = True
 
     @classmethod
     def _serves(cls, task: Task) -> bool:
@@ -53,25 +56,40 @@ class Cholesky(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        if not task.is_ridge:
-            return
-        if task.kernel:
-            if 16 * task.samples**2 <= task.budget:
-                yield Method("Cholesky", cls(), Form.KERNEL, _kernel_cost(task))
-            return
-        most = 0 if task.over_budget and task.mapped else most_in_gram(task.budget)
-        if task.features <= most:
-            cost = _cost(task, task.features, task.samples, "rows")
-            yield Method("Cholesky", cls(), Form.PRIMAL, cost, each_target=1 / _EXACTNESS)
-        may_split = task.ranks == 1 or not task.mapped  # that would copy the data into memory
-        if task.has_dual and task.samples <= most and may_split:
-            cost = _cost(task, task.samples, task.features, "columns")
-            yield Method("Cholesky", cls(), Form.DUAL, cost, each_target=1 / _EXACTNESS)
+        for form in _forms(task):
+            yield Method("Cholesky", cls(), form, _cost(task, form))
+
+    def _together(self, task: Task) -> Iterator[Method]:
+        for form in _forms(task) if task.penalises_all and not task.is_path else ():
+            length = max(task.samples, task.features)
+            if form is Form.PRIMAL and not task.sparse:  # the rows are taken in pieces
+                length = max(task.features, min(task.samples, ROWS_AT_A_TIME))
+            offer = partial(Method, solver=self, form=form, numbers_each=RIDGE_VECTORS * length)
+            cost = _cost(task, form)
+            yield offer("all targets by Cholesky", cost=cost, together=partial(self._on_all_targets, form, False))
+            if task.suits_float32 and not task.kernel:
+                cost = cost._replace(seconds=cost.seconds / 2)
+                yield offer(
+                    "all targets in float32 by Cholesky", cost=cost, together=partial(self._on_all_targets, form, True)
+                )
+
+    def _on_all_targets(self, form: Form, float32: bool, objective: Any, seed: int, starts: Starts) -> Run[Any]:
+        """Many targets repay the whole Gram matrix. It is multiplied in `float32` if the data's range allows."""
+        first = objective.output(0)
+        problem: Any = first.dual() if form is Form.KERNEL else self._problem(first, form)
+        if float32 and objective.suits_float32():
+            products, solve = float32_factors(problem)
+            run = ConjugateRun(ManyRidges(objective, problem, products, starts), seed, solve, "Cholesky")
+            run.limit = _FLOAT32_ROUNDS
+            return run
+        if form is not Form.KERNEL:
+            problem.on_data.kept_gram()
+        return self._start(problem, seed).for_all(objective, starts)
 
     def _prefers_dual(self, objective: Objective) -> bool:
         return False
 
-    def _start(self, problem: Problem, seed: int) -> Run[Problem]:
+    def _start(self, problem: Problem, seed: int) -> ConjugateRun:
         if isinstance(problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
             return _on_kernel(problem, problem.quadratic, seed)
         require_linear_system(problem, "Cholesky")
@@ -99,7 +117,7 @@ def _float32_serves(design: Design, l2: Tensor) -> bool:
     return large and not design.matrix.sparse and bool((l2 > _ROUGH_RIDGE * design.curvature).all())
 
 
-def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem]:
+def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> ConjugateRun:
     what = f"Factorising a kernel matrix of {problem.size:,}²"
     require_memory(16 * problem.size**2, what, "Use solver='auto'.", kernel.device)
     factors = kernel_factors(kernel, problem.terms)
@@ -110,12 +128,34 @@ def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> Run[Problem
     return run
 
 
-def _cost(task: Task, size: int, lines: int, by: str) -> Cost:
+def _forms(task: Task) -> Iterator[Form]:
+    """Yield the forms whose matrix fits the memory budget."""
+    if not task.is_ridge:
+        return
+    if task.kernel:
+        if 16 * task.samples**2 <= task.budget:
+            yield Form.KERNEL
+        return
+    most = 0 if task.over_budget and task.mapped else most_in_gram(task.budget)
+    if task.features <= most:
+        yield Form.PRIMAL
+    may_split = task.ranks == 1 or not task.mapped  # that would copy the data into memory
+    if task.has_dual and task.samples <= most and may_split:
+        yield Form.DUAL
+
+
+def _cost(task: Task, form: Form) -> Cost:
+    if form is Form.KERNEL:
+        return _kernel_cost(task)
+    size, lines = (task.features, task.samples) if form is Form.PRIMAL else (task.samples, task.features)
     gram = task.gram(size, lines)
     if not task.sparse and lines * size**2 > _ROUGH_FROM:
         gram /= 2  # it is in float32
-    shared = task.split(by) + gram + task.factorisation(size)
-    return Cost(_EXACTNESS * shared / task.solves + 2 * task.product() + task.calls, _TYPICAL_ROUNDS)
+    shared = task.split("rows" if form is Form.PRIMAL else "columns") + gram + task.factorisation(size)
+    solving = max(task.vector(size**2), task.flops(4 * size**2 * task.count))  # by the memory's speed, or the cores'
+    return Cost(
+        _EXACTNESS * shared / task.solves + 2 * task.product(task.count) + solving + task.calls, _TYPICAL_ROUNDS
+    )
 
 
 def _kernel_cost(task: Task) -> Cost:

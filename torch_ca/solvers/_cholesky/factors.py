@@ -6,9 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..._compute.blas import product
 from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2, Terms
 from ..._problems.certificates.whitening import whiten
+from ..._problems.forms.ridges import Products
+from ..._problems.forms.targets import epsilon_of, gram_of
 from ..._problems.operators.design import Design
 from ..._problems.operators.kernel import SplitSamples
 from ..._problems.operators.quadratic import Cache
@@ -58,6 +61,27 @@ def linear_factors(problem: Problem, design: Design, rough: bool) -> Factors:
     known.solve = space.solve
     known.conditioned = space.conditioned
     return known
+
+
+def float32_factors(problem: Problem) -> tuple[Products, Callable[[Tensor], Tensor]]:
+    """Return the products and the solves of a Gram matrix that was multiplied in float32, for many targets."""
+    design = problem.on_data
+    assert isinstance(design, Design)
+    gram = gram_of(design, rough=True)
+    epsilon = epsilon_of(design, rough=True)
+    ridge = problem.terms.fields[L2].expand(problem.size)
+    movable = problem.terms.movable.expand(problem.size)
+    factor = factorise((gram + ridge.diag()).mul_(movable).mul_(movable[:, None]), LEAST_DAMPING)
+    solve: Callable[[Tensor], Tensor] = partial(substitute, factor)
+    squares = design.stored_norms.square() * movable
+    magnification = float(squares @ ridge.reciprocal())
+    if problem.form == "primal":  # tall data is curved far more than by its penalty
+        inverse = torch.cholesky_inverse(factor)
+        solve = partial(product, inverse)
+        by_inverse = 2 * float(squares @ inverse.diagonal())
+        if epsilon * by_inverse < 1:  # the true Hessian is then at least half of this one
+            magnification = min(magnification, by_inverse)
+    return Products(partial(product, gram), design.stored_norms, epsilon, magnification, float32=True), solve
 
 
 def _float32_serves(matrix: Tensor, level: float, l2: Tensor) -> bool:

@@ -39,7 +39,6 @@ _WORKING_SETS = 4  # that are chosen in turn
 _CHOOSING_OPERATIONS = 30  # on a vector of all parameters
 _STEP_OPERATIONS = 25
 _DOT_PRODUCTS = 4  # short sums in a step, where features have owners
-_STEPS_A_ROUND = 50
 _ALWAYS_ROOM = 2**24  # bytes
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
 _PATCHY = 3  # times those, where the curvature soon leaves that matrix behind
@@ -103,7 +102,7 @@ def _cost(task: Task) -> Cost:
     if task.has_owners and task.quadratic_penalty:
         vectors = task.vector(_STEP_OPERATIONS * task.features * task.outputs / task.ranks)
         step = gradient_seconds(task, with_owners=True) + vectors + _DOT_PRODUCTS * task.message()
-    return Cost(loss_setup_seconds(task, with_owners=True) + count * step, 1 + count / _STEPS_A_ROUND)
+    return Cost(loss_setup_seconds(task, with_owners=True) + count * step, count)
 
 
 def _sparse_cost(task: Task) -> Cost:
@@ -121,7 +120,7 @@ def _sparse_cost(task: Task) -> Cost:
     stepping = _hardness(task) * steps * task.digits * (gradient_seconds(task, share) + 8 * task.calls)
     return Cost(
         loss_setup_seconds(task, with_owners=True) + _WORKING_SETS * choosing + stepping,
-        2 * _WORKING_SETS * _hardness(task),
+        _hardness(task) * steps * task.digits,
     )
 
 
@@ -155,4 +154,4 @@ def _preconditioned_cost(task: Task) -> Cost:
     factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
     steps = _PRECONDITIONED_STEPS * task.digits * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
-    return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), 3 * hardness)
+    return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), hardness * steps)

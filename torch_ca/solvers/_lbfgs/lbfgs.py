@@ -27,7 +27,7 @@ _ITERATIONS = 100  # in a round, at most
 _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
 _BEFORE_CLASSES = 5  # steps, after which the chances show which classes are confused
 _STEPS_TO_COME = 15  # for each so far, that a cold start's shared Gram preconditioner usually takes
-_LONG_WAY = 100  # times the goal: a estimated gap that is worth a better preconditioner
+_LONG_WAY = 100  # times the goal: an estimated gap that is worth a better preconditioner
 _LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
@@ -37,7 +37,7 @@ _ROUGH_NOISE = 1e-7  # of the loss, in float32
 _ROUGH_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
-_FAR = 3  # times the goal: a estimated gap that no certificate would bring within it
+_FAR = 3  # times the goal: an estimated gap that no certificate would bring within it
 _LEAST_MEMORY = 5
 _MOST_MEMORY = 20
 _MEMORY_READS = 8  # for each remembered step, beside a pass over the data
@@ -209,9 +209,8 @@ class QuasiNewtonRun(LossRun):
         elif search_failed:
             self._estimated_gap = 0.0  # certify now: no more can be gained
         elif not block.is_whole:
-            may_be_last = (
-                self._estimated_gap <= self.goal
-            )  # a certificate can then use this gradient, unless it is rough
+            # A certificate can use the last round's gradient, unless it is rough.
+            may_be_last = self._estimated_gap <= self.goal
             self._estimated_gap = max(self._estimated_gap, self.whole_gap(rough and not may_be_last))
 
     def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:

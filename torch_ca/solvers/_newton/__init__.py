@@ -76,4 +76,4 @@ def _cost(task: Task, size: int) -> Cost:
     else:
         hessian += task.flops(rows * size * (size + _PACKING)) / task.ranks + task.message(size**2 / 2)
     seconds = crowding(task) * (effort.steps * step + effort.hessians * hessian)
-    return Cost(loss_setup_seconds(task) + seconds, 2 * crowding(task) * effort.hessians)
+    return Cost(loss_setup_seconds(task) + seconds, crowding(task) * effort.steps)

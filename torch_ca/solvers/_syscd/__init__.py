@@ -23,6 +23,7 @@ from .._iterations import (
     loud_features_abound,
 )
 from .._method import Form, Method
+from .._on_loss import TINY_ENTRIES
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
@@ -30,7 +31,6 @@ from .fixed import FixedRun, Layout
 from .measured import SWEEPS_APART, MeasuredRun
 from .merging import Merging, affordable_merges, merge_seconds, merging_for
 
-_TINY = 20_000  # entries, up to which the other methods reach full precision in no time, and SySCD does not
 # On tall data the dual's epochs grow with the condition.
 _WELL_CONDITIONED = 30
 _EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
@@ -96,7 +96,7 @@ class SySCD(Layout, QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        if not task.has_dual or task.kernel or task.over_budget or task.entries <= _TINY:
+        if not task.has_dual or task.kernel or task.over_budget or task.entries <= TINY_ENTRIES:
             return
         for threads in {1, task.threads}:
             solver = cls(threads, merges=affordable_merges(task, task.ranks * threads))

@@ -1,33 +1,40 @@
 """The working-set method, which selects by duality gaps and gathers only what is new."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
-from ..._math.terms import Terms
 from ..._matrix import Data
 from ..._problems.forms.composite import Composite
+from ..._problems.forms.lassos import ManyLassos
 from ..._problems.forms.primal import Primal
 from ..._problems.objective import Objective
 from ..._problems.operators.design import Design
 from ..._problems.operators.kernel import SplitSamples
-from ..._problems.problem import Problem
+from ..._problems.problem import Certifiable, Problem, Starts
 from ..._types import Budget
 from .._budget import budget_bytes, most_in_gram
-from .._iterations import curvature_is_patchy
 from .._lbfgs import QuasiNewton
-from .._method import Form, Method, Segment
+from .._method import Form, Method
 from .._newton import Newton
+from .._on_loss import TINY_ENTRIES
 from .._proximal_newton import ProximalNewtonRun, QuadraticSolver
-from .._run import Run
-from .._task import Task
+from .._run import Driven, Run
+from .._shared_out import shared_out
+from .._task import Cost, Task
 from . import cost
 from .column_passes import ColumnPasses, suits_column_passes
+from .many_duals import ManyDualsRun
+from .many_lassos import ManyLassosRun, block_size
 from .multi_task import MultiTaskRun
-from .segment import next_segment
 from .working_set import GramRun, KernelRun, LinearRun, is_tall, largest_whole_gram
 
 _FEW_WANTED = 0.1  # of the features: their block of the Gram matrix is a hundredth of it
+_LARGEST_PATH_BLOCK = 512  # features; beyond them, steps on the columns are quicker than on their Gram matrix
+_EACH_STRENGTH = 0.3  # of a strength's cost by itself, since they share their passes and their calls
+_LASSO_VECTORS = 5  # that many targets hold for each, as long as the features
+_DUAL_VECTORS = 3  # that many duals hold for each, as long as the rows and the features
 _SMALL_HESSIAN = 400  # parameters, up to which Newton's method is cheaper than quasi-Newton steps
 
 
@@ -65,17 +72,66 @@ class WorkingSet(QuadraticSolver):
         if task.kernel or task.over_budget:
             return
         if task.outputs == 1 and not task.quadratic_penalty:
-            uses_many = task.wanted_features > _FEW_WANTED * task.features
-            if task.least_squares and uses_many and task.features <= largest_whole_gram(task.samples, task.budget):
-                whole = WholeGram(task.budget)
-                yield Method("the working set's whole Gram matrix", whole, Form.PRIMAL, cost.whole_gram_cost(task))
-            yield Method(name, solver, Form.PRIMAL if task.least_squares else Form.LOSS, cost.primal_cost(task))
-        if cost.is_newton_on_columns(task) and task.quadratic_penalty and curvature_is_patchy(task):
+            yield from solver._on_features(task)
+        if task.outputs == 1 and task.quadratic_penalty and not task.least_squares:
             yield Method(name, solver, Form.LOSS, cost.all_columns_cost(task))
-        if task.has_dual and task.duals_rest and (task.ranks == 1 or task.nbytes <= task.budget // 2):
-            yield Method(name, solver, Form.DUAL, cost.dual_cost(task), suits_separated=True)
+        if task.has_dual and (task.ranks == 1 or task.nbytes <= task.budget // 2):
+            yield Method(name, solver, Form.DUAL, cost.dual_cost(task))
         if task.multi_task and task.sparse_penalty:
             yield Method(name, solver, Form.LOSS, cost.multi_task_cost(task))
+
+    def _on_features(self, task: Task) -> Iterator[Method]:
+        uses_many = task.wanted_features > _FEW_WANTED * task.features
+        if task.least_squares and uses_many and task.features <= largest_whole_gram(task.samples, task.budget):
+            whole = WholeGram(self.memory_budget)
+            yield Method("the working set's whole Gram matrix", whole, Form.PRIMAL, cost.whole_gram_cost(task))
+        yield Method("the working set", self, Form.PRIMAL if task.least_squares else Form.LOSS, cost.primal_cost(task))
+
+    def _together(self, task: Task) -> Iterator[Method]:
+        budget = budget_bytes(self.memory_budget, int(task.nbytes))
+        if task.kernel or not task.penalises_all:
+            return
+        if task.is_path:
+            yield from self._for_strengths(task, budget)
+        elif task.count < task.ranks:  # the ranks share the outputs out
+            return
+        elif task.least_squares and task.sparse_penalty and 16 * task.features**2 <= budget:
+            yield from self._for_targets(task)
+        elif task.has_dual and not task.least_squares and task.entries > TINY_ENTRIES:
+            yield from self._for_duals(task, budget)
+
+    def _for_duals(self, task: Task, budget: int) -> Iterator[Method]:
+        if not task.over_budget and (task.ranks == 1 or task.nbytes <= budget // 2):
+            offer = partial(Method, together=_on_all_duals, numbers_each=_DUAL_VECTORS * (task.samples + task.features))
+            yield offer("all outputs by the working set", self, Form.DUAL, cost.many_duals_cost(task))
+
+    def _for_strengths(self, task: Task, budget: int) -> Iterator[Method]:
+        is_small = block_size(task.support, task.features) <= min(_LARGEST_PATH_BLOCK, most_in_gram(budget))
+        if not (task.least_squares and task.sparse_penalty and is_small) or task.over_budget:
+            return
+        for single in self._on_features(task.of_one_output()):
+            # A product of sparse data with many vectors gains little on as many products with one.
+            if isinstance(single.solver, WholeGram) or not task.sparse:
+                start = cast(WorkingSet, single.solver)._on_strengths
+                seconds = _EACH_STRENGTH * task.count * single.cost.seconds
+                yield replace(single, name=f"a segment by {single.name}", cost=Cost(seconds), together=start)
+
+    def _for_targets(self, task: Task) -> Iterator[Method]:
+        offer = partial(Method, solver=self, form=Form.PRIMAL, numbers_each=_LASSO_VECTORS * task.features)
+        seconds = cost.many_targets_seconds(task)
+        yield offer(
+            "all targets by the whole Gram matrix", cost=Cost(seconds), together=partial(_on_all_targets, False)
+        )
+        if task.suits_float32:
+            name = "all targets in float32 by the whole Gram matrix"
+            yield offer(name, cost=Cost(seconds / 2), together=partial(_on_all_targets, True))
+
+    def _on_strengths(self, objective: Objective, seed: int, starts: Starts) -> Driven:
+        design = objective.features.design("primal", "rows")
+        if self._condenses(design.data):
+            design.kept_gram()
+        problem = ManyLassos(objective, range(objective.count), starts)
+        return ManyLassosRun(problem, seed, most_in_gram(self._budget_for(design.data)))
 
     def _budget_for(self, data: Data) -> int:
         return budget_bytes(self.memory_budget, data.nbytes)
@@ -87,12 +143,11 @@ class WorkingSet(QuadraticSolver):
         """Whether least squares on `data` is traded for its whole Gram matrix."""
         return is_tall(data, self._budget_for(data))
 
-    def _prepare_path(self, problem: Primal) -> None:
-        if self._condenses(problem.design.data):
-            problem.condense()
-
-    def _segment(self, problem: Primal, penalties: Sequence[Terms]) -> Segment | None:
-        return next_segment(problem, penalties, self._budget_for(problem.design.data))
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        problem = super()._problem(objective, form)
+        if isinstance(problem, Primal) and self._condenses(problem.design.data):
+            problem.condense()  # before it is started, which would take a pass over the data
+        return problem
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         data = problem.on_data.data
@@ -112,6 +167,17 @@ class WorkingSet(QuadraticSolver):
             return super()._start_on_loss(problem, seed)
         other = Newton(self.memory_budget) if problem.parameters.numel() <= _SMALL_HESSIAN else QuasiNewton()
         return other._start_on_loss(problem, seed)
+
+
+def _on_all_targets(float32: bool, objective: Objective, seed: int, starts: Starts) -> Driven:
+    features = objective.data.shape[1]
+    return shared_out(objective, lambda own: ManyLassosRun(ManyLassos(objective, own, starts, float32), seed, features))
+
+
+def _on_all_duals(objective: Objective, seed: int, starts: Starts) -> Driven:
+    """Every rank gathers the data."""
+    whole = objective.gathered() if objective.data.comm.size > 1 else objective
+    return shared_out(objective, lambda own: ManyDualsRun(whole.select(own), seed, starts[own.start : own.stop]))
 
 
 class WholeGram(WorkingSet):

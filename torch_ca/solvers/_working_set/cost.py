@@ -6,6 +6,7 @@ from .._budget import most_in_gram
 from .._iterations import (
     BLOCK_SHARE,
     ILL_CONDITIONED,
+    crowding,
     dual_epoch_seconds,
     dual_epochs,
     dual_is_crowded,
@@ -16,6 +17,7 @@ from .._iterations import (
     loud_features_abound,
 )
 from .._task import Cost, Task
+from .many_duals import UPDATES
 
 _DENSE_BLOCK = 300  # features, beyond which a dense block is a falling share of them
 _DENSE_GRAM = 400  # the side of a typical Gram block
@@ -54,10 +56,12 @@ def whole_gram_cost(task: Task) -> Cost:
 
 
 def many_targets_seconds(task: Task) -> float:
-    """For each of the `solves` that share the whole Gram matrix, and are shared out among the ranks."""
-    shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.solves)
+    """The targets share the whole Gram matrix, and the ranks share the targets out."""
+    shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.count)
     steps = task.vector(_LEAST_SQUARES.rounds * BLOCK_SHARE * task.features**2 / _STEPS_A_WORD)
-    return shared / task.solves + task.digits * steps / (task.ranks * task.threads)
+    return (
+        shared / task.solves + task.count * task.digits * steps / (task.ranks * task.threads) + _DUAL_CALLS * task.calls
+    )
 
 
 def _gathering_seconds(task: Task, block: float) -> float:
@@ -84,7 +88,7 @@ def primal_cost(task: Task) -> Cost:
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
     rounds = effort.rounds if task.smooth else effort.rounds + _KINKED_ROUNDS
     steps = effort.passes * task.digits * block * _ACTIVE_SHARE * task.product() * task.workers
-    return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, 3 * effort.rounds)
+    return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, rounds)
 
 
 def is_newton_on_columns(task: Task) -> bool:
@@ -97,15 +101,30 @@ def all_columns_cost(task: Task) -> Cost:
     each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
     steps = _ON_COLUMNS.passes * task.digits * task.product() * task.workers
     setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
-    return Cost(setup + _ON_COLUMNS.rounds * each_round + steps, 2 * _ON_COLUMNS.rounds)
+    tightenings = crowding(task) * (1 if task.smooth else _KINKED_ROUNDS / _ON_COLUMNS.rounds)
+    return Cost(setup + tightenings * (_ON_COLUMNS.rounds * each_round + steps), tightenings * _ON_COLUMNS.rounds)
 
 
-def dual_cost(task: Task) -> Cost:
+def _epochs(task: Task) -> float:
     epochs = dual_epochs(task)
     if task.sparse and task.condition > ILL_CONDITIONED and not loud_features_abound(task):
         epochs *= _STIFF_EPOCHS
     if task.has_outliers:
         epochs *= _OUTLIER_EPOCHS
+    return epochs
+
+
+def many_duals_cost(task: Task) -> Cost:
+    epochs = _epochs(task)
+    rounds = 1 + epochs / UPDATES
+    steps = (epochs * dual_epoch_seconds(task) / task.threads + 4 * rounds * task.calls) * task.count / task.ranks
+    certificates = rounds * (2 * task.product(task.count) + 4 * task.count * task.losses() + 3 * task.calls)
+    setup = _FRESH_COPIES * task.gathering(1) + dual_setup_seconds(task)
+    return Cost(setup / task.solves + steps + certificates, rounds)
+
+
+def dual_cost(task: Task) -> Cost:
+    epochs = _epochs(task)
     steps = _REVISITS * epochs * dual_epoch_seconds(task)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
@@ -127,4 +146,4 @@ def multi_task_cost(task: Task) -> Cost:
 
 
 def kernel_cost(task: Task) -> Cost:
-    return Cost(task.kernel_matrix() / 2 + _KERNEL_CALLS * task.calls)
+    return Cost(2 * task.kernel_matrix() + _KERNEL_CALLS * (task.calls + task.message()))

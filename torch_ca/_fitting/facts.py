@@ -1,0 +1,74 @@
+"""The facts of an objective that the methods' offers and costs rest on."""
+
+import math
+from dataclasses import replace
+
+from .._problems.kernel_objective import KernelObjective, PairsObjective
+from .._problems.objective import Objective
+from .._problems.outputs import Outputs
+from .._problems.problem import Answer
+from ..losses import Hinge
+from ..solvers._task import Task
+
+_COUNTED_FROM = 200  # features, whose Gram matrix takes some ten passes' time
+
+
+def _is_worth_counting(objective: Objective) -> bool:
+    """Return whether a pass that counts the wanted features is short beside the Gram matrix that it may spare."""
+    data = objective.data
+    samples, features = data.shape
+    is_in_memory = data.comm.size == 1 and not (data.mapped or data.local.sparse)
+    return (
+        objective.is_least_squares and objective.terms.sparse and is_in_memory and _COUNTED_FROM <= features <= samples
+    )
+
+
+def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> Task:
+    """The first output stands for all."""
+    first = objective.output(0)
+    loss = first.loss
+    terms = first.terms
+    counts = task.solves == task.count == 1 and _is_worth_counting(first)
+    is_positive = min(objective.factors) > 0 and not terms.free_count(1)
+    return replace(
+        task,
+        outputs=first.outputs,
+        is_path=objective.is_path,
+        support=int(start.coefficients.count_nonzero()) if objective.is_path and start else 0,
+        least_squares=first.is_least_squares,
+        smooth=loss.smooth,
+        built_in_loss=loss._trusted,
+        has_dual=first.has_dual,
+        duals_rest=not loss._quadratic and loss._duals_rest(),
+        quadratic_penalty=terms.is_unconstrained,
+        sparse_penalty=terms.sparse,
+        penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout),
+        grouped=terms.groups is not None,
+        multi_task=first.is_multi_task,
+        wanted_features=first.wanted_features() if counts else math.inf,
+        **first.conditioning._asdict(),
+    )
+
+
+def _of_kernel_model(task: Task, objective: KernelObjective) -> Task:
+    condition = float(objective.samples.quadratic.curvature.mean()) / objective.ridges[0]
+    return replace(task, least_squares=objective.loss._quadratic, penalises_all=True, condition=condition)
+
+
+def _of_pairs(task: Task, objective: PairsObjective) -> Task:
+    samples = objective.samples
+    is_usual = objective.loss == Hinge() and samples.intercept and samples.kernel.name != "linear"
+    if not (is_usual and all(objective.class_costs)):
+        return task
+    largest = objective.labels.bincount(minlength=objective.classes).topk(2).values.sum()
+    return replace(task, classes=objective.classes, largest_pair=int(largest))
+
+
+def with_facts(task: Task, objective: Outputs, start: Answer | None) -> Task:
+    """Add the objective's facts to those of the data and the machine."""
+    if isinstance(objective, KernelObjective):
+        return _of_kernel_model(task, objective)
+    if isinstance(objective, PairsObjective):
+        return _of_pairs(task, objective)
+    assert isinstance(objective, Objective)
+    return _of_linear_model(task, objective, start)

@@ -1,0 +1,119 @@
+"""Many Lassos or elastic nets on the same features: one for each target, or for each strength of a path.
+
+Each has a row of coefficients w, and one of the gradient G·w − Xᵀy, for the Gram matrix G. Their certificates follow
+from those rows, with a bound on the rounding. Coordinate steps follow one another, so the rows are on the host.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._comm import Communicator
+from ..._math.terms import L1
+from ..._types import State
+from ..certificates.whitening import EPSILON
+from ..objective import Objective
+from ..operators.design import Design
+from ..operators.quadratic import Cache
+from ..problem import Answer, Certificate, ManyProblems, Starts, start_rows
+from .targets import SumErrors, certificates_from_sums, epsilon_of, gram_of, intercepts_for
+
+
+class _HostGrams(Cache):
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._kept: dict[bool, Tensor] = {}
+
+    def of(self, float32: bool) -> Tensor:
+        if float32 not in self._kept:
+            gram = gram_of(self._design, float32)
+            self._kept[float32] = gram.to("cpu", torch.float32 if float32 else torch.float64).contiguous()
+        return self._kept[float32]
+
+
+class ManyLassos(ManyProblems):
+    """The outputs `own` of an objective. Many targets take the whole Gram matrix, and then no collective.
+
+    A path's strengths take their gradients from the data, unless that matrix is kept.
+    """
+
+    form = "primal"
+
+    def __init__(self, objective: Objective, own: range, starts: Starts, float32: bool = False) -> None:
+        from ..._compute.cpu.many_lassos import Lassos
+
+        float32 = float32 and objective.suits_float32()
+        self.design = design = objective.features.design("primal", "rows")
+        self.is_path = objective.is_path
+        self.comm = design.comm if self.is_path else Communicator()
+        self.scale = objective.scale
+        self.terms = objective.terms.to(torch.device("cpu"))
+        rows = [0] * len(own) if self.is_path else list(own)
+        correlations, baselines, self._means = (part[rows] for part in objective.target_sums(float32))
+        correlations = correlations.cpu()
+        self.baselines = baselines.cpu()
+        self._epsilon = EPSILON if self.is_path and not design.keeps_gram else epsilon_of(design, float32)
+        self.arrays = Lassos(
+            gram=correlations.new_empty(0, 0) if self.is_path else design.cache(_HostGrams).of(float32),
+            table=self.terms.table.contiguous(),
+            norms=design.stored_norms.cpu(),
+            correlations=correlations,
+            baselines=self.baselines,
+            factors=correlations.new_tensor(objective.factors[own.start : own.stop]),
+            values=torch.zeros_like(correlations),
+            gradients=-correlations,
+        )
+        self.goals = torch.zeros_like(self.baselines)
+        starts = starts[:1] if self.is_path else starts[own.start : own.stop]  # a path goes on from its first
+        if any(starts):
+            self.arrays.values[:] = self.terms.clip(start_rows(starts, self.arrays.values[: len(starts)]))
+            self.refresh(len(starts))
+        self.descend(passes=0)
+
+    def refresh(self, distinct: int | None = None) -> None:
+        """Compute the gradients anew. If only the first row is `distinct`, the others repeat it."""
+        from ..._compute.cpu.many_lassos import refresh
+
+        arrays = self.arrays
+        if not self.is_path:
+            return refresh(arrays)
+        values = arrays.values[:distinct]
+        used = values.any(0).nonzero()[:, 0]
+        products = self.design.block_times(used.to(self.design.device), values[:, used].to(self.design.device))
+        torch.sub(self.comm.agree(products)[0].cpu(), arrays.correlations, out=arrays.gradients)
+
+    def descend(self, passes: int) -> None:
+        """Take passes over the whole Gram matrix for the outputs that are short of their goals, and measure all."""
+        from ..._compute.cpu.many_lassos import descend
+
+        (figures,) = self.comm.agree(descend(self.arrays, self.goals, passes))
+        self._objectives, self._bounds, self._sizes, self._lengths = figures.T
+
+    def unfinished(self) -> list[int]:
+        return (self._objectives - self._bounds > self.goals).nonzero()[:, 0].tolist()
+
+    def _errors(self) -> SumErrors:
+        """An error in the gradient also changes how far the dual point must be scaled."""
+        arrays = self.arrays
+        reach = self._epsilon * (self._sizes + (2 * arrays.baselines).sqrt())
+        worst_share = reach * (arrays.norms / self.terms.fields[L1]).max() / arrays.factors
+        of_scaling = reach * arrays.norms.max() * self._lengths + worst_share.square() * self._objectives
+        return SumErrors(*self.comm.agree(reach * self._sizes, reach * self._sizes + of_scaling))
+
+    def certificates(self) -> list[Certificate]:
+        return certificates_from_sums(self._objectives, self._bounds, self._errors(), self.baselines)
+
+    def aim(self, gaps: list[float], goals: list[float]) -> None:
+        errors = torch.add(*self._errors())
+        self.goals = torch.maximum(errors.new_tensor(goals) - errors, errors) / 2
+
+    def answers(self) -> list[Answer]:
+        coefficients = self.arrays.values.to(self.design.device, copy=True)
+        return list(map(Answer, coefficients, *self.comm.agree(intercepts_for(self.design, self._means, coefficients))))
+
+    def state(self, portable: bool) -> State:
+        return {"values": self.arrays.values.T.clone(), "gradients": self.arrays.gradients.clone()}
+
+    def load(self, state: State, portable: bool) -> None:
+        self.arrays.values[:] = state["values"].T
+        self.arrays.gradients[:] = state["gradients"]
+        self.descend(passes=0)

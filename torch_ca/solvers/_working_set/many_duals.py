@@ -1,0 +1,132 @@
+"""Coordinate descent on the duals of many outputs. Threads share the outputs out, and one product certifies them all.
+
+For an output, w = Σ a·(x − mean), and the intercept is the multiplier of Σ a = 0, as in `Dual`. A round sweeps each
+output's samples that are off their bounds or near to moving. All the rows must be on this rank.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compute import backend
+from ..._compute.threads import side_by_side
+from ..._math.terms import Terms
+from ..._problems.forms.dual import augmentation_for
+from ..._problems.forms.separate import SeparateLosses
+from ..._problems.objective import Objective
+from ..._problems.problem import Answer, Starts, start_rows
+from ..._types import State
+from .._run import Run
+
+_PASSES = 3  # over an output's support vectors, after each sweep of its chosen samples
+UPDATES = 3  # of the intercept, in a round
+_SPARE = 200  # samples at their bounds that are swept, beside half as many as are moving
+_MARGIN = 0.1  # on the progress that would just reach the goal, since the gap falls more slowly than it
+
+
+class ManyDualsRun(Run[SeparateLosses]):
+    name = "working set"
+    limit = 200
+    needs_certificate = True
+
+    def __init__(self, objective: Objective, seed: int, starts: Starts) -> None:
+        problem = objective.separate()
+        super().__init__(problem, seed)
+        self.form = "dual"
+        self._ridge = objective.terms.ridge
+        self._keeps_dual = objective.keeps_dual
+        design = objective.features.design("dual", "columns")
+        self._augmentation = 0.0
+        if problem.fit_intercept:
+            squares = float(objective.features.row_weights @ design.curvature)
+            self._augmentation = augmentation_for(squares, self._ridge, problem.constant.weight)
+            design = design.augmented(self._augmentation)
+        self._design = design
+        self._lines = design.matrix.by_columns()
+        # With a row for each output.
+        self._duals = design.zeros(objective.count, design.size)
+        self._images = design.zeros(objective.count, design.image_size)
+        self._corrections = design.zeros(objective.count, 2)
+        self._corrections[:, 0] = problem.constant.intercept
+        self._has_moved = False
+        self._start_at([start if start and start.dual is not None else None for start in starts])
+
+    def _terms(self, output: int) -> Terms:
+        terms = self.problem.whole_loss.of_outputs(self._lines.numbers.new_tensor([output])).dual_terms(self._ridge)
+        assert terms is not None
+        return terms
+
+    def _start_at(self, starts: Starts) -> None:
+        if not any(starts):
+            return
+        duals = start_rows(starts, self._duals, "dual")
+        self._duals = torch.stack([self._terms(output).clip(row) for output, row in enumerate(duals)])
+        self._images = self._design.matrix.times(self._duals.T.contiguous()).T.contiguous()
+        if self.problem.fit_intercept:
+            shifts = start_rows(starts, torch.zeros_like(self._images)) @ self.problem.shift
+            self._corrections[:, 0] = start_rows(starts, self._corrections[:, 0], "intercept") + shifts
+            self._corrections[:, 1] = -self._duals.sum(1)
+        self._move_problem()
+
+    def _move_problem(self) -> None:
+        problem = self.problem
+        coefficients = self._images[problem.live]
+        intercepts, excesses = self._corrections[problem.live].T
+        if problem.model.mean is not None:
+            coefficients.addr_(excesses, problem.model.mean)
+            intercepts = intercepts + coefficients @ problem.model.mean
+        problem.move(torch.cat([coefficients.T, intercepts[None]]))
+        problem.dual_slopes = self._duals[problem.live].T.contiguous().mul_(-self._ridge)
+        self._has_moved = True
+
+    def _chosen(self, gaps: Tensor) -> Tensor:
+        moving = int((gaps >= 0).sum())
+        return gaps.topk(min(len(gaps), moving + moving // 2 + _SPARE), sorted=False).indices
+
+    def _descend(self, output: int, scores: Tensor, seed: int) -> None:
+        duals = self._duals[output]
+        image = self._images[output]
+        correction = self._corrections[output]
+        loops = backend(duals)
+        terms = self._terms(output)
+        chosen = self._lines.numbers
+        if self._has_moved and not terms.entropy:
+            chosen = self._chosen(loops.gaps(terms, duals, scores, 1.0))
+        columns = self._design.columns(self._lines, slice(None), terms)
+        ratio = float((_MARGIN * self.problem.goals[output] / self.problem.gaps[output]).nan_to_num(0.0)) ** (
+            1 / UPDATES
+        )
+        random = np.random.default_rng([seed, output])
+        for update in range(UPDATES):
+            correction[0] -= self._augmentation * correction[1]
+            order = chosen[torch.from_numpy(random.permutation(len(chosen))).to(chosen.device)]
+            loops.sweep(columns, order, duals, image, correction)
+            support = duals.nonzero()[:, 0]
+            loops.descend(columns, support, duals, image, correction, _PASSES, ratio, seed + update)
+
+    def round(self) -> None:
+        outputs = self.problem.live.tolist()
+        scores = self.problem.scores.T.contiguous()
+        seed = int(self.random().integers(2**61))
+        if self._duals.is_cpu:
+            side_by_side(lambda k: self._descend(outputs[k], scores[k], seed), len(outputs))
+        else:
+            for output, own_scores in zip(outputs, scores, strict=True):
+                self._descend(output, own_scores, seed)
+        self._move_problem()
+
+    def answers(self) -> list[Answer]:
+        answers = super().answers()
+        if not self._keeps_dual:
+            return answers
+        return [answer._replace(dual=dual) for answer, dual in zip(answers, self._duals.clone(), strict=True)]
+
+    def state(self, portable: bool) -> State:
+        parts = self._duals, self._images, self._corrections
+        return super().state(portable) | {"duals": [part.to("cpu", copy=True) for part in parts]}
+
+    def load(self, state: State, portable: bool) -> None:
+        super().load(state, portable)
+        self._duals, self._images, self._corrections = (part.to(self._duals, copy=True) for part in state["duals"])
+        self._move_problem()
+        self._has_moved = bool(self._duals.any())
