@@ -176,13 +176,15 @@ class _Kernels:
 
     @staticmethod
     def judge(_, table, stride, curvatures, weights, basis, replicas, before, after, size, width, out, **flags):
-        (values, image, correction), new = (point.split([size, width, 2]) for point in (before, after))
+        (values, shared_vector, correction), new = (point.split([size, width, 2]) for point in (before, after))
         terms, weights = Terms(table, None, flags["ENTROPY"]), weights if flags["WEIGHTED"] else 1.0
         out[0] = replicas[0] * curvatures @ (new[0] - values) ** 2
         rise = (terms.values(new[0]) - terms.values(values)).sum()
-        rise += ((new[1] - image) * weights) @ (new[1] + image) / (2 * replicas[0])
+        rise += ((new[1] - shared_vector) * weights) @ (new[1] + shared_vector) / (2 * replicas[0])
         rise += (new[0] - values) @ basis @ (new[2] + correction) / 2 if flags["LOW_RANK"] else 0.0
-        out[1] = rise + out[0] / 10 - 1e-15 * (terms.values(values).abs().sum() + (image * weights) @ image)
+        out[1] = (
+            rise + out[0] / 10 - 1e-15 * (terms.values(values).abs().sum() + (shared_vector * weights) @ shared_vector)
+        )
 
     @staticmethod
     def settle(_, before, after, size, verdict, **__):

@@ -186,7 +186,7 @@ def test_coordinate_pass(other, kind, storage, dtype, monkeypatch):
 @needs_triton
 @pytest.mark.parametrize("solver", [SySCD(1), DuHL(1.0, refresh=1)])
 def test_the_parallel_pass_cannot_diverge_on_correlated_columns(solver, monkeypatch):
-    """The interpreter runs programs in turn, so a stand-in makes them all read the same stale image, as a GPU may."""
+    """The interpreter runs programs in turn, so a stand-in makes them all read one stale vector, as a GPU may."""
     from stand_in import _Kernels
 
     from torch_ca._compute import cuda

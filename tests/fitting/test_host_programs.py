@@ -29,7 +29,7 @@ HOSTS = {
     "deterministic": lambda: setting(torch.use_deterministic_algorithms, True, False),
     "half": lambda: setting(torch.set_default_dtype, torch.float16, torch.float32),
     "double": lambda: setting(torch.set_default_dtype, torch.float64, torch.float32),
-    "rough products": lambda: setting(torch.set_float32_matmul_precision, "medium", "highest"),
+    "bfloat16 products": lambda: setting(torch.set_float32_matmul_precision, "medium", "highest"),
     "another device": lambda: torch.device("meta"),
 }
 

@@ -216,7 +216,7 @@ def test_large_products_and_gram_matrices_are_right_by_whichever_library(dtype, 
     stored = torch.from_numpy(X).to(dtype)
     atol = 1e-2 if dtype == torch.float32 else 1e-10
     np.testing.assert_allclose(product(stored.T, stored), X.T @ X, atol=atol)
-    np.testing.assert_allclose(as_matrix(stored).gram(rough=dtype == torch.float32), X.T @ X, atol=atol)
+    np.testing.assert_allclose(as_matrix(stored).gram(float32=dtype == torch.float32), X.T @ X, atol=atol)
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")

@@ -71,7 +71,7 @@ def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
         least_squares=loss._quadratic,
         smooth=loss.smooth,
         has_dual=flags.model in _WITH_DUAL,
-        duals_rest=loss._duals_rest(),
+        duals_at_bounds=loss._duals_at_bounds(),
         quadratic_penalty=not sparse,
         sparse_penalty=sparse,
         grouped=flags.model == "group-lasso",

@@ -115,9 +115,9 @@ class Momentum(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """In place of a sweep's one `replicas`: a factor on the change of each position of the image."""
+    """In place of a sweep's one `replicas`: a factor on the change of each position of the shared vector."""
 
-    marks: Tensor  # uint8 (image,): each position's place in `factors`. Dense lines go without
+    marks: Tensor  # uint8 (shared vector,): each position's place in `factors`. Dense lines go without
     factors: Tensor  # for each mark; with dense lines, for each position
     curvature: Tensor  # (coordinates,): a part of each one's, beside `Columns.curvature`
     replicas: float  # the factor on that part, and on the correction
@@ -142,9 +142,9 @@ class Width:
 
 
 class Columns(NamedTuple):
-    """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ image) + basis_j·correction.
+    """A problem by its columns: coordinate j's gradient is line_j·(weights ∘ shared vector) + basis_j·correction.
 
-    Moving it by δ adds δ·line_j to the image, and δ·core·basis_j to the correction.
+    Moving it by δ adds δ·line_j to the shared vector, and δ·core·basis_j to the correction.
     """
 
     lines: Lines

@@ -11,7 +11,7 @@ from .operands import Columns, Lines, Momentum, Shared, Steps
 
 class Backend(Protocol):
     NAME: str
-    SERIAL: bool  # whether it compiles plain loops, so that single coordinate steps are cheap
+    ON_CPU: bool  # whether it compiles plain loops, so that single coordinate steps are cheap
 
     def take(self, lines: Lines, which: Tensor) -> Lines:
         """A copy of the chosen lines."""
@@ -46,7 +46,7 @@ class Backend(Protocol):
     def multiply(self, lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
         """Lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision.
 
-        Only a `SERIAL` backend is given dense lines, and then a few columns in float64.
+        Only a `ON_CPU` backend is given dense lines, and then a few columns in float64.
         """
 
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
@@ -88,11 +88,17 @@ class Backend(Protocol):
         """Take `steps` on a quadratic, updating `values` and `gradient`. Returns Σ curvature·δ²."""
 
     def sweep(
-        self, columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+        self,
+        columns: Columns,
+        order: Tensor,
+        values: Tensor,
+        shared_vector: Tensor,
+        correction: Tensor,
+        replicas: float = 1.0,
     ) -> Tensor | float:
         """One coordinate step for each entry of `order`, in turn. Returns Σ curvature·δ², about twice the decrease.
 
-        With `replicas`, curvature and the changes to image and correction are that many times larger: that many such
+        With `replicas`, the curvature and the changes to both vectors are that many times larger: that many such
         sweeps, on different coordinates, can then be added safely.
         """
 
@@ -101,7 +107,7 @@ class Backend(Protocol):
         columns: Columns,
         order: Tensor,
         values: Tensor,
-        image: Tensor,
+        shared_vector: Tensor,
         correction: Tensor,
         passes: int,
         ratio: float,

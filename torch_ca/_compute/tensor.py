@@ -13,7 +13,7 @@ from .merges import shared_change as shared_change
 from .operands import Columns, Lines, Momentum, Steps, starts_of
 
 NAME: str = "tensor"
-SERIAL: bool = False
+ON_CPU: bool = False
 _CHUNK = 2**22  # numbers in a temporary array
 _TRIANGLE = 4096  # the side of the largest triangular system
 _STEPS = 64  # steps swept together; beyond a few hundred the unsettled ones could overflow
@@ -237,11 +237,11 @@ def damped(
     columns: Columns,
     order: Tensor,
     values: Tensor,
-    image: Tensor,
+    shared_vector: Tensor,
     correction: Tensor,
     replicas: float,
 ) -> Tensor | float:
-    """A sweep with `Damping`, as a plain one on the image over its damping, with that damping as weights."""
+    """A sweep with `Damping`, as a plain one on the shared vector over its damping, with that damping as weights."""
     assert columns.damping is not None and columns.weights is None
     marks, factors, marked, strong = columns.damping
     weights = factors[marks.long()] if columns.lines.sparse else factors
@@ -249,16 +249,16 @@ def damped(
     plain = Columns(
         columns.lines, columns.terms, curvature, weights, columns.basis, columns.core * strong, None, columns.width
     )
-    moved = one_pass(plain, order, values, image.div_(weights), correction)
-    image.mul_(weights)
+    moved = one_pass(plain, order, values, shared_vector.div_(weights), correction)
+    shared_vector.mul_(weights)
     return moved
 
 
 def sweep(
-    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+    columns: Columns, order: Tensor, values: Tensor, shared_vector: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> Tensor | float:
     if columns.damping is not None:
-        return damped(sweep, columns, order, values, image, correction, replicas)
+        return damped(sweep, columns, order, values, shared_vector, correction, replicas)
     moved = values.new_zeros(())
     for chunk in order.split(4 * _STEPS):
         which, positions = chunk.unique(return_inverse=True)
@@ -269,7 +269,7 @@ def sweep(
         else:
             block = lines.values.double()
             gram = (block if weights is None else block * weights) @ block.T
-        gradient = dots(lines, image if weights is None else image * weights)
+        gradient = dots(lines, shared_vector if weights is None else shared_vector * weights)
         if columns.basis is not None:
             basis = columns.basis[which]
             gram += basis @ columns.core @ basis.T
@@ -279,7 +279,7 @@ def sweep(
         moved += recur(replicas * gram, columns.terms[which], steps, after, gradient)
         change = replicas * (after - values[which])
         values[which] = after
-        accumulate(lines, change, image)
+        accumulate(lines, change, shared_vector)
         if columns.basis is not None:
             correction += columns.core @ (change @ basis)
     return moved
@@ -289,7 +289,7 @@ def descend(
     columns: Columns,
     order: Tensor,
     values: Tensor,
-    image: Tensor,
+    shared_vector: Tensor,
     correction: Tensor,
     passes: int,
     ratio: float,
@@ -300,7 +300,7 @@ def descend(
     moved: list[float] = []
     while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):
         shuffled = order[torch.randperm(len(order), generator=generator).to(order.device)]
-        moved.append(float(sweep(columns, shuffled, values, image, correction, replicas)))
+        moved.append(float(sweep(columns, shuffled, values, shared_vector, correction, replicas)))
     return moved[-1] / moved[0] if moved[0] else 0.0
 
 

@@ -101,7 +101,7 @@ class KernelModel(Convex):
             table, serials = precomputed(data.gathered().dense().double(), data.comm)
             data = data.split("rows")
             numbers = torch.arange(samples, dtype=torch.float64, device=table.device)[data.span, None]
-            data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.serial)
+            data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.on_cpu)
         kernel = self._kernel(1 / features if gamma is None or gamma == "auto" else float(gamma), table)
         as_given = fit.planner.shows_network and data.comm.process_group is not None and kernel.between is None
         if not as_given:

@@ -51,7 +51,9 @@ class AnyLinear(Linear):
     def _needs_even_penalty(self) -> bool:
         penalty = self._penalty()
         unbounded = penalty.lower is None and penalty.upper is None
-        return isinstance(penalty, GroupL2) or (unbounded and not penalty.shares()[0] and self._loss()._duals_rest())
+        return isinstance(penalty, GroupL2) or (
+            unbounded and not penalty.shares()[0] and self._loss()._duals_at_bounds()
+        )
 
     @property
     def _classifies(self) -> bool:

@@ -29,8 +29,8 @@ from .descriptions import REGRESSION_ATTRIBUTES
 
 def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
     """Mean squared: shape (answers, targets)."""
-    rough = held_out.target_count > 1 and held_out.suits_float32
-    residuals = scores_of(held_out.data, answers, rough).sub_(held_out.target_columns[:, None])
+    float32 = held_out.target_count > 1 and held_out.suits_float32
+    residuals = scores_of(held_out.data, answers, float32).sub_(held_out.target_columns[:, None])
     return -to_numpy(held_out.mean(residuals.square_().flatten(1))).reshape(len(answers), -1)
 
 

@@ -113,8 +113,8 @@ def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share:
     It is None if the errors could move the optimum, or exceed `share` of the batch's own least objective.
     """
     gram = design.kept_gram()
-    epsilon = epsilon_of(design, rough=False)
-    sums = target_sums(design, targets, rough=False)
+    epsilon = epsilon_of(design, float32=False)
+    sums = target_sums(design, targets, float32=False)
     squares = 2 * sums.baselines
     rows, errors = _rows_of_gram(gram, sums.correlations, squares, epsilon * design.stored_norms.square())
     optima = substitute(factorise(gram + ridge.diag(), LEAST_DAMPING), sums.correlations.T)

@@ -39,7 +39,7 @@ def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> 
         smooth=loss.smooth,
         built_in_loss=loss._trusted,
         has_dual=first.has_dual,
-        duals_rest=not loss._quadratic and loss._duals_rest(),
+        duals_at_bounds=not loss._quadratic and loss._duals_at_bounds(),
         quadratic_penalty=terms.is_unconstrained,
         sparse_penalty=terms.sparse,
         penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout),

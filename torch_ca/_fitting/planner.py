@@ -129,7 +129,7 @@ class Planner:
         self._limits_rounds = limits_rounds
         self._threads = threads
         self._may_gather = data.comm.uniform and not data.mapped  # each rank's answer must be the same
-        may_share = data.entries >= _SHARING_FROM and data.serial and not self.shows_network
+        may_share = data.entries >= _SHARING_FROM and data.on_cpu and not self.shows_network
         shares_memory = may_share and data.comm.share_memory()
         self._link = SHARED_MEMORY if shares_memory and link is None else link  # None until it must be measured
         self._ranked = cache(partial(ranked, may_gather=self._may_gather))  # a path asks the same at every step
@@ -159,9 +159,9 @@ class Planner:
             tol=self._tol,
             limits_rounds=self._limits_rounds,
             ranks=data.comm.size,
-            threads=min(self._threads, useful_threads) if data.serial else 1,
+            threads=min(self._threads, useful_threads) if data.on_cpu else 1,
             split_by=data.by,
-            serial=data.serial,
+            on_cpu=data.on_cpu,
             budget=self.budget,
             over_budget=self._over_budget,
             link=self._link or LOOPBACK,

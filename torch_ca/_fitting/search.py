@@ -36,10 +36,10 @@ class Search(NamedTuple):
     seen: Callable[[Place, Solution, Any], None] | None = None  # is shown each solution, with its score
 
 
-def scores_of(data: Data, answers: Sequence[Answer], rough: bool = False) -> Tensor:
-    """From one product, in float32 if `rough`: shape (this rank's rows, answers, outputs)."""
+def scores_of(data: Data, answers: Sequence[Answer], float32: bool = False) -> Tensor:
+    """From one product, in float32 if `float32`: shape (this rank's rows, answers, outputs)."""
     together = stacked(answers)
-    coefficients = together.coefficients.float().T if rough else together.coefficients.T.contiguous()
+    coefficients = together.coefficients.float().T if float32 else together.coefficients.T.contiguous()
     scores = data.times(coefficients) + together.intercept
     return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
 

@@ -72,7 +72,7 @@ class Data:
     entries: int  # on all ranks
     mapped: bool  # on any rank
     stored_by: str = "rows"  # on rank 0
-    serial: bool = True  # whether single coordinate steps are cheap on every rank
+    on_cpu: bool = True  # whether single coordinate steps are cheap on every rank
     _other_split: Data | None = field(default=None, init=False)
     _remembered: dict[object, Any] = field(default_factory=dict, init=False)
     _last_centred: tuple[Tensor | None, bool, Centred] | None = field(default=None, init=False)
@@ -102,7 +102,7 @@ class Data:
             notes.append(note | {"size": size, "entries": matrix.entries, "kind": kind, "mapped": matrix.mapped})
             notes[0] |= {
                 "stored": "rows" if matrix.has_rows else "columns",
-                "serial": backend(matrix.stored.values).SERIAL,
+                "on_cpu": backend(matrix.stored.values).ON_CPU,
             }
         require_same([note["same"] for note in notes])
         comm.uniform = all(
@@ -120,7 +120,7 @@ class Data:
         entries = sum(note["entries"] for note in notes)
         data = cls(matrix, comm, by, sizes, entries, any(note["mapped"] for note in notes))
         data.stored_by = notes[0]["stored"]
-        data.serial = all(note["serial"] for note in notes)
+        data.on_cpu = all(note["on_cpu"] for note in notes)
         for count, unit in zip(data.shape, ("sample", "feature"), strict=True):
             if count == 0 and not allow_empty:
                 raise ValueError(f"X has 0 {unit}(s) (shape={data.shape}) while a minimum of 1 is required.")

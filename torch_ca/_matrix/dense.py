@@ -59,7 +59,7 @@ class DenseMatrix(Matrix):
 
     def _correlate_many(self, vectors: Tensor) -> Tensor:
         """The result is stored by columns: BLAS is quicker at few long rows."""
-        few = vectors.shape[1] <= (_FEW_ON_AMD if is_mkl_on_amd() else _FEW) and backend(vectors).SERIAL
+        few = vectors.shape[1] <= (_FEW_ON_AMD if is_mkl_on_amd() else _FEW) and backend(vectors).ON_CPU
         if few and self.entries and (vectors.dtype == torch.float64 or self.stored.width >= _LONG_LINE):
             return self._multiplied(vectors)
         if self.dtype == vectors.dtype:
@@ -77,13 +77,13 @@ class DenseMatrix(Matrix):
                 result += product(vectors[first : first + size].T, piece)
         return result.T
 
-    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
-        is_plain = which is None and weights is None and self.has_rows and self._loops.SERIAL
+    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, float32: bool = False) -> Tensor:
+        is_plain = which is None and weights is None and self.has_rows and self._loops.ON_CPU
         if is_plain and self.dtype == torch.uint8 and self.entries > CHUNK and self.by_rows().values.max() <= 1:
             from .._compute.cpu.bits import binary_gram
 
             return binary_gram(self.by_rows().values)
-        return super().gram(which, weights, rough)
+        return super().gram(which, weights, float32)
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
         result = torch.zeros(len(left), len(right), dtype=torch.float64, device=self.device)

@@ -214,8 +214,8 @@ class Matrix(ABC):
         size = self._chunk_rows(width)
         return ((first, min(first + size, self.shape[0])) for first in range(0, self.shape[0], size))
 
-    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
-        """BᵀWB for B = A[:, which], summed in float64. `rough` lets dense chunks multiply in float32."""
+    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, float32: bool = False) -> Tensor:
+        """BᵀWB for B = A[:, which], summed in float64. `float32` lets dense chunks multiply in float32."""
         size = self.shape[1] if which is None else len(which)
         if size == 1 and which is None:
             return self.moments(weights)[1:]
@@ -234,7 +234,7 @@ class Matrix(ABC):
                 block = block * weights[first : first + rows, None].sqrt()
             elif self.dtype == torch.uint8:
                 is_exact = bool(block.max() <= _EXACT_ENTRY)
-            block = block.to(torch.float32 if rough or is_exact else torch.float64)
+            block = block.to(torch.float32 if float32 or is_exact else torch.float64)
             _add_lower_gram(result, block, panel)
         for start in range(0, size, panel):
             stop = start + panel

@@ -69,13 +69,13 @@ class SparseMatrix(Matrix):
             return self.by_columns().counts
         return self.by_rows().parts[1].bincount(minlength=self.shape[1])
 
-    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, rough: bool = False) -> Tensor:
-        if which is not None and self._loops.SERIAL:  # the columns may be full enough for dense products
+    def gram(self, which: Tensor | None = None, weights: Tensor | None = None, float32: bool = False) -> Tensor:
+        if which is not None and self._loops.ON_CPU:  # the columns may be full enough for dense products
             return self.take(which).gram(None, weights)
         if which is not None:
             return self._loops.gram(self.by_columns(), which, weights)
         if self.shape[1] == 1 or self.entries > _DENSE_ENOUGH * self.shape[0] * self.shape[1] > _LEAST_DENSE:
-            return super().gram(None, weights, rough)
+            return super().gram(None, weights, float32)
         if self.shape[1] <= NARROW or self._has_many_short_rows():
             return self._loops.narrow_gram(self.by_rows(), weights)
         return self._loops.cross(self.by_columns(), self.by_rows(), weights, symmetric=True)
@@ -83,7 +83,7 @@ class SparseMatrix(Matrix):
     def _has_many_short_rows(self) -> bool:
         """So many that the data is larger than its Gram matrix, which is then the better one to visit at random."""
         rows, width = self.shape
-        suits = self.has_rows and self._loops.SERIAL and width <= _WIDEST_BY_ROWS
+        suits = self.has_rows and self._loops.ON_CPU and width <= _WIDEST_BY_ROWS
         return suits and width**2 <= self.entries <= _SHORT_ROW * rows
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -20,7 +20,7 @@ class Conditioning(NamedTuple):
     """As in `Task`."""
 
     condition: float = math.inf
-    loud_features: float = math.inf
+    effective_rank: float = math.inf
     has_outliers: bool = False
     has_uneven_units: bool = False
     redundancy: float = math.inf

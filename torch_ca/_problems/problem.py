@@ -224,14 +224,16 @@ class Problem:
         return change
 
     def saved(self, point: Point, portable: bool) -> list[Tensor]:
-        """Copies on the host. A `portable` image suits any number of ranks, and takes a collective."""
-        image = self.quadratic.gather_image(point.image) if portable else point.image
-        return [part.to("cpu", copy=True) for part in (point.coefficients, image, point.correction)]
+        """Copies on the host. A `portable` shared vector suits any number of ranks, and takes a collective."""
+        shared_vector = self.quadratic.gather_shared_vector(point.shared_vector) if portable else point.shared_vector
+        return [part.to("cpu", copy=True) for part in (point.coefficients, shared_vector, point.correction)]
 
     def restored(self, parts: list[Tensor], portable: bool) -> Point:
         point = Point(*(part.to(self.quadratic.device) for part in parts))
-        point.image = self.quadratic.local_image(point.image) if portable else point.image
-        if (len(point.coefficients), len(point.image)) != (self.size, self.quadratic.image_size):
+        point.shared_vector = (
+            self.quadratic.local_shared_vector(point.shared_vector) if portable else point.shared_vector
+        )
+        if (len(point.coefficients), len(point.shared_vector)) != (self.size, self.quadratic.shared_vector_size):
             raise ValueError("The saved state is of data with another shape.")
         return point.copy()
 
@@ -254,7 +256,7 @@ def answers_in(state: State, features: int) -> list[Answer]:
         return [Answer(*state["model"][:2])]
     if "point" not in state:
         return []
-    coefficients, image, correction = state["point"]
-    if len(coefficients) == features != len(image):
+    coefficients, shared_vector, correction = state["point"]
+    if len(coefficients) == features != len(shared_vector):
         return [Answer(coefficients, correction.new_zeros(()))]
-    return [Answer(image, correction[0], coefficients)]
+    return [Answer(shared_vector, correction[0], coefficients)]

@@ -136,7 +136,7 @@ class TallSpectrum:
         self._targets = targets
         self._dtype = dtype
         self._vectors, self._inverses = _resolvents(design, alphas)
-        self._solutions = self._vectors.T @ target_sums(design, targets, rough=False).correlations.T
+        self._solutions = self._vectors.T @ target_sums(design, targets, float32=False).correlations.T
 
     def _left_out_scales(self, rotated: Tensor, weights: Tensor, total_weight: float) -> Tensor:
         """1 / (1 − leverage) for each row and alpha."""
@@ -154,7 +154,8 @@ class TallSpectrum:
         self, data: Data, centre: Tensor | None, targets: CentredTargets, total_weight: float | None = None
     ) -> Iterator[Residuals]:
         """Given the `total_weight`, these are the fitted rows, and each is left out in turn."""
-        heights, widths = _cuts(data.local.shape[0], *self._inverses.shape, targets.count)
+        rank, alphas = self._inverses.shape
+        heights, widths = _cuts(data.local.shape[0], rank, alphas, targets.count)
         for rows in heights:
             rotated = _rotated_rows(data, rows, centre, self._vectors)
             weights = targets.weights[rows]
@@ -254,8 +255,8 @@ class WideSpectra:
                 duals -= torch.outer(roots.square() / roots.square().sum(), duals.sum(0))
             small = values.new_zeros(count, count)
             for features in _ranges(matrix.shape[0], max(_FEWEST_ROWS, _PIECE // count)):
-                images = matrix.between(features.start, min(features.stop, matrix.shape[0])).times(duals)
-                small += product(images.T, images)
+                shared_vectors = matrix.between(features.start, min(features.stop, matrix.shape[0])).times(duals)
+                small += product(shared_vectors.T, shared_vectors)
             values[:count], rotation = comm.agree(*torch.linalg.eigh(comm.total(small)))
             vectors[:, :count] = vectors[:, :count] @ rotation
             rounding = EPSILON * float(values[:count].sum())

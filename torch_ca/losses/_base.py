@@ -139,7 +139,7 @@ class Loss:
         """The loss to take where targets are the classes' shares, if there is one."""
         return None
 
-    def _duals_rest(self) -> bool:
+    def _duals_at_bounds(self) -> bool:
         """Whether many dual coefficients stay at a bound, as the hinge's do."""
         one = torch.ones(1, dtype=torch.float64)
         terms = self._dual_terms(one, one)

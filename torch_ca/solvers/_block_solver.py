@@ -84,7 +84,7 @@ def minimise(
     size = len(gram)
     units = Units(terms.groups, len(gram))
     plain = not (units.grouped or terms.entropy)
-    if plain and loops.SERIAL and size <= (_COMPILED_QUADRATIC if terms.is_quadratic else _COMPILED):
+    if plain and loops.ON_CPU and size <= (_COMPILED_QUADRATIC if terms.is_quadratic else _COMPILED):
         from .._compute.cpu import active_set
 
         return active_set.minimise(gram, terms, values, gradient, ratio, int(random.integers(2**62)))

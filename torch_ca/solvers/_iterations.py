@@ -50,7 +50,7 @@ def curvature_is_patchy(task: Task) -> bool:
 
 
 def _is_tall_and_alike(task: Task) -> bool:
-    return task.samples >= TALL * task.features and task.features / 2 <= task.loud_features < math.inf
+    return task.samples >= TALL * task.features and task.features / 2 <= task.effective_rank < math.inf
 
 
 def krylov_iterations(task: Task) -> float:
@@ -61,15 +61,15 @@ def krylov_iterations(task: Task) -> float:
     elif task.sparse and task.least_squares and _is_tall_and_alike(task):
         growth = _ALIKE
     usual = min(growth.least + growth.factor * math.sqrt(task.condition * task.samples_each), growth.most)
-    if task.smooth and not (task.least_squares or task.duals_rest):
+    if task.smooth and not (task.least_squares or task.duals_at_bounds):
         usual = min(usual, _UNCORRELATED * math.sqrt(task.redundancy))
-    return usual * task.digits
+    return usual * task.accuracy_factor
 
 
 def crowding(task: Task) -> int:
     """A factor on the steps of a method on the loss."""
     most = _CROWDED_IF_SMOOTH if task.smooth else _CROWDED_IF_KINKED
-    has_margin = task.duals_rest and task.has_dual and not (task.sparse and task.smooth)
+    has_margin = task.duals_at_bounds and task.has_dual and not (task.sparse and task.smooth)
     crowded = has_margin and task.samples <= most * task.features and task.condition > ILL_CONDITIONED
     return _CROWDED_MARGIN if crowded else 1
 
@@ -109,7 +109,7 @@ _STIFF = 1000  # a feature's curvature over the penalty's: ten times the most th
 
 def dual_epoch_seconds(task: Task) -> float:
     """Of coordinate descent over all samples, on one core."""
-    visit = _VISIT if task.duals_rest or task.least_squares else _VISIT_WITH_LOGARITHM
+    visit = _VISIT if task.duals_at_bounds or task.least_squares else _VISIT_WITH_LOGARITHM
     return _PASSES_AN_EPOCH * task.product() * task.workers + task.samples * visit
 
 
@@ -123,9 +123,9 @@ def loud_features_abound(task: Task) -> bool:
 
     No few features then dominate the samples' Gram matrix, so plain descent on the dual is quick.
     """
-    stiffness = task.condition * task.samples / task.loud_features
-    abound = task.loud_features >= _LOUD_A_SAMPLE * task.samples
-    return task.sparse and task.duals_rest and abound and stiffness > _STIFF
+    stiffness = task.condition * task.samples / task.effective_rank
+    abound = task.effective_rank >= _LOUD_A_SAMPLE * task.samples
+    return task.sparse and task.duals_at_bounds and abound and stiffness > _STIFF
 
 
 def dual_epochs(task: Task) -> float:
@@ -135,9 +135,9 @@ def dual_epochs(task: Task) -> float:
     Marchenko and Pastur. Duals that rest at a bound take no part in that.
     """
     most = 3 + task.samples_each
-    if not task.duals_rest:
+    if not task.duals_at_bounds:
         most = max(most, 3 / (1 - math.sqrt(min(task.samples_each, _NEARLY_SQUARE))) ** 2)
-    epochs = (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.digits
+    epochs = (_LEAST_EPOCHS + _EPOCHS_FOR_CONDITION * min(task.condition, most)) * task.accuracy_factor
     if dual_is_crowded(task):
         epochs *= _CROWDED_SPARSE_EPOCHS if task.sparse else _CROWDED_DENSE_EPOCHS
     return epochs

@@ -100,9 +100,9 @@ class LossRun(Run[Composite]):
         if block.terms.free_count(block.parameters[:-1].numel()):
             self._estimated_gap = max(self._estimated_gap, still_to_fall)
 
-    def whole_gap(self, rough: bool = False) -> float:
+    def whole_gap(self, float32: bool = False) -> float:
         """`estimate_gap` for all features. The gradient that it takes is the one that the next round starts from."""
-        return self.estimate_gap(whole_block(self.problem, self.problem.evaluation(rough)))
+        return self.estimate_gap(whole_block(self.problem, self.problem.evaluation(float32)))
 
     def _chosen_features(self, gradient: Tensor, most: int) -> Tensor:
         """Among the owned ones, in rising order: those in use, and as many again of those with the largest gaps."""

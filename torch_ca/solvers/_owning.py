@@ -1,4 +1,4 @@
-"""What SySCD and DuHL share: each rank owns some coordinates, and works on its own replica of the image.
+"""What SySCD and DuHL share: each rank owns some coordinates, and works on its own replica of the shared vector.
 
 Replicas are summed as in CoCoA (Smith et al., 2018): with σ of them, each takes curvature σ times larger, which makes
 the sum of their steps a descent step whatever the data.
@@ -30,12 +30,14 @@ class OwningRun(Run[Problem]):
         curved = len(terms.table) and (terms.entropy or (terms.strongly_convex and bool(terms.fields[L2].any())))
         self._power = 1.0 if problem.comm.total(self.design.zeros() + bool(curved)) else 0.5
 
-    def commit(self, image_change: Tensor, correction_change: Tensor, progress: Tensor | float) -> None:
+    def commit(self, shared_vector_change: Tensor, correction_change: Tensor, progress: Tensor | float) -> None:
         """Add up what the ranks did, in the round's only collective."""
         point = self.problem.point
         progress = torch.as_tensor(progress, dtype=torch.float64).to(point.correction.device)
-        image_change, correction_change, progress = self.problem.comm.sum(image_change, correction_change, progress)
-        point.image += image_change
+        shared_vector_change, correction_change, progress = self.problem.comm.sum(
+            shared_vector_change, correction_change, progress
+        )
+        point.shared_vector += shared_vector_change
         point.correction += correction_change
         self._progress = float(progress)
         self._progress_at_check = self._progress_at_check or self._progress

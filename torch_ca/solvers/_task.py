@@ -33,8 +33,8 @@ _FACTOR_PASSES = 8  # over it, to copy, damp and solve with it
 _ZIPF_SHARE = 0.025  # of a rank's entries; between what words and what the levels of a click log gave
 _WHOLE_WIDTH_OPERATIONS = 100  # on a vector of all features, counting the fresh memory that they touch
 DEFAULT_TOL = 1e-4
-_FEWEST_DIGITS = 0.5
-_MOST_DIGITS = 3.5  # rounding allows no more
+_LEAST_ACCURACY = 0.5
+_MOST_ACCURACY = 3.5  # rounding allows no more
 _FLOAT32_FROM = 1e9  # multiplications, below which float64 takes no time worth saving
 _FLOAT32_TOL = 1e-5  # tighter ones are lost in the rounding of float32
 _INDEX_BYTES = 4  # of a sparse entry
@@ -62,14 +62,14 @@ class Task:
     smooth: bool = True
     built_in_loss: bool = True
     has_dual: bool = False
-    duals_rest: bool = False  # whether many dual coordinates stay at a bound, as the hinge's do
+    duals_at_bounds: bool = False  # whether many dual coordinates stay at a bound, as the hinge's do
     quadratic_penalty: bool = True
     sparse_penalty: bool = False
     penalises_all: bool = False  # whether every feature has an L2 penalty alone, or every feature an L1 weight
     grouped: bool = False
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
-    loud_features: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
+    effective_rank: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
     has_outliers: bool = False  # whether a few features dwarf the rest. The two figures above leave them out
     has_uneven_units: bool = False  # whether features' scales may differ by more than their frequencies explain
     redundancy: float = math.inf  # features for each direction that carries variance, if their correlations were probed
@@ -87,7 +87,7 @@ class Task:
     ranks: int = 1
     threads: int = 1
     split_by: str = "rows"
-    serial: bool = True  # whether single coordinate steps are cheap, as they are on a CPU
+    on_cpu: bool = True  # whether single coordinate steps are cheap, as they are on a CPU
     budget: int = 2**30  # bytes
     over_budget: bool = False  # whether the data must not be held in fast memory
     link: Link = LOOPBACK
@@ -115,26 +115,26 @@ class Task:
         return replace(self, count=1, solves=solves, is_path=False, support=0)
 
     @property
-    def digits(self) -> float:
-        """That are wanted, beside the default's. Rounds of a linearly convergent method grow in proportion."""
-        return min(max(math.log(self.tol) / math.log(DEFAULT_TOL), _FEWEST_DIGITS), _MOST_DIGITS)
+    def accuracy_factor(self) -> float:
+        """The digits that `tol` asks for, over the default's. A linearly convergent method's rounds grow with it."""
+        return min(max(math.log(self.tol) / math.log(DEFAULT_TOL), _LEAST_ACCURACY), _MOST_ACCURACY)
 
     @property
     def samples_each(self) -> float:
         """For each direction that carries variance."""
-        return self.samples / min(self.loud_features, self.features)
+        return self.samples / min(self.effective_rank, self.features)
 
     @property
     def workers(self) -> float:
         """Cores' worth, over all ranks."""
-        if not self.serial:
+        if not self.on_cpu:
             return self.ranks * _GPU_CORES
         further = _SPARSE_THREAD if self.sparse else 1
         return self.ranks * (1 + (self.threads - 1) * further)
 
     @property
     def calls(self) -> float:
-        return _CALLS if self.serial else _GPU_CALLS
+        return _CALLS if self.on_cpu else _GPU_CALLS
 
     def product(self, outputs: int = 1) -> float:
         """The data times a vector for each output."""
@@ -147,11 +147,11 @@ class Task:
         return self.samples * self.outputs * _SCORE / self.workers
 
     def vector(self, length: float) -> float:
-        return length * _WORD if self.serial else length * _WORD / _GPU_CORES
+        return length * _WORD if self.on_cpu else length * _WORD / _GPU_CORES
 
     def flops(self, count: float) -> float:
         """Of a dense product, shared by the threads but repeated on every rank."""
-        return count * _FLOP / self.threads if self.serial else count * _GPU_FLOP
+        return count * _FLOP / self.threads if self.on_cpu else count * _GPU_FLOP
 
     def factorisation(self, size: float) -> float:
         return self.flops(size**3 / 2) + self.vector(_FACTOR_PASSES * size**2)

@@ -10,7 +10,7 @@ from .products import accumulate, dots, moments, multiply, tiers
 
 __all__ = [
     "NAME",
-    "SERIAL",
+    "ON_CPU",
     "accumulate",
     "add_at",
     "add_shared",
@@ -42,4 +42,4 @@ __all__ = [
 ]
 
 NAME: str = "numba"
-SERIAL: bool = True
+ON_CPU: bool = True

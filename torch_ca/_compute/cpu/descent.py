@@ -19,9 +19,9 @@ from .primitives import (
     mark_at,
     misses_cache,
     prefetch,
-    prefetch_image,
     prefetch_own_row,
     prefetch_row,
+    prefetch_shared_vector,
     prefetch_span,
     prox,
     shuffle,
@@ -39,7 +39,7 @@ _NO_INVERSES = np.empty((0, 0, 0))
 # Visits ahead. A line's place is needed to fetch the line, and the line to fetch what it reads.
 _PLACE_AHEAD = 12
 _LINE_AHEAD = 5
-_IMAGE_AHEAD = 2
+_SHARED_VECTOR_AHEAD = 2
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
 _NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
@@ -123,7 +123,7 @@ def _pass(
     progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
     """
     table, entropy, curvatures, weights, basis, core, marks, factors, marked, strong = problem
-    values, image, correction = point
+    values, shared_vector, correction = point
     correction0 = correction[0]
     correction1 = correction[1]
     moved = 0.0
@@ -131,7 +131,7 @@ def _pass(
     worst = 0.0
     active = 0
     hot = 0
-    image_is_far = misses_cache(lines, image)
+    shared_vector_is_far = misses_cache(lines, shared_vector)
     marks_are_far = misses_cache(lines, marks)
     for k in range(count):
         j = order[k]
@@ -144,14 +144,14 @@ def _pass(
             prefetch_own_row(marked, later)
             prefetch_own_row(basis, later)
             prefetch(lines, order[k + _LINE_AHEAD])
-            if image_is_far:
-                prefetch_image(lines, (order[k + _IMAGE_AHEAD], image))
+            if shared_vector_is_far:
+                prefetch_shared_vector(lines, (order[k + _SHARED_VECTOR_AHEAD], shared_vector))
             if marks_are_far:
-                prefetch_image(lines, (order[k + _IMAGE_AHEAD], marks))
+                prefetch_shared_vector(lines, (order[k + _SHARED_VECTOR_AHEAD], marks))
         first, last = span(lines, j)
         cost = _VISIT + np.float64(last - first)
         entries += cost
-        slope = weighted_dot(lines, j, image, weights) if weights.size else dot(lines, j, image)
+        slope = weighted_dot(lines, j, shared_vector, weights) if weights.size else dot(lines, j, shared_vector)
         if basis.size:
             slope += basis[j, 0] * correction0 + basis[j, 1] * correction1
         term = term_of(table, j)
@@ -177,10 +177,12 @@ def _pass(
             if factors.size:
                 for entry in range(first, last):
                     i = index_at(lines, (j, entry))
-                    image[i] += (after - before) * factors[mark_at(lines, (marks, i))] * value_at(lines, (j, entry))
+                    shared_vector[i] += (
+                        (after - before) * factors[mark_at(lines, (marks, i))] * value_at(lines, (j, entry))
+                    )
                 change = strong * (after - before)
             else:
-                add_line(lines, j, change, image)
+                add_line(lines, j, change, shared_vector)
             if basis.size:
                 correction0 += change * (core[0, 0] * basis[j, 0] + core[0, 1] * basis[j, 1])
                 correction1 += change * (core[1, 0] * basis[j, 0] + core[1, 1] * basis[j, 1])
@@ -255,9 +257,9 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
 
 
 def sweep(
-    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+    columns: Columns, order: Tensor, values: Tensor, shared_vector: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> float:
-    point = values.numpy(), image.numpy(), correction.numpy()
+    point = values.numpy(), shared_vector.numpy(), correction.numpy()
     return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)
 
 
@@ -265,14 +267,14 @@ def descend(
     columns: Columns,
     order: Tensor,
     values: Tensor,
-    image: Tensor,
+    shared_vector: Tensor,
     correction: Tensor,
     passes: int,
     ratio: float,
     seed: int,
     replicas: float = 1.0,
 ) -> float:
-    point = values.numpy(), image.numpy(), correction.numpy()
+    point = values.numpy(), shared_vector.numpy(), correction.numpy()
     return _descend(*_operands(columns), order.numpy().copy(), point, float(replicas), passes, ratio, seed)
 
 

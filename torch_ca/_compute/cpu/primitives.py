@@ -121,10 +121,10 @@ prefetch_span = _by_storage(lambda lines, j: None, lambda lines, j: prefetch_row
 prefetch = _by_storage(_fetch_dense, _fetch_sparse)  # lines visited in random order defeat the hardware's own
 
 
-def _fetch_image(lines: Any, j: Any) -> None:
-    line, image = j
+def _fetch_shared_vector(lines: Any, j: Any) -> None:
+    line, shared_vector = j
     for k in range(lines[2][line], lines[2][line + 1]):
-        prefetch_row(image, lines[1][k])
+        prefetch_row(shared_vector, lines[1][k])
 
 
 def _fetch_ahead(lines: Any, j: Any) -> None:
@@ -133,7 +133,9 @@ def _fetch_ahead(lines: Any, j: Any) -> None:
     prefetch_row(vector, lines[1][later])
 
 
-prefetch_image = _by_storage(lambda lines, j: None, _fetch_image)  # of (line, image): what that line will read
+prefetch_shared_vector = _by_storage(
+    lambda lines, j: None, _fetch_shared_vector
+)  # of (line, shared vector): what that line will read
 prefetch_ahead = _by_storage(lambda lines, j: None, _fetch_ahead)  # of (entry, vector), for lines that are read in turn
 misses_cache = _by_storage(
     lambda lines, vector: False, lambda lines, vector: vector.size * vector.itemsize > CACHE_BYTES

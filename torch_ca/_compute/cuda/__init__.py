@@ -14,7 +14,7 @@ from .passes import descend, sweep
 
 __all__ = [
     "NAME",
-    "SERIAL",
+    "ON_CPU",
     "accumulate",
     "add_at",
     "add_shared",
@@ -46,7 +46,7 @@ __all__ = [
 ]
 
 NAME: str = "triton"
-SERIAL: bool = False
+ON_CPU: bool = False
 _ROWS = 256  # dense lines for each atomic sum
 _MOST_IN_REGISTERS = 4096
 

@@ -144,7 +144,7 @@ def sweep(
     replicas: tl.tensor,
     before: tl.tensor,
     after: tl.tensor,
-    image: tl.tensor,
+    shared_vector: tl.tensor,
     correction: tl.tensor,
     SPARSE: tl.constexpr,
     WEIGHTED: tl.constexpr,
@@ -152,7 +152,7 @@ def sweep(
     ENTROPY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one image atomically.
+    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one vector atomically.
 
     Step t, of `count`, takes the coordinate at place offset + t·jump of `order`, modulo its `size`.
     """
@@ -162,7 +162,7 @@ def sweep(
     while t < count:
         j = tl.load(order + (offset + t.to(tl.int64) * jump) % size)
         first, last = _span(starts, j, width, SPARSE)
-        slope = _dot(values, indices, first, last, image, weights, SPARSE, WEIGHTED, BLOCK)
+        slope = _dot(values, indices, first, last, shared_vector, weights, SPARSE, WEIGHTED, BLOCK)
         if LOW_RANK:  # an atomic read, so that all threads of the program see one value
             slope += tl.load(basis + 2 * j) * tl.atomic_add(correction, sigma * 0, sem="relaxed")
             slope += tl.load(basis + 2 * j + 1) * tl.atomic_add(correction + 1, sigma * 0, sem="relaxed")
@@ -171,7 +171,7 @@ def sweep(
         new = _prox(table + j * stride, curvature * old - slope, curvature, old * 0, ENTROPY)
         if new != old:
             tl.store(after + j, new)
-            _add(values, indices, first, last, sigma * (new - old), image, SPARSE, BLOCK)
+            _add(values, indices, first, last, sigma * (new - old), shared_vector, SPARSE, BLOCK)
             if LOW_RANK:
                 mixed = tl.load(core + 2 * two) * tl.load(basis + 2 * j) + tl.load(core + 2 * two + 1) * tl.load(
                     basis + 2 * j + 1

@@ -76,13 +76,13 @@ class _Passes:
 
 
 def sweep(
-    columns: Columns, order: Tensor, values: Tensor, image: Tensor, correction: Tensor, replicas: float = 1.0
+    columns: Columns, order: Tensor, values: Tensor, shared_vector: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> Tensor | float:
     if columns.damping is not None:
-        return tensor.damped(sweep, columns, order, values, image, correction, replicas)
+        return tensor.damped(sweep, columns, order, values, shared_vector, correction, replicas)
     if not len(order) or len(order.unique()) < len(order):
-        return tensor.sweep(columns, order, values, image, correction, replicas)
-    passes = _Passes(columns, order, (values, image, correction), replicas)
+        return tensor.sweep(columns, order, values, shared_vector, correction, replicas)
+    passes = _Passes(columns, order, (values, shared_vector, correction), replicas)
     while not (moved := passes.take([(1, 0)])):
         pass
     passes.finish()
@@ -100,7 +100,7 @@ def descend(
     columns: Columns,
     order: Tensor,
     values: Tensor,
-    image: Tensor,
+    shared_vector: Tensor,
     correction: Tensor,
     passes: int,
     ratio: float,
@@ -109,7 +109,7 @@ def descend(
 ) -> float:
     if not len(order):
         return 0.0
-    runner = _Passes(columns, order, (values, image, correction), replicas)
+    runner = _Passes(columns, order, (values, shared_vector, correction), replicas)
     random = np.random.default_rng(seed)
     moved: list[float] = []
     while len(moved) < passes and not (moved and moved[-1] <= ratio * moved[0]):

@@ -90,7 +90,7 @@ def judge(
 ) -> None:
     """Add to `out` a pass's Σ curvature·δ², and by how much the objective fell less than a tenth of that.
 
-    `before` and `after` each hold `size` values, an image of `width`, and the correction. Rounding is forgiven.
+    `before` and `after` each hold `size` values, a shared vector of `width`, and the correction. Rounding is forgiven.
     """
     j, inside = _places(size, BLOCK)
     sigma = tl.load(replicas)

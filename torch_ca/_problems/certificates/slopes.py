@@ -47,7 +47,7 @@ class SlopesDual:
             sums, sizes = imbalance
             is_plain = bool((sums.abs() <= _BALANCED * (loss.total_weight if loss.coupled else sizes)).all())
             self._point = lambda rows, scores: loss.balanced(loss.slopes(scores, rows), imbalance, rows)
-        reusable = known is not None and is_plain and not known.is_rough
+        reusable = known is not None and is_plain and not known.is_float32
         self._correlate(known.gradient if known is not None and reusable else None)
         if self.sums.fault:
             raise not_convex(loss.loss)

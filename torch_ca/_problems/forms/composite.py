@@ -138,9 +138,9 @@ class Composite:
         self._scores = scores
         self._evaluation = evaluation
 
-    def evaluation(self, rough: bool = False) -> Evaluation:
-        if self._evaluation is None or (self._evaluation.is_rough and not rough and self.space.is_split):
-            self._evaluation = self.model.evaluate(self.parameters, self.scores, rough)
+    def evaluation(self, float32: bool = False) -> Evaluation:
+        if self._evaluation is None or (self._evaluation.is_float32 and not float32 and self.space.is_split):
+            self._evaluation = self.model.evaluate(self.parameters, self.scores, float32)
         return self._evaluation
 
     def tighten(self, error: float, goal: float) -> bool:

@@ -89,7 +89,7 @@ class Dual(Problem):
         dual = dual.to(design.device)
         change = design.move(design.origin(), self.terms.clip(dual))
         point.coefficients = change.coefficients
-        point.image, correction = self._across.sum(change.image, change.correction)
+        point.shared_vector, correction = self._across.sum(change.shared_vector, change.correction)
         point.correction += correction
         if isinstance(design, Design) and design.shift is not None and self.augmentation:
             point.correction[0] = (
@@ -103,7 +103,7 @@ class Dual(Problem):
         intercept = point.correction[0].clone()
         if not isinstance(design, Design):
             return Answer(dual, intercept, dual)
-        weights = design.gather_image(point.image).clone()
+        weights = design.gather_shared_vector(point.shared_vector).clone()
         if design.mean is not None and design.shift is not None:
             weights += point.correction[1] * design.mean
             intercept -= design.shift @ weights

@@ -50,8 +50,8 @@ class Primal(Problem):
         self.weight = sum(total for total, _, _ in parts)
         self._mean = sum(total / (self.weight or 1.0) * mean for total, mean, _ in parts)
         self.baseline = sum(scatter + total * (mean - self._mean) ** 2 for total, mean, scatter in parts) / 2
-        self.point.image = self._mean - target
-        self._origin_image = self.point.image.clone()
+        self.point.shared_vector = self._mean - target
+        self._origin_shared_vector = self.point.shared_vector.clone()
         self._kept = _Kept()
         self._start_within_bounds()
 
@@ -81,9 +81,9 @@ class Primal(Problem):
     def condense(self) -> None:
         """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
         if not self.is_condensed:
-            self._kept.condensed = self._kept.condensed or self.design.condensed(self._origin_image)
+            self._kept.condensed = self._kept.condensed or self.design.condensed(self._origin_shared_vector)
             self.quadratic = self._kept.condensed
-            self.point.image = self.quadratic.zeros(0)
+            self.point.shared_vector = self.quadratic.zeros(0)
 
     def expand(self) -> None:
         """Undo `condense`."""
@@ -97,7 +97,9 @@ class Primal(Problem):
         if product is None:
             self.quadratic.move(self.point, coefficients)
         else:
-            self.point = Point(coefficients, self._origin_image + product, self.design.correction_of(coefficients))
+            self.point = Point(
+                coefficients, self._origin_shared_vector + product, self.design.correction_of(coefficients)
+            )
 
     def largest_factor(self) -> float:
         """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
@@ -130,7 +132,7 @@ class Primal(Problem):
 
     def _point_on_data(self, coefficients: Tensor) -> Point:
         point = self.design.direction(coefficients)
-        point.image += self._origin_image
+        point.shared_vector += self._origin_shared_vector
         return point
 
     def _evaluate_on_data(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -175,7 +177,7 @@ class Primal(Problem):
         drift = abs(float(on_data[1] - twice)) / 2
         if drift <= _MOST_DRIFT * self._rounding(size, float(twice) / 2, condensed=False):
             return gradient, twice, drift
-        self.point.image.copy_(point.image)
+        self.point.shared_vector.copy_(point.shared_vector)
         return *on_data, 0.0
 
     def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:

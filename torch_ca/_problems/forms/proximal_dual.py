@@ -202,7 +202,7 @@ class ProximalDual:
         ]
         norm, loss, size, *balancing = self._summed(own + (balance.sums if balance else []))
         self.objective = norm + loss
-        if self.loss.loss._duals_rest():
+        if self.loss.loss._duals_at_bounds():
             self._scores_certified = scores
         del scores
         change = balance.change(balancing) if balance else None

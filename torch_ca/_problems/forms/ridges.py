@@ -38,7 +38,7 @@ class Products(NamedTuple):
         quadratic = problem.on_data
         magnification = float((problem.norms.square() / problem.terms.fields[L2]).max())
         if isinstance(quadratic, Design) and quadratic.keeps_gram:
-            return cls(quadratic.times, quadratic.stored_norms, epsilon_of(quadratic, rough=False), magnification)
+            return cls(quadratic.times, quadratic.stored_norms, epsilon_of(quadratic, float32=False), magnification)
         return cls(quadratic.times, problem.norms, EPSILON, magnification)
 
 
@@ -59,7 +59,7 @@ def _of_linear_model(objective: Objective, first: Problem, float32: bool) -> _Ta
     def answers_from_duals(duals: Tensor) -> list[Answer]:
         size = duals.norm(dim=0).clamp_(min=1e-300)  # float32 has a narrow range
         products = design.data.times((duals / size).float()) * size if float32 else design.data.times(duals)
-        products = design.gather_image(products)
+        products = design.gather_shared_vector(products)
         return answers(products if design.mean is None else products.addr_(design.mean, duals.sum(0), alpha=-1))
 
     if first.form == "dual":

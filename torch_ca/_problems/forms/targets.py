@@ -15,7 +15,7 @@ from ..problem import FINEST, Certificate
 
 # The least error to allow for in a float32 product of two columns, relative to their norms. It holds where the
 # roundings of a sum's terms are independent.
-ROUGH_EPSILON = 4 * torch.finfo(torch.float32).eps
+FLOAT32_EPSILON = 4 * torch.finfo(torch.float32).eps
 _SAFETY = 2  # times a measured error, for the directions that were not measured
 _POWER_ITERATIONS = 3  # errors add up only along an eigenvector that stands far out, which these find
 _NEGLIGIBLE = 1e-5  # of an objective: float32 errs less on noisy targets, even where they have gained next to nothing
@@ -32,12 +32,12 @@ def fits_float32(norms: Tensor) -> bool:
 
 def float32_resolves(terms: Tensor, residuals: Tensor) -> bool:
     """Whether float32 residuals are fit to score by, given their sums of squares and those of the terms in them."""
-    return bool((ROUGH_EPSILON**2 * terms <= _MOST_SCORE_ERROR**2 * residuals.nan_to_num(0.0, 0.0)).all())
+    return bool((FLOAT32_EPSILON**2 * terms <= _MOST_SCORE_ERROR**2 * residuals.nan_to_num(0.0, 0.0)).all())
 
 
-class _RoughGram(Cache):
+class _Float32Gram(Cache):
     def __init__(self, design: Design) -> None:
-        self.gram = design.full_gram(rough=True)
+        self.gram = design.full_gram(float32=True)
         self.error = _measured_error(design, self.gram)
 
 
@@ -68,20 +68,20 @@ def _measured_error(design: Design, gram: Tensor) -> float:
     return design.comm.agree_on(float(torch.maximum(on_diagonal, (on_data - probe @ uncentred_times(probe)).abs())))[0]
 
 
-def _is_rounded(design: Design, rough: bool) -> bool:
+def _is_rounded(design: Design, float32: bool) -> bool:
     """Whether the Gram matrix has float32's rounding. Whole numbers are multiplied as quickly without it."""
-    return rough and (design.matrix.dtype.is_floating_point or design.weights is not None) and not design.keeps_gram
+    return float32 and (design.matrix.dtype.is_floating_point or design.weights is not None) and not design.keeps_gram
 
 
-def gram_of(design: Design, rough: bool) -> Tensor:
-    """It is made once, and must not be changed. `rough` multiplies in float32."""
-    return design.cache(_RoughGram).gram if _is_rounded(design, rough) else design.kept_gram()
+def gram_of(design: Design, float32: bool) -> Tensor:
+    """It is made once, and must not be changed. `float32` multiplies in float32."""
+    return design.cache(_Float32Gram).gram if _is_rounded(design, float32) else design.kept_gram()
 
 
-def epsilon_of(design: Design, rough: bool) -> float:
+def epsilon_of(design: Design, float32: bool) -> float:
     """The error of `gram_of` and `target_sums`, relative to the norms of the columns that they multiply."""
-    error = design.cache(_RoughGram).error if _is_rounded(design, rough) else design.cache(_KeptGramError).error
-    return max(ROUGH_EPSILON if rough else EPSILON, _SAFETY * error)
+    error = design.cache(_Float32Gram).error if _is_rounded(design, float32) else design.cache(_KeptGramError).error
+    return max(FLOAT32_EPSILON if float32 else EPSILON, _SAFETY * error)
 
 
 class SumErrors(NamedTuple):
@@ -163,7 +163,7 @@ class TargetSums(NamedTuple):
     means: Tensor  # that were taken from the targets
 
 
-def target_sums(design: Design, targets: CentredTargets, rough: bool) -> TargetSums:
+def target_sums(design: Design, targets: CentredTargets, float32: bool) -> TargetSums:
     """Over all ranks, for a primal `design` whose rows are those of `targets`."""
     matrix = design.matrix
     correlations = zeros(targets.count, design.size, device=design.device)
@@ -174,7 +174,7 @@ def target_sums(design: Design, targets: CentredTargets, rough: bool) -> TargetS
         sums += weighted.sum(0)
         squares += torch.linalg.vecdot(weighted, piece, dim=0)
         features = matrix if matrix.sparse else matrix.between(rows.start, rows.stop)
-        correlations += features.correlate(weighted.float() if rough else weighted).T
+        correlations += features.correlate(weighted.float() if float32 else weighted).T
     correlations, sums, squares = design.comm.sum(correlations, sums, squares)
     if design.mean is not None:
         correlations.addr_(sums, design.mean, alpha=-1)

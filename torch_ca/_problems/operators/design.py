@@ -1,7 +1,9 @@
-"""The quadratic of a linear model, with Q₀ = AᵀWA and image A·a − target. A is X in the primal and Xᵀ in the dual.
+"""The quadratic of a linear model, with Q₀ = AᵀWA and shared vector A·a − target.
+
+A is X in the primal and Xᵀ in the dual.
 
 If A is split by rows, Gram blocks are sums over the ranks. If it is split by columns, each rank owns some
-coordinates and all hold the whole image.
+coordinates and all hold the whole shared vector.
 """
 
 from __future__ import annotations
@@ -94,14 +96,14 @@ class Design(Quadratic):
             return super().block(which)
         span = self.data.span  # the columns are on different ranks
         mine = (which >= span.start) & (which < span.stop)
-        columns = self.zeros(self.image_size, len(which))
+        columns = self.zeros(self.shared_vector_size, len(which))
         columns[:, mine] = self.matrix.take(which[mine] - span.start).dense().double()
         columns = self.comm.total(columns)
         weighted = columns if self.weights is None else columns * self.weights[:, None]
         return self._corrected_block(columns.T @ weighted, which, which)
 
-    def weighted(self, image: Tensor) -> Tensor:
-        return image if self.weights is None else image * self.weights
+    def weighted(self, shared_vector: Tensor) -> Tensor:
+        return shared_vector if self.weights is None else shared_vector * self.weights
 
     @cached_property
     def _squares(self) -> Tensor:
@@ -137,7 +139,7 @@ class Design(Quadratic):
         assert self._prepared is not None
         share = self._prepared[1]
         self._prepared = None
-        gradients = [self.matrix.correlate(self.weighted(point.image), which) for point in points]
+        gradients = [self.matrix.correlate(self.weighted(point.shared_vector), which) for point in points]
         basis = None if self.basis is None else self.basis.index_select(0, which)
         # Before the sum and from one rank: each rank's own running correction would feed its rounding back.
         for gradient, point in zip(gradients, points, strict=True):
@@ -159,11 +161,11 @@ class Design(Quadratic):
         corner, (side,) = self._summed(self.matrix.gram(new, self.weights), [side])
         return self._corrected_block(side, new, old), self._corrected_block(corner, new, new)
 
-    def full_gram(self, rough: bool = False) -> Tensor:
+    def full_gram(self, float32: bool = False) -> Tensor:
         if self._gram is not None:
             return self._gram.clone()
         return self._corrected_block(
-            self._summed(self.matrix.gram(None, self.weights, rough), [])[0], slice(None), slice(None)
+            self._summed(self.matrix.gram(None, self.weights, float32), [])[0], slice(None), slice(None)
         )
 
     @property
@@ -183,10 +185,13 @@ class Design(Quadratic):
             return self.norms[0]
         return self.comm.total(self.data.part(self._squares)).sqrt()
 
-    def condensed(self, image: Tensor) -> Explicit:
-        """The same function as a whole Gram matrix, for one all-reduce. `image` is that of zero coefficients."""
-        weighted = self.weighted(image)
-        sums = [self.matrix.correlate(weighted), weighted @ image]
+    def condensed(self, shared_vector: Tensor) -> Explicit:
+        """The same function as a whole Gram matrix, for one all-reduce.
+
+        `shared_vector` is that of zero coefficients.
+        """
+        weighted = self.weighted(shared_vector)
+        sums = [self.matrix.correlate(weighted), weighted @ shared_vector]
         if self._gram is not None:
             return Explicit(self._gram, *self.comm.sum(*sums))
         gram, sums = self._summed(self.matrix.gram(None, self.weights), sums)
@@ -205,18 +210,20 @@ class Design(Quadratic):
     def measure(self, which: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """For the primal: the Hessian's block times some directions, and their Gram matrix, taken on the data."""
         (whole,) = self.comm.agree(self.zeros(self.size, directions.shape[1]).index_copy_(0, which, directions))
-        images = self.data.times(whole) - (0.0 if self.mean is None else self.mean @ whole)
-        weighted = images if self.weights is None else images * self.weights[:, None]
+        shared_vectors = self.data.times(whole) - (0.0 if self.mean is None else self.mean @ whole)
+        weighted = shared_vectors if self.weights is None else shared_vectors * self.weights[:, None]
         products = self.data.part(self.matrix.correlate(weighted).T).T
-        products, sums, small = self.comm.sum(products, *map(self.data.share, (weighted.sum(0), images.T @ weighted)))
+        products, sums, small = self.comm.sum(
+            products, *map(self.data.share, (weighted.sum(0), shared_vectors.T @ weighted))
+        )
         return (products if self.mean is None else products.addr_(self.mean, sums, alpha=-1))[which], small
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         mean = self.mean if self._primal else None
         # Centred before it is squared: large coefficients can put it so far from zero that no digit would be left.
-        image = point.image if mean is None else point.image - mean @ point.coefficients
-        weighted = self.weighted(image)
-        sums = torch.stack([weighted @ image, weighted.sum()])
+        shared_vector = point.shared_vector if mean is None else point.shared_vector - mean @ point.coefficients
+        weighted = self.weighted(shared_vector)
+        sums = torch.stack([weighted @ shared_vector, weighted.sum()])
         empty = sums.is_cpu and not sums[0]
         correlations = self.zeros(self.matrix.shape[1]) if empty else self.matrix.correlate(weighted)
         gradient, (energy, total) = self.comm.sum(self.data.part(correlations), self.data.share(sums))
@@ -228,11 +235,11 @@ class Design(Quadratic):
         gradient, energy = self.comm.agree(gradient, energy)
         return gradient, energy
 
-    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+    def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
         if self.data.by == "rows" or self.comm.size == 1:
-            self.matrix.add_times(image, which, change)
+            self.matrix.add_times(shared_vector, which, change)
         else:
-            image += self.data.times(self.zeros(self.size).index_add_(0, which, change))
+            shared_vector += self.data.times(self.zeros(self.size).index_add_(0, which, change))
 
     def direction(self, coefficients: Tensor) -> Point:
         """The change in a point that a change of `coefficients` makes."""
@@ -241,8 +248,10 @@ class Design(Quadratic):
     def times(self, directions: Tensor) -> Tensor:
         if self._gram is not None:
             return product(self._gram, directions)
-        images = self.data.times(directions)
-        products = self.data.correlate(images if self.weights is None else images * self.weights[:, None])
+        shared_vectors = self.data.times(directions)
+        products = self.data.correlate(
+            shared_vectors if self.weights is None else shared_vectors * self.weights[:, None]
+        )
         return products if self.basis is None else products + self.basis @ self.correction_of(directions)
 
     def block_times(self, block: Tensor, rows: Tensor) -> Tensor:
@@ -258,10 +267,10 @@ class Design(Quadratic):
         products, totals = self.comm.sum(self.matrix.correlate(weighted), weighted.sum(0))
         return (products if self.mean is None else products.addr_(self.mean, totals, alpha=-1)).T
 
-    def gather_image(self, image: Tensor) -> Tensor:
-        return self.data.gather_rows(image)
+    def gather_shared_vector(self, shared_vector: Tensor) -> Tensor:
+        return self.data.gather_rows(shared_vector)
 
-    def local_image(self, gathered: Tensor) -> Tensor:
+    def local_shared_vector(self, gathered: Tensor) -> Tensor:
         return self.data.local_rows(gathered)
 
     def columns(self, lines: Lines, which: Tensor | slice, terms: Terms) -> Columns:

@@ -45,14 +45,14 @@ def centred_rows(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
     stored = _chosen(model, rows).dense()
     if model.mean is None:
         block[:, :-1] = stored
-    else:  # a rough Hessian can bear a rounded mean
+    else:  # a float32 Hessian can bear a rounded mean
         torch.sub(stored, model.mean.to(torch.promote_types(stored.dtype, dtype)), out=block[:, :-1])
     block[:, -1] = model.mean is not None
     return block
 
 
 def _gram_of(block: Tensor) -> Tensor:
-    return matrix_of(Lines(block, block.shape[1])).gram(rough=block.dtype == torch.float32)
+    return matrix_of(Lines(block, block.shape[1])).gram(float32=block.dtype == torch.float32)
 
 
 def _local_gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:

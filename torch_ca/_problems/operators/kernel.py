@@ -1,4 +1,7 @@
-"""The quadratic of a kernel model. Its image is K·a, and K is computed a few rows at a time unless it is kept."""
+"""The quadratic of a kernel model.
+
+Its shared vector is K·a, and K is computed a few rows at a time unless it is kept.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -136,18 +139,27 @@ class KernelQuadratic(Quadratic):
         return (self._diagonal.abs() * growth).sqrt()
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
-        image = self.comm.total(self.data.T.part(point.image)) if self.data.by == "rows" else point.image.clone()
-        gradient, energy = self.comm.agree(self.corrected(image, slice(None), point), point.coefficients @ image)
+        shared_vector = (
+            self.comm.total(self.data.T.part(point.shared_vector))
+            if self.data.by == "rows"
+            else point.shared_vector.clone()
+        )
+        gradient, energy = self.comm.agree(
+            self.corrected(shared_vector, slice(None), point), point.coefficients @ shared_vector
+        )
         return gradient, energy
 
-    def _agreed(self, which: Tensor, images: Sequence[Tensor], points: Sequence[Point]) -> list[Tensor]:
-        gradients = [self.corrected(image, which, point) for image, point in zip(images, points, strict=True)]
+    def _agreed(self, which: Tensor, shared_vectors: Sequence[Tensor], points: Sequence[Point]) -> list[Tensor]:
+        gradients = [
+            self.corrected(shared_vector, which, point)
+            for shared_vector, point in zip(shared_vectors, points, strict=True)
+        ]
         return list(self.comm.agree(*gradients)) if gradients else []
 
-    def gather_image(self, image: Tensor) -> Tensor:
-        return self.data.gather_rows(image)
+    def gather_shared_vector(self, shared_vector: Tensor) -> Tensor:
+        return self.data.gather_rows(shared_vector)
 
-    def local_image(self, gathered: Tensor) -> Tensor:
+    def local_shared_vector(self, gathered: Tensor) -> Tensor:
         return self.data.local_rows(gathered)
 
 
@@ -167,14 +179,14 @@ class SplitFeatures(KernelQuadratic):
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
         gram = self._corrected_block(self._rows(which)[:, which], which, which)
-        return gram, self._agreed(which, [point.image[which] for point in points], points)
+        return gram, self._agreed(which, [point.shared_vector[which] for point in points], points)
 
-    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+    def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
         if self._last is not None and self._last[0] is which:
-            image += change @ self._last[1]
+            shared_vector += change @ self._last[1]
             return
         for chosen, factors in zip(which.split(_ROWS), change.split(_ROWS), strict=True):
-            image += factors @ self._rows(chosen)
+            shared_vector += factors @ self._rows(chosen)
 
 
 class SplitSamples(KernelQuadratic):
@@ -193,15 +205,15 @@ class SplitSamples(KernelQuadratic):
         return self._matrix
 
     def times(self, directions: Tensor) -> Tensor:
-        return self.data.gather_rows(self._images(directions))
+        return self.data.gather_rows(self._shared_vectors(directions))
 
-    def _images(self, directions: Tensor) -> Tensor:
+    def _shared_vectors(self, directions: Tensor) -> Tensor:
         if self._matrix is not None:
             return (directions.T @ self._matrix).T
-        images = self.zeros(self.image_size, directions.shape[1])
+        shared_vectors = self.zeros(self.shared_vector_size, directions.shape[1])
         for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
-            images += kernel_times(self.kernel, self.samples(which)[0], self.data.local, directions[which])
-        return images
+            shared_vectors += kernel_times(self.kernel, self.samples(which)[0], self.data.local, directions[which])
+        return shared_vectors
 
     def cache_rows(self, budget: int) -> None:
         if self._cache is None and self._matrix is None:
@@ -209,25 +221,25 @@ class SplitSamples(KernelQuadratic):
             if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
                 self._chunks = list(chunks(local))
                 budget = budget - dense
-            self._cache = _RowCache(self.size, self.image_size, budget, self.device)
+            self._cache = _RowCache(self.size, self.shared_vector_size, budget, self.device)
 
     def direction(self, coefficients: Tensor) -> Point:
         """The point with these coefficients, from a pass over the kernel matrix."""
-        return Point(coefficients, self._images(coefficients[:, None])[:, 0], self.correction_of(coefficients))
+        return Point(coefficients, self._shared_vectors(coefficients[:, None])[:, 0], self.correction_of(coefficients))
 
-    def samples(self, which: Tensor, images: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
-        """The samples `which`, in rising order, on every rank; and their entries of each image."""
+    def samples(self, which: Tensor, shared_vectors: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
+        """The samples `which`, in rising order, on every rank; and their entries of each shared vector."""
         span = self.data.span
         local = self.data.local
         if self.comm.process_group is None:
-            return local.T.take(which).T, [image[which] for image in images]
+            return local.T.take(which).T, [shared_vector[which] for shared_vector in shared_vectors]
         edges = torch.searchsorted(which, which.new_tensor([0, *self.data.sizes]).cumsum(0)).tolist()
         here = slice(*edges[self.comm.rank : self.comm.rank + 2])
         mine = which[here] - span.start
         taken = local.T.take(mine).T
-        found = self.zeros(len(images), len(which))
-        for row, image in zip(found, images, strict=True):
-            row[here] = image[mine]
+        found = self.zeros(len(shared_vectors), len(which))
+        for row, shared_vector in zip(found, shared_vectors, strict=True):
+            row[here] = shared_vector[mine]
         if self.data.entries > 0.05 * self.size * local.shape[1]:  # dense enough to go with the sums
             block = self.zeros(len(which), local.shape[1])
             block[here] = taken.dense()
@@ -244,15 +256,17 @@ class SplitSamples(KernelQuadratic):
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
-        samples, images = self.samples(which, [point.image for point in points])
+        samples, shared_vectors = self.samples(which, [point.shared_vector for point in points])
         self._last = (which, samples)
         norms = self._squares[which]
         gram = self._corrected_block(values(self.kernel, samples, samples, (norms, norms)), which, which)
-        return gram, self._agreed(which, images, points)
+        return gram, self._agreed(which, shared_vectors, points)
 
-    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+    def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
         if self._matrix is not None:
-            return matrix_of(Lines(self._matrix, self.image_size), by_columns=True).add_times(image, which, change)
+            return matrix_of(Lines(self._matrix, self.shared_vector_size), by_columns=True).add_times(
+                shared_vector, which, change
+            )
         samples = self._last[1] if self._last is not None and self._last[0] is which else self.samples(which)[0]
         wanted = change.nonzero()[:, 0]
         cache = self._cache
@@ -260,8 +274,8 @@ class SplitSamples(KernelQuadratic):
         if cache is not None:
             moved = which[wanted]
             held = cache.slot[which[wanted]]
-            rows = matrix_of(Lines(cache.rows, self.image_size), by_columns=True)
-            rows.add_times(image, held[held >= 0], change[wanted[held >= 0]])
+            rows = matrix_of(Lines(cache.rows, self.shared_vector_size), by_columns=True)
+            rows.add_times(shared_vector, held[held >= 0], change[wanted[held >= 0]])
             wanted = wanted[held < 0]
             again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing
             wanted = torch.cat([wanted[again], wanted[~again]])
@@ -270,6 +284,6 @@ class SplitSamples(KernelQuadratic):
         if not len(wanted):
             return
         for down, across, tile in tiles(self.kernel, samples.T.take(wanted).T, self.data.local, self._chunks):
-            image[across] += change[wanted[down]] @ tile
+            shared_vector[across] += change[wanted[down]] @ tile
             if cache is not None and len(targets := slots[down]):
                 cache.rows[:, across].index_copy_(0, targets, tile[: len(targets)])

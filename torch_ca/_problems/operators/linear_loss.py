@@ -38,7 +38,7 @@ class Evaluation:
     value: float
     gradient: Tensor  # by the parameters
     imbalance: Tensor  # as `SampleLoss.imbalance`, over all ranks
-    is_rough: bool = False  # whether float32 had a part in it
+    is_float32: bool = False  # whether float32 had a part in it
 
 
 class Pass(NamedTuple):
@@ -126,19 +126,19 @@ class LinearLoss:
                 forces[stretch.start - first : stretch.stop - first] = some
         return forces, totals
 
-    def precision(self, rough: bool) -> torch.dtype:
+    def precision(self, float32: bool) -> torch.dtype:
         """Of matrix products. Single vectors are always summed in float64, which costs nothing."""
-        single = rough and self.loss.outputs > 1 and self.matrix.dtype != torch.float64
+        single = float32 and self.loss.outputs > 1 and self.matrix.dtype != torch.float64
         return torch.float32 if single else torch.float64
 
-    def message_precision(self, rough: bool) -> torch.dtype:
-        return torch.float32 if rough and self.space.is_split else torch.float64
+    def message_precision(self, float32: bool) -> torch.dtype:
+        return torch.float32 if float32 and self.space.is_split else torch.float64
 
     @property
-    def gains_by_rough(self) -> bool:
+    def gains_by_float32(self) -> bool:
         return torch.float32 in (self.precision(True), self.message_precision(True))
 
-    def _spread(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
+    def _spread(self, parameters: Tensor, float32: bool) -> tuple[Tensor, Tensor]:
         """The coefficients of `matrix`'s columns, and the intercept of those columns as they are."""
         coefficients = parameters[:-1]
         intercept = parameters[-1]
@@ -147,15 +147,15 @@ class LinearLoss:
         if self.features is not None:
             whole = parameters.new_zeros(self.data.shape[1], parameters.shape[1])
             coefficients = whole.index_copy_(0, self.features, coefficients)
-        return self.space.spread(coefficients, intercept, self.message_precision(rough))
+        return self.space.spread(coefficients, intercept, self.message_precision(float32))
 
     def constant_scores(self, intercept: Tensor) -> Tensor:
         scores = empty(len(intercept), self.matrix.shape[0], dtype=intercept.dtype, device=intercept.device)
         return scores.copy_(intercept[:, None]).T
 
-    def scores(self, parameters: Tensor, rough: bool = False) -> Tensor:
-        """`message_precision(rough)` must hold the parameters exactly."""
-        coefficients, intercept = self._spread(parameters, rough)
+    def scores(self, parameters: Tensor, float32: bool = False) -> Tensor:
+        """`message_precision(float32)` must hold the parameters exactly."""
+        coefficients, intercept = self._spread(parameters, float32)
         if coefficients.is_cpu and not coefficients.any():  # on a GPU, asking would cost more than the product
             return self.constant_scores(intercept)
         products = self.matrix.times(coefficients) if self.data.by == "rows" else self.data.times(coefficients)
@@ -168,25 +168,27 @@ class LinearLoss:
             [self.loss.damped_curvature(scores[rows].double(), rows, damping).mean(1) for rows in stretches]
         )
 
-    def _scoring(self, parameters: Tensor, rough: bool) -> tuple[Tensor, Callable[[slice, Matrix], object]]:
+    def _scoring(self, parameters: Tensor, float32: bool) -> tuple[Tensor, Callable[[slice, Matrix], object]]:
         """Room for the scores, and the function that fills in a piece's."""
-        dtype = self.precision(rough)
+        dtype = self.precision(float32)
         if len(self._pieces) == 1 and dtype == torch.float64:
-            return self.scores(parameters, rough), _nothing
-        coefficients, intercept = (part.to(dtype) for part in self._spread(parameters, rough))
+            return self.scores(parameters, float32), _nothing
+        coefficients, intercept = (part.to(dtype) for part in self._spread(parameters, float32))
         shape = self.matrix.shape[0], parameters.shape[1]
         room = partial(empty, dtype=dtype, device=coefficients.device)
         scores = room(*shape) if self.matrix.sparse else room(*shape[::-1]).T
         return scores, lambda rows, piece: torch.add(piece.times(coefficients), intercept, out=scores[rows])
 
-    def sweep(self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, rough: bool = False) -> Pass:
+    def sweep(
+        self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, float32: bool = False
+    ) -> Pass:
         """One pass over the rows, and one sum over the ranks. Without `scores`, they come from `parameters` on the
         way."""
         fill: Callable[[slice, Matrix], object] = _nothing
         if scores is None:
             assert parameters is not None
-            scores, fill = self._scoring(parameters, rough)
-        dtype = self.precision(rough)
+            scores, fill = self._scoring(parameters, float32)
+        dtype = self.precision(float32)
         totals = list[Tensor]()
         keeps_precision = self.loss.coupled and dtype == scores.dtype
         scores_dtype = dtype if keeps_precision else torch.float64
@@ -198,15 +200,15 @@ class LinearLoss:
             totals = _added(totals, parts)
         if forces is None:
             return Pass(scores, scores[:0], list(self.loss.comm.sum(*totals)))
-        return Pass(scores, *self._completed(totals[0], totals[1:], rough))
+        return Pass(scores, *self._completed(totals[0], totals[1:], float32))
 
-    def _completed(self, correlations: Tensor, sums: list[Tensor], rough: bool) -> tuple[Tensor, list[Tensor]]:
+    def _completed(self, correlations: Tensor, sums: list[Tensor], float32: bool) -> tuple[Tensor, list[Tensor]]:
         """From this rank's own to those of all ranks. The first of `sums` is that of the forces."""
         if self.features is not None:
             correlations = correlations[self.features]
         numbers = self.data.share(torch.cat([part.reshape(-1) for part in sums]))
         correlations, numbers = self.space.reduce(
-            self.data.part(correlations.T).T, numbers, self.message_precision(rough)
+            self.data.part(correlations.T).T, numbers, self.message_precision(float32)
         )
         pieces = numbers.split([part.numel() for part in sums])
         total, *sums = (piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True))
@@ -222,16 +224,16 @@ class LinearLoss:
         result[-1] = total if self.mean is not None and self.holds_intercept else 0.0
         return result
 
-    def evaluate(self, parameters: Tensor, scores: Tensor | None = None, rough: bool = False) -> Evaluation:
-        """`rough` multiplies float32 data in float32, and sends float32 between owners."""
+    def evaluate(self, parameters: Tensor, scores: Tensor | None = None, float32: bool = False) -> Evaluation:
+        """`float32` multiplies float32 data in float32, and sends float32 between owners."""
         loss = self.loss
 
         def visit(rows: slice, scores: Tensor) -> tuple[Tensor, list[Tensor]]:
             value, slopes = loss.evaluate(scores, rows)
             return slopes, [value if rows.start else value + loss.constant, loss.imbalance(slopes)]
 
-        scores, gradient, (value, imbalance) = self.sweep(visit, scores, parameters, rough)
-        return Evaluation(scores, float(value), gradient, imbalance, is_rough=rough and self.gains_by_rough)
+        scores, gradient, (value, imbalance) = self.sweep(visit, scores, parameters, float32)
+        return Evaluation(scores, float(value), gradient, imbalance, is_float32=float32 and self.gains_by_float32)
 
 
 def _added(totals: list[Tensor], parts: Sequence[Tensor]) -> list[Tensor]:

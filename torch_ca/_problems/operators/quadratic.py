@@ -23,11 +23,11 @@ from ..._matrix import Data
 @dataclass
 class Point:
     coefficients: Tensor  # whole, on every rank
-    image: Tensor  # the coefficients as the data sees them, such as the residual; it may be split over ranks
+    shared_vector: Tensor  # the coefficients as the data sees them, such as the residual; it may be split over ranks
     correction: Tensor
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.coefficients, self.image, self.correction
+        return self.coefficients, self.shared_vector, self.correction
 
     def copy(self) -> Point:
         return Point(*(part.clone() for part in self.parts()))
@@ -56,9 +56,9 @@ class Quadratic:
     data: Data
     workload: Workload  # as the cost model sees it
 
-    def __init__(self, size: int, image_size: int, comm: Communicator, device: torch.device) -> None:
+    def __init__(self, size: int, shared_vector_size: int, comm: Communicator, device: torch.device) -> None:
         self.size = size
-        self.image_size = image_size
+        self.shared_vector_size = shared_vector_size
         self.comm = comm
         self.device = device
         self.basis: Tensor | None = None
@@ -77,7 +77,7 @@ class Quadratic:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def origin(self) -> Point:
-        return Point(self.zeros(self.size), self.zeros(self.image_size), self.zeros(2))
+        return Point(self.zeros(self.size), self.zeros(self.shared_vector_size), self.zeros(2))
 
     @property
     def curvature(self) -> Tensor:
@@ -124,20 +124,20 @@ class Quadratic:
     def correction_of(self, coefficients: Tensor) -> Tensor:
         return self.zeros(2) if self.basis is None else self.core @ (self.basis.T @ coefficients)
 
-    def gather_image(self, image: Tensor) -> Tensor:
-        return image
+    def gather_shared_vector(self, shared_vector: Tensor) -> Tensor:
+        return shared_vector
 
-    def local_image(self, gathered: Tensor) -> Tensor:
+    def local_shared_vector(self, gathered: Tensor) -> Tensor:
         return gathered
 
-    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+    def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
         raise NotImplementedError
 
     def assign(self, point: Point, which: Tensor, values: Tensor) -> None:
         """Set some coordinates of `point`."""
         change = values - point.coefficients.take(which)
         point.coefficients.put_(which, values)
-        self._add_to_image(point.image, which, change)
+        self._add_to_shared_vector(point.shared_vector, which, change)
         if self.basis is not None:
             point.correction.addmv_(self.core, self.basis.index_select(0, which).t().mv(change))
 
@@ -182,5 +182,5 @@ class Explicit(Quadratic):
     def along(self, coefficients: Tensor) -> tuple[Point, Tensor]:
         return Point(coefficients, self.zeros(0), self.zeros(2)), self.gram @ coefficients
 
-    def _add_to_image(self, image: Tensor, which: Tensor, change: Tensor) -> None:
+    def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
         pass

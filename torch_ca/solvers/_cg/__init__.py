@@ -155,7 +155,7 @@ def _newton_cost(task: Task) -> Cost:
     each = 2 * task.product(outputs) + task.exchange(4, outputs) + task.calls
     each += task.vector(_VECTOR_OPERATIONS * task.features * outputs) + task.losses() * task.count / 2
     if _decomposes(task):
-        count = min(count, _DECOMPOSED_PRODUCTS * task.digits)
+        count = min(count, _DECOMPOSED_PRODUCTS * task.accuracy_factor)
         setup += (task.gram(task.features, task.samples) + task.flops(_EIGEN_FLOPS * task.features**3)) / task.solves
         each += task.flops(4 * task.features**2 * outputs)
     return Cost(setup + count * each, count)

@@ -47,7 +47,7 @@ def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Ca
     landmarks = torch.from_numpy(np.sort(np.random.default_rng(seed).choice(quadratic.size, count, replace=False)))
     samples = quadratic.samples(landmarks.to(quadratic.device))[0]
     root = factorise(quadratic.block(landmarks.to(quadratic.device)), _LANDMARK_DAMPING)
-    factor = quadratic.zeros(quadratic.image_size, count)  # Lᵀ, and later times the scale
+    factor = quadratic.zeros(quadratic.shared_vector_size, count)  # Lᵀ, and later times the scale
     for down, across, tile in tiles(quadratic.kernel, samples, data.local):
         factor[across, down] = tile.T
     for piece in factor.split(_ROWS_AT_A_TIME):

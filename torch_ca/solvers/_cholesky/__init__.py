@@ -26,8 +26,8 @@ from .._run import Run
 from .._task import Cost, Task
 from .factors import float32_factors, kernel_factors, linear_factors
 
-_ROUGH_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
-_ROUGH_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
+_FLOAT32_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
+_FLOAT32_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
 _SMALL_KERNEL = 256  # samples, up to which full precision costs next to nothing
 _ROUNDS = 50
 _FLOAT32_ROUNDS = 2  # on a Gram matrix in float32: the first is all but exact on the matrix that was factored
@@ -96,15 +96,15 @@ class Cholesky(QuadraticSolver):
         require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
         design = problem.on_data
         assert isinstance(design, Design)
-        rough = _float32_serves(design, problem.terms.fields[L2])
-        if not rough:
+        float32 = _float32_serves(design, problem.terms.fields[L2])
+        if not float32:
             problem.condense()
-        factors = linear_factors(problem, design, rough)
+        factors = linear_factors(problem, design, float32)
         if not factors.conditioned:
             problem.expand()
         run = ConjugateRun(problem, seed, factors.solve, "Cholesky")
         run.limit = _ROUNDS
-        run.full_precision = run.always_due = run.solves_in_one_round = not rough
+        run.full_precision = run.always_due = run.solves_in_one_round = not float32
         return run
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
@@ -113,8 +113,8 @@ class Cholesky(QuadraticSolver):
 
 def _float32_serves(design: Design, l2: Tensor) -> bool:
     """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
-    large = design.data.shape[0] * design.size**2 > _ROUGH_FROM and not design.keeps_gram
-    return large and not design.matrix.sparse and bool((l2 > _ROUGH_RIDGE * design.curvature).all())
+    large = design.data.shape[0] * design.size**2 > _FLOAT32_FROM and not design.keeps_gram
+    return large and not design.matrix.sparse and bool((l2 > _FLOAT32_RIDGE * design.curvature).all())
 
 
 def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> ConjugateRun:
@@ -149,7 +149,7 @@ def _cost(task: Task, form: Form) -> Cost:
         return _kernel_cost(task)
     size, lines = (task.features, task.samples) if form is Form.PRIMAL else (task.samples, task.features)
     gram = task.gram(size, lines)
-    if not task.sparse and lines * size**2 > _ROUGH_FROM:
+    if not task.sparse and lines * size**2 > _FLOAT32_FROM:
         gram /= 2  # it is in float32
     shared = task.split("rows" if form is Form.PRIMAL else "columns") + gram + task.factorisation(size)
     solving = max(task.vector(size**2), task.flops(4 * size**2 * task.count))  # by the memory's speed, or the cores'

@@ -35,14 +35,14 @@ class Factors(Cache):
         return self.l2 is not None and torch.equal(self.l2, l2)
 
 
-def linear_factors(problem: Problem, design: Design, rough: bool) -> Factors:
-    """`rough` makes the Gram matrix in float32."""
+def linear_factors(problem: Problem, design: Design, float32: bool) -> Factors:
+    """`float32` makes the Gram matrix in float32."""
     known = design.cache(Factors)
     l2 = problem.terms.fields[L2]
     if known.are_for(l2):
         return known
     movable = problem.terms.movable.expand(problem.size)
-    hessian = design.full_gram(rough)
+    hessian = design.full_gram(float32)
     hessian.diagonal().add_(l2)
     if not movable.all():
         hessian = hessian * movable[:, None] * movable
@@ -67,8 +67,8 @@ def float32_factors(problem: Problem) -> tuple[Products, Callable[[Tensor], Tens
     """Return the products and the solves of a Gram matrix that was multiplied in float32, for many targets."""
     design = problem.on_data
     assert isinstance(design, Design)
-    gram = gram_of(design, rough=True)
-    epsilon = epsilon_of(design, rough=True)
+    gram = gram_of(design, float32=True)
+    epsilon = epsilon_of(design, float32=True)
     ridge = problem.terms.fields[L2].expand(problem.size)
     movable = problem.terms.movable.expand(problem.size)
     factor = factorise((gram + ridge.diag()).mul_(movable).mul_(movable[:, None]), LEAST_DAMPING)

@@ -82,7 +82,7 @@ class DuHLRun(OwningRun):
         """Recompute some remembered gaps from the slow memory."""
         assert self.memory is not None
         slow = self.design.matrix
-        self.memory[own] = self._gaps(point, own, slow.correlate(self.design.weighted(point.image), own))
+        self.memory[own] = self._gaps(point, own, slow.correlate(self.design.weighted(point.shared_vector), own))
         entries = int(self.counts[own].sum()) if slow.has_columns else slow.entries
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
@@ -153,24 +153,30 @@ class DuHLRun(OwningRun):
         return block
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Passes over the resident block. Returns the changes to image and correction, and the progress."""
+        """Passes over the resident block. Returns the changes to shared vector and correction, and the progress."""
         point = self.problem.point
         own = self.resident.coordinates
         replicas = self.problem.comm.size
         which = own + self.span.start
-        home = point.image.device
+        home = point.shared_vector.device
         columns = self.design.columns(self.resident.lines(), which, self.problem.terms)
         before = point.coefficients[which]
-        values, image, correction = (part.to(self.fast, copy=True) for part in (before, point.image, point.correction))
+        values, shared_vector, correction = (
+            part.to(self.fast, copy=True) for part in (before, point.shared_vector, point.correction)
+        )
         order = torch.arange(len(own), device=self.fast)
         seed = int(self.random().integers(2**62))
         backend(values).descend(
-            columns, order, values, image, correction, self.settings.passes, _INNER_RATIO, seed, replicas
+            columns, order, values, shared_vector, correction, self.settings.passes, _INNER_RATIO, seed, replicas
         )
         after = values.to(home)
         point.coefficients[which] = after
         progress = self._curvature[which] @ (after - before) ** 2
-        return (image.to(home) - point.image) / replicas, (correction.to(home) - point.correction) / replicas, progress
+        return (
+            (shared_vector.to(home) - point.shared_vector) / replicas,
+            (correction.to(home) - point.correction) / replicas,
+            progress,
+        )
 
     def round(self) -> None:
         copied = self.resident.bytes_copied
@@ -194,7 +200,7 @@ class DuHLRun(OwningRun):
         if settings.selection == "gaps":
             assert self.memory is not None
             own = self.resident.coordinates
-            weighted = self.design.weighted(point.image).to(self.fast)
+            weighted = self.design.weighted(point.shared_vector).to(self.fast)
             correlations = backend(weighted).dots(self.resident.lines(), weighted)
             self.memory[own] = self._gaps(point, own, correlations.to(own.device))
             if settings.refresh is not None:

@@ -117,10 +117,10 @@ def _sparse_cost(task: Task) -> Cost:
         + task.product() / 2
         + task.vector(_CHOOSING_OPERATIONS * held * task.outputs)
     )
-    stepping = _hardness(task) * steps * task.digits * (gradient_seconds(task, share) + 8 * task.calls)
+    stepping = _hardness(task) * steps * task.accuracy_factor * (gradient_seconds(task, share) + 8 * task.calls)
     return Cost(
         loss_setup_seconds(task, with_owners=True) + _WORKING_SETS * choosing + stepping,
-        _hardness(task) * steps * task.digits,
+        _hardness(task) * steps * task.accuracy_factor,
     )
 
 
@@ -153,5 +153,5 @@ def _preconditioned_cost(task: Task) -> Cost:
     hardness = _hardness(task) * (_PATCHY if curvature_is_patchy(task) and task.condition > ILL_CONDITIONED else 1)
     factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
-    steps = _PRECONDITIONED_STEPS * task.digits * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
+    steps = _PRECONDITIONED_STEPS * task.accuracy_factor * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
     return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), hardness * steps)

@@ -32,9 +32,9 @@ _LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish
 _BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
 _TRIALS = 25  # of one line search
 _SUFFICIENT = 1e-4  # of the promised fall
-_ROUGH_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
-_ROUGH_NOISE = 1e-7  # of the loss, in float32
-_ROUGH_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
+_FLOAT32_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
+_FLOAT32_NOISE = 1e-7  # of the loss, in float32
+_FLOAT32_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
 _FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
 _NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
 _FAR = 3  # times the goal: an estimated gap that no certificate would bring within it
@@ -86,7 +86,7 @@ class QuasiNewtonRun(LossRun):
         self._steps_before_classes = class_grams_cost / (1 if problem.has_moved else _STEPS_TO_COME)
         if math.isfinite(class_grams_cost) and problem.has_moved:  # no step would undo a shift of all classes
             problem.move(problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True))[0])
-        self._rough = problem.model.gains_by_rough and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
+        self._float32 = problem.model.gains_by_float32 and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
         self._damping = 0.0  # of the frequent features' Hessian, once the diagonal has proved too weak
         self.counters["steps"] = 0
 
@@ -143,7 +143,7 @@ class QuasiNewtonRun(LossRun):
             return min(_ITERATIONS, _FIRST_ITERATIONS << min(self.rounds, 4))
         return _DIAGONAL_TRIAL if not self._damping and self._frequent_count(block) else _ITERATIONS
 
-    def _descend(self, block: Block, goal: float, rough: bool) -> tuple[list[float], bool]:
+    def _descend(self, block: Block, goal: float, float32: bool) -> tuple[list[float], bool]:
         """Step until the block's gap should be within `goal`. Returns the falls, and whether a search failed."""
         terms = block.padded_terms
         diagonal = self._diagonal(block)
@@ -154,10 +154,10 @@ class QuasiNewtonRun(LossRun):
         cut_short = 0
         while len(falls) < most:
             face = face_at(terms, block.parameters.view(-1), block.known.gradient.view(-1), diagonal)
-            found = self._search(block, face, memory, rough)
+            found = self._search(block, face, memory, float32)
             if found is None and len(memory):
                 memory.clear()
-                found = self._search(block, face, memory, rough)
+                found = self._search(block, face, memory, float32)
             if found is None:
                 return falls, True
             block.parameters = found.parameters
@@ -167,7 +167,7 @@ class QuasiNewtonRun(LossRun):
                 self.expect(block, _STILL_TO_FALL * sum(falls[-10:]))
                 if self._estimated_gap <= goal:
                     return falls, False
-            if rough and len(falls) >= 3 and sum(falls[-3:]) <= _ROUGH_STANDSTILL * abs(block.known.value):
+            if float32 and len(falls) >= 3 and sum(falls[-3:]) <= _FLOAT32_STANDSTILL * abs(block.known.value):
                 return falls, True
             cut_short += found.length < 1
             if cut_short > _MOST_CUT_SHORT + len(falls) / 4 and 0 < self._damping < 1 and self._frequent_count(block):
@@ -181,39 +181,39 @@ class QuasiNewtonRun(LossRun):
     def certify(self) -> Certificate:
         """A warm start that is plainly far from the goal is spared the passes in float64."""
         problem = self.problem
-        is_warm = self.rounds == 0 and self._rough and problem.loss.loss.smooth and problem.has_moved
-        if is_warm and self.whole_gap(rough=True) > _FAR * problem.resolution:
+        is_warm = self.rounds == 0 and self._float32 and problem.loss.loss.smooth and problem.has_moved
+        if is_warm and self.whole_gap(float32=True) > _FAR * problem.resolution:
             (penalty,) = problem.space.total(problem.penalty(problem.parameters))
-            problem.objective = problem.evaluation(rough=True).value + penalty
+            problem.objective = problem.evaluation(float32=True).value + penalty
             return Certificate(problem.objective, -math.inf)
         return super().certify()
 
     def round(self) -> None:
         problem = self.problem
         rounded = max(problem.objective - problem.floor, _LEAST_ROUNDED * problem.baseline)
-        rough = self._rough and self.goal >= _ROUGH_UNTIL * rounded
-        block = self.working_set(problem.evaluation(rough), problem.space.width)
+        float32 = self._float32 and self.goal >= _FLOAT32_UNTIL * rounded
+        block = self.working_set(problem.evaluation(float32), problem.space.width)
         goal = self.inner_goal
         if not block.is_whole:  # the features outside keep the gap up, so the block needs only a share of it
-            goal = max(goal, _BLOCK * self.whole_gap(rough))
-        falls, search_failed = self._descend(block, goal, rough and block.model.gains_by_rough)
+            goal = max(goal, _BLOCK * self.whole_gap(float32))
+        falls, search_failed = self._descend(block, goal, float32 and block.model.gains_by_float32)
         self.counters["steps"] += len(falls)
         self._by_class |= len(falls) >= self._steps_before_classes and self._estimated_gap > _LONG_WAY * goal
         block.store_in(problem)
         smoothing_changed = problem.tighten(_STILL_TO_FALL * sum(falls[-5:]), self.goal)
-        self.stalled = not (falls or smoothing_changed or rough)
+        self.stalled = not (falls or smoothing_changed or float32)
         if search_failed:
-            self._rough = False
+            self._float32 = False
         if smoothing_changed:
             self._estimated_gap = math.inf  # it described the old loss
         elif search_failed:
             self._estimated_gap = 0.0  # certify now: no more can be gained
         elif not block.is_whole:
-            # A certificate can use the last round's gradient, unless it is rough.
+            # A certificate can use the last round's gradient, unless it is in float32.
             may_be_last = self._estimated_gap <= self.goal
-            self._estimated_gap = max(self._estimated_gap, self.whole_gap(rough and not may_be_last))
+            self._estimated_gap = max(self._estimated_gap, self.whole_gap(float32 and not may_be_last))
 
-    def _trial(self, block: Block, face: Face, step: Tensor, rough: bool) -> Tensor:
+    def _trial(self, block: Block, face: Face, step: Tensor, float32: bool) -> Tensor:
         terms = block.padded_terms
         values = block.parameters.view(-1)
         trial = values + step
@@ -221,9 +221,9 @@ class QuasiNewtonRun(LossRun):
             trial.clamp_(face.lower, face.upper)
         if terms.groups is not None:  # a group that would turn round stops at zero
             trial *= (terms.group_sums(trial * values) >= 0) | (terms.fields[RADIUS] == 0)
-        return block.model.space.agree(trial.to(block.model.message_precision(rough)).double())
+        return block.model.space.agree(trial.to(block.model.message_precision(float32)).double())
 
-    def _search(self, block: Block, face: Face, memory: Memory, rough: bool) -> _Step | None:
+    def _search(self, block: Block, face: Face, memory: Memory, float32: bool) -> _Step | None:
         terms = block.padded_terms
         known = block.known
         space = block.model.space
@@ -232,16 +232,16 @@ class QuasiNewtonRun(LossRun):
         direction = memory.solve(face.gradient, face.free).neg_()
         if face.settling is not None:
             direction += face.settling
-        noise = (_ROUGH_NOISE if rough else NOISE) * abs(known.value)
+        noise = (_FLOAT32_NOISE if float32 else NOISE) * abs(known.value)
         for _ in range(_TRIALS):
-            trial = self._trial(block, face, direction * length, rough)
+            trial = self._trial(block, face, direction * length, float32)
             step = trial - values
             slope, rise = space.total(*numbers(known.gradient.view(-1) @ step, terms.rise(values, trial)))
             promised = -slope - rise
             if not promised > 0:
                 length /= 3
                 continue
-            reached = block.model.evaluate(trial.view_as(block.parameters), None, rough)
+            reached = block.model.evaluate(trial.view_as(block.parameters), None, float32)
             change = (reached.gradient - known.gradient).view(-1)
             fall = known.value - reached.value - rise
             if abs(fall) <= noise:  # the gradients still tell
@@ -261,11 +261,11 @@ class QuasiNewtonRun(LossRun):
 
     def state(self, portable: bool) -> State:
         classes = [self._by_class, self._steps_before_classes]
-        return super().state(portable) | {"rough": self._rough, "damping": self._damping, "classes": classes}
+        return super().state(portable) | {"rough": self._float32, "damping": self._damping, "classes": classes}
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
-        self._rough = state.get("rough", self._rough)
+        self._float32 = state.get("rough", self._float32)
         self._damping = state.get("damping", 0.0)
         if "classes" in state and math.isfinite(self._steps_before_classes):
             self._by_class, self._steps_before_classes = state["classes"]

@@ -22,7 +22,7 @@ class MinimalOptimisation(Solver):
     """Only "auto" chooses it. It solves every pair in one round, so it cannot keep to a limit on the rounds."""
 
     def _together(self, task: Task) -> Iterator[Method]:
-        if not 0 < task.largest_pair <= _LARGEST_PAIR or task.limits_rounds or not task.serial:
+        if not 0 < task.largest_pair <= _LARGEST_PAIR or task.limits_rounds or not task.on_cpu:
             return
         room = task.budget - 8 * task.threads * task.largest_pair**2 - task.nbytes
         steps = (task.classes - 1) * task.samples * task.largest_pair * _STEP / task.workers

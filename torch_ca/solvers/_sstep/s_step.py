@@ -74,7 +74,7 @@ class SStepRun(Run[Problem]):
         if isinstance(design, Design):
             lines = design.matrix.by_columns()  # every round reads a few columns, so store them together
             plain = self.block_size == 1 and groups is None and not settings.accelerated
-            if plain and problem.comm.process_group is None and backend(lines.values).SERIAL:
+            if plain and problem.comm.process_group is None and backend(lines.values).ON_CPU:
                 self._columns = design.columns(lines, slice(None), problem.terms)
                 s = _LOCAL_STEPS if s == "auto" else s
         self.tuner = Tuner(problem, s, settings.overlap, self.block_size * problem.size / self.units.count)
@@ -108,7 +108,9 @@ class SStepRun(Run[Problem]):
         else:
             self._sweep(self._columns)
         self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap, "steps": self.steps}
-        if self.tuner.timing and self.problem.point.image.is_cuda:  # launches and NCCL return before they finish
+        if (
+            self.tuner.timing and self.problem.point.shared_vector.is_cuda
+        ):  # launches and NCCL return before they finish
             torch.cuda.synchronize(self.problem.quadratic.device)
         self.tuner.observe(time.perf_counter() - start)
 

@@ -110,7 +110,7 @@ class SySCD(Layout, QuadraticSolver):
         merges = merging_for(task, replicas, self.merges).merges * merge_seconds(task) if replicas > 1 else 0.0
         operations = _OWNERS_OPERATIONS if task.has_owners else _RARE_OPERATIONS
         rare = task.exchange(value_bytes=2) + task.vector(operations * task.touched)
-        if task.duals_rest:
+        if task.duals_at_bounds:
             sweeps = 1 if task.smooth else _KINKED_SWEEPS
             merges = sweeps * merges + _KINKED_SWEEPS * task.calls
             if replicas > task.ranks:
@@ -170,7 +170,7 @@ def _epochs(task: Task, replicas: int) -> float:
     if task.has_owners:
         epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
     if task.ranks > 1:
-        epochs *= max(1.0, task.digits) ** _FIXED_ROWS_POWER
+        epochs *= max(1.0, task.accuracy_factor) ** _FIXED_ROWS_POWER
     if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
         epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
     return epochs

@@ -1,6 +1,6 @@
 """SySCD, algorithm 1 of Ioannou, Mendler-Dünner and Parnell (2019), with the ranks as one more level above the nodes.
 
-The paper's shared vector v is the image, B is `bucket_size`, and T2, T3 and T4 are `node_rounds`,
+The paper's shared vector v is the shared vector, B is `bucket_size`, and T2, T3 and T4 are `node_rounds`,
 `buckets_per_thread` and `updates_per_bucket`.
 """
 
@@ -102,7 +102,7 @@ class FixedRun(OwningRun):
         self.counters["threads"] = sum(node.threads for node in self._nodes)
 
     def _sweep(self, node: Node, order: Tensor, start: Tensor) -> tuple[Tensor, float]:
-        """`start` is the image, followed by the correction. Returns the replica of both, and the progress."""
+        """`start` is the shared vector, followed by the correction. Returns the replica of both, and the progress."""
         replicas = self.problem.comm.size * len(self._nodes) * node.threads
         with pinned(node.cpus):
             replica = private_copy(start)
@@ -113,7 +113,7 @@ class FixedRun(OwningRun):
     def round(self) -> None:
         point = self.problem.point
         random = self.random()
-        start = torch.cat([point.image, point.correction])
+        start = torch.cat([point.shared_vector, point.correction])
         shared = [start] * len(self._nodes)
         progress = 0.0
         for _ in range(self._layout.node_rounds):

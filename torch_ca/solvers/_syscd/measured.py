@@ -55,7 +55,7 @@ class MeasuredRun(Run[ProximalDual]):
         self._gap_each = 0.5  # the gap over the progress; this is typical, until a certificate tells
         self._least_gap = math.inf
         self._idle = 0  # certificates since it last fell
-        self._most_sweeps = _MOST_SWEEPS if problem.loss.loss._duals_rest() else 1
+        self._most_sweeps = _MOST_SWEEPS if problem.loss.loss._duals_at_bounds() else 1
         self._shrunk = False  # whether the last round ended on few samples
         self._checked = 0
 

@@ -137,7 +137,7 @@ class WorkingSet(QuadraticSolver):
         return budget_bytes(self.memory_budget, data.nbytes)
 
     def _prefers_dual(self, objective: Objective) -> bool:
-        return objective.loss._duals_rest()
+        return objective.loss._duals_at_bounds()
 
     def _condenses(self, data: Data) -> bool:
         """Whether least squares on `data` is traded for its whole Gram matrix."""

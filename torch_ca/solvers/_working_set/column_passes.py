@@ -25,7 +25,7 @@ _CHEAP_GRAM = 2**20  # entries
 def suits_column_passes(problem: Composite) -> bool:
     data = problem.data
     samples, features = data.shape
-    is_local = data.comm.process_group is None and data.serial and not data.mapped
+    is_local = data.comm.process_group is None and data.on_cpu and not data.mapped
     has_short_columns = data.local.sparse or samples < features
     is_plain = problem.loss.outputs == 1 and problem.loss.loss.smooth and problem.terms.groups is None
     return is_local and has_short_columns and is_plain and not is_tiny(problem)
@@ -59,7 +59,9 @@ class ColumnPasses(InnerSolver):
             point.coefficients, is_solved = descend_with_momentum(columns, lines.numbers, point, _RATIO, random)
         else:
             seed = int(random.integers(2**62))
-            reached = backend(point.image).descend(columns, lines.numbers, *point.parts(), _PASSES, _RATIO, seed)
+            reached = backend(point.shared_vector).descend(
+                columns, lines.numbers, *point.parts(), _PASSES, _RATIO, seed
+            )
             is_solved = reached <= _RATIO
         self._stalls += not is_solved
 

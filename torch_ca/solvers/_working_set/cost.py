@@ -60,7 +60,9 @@ def many_targets_seconds(task: Task) -> float:
     shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.count)
     steps = task.vector(_LEAST_SQUARES.rounds * BLOCK_SHARE * task.features**2 / _STEPS_A_WORD)
     return (
-        shared / task.solves + task.count * task.digits * steps / (task.ranks * task.threads) + _DUAL_CALLS * task.calls
+        shared / task.solves
+        + task.count * task.accuracy_factor * steps / (task.ranks * task.threads)
+        + _DUAL_CALLS * task.calls
     )
 
 
@@ -87,19 +89,19 @@ def primal_cost(task: Task) -> Cost:
     if not task.least_squares:  # a new quadratic model, and a line search
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
     rounds = effort.rounds if task.smooth else effort.rounds + _KINKED_ROUNDS
-    steps = effort.passes * task.digits * block * _ACTIVE_SHARE * task.product() * task.workers
+    steps = effort.passes * task.accuracy_factor * block * _ACTIVE_SHARE * task.product() * task.workers
     return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, rounds)
 
 
 def is_newton_on_columns(task: Task) -> bool:
-    is_at_hand = task.ranks == 1 and task.sparse and task.serial and not task.mapped
+    is_at_hand = task.ranks == 1 and task.sparse and task.on_cpu and not task.mapped
     return is_at_hand and task.outputs == 1 and task.smooth and not (task.least_squares or task.grouped)
 
 
 def all_columns_cost(task: Task) -> Cost:
     """Of Newton steps with an L2 penalty, which leaves no feature out."""
     each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
-    steps = _ON_COLUMNS.passes * task.digits * task.product() * task.workers
+    steps = _ON_COLUMNS.passes * task.accuracy_factor * task.product() * task.workers
     setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
     tightenings = crowding(task) * (1 if task.smooth else _KINKED_ROUNDS / _ON_COLUMNS.rounds)
     return Cost(setup + tightenings * (_ON_COLUMNS.rounds * each_round + steps), tightenings * _ON_COLUMNS.rounds)

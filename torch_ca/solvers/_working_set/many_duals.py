@@ -45,7 +45,7 @@ class ManyDualsRun(Run[SeparateLosses]):
         self._lines = design.matrix.by_columns()
         # With a row for each output.
         self._duals = design.zeros(objective.count, design.size)
-        self._images = design.zeros(objective.count, design.image_size)
+        self._shared_vectors = design.zeros(objective.count, design.shared_vector_size)
         self._corrections = design.zeros(objective.count, 2)
         self._corrections[:, 0] = problem.constant.intercept
         self._has_moved = False
@@ -61,16 +61,16 @@ class ManyDualsRun(Run[SeparateLosses]):
             return
         duals = start_rows(starts, self._duals, "dual")
         self._duals = torch.stack([self._terms(output).clip(row) for output, row in enumerate(duals)])
-        self._images = self._design.matrix.times(self._duals.T.contiguous()).T.contiguous()
+        self._shared_vectors = self._design.matrix.times(self._duals.T.contiguous()).T.contiguous()
         if self.problem.fit_intercept:
-            shifts = start_rows(starts, torch.zeros_like(self._images)) @ self.problem.shift
+            shifts = start_rows(starts, torch.zeros_like(self._shared_vectors)) @ self.problem.shift
             self._corrections[:, 0] = start_rows(starts, self._corrections[:, 0], "intercept") + shifts
             self._corrections[:, 1] = -self._duals.sum(1)
         self._move_problem()
 
     def _move_problem(self) -> None:
         problem = self.problem
-        coefficients = self._images[problem.live]
+        coefficients = self._shared_vectors[problem.live]
         intercepts, excesses = self._corrections[problem.live].T
         if problem.model.mean is not None:
             coefficients.addr_(excesses, problem.model.mean)
@@ -85,7 +85,7 @@ class ManyDualsRun(Run[SeparateLosses]):
 
     def _descend(self, output: int, scores: Tensor, seed: int) -> None:
         duals = self._duals[output]
-        image = self._images[output]
+        shared_vector = self._shared_vectors[output]
         correction = self._corrections[output]
         loops = backend(duals)
         terms = self._terms(output)
@@ -100,9 +100,9 @@ class ManyDualsRun(Run[SeparateLosses]):
         for update in range(UPDATES):
             correction[0] -= self._augmentation * correction[1]
             order = chosen[torch.from_numpy(random.permutation(len(chosen))).to(chosen.device)]
-            loops.sweep(columns, order, duals, image, correction)
+            loops.sweep(columns, order, duals, shared_vector, correction)
             support = duals.nonzero()[:, 0]
-            loops.descend(columns, support, duals, image, correction, _PASSES, ratio, seed + update)
+            loops.descend(columns, support, duals, shared_vector, correction, _PASSES, ratio, seed + update)
 
     def round(self) -> None:
         outputs = self.problem.live.tolist()
@@ -122,11 +122,13 @@ class ManyDualsRun(Run[SeparateLosses]):
         return [answer._replace(dual=dual) for answer, dual in zip(answers, self._duals.clone(), strict=True)]
 
     def state(self, portable: bool) -> State:
-        parts = self._duals, self._images, self._corrections
+        parts = self._duals, self._shared_vectors, self._corrections
         return super().state(portable) | {"duals": [part.to("cpu", copy=True) for part in parts]}
 
     def load(self, state: State, portable: bool) -> None:
         super().load(state, portable)
-        self._duals, self._images, self._corrections = (part.to(self._duals, copy=True) for part in state["duals"])
+        self._duals, self._shared_vectors, self._corrections = (
+            part.to(self._duals, copy=True) for part in state["duals"]
+        )
         self._move_problem()
         self._has_moved = bool(self._duals.any())

@@ -17,10 +17,10 @@ _STEPS = 80  # in a round. Momentum is lost between rounds, but the block must b
 
 def _rise(columns: Columns, before: Point, after: Point) -> float:
     """Of the objective."""
-    middle = before.image + after.image
+    middle = before.shared_vector + after.shared_vector
     if columns.weights is not None:
         middle *= columns.weights
-    twice = middle @ (after.image - before.image)
+    twice = middle @ (after.shared_vector - before.shared_vector)
     if columns.basis is not None:
         twice += (after.coefficients - before.coefficients) @ columns.basis @ (before.correction + after.correction)
     loops = backend(twice)
@@ -33,9 +33,9 @@ def descend_with_momentum(
 ) -> tuple[Tensor, bool]:
     """Move the coordinates `block` of `point`, until a step gains `ratio` of the most that one has.
 
-    Returns the new coefficients, and whether it got that far. Momentum magnifies the rounding of its image.
+    Returns the new coefficients, and whether it got that far. Momentum magnifies the rounding of its shared vector.
     """
-    loops = backend(point.image)
+    loops = backend(point.shared_vector)
     order = block[torch.from_numpy(random.permutation(len(block))).to(block.device)]
     there_and_back = torch.cat([order, order.flip(0)])
     previous = current = point

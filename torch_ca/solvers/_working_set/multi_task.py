@@ -36,8 +36,8 @@ class MultiTaskRun(LossRun):
             self._gram = None
             loss = self.problem.loss
             rows = torch.arange(loss.size, device=loss.device)
-            is_rough = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
-            dtype = torch.float32 if is_rough and not self.full_precision else torch.float64
+            is_float32 = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
+            dtype = torch.float32 if is_float32 and not self.full_precision else torch.float64
             self._gram = ref(block.model), gram(block.model, rows, loss.all_weights(), dtype)
         return self._gram[1]
 

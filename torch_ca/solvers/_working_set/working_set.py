@@ -135,7 +135,7 @@ class LinearRun(GramRun):
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, Design)
         self.design = problem.quadratic
-        self._image: Tensor | None = None  # all ranks' image, while it is current
+        self._shared_vector: Tensor | None = None  # all ranks' shared vector, while it is current
         self._stalls = 0  # rounds on columns that fell short
 
     def _gram(self, block: Tensor) -> Tensor:
@@ -185,7 +185,7 @@ class LinearRun(GramRun):
         in_place = design.comm.size == 1 and (design.matrix.sparse or design.matrix.has_columns)
         fit = len(block) if in_place else int((ends * design.matrix.stored.entry_bytes <= self.budget // 2).sum())
         if self.units.grouped or fit < min(len(block), self.most) or self._gram_is_cheaper(block, float(ends[-1])):
-            self._image = None
+            self._shared_vector = None
             if len(block) > self.most:
                 block = balanced(self.problem, self.units, self.most, self.random())
             self._solve_on_gram(block, ratio * _FURTHER_ON_GRAM)
@@ -201,11 +201,11 @@ class LinearRun(GramRun):
         design = self.design
         terms = self.problem.terms
         point = self.problem.point
-        loops = backend(point.image)
+        loops = backend(point.shared_vector)
         seed = int(self.random().integers(2**62))
         if in_place:
             columns = design.columns(design.matrix.by_columns(), slice(None), terms)
-            if self._stalls >= STALLS_FOR_MOMENTUM and loops.SERIAL:
+            if self._stalls >= STALLS_FOR_MOMENTUM and loops.ON_CPU:
                 values, is_solved = descend_with_momentum(columns, block, point, ratio, self.random())
                 design.move(point, values)
             else:
@@ -215,17 +215,19 @@ class LinearRun(GramRun):
         store = design.cache(ColumnStore)
         lines = store.of(block, self.budget // 2)
         held = store.coordinates
-        image = design.gather_image(point.image) if self._image is None else self._image
+        shared_vector = (
+            design.gather_shared_vector(point.shared_vector) if self._shared_vector is None else self._shared_vector
+        )
         values = point.coefficients[held]
         columns = design.columns(lines, held, terms)
         reached = loops.descend(
-            columns, store.slot[block], values, image, point.correction.clone(), _PASSES, ratio, seed
+            columns, store.slot[block], values, shared_vector, point.correction.clone(), _PASSES, ratio, seed
         )
         agreed, progress = design.comm.agree(values, values.new_tensor(reached))
         self._stalls += bool(progress > ratio)
-        loops.accumulate(lines, agreed - values, image)
+        loops.accumulate(lines, agreed - values, shared_vector)
         if design.basis is not None:
             point.correction += design.core @ ((agreed - point.coefficients[held]) @ design.basis[held])
         point.coefficients[held] = agreed
-        point.image = design.local_image(image)
-        self._image = image
+        point.shared_vector = design.local_shared_vector(shared_vector)
+        self._shared_vector = shared_vector
