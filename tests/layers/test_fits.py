@@ -142,3 +142,13 @@ SOFTMAX = {"loss": losses.Softmax()}
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         solve(**{"X": X, "y": LABELS, "penalty": L2(0.1)} | changes)
+
+
+@pytest.mark.parametrize("loss", [losses.Squared(), losses.Logistic()])
+def test_many_outputs_of_one_matrix_start_from_their_own_rows(loss):
+    X, labels = (part[0] for part in episodes(1, 40, 6))
+    y = F.one_hot(labels).double()
+    first = solve(X.to_sparse(), y, L1(0.01), loss=loss, tol=1e-11)
+    again = solve(X.to_sparse(), y, L1(0.01), loss=loss, start=first, tol=1e-4)
+    assert_near(first[:2], [part[0] for part in solve(X[None], y[None], L1(0.01), loss=loss, tol=1e-11)[:2]], 1e-4)
+    assert_near(again[:2], first[:2], 1e-4)

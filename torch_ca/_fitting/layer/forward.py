@@ -18,7 +18,7 @@ from ..._matrix import Data, as_matrix
 from ..._problems.forms.tasks import Optimum, Tasks
 from ..._problems.objective import Objective
 from ..._problems.operators.task_features import Stack, Stored, TaskFeatures
-from ..._problems.problem import Answer, stacked
+from ..._problems.problem import Answer, Starts
 from ..._problems.task_loss import TaskLoss
 from ..._types import Features
 from ...losses import Loss
@@ -28,8 +28,7 @@ from ...solvers._driver import Session
 from ...solvers._solve import Attempt, Work
 from ..agreement import Arguments, Expected, agree_on_fit
 from ..fit import Fit
-from ..labels import solve_labels
-from ..targets import solve_targets
+from ..solve import solve
 from .inputs import Rows, as_columns, as_tensor
 
 _SMALL = 2**19  # rows × features × outputs, up to which planning one fit takes about as long as solving it
@@ -72,13 +71,13 @@ def _driven(run: BatchRun, tasks: int, call: Call) -> Result:
         attempts=[Attempt(run.name, lambda *_: run)],
         reason=f"Batched Newton serves a batch of tasks, and one small dense task. Here there are {tasks:,}.",
         identity=lambda _: None,
-        outputs=tasks,
+        count=tasks,
         classifies=call.loss.target_kind != "real",
     )
     session = Session(comm=Communicator(), tol=call.settings["tol"], max_iter=call.settings["max_iter"], seed=0)
-    solve = session._solved(work, None)
-    for task in range(tasks):
-        session._record(solve, task)
+    solved = session._solved(work, ())
+    for task in range(tasks):  # one that falls short has no other method to go on with
+        session._record(solved, task)
     return session.result()
 
 
@@ -112,42 +111,30 @@ def _fit_batch(call: Call, rows: Rows, terms: Terms) -> Fitted:
     return Fitted(weight, bias + level, result, lambda: optimum, totals)
 
 
-def _planned(call: Call, rows: Rows, terms: Terms) -> tuple[Fit, Answer]:
-    """Solve by the planner's methods. The answer has a row for each output."""
-    loss, outputs = call.loss, call.outputs
-    targets, weights, offset = (None if part is None else part[0] for part in rows)
-    # The labels have been checked, so the fit takes them in as numbers.
-    fit = agree_on_fit(call.settings, Arguments(call.X, targets, weights, offset), Expected("targets", lambda _: None))
-    fit.session.runs_user_code = not loss._trusted
-    if loss.target_kind != "real":
-        fit = replace(fit, targets=rows.targets[0], classes=np.arange(outputs), target_level=None)
-    objective = partial(Fit.mean_objective, loss=loss, terms=terms, intercept=call.intercept)
-    start = None if call.start is None else Answer(call.start[0][0], call.start[1][0], is_given=True)
+def _objective(fit: Fit, call: Call, targets: Tensor, terms: Terms) -> Objective:
+    """The fit has taken the `targets` in as numbers, which may be labels or proportions."""
+    stated = partial(Fit.mean_objective, loss=call.loss, terms=terms, intercept=call.intercept)
+    if call.loss.target_kind == "real":
+        return stated(fit)
+    fit = replace(fit, targets=targets[0], classes=np.arange(call.outputs), target_level=None)
+    if call.loss.target_kind == "classes":
+        return stated(fit)
+    truths = as_columns(targets, call.outputs)[0]
+    has_shares = bool(fit.total(((truths > 0) & (truths < 1)).sum().double()))
+    if not has_shares and not terms.boxed:  # a label that no row has then takes no solve
+        return stated(replace(fit, targets=truths[:, 0].long(), tags=as_matrix(truths.bool())))
+    objective = stated(replace(fit, targets=truths.double().squeeze(1), offset=None))
+    return replace(
+        objective, factors=(1.0,) * call.outputs, offset=None if fit.offset is None else fit.offset.squeeze(1)
+    )
 
-    def alone(own: Objective, output: int) -> Answer:
-        part = slice(output, output + 1)
-        own_start = None if start is None else Answer(start.coefficients[part], start.intercept[part], is_given=True)
-        return fit.solve(own, own_start, solves=outputs)
 
-    with fit.session:
-        if loss.target_kind == "classes":
-            return fit, stacked([fit.solve(objective(fit), start)])
-        if loss.target_kind == "real":
-            together = None
-            if loss._quadratic and outputs > 1:  # many ridges share a factor, which is worth more than a start
-                coefficients = start.coefficients if start is not None and terms.sparse else None
-                together = solve_targets(fit, objective(fit, output=0), [1.0] * outputs, coefficients)
-            return fit, together or stacked([alone(objective(fit, output=k), k) for k in range(outputs)])
-        truths = as_columns(rows.targets, outputs)[0]
-        has_shares = bool(fit.total(((truths > 0) & (truths < 1)).sum().double()))
-        if not has_shares and start is None and fit.offset is None and not terms.boxed:
-            return fit, solve_labels(replace(fit, tags=as_matrix(truths.bool())), objective, call.intercept)
-        answers = []
-        for k in range(outputs):
-            column = truths[:, k].double() if has_shares else truths[:, k].long()
-            offset = None if fit.offset is None else fit.offset[:, k % fit.offset.shape[1]].contiguous()
-            answers.append(alone(objective(replace(fit, targets=column, offset=offset)), k))
-        return fit, stacked(answers)
+def _starts(call: Call, count: int) -> Starts:
+    """Return a start for each of `count` independent outputs."""
+    if call.start is None:
+        return ()
+    weight, bias = (part[0].chunk(count) for part in call.start)
+    return [Answer(*parts, must_be_used=call.loss.smooth) for parts in zip(weight, bias, strict=True)]
 
 
 def _features_of(data: Data, weights: Tensor | None, intercept: bool) -> TaskFeatures:
@@ -160,7 +147,12 @@ def _features_of(data: Data, weights: Tensor | None, intercept: bool) -> TaskFea
 
 def _fit_one(call: Call, rows: Rows, terms: Terms) -> Fitted:
     """Solve for one large, sparse or sharded matrix, as an estimator does."""
-    fit, answer = _planned(call, rows, terms)
+    own = (None if part is None else part[0] for part in rows)
+    fit = agree_on_fit(call.settings, Arguments(call.X, *own), Expected("targets", lambda _: None))
+    fit.session.runs_user_code = not call.loss._trusted
+    with fit.session:
+        objective = _objective(fit, call, rows.targets, terms)
+        answer = solve(fit, objective, _starts(call, objective.count)).model
     weight, bias = answer.coefficients[None], answer.intercept[None]
     data, weights = fit.data, fit.weights if fit.weighted else None
 
