@@ -25,10 +25,11 @@ from .._shared_out import shared_out
 from .._task import Cost, Task
 from . import cost
 from .column_passes import ColumnPasses, suits_column_passes
+from .kernel_rows import KernelRun
 from .many_duals import ManyDualsRun
 from .many_lassos import ManyLassosRun, block_size
 from .multi_task import MultiTaskRun
-from .working_set import GramRun, KernelRun, LinearRun, is_tall, largest_whole_gram
+from .working_set import GramRun, LinearRun, is_tall, largest_whole_gram
 
 _FEW_WANTED = 0.1  # of the features: their block of the Gram matrix is a hundredth of it
 _LARGEST_PATH_BLOCK = 512  # features; beyond them, steps on the columns are quicker than on their Gram matrix

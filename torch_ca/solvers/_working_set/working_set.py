@@ -9,12 +9,11 @@ from torch import Tensor
 from ..._compute import backend
 from ..._matrix import Data
 from ..._problems.operators.design import Design, gram_passes
-from ..._problems.operators.kernel import SplitSamples
 from ..._problems.operators.quadratic import Explicit
 from ..._problems.problem import Problem
 from .._block_solver import minimise
 from .._blocks import Units
-from .._budget import GRAM_COPIES, most_in_gram
+from .._budget import most_in_gram
 from .._run import Run
 from .gathered import ColumnStore, GramStore
 from .momentum import STALLS_FOR_MOMENTUM, descend_with_momentum
@@ -27,22 +26,13 @@ _SHORT_START = 1000  # coordinates
 _SHORT_SHARE = 0.2  # of all coordinates, at most
 _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
 _PASSES = 50  # over a block's columns in one round
-_KERNEL_BLOCK = 1024  # samples
 TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
-_TINY_KERNEL = 256  # samples, likewise
 _NEAR_THE_END = 1e-2  # of the baseline: a gap from which few more coordinates will join
-# Of the first pass's progress, at which a block is solved: of a whole Gram matrix, and of kernel rows.
-_GRAM_RATIO = 1e-6
-_KERNEL_RATIO = 1e-3
+_GRAM_RATIO = 1e-6  # of the first pass's progress, at which a block of a whole Gram matrix is solved
 _FURTHER_ON_GRAM = 1e-2  # on the ratio for columns, since passes over a Gram block are cheap
 # Entries of a Gram block that is cheap to form whatever its columns: as a rule, and once passes have stalled.
 _CHEAP_GRAM = 2**17
 _CHEAP_AFTER_STALL = 2**20
-
-
-def kernel_block_size(budget: int, ridge: bool) -> int:
-    """Ridge blocks are solved by one factorisation, so they can be larger."""
-    return min(most_in_gram(budget // 2), (4 if ridge else 1) * _KERNEL_BLOCK)
 
 
 def largest_whole_gram(samples: int, budget: int) -> int:
@@ -108,24 +98,6 @@ class GramRun(Run[Problem]):
             minimise(self.problem.quadratic.gram, self.problem.terms, values, gradient, ratio=0.0, random=self.random())
         else:
             self._solve_on_gram(ranked(self.problem, self.units, self._wanted()), _GRAM_RATIO)
-
-
-class KernelRun(GramRun):
-    name = "working set (kernel rows)"
-    limit = 10_000
-
-    def __init__(self, problem: Problem, seed: int, budget: int) -> None:
-        super().__init__(problem, seed, budget)
-        assert isinstance(problem.quadratic, SplitSamples)
-        self.size = kernel_block_size(budget, problem.terms.is_quadratic)
-        self.full_precision = problem.size <= min(self.size, _TINY_KERNEL)
-        if problem.size > self.size:
-            problem.quadratic.cache_rows(budget - 8 * GRAM_COPIES * self.size**2)
-
-    def round(self) -> None:
-        self._recentre()
-        block = balanced(self.problem, self.units, self.size, self.random())
-        self._solve_on_gram(block, 0.0 if self.problem.terms.is_quadratic else _KERNEL_RATIO)
 
 
 class LinearRun(GramRun):
