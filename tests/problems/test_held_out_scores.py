@@ -75,3 +75,11 @@ def test_ridge_gives_groups_to_its_splitter(count):
     assert (ours.alpha_, ours.best_score_) == pytest.approx((theirs.alpha_, theirs.best_score_))
     with pytest.raises(ValueError, match="Leave-one-out takes no groups"):
         torch_ca.RidgeCV().fit(X, Y, groups=groups)
+
+
+def test_many_lassos_score_float32_features_far_from_zero_as_their_float64_copy():
+    X, Y = data("float16", (10_001, 300), 40, noise=1e-7)
+    X = X.astype(np.float32) + 3000
+    model = torch_ca.LassoCV(alphas=[1e-2, 1e-6], alpha_per_target=True)
+    found, right = (model.fit(A[:100], Y[:100], validation=(A, Y)).mse_path_.mean(0) for A in (X, X.astype(float)))
+    np.testing.assert_allclose(found, right, rtol=1e-3)

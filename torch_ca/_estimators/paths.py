@@ -6,7 +6,9 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.utils import Tags
+from torch import Tensor
 
 from .. import penalties
 from .._checks import number
@@ -19,6 +21,7 @@ from .._fitting.search import Search, chosen_alpha, cross_validate, fold_means, 
 from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._matrix import Matrix
+from .._problems.forms.targets import float32_resolves
 from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Validation, Values
@@ -28,10 +31,21 @@ from .descriptions import REGRESSION_ATTRIBUTES
 
 
 def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
-    """Mean squared: shape (answers, targets)."""
+    """Mean squared: shape (answers, targets). Many are multiplied in float32, unless its rounding could show."""
+    data = held_out.data
+
+    def mean_squares(float32: bool) -> Tensor:
+        residuals = scores_of(data, answers, float32).sub_(held_out.target_columns[:, None])
+        return held_out.mean(residuals.square_().flatten(1))
+
     float32 = held_out.target_count > 1 and held_out.suits_float32
-    residuals = scores_of(held_out.data, answers, float32).sub_(held_out.target_columns[:, None])
-    return -to_numpy(held_out.mean(residuals.square_().flatten(1))).reshape(len(answers), -1)
+    errors = mean_squares(float32)
+    if float32:
+        squares = data.comm.total(data.part(data.local.moments(held_out.weights)[1]))
+        terms = torch.cat([answer.coefficients.square() @ squares for answer in answers]) / held_out.total_weight
+        if not data.comm.agree_on(float(float32_resolves(terms, errors)))[0]:
+            errors = mean_squares(float32=False)
+    return -to_numpy(errors).reshape(len(answers), -1)
 
 
 @estimator
