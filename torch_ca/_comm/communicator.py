@@ -34,6 +34,7 @@ class _GroupState:
     sought_memory: bool = False
     shared: SharedSums | None = None
     relays: int = 0
+    device: torch.device | None = None  # of this rank's data, if that is a GPU
 
 
 _states: WeakKeyDictionary[dist.ProcessGroup, _GroupState] = WeakKeyDictionary()
@@ -47,6 +48,14 @@ def leave_shared_memory(group: dist.ProcessGroup | None) -> None:
 
 def _call_of(name: str, message: Tensor, sent: list[int] | None = None, received: list[int] | None = None) -> Call:
     return Call(name, str(message.dtype).removeprefix("torch."), message.numel(), sent, received)
+
+
+def _lost_group(rank: int, error: RuntimeError) -> ConnectionError:
+    """NCCL gives the cause in the last line of its message. A C++ stack trace may follow, and is left out."""
+    cause = " ".join(str(error).partition("Exception raised from")[0].split())
+    if "Duplicate GPU" in cause:
+        return ConnectionError(f"Rank {rank} shares its GPU with another rank. Give each rank its own. ({cause})")
+    return ConnectionError(f"Rank {rank} lost its group: a rank failed or timed out. ({cause})")
 
 
 class Communicator:
@@ -63,6 +72,8 @@ class Communicator:
         # A number that rides on each sum, so that ranks can agree to act without a collective of its own.
         self.piggyback: Callable[[], float] | None = None
         self.piggyback_sum = 0.0
+        self._defers_agreement = False  # inside `agreeing`
+        self._riders: list[Tensor] = []  # which the next sum overwrites with rank 0's values
         self._stopwatch = Stopwatch()
         self._shared: SharedSums | None = None
         self._relay: Relay | None = None
@@ -100,11 +111,17 @@ class Communicator:
         self._shared = state.shared
         return self._shared is not None
 
+    def use_device(self, device: torch.device) -> None:
+        """Name the GPU that holds this rank's data. Host tensors then cross NCCL from it, not from the current one."""
+        if self.process_group is not None and device.type != "cpu":
+            _states.setdefault(self.process_group, _GroupState()).device = device
+
     def _wire(self, tensor: Tensor) -> Tensor:
         """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
         if "cpu" not in self._backends:
             kind = next(iter(self._backends))
-            return tensor if tensor.device.type == kind else tensor.to(kind)
+            device = _states.get(self.process_group, _GroupState()).device if self.process_group else None
+            return tensor if tensor.device.type == kind else tensor.to(device or kind)
         return tensor if tensor.is_cuda and self._backends.get("cuda") == "nccl" else tensor.cpu()
 
     def _count(self, call: Call, message: Tensor) -> int:
@@ -119,14 +136,11 @@ class Communicator:
         if relay is not None:
             relay.waiting_for = number
         try:
-            with self._stopwatch.timing(message.is_cuda):
+            with self._stopwatch.timing(message.device):
                 result = action()
         except RuntimeError as error:
             if relay is None or relay.failure is None:
-                cause = str(error).strip().splitlines()[0]
-                raise ConnectionError(
-                    f"Rank {self.rank} lost its group: a rank failed or timed out. ({cause})"
-                ) from error
+                raise _lost_group(self.rank, error) from error
         if relay is not None:
             relay.waiting_for = 0
             if relay.failure is not None:
@@ -180,6 +194,8 @@ class Communicator:
         """
         if self.process_group is None:
             return parts
+        if self._riders:
+            return self._sum_with_riders(parts, meanwhile, may_hop)
         flat = [part if part.ndim == 1 else part.reshape(-1) for part in parts]
         if self.piggyback:
             flat.append(parts[0].new_full((1,), self.piggyback()))
@@ -196,6 +212,18 @@ class Communicator:
         if self.piggyback:
             self.piggyback_sum = float(pieces[-1])
         return [piece if part.ndim == 1 else piece.view(part.shape) for piece, part in zip(pieces, parts, strict=False)]
+
+    def _sum_with_riders(
+        self, parts: Sequence[Tensor], meanwhile: Callable[[], None] | None, may_hop: bool
+    ) -> Sequence[Tensor]:
+        """The other ranks add zeros to rank 0's riders, so those arrive unchanged."""
+        riders, self._riders = self._riders, []
+        device = parts[0].device if parts else riders[0].device
+        own = [(rider if self.rank == 0 else torch.zeros_like(rider)).to(device) for rider in riders]
+        sums = self.sum(*(part.double() for part in parts), *own, meanwhile=meanwhile, may_hop=may_hop)
+        for rider, agreed in zip(riders, sums[len(parts) :], strict=True):
+            rider.copy_(agreed)
+        return [total.to(part.dtype) for total, part in zip(sums, parts, strict=False)]
 
     def total(self, part: Tensor) -> Tensor:
         return self.sum(part)[0]
@@ -230,11 +258,36 @@ class Communicator:
 
         Whatever steers a step or a branch must come from a collective or from here, or the ranks drift apart.
         """
-        return parts if self.uniform else self.broadcast(*parts)
+        return parts if self.uniform or self._defers_agreement else self.broadcast(*parts)
 
     def agree_on(self, *numbers: float) -> list[float]:
         """`agree`, for Python numbers."""
-        return list(numbers) if self.uniform else self.broadcast(torch.tensor(numbers, dtype=torch.float64))[0].tolist()
+        if self.uniform or self._defers_agreement:
+            return list(numbers)
+        return self.broadcast(torch.tensor(numbers, dtype=torch.float64))[0].tolist()
+
+    @contextmanager
+    def agreeing(self, tensors: Sequence[Tensor] = (), numbers: Sequence[float] = ()) -> Iterator[list[float]]:
+        """Agree on float64 `tensors` and on `numbers` with no collective of their own: they ride on the block's sum.
+
+        The tensors get rank 0's values in place. The list that is yielded has rank 0's numbers once the block ends.
+        Inside the block `agree` does nothing, so nothing there may branch on its results.
+        """
+        agreed = list(numbers)
+        if self.uniform:
+            yield agreed
+            return
+        packed = torch.tensor(agreed, dtype=torch.float64)
+        self._riders = [*tensors, packed] if agreed else list(tensors)
+        self._defers_agreement = True
+        try:
+            yield agreed
+            if self._riders:  # the block took no sum
+                self.sum()
+        finally:
+            self._riders = []
+            self._defers_agreement = False
+        agreed[:] = packed.tolist()
 
     def gather(self, part: Tensor, lengths: Sequence[int] | None = None) -> list[Tensor]:
         """Every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""

@@ -6,6 +6,7 @@ it answers for. Both may have a column for each output.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,17 @@ class FeatureSpace:
     def agree(self, owned: Tensor) -> Tensor:
         """The same bits on every rank that owns a copy."""
         return self.comm.agree(owned)[0]
+
+    @property
+    def copies_may_differ(self) -> bool:
+        """Whether several ranks compute the same owned values, and may round them differently."""
+        return not (self.is_split or self.comm.uniform)
+
+    def agreeing(
+        self, owned: Sequence[Tensor] = (), numbers: Sequence[float] = ()
+    ) -> AbstractContextManager[list[float]]:
+        """`Communicator.agreeing`, for owned vectors and for numbers that follow from their sums."""
+        return self.comm.agreeing(owned, numbers) if self.copies_may_differ else nullcontext(list(numbers))
 
     def share(self, number: float) -> float:
         """A sum over the owned features, as this rank's part of a sum over the ranks."""

@@ -25,17 +25,18 @@ class Stopwatch:
         self._seconds += start.elapsed_time(end) / 1e3
 
     @contextmanager
-    def timing(self, on_gpu: bool) -> Iterator[None]:
+    def timing(self, device: torch.device) -> Iterator[None]:
         """NCCL returns at once and makes the GPU's stream wait, so there the wait is between two events."""
-        if not on_gpu:
+        if device.type != "cuda":
             started = time.perf_counter()
             yield
             self._seconds += time.perf_counter() - started
             return
         start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-        start.record()
+        stream = torch.cuda.current_stream(device)
+        start.record(stream)
         yield
-        end.record()
+        end.record(stream)
         self._events.append((start, end))
         while self._events and self._events[0][1].query():
             self._read_oldest()

@@ -92,6 +92,8 @@ class Data:
             local = X.local
             by = X.by
             comm = Communicator.of(X.group)
+            if isinstance(local, Tensor | Matrix):
+                comm.use_device(local.device)
         with comm.together() as notes:
             matrix = as_matrix(local)
             note = check(matrix)

@@ -212,8 +212,7 @@ class Problem:
 
     def seems_solved(self, residual: Tensor, goal: float) -> bool:
         """Under an L2 penalty the gap follows from the residual, so a certificate is needed only to confirm it."""
-        (twice_gap,) = self.comm.agree_on(float(residual @ (residual / self.terms.fields[L2])))
-        return twice_gap / 2 <= goal
+        return float(residual @ (residual / self.terms.fields[L2])) / 2 <= goal
 
     def recentre(self, point: Point) -> Tensor | float:
         """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""

@@ -129,7 +129,7 @@ class ManyRidges(ManyProblems):
     def seems_solved(self, residual: Tensor, goal: float) -> bool:
         objectives, gaps = self._objectives_and_gaps()
         goals = self._goals * torch.minimum(objectives, self.baselines).clamp(min=_LEAST_OBJECTIVE * self.baselines)
-        return bool(self.comm.agree_on(bool((gaps <= goals / 2).all()))[0])
+        return bool((gaps <= goals / 2).all())
 
     def _rounding(self) -> tuple[Tensor, Tensor]:
         """Return each target's error in its objective, and the gap that the error in its residual would make alone."""

@@ -65,13 +65,16 @@ class ConjugateRun(Run[Any]):
         return certificates
 
     def round(self) -> None:
-        step, product = self.problem.along(self.recurrence.turn())
+        self.recurrence.turn()
+        step, product = self.recurrence.multiply(self.problem.along)
         length = self.recurrence.advance(product)
         self.problem.advance(step, length, self.recurrence.residual)
 
     def due(self) -> bool:
         is_overdue = self.rounds - self._checked >= max(_LONGEST_WAIT, self._checked // 2)
-        return self.always_due or is_overdue or self.problem.seems_solved(self.recurrence.residual, self.goal)
+        if self.always_due or is_overdue:
+            return True
+        return self.recurrence.should_stop(self.problem.seems_solved(self.recurrence.residual, self.goal))
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | self.recurrence.state()

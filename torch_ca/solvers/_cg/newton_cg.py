@@ -70,15 +70,16 @@ class NewtonCGRun(LossRun):
         recurrence = Recurrence(residual if self._many else residual.flatten(), precondition, problem.space)
         step = torch.zeros_like(recurrence.turn())
         goal = self.forcing() * recurrence.size
+        has_moved = True
         for _ in range(_MOST_PRODUCTS):
-            if not _is_far(recurrence.size, goal):
+            if recurrence.should_stop(not (has_moved and _is_far(recurrence.size, goal))):
                 break
-            length = recurrence.advance(product(recurrence.direction))
+            length = recurrence.advance(recurrence.multiply(product))
             self.counters["products"] += 1
-            if not length.any():
-                break
-            step.addcmul_(recurrence.direction, length)
-            recurrence.turn()
+            has_moved = bool(length.any())
+            if has_moved:
+                step.addcmul_(recurrence.direction, length)
+                recurrence.turn()
         if not problem.space.total(float(step.any()))[0]:  # no curvature along the gradient, as beyond every kink
             step = recurrence.direction
         return step.view(shape)

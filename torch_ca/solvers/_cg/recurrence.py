@@ -4,16 +4,20 @@ With residual r, preconditioner M and the matrix A:
 
     p ← M·r + (r·M·r / the last r·M·r)·p,    length = r·p / p·A·p,    r ← r − length·A·p
 
-The caller holds A and the answer.
+The caller holds A and the answer. Ranks that may round differently, as GPUs do, take over rank 0's p and r in the
+all-reduce of A·p. So they never differ by more than one iteration's rounding, and need no other collective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..._comm.exchange import FeatureSpace
 from ..._types import State
+
+Product = TypeVar("Product")
 
 
 def _ratio(above: Tensor, below: Tensor) -> Tensor:
@@ -28,25 +32,39 @@ class Recurrence:
         self.residual = residual
         self.direction = torch.zeros_like(residual)
         self.size = residual.new_zeros(residual.shape[1:])  # r·M·r, at the last turn
+        self._own_verdict = False  # which rides on the next product
+        self._agreed_verdict = False
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right if left.ndim == 1 else (left * right).sum(0)
 
-    def _agreed(self, *parts: Tensor) -> Sequence[Tensor]:
-        return parts if self._space.is_split else self._space.comm.agree(*parts)
-
     def turn(self) -> Tensor:
-        """The next direction."""
+        """Return the next direction."""
         preconditioned = self.precondition(self.residual)
         (size,) = self._space.sum(self._dot(self.residual, preconditioned))
-        direction = torch.addcmul(preconditioned, self.direction, _ratio(size, self.size))
-        self.direction, self.residual, self.size = self._agreed(direction, self.residual, size)
+        self.direction = torch.addcmul(preconditioned, self.direction, _ratio(size, self.size))
+        self.size = size
         return self.direction
 
+    def multiply(self, times: Callable[[Tensor], Product]) -> Product:
+        """Return `times(direction)`. Its all-reduce carries what the ranks must agree on."""
+        with self._space.agreeing([self.direction, self.residual, self.size], [self._own_verdict]) as verdicts:
+            product = times(self.direction)
+        self._own_verdict = False
+        self._agreed_verdict = bool(verdicts[0])
+        return product
+
+    def should_stop(self, verdict: bool) -> bool:
+        """Return the same `verdict` on all ranks. If theirs may differ, it is rank 0's, and comes an iteration late."""
+        if not self._space.copies_may_differ:
+            return verdict
+        self._own_verdict = verdict and not self._agreed_verdict
+        return self._agreed_verdict
+
     def advance(self, product: Tensor) -> Tensor:
-        """How far to go along the direction, given the matrix times it. The residual follows."""
+        """Return how far to go along the direction, given the matrix times it. The residual follows."""
         slope, curvature = self._space.sum(self._dot(self.residual, self.direction), self._dot(self.direction, product))
-        (length,) = self._agreed(_ratio(slope, curvature))
+        length = _ratio(slope, curvature)
         self.residual = torch.addcmul(self.residual, product, length, value=-1)
         return length
 

@@ -3,9 +3,13 @@
 A step is w ← clip(w − t·H·g), for the objective's gradient g and the memory's inverse Hessian H. With kinks or bounds
 it is a two-metric method (Gafni and Bertsekas, 1984): H acts on the free coordinates, which stop at zero, and the
 others take a proximal gradient step. A round starts with no memory, so it depends on the point and the seed alone.
+
+Ranks that may round differently, as GPUs do, each evaluate the loss at their own trial point. The all-reduce of the
+gradient carries rank 0's point, and all go on from that.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -23,37 +27,51 @@ from .face import Face, face_at, group_norms
 from .memory import Memory
 from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_class_grams, by_diagonal, by_gram
 
-_ITERATIONS = 100  # in a round, at most
+# The length of a round, in iterations.
+_ITERATIONS = 100  # at most
 _FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
-_BEFORE_CLASSES = 5  # steps, after which the chances show which classes are confused
-_STEPS_TO_COME = 15  # for each so far, that a cold start's shared Gram preconditioner usually takes
-_LONG_WAY = 100  # times the goal: an estimated gap that is worth a better preconditioner
-_LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
-_BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
-_TRIALS = 25  # of one line search
-_SUFFICIENT = 1e-4  # of the promised fall
-_FLOAT32_UNTIL = 1e-6  # the gap, beside the loss, down to which float32 serves
-_FLOAT32_NOISE = 1e-7  # of the loss, in float32
-_FLOAT32_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
-_FLOAT32_RANGE = 1e15  # of the baseline and its inverse, within which it holds gradients
-_NEAR = 30  # times the goal: the gap cannot be small before the last three falls are
-_FAR = 3  # times the goal: an estimated gap that no certificate would bring within it
-_LEAST_MEMORY = 5
-_MOST_MEMORY = 20
-_MEMORY_READS = 8  # for each remembered step, beside a pass over the data
 _CERTIFY_EVERY = 4  # rounds
-_DIAGONAL_TRIAL = 12  # iterations, after which the frequent features get a Hessian of their own
-_FIRST_DAMPING = 0.03  # at a tenth of it, steps on a click log zigzagged
-_DAMPING_STEP = 4
-_MOST_CUT_SHORT = 3  # steps, beside a quarter of all, before it is raised
-_FEWEST_FREQUENT = 32
-_FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
-_LEAST_CURVATURE = 1e-8  # of the constant model's: separated samples have next to none
-_STILL_TO_FALL = 3  # times the last few falls, where no gradient foretells the gap
-# Of a trial's length, for the next: at least, at most, and after an overflow.
-_LEAST_SHRINK = 0.01
+# The end of a round.
+_NEAR = 30  # times the goal: the gap cannot be small before the last three decreases are
+_FAR = 3  # times the goal: an estimated gap that no certificate would bring within it
+_REMAINING_DECREASE = 3  # times the last few decreases, where the gradient gives no estimate of the gap
+_BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
+# The line search.
+_TRIALS = 25
+_ARMIJO = 1e-4  # of the predicted decrease, which a step must achieve
+_LEAST_SHRINK = 0.01  # of a trial's length, for the next trial
 _MOST_SHRINK = 0.5
 _OVERFLOW_SHRINK = 0.05
+# Mixed precision.
+_FLOAT32_UNTIL = 1e-6  # the gap, relative to the loss, down to which float32 serves
+_LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
+_FLOAT32_NOISE = 1e-7  # the relative error of a loss in float32
+_FLOAT32_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
+_FLOAT32_RANGE = 1e15  # float32 holds the gradients if the baseline is between this and its inverse
+# The number of stored pairs.
+_LEAST_MEMORY = 5
+_MOST_MEMORY = 20
+_MEMORY_READS = 8  # reads of a vector that each pair costs, to be set against a pass over the data
+# The preconditioners.
+_LEAST_CURVATURE = 1e-8  # of the constant model's: separated samples have next to none
+_BEFORE_CLASSES = 5  # steps, after which the probabilities show which classes are confused
+_STEPS_TO_COME = 15  # for each step so far, that a cold start's shared Gram preconditioner usually takes
+_LONG_WAY = 100  # times the goal: an estimated gap that is worth a better preconditioner
+_DIAGONAL_TRIAL = 12  # iterations, after which the frequent features get a Hessian of their own
+_FEWEST_FREQUENT = 32
+_FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
+_FIRST_DAMPING = 0.03  # of that Hessian; at a tenth of it, steps on a click log zigzagged
+_DAMPING_STEP = 4
+_MOST_SHORTENED = 3  # steps that the line search may shorten, beside a quarter of all, before the damping is raised
+
+
+class _Trial(NamedTuple):
+    """What a line search knows of a point before it evaluates the loss there."""
+
+    length: float
+    predicted: float  # the objective's decrease, if the loss were linear
+    penalty_rise: float
+    trials_left: float
 
 
 class _Step(NamedTuple):
@@ -61,8 +79,9 @@ class _Step(NamedTuple):
     reached: Evaluation
     step: Tensor
     change: Tensor  # of the objective's gradient
-    fall: float
+    decrease: float  # of the objective
     length: float
+    earlier_gap: float  # rank 0's estimate for the point before the step
 
 
 class QuasiNewtonRun(LossRun):
@@ -73,7 +92,7 @@ class QuasiNewtonRun(LossRun):
     def __init__(
         self, problem: Composite, seed: int, memory: int | None, preconditioner: str, class_grams_cost: float
     ) -> None:
-        """`class_grams_cost` is that of a Gram preconditioner for each class, in steps. It may be infinite."""
+        """`class_grams_cost` is the cost of a Gram preconditioner for each class, in steps. It may be infinite."""
         super().__init__(problem, seed)
         if preconditioner == "gram" and not problem.terms.is_unconstrained:
             raise ValueError(
@@ -95,7 +114,7 @@ class QuasiNewtonRun(LossRun):
         return self.counters["steps"]
 
     def _diagonal(self, block: Block) -> Tensor:
-        """The Hessian's, if all samples had the mean curvature. It is the same throughout a group."""
+        """Return the Hessian's diagonal if all samples had the mean curvature. It is the same throughout a group."""
         problem = self.problem
         loss = self.problem.loss
         terms = block.padded_terms
@@ -109,7 +128,7 @@ class QuasiNewtonRun(LossRun):
         return diagonal.masked_fill_(diagonal <= 0, mean)
 
     def _frequent_count(self, block: Block) -> int:
-        """The features worth a Hessian of their own: as many as are factored in the time of a rank's pass, or none."""
+        """Count the features that get a Hessian of their own: as many as are factored in the time of one pass."""
         model = block.model
         terms = block.terms
         data = self.problem.data
@@ -129,7 +148,7 @@ class QuasiNewtonRun(LossRun):
         return by_diagonal(self.problem, block, diagonal)
 
     def _memory_size(self, block: Block) -> int:
-        """As long as takes a fraction of a pass to read."""
+        """Return the number of stored pairs: by default, as many as are read in a fraction of a pass over the data."""
         model = block.model
         ranks = self.problem.comm.size
         held = model.space.width / ranks if model.space.is_split else model.width
@@ -144,39 +163,47 @@ class QuasiNewtonRun(LossRun):
         return _DIAGONAL_TRIAL if not self._damping and self._frequent_count(block) else _ITERATIONS
 
     def _descend(self, block: Block, goal: float, float32: bool) -> tuple[list[float], bool]:
-        """Step until the block's gap should be within `goal`. Returns the falls, and whether a search failed."""
+        """Step until the block's gap should be within `goal`. Returns each decrease, and whether a search failed."""
         terms = block.padded_terms
+        space = block.model.space
         diagonal = self._diagonal(block)
         most = self._most_iterations(block)
         precondition = self._preconditioner(block, diagonal)
-        memory = Memory(self._memory_size(block), block.parameters, precondition, block.model.space)
-        falls: list[float] = []
-        cut_short = 0
-        while len(falls) < most:
+        memory = Memory(self._memory_size(block), block.parameters, precondition, space)
+        decreases: list[float] = []
+        shortened = 0
+        own_gap = math.inf  # this rank's estimate, where agreeing on one would take a collective
+        while len(decreases) < most:
             face = face_at(terms, block.parameters.view(-1), block.known.gradient.view(-1), diagonal)
-            found = self._search(block, face, memory, float32)
+            found = self._search(block, face, memory, float32, own_gap)
             if found is None and len(memory):
                 memory.clear()
-                found = self._search(block, face, memory, float32)
+                found = self._search(block, face, memory, float32, own_gap)
             if found is None:
-                return falls, True
+                return decreases, True
             block.parameters = found.parameters
             block.known = found.reached
-            falls.append(found.fall)
-            if sum(falls[-3:]) <= _NEAR * goal or len(falls) == most:
-                self.expect(block, _STILL_TO_FALL * sum(falls[-10:]))
+            decreases.append(found.decrease)
+            recent = sum(decreases[-3:])
+            is_near = recent <= _NEAR * goal
+            if len(decreases) == most or (is_near and (found.earlier_gap <= goal or not space.copies_may_differ)):
+                self.expect(block, _REMAINING_DECREASE * sum(decreases[-10:]))
                 if self._estimated_gap <= goal:
-                    return falls, False
-            if float32 and len(falls) >= 3 and sum(falls[-3:]) <= _FLOAT32_STANDSTILL * abs(block.known.value):
-                return falls, True
-            cut_short += found.length < 1
-            if cut_short > _MOST_CUT_SHORT + len(falls) / 4 and 0 < self._damping < 1 and self._frequent_count(block):
+                    return decreases, False
+            if is_near and space.copies_may_differ:
+                with space.agreeing():
+                    own_gap = self.estimate_gap(block)
+            if float32 and len(decreases) >= 3 and recent <= _FLOAT32_STANDSTILL * abs(block.known.value):
+                return decreases, True
+            shortened += found.length < 1
+            overshoots = shortened > _MOST_SHORTENED + len(decreases) / 4
+            if overshoots and 0 < self._damping < 1 and self._frequent_count(block):
                 self._damping *= _DAMPING_STEP  # long steps between levels stop at zero, and then no longer descend
                 self._estimated_gap = math.inf
-                return falls, False
+                return decreases, False
             memory.add(found.step, found.change, face.free)
         self._damping = self._damping or _FIRST_DAMPING
-        return falls, False
+        return decreases, False
 
     def certify(self) -> Certificate:
         """A warm start that is plainly far from the goal is spared the passes in float64."""
@@ -194,14 +221,16 @@ class QuasiNewtonRun(LossRun):
         float32 = self._float32 and self.goal >= _FLOAT32_UNTIL * rounded
         block = self.working_set(problem.evaluation(float32), problem.space.width)
         goal = self.inner_goal
-        if not block.is_whole:  # the features outside keep the gap up, so the block needs only a share of it
+        if not block.is_whole:  # the features outside keep the gap up, so the block need only reach a fraction of it
             goal = max(goal, _BLOCK * self.whole_gap(float32))
-        falls, search_failed = self._descend(block, goal, float32 and block.model.gains_by_float32)
-        self.counters["steps"] += len(falls)
-        self._by_class |= len(falls) >= self._steps_before_classes and self._estimated_gap > _LONG_WAY * goal
+        decreases, search_failed = self._descend(block, goal, float32 and block.model.gains_by_float32)
+        self.counters["steps"] += len(decreases)
+        self._by_class |= len(decreases) >= self._steps_before_classes and self._estimated_gap > _LONG_WAY * goal
         block.store_in(problem)
-        smoothing_changed = problem.tighten(_STILL_TO_FALL * sum(falls[-5:]), self.goal)
-        self.stalled = not (falls or smoothing_changed or float32)
+        if block.model.space.copies_may_differ:  # the scores are of each rank's own point, so they prove nothing
+            problem.move(problem.parameters)
+        smoothing_changed = problem.tighten(_REMAINING_DECREASE * sum(decreases[-5:]), self.goal)
+        self.stalled = not (decreases or smoothing_changed or float32)
         if search_failed:
             self._float32 = False
         if smoothing_changed:
@@ -213,48 +242,70 @@ class QuasiNewtonRun(LossRun):
             may_be_last = self._estimated_gap <= self.goal
             self._estimated_gap = max(self._estimated_gap, self.whole_gap(float32 and not may_be_last))
 
-    def _trial(self, block: Block, face: Face, step: Tensor, float32: bool) -> Tensor:
+    def _projected(self, block: Block, face: Face, step: Tensor, float32: bool) -> Tensor:
+        """Return the point after `step`, projected onto the face."""
         terms = block.padded_terms
         values = block.parameters.view(-1)
-        trial = values + step
+        point = values + step
         if face.lower is not None:
-            trial.clamp_(face.lower, face.upper)
-        if terms.groups is not None:  # a group that would turn round stops at zero
-            trial *= (terms.group_sums(trial * values) >= 0) | (terms.fields[RADIUS] == 0)
-        return block.model.space.agree(trial.to(block.model.message_precision(float32)).double())
+            point.clamp_(face.lower, face.upper)
+        if terms.groups is not None:  # a group that would reverse its direction stops at zero
+            point *= (terms.group_sums(point * values) >= 0) | (terms.fields[RADIUS] == 0)
+        return point.to(block.model.message_precision(float32)).double()
 
-    def _search(self, block: Block, face: Face, memory: Memory, float32: bool) -> _Step | None:
+    def _next_trial(
+        self, block: Block, point_at: Callable[[float], Tensor], length: float, trials_left: float
+    ) -> tuple[Tensor, _Trial]:
+        """Shorten a step until its projection is a descent direction, or no trials are left. It reads no data."""
+        values = block.parameters.view(-1)
+        while True:
+            point = point_at(length)
+            own = block.known.gradient.view(-1) @ (point - values), block.padded_terms.rise(values, point)
+            slope, rise = numbers(*block.model.space.sum(*own))
+            trials_left -= 1
+            if -slope - rise > 0 or not trials_left:
+                return point, _Trial(length, -slope - rise, rise, trials_left)
+            length /= 3
+
+    def _search(self, block: Block, face: Face, memory: Memory, float32: bool, own_gap: float) -> _Step | None:
+        """Backtrack along the quasi-Newton direction. Rank 0's trial and its `own_gap` ride on each evaluation."""
         terms = block.padded_terms
         known = block.known
         space = block.model.space
         values = block.parameters.view(-1)
-        length = 1.0
         direction = memory.solve(face.gradient, face.free).neg_()
         if face.settling is not None:
             direction += face.settling
         noise = (_FLOAT32_NOISE if float32 else NOISE) * abs(known.value)
-        for _ in range(_TRIALS):
-            trial = self._trial(block, face, direction * length, float32)
-            step = trial - values
-            slope, rise = space.total(*numbers(known.gradient.view(-1) @ step, terms.rise(values, trial)))
-            promised = -slope - rise
-            if not promised > 0:
-                length /= 3
-                continue
-            reached = block.model.evaluate(trial.view_as(block.parameters), None, float32)
+
+        def point_at(length: float) -> Tensor:
+            return self._projected(block, face, direction * length, float32)
+
+        length = 1.0
+        trials_left: float = _TRIALS
+        while trials_left:
+            point, trial = self._next_trial(block, point_at, length, trials_left)
+            if not (trial.predicted > 0 or space.copies_may_differ):
+                return None
+            with space.agreeing([point], [*trial, own_gap]) as agreed:
+                reached = block.model.evaluate(point.view_as(block.parameters), None, float32)
+            length, predicted, rise, trials_left, earlier_gap = agreed
+            if not predicted > 0:
+                return None
+            step = point - values
             change = (reached.gradient - known.gradient).view(-1)
-            fall = known.value - reached.value - rise
-            if abs(fall) <= noise:  # the gradients still tell
-                fall = promised - space.total(float(change @ step))[0] / 2
-            if fall >= _SUFFICIENT * promised:
+            decrease = known.value - reached.value - rise
+            if abs(decrease) <= noise:  # it is lost in the loss's rounding, so take it from the gradients
+                decrease = predicted - space.total(float(change @ step))[0] / 2
+            if decrease >= _ARMIJO * predicted:
                 change.addcmul_(terms.fields[L2], step)
                 if terms.groups is not None:
-                    turn = trial / group_norms(terms, trial) - values / group_norms(terms, values)
+                    turn = point / group_norms(terms, point) - values / group_norms(terms, values)
                     change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
-                return _Step(trial.view_as(block.parameters), reached, step, change, fall, length)
-            if math.isfinite(fall):
-                parabola = promised / (2 * (promised - fall))  # its minimum
-                length *= min(_MOST_SHRINK, max(parabola, _LEAST_SHRINK))
+                return _Step(point.view_as(block.parameters), reached, step, change, decrease, length, earlier_gap)
+            if math.isfinite(decrease):
+                minimum = predicted / (2 * (predicted - decrease))  # of the interpolating parabola
+                length *= min(_MOST_SHRINK, max(minimum, _LEAST_SHRINK))
             else:
                 length *= _OVERFLOW_SHRINK
         return None
