@@ -12,7 +12,7 @@ from torch import Tensor
 from .._math.terms import Terms
 from .._matrix import Data, Matrix
 from .._memory import require_memory
-from .._problems.objective import Objective, WeightedData
+from .._problems.objective import Objective, WeightedData, as_columns
 from .._problems.outputs import Labels, signs
 from .._problems.problem import Origin
 from .._types import Features, State
@@ -67,6 +67,11 @@ class Fit:
     def target_columns(self) -> Tensor:
         """Shape (this rank's samples, targets)."""
         return self.targets if self.targets.ndim == 2 else self.targets[:, None]
+
+    def targets_less_offset(self) -> Tensor:
+        """Return what least squares has to explain, in the shape of `target_columns`."""
+        offset = self._offset_for(self.target_count)
+        return self.target_columns if offset is None else self.target_columns - as_columns(offset)
 
     @property
     def has_shares(self) -> bool:
