@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 import torch_ca
 
 from .. import losses, penalties
+from .._estimators.base import Linear
 from .._estimators.weighting import class_weighted
 from .._fitting.agreement import Arguments
 from .._matrix import Shard
@@ -21,14 +22,10 @@ def _loss_and_penalty(model: Any, classes: int) -> tuple[losses.Loss, penalties.
     """Return the model's loss and penalty. A kernel model is given those of its linear counterpart."""
     if isinstance(model, torch_ca.MultiTaskLasso | torch_ca.MultiTaskElasticNet | torch_ca.RidgeClassifier):
         raise ValueError(f"{type(model).__name__} has no search and no --alpha-ratio. Give it an alpha.")
-    if hasattr(model, "_penalty"):
-        return model._loss(), model._penalty()
-    if isinstance(model, torch_ca.LogisticRegression):
-        loss = losses.Softmax() if classes > 2 else losses.Logistic()
-        return loss, penalties.ElasticNet(1.0, model._strengths()[1])
-    if isinstance(model, torch_ca.LinearSVC | torch_ca.SVC):
-        penalty = penalties.ElasticNet(1.0, float(getattr(model, "penalty", "l2") == "l1"))
-        return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalty
+    if isinstance(model, Linear):
+        return model._loss_for(classes), model._penalty()
+    if isinstance(model, torch_ca.SVC):
+        return losses.Hinge() if model.loss == "hinge" else losses.SquaredHinge(), penalties.L2(1.0)
     return losses.Squared(), penalties.L2(1.0)
 
 

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from .._checks import choice
+from .._comm import Communicator
 from .._docs import documented
 from .._fitting.agreement import Arguments, Expected, agree_on_fit
 from .._fitting.arguments import plain
@@ -32,6 +33,7 @@ from .._storage.checkpoint import Checkpoint
 from .._storage.model_file import write_model
 from .._types import Budget, Callback, Features, PathLike, Seed, Values
 from ..losses import Loss
+from ..penalties import Penalty
 from ..solvers import Result
 from ..solvers._method import Solver
 from .descriptions import ARGUMENTS, ATTRIBUTES
@@ -101,7 +103,7 @@ class Convex(BaseEstimator):
                 choice(name, value, (True, False))
 
     def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
-        """`kind` and `loss` are as in `Expected`."""
+        """Agree on the arguments with the other ranks. `kind` and `loss` are as in `Expected`."""
         settings = {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
         settings["the model"] = type(self).__name__
         fit = agree_on_fit(settings, arguments, Expected(kind, self._check, loss, reads_narrow=self._reads_narrow))
@@ -125,7 +127,7 @@ class Convex(BaseEstimator):
         self.result_: Result = fit.session.result(model_from)
 
     def _take_layout(self, layout: "Layout", X: Features = None) -> None:
-        """`X` is what it was made from."""
+        """Keep a layout, which was made from `X`."""
         if hasattr(X, "iloc"):  # its names need not be text
             validate_data(self, X, skip_check_array=True)
         else:
@@ -147,7 +149,7 @@ class Convex(BaseEstimator):
 
     @property
     def _width(self) -> int:
-        """Features, with a category's levels counted."""
+        """The number of features, with a category's levels counted."""
         return self.n_features_in_ if self._layout is None else self._layout.starts[-1]
 
     def _from_columns(self, X: Features) -> Features:
@@ -159,21 +161,31 @@ class Convex(BaseEstimator):
             validate_data(self, X.to_pandas() if hasattr(X, "column_names") else X, reset=False, skip_check_array=True)
         return features_by(layout, X)
 
+    def _encoded(self, X: Features) -> Features:
+        """Encode a frame, a table or a shard of one by the columns and levels of the last fit."""
+        if isinstance(X, Shard) and X.by == "rows":
+            with Communicator.of(X.group).together():
+                return replace(X, local=self._encoded(X.local))
+        if has_columns(X):
+            return self._from_columns(X)
+        if self._layout is not None and self._layout.has_levels and not isinstance(X, Matrix):
+            raise ValueError("The model was fitted to a data frame with categories, so X must be a data frame too.")
+        return X
+
+    def _require_width(self, data: Data) -> None:
+        if data.shape[1] != self._width:
+            name = type(self).__name__
+            raise ValueError(
+                f"X has {data.shape[1]} features, but {name} is expecting {self._width} features as input."
+            )
+
     def _queries(self, X: Features) -> Data:
-        """Samples to predict for. Rows need no other rank."""
+        """Take in samples to predict for. A shard of rows needs no other rank."""
         check_is_fitted(self)
         (X,) = with_shard(X)
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
-        layout = self._layout
-        if has_columns(X):
-            X = self._from_columns(X)
-        elif layout is not None and layout.has_levels and not isinstance(X, Matrix):
-            raise ValueError("The model was fitted to a data frame with categories, so X must be a data frame too.")
-        width = self._width
-        data = Data.agreed(X, lambda matrix: {"same": {}}, allow_empty=True)[0]
-        if data.shape[1] != width:
-            name = type(self).__name__
-            raise ValueError(f"X has {data.shape[1]} features, but {name} is expecting {width} features as input.")
+        data = Data.agreed(self._encoded(X), lambda matrix: {"same": {}}, allow_empty=True)[0]
+        self._require_width(data)
         return data if self._reads_narrow else data.widened()
 
     def _rescale(self, units: np.ndarray) -> None:
@@ -220,6 +232,8 @@ class Classifier(ClassifierMixin):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Linear(Convex):
+    """A linear model states its loss and its penalty, how it takes in data, and the objective that follows."""
+
     standardize: bool = False
 
     _reads_narrow: ClassVar[bool] = True
@@ -228,8 +242,34 @@ class Linear(Convex):
         coef_: np.ndarray = field(init=False)
         intercept_: Any = field(init=False)  # a number or an array, as scikit-learn has it for each model
 
+    def _loss(self) -> Loss:
+        raise NotImplementedError
+
+    def _loss_for(self, classes: int) -> Loss:
+        """Return the loss for labels of so many classes."""
+        return self._loss()
+
+    def _penalty(self) -> Penalty:
+        raise NotImplementedError
+
+    def _take_in(self, arguments: Arguments) -> Fit:
+        """Check the arguments of `fit`, and agree on them with the other ranks."""
+        raise NotImplementedError
+
+    def _objective(self, fit: Fit) -> Objective:
+        """Return what the coefficients minimise. A search must have chosen its strength first."""
+        raise NotImplementedError
+
+    def _take_in_like(self, fitted: "Linear", arguments: Arguments) -> Fit:
+        """Do as `_take_in`, with the columns and levels of a `fitted` model."""
+        arguments = arguments.as_shards()
+        fit = self._take_in(arguments._replace(X=fitted._encoded(arguments.X)))
+        fitted._require_width(fit.data)
+        fit.layout = fitted._layout or fit.layout
+        return fit
+
     def _needs_even_penalty(self) -> bool:
-        """Whether its penalty or method cannot take a strength for each feature."""
+        """Return whether its penalty or method cannot take a strength for each feature."""
         return False
 
     def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
@@ -268,6 +308,8 @@ class Linear(Convex):
         scores = data.times(coefficients.t())
         if offset is not None:
             shifts = as_vector("offset", offset, len(scores), scores.device, several=scores.ndim > 1)
+            if shifts.ndim == 2 and shifts.shape[1] not in (1, scores.shape[1]):
+                raise ValueError(f"offset has {shifts.shape[1]} columns. Give one, or one for each output.")
             scores += shifts if shifts.ndim == scores.ndim else shifts[:, None]
         return np.add(to_numpy(scores), self.intercept_, order="C")
 
@@ -275,7 +317,7 @@ class Linear(Convex):
         self.coef_ = self.coef_ / units
 
     def to_module(self, dtype: torch.dtype | None = None) -> nn.Linear:
-        """A layer that computes this model's scores."""
+        """Return a layer that computes this model's scores."""
         check_is_fitted(self)
         weight = np.atleast_2d(_dense(self.coef_))
         layer: nn.Linear = nn.utils.skip_init(nn.Linear, *weight.shape[::-1], dtype=dtype)

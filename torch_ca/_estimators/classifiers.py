@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from .. import losses, penalties
 from .._checks import choice, number
 from .._fitting.agreement import Arguments
-from .._fitting.arguments import has_several_columns
+from .._fitting.arguments import has_several_columns, plain
 from .._fitting.fit import Fit
 from .._host import shielded
 from .._matrix import Matrix
@@ -33,35 +34,9 @@ class LinearClassifier(Classifier, Linear):
     class_weight: ClassWeight
     _attributes = CLASSIFIER_ATTRIBUTES
 
-    def _penalised(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Objective:
-        """Return C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2."""
-        terms = fit.terms(penalties.ElasticNet(1 / C, l1_ratio))
-        return fit.objective(loss, terms, intercept=self.fit_intercept, scale=C)
-
     @property
     def _is_multilabel(self) -> bool:
         return getattr(self, "multilabel_", False)
-
-    def _take_in(self, X: Features, y: Values, sample_weight: Values | None) -> Fit:
-        kind = "tags" if y is not None and has_several_columns(y) else "labels"
-        return self._agree(Arguments(X, y, sample_weight), kind)
-
-    def _class_weighted(self, fit: Fit, loss: losses.Loss, C: float, l1_ratio: float) -> Objective:
-        """As `_penalised`, with the classes' weights."""
-        if fit.tags is None and (len(fit.classes) <= 2 or loss.target_kind == "classes"):
-            return self._penalised(class_weighted(fit, self.class_weight), loss, C, l1_ratio)
-        reweighted = label_weighting(fit, self.class_weight)
-        objective = self._penalised(fit, loss, C, l1_ratio)
-        if reweighted is not None:
-            objective.own_features = lambda label: reweighted(label).features(self.fit_intercept)
-        return objective
-
-    def _store(self, fit: Fit, X: Features, model: Answer, model_from: int = 0) -> None:
-        self.classes_ = fit.classes
-        self.coef_ = to_numpy(model.coefficients)
-        self.intercept_ = to_numpy(model.intercept)
-        self.multilabel_ = fit.tags is not None
-        self._finish(fit, X, model_from)
 
     def sparsify(self) -> Self:
         """Hold `coef_` as a SciPy matrix, which is smaller if most coefficients are zero."""
@@ -75,19 +50,77 @@ class LinearClassifier(Classifier, Linear):
         self.coef_ = csr_matrix(self.coef_).toarray()
         return self
 
-    def decision_function(self, X: Features) -> np.ndarray:
-        scores = self._scores(X)
+    def decision_function(self, X: Features, offset: Values | None = None) -> np.ndarray:
+        """Return the scores, with `offset` added: one for two classes, and otherwise one for each class."""
+        scores = self._scores(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Features) -> np.ndarray:
-        scores = self.decision_function(X)
+    def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
+        scores = self.decision_function(X, offset)
         if self._is_multilabel:
             return (scores > 0).astype(int)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
+        """Return the accuracy, on this rank's rows."""
+        return float(accuracy_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight)))
+
+
+class MarginClassifier(LinearClassifier):
+    """Minimises C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2."""
+
+    def _strengths(self) -> tuple[float, float]:
+        """Return C and the L1 share."""
+        raise NotImplementedError
+
+    def _penalty(self) -> penalties.Penalty:
+        C, l1_ratio = self._strengths()
+        return penalties.ElasticNet(1 / C, l1_ratio)
+
+    def _take_in(self, arguments: Arguments) -> Fit:
+        has_tags = arguments.y is not None and has_several_columns(arguments.y)
+        return self._agree(arguments, "tags" if has_tags else "labels")
+
+    def _loss_of(self, fit: Fit) -> losses.Loss:
+        loss = self._loss_for(len(fit.classes) if fit.tags is None else 2)
+        if loss.target_kind == "classes" and fit.offset is not None and fit.offset.shape[1:].numel() == 1:
+            raise ValueError(
+                f"One offset for all {len(fit.classes)} classes would change no probability. Give it a column for each."
+            )
+        return loss
+
+    def _penalised(self, fit: Fit, C: float, l1_ratio: float) -> Objective:
+        """Return the objective at these strengths, without the classes' weights."""
+        terms = fit.terms(penalties.ElasticNet(1 / C, l1_ratio))
+        return fit.objective(self._loss_of(fit), terms, intercept=self.fit_intercept, scale=C)
+
+    def _objective(self, fit: Fit) -> Objective:
+        if fit.tags is None and (len(fit.classes) <= 2 or self._loss_of(fit).target_kind == "classes"):
+            return self._penalised(class_weighted(fit, self.class_weight), *self._strengths())
+        reweighted = label_weighting(fit, self.class_weight)
+        objective = self._penalised(fit, *self._strengths())
+        if reweighted is not None:
+            objective.own_features = lambda label: reweighted(label).features(self.fit_intercept)
+        return objective
+
+    def _store(self, fit: Fit, X: Features, model: Answer, model_from: int = 0) -> None:
+        self.classes_ = fit.classes
+        self.coef_ = to_numpy(model.coefficients)
+        self.intercept_ = to_numpy(model.intercept)
+        self.multilabel_ = fit.tags is not None
+        self._finish(fit, X, model_from)
+
+    @shielded
+    def _fit(self, arguments: Arguments) -> Self:
+        fit = self._take_in(arguments)
+        with fit.session:
+            solution = self._solve(fit, self._objective(fit))
+        self._store(fit, arguments.X, solution.model)
+        return self
+
 
 @estimator
-class LinearSVC(LinearClassifier):
+class LinearSVC(MarginClassifier):
     """Minimises ‖w‖²/2 (or ‖w‖₁) + C·Σ loss, one class against the rest. The intercept is not penalised.
 
     `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. One that no sample has gets zero
@@ -114,6 +147,12 @@ class LinearSVC(LinearClassifier):
     intercept_scaling: float = 1.0
     multi_class: str = "ovr"
 
+    def _loss(self) -> losses.Loss:
+        return losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
+
+    def _strengths(self) -> tuple[float, float]:
+        return self.C, float(self.penalty == "l1")
+
     def _needs_even_penalty(self) -> bool:
         return self.penalty == "l2"
 
@@ -129,18 +168,13 @@ class LinearSVC(LinearClassifier):
         are_ids = fit.data.shape[0] < _ROWS_OF_A_CLASS * len(fit.classes)
         return fit.score_count if are_ids else 0.0
 
-    @shielded
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._take_in(X, y, sample_weight)
-        loss = losses.Hinge() if self.loss == "hinge" else losses.SquaredHinge()
-        with fit.session:
-            solution = self._solve(fit, self._class_weighted(fit, loss, self.C, float(self.penalty == "l1")))
-        self._store(fit, X, solution.model)
-        return self
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None) -> Self:
+        """Fit to the labels `y`. `offset` is added to the scores, and may have a column for each class."""
+        return self._fit(Arguments(X, y, sample_weight, offset))
 
 
 @estimator
-class LogisticBase(LinearClassifier):
+class LogisticBase(MarginClassifier):
     _: KW_ONLY
     fit_intercept: bool = True
     class_weight: ClassWeight = None
@@ -149,21 +183,23 @@ class LogisticBase(LinearClassifier):
     intercept_scaling: float = 1.0
     n_jobs: int | None = None
 
-    def predict_proba(self, X: Features) -> np.ndarray:
-        scores = self.decision_function(X)
+    def _loss(self) -> losses.Loss:
+        return losses.Logistic()
+
+    def _loss_for(self, classes: int) -> losses.Loss:
+        return losses.Softmax() if classes > 2 else self._loss()
+
+    def predict_proba(self, X: Features, offset: Values | None = None) -> np.ndarray:
+        scores = self.decision_function(X, offset)
         if self._is_multilabel:
             return expit(scores)
         return expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else softmax(scores, 1)
 
-    def predict_log_proba(self, X: Features) -> np.ndarray:
-        scores = self.decision_function(X)
+    def predict_log_proba(self, X: Features, offset: Values | None = None) -> np.ndarray:
+        scores = self.decision_function(X, offset)
         if self._is_multilabel:
             return log_expit(scores)
         return log_expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else log_softmax(scores, 1)
-
-
-def log_loss(fit: Fit) -> losses.Loss:
-    return losses.Logistic() if len(fit.classes) == 2 or fit.tags is not None else losses.Softmax()
 
 
 def l1_share(penalty: str | None, l1_ratio: float | None) -> float:
@@ -203,11 +239,8 @@ class LogisticRegression(LogisticBase):
         super()._check(matrix)
         self._strengths()
 
-    @shielded
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        fit = self._take_in(X, y, sample_weight)
-        with fit.session:
-            solution = self._solve(fit, self._class_weighted(fit, log_loss(fit), *self._strengths()))
-        self._store(fit, X, solution.model)
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None) -> Self:
+        """Fit to the labels `y`. `offset` is added to the scores. For three classes or more it has a column each."""
+        self._fit(Arguments(X, y, sample_weight, offset))
         self.n_iter_ = np.array([self.n_iter_])
         return self

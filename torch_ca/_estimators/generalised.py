@@ -4,8 +4,7 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
-import torch
-from sklearn.metrics import d2_tweedie_score, r2_score
+from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
 from .. import losses, penalties
@@ -13,26 +12,20 @@ from .._checks import choice, number
 from .._fitting.agreement import Arguments
 from .._fitting.arguments import plain
 from .._fitting.fit import Fit
-from .._host import shielded
 from .._problems.objective import Objective
 from .._types import Features, Values
 from ..losses._regression import SquaredEpsilonInsensitive
-from .base import estimator, to_numpy
+from .base import estimator
 from .regression import LinearRegressor
 
 
 class _OneTarget(LinearRegressor):
+    def _take_in(self, arguments: Arguments) -> Fit:
+        return self._agree(arguments, "target", self._loss)
+
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
         """`offset` is added to each sample's score. With a log link, it is the logarithm of the exposure."""
-        return self._fit(Arguments(X, y, sample_weight, offset), "target")
-
-    @shielded
-    def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
-        return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
-
-    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
-        """R², on this rank's rows."""
-        return float(r2_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight)))
+        return self._fit(Arguments(X, y, sample_weight, offset))
 
 
 @estimator
@@ -53,7 +46,7 @@ class _Deviance(_OneTarget):
         return tags
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
-        """D², the share of the deviance that is explained, on this rank's rows."""
+        """Return D², the share of the deviance that is explained, on this rank's rows."""
         power = getattr(self._loss(), "power", 0)
         return float(
             d2_tweedie_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight), power=power)

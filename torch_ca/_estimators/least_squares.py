@@ -30,12 +30,18 @@ _ROUNDED_AWAY = (
 
 
 class LeastSquares(MultiOutputMixin, LinearRegressor):
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
-        """`y` may have a column for each of several targets. Input is always checked, whatever `check_input` is."""
-        return self._fit(Arguments(X, y, sample_weight), "targets")
-
-    def predict(self, X: Features) -> np.ndarray:
-        return self._scores(X)
+    def fit(
+        self,
+        X: Features,
+        y: Values,
+        sample_weight: Values | None = None,
+        check_input: bool = True,
+        *,
+        offset: Values | None = None,
+    ) -> Self:
+        """Fit to `y`, which may have a column for each of several targets. So may `offset`, which is added to the
+        scores. Input is always checked, whatever `check_input` is."""
+        return self._fit(Arguments(X, y, sample_weight, offset))
 
 
 @estimator
@@ -130,10 +136,9 @@ class _MultiTask(LeastSquares):
         terms = fit.across_targets(fit.terms(self._penalty()))
         return fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept, joint=True)
 
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, check_input: bool = True) -> Self:
-        super().fit(X, y, sample_weight)
+    def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         self.coef_ = np.atleast_2d(self.coef_)
-        return self
+        super()._finish(fit, X, model_from)
 
 
 @estimator
@@ -182,7 +187,7 @@ class LinearRegression(LeastSquares):
 
 
 def alphas_for(alpha: Any, count: int | None = None) -> list[float]:
-    """One alpha, or one for each of `count` targets."""
+    """Return one alpha, or one for each of `count` targets."""
     alpha = list(alpha.values()) if isinstance(alpha, dict) else alpha
     alphas = [number("alpha", value) for value in (np.ravel(alpha).tolist() if np.ndim(alpha) else [alpha])]
     if count is not None and len(alphas) not in (1, count):
@@ -214,7 +219,7 @@ class Ridge(LeastSquares):
     _stored = LeastSquares._stored | {"batches": "_sums"}
 
     def _penalty(self) -> penalties.Penalty:
-        """With a strength of 1."""
+        """Return the penalty with a strength of 1."""
         return penalties.L2(1.0, weights=self.penalty_weights, positive=self.positive)
 
     def _check(self, matrix: Matrix) -> None:
@@ -243,12 +248,21 @@ class Ridge(LeastSquares):
         self.__dict__.pop("_sums", None)
         super()._finish(fit, X, model_from)
 
-    def _earlier_sums(self, fit: Fit, X: Features) -> BatchSums | None:
+    def _take_in_batch(self, arguments: Arguments) -> Fit:
+        """Take in a batch by the columns of the earlier ones, since a file may hold them in another order."""
+        plain: Ridge = clone(self).set_params(standardize=False, checkpoint=None)
+        if not hasattr(self, "coef_"):
+            return plain._take_in(arguments)
+        batch = plain._take_in_like(self, arguments)
+        if getattr(arguments.X, "shape", (0, 0))[1] > self.n_features_in_:
+            warnings.warn("This batch has columns that the first one lacked. They are left out.", stacklevel=4)
+        return batch
+
+    def _earlier_sums(self, fit: Fit) -> BatchSums | None:
         if fit.layout is not None and fit.layout.has_levels:
             raise ValueError("partial_fit takes numbers only, since a later batch may bring new levels. Encode them.")
         if not hasattr(self, "coef_"):
             return None
-        self._queries(X)  # the same columns
         if not hasattr(self, "_sums"):
             warnings.warn("fit keeps no sums, so partial_fit starts anew with this batch.", stacklevel=4)
             return None
@@ -260,13 +274,13 @@ class Ridge(LeastSquares):
         return sums
 
     def _units_of(self, sums: BatchSums | None, fit: Fit) -> Tensor:
-        """What each feature is divided by before it is penalised."""
+        """Return what each feature is divided by before it is penalised."""
         if self.standardize and not self.fit_intercept:
             raise ValueError("partial_fit can standardize only with fit_intercept=True.")
         return sums.deviations if self.standardize and sums is not None else fit.weights.new_ones(fit.data.shape[1])
 
     def _on_rows(self, batch: Fit) -> "Ridge":
-        """The model for the rows that stand for all batches, which are centred and scaled, and have no names."""
+        """Return the model for the rows that stand for all batches. They are centred and scaled, and have no names."""
         model: Ridge = clone(self).set_params(alpha=self._factors(batch), fit_intercept=False, standardize=False)
         if self.penalty_weights is not None:
             terms = batch.terms(self._penalty())
@@ -274,11 +288,12 @@ class Ridge(LeastSquares):
         return model.set_params(checkpoint=None)
 
     @shielded
-    def partial_fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
+    def partial_fit(
+        self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None
+    ) -> Self:
         """Fit all the batches so far, exactly. It keeps the triangular factor of their QR decomposition."""
-        plain = clone(self).set_params(standardize=False, checkpoint=None)
-        batch = plain._agree(Arguments(X, y, sample_weight), "targets", self._loss)
-        earlier = self._earlier_sums(batch, X)
+        batch = self._take_in_batch(Arguments(X, y, sample_weight, offset))
+        earlier = self._earlier_sums(batch)
         weights = batch.terms(self._penalty()).fields[L2].expand(batch.data.shape[1])
         ridges = torch.outer(weights.new_tensor(self._factors(batch)), weights)
         with batch.session:
@@ -300,6 +315,6 @@ class Ridge(LeastSquares):
         if solved.result_.converged and not result.converged:
             warnings.warn(_ROUNDED_AWAY, stacklevel=3)
         batch.session.results.append(result)
-        self._finish(batch, X)
+        self._finish(batch, batch.given)
         self._sums = [bool(self.fit_intercept), *(part.cpu() for part in sums)]
         return self

@@ -82,12 +82,13 @@ class AnyLinear(Linear):
             class_factors(fit, None)  # there must be two classes
         return fit
 
-    def _objective(self, fit: Fit, penalty: Penalty) -> Objective:
-        return fit.mean_objective(self._loss(), fit.terms(penalty), intercept=self.fit_intercept)
+    def _objective(self, fit: Fit) -> Objective:
+        return fit.mean_objective(self._loss(), fit.terms(self._penalty()), intercept=self.fit_intercept)
 
     def _unit_objective(self, fit: Fit) -> Objective:
         """Return the objective with a penalty of strength 1."""
-        return self._objective(fit, replace(self._penalty(), alpha=1.0))
+        terms = fit.terms(replace(self._penalty(), alpha=1.0))
+        return fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept)
 
     def _store(self, fit: Fit, answer: Answer) -> None:
         self.coef_ = to_numpy(answer.coefficients)
@@ -101,7 +102,7 @@ class AnyLinear(Linear):
 
     @available_if(lambda model: model._classifies)
     def decision_function(self, X: Features, offset: Values | None = None) -> np.ndarray:
-        """The scores: one for two classes, and otherwise one for each class."""
+        """Return the scores: one for two classes, and otherwise one for each class."""
         scores = self._scores(X, offset)
         if scores.shape[1] == 2:  # of a softmax
             return scores[:, 1] - scores[:, 0]
@@ -109,7 +110,7 @@ class AnyLinear(Linear):
 
     @shielded
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
-        """Labels; or for a regression the scores through the loss's inverse link."""
+        """Return labels, or for a regression the scores through the loss's inverse link."""
         if not self._classifies:
             return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
         scores = self.decision_function(X, offset)
@@ -118,14 +119,14 @@ class AnyLinear(Linear):
 
     @available_if(lambda model: isinstance(model.loss, Logistic | Softmax))
     def predict_proba(self, X: Features, offset: Values | None = None) -> np.ndarray:
-        """A column for each class."""
+        """Return the probabilities, with a column for each class."""
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return expit(np.stack([-scores, scores], 1))
         return softmax(scores if isinstance(self.loss, Softmax) else -np.logaddexp(0, -scores), 1)
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
-        """Accuracy, or for a regression R²."""
+        """Return the accuracy, or for a regression R²."""
         y = np.asarray(plain(y))
         if self._classifies and are_shares(y, self._loss()):  # the likeliest class stands for them
             y = y.argmax(1) if has_several_columns(y) else y > 0.5
@@ -184,7 +185,7 @@ class LinearModel(AnyLinear):
         """`offset` is added to each sample's score. It may have a column for each output."""
         fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
-            solution = self._solve(fit, self._objective(fit, self._penalty()))
+            solution = self._solve(fit, self._objective(fit))
         self._store(fit, solution.model)
         self._finish(fit, X)
         return self

@@ -16,6 +16,7 @@ from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._math.terms import Terms
 from .._matrix import Matrix
+from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..penalties import L2, Penalty
@@ -63,8 +64,12 @@ class LinearModelCV(AnyLinear):
     def _penalty(self) -> Penalty:
         return L2(1.0) if self.penalty is None else super()._penalty()
 
+    def _objective(self, fit: Fit) -> Objective:
+        unit = self._unit_objective(fit)
+        return unit.penalised([self.alpha_] * unit.count)
+
     def _scores_on(self, held_out: Fit, answers: list[Answer]) -> list[float]:
-        """The metric, or minus the mean losses."""
+        """Return each answer's metric, or minus its mean loss."""
         data = held_out.data
         terms = Terms.of(held_out.weights.device)
         scores = scores_of(data, answers)
@@ -102,7 +107,7 @@ class LinearModelCV(AnyLinear):
             alpha = float(alphas[chosen_alpha(errors, self.one_standard_error)])
             choosing = len(fit.session.results)
             solution = solve(fit, objective.penalised([alpha] * objective.count))
-        self.alpha_ = alpha
+        self.alpha_: float = alpha
         self.alphas_ = alphas
         self.loss_path_ = errors
         self._store(fit, solution.model)

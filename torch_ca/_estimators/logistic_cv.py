@@ -22,7 +22,7 @@ from .._fitting.fit import Fit
 from .._fitting.folds import Fold, HeldOut, splits_of
 from .._fitting.metrics import OF_CLASSIFIERS
 from .._fitting.path import walk
-from .._fitting.search import Place, Search, cross_validate, fold_means, held_out_predictions, scores_of
+from .._fitting.search import Place, Search, cross_validate, fold_means, held_out_predictions, scores_of, with_offset
 from .._fitting.solve import Solution, solve
 from .._host import shielded
 from .._matrix import Matrix
@@ -31,19 +31,25 @@ from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..losses import Softmax
 from .base import estimator, to_numpy
-from .classifiers import LogisticBase, LogisticRegression, l1_share, log_loss
+from .classifiers import LogisticBase, LogisticRegression, l1_share
 from .weighting import class_factors
 
 
 class _Scored(LogisticRegression):
     """Takes scores for X, so that scikit-learn's scorers work on what the ranks have computed."""
 
+    @classmethod
+    def of(cls, classes: np.ndarray) -> "_Scored":
+        model = cls()
+        model.classes_ = classes
+        return model
+
     def _scores(self, X: Features, offset: Values | None = None) -> np.ndarray:
         return X
 
 
 def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
-    """If it is one of scikit-learn's, it is told which class is positive, and those of `facts` that it takes."""
+    """Return the scorer. One of scikit-learn's is told which class is positive, and the `facts` that it takes."""
     scorer = get_scorer(scoring)
     if not hasattr(scorer, "_score_func"):
         return scorer
@@ -56,12 +62,12 @@ def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
 
 
 def _predicted(scores: Tensor) -> Tensor:
-    """Classes, from scores whose last dimension is the outputs."""
+    """Return the classes, from scores whose last dimension is the outputs."""
     return (scores[..., 0] > 0).long() if scores.shape[-1] == 1 else scores.argmax(-1)
 
 
 def _given_rows(fit: Fit, places: np.ndarray) -> Features:
-    """Some of this rank's rows of a fold, as the caller gave them."""
+    """Return some of this rank's rows of a fold, as the caller gave them."""
     if fit.data.by != "rows":
         matrix = fit.data.gathered()
         return (matrix if fit.divisors is None else matrix.combined(torch.mul, fit.divisors)).to_numpy()[places]
@@ -107,7 +113,8 @@ class LogisticRegressionCV(LogisticBase):
         Cs: How many values of C to try, from 1e-4 to 1e4, or the values.
         l1_ratios: The L1 shares to try. By default 0.
         penalty: "l1" and "l2" override `l1_ratios`.
-        scoring: A scorer's name, or a function of (estimator, X, y). By default accuracy.
+        scoring: A scorer's name, or a function of (estimator, X, y). By default accuracy. If the fit has an offset,
+            the function gets that of its rows by the keyword `offset`.
         refit: Fit all the data with the best settings. Otherwise average each fold's best model, and its settings;
             `result_` then describes the folds' fits, and says nothing of that average.
         use_legacy_attributes: Given either way, it keeps `coefs_paths_`, which can be large, and each fit's `n_iter_`.
@@ -155,6 +162,17 @@ class LogisticRegressionCV(LogisticBase):
         choice("refit", self.refit, (True, False))
         choice("use_legacy_attributes", self.use_legacy_attributes, (True, False, None))
 
+    def _strengths(self) -> tuple[float, float]:
+        return float(np.ravel(self.C_)[0]), float(np.ravel(self.l1_ratio_)[0])
+
+    def _take_in(self, arguments: Arguments) -> Fit:
+        return self._agree(arguments, "labels")
+
+    @property
+    def _has_own_scorer(self) -> bool:
+        """Whether `scoring` is a function of the caller's, and not a name or one that `make_scorer` made."""
+        return callable(self.scoring) and not hasattr(self.scoring, "_score_func")
+
     def _own_score(self, held_out: Fit, answer: Answer) -> float:
         """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
         model = LogisticRegression()
@@ -169,30 +187,28 @@ class LogisticRegressionCV(LogisticBase):
         X = _given_rows(held_out, held.nonzero()[0])
         if held_out.layout is not None:
             model._take_layout(held_out.layout, X)
-        weighting = {}
+        options = {} if held_out.offset is None else {"offset": to_numpy(held_out.offset)[held]}
         value = 0.0
         if held_out.weighted and "sample_weight" in inspect.signature(self.scoring).parameters:
-            weighting["sample_weight"] = to_numpy(held_out.weights)[held]
+            options["sample_weight"] = to_numpy(held_out.weights)[held]
         with held_out.data.comm.together():
             if held.any():
-                value = float(self.scoring(model, X, held_out.classes[to_numpy(held_out.targets)[held]], **weighting))
+                value = float(self.scoring(model, X, held_out.classes[to_numpy(held_out.targets)[held]], **options))
         return float(held_out.mean(torch.full_like(held_out.weights, value)))
 
     def _named_score(self, held_out: Fit, scores: Tensor) -> float:
         held = held_out.weights > 0
         classes = held_out.classes
-        parts = scores, held_out.targets, held_out.weights
+        parts = with_offset(held_out, scores), held_out.targets, held_out.weights
         values, labels, weights = (to_numpy(held_out.data.gather_some_rows(part[held])) for part in parts)
         if not len(labels):
             return np.nan
-        model = _Scored()
-        model.classes_ = classes
         scorer = _scorer(self.scoring, classes, labels=classes)  # a fold may lack a rare class
         weighting = {"sample_weight": weights} if held_out.weighted else {}
-        return float(scorer(model, values, classes[labels], **weighting))
+        return float(scorer(_Scored.of(classes), values, classes[labels], **weighting))
 
     def _scores_on(self, held_out: Fit, answers: list[Answer]) -> list[float]:
-        if callable(self.scoring) and not hasattr(self.scoring, "_score_func"):  # not one that make_scorer made
+        if self._has_own_scorer:
             return [self._own_score(held_out, answer) for answer in answers]
         scores = scores_of(held_out.data, answers)
         name = self.scoring or "accuracy"
@@ -201,7 +217,7 @@ class LogisticRegressionCV(LogisticBase):
         return [self._named_score(held_out, part) for part in scores.unbind(1)]
 
     def _warn_if_constant(self, fit: Fit, answer: Answer) -> None:
-        predicted = _predicted(scores_of(fit.data, [answer]))[:, 0]
+        predicted = _predicted(with_offset(fit, scores_of(fit.data, [answer])[:, 0]))
         if fit.total(predicted.bincount(minlength=len(fit.classes)).double()).count_nonzero() == 1:
             warnings.warn(
                 "The model with the best accuracy predicts one class for every sample, so accuracy cannot tell the "
@@ -209,11 +225,14 @@ class LogisticRegressionCV(LogisticBase):
                 stacklevel=4,
             )
 
-    def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
-        """By `scoring`, on this rank's rows."""
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
+        """Return the score by `scoring`, on this rank's rows."""
         check_is_fitted(self)
-        weighting = {} if sample_weight is None else {"sample_weight": plain(sample_weight)}
-        return float(_scorer(self.scoring or "accuracy", self.classes_)(self, X, plain(y), **weighting))
+        scorer = _scorer(self.scoring or "accuracy", self.classes_)
+        options = {} if sample_weight is None else {"sample_weight": plain(sample_weight)}
+        if not self._has_own_scorer:
+            return float(scorer(_Scored.of(self.classes_), self._scores(X, offset), plain(y), **options))
+        return float(scorer(self, X, plain(y), **options, **({} if offset is None else {"offset": plain(offset)})))
 
     def _lay_out_by_class(self, rounds: np.ndarray) -> None:
         def reordered(values: np.ndarray) -> np.ndarray:
@@ -239,32 +258,33 @@ class LogisticRegressionCV(LogisticBase):
 
         def paths(train: Fit) -> list[Iterator[Solution]]:
             weighted = train if self.class_weight is None else train.reweighted(factors[train.targets])
-            units = [self._penalised(weighted, log_loss(fit), 1.0, ratio) for ratio in ratios]
+            units = [self._penalised(weighted, 1.0, ratio) for ratio in ratios]
             return [walk(weighted, unit, 1 / Cs[trials.rising], per_factor=True) for unit in units]
 
         scores = cross_validate(fit, splits, Search(paths, len(Cs), self._scores_on, self.patience, trials.add))
         trials.scores = np.moveaxis(scores, 2, 0)[:, :, trials.rising.argsort()]
         return trials
 
-    def _refitted(self, fit: Fit, trials: _Trials) -> tuple[float, float, Answer]:
-        """C, the L1 share and the answer. It starts from a fold's best, if that had the same settings."""
+    def _refitted(self, fit: Fit, trials: _Trials) -> Answer:
+        """Choose C and the L1 share, and fit with them. It starts from a fold's best, if that had the same."""
         Cs, ratios = self._grid()
         means = np.nan_to_num(fold_means(trials.scores, 0).round(12), nan=-np.inf)
         row, column = np.unravel_index(means.argmax(), means.shape)
         alike = (
             answer for _, at, answer in trials.winners.values() if (at.path, trials.rising[at.step]) == (row, column)
         )
-        objective = self._class_weighted(fit, log_loss(fit), float(Cs[column]), ratios[row])
-        return float(Cs[column]), ratios[row], solve(fit, objective, [next(alike, None)]).model
+        self.C_, self.l1_ratio_ = float(Cs[column]), ratios[row]
+        return solve(fit, self._objective(fit), [next(alike, None)]).model
 
-    def _averaged(self, trials: _Trials) -> tuple[float, float, Answer]:
-        """As `_refitted`, over each fold's best."""
+    def _averaged(self, trials: _Trials) -> Answer:
+        """Average each fold's best answer, and its C and L1 share."""
         Cs, ratios = self._grid()
         _, places, answers = zip(*trials.winners.values(), strict=True)
         coefficients = torch.stack([answer.coefficients for answer in answers]).mean(0)
         intercept = torch.stack([answer.intercept for answer in answers]).mean(0)
-        C = float(np.mean([Cs[trials.rising[place.step]] for place in places]))
-        return C, float(np.mean([ratios[place.path] for place in places])), Answer(coefficients, intercept)
+        self.C_ = float(np.mean([Cs[trials.rising[place.step]] for place in places]))
+        self.l1_ratio_ = float(np.mean([ratios[place.path] for place in places]))
+        return Answer(coefficients, intercept)
 
     def _store_trials(self, trials: _Trials) -> None:
         self.scores_ = trials.scores
@@ -285,14 +305,16 @@ class LogisticRegressionCV(LogisticBase):
         sample_weight: Values | None = None,
         groups: Values | None = None,
         *,
+        offset: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds."""
-        fit = self._agree(Arguments(X, y, sample_weight, validation=validation), "labels")
+        """Choose the strengths, and fit with them. `groups` is for the splitter. `validation` is held-out
+        (X, y[, sample_weight[, offset]]), in place of folds."""
+        fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             trials = self._search(fit, splits_of(fit, self.cv, groups))
             choosing = len(fit.session.results) if self.refit else 0
-            self.C_, self.l1_ratio_, answer = self._refitted(fit, trials) if self.refit else self._averaged(trials)
+            answer = self._refitted(fit, trials) if self.refit else self._averaged(trials)
             if self.scoring in (None, "accuracy"):
                 self._warn_if_constant(fit, answer)
         self.Cs_, ratios = self._grid()

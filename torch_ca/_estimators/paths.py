@@ -26,16 +26,17 @@ from .._problems.objective import Objective
 from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..losses import Squared
-from .base import Linear, Regressor, estimator, to_numpy
+from .base import estimator, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
+from .regression import LinearRegressor
 
 
 def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
-    """Mean squared: shape (answers, targets). Many are multiplied in float32, unless its rounding could show."""
+    """Return minus the mean squared errors, in shape (answers, targets). Many use float32, unless that could show."""
     data = held_out.data
 
     def mean_squares(float32: bool) -> Tensor:
-        residuals = scores_of(data, answers, float32).sub_(held_out.target_columns[:, None])
+        residuals = scores_of(data, answers, float32).sub_(held_out.targets_less_offset()[:, None])
         return held_out.mean(residuals.square_().flatten(1))
 
     float32 = held_out.target_count > 1 and held_out.suits_float32
@@ -49,7 +50,7 @@ def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
 
 
 @estimator
-class _Path(Regressor, Linear):
+class _Path(LinearRegressor):
     _: KW_ONLY
     alphas: Any = 100
     n_alphas: int | None = None
@@ -94,9 +95,21 @@ class _Path(Regressor, Linear):
             raise ValueError("With l1_ratio=0 no alpha gives all zeros, so there is no default grid. Give alphas.")
         self._given()
 
-    def _objective(self, fit: Fit, ratio: float) -> Objective:
+    def _penalty(self, ratio: float = 1.0) -> penalties.Penalty:
+        """Return the penalty with a strength of 1, and this L1 share."""
+        return penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive)
+
+    def _take_in(self, arguments: Arguments) -> Fit:
+        return self._agree(arguments, "targets" if self.alpha_per_target else "target")
+
+    def _objective(self, fit: Fit) -> Objective:
+        """Targets that chose different L1 shares are given the largest."""
+        ratio = float(np.max(getattr(self, "l1_ratio_", 1.0)))
+        return self._unit_objective(fit, ratio).penalised(np.ravel(self.alpha_).tolist())
+
+    def _unit_objective(self, fit: Fit, ratio: float) -> Objective:
         """Return the objective with a penalty of strength 1."""
-        terms = fit.terms(penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive))
+        terms = fit.terms(self._penalty(ratio))
         joint = fit.targets.ndim == 2 and not self.alpha_per_target
         terms = fit.across_targets(terms) if joint else terms
         return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, joint=joint)
@@ -104,7 +117,7 @@ class _Path(Regressor, Linear):
     def _grids(self, fit: Fit) -> np.ndarray:
         """Return the alphas to try: shape (independent targets, L1 shares, alphas)."""
         alphas = self._given()
-        lasso = self._objective(fit, 1.0)
+        lasso = self._unit_objective(fit, 1.0)
         ratios = np.array(self._ratios())
         if not isinstance(alphas, int):
             return np.broadcast_to(alphas, (lasso.count, len(ratios), len(alphas)))
@@ -119,7 +132,8 @@ class _Path(Regressor, Linear):
         """Return the held-out errors: shape (targets, L1 shares, alphas, folds)."""
 
         def paths(train: Fit) -> list[Iterator[Solution]]:
-            return [walk(train, self._objective(train, ratio), grids[:, k].T) for k, ratio in enumerate(self._ratios())]
+            units = [self._unit_objective(train, ratio) for ratio in self._ratios()]
+            return [walk(train, unit, grids[:, k].T) for k, unit in enumerate(units)]
 
         scores = cross_validate(fit, splits, Search(paths, grids.shape[2], _negated_errors, self.patience))
         return -np.moveaxis(scores, -1, 0)
@@ -130,7 +144,7 @@ class _Path(Regressor, Linear):
         intercepts, gaps = np.empty((2, len(alphas)))
         for ratio in np.unique(ratios).tolist():
             alike = np.flatnonzero(ratios == ratio).tolist()
-            solution = solve(fit, self._objective(fit, ratio).select(alike).penalised(alphas[alike].tolist()))
+            solution = solve(fit, self._unit_objective(fit, ratio).select(alike).penalised(alphas[alike].tolist()))
             coefficients[alike] = to_numpy(solution.model.coefficients)
             intercepts[alike] = to_numpy(solution.model.intercept)
             gaps[alike] = [result.gap for result in solution.results]
@@ -144,11 +158,12 @@ class _Path(Regressor, Linear):
         sample_weight: Values | None = None,
         groups: Values | None = None,
         *,
+        offset: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds."""
-        kind = "targets" if self.alpha_per_target else "target"
-        fit = self._agree(Arguments(X, y, sample_weight, validation=validation), kind)
+        """Choose alpha, and fit all the data with it. `groups` is for the splitter. `validation` is held-out
+        (X, y[, sample_weight[, offset]]), in place of folds."""
+        fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             fit.require_room(fit.target_count)
             splits = splits_of(fit, self.cv, groups)
@@ -172,9 +187,6 @@ class _Path(Regressor, Linear):
             self.l1_ratio_: Any = ratios if fit.targets.ndim == 2 else float(ratios[0])
         self._finish(fit, X, choosing)
         return self
-
-    def predict(self, X: Features) -> np.ndarray:
-        return self._scores(X)
 
 
 @estimator
@@ -242,7 +254,7 @@ def enet_path(
     with fit.session:
         alphas = path._grids(fit)[0, 0].copy()
         coefficients = np.empty((len(alphas), *fit.targets.shape[1:], fit.data.shape[1]))
-        for row, solution in zip(coefficients, walk(fit, path._objective(fit, l1_ratio), alphas), strict=True):
+        for row, solution in zip(coefficients, walk(fit, path._unit_objective(fit, l1_ratio), alphas), strict=True):
             row[:] = to_numpy(solution.model.coefficients)
     fit.session.result()
     found = alphas, np.moveaxis(coefficients, 0, -1), np.array([result.gap for result in fit.session.results])

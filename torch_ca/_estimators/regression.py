@@ -3,16 +3,19 @@
 from typing import Self
 
 import numpy as np
+import torch
 from scipy.sparse import csr_matrix
+from sklearn.metrics import r2_score
 
 from .._fitting.agreement import Arguments
+from .._fitting.arguments import plain
 from .._fitting.fit import Fit
+from .._fitting.solve import Solution
 from .._host import shielded
 from .._matrix import Matrix
 from .._problems.objective import Objective
-from .._types import Features
+from .._types import Features, Values
 from ..losses import Loss, Squared
-from ..penalties import Penalty
 from .base import Linear, Regressor, to_numpy
 from .descriptions import REGRESSION_ATTRIBUTES
 
@@ -26,8 +29,8 @@ class LinearTargets(Linear):
     def _loss(self) -> Loss:
         return Squared()
 
-    def _penalty(self) -> Penalty:
-        raise NotImplementedError
+    def _take_in(self, arguments: Arguments) -> Fit:
+        return self._agree(arguments, "targets", self._loss)
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
@@ -41,25 +44,23 @@ class LinearTargets(Linear):
         """Return the caller's wish for a method on the samples, or against one, if there is a wish."""
         return None
 
-    def _choose(self, fit: Fit) -> None:
-        """Settle the penalty's strength, if it comes from the data."""
-
     @shielded
-    def _fit(self, arguments: Arguments, kind: str) -> Self:
-        return self._fit_agreed(self._agree(arguments, kind, self._loss), arguments.X)
+    def _fit(self, arguments: Arguments) -> Self:
+        return self._fit_agreed(self._take_in(arguments), arguments.X)
 
     def _fit_agreed(self, fit: Fit, X: Features) -> Self:
         with fit.session:
-            self._choose(fit)
-            choosing = len(fit.session.results)
             solution = self._solve(fit, self._objective(fit), self._on_dual())
+        return self._store_targets(fit, X, solution)
+
+    def _store_targets(self, fit: Fit, X: Features, solution: Solution, model_from: int = 0) -> Self:
         coefficients = to_numpy(solution.model.coefficients)
         intercepts = to_numpy(solution.model.intercept)
         self.coef_ = coefficients if fit.target_count > 1 else coefficients[0]
         self.intercept_ = intercepts if fit.targets.ndim == 2 else intercepts[0]
         gaps = [result.gap for result in solution.results]
         self.dual_gap_ = np.array(gaps) if len(gaps) > 1 else gaps[0]
-        self._finish(fit, X, choosing)
+        self._finish(fit, X, model_from)
         return self
 
     @property
@@ -68,4 +69,11 @@ class LinearTargets(Linear):
 
 
 class LinearRegressor(Regressor, LinearTargets):
-    pass
+    @shielded
+    def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
+        """Return the predictions. `offset` is added to each sample's score, as in `fit`."""
+        return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
+
+    def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
+        """Return R², on this rank's rows."""
+        return float(r2_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight)))

@@ -37,7 +37,7 @@ from .weighting import ClassWeight, class_weighted
 class _Predicted(Ridge):
     """Takes predictions for X, so that scikit-learn's scorers work on what the ranks have computed."""
 
-    def predict(self, X: Features) -> np.ndarray:
+    def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
         return np.asarray(X)
 
 
@@ -96,11 +96,11 @@ class RidgeCV(LeastSquares):
         return self._unit_objective(fit).penalised(np.broadcast_to(self.alpha_, fit.target_count).tolist())
 
     def _falling(self) -> np.ndarray:
-        """The places of the alphas, from the largest."""
+        """Return the places of the alphas, from the largest."""
         return np.argsort(-np.array(self._grid()), kind="stable")
 
     def _by_scorer(self, held_out: Fit, residuals: Tensor) -> np.ndarray:
-        """From shape (rows, targets, alphas)."""
+        """Apply the scorer to residuals of shape (rows, targets, alphas)."""
         held = held_out.weights > 0
         targets = held_out.target_columns.double()
         parts = targets, targets[:, :, None] - residuals, held_out.weights
@@ -112,7 +112,7 @@ class RidgeCV(LeastSquares):
         return np.array([[scorer(_Predicted(), p[k].T, truth[:, k], **weighting) for k in columns] for p in guesses.T])
 
     def _rated(self, held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> np.ndarray:
-        """Shape (alphas, targets), or (alphas, 1) if they share one."""
+        """Return scores of shape (alphas, targets), or (alphas, 1) if the targets share an alpha."""
         if self.scoring not in (None, "r2", "neg_mean_squared_error"):
             return self._by_scorer(held_out, whole_residuals(held_out, pieces, alphas))
         errors = squared_errors(held_out, pieces, alphas)
@@ -143,7 +143,7 @@ class RidgeCV(LeastSquares):
         return -errors if self.alpha_per_target else -errors.mean(1, keepdims=True)
 
     def _by_solves(self, fit: Fit, groups: Values | None) -> np.ndarray:
-        """Shape (falling alphas, folds, targets or 1)."""
+        """Solve for each alpha, and return scores of shape (falling alphas, folds, targets or 1)."""
         alphas = np.array(self._grid())[self._falling()].tolist()
 
         def paths(train: Fit) -> list[Iterator[Solution]]:
@@ -151,13 +151,13 @@ class RidgeCV(LeastSquares):
             return [(solve(train, unit.penalised([alpha] * unit.count)) for alpha in alphas)]
 
         def score(held_out: Fit, answers: list[Answer]) -> np.ndarray:
-            residuals = held_out.target_columns[:, None] - scores_of(held_out.data, answers)
+            residuals = held_out.targets_less_offset()[:, None] - scores_of(held_out.data, answers)
             return self._rated(held_out, iter([Residuals(slice(None), slice(None), residuals)]), len(answers))
 
         return cross_validate(fit, splits_of(fit, self.cv, groups), Search(paths, len(alphas), score, self.patience))[0]
 
     def _held_out_scores(self, fit: Fit, groups: Values | None) -> np.ndarray:
-        """As `_by_solves`. A decomposition gives all alphas at once, and `patience` then only chooses among them."""
+        """Score as `_by_solves` does. Where a decomposition gives all alphas, `patience` only chooses among them."""
         if fit.held_out is not None:
             if self.store_cv_results:
                 raise ValueError("store_cv_results is for leave-one-out, so it takes no validation.")
@@ -173,8 +173,7 @@ class RidgeCV(LeastSquares):
             return self._by_solves(fit, groups)
         return skipping(scores[self._falling()], self.patience)
 
-    def _choose(self, fit: Fit) -> None:
-        groups = self._groups
+    def _choose(self, fit: Fit, groups: Values | None) -> None:
         if groups is not None and self.cv is None and fit.held_out is None:
             raise ValueError("Leave-one-out takes no groups. Give cv a splitter that does, such as GroupKFold().")
         scores = fold_means(self._held_out_scores(fit, groups), 1)[self._falling().argsort()]
@@ -184,6 +183,7 @@ class RidgeCV(LeastSquares):
         self.alpha_: Any = alphas if len(alphas) > 1 else float(alphas[0])
         self.best_score_: Any = best if len(alphas) > 1 else float(best[0])
 
+    @shielded
     def fit(
         self,
         X: Features,
@@ -191,16 +191,18 @@ class RidgeCV(LeastSquares):
         sample_weight: Values | None = None,
         check_input: bool = True,
         *,
+        offset: Values | None = None,
         groups: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """`groups` is for the splitter. `validation` is held-out (X, y[, sample_weight]), in place of folds or of
-        leaving samples out."""
-        self._groups = groups  # for `_choose`
-        try:
-            return self._fit(Arguments(X, y, sample_weight, validation=validation), "targets")
-        finally:
-            del self._groups
+        """Choose alpha, and fit all the data with it. `groups` is for the splitter. `validation` is held-out
+        (X, y[, sample_weight[, offset]]), in place of folds or of leaving samples out."""
+        fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
+        with fit.session:
+            self._choose(fit, groups)
+            choosing = len(fit.session.results)
+            solution = self._solve(fit, self._objective(fit))
+        return self._store_targets(fit, X, solution, choosing)
 
 
 @estimator
@@ -227,21 +229,24 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
         terms = fit.terms(self._penalty())
         return fit.objective(self._loss(), terms, intercept=self.fit_intercept, scale=2.0)
 
+    def _take_in(self, arguments: Arguments) -> Fit:
+        """Take in the labels as targets of ±1, with the classes' weights."""
+        if not has_several_columns(arguments.y):
+            fit = self._agree(arguments, "labels")
+            positives = torch.arange(1 if len(fit.classes) == 2 else 0, len(fit.classes), device=fit.targets.device)
+            return replace(class_weighted(fit, self.class_weight), targets=signs(fit.targets[:, None] == positives))
+        fit = self._agree(arguments, "targets")
+        with fit.data.comm.together():
+            if self.class_weight is not None or ((fit.targets != 0) & (fit.targets != 1)).any():
+                raise ValueError("A y with several columns must hold only 0 and 1, and takes no class_weight.")
+        return replace(fit, classes=np.arange(fit.target_count), targets=signs(fit.targets == 1), target_level=None)
+
     @shielded
-    def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
-        several = has_several_columns(y)
-        fit = self._agree(Arguments(X, y, sample_weight), "targets" if several else "labels")
-        if several:
-            with fit.data.comm.together():
-                if self.class_weight is not None or ((fit.targets != 0) & (fit.targets != 1)).any():
-                    raise ValueError("A y with several columns must hold only 0 and 1, and takes no class_weight.")
-            fit = replace(fit, classes=np.arange(fit.target_count), targets=signs(fit.targets == 1), target_level=None)
-        else:
-            first = 1 if len(fit.classes) == 2 else 0
-            positives = torch.arange(first, len(fit.classes), device=fit.targets.device)
-            fit = replace(class_weighted(fit, self.class_weight), targets=signs(fit.targets[:, None] == positives))
+    def fit(self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None) -> Self:
+        """Fit to the labels `y`. `offset` is added to the scores, and may have a column for each class."""
+        fit = self._take_in(Arguments(X, y, sample_weight, offset))
         self._fit_agreed(fit, X)
         self.classes_ = fit.classes
         self.coef_ = np.atleast_2d(self.coef_)
-        self.multilabel_ = several
+        self.multilabel_ = has_several_columns(y)
         return self

@@ -146,8 +146,8 @@ class BatchSums(NamedTuple):
         size = fit.data.shape[1]
         require_memory(64 * size**2, f"partial_fit keeps a factor of {size:,}², and", "Call fit on a mapped file.")
         design = fit.features(intercept).design("primal", "rows")
-        level = fit.target_level if intercept else None
-        columns, weights = (fit.data.carry(part, design.data) for part in (fit.target_columns, fit.weights))
+        level = fit.target_level if intercept and fit.offset is None else None
+        columns, weights = (fit.data.carry(part, design.data) for part in (fit.targets_less_offset(), fit.weights))
         targets = CentredTargets(design.data, columns, weights, level=level, intercept=intercept)
         share = min(_OBJECTIVE_SHARE, _TOL_SHARE * fit.session.tol)
         parts = _rows_by_gram(design, targets, ridge, share) if fit.data.shape[0] > size else None

@@ -24,7 +24,7 @@ Rate = Callable[[Fit, Iterator[Residuals]], np.ndarray]
 
 
 def squared_errors(held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> Tensor:
-    """Weighted sums over all ranks: shape (alphas, targets)."""
+    """Return the weighted sums of squared residuals over all ranks, in shape (alphas, targets)."""
     sums = held_out.weights.new_zeros(alphas, held_out.target_count)
     for rows, which, values in pieces:
         shares = (held_out.weights[rows] / held_out.total_weight).to(values)
@@ -33,7 +33,7 @@ def squared_errors(held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> T
 
 
 def whole_residuals(held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> Tensor:
-    """Shape (this rank's rows, targets, alphas)."""
+    """Join the pieces of the residuals, in shape (this rank's rows, targets, alphas)."""
     shape = len(held_out.weights), held_out.target_count, alphas
     what = f"Keeping the residuals of {shape[1]:,} targets for {alphas} alphas"
     with held_out.data.comm.together():
@@ -51,7 +51,8 @@ class RidgeSearch:
         if fit.data.by != "rows":
             data = fit.data.split("rows")
             targets, weights = (fit.data.carry(part, data) for part in (fit.targets, fit.weights))
-            self.fit = replace(fit, data=data, targets=targets, weights=weights)
+            offset = None if fit.offset is None else fit.data.carry(fit.offset, data)
+            self.fit = replace(fit, data=data, targets=targets, weights=weights, offset=offset)
         self._alphas = fit.weights.new_tensor(alphas)
         self._intercept = intercept
         self._is_wide = fit.data.shape[0] <= fit.data.shape[1]
@@ -68,8 +69,8 @@ class RidgeSearch:
         return WideSpectra(self.fit.features(self._intercept), self._alphas, self._dtype)
 
     def _centred(self, fit: Fit) -> CentredTargets:
-        level = fit.target_level if self._intercept else None
-        return CentredTargets(fit.data, fit.target_columns, fit.weights, level=level, intercept=self._intercept)
+        level = fit.target_level if self._intercept and fit.offset is None else None
+        return CentredTargets(fit.data, fit.targets_less_offset(), fit.weights, level=level, intercept=self._intercept)
 
     def left_out(self) -> Iterator[Residuals]:
         fit = self.fit
@@ -103,12 +104,12 @@ class RidgeSearch:
             targets = self._centred(training)
             spectrum = TallSpectrum(training.features(self._intercept), targets, self._alphas, self._dtype)
             pieces = spectrum.on(
-                held_out.data, targets.for_rows(held_out.data, held_out.target_columns, held_out.weights)
+                held_out.data, targets.for_rows(held_out.data, held_out.targets_less_offset(), held_out.weights)
             )
         return torch.from_numpy(rate(held_out, pieces))
 
     def by_folds(self, folds: Sequence[Fold], rate: Rate, rated_by: str | None) -> np.ndarray:
-        """Shape (alphas, folds, targets or 1). A checkpoint keeps each fold's, if `rated_by` names `rate`."""
+        """Return scores of shape (alphas, folds, targets or 1). A checkpoint keeps them, if `rated_by` names `rate`."""
         fit = self._given
 
         def identity(fold: Fold) -> str | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._comm import Communicator
 from .._matrix import Data
+from .._problems.objective import as_columns
 from .._problems.problem import Answer, stacked
 from ..losses import Logistic, Loss, Softmax
 from .fit import Fit
@@ -37,17 +38,21 @@ class Search(NamedTuple):
 
 
 def scores_of(data: Data, answers: Sequence[Answer], float32: bool = False) -> Tensor:
-    """From one product, in float32 if `float32`: shape (this rank's rows, answers, outputs)."""
+    """Return the scores without any offset, from one product, in shape (this rank's rows, answers, outputs)."""
     together = stacked(answers)
     coefficients = together.coefficients.float().T if float32 else together.coefficients.T.contiguous()
     scores = data.times(coefficients) + together.intercept
     return scores.reshape(len(scores), len(answers), len(together.intercept) // len(answers))
 
 
+def with_offset(fit: Fit, scores: Tensor) -> Tensor:
+    """Add the offset of this rank's rows to one answer's scores, of shape (rows, outputs)."""
+    return scores if fit.offset is None else scores + as_columns(fit.offset)
+
+
 def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictions:
-    """For a metric, from one answer's scores of shape (rows, outputs), and the loss that it was fitted with."""
-    if held_out.offset is not None:
-        scores = scores + held_out.offset.reshape(len(scores), -1)
+    """Return what a metric takes, from one answer's scores of shape (rows, outputs) and the loss of its fit."""
+    scores = with_offset(held_out, scores)
     comm = held_out.data.comm if held_out.data.by == "rows" else Communicator()
     found = Predictions(comm=comm, weights=held_out.weights, targets=held_out.targets, values=scores)
     if loss.target_kind == "real":
@@ -60,14 +65,14 @@ def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictio
 
 
 def fold_means(scores: np.ndarray, axis: int) -> np.ndarray:
-    """A fold of no weight says nothing. A strength that was skipped stays NaN."""
+    """Average over the folds, without those of no weight. A strength that was skipped stays NaN."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanmean(scores, axis)
 
 
 def within_patience(means: np.ndarray, patience: int) -> np.ndarray:
-    """For scores of shape (steps, ...): whether each step is taken, and in a last row whether one more would be.
+    """Return whether each step is taken, from scores of shape (steps, ...). A last row says if one more would be.
 
     Steps that score as the first did are not counted, since a path may start with several constant models.
     """
@@ -84,7 +89,7 @@ def within_patience(means: np.ndarray, patience: int) -> np.ndarray:
 
 
 def skipping(scores: np.ndarray, patience: int | None) -> np.ndarray:
-    """Scores of shape (steps, folds, ...), with NaN for the steps that `patience` leaves out."""
+    """Return the scores, of shape (steps, folds, ...), with NaN for the steps that `patience` leaves out."""
     if patience is None:
         return scores
     return np.where(within_patience(fold_means(scores, 1), patience)[:-1, None], scores, np.nan)
@@ -129,7 +134,7 @@ def _abreast(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search, patienc
 
 
 def cross_validate(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search) -> np.ndarray:
-    """Shape (paths, steps, folds), and then that of one answer's score."""
+    """Return the scores. Their shape is (paths, steps, folds), followed by that of one answer's score."""
     if search.patience is None:
         scores = np.stack([_on_fold(fit, split, fold, search) for fold, split in enumerate(splits)], 2)
     else:
@@ -138,7 +143,7 @@ def cross_validate(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search) -
 
 
 def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
-    """The best row of errors, of shape (falling alphas, folds); or the first within a standard error of it."""
+    """Return the best row of errors of shape (falling alphas, folds), or the first within a standard error of it."""
     errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
     means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
     best = int(means.argmin())

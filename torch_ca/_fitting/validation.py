@@ -17,7 +17,7 @@ _FORM = "validation must be (X, y), (X, y, sample_weight) or (X, y, sample_weigh
 
 
 def check_validation(validation: Any, X: Features) -> None:
-    """On each rank, beside the fit's other arguments."""
+    """Check its form on this rank, beside the fit's other arguments."""
     if not isinstance(validation, tuple | list) or not 2 <= len(validation) <= 4:
         raise ValueError(_FORM)
     held = validation[0]
@@ -67,6 +67,8 @@ def held_out_fit(fit: Fit, validation: tuple[Any, ...]) -> Fit:
         vectors["weights"] = as_weights(sample_weight, matrix)
         if offset is not None:
             vectors["offset"] = as_vector("offset", offset, matrix.shape[0], matrix.device, several=True)
+            if fit.offset is not None and vectors["offset"].shape[1:].numel() != fit.offset.shape[1:].numel():
+                raise ValueError("The offset of validation must have as many columns as that of the fit.")
         return {"same": {}, "weighted": sample_weight is not None}
 
     with fit.data.comm.together():
