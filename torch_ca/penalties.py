@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._checks import ADDED_SETTING, integer, number
+from ._checks import ADDED_SETTING, choice, integer, number
 from ._docs import documented
 from ._math.terms import Terms, Value
 from ._types import Values
@@ -173,7 +173,8 @@ class GroupL2(Penalty):
     With several outputs, each has its own groups.
 
     Args:
-        groups: A size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
+        groups: A size (consecutive groups; the last may be shorter), a label for each feature, lists of features, or
+            "columns" for a group for each column of a data frame. Labels and lists may go by the columns' names.
         l1_ratio: Above 0, this is the sparse-group lasso.
         weights: A factor on the penalty of each group. With labels, in their sorted order, or by them in a Series.
         lower: Not for groups, which take only `positive`.
@@ -193,6 +194,9 @@ class GroupL2(Penalty):
 
     def _labels(self, features: int) -> tuple[np.ndarray, Sequence[Any]]:
         """Return each feature's group, numbered from 0, and the groups' labels."""
+        if isinstance(self.groups, str):  # a matrix has one feature in each column
+            choice("groups", self.groups, ("columns",))
+            return np.arange(features), range(features)
         if isinstance(self.groups, Integral) or not hasattr(self.groups, "__len__"):
             size = integer("groups", self.groups)
             return np.arange(features) // size, range(-(-features // size))
