@@ -10,7 +10,7 @@ import torch
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from support import MODELS, make, problem
+from support import MODELS, fit_on, make, problem
 
 import torch_ca
 from torch_ca import losses, optim
@@ -85,6 +85,48 @@ def test_a_category_is_named_as_a_whole_or_by_level():
     np.testing.assert_array_equal(found, expected)
 
 
+SHOPS = FRAME[["size", "age"]].assign(shop=np.repeat(["south", "east", "north"], [20, 20, 21]))
+
+
+@pytest.mark.parametrize(
+    ("groups", "weights", "labels", "in_order"),
+    [
+        ("columns", {"shop": 0.1, "age": 0}, [0, 1, 2, 2, 2], [1, 0, 0.1]),
+        ("columns", [1, 0, 0.1], [0, 1, 2, 2, 2], [1, 0, 0.1]),
+        ([["age"], ["shop", "size"]], [0, 2], [1, 0, 1, 1, 1], [0, 2]),
+        ({"b": ["age", "shop[east]"], "a": ["shop", "size"]}, {"b": 0.1}, [0, 1, 1, 0, 0], [1, 0.1]),
+        (1, {"shop": 0.1}, [0, 1, 2, 3, 4], [1, 1, 0.1, 0.1, 0.1]),
+    ],
+)
+def test_groups_go_by_columns_also_after_loading(groups, weights, labels, in_order, tmp_path):
+    expected = coefficients(torch_ca.GroupLasso(0.1), SHOPS, groups=labels, penalty_weights=in_order)
+    model = torch_ca.GroupLasso(0.1, groups=groups, penalty_weights=weights, tol=1e-10).fit(SHOPS, Y)
+    model.save(tmp_path / "m.pt")
+    for found in (model, torch_ca.load(tmp_path / "m.pt").fit(SHOPS, Y)):
+        assert found.coef_ == pytest.approx(expected, abs=1e-6)
+
+
+def test_groups_that_miss_or_repeat_a_column_are_refused():
+    for groups, message in [
+        ([["age"], ["size"]], "no value for 'shop'"),
+        ([["age", "shop"], ["size", "age"]], "'age' is in two groups"),
+        ([["age", "shops"], ["size"]], "nearest are 'shop'"),
+        ("column", "groups must be one of 'columns'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            torch_ca.GroupLasso(groups=groups).fit(SHOPS, Y)
+
+
+def test_settings_by_column_reach_levels_that_a_rank_lacks(ranks):
+    for model in (
+        torch_ca.GroupLasso(0.1, groups="columns", penalty_weights={"shop": 0.1}, tol=1e-12),
+        torch_ca.LinearModel(penalty=L2(0.1, lower={"shop": 0.2}, upper={"shop[north]": 0.2}), tol=1e-12),
+    ):
+        for found in ranks(3, fit_on, model, SHOPS, Y):
+            assert found.coef_ == pytest.approx(model.fit(SHOPS, Y).coef_, abs=1e-5)
+    assert found.coef_[3] == 0.2 == found.coef_[2:].min()
+
+
 def on_own_columns(group, weights):
     columns = FRAME.iloc[:, :1] if torch.distributed.get_rank(group) == 0 else FRAME.iloc[:, 1:]
     return coefficients(torch_ca.Lasso(0.1), torch_ca.shard(columns, "columns", group), penalty_weights=weights)
@@ -97,7 +139,8 @@ def test_labels_reach_the_columns_of_other_ranks(ranks):
 
 def test_labels_that_match_nothing_are_never_passed_over_in_silence():
     for weights, message in [
-        ({"aeg": 0}, "label 'aeg'"),
+        ({"Bonsu": 0}, "label 'Bonsu'.* nearest are 'bonus'\\."),
+        ({"zip": 0}, "label 'zip'.* names are 'power', 'age'"),
         (shuffled(WEIGHTS).drop("age"), "no value for 'age'"),
         (pd.Series(WEIGHTS, ["age", "age", "power", "size"]), "twice"),
     ]:

@@ -1,6 +1,7 @@
 """The flags. Nothing heavy is imported here, so --help answers at once."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 MODELS = {
@@ -52,11 +53,12 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
-def _number_or_auto(text: str) -> int | str:
-    return text if text == "auto" else int(text)
+def _number_or(word: str) -> Callable[[str], int | str]:
+    def parse(text: str) -> int | str:
+        return text if text == word else int(text)
 
-
-_number_or_auto.__name__ = "whole number or 'auto'"  # argparse puts this in its message
+    parse.__name__ = f"whole number or {word!r}"  # argparse puts this in its message
+    return parse
 
 
 def _values_of_s(text: str) -> list[int]:
@@ -115,7 +117,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--min-count", type=int, default=1, metavar="ROWS", help="pool a category's levels that have fewer")
     add("--warm-start", metavar="MODEL", help="start from a model file, by the names of its columns and levels")
     add("--l1-ratio", type=float, help="the L1 fraction of the penalty")
-    add("--group-size", type=int, help="features in each group of the group lasso")
+    add("--group-size", type=_number_or("columns"), help="features in each group of the group lasso, or columns")
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
     add("--kernel", choices=["linear", "poly", "rbf", "laplacian", "chi2"], help="default rbf; for svr, linear")
     add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
@@ -133,7 +135,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--standardize", "--standardise", action="store_true", help="divide features by their standard deviations")
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=SOLVERS, help="default auto")
-    add("--s-step", type=_number_or_auto, help="steps for each all-reduce: a number or auto")
+    add("--s-step", type=_number_or("auto"), help="steps for each all-reduce: a number or auto")
     add(
         "--compare",
         type=_values_of_s,

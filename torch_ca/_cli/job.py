@@ -22,7 +22,7 @@ from .._tables.datasets import Dataset, my_rows, read_dataset
 from ..solvers import Result
 from .comparison import Comparison
 from .flags import CLASSIFIERS
-from .models import apply_flags, check_flags, flags_for, is_searching, name_of, warm_start
+from .models import apply_flags, check_flags, flags_for, is_searching, match_columns, name_of, warm_start
 from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_options
 from .strengths import Problem, set_strength
 from .summary import Summary
@@ -150,6 +150,7 @@ class Job:
         flags = flags_for(model, self._flags)
         with self._comm.together():
             model = apply_flags(model, flags, self._device)
+            match_columns(model, self._data)
         model.verbose = model.verbose or sys.stderr.isatty()
         validation = self._validation(model) if flags.validation_data else None
         self._search = set_strength(model, flags, Problem(self._X, self._data, validation, self._comm))

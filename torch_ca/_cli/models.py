@@ -21,6 +21,7 @@ from .. import losses, penalties
 from .._checks import integer
 from .._fitting.arguments import plain
 from .._fitting.metrics import metric_named
+from .._fitting.names import by_position, is_labelled
 from .._tables.datasets import Dataset
 from ..solvers import DuHL, SStep, SySCD
 from .flags import MODELS
@@ -248,6 +249,20 @@ def apply_flags(model: Any, flags: Namespace, device: torch.device) -> Any:
         if settings is None or not all(_set(model, name, value) for name, value in settings.items()):
             raise ValueError(f"{flag} does not apply to {name_of(model, flags)}, as it is set up here.")
     return model
+
+
+def match_columns(model: Any, data: Dataset) -> None:
+    """Put settings that go by a table's columns in the order of the features, since the model is given a matrix."""
+    is_named = hasattr(model, "penalty_weights") or isinstance(getattr(model, "penalty", None), penalties.Penalty)
+    if data.layout is None or not is_named or not is_labelled(model._penalty()):
+        return
+    penalty: Any = by_position(model._penalty(), data.layout, data.X.shape[1])
+    if hasattr(model, "penalty"):
+        model.penalty = penalty
+    else:
+        model.penalty_weights = penalty.weights
+    if hasattr(model, "groups"):
+        model.groups = penalty.groups
 
 
 def warm_start(model: Any, path: str, data: Dataset, units: torch.Tensor | None) -> None:

@@ -94,9 +94,10 @@ class GroupLasso(_Sparse):
     """Minimises ‖y − X·w − b‖²/(2n) + alpha·Σ_g penalty_weights_g·((1 − l1_ratio)·‖w_g‖₂ + l1_ratio·‖w_g‖₁).
 
     Args:
-        groups: A size (consecutive groups; the last may be shorter), a label for each feature, or lists of features.
+        groups: A size (consecutive groups; the last may be shorter), a label for each feature, lists of features, or
+            "columns" for a group for each column of a data frame. Labels and lists may go by the columns' names.
         l1_ratio: Above 0, this is the sparse-group lasso.
-        penalty_weights: A factor on the penalty of each group.
+        penalty_weights: A factor on the penalty of each group. A pandas Series or a dict goes by the groups' labels.
 
     Example:
         >>> model = GroupLasso(alpha=0.1, groups=2).fit(X, y)

@@ -19,7 +19,7 @@ from .._types import Features, State
 from ..losses import Loss
 from ..penalties import Penalty
 from ..solvers._driver import Session
-from .names import by_position, feature_places, in_order, is_labelled, places_of
+from .names import by_position, in_order, is_labelled, places_of
 from .planner import Planner
 
 if TYPE_CHECKING:  # Arrow is loaded only for tables
@@ -155,9 +155,7 @@ class Fit:
         """Return the penalty with its weights, bounds and groups matched by any labels with the columns of X."""
         if not is_labelled(penalty):
             return penalty
-        places = None if self.column_names is None else places_of(self.column_names)
-        places = places if self.layout is None else feature_places(self.layout)
-        return by_position(penalty, places, self.data.shape[1])
+        return by_position(penalty, self.layout or self.column_names, self.data.shape[1])
 
     def in_target_order(self, setting: str, values: Any) -> Any:
         """Return a setting that has a value for each target, matched by any labels with the columns of y."""

@@ -6,6 +6,8 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:  # Arrow is loaded only for tables
 
 Places = dict[str, range]  # what each name stands for
 _DEFAULTS = {"weights": 1.0, "lower": -math.inf, "upper": math.inf}  # for the features that a dict leaves out
+_MOST_COMPARED = 20_000  # names, among which near ones are sought. So many take up to a second
 
 
 def has_labels(values: object) -> bool:
@@ -30,11 +33,27 @@ def places_of(names: Sequence[Any]) -> Places:
     return {str(name): range(place, place + 1) for place, name in enumerate(names)}
 
 
-def feature_places(layout: Layout) -> Places:
-    """Name the features of a table. A category's own name stands for all its levels, and "column[level]" for one."""
-    starts = layout.starts
-    columns = {name: range(starts[k], starts[k + 1]) for k, name in enumerate(layout.names)}
-    return places_of(layout.feature_names().tolist()) | columns
+def _column_places(layout: Layout) -> Places:
+    return {name: range(*span) for name, span in zip(layout.names, pairwise(layout.starts), strict=True)}
+
+
+def _feature_places(columns: Layout | list[str] | None) -> Places | None:
+    """Name the features. A category's own name stands for all its levels, and "column[level]" for one."""
+    if columns is None:
+        return None
+    if isinstance(columns, list):
+        return places_of(columns)
+    by_column = _column_places(columns)
+    return by_column | places_of(columns.feature_names().tolist()) | by_column  # columns come first, and win a clash
+
+
+def _unknown(setting: str, label: Any, places: Places | None) -> ValueError:
+    if places is None:
+        return ValueError(f"{setting} has the label {label!r}, but there are no names to match. Give values in order.")
+    names = {name.casefold(): name for name in list(places)[:_MOST_COMPARED]}
+    near = [names[name] for name in get_close_matches(str(label).casefold(), names)]
+    hint = f"The nearest are {_some(near)}." if near else f"The names are {_some(list(places))}."
+    return ValueError(f"{setting} has the label {label!r}, which names nothing in the data. {hint}")
 
 
 def in_order(setting: str, values: Any, places: Places | None, count: int, default: float | None = None) -> Any:
@@ -57,18 +76,19 @@ def in_order(setting: str, values: Any, places: Places | None, count: int, defau
         warnings.warn(f"{message} Its values are taken in order. Give an array to say so.", stacklevel=2)
         return [value for _, value in items]
     if unknown:
-        raise ValueError(f"{setting} has the label {unknown[0]!r}, which is none of {_some(list(known))}.")
+        raise _unknown(setting, unknown[0], places)
     if len(set(map(str, labels))) < len(labels):
         raise ValueError(f"{setting} has a label twice. Keep one value for each.")
 
     ordered = np.full(count, default, object)
     is_set = np.full(count, default is not None and isinstance(values, Mapping))
-    for label, value in sorted(items, key=lambda item: -len(known[str(item[0])])):  # a level overrides its column
+    # A level's name is longer than its column's, so it comes later and overrides that.
+    for label, value in sorted(items, key=lambda item: len(str(item[0]))):
         span = known[str(label)]
         ordered[span.start : span.stop] = value
         is_set[span.start : span.stop] = True
     if not is_set.all():
-        lacking = [name for name, span in known.items() if len(span) == 1 and not is_set[span.start]]
+        lacking = [name for name, span in known.items() if len(span) and not is_set[span.start : span.stop].any()]
         raise ValueError(f"{setting} has no value for {_some(lacking)}. Give one for each.")
     return ordered.tolist()
 
@@ -81,9 +101,21 @@ def _labelled_fields(penalty: Penalty) -> list[str]:
     return [name for name in (*_DEFAULTS, "groups") if has_labels(getattr(penalty, name, None))]
 
 
+def _listed_names(groups: Any) -> list[tuple[Any, Any]] | None:
+    """If the groups list their members by name, in a list or a dict, return each name with its group's label."""
+    if not isinstance(groups, Mapping | list | tuple):
+        return None
+    entries = list(groups.items() if isinstance(groups, Mapping) else enumerate(groups))
+    if not all(isinstance(members, list | tuple | set) or np.ndim(members) for _, members in entries):
+        return None
+    pairs = [(name, label) for label, members in entries for name in members]
+    return pairs if isinstance(groups, Mapping) or any(isinstance(name, str) for name, _ in pairs) else None
+
+
 def is_labelled(penalty: Penalty) -> bool:
-    """Return whether any of the penalty's settings carries labels."""
-    return bool(_labelled_fields(penalty))
+    """Return whether any of the penalty's settings goes by labels or by columns."""
+    groups = getattr(penalty, "groups", None)
+    return bool(_labelled_fields(penalty)) or isinstance(groups, str) or _listed_names(groups) is not None
 
 
 def with_dicts(setting: Any) -> Any:
@@ -93,15 +125,42 @@ def with_dicts(setting: Any) -> Any:
     return dict(setting.items()) if has_labels(setting) else setting
 
 
-def by_position(penalty: Penalty, places: Places | None, features: int) -> Penalty:
-    """Return the penalty with its labelled settings in the order of the features, or of the groups."""
+def _by_columns(penalty: GroupL2, layout: Layout) -> GroupL2:
+    """Give each column a group. The weights then go by the columns' names, or in their order."""
+    widths = np.diff(layout.starts)
+    weights = in_order("The penalty's weights", penalty.weights, places_of(layout.names), len(widths), 1.0)
+    if weights is not None and len(weights) == len(widths) and not widths.all():  # a column with only its reference
+        weights = [weight for weight, width in zip(weights, widths, strict=True) if width]
+    return replace(penalty, groups=np.repeat(np.arange(len(widths)), widths), weights=weights)
+
+
+def _by_groups(penalty: GroupL2, places: Places | None, features: int) -> GroupL2:
+    groups = penalty.groups
+    if (pairs := _listed_names(groups)) is not None:
+        groups = {}
+        for name, label in pairs:
+            if groups.setdefault(name, label) != label:
+                raise ValueError(f"{name!r} is in two groups. Keep it in one.")
+    penalty = replace(penalty, groups=in_order("groups", groups, places, features))
+    labels = penalty._labels(features)[1]
+    group_places = None if isinstance(labels, range) else places_of(labels)
+    if isinstance(groups, Integral | str) and len(labels) == features:  # each feature is a group
+        group_places = places
+    return replace(penalty, weights=in_order("The penalty's weights", penalty.weights, group_places, len(labels), 1.0))
+
+
+def by_position(penalty: Penalty, columns: Layout | list[str] | None, features: int) -> Penalty:
+    """Return the penalty with its labelled settings in the order of the features, or of the groups.
+
+    `columns` is a table's layout, or the features' names, or None if they have none.
+    """
     if not isinstance(penalty, GroupL2):
+        places = _feature_places(columns)
         ordered = {
             name: in_order(f"The penalty's {name}", getattr(penalty, name), places, features, default)
             for name, default in _DEFAULTS.items()
         }
         return replace(penalty, **ordered)
-    penalty = replace(penalty, groups=in_order("groups", penalty.groups, places, features))
-    names = penalty._labels(features)[1]
-    group_places = None if isinstance(names, range) else places_of(names)
-    return replace(penalty, weights=in_order("The penalty's weights", penalty.weights, group_places, len(names), 1.0))
+    if isinstance(penalty.groups, str) and penalty.groups == "columns" and not isinstance(columns, list | None):
+        return _by_columns(penalty, columns)
+    return _by_groups(penalty, _feature_places(columns), features)
