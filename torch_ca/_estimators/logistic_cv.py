@@ -90,14 +90,14 @@ class _Trials:
         self.rising = rising
         self.rounds = np.zeros((folds, ratios, len(rising)), int)
         self.paths: np.ndarray | None = None
-        self.winners: dict[int, tuple[float, Place, Answer]] = {}  # by fold
+        self.winners: dict[int, tuple[float, Place, Solution]] = {}  # by fold
         self._as_rows = as_rows
 
     def add(self, place: Place, solution: Solution, score: float) -> None:
         where = place.fold, place.path, self.rising[place.step]
         self.rounds[where] = solution.results[0].rounds
         if place.fold not in self.winners or score > self.winners[place.fold][0]:
-            self.winners[place.fold] = score, place, solution.model
+            self.winners[place.fold] = score, place, solution
         if self._as_rows is not None:
             rows = self._as_rows(solution.model)
             if self.paths is None:
@@ -271,7 +271,9 @@ class LogisticRegressionCV(LogisticBase):
         means = np.nan_to_num(fold_means(trials.scores, 0).round(12), nan=-np.inf)
         row, column = np.unravel_index(means.argmax(), means.shape)
         alike = (
-            answer for _, at, answer in trials.winners.values() if (at.path, trials.rising[at.step]) == (row, column)
+            solution.answers[0]  # with its duals, without which a method on the dual would start from zero
+            for _, at, solution in trials.winners.values()
+            if (at.path, trials.rising[at.step]) == (row, column)
         )
         self.C_, self.l1_ratio_ = float(Cs[column]), ratios[row]
         return solve(fit, self._objective(fit), [next(alike, None)]).model
@@ -279,9 +281,9 @@ class LogisticRegressionCV(LogisticBase):
     def _averaged(self, trials: _Trials) -> Answer:
         """Average each fold's best answer, and its C and L1 share."""
         Cs, ratios = self._grid()
-        _, places, answers = zip(*trials.winners.values(), strict=True)
-        coefficients = torch.stack([answer.coefficients for answer in answers]).mean(0)
-        intercept = torch.stack([answer.intercept for answer in answers]).mean(0)
+        _, places, solutions = zip(*trials.winners.values(), strict=True)
+        coefficients = torch.stack([solution.model.coefficients for solution in solutions]).mean(0)
+        intercept = torch.stack([solution.model.intercept for solution in solutions]).mean(0)
         self.C_ = float(np.mean([Cs[trials.rising[place.step]] for place in places]))
         self.l1_ratio_ = float(np.mean([ratios[place.path] for place in places]))
         return Answer(coefficients, intercept)
