@@ -169,7 +169,7 @@ def cifar_folder(flags: Any) -> Iterator[Path]:
         yield next(Path(folder).rglob("train")).parent
 
 
-def cifar_runs(flags: Any, presets: dict[str, str], depth: int, line: str, plot: str) -> None:
+def cifar_runs(flags: Any, presets: dict[str, Preset], depth: int, line: str, plot: str) -> None:
     """Train a ResNet by the recipes' loop, with each preset and a line of flags. Runs resume from runs/."""
     saved = RECIPES.parent / "runs"
     saved.mkdir(exist_ok=True)
@@ -181,7 +181,7 @@ def cifar_runs(flags: Any, presets: dict[str, str], depth: int, line: str, plot:
         stem = saved / name.replace(" ", "-")
         own = parser.parse_args([*line.split(), "--checkpoint", f"{stem}.pt", "--report", f"{stem}.jsonl"])
         with redirect_stdout(sys.stderr):
-            train(own, cifar_presets("resnet")[presets[name]], lambda: cifar10, partial(resnet, depth=depth))
+            train(own, presets[name], lambda: cifar10, partial(resnet, depth=depth))
         logs[name] = list(map(json.loads, own.report.read_text().splitlines()))
     header("run", "batch", "best error (%)", "final error (%)", "optimizer steps")
     for name, log in logs.items():
@@ -192,13 +192,14 @@ def cifar_runs(flags: Any, presets: dict[str, str], depth: int, line: str, plot:
 
 
 def cifar(flags: Any) -> None:
-    presets = {name: name for name in ("multi-fixed", "multi-adaptive")}
+    presets = {name: cifar_presets("resnet20")[name] for name in ("multi-fixed", "multi-adaptive")}
     cifar_runs(flags, presets, 20, "--epochs 20 --precision bfloat16 --micro-batch 128", "cifar.png")
 
 
 def cifar_cosine(flags: Any) -> None:
-    presets = {"cosine with a fixed batch": "multi-fixed", "cosine as a growing batch": "multi-adaptive"}
-    cifar_runs(flags, presets, 8, "--schedule cosine --epochs 7", "cifar-cosine.png")
+    fixed = cifar_presets("resnet20")["multi-fixed"]
+    presets = {"cosine with a fixed batch": fixed, "cosine as a growing batch": replace(fixed, growth=2)}
+    cifar_runs(flags, presets, 8, "--schedule cosine --epochs 6", "cifar-cosine.png")
 
 
 def probe(flags: Any) -> None:

@@ -94,9 +94,8 @@ class Training:
     def train_step(self, batch: Batch) -> Tensor:
         """Take one optimizer step, and return this rank's estimate of the batch's mean loss."""
         step = self.progress["optimizer_steps"]
-        torch.manual_seed(
-            hash((self.flags.seed, len(self.log), step, ranks.rank())) % 2**32
-        )  # so a resumed run repeats
+        position = self.flags.seed, len(self.log), step, ranks.rank()
+        torch.manual_seed(hash(position) % 2**32)  # so that a resumed run draws the same augmentation and dropout
         if self.preset.moves_by_epochs:
             self.scheduler.warm_up(step / len(self.loader))
         if step == 0:
