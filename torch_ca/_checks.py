@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
-# Metadata for a field of a settings class that stored files may predate. At its default it is left out of the text
-# by which they are matched.
+# This metadata marks a setting that is newer than some stored files. While the setting has its default, `describe`
+# leaves it out, so those files still match.
 ADDED_SETTING = {"added": True}
 
 
@@ -18,7 +18,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
 
 
 def number(name: str, value: Any, *, positive: bool = False, most: float = math.inf) -> float:
-    """A finite number from 0 (excluded if `positive`) to `most`."""
+    """Return `value` as a float, if it is finite and lies from 0 (excluded if `positive`) to `most`."""
     real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not real or not 0 <= value <= most or (positive and value == 0):
         bounds = "above 0" if positive else "of at least 0"

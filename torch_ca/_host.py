@@ -13,7 +13,10 @@ Returned = TypeVar("Returned")
 
 
 def _full_precision_products(undo: ExitStack) -> None:
-    """TF32 and bfloat16 products round a thousand times more than the float32 that the line searches allow for."""
+    """Turn off TF32 and bfloat16 matrix products, and register their restoration with `undo`.
+
+    They round a thousand times more than float32, and the line searches allow only for float32.
+    """
     if hasattr(torch.backends, "fp32_precision"):
         backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
         for backend in backends:
@@ -29,7 +32,8 @@ def _plain_process(undo: ExitStack) -> None:
     if torch.get_default_dtype() != torch.float32:
         undo.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
-    # This mode refuses scatters that have no repeated index, and fills the caches that are meant to stay untouched.
+    # Deterministic mode refuses some scatters even when no index repeats. It also fills uninitialised tensors, which
+    # would commit the memory of caches that are meant to stay untouched until they are used.
     if torch.are_deterministic_algorithms_enabled():
         warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
         undo.callback(partial(torch.use_deterministic_algorithms, True, warn_only=warn_only))
@@ -38,7 +42,10 @@ def _plain_process(undo: ExitStack) -> None:
 
 
 class _ProcessSettings:
-    """These are shared by all threads, so only the last of several fits at once may put them back."""
+    """Holds torch's process-wide settings at their defaults while any fit runs.
+
+    All threads see those settings, so only the last of several concurrent fits may restore the caller's.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -62,7 +69,7 @@ _process_settings = _ProcessSettings()
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """torch as it is after `import torch`, but with autograd off."""
+    """Run a block with the settings that torch has just after `import torch`, but with autograd off."""
     with ExitStack() as stack:
         stack.enter_context(_process_settings)
         if torch.is_inference_mode_enabled():  # other threads could not write to the tensors made in it

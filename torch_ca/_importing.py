@@ -6,9 +6,9 @@ from types import ModuleType
 
 
 def imported(name: str) -> ModuleType:
-    """A module of this package, with the garbage collector paused meanwhile.
+    """Import a module of this package, with the garbage collector paused.
 
-    torch, scikit-learn and numba make many lasting objects, and searching those takes a fifth of their import.
+    torch, scikit-learn and numba make many long-lived objects, and scanning those takes a fifth of their import time.
     """
     was_enabled = gc.isenabled()
     gc.disable()

@@ -1,4 +1,4 @@
-"""How much memory this process may use, so that what cannot fit is refused; and how large arrays are allocated."""
+"""Find this process's memory limit, refuse work that cannot fit in it, and allocate large arrays."""
 
 import math
 import mmap
@@ -10,14 +10,17 @@ from pathlib import Path
 import torch
 
 _CPU = torch.device("cpu")
-_HUGE = 2**22  # bytes: two huge pages
-_PIECE = 2**15  # numbers
-_ALWAYS_FITS = 2**28  # bytes, below which reading the limits is not worth its time
+_HUGE = 2**22  # bytes. An array of at least two huge pages gets a memory map of its own
+_PIECE = 2**15  # numbers in a piece of a vector, few enough that its temporaries stay in a CPU's cache
+_ALWAYS_FITS = 2**28  # bytes. A smaller request is not worth the time that reading the limits takes
 
 
 def cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    """Of this process's control group and of each above it. Slurm sets a job's limit some levels below the root."""
-    own = {"": "/", "memory": "/"}  # the group's path in version 2, and in version 1
+    """Return the memory limits of this process's control group and of its ancestors.
+
+    The ancestors matter because Slurm sets a job's limit some levels below the root.
+    """
+    own = {"": "/", "memory": "/"}  # the group's path under cgroup v2, and under cgroup v1
     with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -32,7 +35,7 @@ def cgroup_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("
 
 
 def memory_limit(device: torch.device | None = None) -> int:
-    """A GPU's memory; or the least of the machine's, its control groups' limits and the process's own."""
+    """Return a GPU's memory in bytes, or else the least of the machine's memory, the cgroup limits and `ulimit`."""
     if device is not None and device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)
     limits = [2**62]
@@ -54,9 +57,9 @@ def require_memory(needed: float, what: str, remedy: str, device: torch.device |
 
 
 def _mapped_zeros(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor | None:
-    """In pages of its own, if it is large and Linux can make them huge.
+    """Allocate zeros in an anonymous map of huge pages. Return None for a small or GPU tensor, or outside Linux.
 
-    First touching torch's small pages takes several times as long, and the heap would not give them back.
+    Page faults take several times as long with torch's small pages, and the heap would not return them to the system.
     """
     size = math.prod(shape) * dtype.itemsize
     if device.type != "cpu" or size < _HUGE or not hasattr(mmap, "MADV_HUGEPAGE"):
@@ -65,7 +68,7 @@ def _mapped_zeros(shape: Sequence[int], dtype: torch.dtype, device: torch.device
         pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError:
         return None
-    with suppress(OSError):  # a kernel that is built without them
+    with suppress(OSError):  # Linux may be built without huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)
     return torch.frombuffer(pages, dtype=dtype).view(*shape)
 
@@ -81,7 +84,7 @@ def zeros(*shape: int, dtype: torch.dtype = torch.float64, device: torch.device 
 
 
 def pieces_of(size: int, device: torch.device) -> list[slice]:
-    """Of a long vector, so short that a CPU keeps their temporaries in cache."""
+    """Split a long vector into slices whose temporaries fit in a CPU's cache. A GPU takes it as one slice."""
     if device.type != "cpu" or size <= _PIECE:
         return [slice(None)]
     return [slice(first, first + _PIECE) for first in range(0, size, _PIECE)]

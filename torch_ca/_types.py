@@ -11,7 +11,7 @@ from torch import Tensor
 Values: TypeAlias = ArrayLike | Tensor  # numbers or labels, in any container
 # An array, a tensor, a SciPy matrix, a data frame or a shard. They have no type in common.
 Features: TypeAlias = Any
-Budget: TypeAlias = int | float | str | None  # bytes, text such as "2GB", or a share of the data
+Budget: TypeAlias = int | float | str | None  # bytes, text such as "2GB", or a fraction of the data's size
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
 HistoryRow: TypeAlias = dict[str, float]

@@ -30,8 +30,8 @@ def parser(description: str | None, **defaults: Any) -> argparse.ArgumentParser:
 
     Args:
         description: The text that --help opens with.
-        defaults: Values for flags that are not given. `model` names one of the command's models. What a script
-            passes to its model comes before these.
+        defaults: Values for flags that are not given. `model` names one of the command's models. Settings that a
+            script passes to its model take precedence over these.
 
     Example:
         >>> flags = parser("A Lasso.", model="lasso").parse_args(["--alpha", "0.1"])

@@ -10,8 +10,8 @@ from .solvers import Result
 
 __all__ = ["plot_history", "plot_path", "plot_validation"]
 
-_LOGARITHMIC_FROM = 100  # the ratio of an axis's ends, from which it has at least two powers of ten to label
-_MOST_MARKERS = 40  # on a curve; more would hide it
+_LOGARITHMIC_FROM = 100  # an axis whose ends differ by this ratio has at least two powers of ten to label
+_MOST_MARKERS = 40  # a curve with more points is drawn without markers, which would hide it
 _LEAST_GAP = 1e-16  # stands for a gap of zero on a logarithmic axis
 
 
@@ -47,7 +47,7 @@ def _set_x_scale(axes: Any, values: np.ndarray) -> None:
 
 
 def plot_history(results: Mapping[str, Result], path: PathLike | None = None) -> Any:
-    """Draw the relative duality gap of each `result_` against time, and against collectives (rounds, if none).
+    """Draw each fit's relative duality gap against time, and against collectives (or rounds, if there are none).
 
     A dot marks a certificate. A fit that needs few rounds has few of them.
 
@@ -74,11 +74,11 @@ def plot_history(results: Mapping[str, Result], path: PathLike | None = None) ->
 
 
 def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: PathLike | None = None, most: int = 200) -> Any:
-    """What `lasso_path` returns: the `most` coefficients that grow largest, as alpha falls.
+    """Draw the regularisation path that `lasso_path` returns, for the `most` coefficients that grow largest.
 
     Args:
-        alphas: The path's.
-        coefs: Shape (features, alphas).
+        alphas: The penalty's strengths along the path.
+        coefs: The coefficients, of shape (features, alphas).
         path: A picture file to write.
         most: The number of curves.
 
@@ -93,7 +93,7 @@ def plot_path(alphas: np.ndarray, coefs: np.ndarray, path: PathLike | None = Non
 
 
 def plot_validation(model: Any, path: PathLike | None = None) -> Any:
-    """A cross-validated model's held-out error or score, with the spread over folds and the chosen value.
+    """Draw a cross-validated model's held-out error or score, with its range over the folds and the chosen value.
 
     Args:
         model: A fitted `LassoCV`, `ElasticNetCV`, `LogisticRegressionCV` or `LinearModelCV`.

@@ -1,24 +1,24 @@
-"""Which features stand out from the rest, by the curvature that each gives its own weight."""
+"""Tell the few features of high curvature from the bulk. A feature's curvature is its entry on a Hessian's diagonal."""
 
 import numpy as np
 from torch import Tensor
 
-_PROBED = 4096  # features, whose curvatures stand for all
-_FEW = 0.02  # of the features
-_LOUD = 300  # times the curvature of all but a few features
+_PROBED = 4096  # about this many features are sampled to estimate the distribution of all curvatures
+_FEW = 0.02  # the fraction of the features that may be outliers
+_LOUD = 300  # an outlier has over this many times the largest curvature in the bulk
 
 
 def even_sample(values: Tensor) -> np.ndarray:
-    """Of a value for each feature, largest first. NaN counts as 0."""
+    """Return an evenly spaced sample of per-feature values, sorted with the largest first. NaN counts as 0."""
     sample = values[:: max(1, len(values) // _PROBED)].nan_to_num(0.0)
     return np.sort(sample.cpu().numpy())[::-1]
 
 
 def bulk_level(curvatures: Tensor, rank: float) -> float:
-    """The τ at which Σ min(curvature, τ) = rank·τ. It is 0 if there are no more features than `rank`.
+    """Return the level τ at which Σ min(curvature, τ) = rank·τ, or 0 if there are no more features than `rank`.
 
-    A Hessian has no more large eigenvalues than there are samples. Features below τ share the ones that the others
-    leave, which all lie near τ. Each feature above it has about one of its own.
+    A Hessian has no more large eigenvalues than there are samples. Each feature above τ accounts for about one of them.
+    The features below τ together account for the rest, which all lie near τ.
     """
     if len(curvatures) <= rank:
         return 0.0
@@ -30,7 +30,7 @@ def bulk_level(curvatures: Tensor, rank: float) -> float:
 
 
 def without_outliers(curvatures: Tensor) -> Tensor:
-    """With the few that are in far larger units than the rest brought down to the top of those."""
+    """Return the curvatures with the few outliers, from large-scale columns, lowered to the largest in the bulk."""
     sizes = even_sample(curvatures)
     sizes = sizes[sizes > 0]
     if len(sizes) < 2:

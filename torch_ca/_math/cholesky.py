@@ -5,16 +5,19 @@ from torch import Tensor
 
 from .._memory import empty
 
-_DAMPING_STEP = 100  # between tries
-_MOST_DAMPING = 1e3  # times the diagonal. Only a matrix that has overflowed fails there
-LEAST_DAMPING = 1e-15  # a few roundings, for a matrix that a penalty already keeps definite
-_RANK_TOLERANCE = 1e-13  # of the largest eigenvalue: what rounding leaves of a zero one
+_DAMPING_STEP = 100  # the factor by which the damping grows after a failed factorisation
+_MOST_DAMPING = 1e3  # relative to the diagonal. Only a matrix that has overflowed still fails with this much
+LEAST_DAMPING = 1e-15  # a few machine epsilons, which suffice if a penalty already makes the matrix definite
+_RANK_TOLERANCE = 1e-13  # an eigenvalue below this fraction of the largest is a zero plus rounding error
 
 
 def factorise(hessian: Tensor, damping: float = 1e-13) -> Tensor:
-    """A Cholesky factor, with the least relative damping that a singular matrix needs."""
+    """Return the lower Cholesky factor of `hessian`, with its diagonal scaled by 1 + `damping`.
+
+    The damping grows until the factorisation succeeds, so the matrix may be singular.
+    """
     diagonal = hessian.diagonal()
-    # LAPACK factors a matrix that is stored by columns where it lies. A symmetric one is its own transpose.
+    # LAPACK factors a column-major matrix in place. A symmetric one is its own transpose, so either order will do.
     damped = empty(*hessian.shape, dtype=hessian.dtype, device=hessian.device).T
     failed = torch.zeros((), dtype=torch.int32, device=hessian.device)
     while damping < _MOST_DAMPING:
@@ -35,7 +38,10 @@ def substitute(factor: Tensor, rhs: Tensor) -> Tensor:
 
 
 def pseudo_inverse(gram: Tensor) -> Tensor:
-    """Of one Gram matrix or a batch. Rank is judged after scaling the diagonal to 1, so units do not matter."""
+    """Return the pseudo-inverse of a Gram matrix, or of each in a batch.
+
+    The rank is judged after scaling the diagonal to 1, so the features' units do not matter.
+    """
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0.0)
     scale = scale[..., None] * scale[..., None, :]

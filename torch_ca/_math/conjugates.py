@@ -10,9 +10,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Elementwise = Callable[[Tensor, Tensor], Tensor]  # of scores and targets
+Elementwise = Callable[[Tensor, Tensor], Tensor]  # a function of scores and targets
 
-ROUNDING = 1e-13  # by how much, beside the largest, a dual value may miss the conjugate's domain
+ROUNDING = 1e-13  # how far a dual value may lie outside the conjugate's domain, relative to the largest one
 _MOST_STEPS = 120  # enough to widen a bracket from 1e-12 to 1e24, and then to halve it as often
 
 
@@ -26,10 +26,10 @@ def conjugate_bound(
     step: Tensor,
     width: float,
 ) -> Tensor:
-    """At least ℓ*(duals), for each sample. It is infinite where no derivative reaches that far.
+    """Return an upper bound on ℓ*(duals) for each sample. It is infinite where no derivative reaches the dual value.
 
-    The search starts at `scores` with a step of size `step`. It ends once a bracket is `width` times its distance from
-    the start; the bound then errs by under that share of the amount by which the start falls short.
+    The search starts at `scores` with a step of size `step`. It ends once a bracket is no wider than `width` times its
+    distance from the start. The bound's error is then below that fraction of the Fenchel–Young gap at the start.
     """
     near = scores.clone()
     near_slope = derivative(scores, targets).clone()
@@ -62,15 +62,18 @@ def conjugate_bound(
         outer = far[which]
         low = near_slope[which]
         high = far_slope[which]
-        share = (duals[which] - low) / (high - low)
+        fraction = (duals[which] - low) / (high - low)
         outer_value = high * outer - value(torch.where(outer.isnan(), inner, outer), targets[which])
-        chord = torch.lerp(result[which] - (duals[which] - low) * inner, outer_value, share)
+        chord = torch.lerp(result[which] - (duals[which] - low) * inner, outer_value, fraction)
         result[which] = torch.where(chord.isfinite(), chord, math.inf)
     return result
 
 
 def within(values: Tensor, inside: Tensor, duals: Tensor) -> Tensor:
-    """`values` of a closed-form conjugate, taken at `inside`, the nearest point of its domain to `duals`."""
+    """Return a closed-form conjugate's `values`, with infinity where `duals` lie outside its domain beyond rounding.
+
+    `inside` is the projection of `duals` on the domain, and `values` must have been computed there.
+    """
     if not duals.numel():
         return values
     distance = (duals - inside).abs_()

@@ -18,7 +18,7 @@ from .._types import PathLike
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole and on disk.
+    """Open a file for writing, which replaces `path` atomically once it is complete and flushed to disk.
 
     Args:
         path: The file to write, or to replace.
@@ -32,7 +32,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with open(target, "wb") as file:
             yield file
         return
-    # One fixed name, so that a killed writer's leftover is reused; the lock keeps two writers apart.
+    # The temporary name is fixed, so that a killed writer's leftover is reused. The lock keeps two writers apart.
     partial = target.with_name(f".{target.name}.partial")
     lock = target.with_name(f".{target.name}.lock")
     try:
@@ -54,7 +54,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def _plain(value: Any) -> Any:
-    """With NumPy's scalars as Python's, at any depth."""
+    """Return `value` with NumPy scalars converted to Python's, at any depth of dicts, lists and tuples."""
     if isinstance(value, np.generic):
         return value.item()
     if type(value) is dict:
@@ -65,7 +65,7 @@ def _plain(value: Any) -> Any:
 
 
 class _StoredDtype:
-    """Stands in for `np.dtype` while a file is read, so that the file chooses no code of NumPy's."""
+    """Stands in for `np.dtype` while a file is read, so that the file cannot make NumPy run code of its choosing."""
 
     def __init__(self, code: str, *_: object) -> None:
         self.str = code
@@ -116,7 +116,7 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
     Args:
         path: The file.
         kind: What it holds, in a few words.
-        version: Of that kind's format, from 1.
+        version: The version of that kind's format, counted from 1.
         content: What to save.
 
     Example:
@@ -130,7 +130,7 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
 
 
 def read_archive(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
-    """What `write_archive` saved, with its "version". A damaged, foreign or newer file raises a ValueError.
+    """Load what `write_archive` saved, with its "version". A damaged, foreign or newer file raises a ValueError.
 
     Args:
         path: The file.

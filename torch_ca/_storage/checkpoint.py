@@ -1,4 +1,4 @@
-"""Checkpoints of a fit: its finished solves, and the state of the one under way, in a form that suits any ranks.
+"""Checkpoints of a fit: its finished solves, and the state of the current one. Any number of ranks can resume them.
 
 Only rank 0 touches the file, so the ranks need no shared disk.
 """
@@ -27,15 +27,15 @@ from .fingerprint import require_same_data
 
 _KIND = "checkpoint"
 _VERSION = 3
-# What a rank adds to the number that rides on each all-reduce.
-_SAVE = 1.0  # only rank 0 reads the clock, so this is the most that the clock can make
+# A rank asks for a save or a stop by adding one of these to a number that is piggybacked on each all-reduce.
+_SAVE = 1.0  # only rank 0 reads the clock, so requests to save never add up to _STOP
 _STOP = 2.0
-_SECOND_SIGNAL_AFTER = 1.0  # seconds. torchrun passes Ctrl-C on, so one press may come twice at once
+_SECOND_SIGNAL_AFTER = 1.0  # seconds. torchrun forwards Ctrl-C, so one press may arrive twice in quick succession
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Save a fit's progress at intervals, and on SIGTERM or Ctrl-C. The same fit resumes from it, on any ranks.
+    """Save a fit's progress at intervals, and on SIGTERM or Ctrl-C. The same fit resumes on any number of ranks.
 
     Args:
         path: The file, which only rank 0 touches.
@@ -53,7 +53,7 @@ class Checkpoint:
 
 
 def _compact(value: Tensor) -> State:
-    """Paths keep many answers that are mostly zeros."""
+    """Store only a tensor's non-zero entries, since a path keeps many answers that are mostly zeros."""
     flat = value.flatten().cpu()
     where = flat.nonzero()[:, 0]
     return {"size": list(value.shape), "where": where, "values": flat[where]}
@@ -65,7 +65,10 @@ def _expanded(saved: State, device: torch.device) -> Tensor:
 
 
 def _upgraded(saved: State) -> State:
-    """Versions 1 and 2 do not say which problem a solve was of, so their points are certified again."""
+    """Migrate a checkpoint to the current version.
+
+    Versions 1 and 2 do not record which problem a solve belongs to, so their points are certified again.
+    """
     if saved["version"] >= 3:
         return saved
     finished = [
@@ -78,7 +81,7 @@ def _upgraded(saved: State) -> State:
 
 
 def _shared(saved: State | None, comm: Communicator) -> State | None:
-    """Rank 0's, on every rank."""
+    """Broadcast rank 0's checkpoint to every rank."""
     if comm.size == 1:
         return saved
     torch.save(saved, buffer := io.BytesIO())
@@ -86,10 +89,14 @@ def _shared(saved: State | None, comm: Communicator) -> State | None:
 
 
 class Checkpointer:
-    """The driver's `Saver`."""
+    """Implements the driver's `Saver` protocol with a checkpoint file."""
 
     def __init__(self, settings: Checkpoint, comm: Communicator, device: torch.device, identity: State) -> None:
-        """`identity` has the fit's "settings" and "data", which a checkpoint must match, and its "choices" to keep."""
+        """Open the checkpoint, or create it.
+
+        `identity` has the fit's "settings" and "data", which an existing file must match, and its random "choices",
+        which the file keeps.
+        """
         self.path = settings.path
         self._every = settings.every
         self._comm = comm
@@ -111,7 +118,7 @@ class Checkpointer:
 
     def _open(self) -> State | None:
         if not os.path.exists(self.path):
-            # Better to learn now than in a minute that the place cannot be written.
+            # Write at once, so that an unwritable path fails now and not at the first save.
             write_archive(self.path, _KIND, _VERSION, self._content)
             return None
         saved = read_archive(self.path, _KIND, _VERSION)
@@ -142,7 +149,7 @@ class Checkpointer:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Requests to save ride on the fit's all-reduces, and a first SIGTERM or Ctrl-C waits for the round to end."""
+        """Piggyback requests to save on the fit's all-reduces. A first SIGTERM or Ctrl-C waits for the round to end."""
         with ExitStack() as undo:
             if threading.current_thread() is threading.main_thread():
                 for kind in (signal.SIGINT, signal.SIGTERM):
@@ -154,7 +161,7 @@ class Checkpointer:
             self._save()
 
     def _save(self) -> None:
-        if self._under_way is not None:  # a finished one too, so that a tighter tol can go on from there
+        if self._under_way is not None:  # even a finished solve's state is kept, so a tighter tol can resume it
             place, state = self._under_way
             self._content["unfinished"] = state() | {"solve": place.number, "identity": place.identity}
         stopping = self._requests() >= _STOP
@@ -209,7 +216,10 @@ class Checkpointer:
         return answer if dual is None else answer._replace(dual=_expanded(dual, self._device))
 
     def _is_of(self, stored: State, place: Place) -> bool:
-        """Ranks may round a penalty differently, and so see other identities. Rank 0's was stored."""
+        """Return whether a stored solve belongs to the problem at `place`.
+
+        Ranks may round a penalty differently, and so compute different identities. Rank 0's was stored, so it decides.
+        """
         is_same = place.identity is not None and stored["identity"] == place.identity
         return bool(self._comm.agree_on(is_same)[0])
 
@@ -235,7 +245,7 @@ class Checkpointer:
     def start(self, place: Place) -> tuple[Answer, int] | None:
         state = self._resumable
         if state is not None:
-            run = state["run"]  # one on many targets of version 3 holds its values itself
+            run = state["run"]  # in version 3, a run on many targets has its values here, not under "problem"
             points = answers_in(run.get("problem", run), self._content["data"]["shape"][1])
             output = place.number - state["solve"]
             if 0 <= output < len(points):

@@ -11,24 +11,24 @@ from torch import Tensor
 from .._matrix import Data
 from .._types import State
 
-_ROUNDING = 1e-12  # of a sum, beside its terms' sizes
+_ROUNDING = 1e-12  # a sum's allowed error, relative to the sum of its terms' magnitudes
 _NAMES = ("X", "y", "sample_weight", "offset")
 
 
 def _probe(count: int, device: torch.device) -> Tensor:
-    """Fixed numbers with no pattern that data would share."""
+    """Return fixed pseudo-random numbers, which real data is unlikely to correlate with."""
     return torch.arange(1, count + 1, dtype=torch.float64, device=device).mul_(12.9898).sin_().add_(0.1)
 
 
 def _sums(data: Data, parts: Sequence[Tensor]) -> list[list[float]]:
-    """For each vector over this rank's rows: a weighted sum, and the size of its terms."""
+    """Return a randomly weighted sum and the L1 norm of each vector in `parts`, over all ranks' rows."""
     probe = data.local_rows(_probe(data.shape[0], data.local.device))
     sums = torch.stack([torch.stack([part @ probe, part.abs().sum()]) for part in parts])
     return data.comm.total(data.share(sums)).tolist()
 
 
 def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
-    """Of X, and of y, the weights and any offset, which cover this rank's rows."""
+    """Return the fingerprint of X and of `vectors`: y, the weights and any offset, for this rank's rows."""
     device = data.local.device
     tables = [vector[:, None] if vector.ndim == 1 else vector for vector in vectors]
     products = [data.times, *(table.matmul for table in tables)]
@@ -40,7 +40,7 @@ def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
         probe = _probe(len(squares), device)
         norms = torch.where(squares > 0, squares.sqrt(), 1.0)
         plain.append(times(probe))
-        scaled.append(times(probe / norms))  # each column on its own scale, so that a loud one hides no other
+        scaled.append(times(probe / norms))  # normalised, so that a large-scale column hides no other
         units.append(data.comm.agree_on(float(probe @ norms.log()), float((1 + norms.log().abs()).sum())))
     for k, vector in enumerate(vectors, 1):
         if vector.ndim == 1:
@@ -49,7 +49,7 @@ def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
 
 
 def require_same_data(what: str, theirs: State, mine: State) -> None:
-    """Released files hold only the plain sums."""
+    """Raise unless two fingerprints match. Older files hold only the plain sums, and are compared by those."""
     if theirs["shape"] != mine["shape"]:
         raise ValueError(f"{what} is of other data, with shape {tuple(theirs['shape'])}, not {tuple(mine['shape'])}.")
     if len(theirs["sums"]) != len(mine["sums"]):

@@ -1,6 +1,6 @@
 """Model files: an estimator's settings and fitted attributes, as tensors and plain values.
 
-It has three parts: "settings", the public "attributes", and "extras" under names of the format's own. From version 3,
+A file has three parts: "settings", the public "attributes", and "extras" whose names the format fixes. From version 3,
 a table's decisions are the extra "layout", with each column's levels as arrays. The extra "batches" of
 `Ridge.partial_fit` is `fit_intercept` and the fields of `BatchSums`, with a triangular factor from version 4. A model
 of version 3 keeps its Gram matrix there until its next batch, also if it is saved again.
@@ -59,7 +59,7 @@ def _encoded_array(array: Any) -> State:
 
 
 def _encoded_setting(value: Any) -> State | None:
-    """Of a loss, a penalty or a solver."""
+    """Encode a loss, a penalty or a solver. Return None for anything else."""
     if dataclasses.is_dataclass(value) and type(value) in _NAMES:
         fields = {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init}
         return {"is": _NAMES[type(value)], "values": fields}
@@ -68,7 +68,7 @@ def _encoded_setting(value: Any) -> State | None:
     if isinstance(value, losses.Loss):
         has_link = type(value).predict is not losses.Loss.predict
         return {"is": "own loss", "values": [repr(value), value.target_kind, has_link]}
-    if isinstance(value, penalties.Penalty):  # a user's own is an elastic net with other shares
+    if isinstance(value, penalties.Penalty):  # a user's own penalty is stored as the equivalent elastic net
         l1, l2 = value.shares()
         options = {name: getattr(value, name) for name in ("weights", "positive", "lower", "upper")}
         return _encoded_setting(penalties.ElasticNet(value.alpha * (l1 + l2), l1 / ((l1 + l2) or 1.0), **options))
@@ -76,7 +76,10 @@ def _encoded_setting(value: Any) -> State | None:
 
 
 def encode(value: Any) -> Any:
-    """What has no form here, such as a generator or a splitter, only mattered while fitting and is stored as None."""
+    """Convert `value` to tensors and plain values.
+
+    Anything that cannot be converted, such as a generator or a splitter, only mattered while fitting and becomes None.
+    """
     if isinstance(value, np.generic):
         return value.item()
     if type(value) in (bool, int, float, str):

@@ -1,4 +1,4 @@
-"""What a loss states about itself, and what is derived for one that gives only its value."""
+"""The base class of losses. It derives the derivatives and the conjugate of a loss that defines only its value."""
 
 import math
 from typing import Literal
@@ -9,7 +9,7 @@ from torch import Tensor
 from .._math.conjugates import conjugate_bound
 from .._math.terms import Terms
 
-# What follows from `value`. A subclass that changes `value` must not inherit its parent's versions of them.
+# These attributes depend on `value`. A subclass that overrides `value` must not inherit its parent's versions of them.
 _DERIVED = (
     "derivative",
     "curvature",
@@ -26,8 +26,8 @@ _DERIVED = (
     "_on_shares",
 )
 
-_BEYOND_NEWTON = 1.3  # times Newton's step, which then brackets a conjugate's maximum at once
-_BRACKET_WIDTH = 0.26  # as `conjugate_bound` takes it. Just over a quarter, so that two halvings end the search
+_BEYOND_NEWTON = 1.3  # overshooting Newton's step by this factor usually brackets a conjugate's maximiser at once
+_BRACKET_WIDTH = 0.26  # `conjugate_bound`'s `width`. It is just over a quarter, so two bisections end the search
 
 
 class Loss:
@@ -68,31 +68,31 @@ class Loss:
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def value(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """One number for each sample, from that sample's score and target alone. Both have shape (samples,)."""
+        """Return each sample's loss, from that sample's score and target alone. Both have shape (samples,)."""
         raise NotImplementedError(f"{type(self).__name__} must define value(self, scores, targets).")
 
     def derivative(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Each sample's derivative by its score."""
+        """Return each sample's derivative with respect to its score."""
         return self._differentiated(scores, targets, 1)
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Each sample's second derivative by its score."""
+        """Return each sample's second derivative with respect to its score."""
         return self._differentiated(scores, targets, 2)
 
     def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
-        """sup_z dual·z − ℓ(z, target) for each sample, or an upper bound. `scores` are near the maximum."""
+        """Return sup_z dual·z − ℓ(z, target) for each sample, or an upper bound. `scores` are near the maximiser."""
         newton = ((duals - self.derivative(scores, targets)) / self.curvature(scores, targets)).abs()
-        # The cap is for where the loss is nearly straight.
+        # Newton's step is huge where the loss is nearly linear, so it is capped.
         step = torch.minimum(_BEYOND_NEWTON * newton.nan_to_num(math.inf), 1 + scores.abs())
         step = torch.where(step > 0, step, 1e-8)
         return conjugate_bound(self.value, self.derivative, duals, targets, scores, step=step, width=_BRACKET_WIDTH)
 
     def predict(self, scores: Tensor) -> Tensor:
-        """What a regression predicts for these scores: the inverse link. By default the scores themselves."""
+        """Apply the inverse link, which turns scores into a regression's predictions. The default is the identity."""
         return scores
 
     def accepts(self, targets: Tensor) -> tuple[Tensor, str]:
-        """Which targets the loss is defined for, and their range in words, such as "at least 0"."""
+        """Return a mask of the targets that the loss is defined for, and their range in words, such as "at least 0"."""
         return torch.ones_like(targets, dtype=torch.bool), "finite"
 
     def _differentiated(self, scores: Tensor, targets: Tensor, order: int) -> Tensor:
@@ -108,7 +108,7 @@ class Loss:
         return result.detach()
 
     def _slope_by_target(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """Each sample's `derivative`, differentiated by its target."""
+        """Return each sample's mixed second derivative, with respect to its score and its target."""
         with torch.inference_mode(False), torch.enable_grad():
             scores, targets = (part.detach().clone().requires_grad_() for part in (scores, targets))
             if type(self).derivative is Loss.derivative:
@@ -120,23 +120,26 @@ class Loss:
             return torch.autograd.grad(slopes.sum(), targets, materialize_grads=True)[0]
 
     def _evaluate(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The values less `_constant`, and the derivatives: what a solver's inner loop asks for."""
+        """Return the values minus `_constant`, and the derivatives. A solver's inner loop needs both at once."""
         return self.value(scores, targets), self.derivative(scores, targets)
 
     def _constant(self, targets: Tensor) -> Tensor | None:
-        """A part of the value that does not depend on the score, and is worth computing only once."""
+        """Return any part of the value that does not depend on the score, so that it is computed only once."""
         return None
 
     def _best_constant(self, mean: Tensor) -> Tensor | None:
-        """The best single score for targets with this weighted mean, if the mean decides it."""
+        """Return the best constant score for targets with this weighted mean, or None if that is not enough to tell."""
         return None
 
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms | None:
-        """g_i(a) = (cost_i·ℓ)*(−a), if the coordinate kernels have a form for it. The model is then Σ a_i·x_i."""
+        """Return the dual's separable terms g_i(a) = (cost_i·ℓ)*(−a), or None if `Terms` cannot express them.
+
+        The model is then Σ a_i·x_i.
+        """
         return None
 
     def _on_shares(self) -> "Loss | None":
-        """The loss to take where targets are the classes' shares, if there is one."""
+        """Return the version of this loss that takes soft labels, or None if there is none."""
         return None
 
     def _duals_at_bounds(self) -> bool:
@@ -147,5 +150,5 @@ class Loss:
 
 
 def inverse(costs: Tensor) -> Tensor:
-    """1 / costs. A sample of cost 0 is pinned to zero in the dual, so any finite number serves there."""
+    """Return 1 / costs, and 1 where a cost is 0. That sample's dual is fixed at zero, so any finite number serves."""
     return torch.where(costs > 0, 1 / costs, 1.0)

@@ -1,4 +1,4 @@
-"""Losses of labels. The two-class ones see their targets as ±1."""
+"""Classification losses. The binary ones see their targets as ±1."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,24 +10,24 @@ from .._math.conjugates import within
 from .._math.terms import Terms
 from ._base import Loss, inverse
 
-_LEAST_EXPONENT = -60.0  # chances are negligible below it, and their products would turn subnormal and slow in float32
-_RAREST = 1e-16  # the share given to a class that no sample has, as in a fold
+_LEAST_EXPONENT = -60.0  # smaller probabilities are negligible, and their products are slow subnormals in float32
+_RAREST = 1e-16  # the frequency given to a class with no samples, as may happen in a fold
 
 
 def _signed_box(targets: Tensor, costs: Tensor, size: Tensor | float) -> dict[str, Tensor]:
-    """The dual coefficient has the target's sign, and at most this size."""
+    """Return bounds that give each dual coefficient its target's sign, and a magnitude of at most `size`."""
     signed = torch.where(costs > 0, targets * size, 0.0)
     return {"lower": signed.clamp(max=0), "upper": signed.clamp(min=0)}
 
 
 def softmax(scores: Tensor) -> Tensor:
-    """Spelled out, since torch's own is slow for a few classes and ignores how the scores are stored."""
+    """Return the softmax of each row. torch's own is slow for a few classes, and ignores the scores' memory layout."""
     odds = (scores - scores.amax(1, keepdim=True)).clamp_(min=_LEAST_EXPONENT).exp_()
     return odds.div_(odds.sum(1, keepdim=True))
 
 
 def plus_targets(values: Tensor, targets: Tensor, factors: Tensor | float) -> Tensor:
-    """Add each row's factor, in place: at its class, or by its shares of the classes."""
+    """Add factors·targets to `values` in place. Class indices count as one-hot rows, and soft labels as they are."""
     factors = factors.to(values) if isinstance(factors, Tensor) else values.new_full((), factors)
     factors = factors.expand(len(values), 1)
     if targets.ndim == 2:
@@ -36,7 +36,7 @@ def plus_targets(values: Tensor, targets: Tensor, factors: Tensor | float) -> Te
 
 
 def _entropy(chances: Tensor) -> Tensor:
-    """p·log p, by the plain logarithm, which is vectorised where xlogy is not."""
+    """Return p·log p. It uses the plain logarithm, which torch vectorises, and not xlogy, which it does not."""
     return chances.clamp(min=1e-300).log_().mul_(chances)
 
 
@@ -145,7 +145,7 @@ class Logistic(Loss):
 
 @dataclass(frozen=True)
 class LogisticShares(Loss):
-    """`Logistic`, for targets 2·p − 1 between its two."""
+    """The logistic loss for soft labels. A probability p is given as the target 2·p − 1, between −1 and 1."""
 
     target_kind = "binary"
     minimum = 0.0
@@ -159,16 +159,16 @@ class LogisticShares(Loss):
         return ((1 - targets) * scores.sigmoid() - (1 + targets) * (-scores).sigmoid()) / 2
 
     def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
-        chances = duals + (1 + targets) / 2
-        inside = chances.clamp(0, 1)
-        return within(_entropy(inside) + _entropy(1 - inside), inside, chances)
+        probabilities = duals + (1 + targets) / 2
+        inside = probabilities.clamp(0, 1)
+        return within(_entropy(inside) + _entropy(1 - inside), inside, probabilities)
 
 
 @dataclass(frozen=True)
 class Softmax(Loss):
     """−log softmax(scores)[target], the cross-entropy. Scores have a column for each class, and targets number them.
 
-    Targets may also be rows of shares that sum to 1, such as a teacher's probabilities.
+    Targets may also be soft labels: rows that sum to 1, such as a teacher's probabilities.
     `curvature` is the diagonal of each sample's Hessian, diag(p) − p·pᵀ.
 
     Example:
@@ -195,13 +195,13 @@ class Softmax(Loss):
         return torch.full_like(scores, -1.0)
 
     def curvature(self, scores: Tensor, targets: Tensor) -> Tensor:
-        chances = softmax(scores)
-        return chances.mul_(1 - chances)
+        probabilities = softmax(scores)
+        return probabilities.mul_(1 - probabilities)
 
     def conjugate(self, duals: Tensor, targets: Tensor, scores: Tensor) -> Tensor:
-        chances = plus_targets(duals.clone(), targets, 1.0)
-        inside = chances.clamp(0, 1)
-        return within(_entropy(inside).sum(1), inside, chances)
+        probabilities = plus_targets(duals.clone(), targets, 1.0)
+        inside = probabilities.clamp(0, 1)
+        return within(_entropy(inside).sum(1), inside, probabilities)
 
     def _best_constant(self, mean: Tensor) -> Tensor:
         logs = mean.clamp(min=_RAREST).log()

@@ -49,7 +49,7 @@ class Huber(Loss):
     """r²/2 for a residual r up to `delta`, and delta·(|r| − delta/2) beyond, so that outliers count for less.
 
     Args:
-        delta: Where the loss turns straight, in the target's units.
+        delta: The residual at which the loss turns from quadratic to linear, in the target's units.
 
     Example:
         >>> model = torch_ca.LinearModel(Huber(1.0), torch_ca.penalties.L1(0.01)).fit(X, y)

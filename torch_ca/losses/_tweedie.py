@@ -32,7 +32,7 @@ class Tweedie(Loss):
             raise ValueError(f"power must be from 1 to 2, where the loss is convex, not {self.power!r}.")
 
     def _halves(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """μ^(2−p) and target·μ^(1−p). The exponent's cap keeps a target of 0 from meeting an infinity."""
+        """Return μ^(2−p) and target·μ^(1−p). The exponent is capped, so a target of 0 never multiplies infinity."""
         rising = torch.ones_like(scores) if self.power == 2 else ((2 - self.power) * scores).exp()
         return rising, targets if self.power == 1 else targets * ((1 - self.power) * scores).clamp(max=700).exp()
 
