@@ -22,15 +22,15 @@ from .shards import Shard
 from .storages import matrix_of
 from .transfer import balanced_sizes, gather_lines, rows_to_columns
 
-_FAR = 1e4  # mean² / variance, beyond which centring as a view would cancel too many digits
-_CANCELLED = 1e-13  # a scatter below this share of the squares is their rounding
-_OPERATIONS = 16  # that may each have rounded a constant column, such as fee / amount
+_FAR = 1e4  # beyond this ratio of mean² to variance, implicit centring would cancel too many digits
+_CANCELLED = 1e-13  # a scatter below this fraction of the sum of squares is only rounding error
+_OPERATIONS = 16  # a computed constant column, such as fee / amount, may have been rounded this many times
 
 Made = TypeVar("Made")
 
 
 class Centred(NamedTuple):
-    """`data` is the original less `shift`. The other fields describe `data`, with one entry for each feature."""
+    """The features' means and scatters. `data` is the original minus `shift`, and the vectors describe `data`."""
 
     data: Data
     shift: Tensor
@@ -39,11 +39,11 @@ class Centred(NamedTuple):
     weight: float
 
     def squares(self, about_mean: bool) -> Tensor:
-        """`scatter`; or Σ weight·x², which is what a model with no intercept sees."""
+        """Return each feature's sum of squares: about its mean, or about zero as a model with no intercept sees it."""
         return self.scatter if about_mean else self.scatter + self.weight * self.mean.square()
 
     def spreads(self, given: torch.dtype) -> Tensor:
-        """Standard deviations. One that the rounding of a constant in the caller's dtype could explain is 0."""
+        """Return the standard deviations, with 0 for a feature that is constant up to rounding in the dtype `given`."""
         rounding = _OPERATIONS * torch.finfo(torch.float64).eps
         if given == torch.float32:  # a narrower type's last digit can be all that tells two values apart
             rounding = torch.finfo(given).eps
@@ -52,7 +52,7 @@ class Centred(NamedTuple):
 
 
 def _in_common_dtype(matrix: Matrix, kinds: list[dict[str, Any]]) -> Matrix:
-    """If the ranks' dtypes differ, the narrow ones are widened, here and in `kinds`."""
+    """Widen a narrow `matrix` if the ranks' dtypes differ, and record the new dtypes in `kinds`."""
     names = {kind["the dtype of X"] for kind in kinds}
     if len(names) < 2:
         return matrix
@@ -68,11 +68,11 @@ class Data:
     local: Matrix
     comm: Communicator
     by: str
-    sizes: list[int]  # each rank's rows or columns
-    entries: int  # on all ranks
-    mapped: bool  # on any rank
-    stored_by: str = "rows"  # on rank 0
-    on_cpu: bool = True  # whether single coordinate steps are cheap on every rank
+    sizes: list[int]  # the number of rows or columns that each rank holds
+    entries: int  # stored entries, summed over all ranks
+    mapped: bool  # whether any rank's part is memory-mapped
+    stored_by: str = "rows"  # the major axis of rank 0's part
+    on_cpu: bool = True  # whether every rank computes on the CPU, where single coordinate steps are cheap
     _other_split: Data | None = field(default=None, init=False)
     _remembered: dict[object, Any] = field(default_factory=dict, init=False)
     _last_centred: tuple[Tensor | None, bool, Centred] | None = field(default=None, init=False)
@@ -83,7 +83,8 @@ class Data:
     ) -> tuple[Data, list[dict[str, Any]]]:
         """Take in `X`, a shard or a plain matrix, with one collective.
 
-        `check` looks at the local matrix and returns a note; all ranks' notes come back. Their "same" parts must match.
+        `check` inspects the local matrix and returns a note, whose "same" entry must be equal on all ranks. Every
+        rank's note is returned with the data.
         """
         local = X
         by = "rows"
@@ -113,7 +114,7 @@ class Data:
         matrix = _in_common_dtype(matrix, [note["kind"] for note in notes if note["size"]])
         kind = next((note["kind"] for note in notes if note["size"]), kind)
         require_same([note["kind"] if note["size"] else kind for note in notes])
-        if size == 0:  # an empty shard takes on the others' form
+        if size == 0:  # an empty shard takes the other ranks' dtype and storage
             nothing = torch.zeros(0, other, dtype=getattr(torch, str(kind["the dtype of X"])), device=matrix.device)
             index = nothing.new_zeros(0, dtype=torch.int32), nothing.new_zeros(1, dtype=torch.int64)
             lines = Lines(nothing.flatten(), other, *index) if kind["whether X is sparse"] else Lines(nothing, other)
@@ -134,7 +135,7 @@ class Data:
 
     @property
     def span(self) -> slice:
-        """This rank's rows or columns."""
+        """The range of rows or columns that this rank holds."""
         first = sum(self.sizes[: self.comm.rank])
         return slice(first, first + self.sizes[self.comm.rank])
 
@@ -143,7 +144,7 @@ class Data:
         return self.entries * self.local.stored.entry_bytes
 
     def widened(self) -> Data:
-        """As `Matrix.widened`."""
+        """Return the data with any narrow dtype widened in a copy, as `Matrix.widened` does."""
         return replace(self, local=self.local.widened(), mapped=False) if self.local.is_narrow else self
 
     @property
@@ -151,7 +152,7 @@ class Data:
         return replace(self, local=self.local.T, by="columns" if self.by == "rows" else "rows")
 
     def split(self, by: str) -> Data:
-        """The same matrix, split `by` rows or columns. It is redistributed at most once."""
+        """Return the same matrix, split over the ranks `by` rows or columns. It is redistributed at most once."""
         if by == self.by:
             return self
         if by == "rows" and self._other_split is None:
@@ -169,26 +170,26 @@ class Data:
         return self._other_split
 
     def gather_rows(self, values: Tensor) -> Tensor:
-        """From values for this rank's rows to values for all rows."""
+        """Gather values for this rank's rows into values for all rows."""
         return torch.cat(self.comm.gather(values, self.sizes)) if self.by == "rows" and self.comm.size > 1 else values
 
     def gather_some_rows(self, values: Tensor) -> Tensor:
-        """As `gather_rows`, for any number of rows on each rank."""
+        """Gather values as `gather_rows` does, but from any number of rows on each rank."""
         return torch.cat(self.comm.gather(values)) if self.by == "rows" else values
 
     def local_rows(self, values: Tensor) -> Tensor:
         return values[self.span] if self.by == "rows" else values
 
     def own_columns(self, values: Tensor) -> Tensor:
-        """From values for all features to those for this rank's columns."""
+        """Select the entries for this rank's columns from values for all features."""
         return values if self.by == "rows" else values[self.span]
 
     def carry(self, values: Tensor, other: Data) -> Tensor:
-        """From values for this rank's rows to values for its rows in `other`, another split of the same matrix."""
+        """Redistribute values for this rank's rows to its rows in `other`, another split of the same matrix."""
         return values if other.by == self.by else other.local_rows(self.gather_rows(values))
 
     def part(self, values: Tensor) -> Tensor:
-        """This rank's share of a sum over ranks, from results for its own columns (the last dimension)."""
+        """Return this rank's contribution to an all-reduce, from results for its own columns (the last dimension)."""
         if self.by == "rows" or self.comm.size == 1:
             return values
         padded = values.new_zeros(*values.shape[:-1], self.shape[1])
@@ -196,23 +197,26 @@ class Data:
         return padded
 
     def share(self, value: Tensor) -> Tensor:
-        """This rank's share of a sum over ranks, from a sum over its own rows."""
+        """Return this rank's contribution to an all-reduce, from a sum over its own rows.
+
+        When the split is by columns every rank has all the rows, so only rank 0 contributes.
+        """
         return value if self.by == "rows" or self.comm.rank == 0 else torch.zeros_like(value)
 
     def times(self, vector: Tensor) -> Tensor:
-        """X·vector, for this rank's rows."""
+        """Return X·vector for this rank's rows."""
         return self.local.times(vector) if self.by == "rows" else self.comm.total(self.local.times(vector[self.span]))
 
     def correlate(self, vector: Tensor) -> Tensor:
-        """Xᵀ·vector, whole, from the values for this rank's rows."""
+        """Return Xᵀ·vector for all features, given the vector's entries for this rank's rows."""
         return self.comm.total(self.part(self.local.correlate(vector).t())).t()
 
     def subset(self, chosen: Tensor) -> Data:
-        """The rows marked in `chosen`, a mask over all rows, split as these are."""
+        """Return the rows marked in `chosen`, a mask over all rows. Each stays on the rank that holds it."""
         return self if chosen.all() else self.take_rows(self.local_rows(chosen).nonzero()[:, 0])
 
     def take_rows(self, own: Tensor) -> Data:
-        """A copy of each rank's rows `own`."""
+        """Return a copy in which each rank keeps only its local rows `own`."""
         local = self.local.take_rows(own)
         counts = [0.0] * self.comm.size
         counts[self.comm.rank] = len(own)
@@ -221,7 +225,7 @@ class Data:
         return replace(self, local=local, sizes=sizes, entries=entries, mapped=False, stored_by="rows")
 
     def gathered(self) -> Matrix:
-        """The whole matrix, on every rank."""
+        """Gather the whole matrix on every rank."""
         if self.by == "columns":
             return self.T.gathered().T
         return matrix_of(
@@ -229,7 +233,10 @@ class Data:
         )
 
     def whole_columns(self, which: Tensor) -> Data:
-        """Of a matrix split by columns: the columns `which`, given in rising order, as one process's own matrix."""
+        """Gather the columns `which` on every rank, as the data of a single process.
+
+        The matrix must be split by columns, and `which` must be in rising order.
+        """
         edges = torch.searchsorted(which, which.new_tensor([0, *self.sizes]).cumsum(0)).tolist()
         own = which[edges[self.comm.rank] : edges[self.comm.rank + 1]] - self.span.start
         shapes = [(last - first, self.shape[0]) for first, last in pairwise(edges)]
@@ -237,13 +244,13 @@ class Data:
         return self.alone(matrix_of(Lines.joined(pieces), by_columns=True))
 
     def alone(self, local: Matrix | None = None) -> Data:
-        """`local`, by default this rank's part, as the whole matrix of one process."""
+        """Wrap `local`, by default this rank's part, as the whole data of a single process."""
         local = local or self.local
         return Data(local, Communicator(), "rows", [local.shape[0]], local.entries, local.mapped)
 
     def centred(self, weights: Tensor | None, may_shift: bool = True) -> Centred:
-        """The features' weighted means. Features far from the origin are first moved to it, in a copy."""
-        last = self._last_centred  # the planner, targets and classes share it
+        """Return the features' weighted means and scatters. Features far from zero are first shifted, in a copy."""
+        last = self._last_centred  # cached, since the planner and every target or class ask for the same one
         if last is None or last[0] is not weights or last[1] != may_shift:
             found = self._centred(weights, may_shift)
             # It must not refer to this object: a cycle would keep the data alive until the next collection.
@@ -251,21 +258,24 @@ class Data:
         return last[2]
 
     def remembered(self, make: Callable[[Data], Made]) -> Made:
-        """`make(self)`, made once. It must not refer to this object."""
+        """Return `make(self)`, computed once and cached. The result must not refer back to this object."""
         if make not in self._remembered:
             self._remembered[make] = make(self)
         return self._remembered[make]
 
     def about_means(self, sums: Tensor, squares: Tensor, weight: float) -> tuple[Centred, Tensor]:
-        """From some features' moments, with no shift. And which of them are far from the origin."""
+        """Turn features' sums and sums of squares into an unshifted `Centred`. Also return those far from zero."""
         mean = sums / weight
-        scatter = (sums * mean).neg_().add_(squares)  # single operations on the same bits, so alike on every rank
+        scatter = (sums * mean).neg_().add_(squares)  # unfused operations, so every rank gets the same bits
         far = (scatter * _FAR < squares).nonzero()[:, 0]
         scatter.masked_fill_(scatter <= _CANCELLED * squares, 0.0)
         return Centred(self, zeros(len(mean), device=mean.device), mean, scatter, weight), far
 
     def _one_sample(self, weights: Tensor | None) -> Tensor:
-        """The first rank's heaviest, with zeros for the sparse features that are not stored for all samples."""
+        """Return the heaviest sample of the first rank that has one of positive weight.
+
+        Sparse features that some samples lack are set to zero, since shifting those would fill them in.
+        """
         chosen = torch.zeros(self.local.shape[0], dtype=torch.float64, device=self.local.device)
         if len(chosen):
             chosen[0 if weights is None else int(weights.argmax())] = 1

@@ -11,7 +11,7 @@ from .data import Data
 from .matrix import Matrix
 from .storages import matrix_of
 
-_PIECE_ENTRIES = 2**24  # copied to the host at a time, from a GPU
+_PIECE_ENTRIES = 2**24  # a GPU's matrix is copied to the host this many entries at a time
 _HALF = 2**32  # a digest is summed over ranks in halves, which float64 holds exactly
 
 
@@ -42,7 +42,7 @@ def digest_of_data(data: Data) -> int:
 
 
 def digests_of_rows(data: Data, tensors: Sequence[Tensor | None]) -> list[int]:
-    """Of values for this rank's rows of `data`."""
+    """Return a digest of each tensor over all ranks. Each holds values for this rank's rows of `data`."""
     counts_here = data.by == "rows" or data.comm.rank == 0
     first_row = data.span.start if data.by == "rows" else 0
     digests = [0] * len(tensors)
@@ -55,7 +55,7 @@ def digests_of_rows(data: Data, tensors: Sequence[Tensor | None]) -> list[int]:
 
 
 def digest_of(*parts: object) -> str:
-    """Of values that every rank holds whole: tensors by their bits, and anything else by its text."""
+    """Return a digest of values that every rank holds whole: tensors by their bits, and others by their `repr`."""
     hashed = hashlib.sha256()
     for part in parts:
         hashed.update(part.cpu().numpy().tobytes() if isinstance(part, Tensor) else repr(part).encode())

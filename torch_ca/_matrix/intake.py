@@ -15,7 +15,7 @@ from .matrix import Matrix
 from .storages import matrix_of
 
 MAX_SIDE = 2**31 - 1  # sparse indices are 32-bit
-# What the kernels read as it is stored. Booleans are read as their bytes.
+# The kernels read these dtypes without conversion. Booleans are read as uint8.
 _READ_IN_NUMPY = (np.float64, np.float32, np.float16, np.int8, np.uint8)
 _READ_IN_TORCH = (torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8)
 
@@ -118,7 +118,7 @@ def _from_torch(X: Tensor) -> Matrix:
 
 
 def as_matrix(X: Any) -> Matrix:
-    if isinstance(X, Matrix):  # from a reader, which has checked it
+    if isinstance(X, Matrix):  # it comes from a file reader, which has already checked it
         return X
     if torch.is_tensor(X) or (hasattr(X, "tocoo") and hasattr(X, "format")):
         if X.ndim != 2:
@@ -129,7 +129,7 @@ def as_matrix(X: Any) -> Matrix:
     else:
         X = collected(X)
         if isinstance(X, np.ndarray) and X.dtype.kind == "V" and np.can_cast(X.dtype, np.float32):
-            X = X.astype(np.float32)  # bfloat16 and its kin, as JAX gives them
+            X = X.astype(np.float32)  # JAX gives bfloat16 and similar types as void dtypes
         if is_frame(X) and not len(X.columns):  # an empty shard, whose dtype scikit-learn cannot find
             X = np.empty((len(X), 0))
         if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fiub") or isinstance(X, np.matrix):
@@ -142,7 +142,7 @@ def as_matrix(X: Any) -> Matrix:
         X = X if X.flags.aligned and (X.flags.c_contiguous or X.flags.f_contiguous) else np.array(X, order="C")
         X = X.copy() if min(X.strides) < 0 else X  # a reversed axis of length 1 still counts as contiguous
         matrix = _dense(from_numpy(X), _is_mapped(X))
-    # The solvers need these sums anyway, and one bad entry spoils them.
+    # One bad entry makes the sums of squares non-finite. The solvers need those anyway, so this check is free.
     if not math.isfinite(matrix.moments()[1].sum()):
         raise ValueError("X contains NaN or infinity, or a value too large to square. Drop or impute those entries.")
     return matrix

@@ -10,7 +10,7 @@ from .._types import Features
 
 @dataclass(frozen=True)
 class Shard:
-    """`local` is this rank's rows or columns. The parts follow each other in rank order."""
+    """One rank's part of a matrix. `local` holds its rows or columns, and the parts follow in rank order."""
 
     local: Features
     by: str
@@ -50,7 +50,7 @@ def _is_by_rows(value: Any) -> bool:
 
 
 def with_shard(X: Features, *vectors: Any) -> tuple[Any, ...]:
-    """A `DTensor` that is sharded by rows as a shard, and `vectors` as their local parts. Anything else as it is."""
+    """Convert a row-sharded `DTensor` X to a `Shard`, and `vectors` to their local parts. Pass others through."""
     tensors = [part for part in (X, *vectors) if _is_distributed(part)]
     if not tensors:
         return X, *vectors

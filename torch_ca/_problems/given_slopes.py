@@ -6,7 +6,7 @@ from .samples import ALL, SampleLoss
 
 
 class GivenSlopes(SampleLoss):
-    """`value` and `conjugate` remain the true loss's."""
+    """A loss that reports the derivatives given to it. Its `value` and `conjugate` remain those of the true loss."""
 
     def __init__(self, true: SampleLoss) -> None:
         super().__init__(
@@ -14,7 +14,7 @@ class GivenSlopes(SampleLoss):
         )
 
     def give(self, slopes: Tensor, curvature: Tensor) -> None:
-        """A number of each for each sample. Where slopes must be moved, they move in proportion to `curvature`."""
+        """Set each sample's slope and curvature. Any correction of the slopes is in proportion to `curvature`."""
         self._slopes = slopes[:, None]
         self._curvature = curvature[:, None]
 

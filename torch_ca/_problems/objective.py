@@ -29,7 +29,7 @@ from .outputs import Known, Labels, Outputs, as_index, by_factor, signs
 from .problem import Answer, Origin
 from .samples import ConstantModel, SampleLoss
 
-_PROBED = 1000  # rows, which tell the targets' units
+_PROBED = 1000  # about this many rows are sampled to judge the targets' magnitude
 
 Made = TypeVar("Made")
 
@@ -55,7 +55,7 @@ class WeightedData:
 
     @cached_property
     def touched(self) -> Touched:
-        """Split by rows, with owners for the features if they are many."""
+        """The data split by rows, with an owner for each feature if it is wide and sparse."""
         data = self.data.split("rows")
         return with_owners(data, self.carried(self.weights, data), may_shift=self.intercept)
 
@@ -63,7 +63,7 @@ class WeightedData:
         return None if values is None else self.data.carry(values, data)
 
     def design(self, form: str, by: str) -> Design:
-        """`by` is how the samples × features matrix is split."""
+        """Return the cached quadratic of the primal or the dual `form`. `by` is how X is split over the ranks."""
         if (form, by) not in self._designs:
             data = self.data.split(by)
             weights = self.carried(self.weights, data)
@@ -75,14 +75,14 @@ class WeightedData:
 
     @cached_property
     def gathered(self) -> WeightedData:
-        """All of it, on every rank."""
+        """The whole data and its weights, gathered on every rank."""
         weights = None if self.weights is None else self.data.gather_rows(self.weights)
         return WeightedData(self.data.alone(self.data.gathered()), weights, self.intercept)
 
 
 @dataclass
 class Objective(Outputs):
-    """scale·(Σ weight·loss(x·w + b + offset, target) + factor·terms(w)), for each of `factors`.
+    """The function scale·(Σ weight·loss(x·w + b + offset, target) + factor·terms(w)), for each of `factors`.
 
     Targets and offset cover this rank's rows, with a column for each output. Without columns, all outputs share them.
     """
@@ -90,17 +90,17 @@ class Objective(Outputs):
     features: WeightedData
     loss: Loss
     targets: Tensor | Labels  # as they are stored, before the origin is taken from them
-    terms: Terms  # for one output, unless `joint`
+    terms: Terms  # the penalty on one output, or on all if `joint`
     _: KW_ONLY
     scale: float = 1.0
     offset: Tensor | None = None
-    factors: Sequence[float] = (1.0,)  # all 1, unless they differ
-    outputs: int = 1  # the scores of a sample that one problem covers
-    joint: bool = False  # whether `terms` covers all of those, feature by feature
+    factors: Sequence[float] = (1.0,)  # each output's factor on `terms`. Equal factors are folded into `terms`
+    outputs: int = 1  # how many of a sample's scores one problem covers, such as a softmax's classes
+    joint: bool = False  # whether `terms` covers all those outputs, ordered feature by feature
     keeps_dual: bool = False  # whether the caller needs the dual coefficients of all samples
     origin: Origin = Origin()
-    own_features: Callable[[Labels], WeightedData] | None = None  # if each label weighs the rows in its own way
-    _of_loss: dict[object, Any] = field(default_factory=dict)  # what is known of the loss. Other penalties share it
+    own_features: Callable[[Labels], WeightedData] | None = None  # set if each label has its own sample weights
+    _of_loss: dict[object, Any] = field(default_factory=dict)  # a cache of what does not depend on the penalty
 
     @property
     def data(self) -> Data:
@@ -125,7 +125,7 @@ class Objective(Outputs):
 
     @cached_property
     def has_dual(self) -> bool:
-        """Whether the coordinate methods can work on the samples."""
+        """Whether it has a dual that the coordinate methods can solve."""
         if self.outputs > 1 or not self.terms.ridge:
             return False
         terms = self.loss._dual_terms(self.terms.table[:0, 0], self.terms.table[:0, 0])
@@ -137,7 +137,7 @@ class Objective(Outputs):
         return cast(Made, self._of_loss[key])
 
     def penalised(self, factors: Sequence[float]) -> Objective:
-        """Return it with these factors on `terms`: one for each output, or for a single one, the steps of a path."""
+        """Return the objective with these factors on `terms`: one for each output, or a single output's path."""
         if len(set(factors)) > 1:
             return replace(self, factors=factors)
         terms = self.terms if factors[0] == 1 else self.terms.scaled(factors[0])
@@ -169,7 +169,7 @@ class Objective(Outputs):
         return super().groups(which)
 
     def known(self) -> dict[int, Known]:
-        """Return the labels that no row has, or all rows. The intercept takes their loss to within rounding of zero."""
+        """Return the labels that no row has, or that all have. An intercept alone takes their loss to nearly zero."""
         if not (isinstance(self.targets, Labels) and self.features.intercept and self.offset is None):
             return {}
         data = self.data
@@ -235,10 +235,10 @@ class Objective(Outputs):
         return digest_of(self.features.digest, self.loss, *rows, self.origin.level)
 
     def largest_factors(self, float32: bool = False) -> list[float]:
-        """Return for each output the least factor on the penalty's kinks that keeps the penalised coefficients at zero.
+        """Return for each output the least factor on the L1 or group penalty that zeroes all penalised coefficients.
 
-        Beside least squares it is taken at the constant model, so it is approximate if some features are unpenalised.
-        `float32` is as `target_sums` takes it.
+        For losses other than least squares it is computed at the constant model, so it is approximate if some features
+        are unpenalised. `float32` is passed to `target_sums`.
         """
         data = self.data
         if self.count > 1 and self.is_least_squares and self.terms.has_kinks_throughout:
@@ -255,13 +255,13 @@ class Objective(Outputs):
         return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))
 
     def wanted_features(self) -> int:
-        """For least squares, count the features that would leave zero with the others there. It takes a pass."""
+        """For least squares, count the features that violate their optimality condition at zero. It takes a pass."""
         problem = self.primal(self.data.by)
         gradient = problem.quadratic.evaluate(problem.point)[0]
         return int(self.terms.prox(-gradient, gradient.new_ones(())).count_nonzero())
 
     def gathered(self) -> Objective:
-        """Return it with all the rows on every rank."""
+        """Return the objective with all the rows gathered on every rank."""
         gather = self.data.gather_rows
         if isinstance(self.targets, Labels):
             targets = signs(gather(self.targets.members().to(torch.uint8)))
@@ -300,7 +300,7 @@ class Objective(Outputs):
         return not self.data.comm.sum_numbers(float(not fits))[0]
 
     def target_sums(self, float32: bool) -> TargetSums:
-        """For least squares, return the sums that stand for the targets. `float32` multiplies in it where it can."""
+        """For least squares, return the targets' sufficient statistics. `float32` allows products in that precision."""
         design = self.features.design("primal", "rows")
         float32 = float32 and self.suits_float32()
         return self._remembered(
@@ -308,7 +308,7 @@ class Objective(Outputs):
         )
 
     def dual(self, by: str) -> Dual:
-        """Over the samples. Split by rows, each rank holds only its own."""
+        """Return the dual problem, over the samples. If it is split by rows, each rank holds only its own samples."""
         data = self.data.split(by)
         owners = data if by == "rows" else None
         problem = Dual(
@@ -337,8 +337,10 @@ class Objective(Outputs):
         return problem
 
     def composite(self, by: str, may_split: bool = False) -> Composite:
-        """Over the features, for any loss. `may_split` gives the features of wide data owners, if the penalty
-        allows."""
+        """Return the primal problem for any loss.
+
+        With `may_split`, each feature of wide sparse data gets an owner, if the penalty allows it.
+        """
         features = self.features
         data = self.data.split(by)
         terms = self.terms if self.joint else self.terms.repeated(self.outputs)
@@ -353,7 +355,7 @@ class Objective(Outputs):
         return problem
 
     def separate(self) -> SeparateLosses:
-        """Return all the outputs over the features, for any loss and an L2 penalty."""
+        """Return the primal problems of all the outputs together, for any loss and an L2 penalty."""
         intercept = self.features.intercept
         data = self.data.split("rows")
         loss = self.samples(data)

@@ -1,4 +1,4 @@
-"""What every objective states about its independent outputs, so that one function can solve them all."""
+"""The interface of an objective's independent outputs, through which one function solves them all."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from .problem import Answer, Origin
 
 
 class Known(NamedTuple):
-    """An output's answer that takes no solve, and its objective. The least possible is zero."""
+    """An output's answer that needs no solve, with its objective. Zero is a lower bound on that objective."""
 
     answer: Answer
     objective: float
 
 
 class Outputs:
-    """`count` independent problems: targets, labels, pairs of classes, or strengths of a penalty.
+    """A set of `count` independent problems: targets, labels, pairs of classes, or strengths of a penalty.
 
     Each has its own certificate. Outputs that share one term, as the classes of a softmax do, count as one problem.
     """
@@ -41,7 +41,7 @@ class Outputs:
 
     @property
     def is_single(self) -> bool:
-        """Whether the methods for one problem can take it as it is."""
+        """Whether the methods for a single problem can solve this objective as it is."""
         return self.count == 1
 
     @property
@@ -62,11 +62,11 @@ class Outputs:
         raise NotImplementedError
 
     def groups(self, which: Sequence[int]) -> list[list[int]]:
-        """Split the outputs `which` into those that one method could solve together."""
+        """Partition the outputs `which` into groups that one method could solve together."""
         return [list(which)]
 
     def known(self) -> dict[int, Known]:
-        """Return the outputs that take no solve."""
+        """Return the outputs whose answers are known without a solve, by their indices."""
         return {}
 
 
@@ -79,7 +79,7 @@ def by_factor(which: Sequence[int], factors: Sequence[float]) -> list[list[int]]
 
 
 def as_index(which: Sequence[int], device: torch.device) -> int | slice | Tensor:
-    """Return an index for columns, which drops the dimension of a single one and copies no consecutive ones."""
+    """Return an index for the columns `which`. It drops the dimension for one column, and is a slice if it can be."""
     if len(which) == 1:
         return which[0]
     if which[-1] - which[0] == len(which) - 1:
@@ -94,10 +94,10 @@ def signs(chosen: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Labels:
-    """The targets of many two-class problems, which are spelt out only for those that are being solved."""
+    """The targets of many binary problems. They are expanded to a dense table only for those being solved."""
 
     source: Tensor | Matrix  # for this rank's rows: each one's class, or 0 and 1 with a column for each label
-    numbers: Tensor  # of the classes or columns that are meant
+    numbers: Tensor  # the indices of the classes or columns that these problems cover
 
     def __getitem__(self, which: int | slice | Tensor) -> Labels:
         return Labels(self.source, self.numbers[which].reshape(-1))

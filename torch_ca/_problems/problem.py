@@ -15,30 +15,30 @@ from .._types import State
 from .certificates.whitening import EPSILON
 from .operators.quadratic import Point, Quadratic
 
-FINEST = 1e-11  # of the baseline: a Gram matrix that rounds less than this is trusted, whatever the tolerance
+FINEST = 1e-11  # a Gram matrix whose rounding error is below this fraction of the baseline is trusted at any tolerance
 
 
 class Certificate(NamedTuple):
-    objective: float  # of the model
+    objective: float  # the current model's objective
     bound: float  # no model's objective is lower
     rounding: float = 0.0  # no smaller gap can be told from the errors of arithmetic
     doubt: str = ""  # what prevents a better bound, if anything does
 
 
 class Answer(NamedTuple):
-    coefficients: Tensor  # for each feature; for a kernel model, for each sample
+    coefficients: Tensor  # one for each feature, or in a kernel model for each sample
     intercept: Tensor
-    dual: Tensor | None = None  # for the samples of all ranks
-    own_dual: Tensor | None = None  # for this rank's own, if the ranks hold different ones
-    must_be_used: bool = False  # whether a fit that starts at it should choose a method that can
+    dual: Tensor | None = None  # the dual coefficients of all ranks' samples
+    own_dual: Tensor | None = None  # those of this rank's samples, if each rank keeps only its own
+    must_be_used: bool = False  # whether a fit must choose a method that can start from this answer
 
     @property
     def needs_primal(self) -> bool:
-        """Whether it rules out the methods on a dual, which can go on only from dual coefficients."""
+        """Whether this start rules out dual methods, which can start only from dual coefficients."""
         return self.must_be_used and self.dual is None and self.own_dual is None
 
     def duals_of(self, data: Data) -> Tensor | None:
-        """For this rank's rows of `data`, if they are known."""
+        """Return the dual coefficients of this rank's rows of `data`, or None if they are not known."""
         if self.own_dual is not None:
             return self.own_dual
         if self.dual is not None and len(self.dual) == data.shape[0]:
@@ -50,7 +50,7 @@ Starts = Sequence[Answer | None]  # for each independent output, the point to st
 
 
 def start_rows(starts: Starts, default: Tensor, part: str = "coefficients") -> Tensor:
-    """Stack one part of the starts, with a row for each. `default` has the rows of those that lack it."""
+    """Stack the field `part` of each start as a row. A start that lacks it takes its row of `default`."""
     parts = (None if start is None else getattr(start, part) for start in starts)
     rows = []
     for given, own in zip(parts, default, strict=True):
@@ -59,7 +59,7 @@ def start_rows(starts: Starts, default: Tensor, part: str = "coefficients") -> T
 
 
 def stacked(answers: Sequence[Answer]) -> Answer:
-    """One answer for all their outputs, with a row of coefficients for each."""
+    """Combine answers into one, with a row of coefficients for each output."""
     if len(answers) == 1 and answers[0].coefficients.ndim == 2:
         return Answer(answers[0].coefficients, answers[0].intercept.flatten())
     if all(answer.coefficients.ndim == 1 and answer.intercept.ndim == 0 for answer in answers):
@@ -70,15 +70,15 @@ def stacked(answers: Sequence[Answer]) -> Answer:
 
 
 class Origin(NamedTuple):
-    """What was taken from targets that lie far from zero. The intercept takes it up again."""
+    """The level that was subtracted from targets far from zero. It is added back to the intercept."""
 
     level: Tensor | None = None  # a number, or one for each output
-    weight: float = 0.0  # of all samples, in the objective's units
+    weight: float = 0.0  # the total weight of the samples, in the objective's units
     at_kink: float = 0.0  # the fraction of the samples that may lie at a kink of the loss
 
     @property
     def rounding(self) -> float:
-        """What rounding so large an intercept may add to the objective."""
+        """A bound on how much the objective rises when so large an intercept is rounded to float64."""
         if self.level is None:
             return 0.0
         error = EPSILON / 2 * float(self.level.norm())
@@ -88,7 +88,7 @@ class Origin(NamedTuple):
         return self if self.level is None or self.level.ndim == 0 else self._replace(level=self.level[outputs])
 
     def each(self, count: int) -> list[Origin]:
-        """Return one for each independent output. A single problem keeps the levels of all its targets."""
+        """Return an origin for each independent output. A single problem keeps the levels of all its targets."""
         return [self] if count == 1 else [self.of(output) for output in range(count)]
 
     def added_to(self, answer: Answer) -> Answer:
@@ -101,7 +101,7 @@ class Origin(NamedTuple):
 
 
 class Certifiable(Protocol):
-    """What the driver needs. `scale` turns the objective into the caller's units."""
+    """The interface of a problem that the driver can solve. `scale` turns the objective into the caller's units."""
 
     form: str
     baseline: float  # the objective of the model with zero coefficients, above the floor
@@ -133,11 +133,11 @@ class ManyProblems:
     stalled = False  # whether rounding keeps every unfinished problem from its goal
 
     def certificates(self) -> list[Certificate]:
-        """Return the same figures on all ranks."""
+        """Return each problem's certificate, with the same figures on all ranks."""
         raise NotImplementedError
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        """Take each problem's last gap, and the one that the driver is after."""
+        """Record each problem's latest gap, and the gap that the driver wants it to reach."""
         raise NotImplementedError
 
     def answers(self) -> list[Answer]:
@@ -154,12 +154,12 @@ class Problem:
     form: str
     baseline: float
     floor = resolution = 0.0
-    gradient: Tensor  # of the quadratic, and the objective, at the last certificate
-    objective: float
-    augmentation = 0.0  # above 0 if the coordinates must sum to zero: the weight of the penalty on their sum
+    gradient: Tensor  # the quadratic's gradient at the last certificate
+    objective: float  # the whole objective at the last certificate
+    augmentation = 0.0  # the augmented Lagrangian's weight on (Σ a)²/2, or 0 if Σ a need not be zero
 
     def __init__(self, quadratic: Quadratic, terms: Terms, scale: float, comm: Communicator | None = None) -> None:
-        """`comm` joins ranks that each hold other coordinates. By default all hold all, as the quadratic's ranks do."""
+        """Start at zero. Pass `comm` if each rank holds different coordinates; by default every rank holds them all."""
         self._comm = comm or quadratic.comm
         self.quadratic = quadratic
         self.terms = terms
@@ -173,16 +173,16 @@ class Problem:
 
     @property
     def norms(self) -> Tensor:
-        """Of each coordinate's column, by which a product's rounding grows."""
+        """The norm of each coordinate's column. The rounding error of a product grows with it."""
         return self.on_data.curvature.sqrt()
 
     @property
     def on_data(self) -> Quadratic:
-        """The quadratic, as it is before `condense`."""
+        """The quadratic that works on the data, even after `condense` has replaced it by a Gram matrix."""
         return self.quadratic
 
     def condense(self) -> None:
-        """Trade the data for its Gram matrix, if this form can."""
+        """Replace the data by its Gram matrix, if this form allows it."""
 
     def expand(self) -> None:
         """Undo `condense`."""
@@ -211,11 +211,14 @@ class Problem:
         self.point.add(step, length)
 
     def seems_solved(self, residual: Tensor, goal: float) -> bool:
-        """Under an L2 penalty the gap follows from the residual, so a certificate is needed only to confirm it."""
+        """Estimate from the residual whether the gap is within `goal`.
+
+        Under an L2 penalty the gap follows from the residual, so a certificate is needed only to confirm it.
+        """
         return float(residual @ (residual / self.terms.fields[L2])) / 2 <= goal
 
     def recentre(self, point: Point) -> Tensor | float:
-        """Update the multiplier of the constraint, if there is one. Returns what that adds to every gradient."""
+        """Update the Lagrange multiplier of the constraint Σ a = 0, if any. Return what that adds to every gradient."""
         if not self.augmentation:
             return 0.0
         change = -self.augmentation * point.correction[1]  # that is Σ a, over all ranks
@@ -223,7 +226,7 @@ class Problem:
         return change
 
     def saved(self, point: Point, portable: bool) -> list[Tensor]:
-        """Copies on the host. A `portable` shared vector suits any number of ranks, and takes a collective."""
+        """Copy a point's parts to the host. `portable` gathers the shared vector, to suit any number of ranks."""
         shared_vector = self.quadratic.gather_shared_vector(point.shared_vector) if portable else point.shared_vector
         return [part.to("cpu", copy=True) for part in (point.coefficients, shared_vector, point.correction)]
 

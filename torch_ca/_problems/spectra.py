@@ -1,8 +1,8 @@
 """Ridge's held-out residuals for many penalties and targets, from one eigendecomposition.
 
-Without sample i, its residual is r_i / (1 − h_i), for the residual r and the leverage h of the fit to all samples.
+The leave-one-out residual of sample i is r_i / (1 − h_i), for the residual r and the leverage h of the full fit.
 An eigenvalue is only known to the rounding of the largest, so columns in large units must not enter the
-decomposition as they are. It is made in float64, and measured again on the data where a Gram matrix rounds too much.
+decomposition as they are. It is made in float64, and refined on the data where a Gram matrix rounds too much.
 Residuals are multiplied out in `dtype`, and again in float64 where the rounding of float32 could show in a score.
 """
 
@@ -22,18 +22,20 @@ from .forms.targets import ROWS_AT_A_TIME, CentredTargets, float32_resolves, tar
 from .objective import WeightedData
 from .operators.design import Design
 
-_PIECE = 2**22  # residuals at a time
-_FEWEST_ROWS = 400  # in a piece, so that its product runs at full speed
-_LARGE_SCALE = 1e6  # times the scatter that fills the spectrum: a column that would cost small eigenvalues six digits
-_RESOLVED = 1e-8  # the relative error of (Gram matrix + alpha·I)⁻¹, above which it is measured again on the data
-_RESOLVED_KERNEL = 1e-6  # the same for a kernel matrix, whose bound is by its trace and so is far more pessimistic
-_MEASUREMENTS = 3  # at most. Each gains about eight digits of the condition number
-_SAMPLED = 8  # every so many rows give a lower bound on the residuals' norm, for a fraction of a pass
-_LEAST_SLACK = 1e-12  # 1 − leverage, below which rounding leaves fewer than three digits of it
+_PIECE = 2**22  # the number of residuals that are computed at a time
+_FEWEST_ROWS = 400  # a piece has at least this many rows, so that its matrix product runs at full speed
+# With n samples, a column is large-scale if its scatter is this many times the nth largest. It would cost the small
+# eigenvalues six digits.
+_LARGE_SCALE = 1e6
+_RESOLVED = 1e-8  # (Gram matrix + alpha·I)⁻¹ is refined on the data if its relative error is above this
+_RESOLVED_KERNEL = 1e-6  # the same for a kernel matrix, whose error bound uses the trace and is far more pessimistic
+_MEASUREMENTS = 3  # the most refinements on the data. Each gains about eight digits of the condition number
+_SAMPLED = 8  # one row in this many gives a lower bound on the residuals' norm, for a fraction of a pass
+_LEAST_SLACK = 1e-12  # if 1 − leverage is below this, rounding leaves fewer than three digits of it
 
 
 class Residuals(NamedTuple):
-    rows: slice | Tensor  # of this rank's
+    rows: slice | Tensor  # indices into this rank's rows
     targets: slice
     values: Tensor  # (rows, alphas, targets)
 
@@ -43,13 +45,16 @@ def _ranges(count: int, most: int) -> list[slice]:
 
 
 def _cuts(rows: int, rank: int, alphas: int, targets: int) -> tuple[list[slice], list[slice]]:
-    """Of the rows and of the targets."""
+    """Return slices of the rows and of the targets, which cut the residuals into pieces of bounded size."""
     height = max(_FEWEST_ROWS, _PIECE // 4 // max(rank, alphas * targets))
     return _ranges(rows, height), _ranges(targets, max(1, _PIECE // (height * alphas)))
 
 
 def _smoothed(rotated: Tensor, inverses: Tensor, solutions: Tensor) -> Tensor:
-    """rotated·diag(inverses[:, k])·solutions for each k: shape (rows, alphas, targets). The smaller side is scaled."""
+    """Return rotated·diag(inverses[:, k])·solutions for each k, with shape (rows, alphas, targets).
+
+    The diagonal is applied to whichever factor is smaller.
+    """
     shape = len(rotated), inverses.shape[1], solutions.shape[1]
     if len(rotated) < solutions.shape[1]:
         return product((rotated[:, None] * inverses.T.contiguous()).flatten(0, 1), solutions).view(shape)
@@ -66,7 +71,10 @@ def _residual_piece(
     weights: Tensor,
     dtype: torch.dtype,
 ) -> Tensor:
-    """(targets − `_smoothed`)·scales, or without targets `_smoothed`·scales. `scales` has shape (rows, alphas or 1)."""
+    """Return (targets − smoothed)·scales, or smoothed·scales if there are no targets.
+
+    `_smoothed` gives the smoothed values. `scales` has shape (rows, alphas) or (rows, 1).
+    """
 
     def computed(dtype: torch.dtype) -> Tensor:
         values = _smoothed(rotated.to(dtype), inverses.to(dtype), solutions.to(dtype))
@@ -77,11 +85,11 @@ def _residual_piece(
     values = computed(dtype)
     if dtype == torch.float64:
         return values
-    # For each alpha and target, the weighted squares of the terms that were summed, against those of the results.
-    shares = (weights[:, None] * scales.square()).T
-    terms = (shares @ rotated.square() * inverses.T.square()) @ solutions.square()
+    # To detect cancellation, compare the weighted squares of the summed terms with those of the results.
+    row_factors = (weights[:, None] * scales.square()).T
+    terms = (row_factors @ rotated.square() * inverses.T.square()) @ solutions.square()
     if targets is not None:
-        terms += shares @ targets.square()
+        terms += row_factors @ targets.square()
     results = weights[::_SAMPLED] @ values[::_SAMPLED].flatten(1).double().square_()
     return values if float32_resolves(terms.flatten(), results) else computed(torch.float64)
 
@@ -92,7 +100,7 @@ def _rotated_rows(data: Data, rows: slice, centre: Tensor | None, vectors: Tenso
 
 
 def _measured_gram(design: Design, vectors: Tensor) -> Tensor:
-    """vectorsᵀ·G·vectors for the Gram matrix G, taken on the data."""
+    """Return vectorsᵀ·G·vectors for the Gram matrix G, computed from the data without forming G."""
     result = design.zeros(design.size, design.size)
     for rows in _ranges(design.matrix.shape[0], ROWS_AT_A_TIME):
         rotated = _rotated_rows(design.data, rows, design.mean, vectors)
@@ -101,7 +109,7 @@ def _measured_gram(design: Design, vectors: Tensor) -> Tensor:
 
 
 def _resolvents(design: Design, alphas: Tensor) -> tuple[Tensor, Tensor]:
-    """V and D, such that (G + alphas[k]·I)⁻¹ = V·diag(D[:, k])·Vᵀ for the Gram matrix G, whatever the columns' units.
+    """Return V and D with (G + alphas[k]·I)⁻¹ = V·diag(D[:, k])·Vᵀ for the Gram matrix G, whatever the columns' units.
 
     For a middling alpha a, V makes Vᵀ·(G + a·I)·V the identity, and a·Vᵀ·V diagonal with entries between 0 and 1. Each
     measurement on the data corrects V by the Cholesky factor of what should have been the identity.
@@ -109,7 +117,7 @@ def _resolvents(design: Design, alphas: Tensor) -> tuple[Tensor, Tensor]:
     middle = float(alphas.min() * alphas.max()) ** 0.5
     vectors = torch.eye(design.size).to(alphas)
     hessian = design.kept_gram() + middle * vectors
-    squares = design.stored_norms.square()  # by which the rounding of that matrix grows
+    squares = design.stored_norms.square()  # the Hessian's rounding error grows with these
     for measurements in range(_MEASUREMENTS + 1):
         change = torch.linalg.solve_triangular(
             factorise(hessian, 1e-16), torch.eye(design.size).to(alphas), upper=False
@@ -129,7 +137,7 @@ def _resolvents(design: Design, alphas: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class TallSpectrum:
-    """Of the features' Gram matrix. The data must be split by rows."""
+    """Ridge's residuals from a decomposition of the features' Gram matrix. The data must be split by rows."""
 
     def __init__(self, features: WeightedData, targets: CentredTargets, alphas: Tensor, dtype: torch.dtype) -> None:
         self._design = design = features.design("primal", "rows")
@@ -139,7 +147,7 @@ class TallSpectrum:
         self._solutions = self._vectors.T @ target_sums(design, targets, float32=False).correlations.T
 
     def _left_out_scales(self, rotated: Tensor, weights: Tensor, total_weight: float) -> Tensor:
-        """1 / (1 − leverage) for each row and alpha."""
+        """Return 1 / (1 − leverage) for each row and alpha."""
         of_intercept = 0.0 if self._design.mean is None else 1 / total_weight
         slack = 1 - weights[:, None] * (rotated.square() @ self._inverses + of_intercept)
         if (slack < _LEAST_SLACK).any():
@@ -153,7 +161,10 @@ class TallSpectrum:
     def _residuals(
         self, data: Data, centre: Tensor | None, targets: CentredTargets, total_weight: float | None = None
     ) -> Iterator[Residuals]:
-        """Given the `total_weight`, these are the fitted rows, and each is left out in turn."""
+        """Yield the residuals of `data` in pieces.
+
+        If `total_weight` is given, `data` holds the training rows, and the residuals are leave-one-out ones.
+        """
         rank, alphas = self._inverses.shape
         heights, widths = _cuts(data.local.shape[0], rank, alphas, targets.count)
         for rows in heights:
@@ -178,18 +189,18 @@ class TallSpectrum:
         return self._residuals(self._design.data, self._design.mean, self._targets, total_weight)
 
     def on(self, data: Data, targets: CentredTargets) -> Iterator[Residuals]:
-        """Of other rows, whose `targets` are centred by the fitted ones' means."""
+        """Yield the residuals of held-out rows. Their `targets` must be centred by the training targets' means."""
         design = self._design
         centre = None if design.mean is None or design.shift is None else design.mean + design.shift
         return self._residuals(data, centre, targets)
 
 
 def _set_large_aside(features: WeightedData, least_alpha: float) -> tuple[WeightedData, Tensor | None]:
-    """The features with their few large-scale columns at zero; and those columns, centred, for all samples."""
+    """Return the features with their few large-scale columns zeroed, and those columns, centred, for all samples."""
     centred = features.data.centred(features.weights, features.intercept)
     data = centred.data
     scatter = centred.squares(features.intercept)
-    filling = scatter.topk(data.shape[0]).values[-1]  # with fewer columns above it than there are samples
+    filling = scatter.topk(data.shape[0]).values[-1]  # the nth largest, for n samples
     is_large = scatter > _LARGE_SCALE * (filling + least_alpha)
     if not is_large.any():
         return features, None
@@ -202,7 +213,7 @@ def _set_large_aside(features: WeightedData, least_alpha: float) -> tuple[Weight
 
 
 class WideSpectra:
-    """Of the samples' kernel matrix K, which serves every fold. The data must be split by rows."""
+    """Ridge's residuals from the samples' kernel matrix K, which serves every fold. The data must be split by rows."""
 
     def __init__(self, features: WeightedData, alphas: Tensor, dtype: torch.dtype) -> None:
         self._data = features.data
@@ -214,11 +225,11 @@ class WideSpectra:
         self._kernel = self._design.kept_gram()
 
     def _rounding(self, weights: Tensor) -> float:
-        """A bound on the error of the eigenvalues of K, with its samples weighted."""
+        """Bound the rounding error in the eigenvalues of K, with its samples weighted."""
         return EPSILON * float(weights @ self._design.stored_norms.square())
 
     def serves_folds(self, weights: Tensor) -> bool:
-        """Whether K holds every column, and its least eigenvalue plus the least alpha stands clear of its rounding."""
+        """Return whether K covers every column, and its least eigenvalue plus the least alpha is far above rounding."""
         weights = self._data.gather_rows(weights)
         lacking = self._rounding(weights) / _RESOLVED_KERNEL - float(self._alphas.min())
         is_clear = self._large is None
@@ -229,7 +240,10 @@ class WideSpectra:
         return bool(self._data.comm.agree_on(float(is_clear))[0])
 
     def _weighted_kernel(self, roots: Tensor) -> Tensor:
-        """The intercept is not penalised, so its direction gets an eigenvalue above all others."""
+        """Return K with its rows and columns scaled by `roots`, the square roots of the sample weights.
+
+        The intercept is not penalised, so its direction gets an eigenvalue above all others.
+        """
         matrix = self._kernel * roots * roots[:, None]
         if self._intercept:
             constant = roots / roots.norm()
@@ -237,11 +251,11 @@ class WideSpectra:
         return matrix
 
     def _inverses(self, values: Tensor) -> Tensor:
-        """1 / (eigenvalue + alpha), with a column for each alpha."""
+        """Return 1 / (eigenvalue + alpha), with a column for each alpha."""
         return 1 / (values.clamp(min=0)[:, None] + self._alphas)
 
     def _measured_again(self, values: Tensor, vectors: Tensor, roots: Tensor) -> None:
-        """Replace the eigenpairs that K's rounding leaves in doubt by those of their own span, taken on the data."""
+        """Refine the eigenpairs that K's rounding leaves in doubt, in place, by Rayleigh–Ritz steps on the data."""
         comm = self._data.comm
         matrix = self._design.matrix  # a row for each of this rank's features
         rounding = self._rounding(roots.square())
@@ -262,11 +276,14 @@ class WideSpectra:
             rounding = EPSILON * float(values[:count].sum())
 
     def _projected(self, basis: Tensor, targets: CentredTargets, rows: slice | Tensor, which: slice) -> Tensor:
-        """Over all ranks, for a `basis` on this rank's `rows`."""
+        """Return basisᵀ·targets, summed over all ranks. `basis` covers this rank's `rows`."""
         return self._data.comm.total(product(basis.T, targets.rows(rows, which)))
 
     def _large_parts(self, vectors: Tensor, inverses: Tensor, roots: Tensor) -> list[Tensor]:
-        """For each alpha, the H that turns P into P − Hᵀ·H when the large-scale columns join K, by Woodbury."""
+        """Return for each alpha the Woodbury factor H that accounts for the large-scale columns.
+
+        When they are added to K, P = (K + alpha·I)⁻¹ becomes P − Hᵀ·H.
+        """
         if self._large is None:
             return []
         rotated = vectors.T @ (self._large * roots[:, None])
@@ -278,7 +295,7 @@ class WideSpectra:
         return halves
 
     def left_out(self, targets: CentredTargets) -> Iterator[Residuals]:
-        """With P = (K + alpha·I)⁻¹, the residual is (P·y)_i / P_ii."""
+        """Yield the leave-one-out residuals in pieces. With P = (K + alpha·I)⁻¹, sample i's is (P·y)_i / P_ii."""
         data = self._data
         roots = data.gather_rows(targets.weights).sqrt()
         values, vectors = data.comm.agree(*torch.linalg.eigh(self._weighted_kernel(roots)))
@@ -314,14 +331,17 @@ class WideSpectra:
                 yield Residuals(rows, which, residuals)
 
     def of_fold(self, targets: CentredTargets, held: Tensor) -> Iterator[Residuals]:
-        """Of this rank's rows `held`. The weights of `targets` are those of training. It needs `serves_folds`."""
+        """Yield the residuals of this rank's held-out rows `held`, in pieces.
+
+        `targets` must carry the fold's training weights, and `serves_folds` must be true.
+        """
         data = self._data
         weights = data.gather_rows(targets.weights)
         kernel = self._kernel
         if self._intercept:  # centred on the training rows
-            shares = weights / weights.sum()
-            means = kernel @ shares
-            kernel = (kernel - means).sub_(means[:, None]).add_(shares @ means)
+            fractions = weights / weights.sum()
+            means = kernel @ fractions
+            kernel = (kernel - means).sub_(means[:, None]).add_(fractions @ means)
         training = weights.nonzero()[:, 0]
         roots = weights[training].sqrt()
         kernel = kernel[:, training] * roots

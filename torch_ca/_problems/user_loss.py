@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ..losses import Loss
 
-_PROBED = 256  # samples
-_REACHES = [10.0 ** (k / 4) for k in range(-8, 9)]  # of the probes, beside 1 and beside the targets
-_SLACK = 1e-7  # far above rounding, and far below any real bend
+_PROBED = 256  # the most samples on which the loss is probed
+# The loss is probed this far from each score, and this many of the targets' standard deviations from each target.
+_REACHES = [10.0 ** (k / 4) for k in range(-8, 9)]
+_SLACK = 1e-7  # the relative tolerance of convexity: far above rounding error, and far below any real concavity
 
 
 def not_convex(loss: Loss) -> ValueError:
@@ -15,7 +16,10 @@ def not_convex(loss: Loss) -> ValueError:
 
 
 def _bends_down(values: Tensor, slopes: Tensor, scores: Tensor) -> Tensor:
-    """Whether some chord, between neighbours along the first dimension, leaves the slopes at its ends."""
+    """Return whether convexity fails between any neighbours along the first dimension.
+
+    A convex function's chord has a slope between the derivatives at its two ends.
+    """
     widths = scores.diff(dim=0)
     rises = values.diff(dim=0)
     noise = _SLACK * (rises.abs() + (slopes[1:].abs() + slopes[:-1].abs()) * widths)
@@ -29,7 +33,7 @@ def _along(loss: Loss, grid: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def check_loss(loss: Loss, scores: Tensor, targets: Tensor) -> None:
-    """Raise unless `loss` behaves at `scores`, and is convex on a wide grid round them and round the targets."""
+    """Raise unless `loss` is well formed at `scores`, and convex on a wide grid around them and around the targets."""
     name = f"{type(loss).__name__}.value"
     count = len(scores)
     if not count:
@@ -67,6 +71,6 @@ def check_loss(loss: Loss, scores: Tensor, targets: Tensor) -> None:
 
 
 def concave_at(loss: Loss, scores: Tensor, targets: Tensor) -> Tensor:
-    """1 if the loss bends down, for any sample, on the way from the score 0 to this one and beyond; otherwise 0."""
+    """Return 1 if any sample's loss is seen not to be convex between 0 and twice its score, and otherwise 0."""
     grid = (scores.new_tensor([0.0, 0.99, 1.0, 2.0])[:, None] * scores).sort(0).values
     return _bends_down(*_along(loss, grid, targets), grid).double()

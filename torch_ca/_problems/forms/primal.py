@@ -16,17 +16,20 @@ from ..operators.design import Design
 from ..operators.quadratic import Explicit, Point
 from ..problem import FINEST, Answer, Certificate, Problem
 
-_ROUNDING_SHARE = 0.1  # of the gap that must be shown
-_OBJECTIVE_SHARE = 1e-4  # of the objective too, since that gap was set at an earlier point, where it may be far larger
-# The size of the terms of X·a over that of the residual. Beyond it, the rounding of earlier steps could show in the
-# running residual, so a certificate checks it.
+# A certificate from the Gram matrix is computed again on the data if its rounding error exceeds either fraction.
+_ROUNDING_SHARE = 0.1  # of the gap that must be proved
+_OBJECTIVE_SHARE = 1e-4  # of the objective, since that gap was set at an earlier point and may be far too large now
+# If the terms of X·a are this many times larger than the residual, the rounding of earlier steps could show in the
+# running residual, so a certificate checks it against the data.
 _MOST_CANCELLATION = 1e6
-_MOST_DRIFT = 30  # times the rounding of a new residual, which a product of thousands of terms stays within
+# The running residual is replaced once it drifts by this many times the estimated rounding of a fresh one. A product of
+# thousands of terms stays within that.
+_MOST_DRIFT = 30
 
 
 @dataclass
 class _Kept:
-    """What serves every penalty on the same targets."""
+    """A cache that all penalties on the same targets share."""
 
     condensed: Explicit | None = None
     free: tuple[Tensor, Whitening] | None = None  # the unpenalised coordinates, and their whitening
@@ -62,7 +65,7 @@ class Primal(Problem):
             (self.baseline,) = self.comm.agree_on(float(energy) / 2 + backend(nearest).penalty(terms, nearest))
 
     def penalised(self, terms: Terms, scale: float) -> "Primal":
-        """Return a copy with another penalty, which shares what is gathered. This one must still be at zero."""
+        """Return a copy with another penalty, which shares this problem's caches. This one must still be at zero."""
         other = copy(self)
         other.terms = terms
         other.scale = scale
@@ -79,7 +82,7 @@ class Primal(Problem):
         return self.quadratic is not self.design
 
     def condense(self) -> None:
-        """Trade the data for its Gram matrix. Nothing is sent after this, unless its rounding spoils a certificate."""
+        """Replace the data by its Gram matrix. Nothing is sent after this, unless rounding spoils a certificate."""
         if not self.is_condensed:
             self._kept.condensed = self._kept.condensed or self.design.condensed(self._origin_shared_vector)
             self.quadratic = self._kept.condensed
@@ -92,7 +95,7 @@ class Primal(Problem):
             self.point = self._point_on_data(self.point.coefficients)
 
     def start_at(self, answer: Answer, product: Tensor | None = None) -> None:
-        """`product` is X·coefficients, if the caller has it."""
+        """Move to the answer's coefficients, clipped to the bounds. `product` is X·coefficients, if it is known."""
         coefficients = self.terms.clip(answer.coefficients.flatten().to(self.quadratic.device))
         if product is None:
             self.quadratic.move(self.point, coefficients)
@@ -102,7 +105,7 @@ class Primal(Problem):
             )
 
     def largest_factor(self) -> float:
-        """The least factor on the penalty that keeps every penalised coefficient at zero. The point must be zero."""
+        """Return the least factor on the penalty that zeroes every penalised coefficient. The point must be zero."""
         free = self.terms.free(self.size)
         point = self.point.copy()
         gradient = self.quadratic.evaluate(point)[0]
@@ -124,7 +127,7 @@ class Primal(Problem):
         return Answer(coefficients, self.intercept_for(coefficients))
 
     def intercept_for(self, coefficients: Tensor) -> Tensor:
-        """The best, for a vector of coefficients or for each row of a matrix."""
+        """Return the optimal intercept for a vector of coefficients, or for each row of a matrix of them."""
         design = self.design
         if design.mean is None or design.shift is None:
             return design.zeros(*coefficients.shape[:-1])
@@ -143,7 +146,7 @@ class Primal(Problem):
         return self.design.norms[0]
 
     def _rounding(self, size: float, objective: float, condensed: bool) -> float:
-        """Of a gap, given the norm of the coefficients times their columns' norms.
+        """Estimate a gap's rounding error. `size` is the norm of the coefficients, each times its column's norm.
 
         A Gram matrix also errs in the gradient, which a weak penalty magnifies.
         """
@@ -168,7 +171,7 @@ class Primal(Problem):
         return certificate._replace(rounding=certificate.rounding + drift)
 
     def _checked(self, gradient: Tensor, twice: Tensor, size: float) -> tuple[Tensor, Tensor, float]:
-        """Compare the running residual with the data. Returns the evaluation, and the error that is left in its value.
+        """Check the running residual against the data. Return the gradient, twice the value, and the value's error.
 
         The residual is replaced only if it has clearly drifted. A new one's rounding would undo the last refinements.
         """
@@ -181,7 +184,7 @@ class Primal(Problem):
         return *on_data, 0.0
 
     def certificate(self, terms: Terms, coefficients: Tensor, gradient: Tensor, twice: Tensor) -> Certificate:
-        """For any coefficients, given the quadratic's gradient and twice its value there.
+        """Return the certificate of any coefficients, given the quadratic's gradient and twice its value there.
 
         The dual point is a multiple of the residual, once the unpenalised coefficients are refitted.
         """
@@ -213,7 +216,7 @@ class Primal(Problem):
 
 
 class _Refit:
-    """For `orthogonalised`: least squares on some coefficients, with the others held."""
+    """Refits some coefficients by least squares, with the others fixed. `orthogonalised` calls it."""
 
     def __init__(self, problem: Primal, coefficients: Tensor, gradient: Tensor, energy: float, on_gram: bool) -> None:
         self._problem = problem
@@ -221,8 +224,8 @@ class _Refit:
         self._gradient = gradient
         self._on_gram = on_gram
         self.coefficients = coefficients
-        self.energy = energy  # twice the quadratic's value at them
-        self.left = 0.0  # what rounding has left to gain
+        self.energy = energy  # twice the quadratic's value at the refitted coefficients
+        self.left = 0.0  # allows for what an exact refit would still gain over this rounded one
         self.doubt = ""
 
     def __call__(self, which: Tensor) -> Tensor | None:

@@ -23,11 +23,11 @@ from ..._matrix import Data
 from . import gram_messages
 from .quadratic import Explicit, Point, Quadratic
 
-# In passes over the columns, for their Gram matrix.
-_CONVERSION_PASSES = 2  # to make dense chunks of them
-_TRANSPOSITION_PASSES = 4
-_FLOPS_A_PASS = 12  # of a matrix product, for each entry
-_SPARSE_PAIR = 0.7  # for each other entry of a row
+# The costs of forming some columns' Gram matrix, counted in passes over those columns.
+_CONVERSION_PASSES = 2  # to convert them to dense chunks
+_TRANSPOSITION_PASSES = 4  # to transpose them, if they are sparse
+_FLOPS_A_PASS = 12  # a matrix product does this many flops in the time that a pass spends on one entry
+_SPARSE_PAIR = 0.7  # a sparse product takes this many passes for each entry in an average row
 
 
 class Design(Quadratic):
@@ -37,8 +37,8 @@ class Design(Quadratic):
         self.matrix = data.local
         self.weights = weights
         self.workload = Workload(self.size, data.shape[0], data.entries, data.local.sparse)
-        self.mean: Tensor | None = None  # of the stored features, if they are centred
-        self.shift: Tensor | None = None  # what was taken from the caller's features before they were stored
+        self.mean: Tensor | None = None  # the stored features' means, if they are centred
+        self.shift: Tensor | None = None  # what was subtracted from the caller's features before they were stored
         self._primal = False  # whether the coordinates are centred features
         self._width = Width()
         self._prepared: tuple[Tensor, gram_messages.Share] | None = None
@@ -61,9 +61,9 @@ class Design(Quadratic):
 
     @classmethod
     def dual(cls, data: Data, weights: Tensor | None, intercept: bool, own: bool = False) -> Design:
-        """With `own`, of this rank's samples alone.
+        """Build the dual's quadratic. With `own`, it covers only this rank's samples.
 
-        Centring leaves a model with an intercept as it is, and makes its dual much better conditioned.
+        Centring does not change a model that has an intercept, and makes its dual much better conditioned.
         """
         if not intercept:
             return cls((data.alone() if own else data).T)
@@ -113,7 +113,7 @@ class Design(Quadratic):
         return gram_messages.as_it_is(gram) if self.comm.process_group is None else gram_messages.triangle(gram)
 
     def _share(self, which: Tensor) -> gram_messages.Share:
-        """The Gram block of `which` as a triangle or as the columns' entries, whichever is the shorter message."""
+        """Encode this rank's part of a Gram block as a triangle or as the columns' entries, whichever is shorter."""
         size = which.shape[0]
         data = self.data
         comm = self.comm
@@ -137,26 +137,27 @@ class Design(Quadratic):
     ) -> tuple[Tensor, list[Tensor]]:
         self.prepare(which)
         assert self._prepared is not None
-        share = self._prepared[1]
+        message = self._prepared[1]
         self._prepared = None
         gradients = [self.matrix.correlate(self.weighted(point.shared_vector), which) for point in points]
         basis = None if self.basis is None else self.basis.index_select(0, which)
-        # Before the sum and from one rank: each rank's own running correction would feed its rounding back.
+        # Only rank 0 adds the correction, before the all-reduce. If each rank added its own running correction
+        # afterwards, their rounding errors would feed back into the steps.
         for gradient, point in zip(gradients, points, strict=True):
             if basis is not None and not self.comm.rank:
                 gradient.addmv_(basis, point.correction)
-        total, *gradients = self.comm.sum(share.words, *gradients, meanwhile=meanwhile)
-        gram = share.gram(total)
+        total, *gradients = self.comm.sum(message.words, *gradients, meanwhile=meanwhile)
+        gram = message.gram(total)
         return gram if basis is None else gram.addmm_(basis.mm(self.core), basis.t()), gradients
 
     def _summed(self, gram: Tensor, others: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """One all-reduce for a triangle of `gram` and everything in `others`."""
-        share = self._triangle(gram)
-        total, *others = self.comm.sum(share.words, *others)
-        return share.gram(total), others
+        """Sum a triangle of `gram` and everything in `others` over the ranks, in one all-reduce."""
+        message = self._triangle(gram)
+        total, *others = self.comm.sum(message.words, *others)
+        return message.gram(total), others
 
     def extension(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-        """The Hessian's blocks [new, old] and [new, new], in one all-reduce."""
+        """Return the Hessian's blocks [new, old] and [new, new], for one all-reduce."""
         side = self.matrix.cross(new, old, self.weights) if len(old) else self.zeros(len(new), 0)
         corner, (side,) = self._summed(self.matrix.gram(new, self.weights), [side])
         return self._corrected_block(side, new, old), self._corrected_block(corner, new, new)
@@ -173,22 +174,22 @@ class Design(Quadratic):
         return self._gram is not None
 
     def kept_gram(self) -> Tensor:
-        """`full_gram`, which `times` uses from now on. It must not be changed."""
+        """Return `full_gram` and cache it, so that `times` uses it from now on. The caller must not modify it."""
         if self._gram is None:
             self._gram = self.full_gram()
         return self._gram
 
     @cached_property
     def stored_norms(self) -> Tensor:
-        """Of the columns before any centring, by which a product's rounding grows."""
+        """The columns' norms before any centring. The rounding error of a product grows with them."""
         if self._primal:
             return self.norms[0]
         return self.comm.total(self.data.part(self._squares)).sqrt()
 
     def condensed(self, shared_vector: Tensor) -> Explicit:
-        """The same function as a whole Gram matrix, for one all-reduce.
+        """Return the same quadratic as an explicit Gram matrix, for one all-reduce.
 
-        `shared_vector` is that of zero coefficients.
+        `shared_vector` must be the shared vector at zero coefficients.
         """
         weighted = self.weighted(shared_vector)
         sums = [self.matrix.correlate(weighted), weighted @ shared_vector]
@@ -200,7 +201,7 @@ class Design(Quadratic):
 
     @property
     def norms(self) -> tuple[Tensor, Tensor]:
-        """Of the columns before centring: as they are stored, and as the caller gave them."""
+        """The columns' norms before centring: as they are stored, and as the caller gave them before any shift."""
         squares = self.curvature if self._gram is None or self.mean is not None else self._gram.diagonal()
         if self.mean is None or self.shift is None or not self._primal:
             return squares.sqrt(), squares.sqrt()
@@ -208,7 +209,10 @@ class Design(Quadratic):
         return stored.sqrt(), given.sqrt()
 
     def measure(self, which: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """For the primal: the Hessian's block times some directions, and their Gram matrix, taken on the data."""
+        """Return H·directions and directionsᵀ·H·directions, for the primal Hessian's block H on `which`.
+
+        Both are computed from the data, so they do not suffer the rounding of a Gram matrix.
+        """
         (whole,) = self.comm.agree(self.zeros(self.size, directions.shape[1]).index_copy_(0, which, directions))
         shared_vectors = self.data.times(whole) - (0.0 if self.mean is None else self.mean @ whole)
         weighted = shared_vectors if self.weights is None else shared_vectors * self.weights[:, None]
@@ -220,7 +224,7 @@ class Design(Quadratic):
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         mean = self.mean if self._primal else None
-        # Centred before it is squared: large coefficients can put it so far from zero that no digit would be left.
+        # Centre the residual before squaring it. Large coefficients can put it so far from zero that all digits cancel.
         shared_vector = point.shared_vector if mean is None else point.shared_vector - mean @ point.coefficients
         weighted = self.weighted(shared_vector)
         sums = torch.stack([weighted @ shared_vector, weighted.sum()])
@@ -242,7 +246,7 @@ class Design(Quadratic):
             shared_vector += self.data.times(self.zeros(self.size).index_add_(0, which, change))
 
     def direction(self, coefficients: Tensor) -> Point:
-        """The change in a point that a change of `coefficients` makes."""
+        """Return the change in a point when its coefficients change by `coefficients`."""
         return Point(coefficients, self.data.times(coefficients), self.correction_of(coefficients))
 
     def times(self, directions: Tensor) -> Tensor:
@@ -274,7 +278,7 @@ class Design(Quadratic):
         return self.data.local_rows(gathered)
 
     def columns(self, lines: Lines, which: Tensor | slice, terms: Terms) -> Columns:
-        """The problem on the coordinates `which`, given their whole columns as `lines`, on those lines' device."""
+        """Return the subproblem on the coordinates `which`, on the device of `lines`, their whole columns."""
         device = lines.values.device
         weights = None if self.weights is None else self._gathered_weights.to(device)
         basis = None if self.basis is None else self.basis[which].to(device)
@@ -289,14 +293,14 @@ class Design(Quadratic):
 
     @cached_property
     def rank_counts(self) -> Tensor:
-        """Stored entries of each column on each rank: shape (ranks, size)."""
+        """The number of stored entries of each column on each rank, with shape (ranks, size)."""
         if not self.matrix.sparse:
             return torch.tensor(self.data.sizes, device=self.device)[:, None].expand(-1, self.size)
         return torch.stack(self.comm.gather(self.matrix.column_counts().int(), [self.size] * self.comm.size))
 
 
 def gram_passes(data: Data, columns: int, entries: float) -> float:
-    """Roughly what the Gram matrix of some columns of `data` costs, counted in passes over those columns."""
+    """Estimate the cost of the Gram matrix of some columns of `data`, counted in passes over those columns."""
     if not entries:
         return columns**2
     dense = _CONVERSION_PASSES + columns**2 * data.shape[0] / (_FLOPS_A_PASS * entries)

@@ -1,4 +1,4 @@
-"""A rank's share of a Gram block, in a form that an all-reduce can sum."""
+"""A rank's part of a Gram block, encoded as a message that an all-reduce can sum."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from ..._matrix import matrix_of
 
 class Share(NamedTuple):
     words: Tensor
-    gram: Callable[[Tensor], Tensor]  # from the sum of all ranks' words
+    gram: Callable[[Tensor], Tensor]  # decodes the sum of all ranks' words into the Gram block
 
 
 def as_it_is(gram: Tensor) -> Share:
@@ -27,7 +27,7 @@ def triangle(gram: Tensor) -> Share:
 
 
 def entries(columns: Lines, weights: Tensor | None, counts: Tensor, *, rank: int, span: slice, height: int) -> Share:
-    """The sparse columns themselves, which grow with their number and not with its square.
+    """Encode the sparse columns themselves. The message grows linearly with their number, not quadratically.
 
     This rank holds rows `span` of `height`, and `counts` has each rank's entries in each column. Every entry has a
     place of its own in the message, where the other ranks put zeros.

@@ -22,7 +22,7 @@ from ..._matrix import Data
 
 @dataclass
 class Point:
-    coefficients: Tensor  # whole, on every rank
+    coefficients: Tensor  # every rank holds all of them
     shared_vector: Tensor  # the coefficients as the data sees them, such as the residual; it may be split over ranks
     correction: Tensor
 
@@ -42,7 +42,7 @@ class Point:
 
 
 class Cache:
-    """What a solver has gathered from a quadratic, for the later problems of a path or of other targets."""
+    """Base class for what a solver keeps from a quadratic, to reuse it along a path or for other targets."""
 
     def __init__(self, quadratic: Quadratic) -> None:
         pass
@@ -52,9 +52,9 @@ AnyCache = TypeVar("AnyCache", bound=Cache)
 
 
 class Quadratic:
-    # Neither is there once the whole Gram matrix is at hand.
+    # `Explicit` has neither of these two attributes, since it holds only a Gram matrix.
     data: Data
-    workload: Workload  # as the cost model sees it
+    workload: Workload  # the data's sizes, for the cost model
 
     def __init__(self, size: int, shared_vector_size: int, comm: Communicator, device: torch.device) -> None:
         self.size = size
@@ -66,7 +66,7 @@ class Quadratic:
         self._caches: list[Cache] = []
 
     def cache(self, kind: type[AnyCache]) -> AnyCache:
-        """This quadratic's one object of `kind`, made on first use."""
+        """Return this quadratic's cache of type `kind`, which is made on first use."""
         for cache in self._caches:
             if type(cache) is kind:
                 return cache
@@ -87,14 +87,14 @@ class Quadratic:
     def gather(
         self, which: Tensor, points: Sequence[Point], meanwhile: Callable[[], None] | None = None
     ) -> tuple[Tensor, list[Tensor]]:
-        """The Hessian's block for distinct coordinates, and the gradient there at each point."""
+        """Return the Hessian's block for the distinct coordinates `which`, and their gradient at each point."""
         raise NotImplementedError
 
     def block(self, which: Tensor) -> Tensor:
         return self.gather(which, [])[0]
 
     def augmented(self, augmentation: float) -> Self:
-        """With augmentation·(Σ a)²/2 added. The basis's first column must be all ones."""
+        """Return a copy with augmentation·(Σ a)²/2 added. The basis's first column must be all ones."""
         other = copy(self)
         other.core = self.core.clone()
         other._caches = []
@@ -105,19 +105,19 @@ class Quadratic:
         """Do ahead of time the part of `gather` that does not depend on the points."""
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
-        """The whole gradient, and twice the value."""
+        """Return the full gradient at `point`, and twice the value."""
         raise NotImplementedError
 
     def times(self, directions: Tensor) -> Tensor:
-        """The Hessian times each column of `directions`."""
+        """Multiply each column of `directions` by the Hessian."""
         raise NotImplementedError
 
     def direction(self, coefficients: Tensor) -> Point:
-        """The change in a point that a change of `coefficients` makes."""
+        """Return the change in a point when its coefficients change by `coefficients`."""
         raise NotImplementedError
 
     def along(self, coefficients: Tensor) -> tuple[Point, Tensor]:
-        """`direction`, and the Hessian times it."""
+        """Return the step that `direction` gives, and the Hessian times `coefficients`."""
         step = self.direction(coefficients)
         return step, self.evaluate(step)[0]
 
@@ -156,7 +156,7 @@ class Quadratic:
 
 
 class Explicit(Quadratic):
-    """aᵀ·gram·a/2 + slope·a + energy/2, held whole by every rank, so that nothing needs sending."""
+    """The quadratic aᵀ·gram·a/2 + slope·a + energy/2. Every rank holds all of it, so it needs no communication."""
 
     def __init__(self, gram: Tensor, slope: Tensor, energy: Tensor | float = 0.0) -> None:
         super().__init__(len(gram), 0, Communicator(), gram.device)
