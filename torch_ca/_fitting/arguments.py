@@ -18,7 +18,7 @@ from .._matrix.intake import as_vector
 from .._types import Seed, Values
 from ..losses import Loss
 
-_SHARES_ROUNDING = 0.01  # by which a row of them may miss 1, as in bfloat16
+_SHARES_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 def _is(value: object, default: object) -> bool:
@@ -26,7 +26,7 @@ def _is(value: object, default: object) -> bool:
 
 
 def describe(value: object) -> str:
-    """Text that is equal where settings are, on any rank."""
+    """Return text for a setting, such that equal settings give equal text on any rank."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
     if isinstance(value, np.ndarray | list | tuple | Tensor) and getattr(value, "ndim", 1) > 0 and len(value) > 8:
@@ -50,7 +50,7 @@ def describe(value: object) -> str:
 
 
 def draw_seed(random_state: Seed) -> int:
-    """None stands for 0, so that a default fit is repeatable."""
+    """Turn `random_state` into an integer seed. None gives 0, so that a default fit is repeatable."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     if isinstance(random_state, np.random.Generator):
@@ -92,21 +92,21 @@ def as_labels(y: Values, length: int) -> np.ndarray:
 
 
 def as_shares(y: Values, matrix: Matrix) -> Tensor:
-    """Proportions: one for each sample, or a row that sums to 1."""
-    shares = as_vector("y", y.toarray() if hasattr(y, "toarray") else y, matrix.shape[0], matrix.device, several=True)
-    shares = flat(shares)
-    table = shares if shares.ndim == 2 else torch.stack([1 - shares, shares], 1)
+    """Check and convert soft labels: one probability for each sample, or a row that sums to 1."""
+    labels = as_vector("y", y.toarray() if hasattr(y, "toarray") else y, matrix.shape[0], matrix.device, several=True)
+    labels = flat(labels)
+    table = labels if labels.ndim == 2 else torch.stack([1 - labels, labels], 1)
     sums = table.sum(1, keepdim=True)
     wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > _SHARES_ROUNDING)).nonzero()
     if len(wrong):
         raise ValueError(
             f"Row {int(wrong[0])} of y is neither a label nor proportions, which lie between 0 and 1 and sum to 1."
         )
-    return shares / sums if shares.ndim == 2 else shares
+    return labels / sums if labels.ndim == 2 else labels
 
 
 def are_shares(y: Values, loss: Loss) -> bool:
-    """Whether this rank's `y` shows that it holds proportions, and not labels."""
+    """Return whether this rank's `y` is seen to hold soft labels, and `loss` takes them."""
     if loss._on_shares() is None:
         return False
     if loss.target_kind == "classes":
@@ -116,7 +116,7 @@ def are_shares(y: Values, loss: Loss) -> bool:
 
 
 def as_tags(y: Values, matrix: Matrix) -> Matrix:
-    """A dense or sparse matrix of 0 and 1, with a column for each label."""
+    """Check and convert a multilabel `y`: a dense or sparse matrix of 0 and 1, with a column for each label."""
     try:
         tags = as_matrix(y).to(matrix.device)
     except ValueError as error:
@@ -147,7 +147,7 @@ def all_classes(notes: list[dict[str, Any]]) -> np.ndarray:
 
 
 def plain(values: Any) -> Any:
-    """A tensor as an array, whatever its device, precision and gradient. Anything else as it is."""
+    """Convert a tensor to a NumPy array, whatever its device, dtype and gradient. Return anything else as it is."""
     if not isinstance(values, Tensor):
         return values
     values = values.to_local() if hasattr(values, "to_local") else values

@@ -10,7 +10,10 @@ from .._types import Callback, HistoryRow
 
 
 def _is_true(reply: object) -> bool:
-    """Only a truth value counts, since a callback such as `file.write` returns a number by the way."""
+    """Return whether a callback's reply is the boolean True.
+
+    Numbers do not count, since a callback such as `file.write` returns one without meaning to stop the fit.
+    """
     if isinstance(reply, np.generic | np.ndarray | Tensor) and all(side == 1 for side in reply.shape):
         reply = reply.item()
     return reply is True

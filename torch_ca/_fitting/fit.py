@@ -1,4 +1,4 @@
-"""A fit that all ranks have agreed on: from a loss and a penalty to an objective, and from that to its answer."""
+"""A fit that all ranks have agreed on. It holds the checked data, and turns a loss and a penalty into an objective."""
 
 from __future__ import annotations
 
@@ -25,16 +25,17 @@ from .planner import Planner
 if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
-_WORTH_COPYING = 0.9  # the share of the rows, up to which a fold saves more in its passes than its copy takes
-_JOINT_COPIES = 4  # of a model whose outputs are solved as one, at least: a point, a gradient, and a trial of each
-_SCORE_COPIES = 3  # of a softmax's scores, at least: those at the point, their slopes, and a trial
+_WORTH_COPYING = 0.9  # up to this fraction of the rows, copying a fold costs less than it saves in passes
+_JOINT_COPIES = 4  # a joint solve holds at least four model-sized arrays: a point, a gradient, and a trial of each
+_SCORE_COPIES = 3  # a softmax holds at least three score-sized arrays: the scores, their derivatives, and a trial
 
 
 @dataclass(kw_only=True)
 class Fit:
-    """`targets` (numbers, or indices into `classes`), `weights` and `offset` cover this rank's rows of `data`.
+    """The checked inputs of one fit, with its session and planner.
 
-    Several targets may be float32.
+    `targets`, `weights` and `offset` cover this rank's rows of `data`. Targets are numbers, or indices into `classes`.
+    If there are several columns of them, they may be float32.
     """
 
     data: Data
@@ -49,14 +50,14 @@ class Fit:
     choices: State | None = None  # what a checkpoint keeps of the fit's random draws, if there is one
     target_level: Tensor | None = None  # for each target, a value near it, if some lie far from zero
     given: Features = None  # this rank's X, as the caller gave it
-    rows: Tensor | None = None  # the places of this rank's rows in that, if they are not all of them
+    rows: Tensor | None = None  # the indices of this rank's rows in `given`, if they are a subset
     layout: Layout | None = None  # if X was a data frame or a table
-    column_names: list[str] | None = None  # of all ranks, if X was a data frame that is split by columns
+    column_names: list[str] | None = None  # all ranks' names, if X was a data frame split by columns
     target_names: list[str] | None = None  # if y was a data frame
     tags: Matrix | None = None  # 0 or 1, for each of this rank's rows and each label, if a row may have several
     held_out: Fit | None = None  # the caller's rows to validate on
     units: Tensor | None = None  # the features' standard deviations, if the penalty is to see them as 1
-    divisors: Tensor | None = None  # or if `data` has been divided by them
+    divisors: Tensor | None = None  # the standard deviations, if instead `data` has been divided by them
     _features: dict[bool, WeightedData] = field(default_factory=dict, init=False)
 
     @property
@@ -65,7 +66,7 @@ class Fit:
 
     @property
     def target_columns(self) -> Tensor:
-        """Shape (this rank's samples, targets)."""
+        """The targets as a table of shape (this rank's samples, targets)."""
         return self.targets if self.targets.ndim == 2 else self.targets[:, None]
 
     def targets_less_offset(self) -> Tensor:
@@ -75,15 +76,15 @@ class Fit:
 
     @property
     def has_shares(self) -> bool:
-        """Whether a classifier's targets are proportions: of the second class, or a row over all."""
+        """Whether a classifier has soft labels: a probability of the second class, or one for every class."""
         return len(self.classes) > 0 and self.targets.is_floating_point()
 
     def total(self, values: Tensor) -> Tensor:
-        """Over all ranks, of a sum over this rank's rows."""
+        """Turn a sum over this rank's rows into the sum over all rows."""
         return self.data.comm.total(self.data.share(values))
 
     def mean(self, values: Tensor) -> Tensor:
-        """Weighted, over all ranks, of values for this rank's rows. It is NaN if no row has weight."""
+        """Return the weighted mean over all rows, given values for this rank's. It is NaN if no row has weight."""
         return self.total(self.weights @ values.double()) / self.total_weight
 
     def reweighted(self, factors: Tensor | None) -> Fit:
@@ -93,13 +94,13 @@ class Fit:
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
     def require_room(self, outputs: int, copies: int = 1) -> None:
-        """For so many `copies` of a model."""
+        """Raise unless memory can hold `copies` copies of a model with this many outputs."""
         features = self.data.shape[1]
         what = f"A model of {outputs:,} outputs × {features:,} features"
         require_memory(8 * copies * outputs * features, what, "Fit fewer outputs or features.", self.weights.device)
 
     def require_room_for_classes(self, numbers: float) -> None:
-        """Refuse labels of so many classes that the `numbers` which a rank must hold for them cannot fit."""
+        """Raise if there are so many classes that a rank cannot hold the `numbers` float64 values that they need."""
         what = f"A fit to {self.data.shape[0]:,} rows in {len(self.classes):,} classes"
         remedy = (
             "If y holds IDs, choose another target; if it holds amounts, use a regressor; or pool the rare classes."
@@ -112,17 +113,18 @@ class Fit:
         return len(self.classes) * self.data.shape[0] / (self.data.comm.size if self.data.by == "rows" else 1)
 
     def on_rows(self, counts: Tensor, copies: int = 1) -> Fit:
-        """With each of this rank's rows taken `counts` times.
+        """Return the fit with each of this rank's rows counted `counts` times, as for a fold.
 
-        Those in use are copied where that is cheaper, and there is room for so many `copies` at once.
+        The rows in use are copied if that is cheaper, and if there is room for `copies` such copies at once. Otherwise
+        the unused rows get a weight of zero.
         """
         data = self.data
         weights = self.weights * counts
         sums = torch.stack([weights.sum(), (counts > 0).sum().double(), (counts > 1).sum().double()])
         total_weight, used, repeated = self.total(sums).tolist()
-        share = used / data.shape[0]
-        has_room = copies * share * data.nbytes / data.comm.size <= self.planner.budget / 2
-        if not (0 < share <= _WORTH_COPYING and has_room and data.stored_by == "rows"):
+        fraction = used / data.shape[0]
+        has_room = copies * fraction * data.nbytes / data.comm.size <= self.planner.budget / 2
+        if not (0 < fraction <= _WORTH_COPYING and has_room and data.stored_by == "rows"):
             return replace(self, weights=weights, weighted=True, total_weight=total_weight)
         rows = counts.nonzero()[:, 0]
         return replace(
@@ -203,7 +205,10 @@ class Fit:
         return offset if offset.shape[1] > 1 else offset[:, 0].contiguous()
 
     def origin(self, loss: Loss, scale: float) -> Origin:
-        """For a model with an intercept. Targets far from zero would cancel the digits that a gap is made of."""
+        """Return the level to subtract from the targets, for a model with an intercept.
+
+        Targets far from zero would otherwise cancel the digits that the gap is computed from.
+        """
         if self.target_level is None or self.offset is not None or not loss._of_residual:
             return Origin()
         # About as many samples lie at a kink as there are parameters.

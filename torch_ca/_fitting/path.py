@@ -1,4 +1,4 @@
-"""Walk a path: one objective under falling multiples of its penalty, each solved from the last answer."""
+"""Solve a regularisation path: one objective under falling multiples of its penalty, with warm starts."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,11 +15,11 @@ from .._types import Values
 from .fit import Fit
 from .solve import Solution, solve, solve_first
 
-_SHARING = 10  # solves of a path cost about as much as this many from scratch
+_SHARING = 10  # with warm starts, a whole path costs about as much as this many solves from scratch
 
 
 def given_alphas(alphas: int | Values) -> np.ndarray | int:
-    """A count, or the values in falling order."""
+    """Check `alphas`. Return it as a count, or as an array of values in falling order."""
     if isinstance(alphas, Integral):
         return integer("alphas", alphas)
     values = np.ravel(np.asarray(alphas)).tolist()
@@ -27,20 +27,23 @@ def given_alphas(alphas: int | Values) -> np.ndarray | int:
     return np.sort([number("alphas", alpha) for alpha in values])[::-1].copy()
 
 
-_COMING = 20  # strengths that may go together: about as many as one block of features serves
-TINY_ALPHA = 1e-15  # stands for the largest, where the data gives none
-_SPARSE_EPS = 1e-3  # the least alpha over the greatest, as in scikit-learn
-_RIDGE_EPS = 1e-4  # the least alpha over a typical feature's curvature, where it hardly counts
-_FURTHEST = 3  # times the last step: how far a path is extrapolated
+_COMING = 20  # the most strengths that are solved together: about as many as one working set of features serves
+TINY_ALPHA = 1e-15  # stands for the largest alpha when the data would make that zero
+_SPARSE_EPS = 1e-3  # the ratio of the least alpha to the greatest, as in scikit-learn
+_RIDGE_EPS = 1e-4  # the ratio of the least alpha to a typical feature's curvature. So weak a penalty hardly counts
+_FURTHEST = 3  # an extrapolated start lies at most this many times the last step from the last answer but one
 
 
 def _ridge_range(objective: Objective) -> tuple[float, float]:
-    """From the trace of the Hessian, to well below a typical feature's share of it."""
+    """Return the largest alpha of an L2 path, and the ratio of the least to it.
+
+    The path runs from the trace of the Hessian down to well below a typical feature's curvature.
+    """
     scatter = objective.data.centred(objective.features.weights).scatter
-    bends = objective.constant.curvature * scatter / objective.terms.fields[L2]
-    bends = torch.cat([bends[bends.isfinite() & (bends > 0)], bends.new_full((1,), TINY_ALPHA)])
-    typical = bends.quantile(0.5, interpolation="higher")
-    largest, least = objective.data.comm.agree_on(float(bends.sum()), _RIDGE_EPS * float(typical))
+    diagonal = objective.constant.curvature * scatter / objective.terms.fields[L2]
+    diagonal = torch.cat([diagonal[diagonal.isfinite() & (diagonal > 0)], diagonal.new_full((1,), TINY_ALPHA)])
+    typical = diagonal.quantile(0.5, interpolation="higher")
+    largest, least = objective.data.comm.agree_on(float(diagonal.sum()), _RIDGE_EPS * float(typical))
     return largest, least / largest
 
 
@@ -51,16 +54,19 @@ def grid(fit: Fit, objective: Objective, alphas: int | Values, eps: float | None
         return count
     if objective.terms.sparse:
         largest = max(objective.largest_factors(fit.suits_float32)) or TINY_ALPHA
-        share = _SPARSE_EPS
+        ratio = _SPARSE_EPS
     else:
-        largest, share = _ridge_range(objective.output(0))
+        largest, ratio = _ridge_range(objective.output(0))
     if eps is not None:
-        share = number("eps", eps, positive=True, most=1)
-    return largest * np.geomspace(1, share, count)
+        ratio = number("eps", eps, positive=True, most=1)
+    return largest * np.geomspace(1, ratio, count)
 
 
 def _reach(objective: Objective, older: np.ndarray, newer: np.ndarray, coming: np.ndarray) -> np.ndarray | None:
-    """Return how far each output's path should go on from the last answer but one, in units of its last step."""
+    """Return each output's extrapolation weight, or None if the path should not be extrapolated.
+
+    A weight of 0 gives the answer at the factor `older`, and 1 gives the answer at `newer`.
+    """
     if not ((coming > 0) & (coming <= newer) & (newer < older)).all():
         return None
     if objective.is_least_squares and objective.terms.sparse:  # between kinks the Lasso's path is a straight line
@@ -71,14 +77,14 @@ def _reach(objective: Objective, older: np.ndarray, newer: np.ndarray, coming: n
 
 
 def _starts(objective: Objective, last: Sequence[Solution], factors: np.ndarray) -> Starts:
-    """Extrapolate the `last` two solutions. The last row of `factors` is the one to start for."""
+    """Return warm starts for the last row of `factors`, extrapolated from the `last` two solutions if possible."""
     reach = _reach(objective, *factors[-3:]) if len(last) == 2 else None
     if reach is None:
         return last[-1].answers if last else [None] * objective.count
     before, now = (solution.model for solution in last)
     lengths = now.intercept.new_tensor(reach.clip(max=_FURTHEST))
     ahead = torch.lerp(before.coefficients, now.coefficients, lengths[:, None])
-    if objective.terms.sparse:  # one that would cross zero stops there
+    if objective.terms.sparse:  # a coefficient that would cross zero stops there
         ahead *= ahead * now.coefficients > 0
     intercepts = torch.lerp(before.intercept, now.intercept, lengths)
     each = zip(last[-1].answers, ahead.chunk(objective.count), intercepts.chunk(objective.count), strict=True)
@@ -99,7 +105,7 @@ def _walk(fit: Fit, objective: Objective, factors: np.ndarray, per_factor: bool)
             step = replace(step, scale=step.scale / factors[done, 0].item()) if per_factor else step
             found = [solve(fit, step, starts, solves=solves)]
         done += len(found)
-        # Where strengths fall short together, fewer are tried. Once not even two go together, each goes alone.
+        # Next try twice as many strengths as converged together. Once not even two do, solve each alone.
         coming = 1 if len(found) < coming <= 2 or coming == 1 else min(_COMING, 2 * len(found))
         last = [*last, *found][-2:]
         yield from found

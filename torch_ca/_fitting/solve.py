@@ -1,7 +1,7 @@
 """The one way from an objective to its answers, for estimators, optimizers, paths, searches and layers.
 
-Outputs go together where the planner finds that quicker, in blocks that fit the memory budget. Any that a block leaves
-short of the tolerance goes on by itself.
+Outputs are solved together where the planner finds that quicker, in blocks that fit the memory budget. An output that
+misses the tolerance in its block continues by itself.
 """
 
 from __future__ import annotations
@@ -21,11 +21,11 @@ from ..solvers._result import Result
 from .fit import Fit
 from .planner import Plan
 
-_BLOCK_SHARE = 0.2  # of the memory budget, for a block of outputs. The rest is for what they share
+_BLOCK_SHARE = 0.2  # the fraction of the memory budget for a block's own arrays. The rest is for what outputs share
 
 
 class Block(NamedTuple):
-    """Outputs that one method takes on."""
+    """A group of outputs that one method solves together, with its plan."""
 
     which: Sequence[int]
     objective: Outputs
@@ -50,13 +50,13 @@ class Solution(NamedTuple):
 
 @dataclass
 class Request:
-    """An objective with all that its caller asks. It is planned and solved a block at a time."""
+    """An objective with its caller's starts and options. It is planned and solved a block of outputs at a time."""
 
     fit: Fit
     objective: Outputs
     starts: Starts = ()  # by default there are none
-    on_dual: bool | None = None  # the caller's wish, if there is one
-    solves: int = 1  # objectives like it, which will share what is gathered
+    on_dual: bool | None = None  # whether the caller wants the dual or the primal, or None for either
+    solves: int = 1  # how many similar objectives will be solved, and so share the cost of caches
 
     def __post_init__(self) -> None:
         self.starts = self.starts or [None] * self.objective.count
@@ -86,7 +86,7 @@ class Request:
             yield from self._blocks_of(group[len(group) * k // count : len(group) * (k + 1) // count])
 
     def blocks(self, which: Sequence[int]) -> Iterator[Block]:
-        """Plan the outputs `which`."""
+        """Cut the outputs `which` into blocks, and yield each with its plan."""
         for group in self.objective.groups(which):
             yield from self._blocks_of(group)
 
@@ -98,11 +98,14 @@ class Request:
         return self.fit.session.solve(block.plan.work(block.objective), starts, alone if goes_on else None)
 
     def outcomes(self, may_stop: bool = False) -> Iterator[tuple[Sequence[int], list[Outcome]]]:
-        """Solve the outputs, and yield them with their numbers. With `may_stop`, a block ends at one that is short."""
+        """Solve the outputs, and yield each block's indices and outcomes.
+
+        With `may_stop`, a block's outcomes end before the first output that misses the tolerance.
+        """
         session = self.fit.session
         known = self.objective.known()
         unknown = [index for index in range(self.objective.count) if index not in known]
-        # With no tolerance nothing can fall short, so each output takes the rounds that the caller asks for by itself.
+        # With tol=0 the caller asks for a fixed number of rounds, so each output takes those by itself.
         for block in self.blocks(unknown) if session.tol and unknown else map(self.alone, unknown):
             yield block.which, self._solved(block, [self.starts[index] for index in block.which], may_stop)
         if known:
@@ -112,7 +115,7 @@ class Request:
 def solve(
     fit: Fit, objective: Objective, starts: Starts = (), *, on_dual: bool | None = None, solves: int = 1
 ) -> Solution:
-    """Solve a linear model's outputs. The arguments are as `Request` takes them."""
+    """Solve all the outputs of a linear model. `Request` describes the arguments."""
     request = Request(fit, objective, starts, on_dual, solves)
     count = objective.count
     if count == 1:
@@ -123,7 +126,7 @@ def solve(
     model = Answer(empty(count, fit.data.shape[1], device=device), empty(count, device=device))
     rows = list(zip(model.coefficients, model.intercept, strict=True))
     found: dict[int, Outcome] = {}
-    for which, outcomes in request.outcomes():  # a block's own copy goes at once, since the model may be large
+    for which, outcomes in request.outcomes():  # each block's copy is freed at once, since the model may be large
         places = torch.tensor(which, device=device)
         model.coefficients[places], model.intercept[places] = stacked([answer for answer, _ in outcomes])[:2]
         for index, (answer, result) in zip(which, outcomes, strict=True):
@@ -140,7 +143,7 @@ def solve_each(fit: Fit, objective: Outputs, on_dual: bool | None = None) -> lis
 
 
 def solve_first(fit: Fit, objective: Objective, start: Answer | None, solves: int) -> list[Solution]:
-    """Solve as many of a path's first strengths as can go together from `start`, and at least one."""
+    """Solve as many of a path's first strengths as can be solved together from `start`, and at least one."""
     request = Request(fit, objective, [start] * objective.count, solves=solves)
     _, outcomes = next(request.outcomes(may_stop=True))
     if not outcomes:

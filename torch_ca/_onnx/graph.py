@@ -1,4 +1,4 @@
-"""Build a graph by calling operators. All its numbers are float64."""
+"""Build an ONNX graph by calling operators. All its floating-point numbers are float64."""
 
 from collections.abc import Callable, Sequence
 from hashlib import sha256
@@ -9,11 +9,11 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-_OPSET = 17  # the oldest that serves, so that older runtimes open the file
+_OPSET = 17  # the oldest opset with the operators that most graphs need, so that older runtimes open the file
 _LATER_OPERATORS = {"RegexFullMatch": 20, "StringConcat": 20, "StringSplit": 20}
 _ML_OPSET = 2
-_MOST_BYTES = 2**31 - 2**20  # of a protocol buffer, less room for what is not counted
-_PREFIX = "torch_ca/"  # of the names that are not the caller's
+_MOST_BYTES = 2**31 - 2**20  # a protocol buffer's limit, less a margin for the parts that are not counted
+_PREFIX = "torch_ca/"  # starts every generated name, to keep those apart from the caller's column names
 
 
 class Value(str):
@@ -108,14 +108,14 @@ class Graph:
         return self("Cast", value, to=TensorProto.INT64)
 
     def row_sums(self, value: Value) -> Value:
-        """Over the last dimension, which stays."""
+        """Sum over the last dimension, and keep it with length 1."""
         return self("ReduceSum", value, [-1])
 
     def count_true(self, flags: Value) -> Value:
         return self("ReduceSum", self.as_integer(flags), keepdims=0)
 
     def one_hot(self, places: Any, width: int) -> Value:
-        """Return a row for each of the places. One that is out of range gives zeros."""
+        """Return a one-hot row of length `width` for each index in `places`. An index out of range gives zeros."""
         return self.as_double(self("Equal", self("Unsqueeze", places, [1]), self("Range", 0, width, 1)))
 
     def unless(self, is_wrong: Value, value: Value, message: str) -> Value:

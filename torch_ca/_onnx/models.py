@@ -1,4 +1,4 @@
-"""From features to each kind of model's predictions and probabilities."""
+"""Export each kind of model as an ONNX graph, from its features to its predictions and probabilities."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from ..losses._tweedie import Tweedie
 from .features import ROWS, Features
 from .graph import Graph, Value, require_size
 
-_LEAST_CHANCE = 1e-7  # of a pair of classes, as in `coupled`
+_LEAST_CHANCE = 1e-7  # pairwise probabilities are clipped this far from 0 and 1, as in `coupled`
 
 
 def _array(values: Any) -> np.ndarray:
@@ -23,7 +23,7 @@ def _array(values: Any) -> np.ndarray:
 
 
 def _chi2(graph: Graph, rows: Value, samples: np.ndarray, gamma: float) -> Value:
-    """A negative feature, which `predict` refuses, gives NaN."""
+    """Add the chi-squared kernel. A negative feature, which `predict` refuses, gives NaN."""
     rows = graph("Unsqueeze", rows, [1])
     roots = graph("Sqrt", rows)
     differences = graph("Sub", graph("Mul", roots, roots), samples)
@@ -32,7 +32,7 @@ def _chi2(graph: Graph, rows: Value, samples: np.ndarray, gamma: float) -> Value
 
 
 def _kernel_values(graph: Graph, model: Any, rows: Value, samples: np.ndarray) -> Value:
-    """Shape (rows, samples)."""
+    """Add the model's kernel between `rows` and `samples`. The result has shape (rows, samples)."""
     name = model.kernel
     if model._units is not None:
         rows = graph("Div", rows, model._units)
@@ -71,7 +71,7 @@ def _pair_factors(graph: Graph, model: Any) -> Value:
 
 
 def _scores(graph: Graph, model: Any, features: Features) -> Value:
-    """Shape (rows, outputs)."""
+    """Add the model's decision function. The result has shape (rows, outputs)."""
     intercepts = np.atleast_1d(_array(getattr(model, "intercept_", 0.0)))
     if hasattr(model, "coef_"):
         return graph("Add", features.times(np.atleast_2d(_array(model.coef_)).T), intercepts)
@@ -104,7 +104,7 @@ def _regression(graph: Graph, model: Any, scores: Value) -> None:
 
 
 def _labels(graph: Graph, classes: np.ndarray, merits: Value) -> None:
-    """The first of the highest."""
+    """Add the "prediction" output: each row's class of highest merit, or the first of them in a tie."""
     labels = classes.astype(str).astype(object) if classes.dtype.kind in "OU" else classes
     graph.output(
         "prediction", graph("Gather", labels, graph("ArgMax", merits, axis=1, keepdims=0)), labels.dtype, [ROWS]
@@ -127,7 +127,7 @@ def _linear_classes(graph: Graph, model: Any, scores: Value) -> None:
             scores = graph("Mul", scores, [0.0, 1.0])
         elif isinstance(getattr(model, "loss", None), Loss) and not isinstance(model.loss, Softmax):
             _labels(graph, model.classes_, scores)
-            chances = graph("Softmax", _log_sigmoid(graph, scores))  # each class stood against the rest
+            chances = graph("Softmax", _log_sigmoid(graph, scores))  # the classes were fitted one-vs-rest
             return _probabilities(graph, model, chances)
         _labels(graph, model.classes_, scores)
         chances = graph("Softmax", scores)
@@ -152,7 +152,7 @@ def _solved(graph: Graph, matrices: Value, size: int) -> Value:
 
 
 def _coupled(graph: Graph, chances: Value, count: int) -> Value:
-    """Do as `coupled` does."""
+    """Add the pairwise coupling that turns one-vs-one probabilities into class probabilities, as `coupled` does."""
     first, second = np.triu_indices(count, 1)
     pairs = np.zeros((count, count), np.int64)
     pairs[first, second] = pairs[second, first] = range(len(first))
@@ -169,7 +169,7 @@ def _coupled(graph: Graph, chances: Value, count: int) -> Value:
 
 
 def _votes(graph: Graph, model: Any, scores: Value) -> None:
-    """As `SVC.predict`."""
+    """Add an SVC's outputs: the class by one-vs-one voting, as in `SVC.predict`, and any probabilities."""
     count = len(model.classes_)
     first, second = (graph.one_hot(classes, count) for classes in np.triu_indices(count, 1))
     signs = graph("Sub", first, second)

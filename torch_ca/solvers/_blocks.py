@@ -9,11 +9,11 @@ from .._compute.operands import starts_of
 from .._math.cholesky import pseudo_inverse
 from .._math.terms import L2, Terms
 
-_CHUNK = 8192  # units drawn at a time
+_CHUNK = 8192  # about this many units are drawn at a time, so that seeding a generator is a small cost
 
 
 class Units:
-    """What a solver selects whole: single coordinates, or the groups of a group penalty."""
+    """The units that a solver selects whole: single coordinates, or the groups of a group penalty."""
 
     def __init__(self, groups: Tensor | None, size: int) -> None:
         self.grouped = groups is not None
@@ -26,7 +26,10 @@ class Units:
             self.leaders = self._members[self._starts[:-1]]
 
     def expand(self, blocks: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The coordinates of each row of units, and where each row starts (None if each is one coordinate)."""
+        """Return the coordinates of all `blocks`, which are rows of units, and the offset at which each block starts.
+
+        The offsets are None if every block is a single coordinate.
+        """
         if not self.grouped:
             width = blocks.shape[1]
             return blocks.flatten(), None if width == 1 else torch.arange(len(blocks) + 1, device=blocks.device) * width

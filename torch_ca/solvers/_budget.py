@@ -1,4 +1,4 @@
-"""The memory that a solver may use beside the data."""
+"""The memory that a solver may use in addition to the data."""
 
 import math
 import re
@@ -8,12 +8,12 @@ import numpy as np
 from .._types import Budget
 
 DEFAULT_BUDGET = 2**30  # bytes
-GRAM_COPIES = 4  # held at once: the store, the block, and a factorisation's two
+GRAM_COPIES = 4  # Gram matrices held at once: the cache, the block, and two for a factorisation
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
 
 def _parsed(text: str) -> int | float | str:
-    """Bytes, or a share; or the text itself if it is neither."""
+    """Parse text as a number of bytes (an int) or a fraction (a float). Return it unchanged if it is neither."""
     found = re.fullmatch(r"(\d+\.?\d*) ?([KMGT]?)(I?B)?", text.strip().upper())
     if found is None:
         return text
@@ -24,17 +24,20 @@ def _parsed(text: str) -> int | float | str:
 
 
 def budget_bytes(budget: Budget, data_bytes: int = 0) -> int:
-    """From a count of bytes, text such as "512MB" (powers of 1024), or a share of the data as a float up to 1."""
+    """Convert a budget to bytes.
+
+    It may be a count of bytes, text such as "512MB" (in powers of 1024), or a float up to 1 as a fraction of the data.
+    """
     if budget is None:
         return DEFAULT_BUDGET
     if isinstance(budget, str):
         budget = _parsed(budget)
     if isinstance(budget, bool) or not isinstance(budget, int | float | np.number) or not 0 < budget < 2**62:
         raise ValueError(f"memory_budget must be bytes, text such as '512MB', or a share such as 0.25, not {budget!r}.")
-    is_share = isinstance(budget, float | np.floating) and budget <= 1
-    return int(budget * data_bytes if is_share else budget)
+    is_fraction = isinstance(budget, float | np.floating) and budget <= 1
+    return int(budget * data_bytes if is_fraction else budget)
 
 
 def most_in_gram(budget: int) -> int:
-    """The side of the largest Gram matrix that a budget allows."""
+    """Return the order of the largest Gram matrix that a budget allows."""
     return max(2, math.isqrt(budget // (8 * GRAM_COPIES)))

@@ -21,11 +21,11 @@ from .._types import Callback, HistoryRow, State
 from ._result import Result
 from ._solve import Solve, Work
 
-_REFINING_ROUNDS = 30  # the most that are spent on full precision, once a fit could have stopped
+_REFINING_ROUNDS = 30  # the most rounds spent on reaching full precision, once the tolerance is met
 
 
 class Place(NamedTuple):
-    """Of one output's solve within a fit."""
+    """Identifies one output's solve within a fit: its position in order, and the digest of its problem."""
 
     number: int
     identity: str | None
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     result: Result
 
 
-Alone = Callable[[int, Answer | None], Outcome]  # solves one output of some work by itself, from a point
+Alone = Callable[[int, Answer | None], Outcome]  # solves one output by itself, given its index and a start
 
 
 def _joint_identity(places: Sequence[Place]) -> str | None:
@@ -50,37 +50,37 @@ def _joint_identity(places: Sequence[Place]) -> str | None:
 
 
 class Saver(Protocol):
-    """Keeps a fit's solves, and gives back what an earlier run of it has kept."""
+    """Stores a fit's solves, and gives back those that an earlier run of the same fit stored."""
 
     def active(self) -> AbstractContextManager[None]: ...
 
     def replay(self, place: Place, rule: Rule) -> tuple[Answer, Result] | None:
-        """The finished solve, if it is known to be of this very problem and to be good enough."""
+        """Return the stored finished solve, if it is known to be of this very problem and to satisfy `rule`."""
 
     def state(self, place: Place, labels: Sequence[str]) -> State | None:
-        """The unfinished solve, if it is known to be of this very problem and by one of these methods."""
+        """Return the unfinished solve's state, if it is known to be of this very problem and by one of `labels`."""
 
     def start(self, place: Place) -> tuple[Answer, int] | None:
-        """Any stored point, to be certified again, and the rounds that count as spent on it."""
+        """Return any stored point to start from, and the rounds already spent on it. It must be certified again."""
 
     def is_unverified(self, number: int) -> bool:
-        """Whether it has a point for that solve, and cannot know of which problem."""
+        """Return whether solve `number` has a stored point, but no record of which problem it belongs to."""
 
     def follow(self, place: Place, state: Callable[[], State] | None) -> None:
-        """Say which solve is under way."""
+        """Register the solve that is under way, with the function that gives its state for saving."""
 
     def add(self, place: Place, answer: Answer, result: Result, rule: Rule) -> None: ...
 
     def tables(self) -> dict[str, Tensor]:
-        """Results other than solves, by their identities. What is added is saved."""
+        """Return the stored results that are not solves, keyed by identity. Entries added to it are saved too."""
 
     def save_if_due(self, ask: bool = False) -> None:
-        """With `ask`, a collective first finds out whether any rank wants to."""
+        """Save if any rank has requested it. With `ask`, a collective first gathers the latest requests."""
 
 
 @dataclass(kw_only=True)
 class Session:
-    """All the solves of one fit. Inside `with`, errors reach all ranks, and a checkpoint answers signals."""
+    """Runs all the solves of one fit. Inside `with`, errors reach all ranks, and signals trigger a checkpoint."""
 
     comm: Communicator
     tol: float
@@ -89,7 +89,7 @@ class Session:
     callback: Callback | None = None
     verbose: bool = False
     saver: Saver | None = None
-    runs_user_code: bool = False  # on any rank
+    runs_user_code: bool = False  # whether any rank does, so that it may fail alone
     started: float = field(default_factory=time.perf_counter)
     results: list[Result] = field(default_factory=list)
     _stopped: bool = False
@@ -114,13 +114,14 @@ class Session:
             if self.verbose and self.comm.rank == 0:
                 self._bar = stack.enter_context(tqdm(unit=" rounds", leave=False))
             yield
-            if self.runs_user_code and self.comm.size > 1:  # it may have failed after the last collective
+            if self.runs_user_code and self.comm.size > 1:  # user code may have failed after the last collective
                 self.comm.sum_numbers(0.0)
 
     def solve(self, work: Work, starts: Starts, alone: Alone | None = None) -> list[Outcome]:
         """Run the work to the tolerance, unless the checkpoint has its answers.
 
-        Of several outputs, one that falls short is solved `alone`. Without that, the list ends before it.
+        If one of several outputs misses the tolerance, `alone` solves it by itself. Without `alone`, the returned
+        list ends before that output.
         """
         is_single = work.count == 1 and alone is None
         if self.saver and not is_single and self.saver.is_unverified(len(self.results)):
@@ -145,7 +146,7 @@ class Session:
         return outcomes
 
     def take_known(self, answer: Answer, objective: float) -> Outcome:
-        """Record an answer that took no solve. No objective is below zero, so its own is its gap."""
+        """Record an answer that needed no solve. Zero is a lower bound, so its objective is also its gap."""
         result = Result("the constant model", objective, objective, 0.0, converged=True, rounds=0)
         if self.saver:
             self.saver.add(Place(len(self.results), result.solver), answer, result, Rule(self.tol, self.max_iter))
@@ -153,7 +154,10 @@ class Session:
         return Outcome(answer, result)
 
     def remembered(self, compute: Callable[[], Tensor], identity: Callable[[], str | None]) -> Tensor:
-        """A step that is no solve. It counts as a round, and a checkpoint keeps it if its identity can be known."""
+        """Compute a result that is not a solve, or take it from the checkpoint.
+
+        It counts as a round. A checkpoint keeps it if its identity is known.
+        """
         key = identity() if self.saver else None
         if self.saver is None or key is None:
             table = compute()
@@ -212,7 +216,7 @@ class Session:
         return self.max_iter is not None and solve.rounds >= self.max_iter
 
     def _drive(self, solve: Solve) -> None:
-        """Take rounds of one attempt until it is done, stuck or out of time."""
+        """Take rounds of one attempt until it is done, stuck or out of rounds."""
         run = solve.run
         limit: float = run.limit if self.max_iter is None else self.max_iter - solve.earlier_rounds
         while not self._check(solve) and run.rounds < limit:
@@ -274,7 +278,7 @@ class Session:
         )
 
     def result(self, model_from: int = 0) -> Result:
-        """Sum up, with one warning at most. Solves before `model_from` only served to choose the model."""
+        """Summarise the fit, with one warning at most. Solves before `model_from` only served to choose the model."""
         final = self.results[model_from:]
         last = self.results[-1]
         converged = all(result.converged for result in self.results)

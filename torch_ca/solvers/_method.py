@@ -1,4 +1,4 @@
-"""What a method states about itself: what it serves, the form that it works on, its cost, and how it starts."""
+"""The base class of solvers, and the methods that they offer: each has a form, a cost and a way to start."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _FORM_IDS = {Form.PRIMAL: "least squares", Form.LOSS: "the loss", Form.DUAL: "th
 _GATHERED_ID = ", with the data gathered"
 GIVEN_ID = "the given solver"
 
-Together = Callable[[Any, int, Starts], Driven]  # from an objective, a seed and the points to start at
+Together = Callable[[Any, int, Starts], Driven]  # starts a run from an objective, a seed and start points
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Method:
     _: KW_ONLY
     gathered: bool = False  # whether every rank gathers the data, and solves it all
     together: Together | None = None  # how it starts, if it takes many outputs at once
-    numbers_each: int = 0  # that it then holds for each of them
+    numbers_each: int = 0  # how many numbers it then holds in memory for each output
 
     @property
     def label(self) -> str:
@@ -55,7 +55,7 @@ class Method:
 
 
 class Solver:
-    """A frozen set of settings. Started on a problem, it gives a run."""
+    """A frozen set of a method's settings. Starting it on a problem gives a run."""
 
     _names: ClassVar[dict[str, dict[str, Any]]] = {}  # the values of `solver=` that stand for it, with their settings
     # How the matrix whose columns are the coordinates must be split: by rows to sum Gram blocks over the ranks, or
@@ -65,7 +65,7 @@ class Solver:
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        """The settings that serve `task`, each with its cost, for "auto" to compare."""
+        """Yield the methods that can solve `task`, each with its cost, for "auto" to compare."""
         return iter(())
 
     def _together(self, task: Task) -> Iterator[Method]:
@@ -74,17 +74,17 @@ class Solver:
 
     @classmethod
     def _serves(cls, task: Task) -> bool:
-        """Whether it can give the dual coefficients of a kernel model."""
+        """Return whether this solver can give the dual coefficients that a kernel model needs."""
         return False
 
     def _within(self, budget: Budget) -> Self:
-        """With an estimator's `memory_budget`, if it takes one and has none of its own."""
+        """Return the solver with an estimator's `memory_budget`, if it takes a budget and has none of its own."""
         if budget is None or getattr(self, "memory_budget", 0) is not None:
             return self
         return replace(self, memory_budget=budget)  # type: ignore[type-var]
 
     def _form(self, objective: Objective, on_dual: bool | None) -> Form:
-        """The form to work on when the caller names this solver. `on_dual` is the caller's wish, if there is one."""
+        """Return the form to work on when the caller names this solver. `on_dual` is the caller's wish, if any."""
         return Form.LOSS
 
     def _problem(self, objective: Objective, form: Form) -> Certifiable:
@@ -95,14 +95,14 @@ class Solver:
         return objective.dual("columns" if self._split == "rows" else "rows")  # its coordinates are the rows
 
     def _begin(self, objective: Any, form: Form, seed: int, start: Answer | None) -> Run[Any]:
-        """Start on one output."""
+        """Start a run on one output, from `start` if there is one."""
         problem: Any = objective.dual() if form is Form.KERNEL else self._problem(objective, form)
         if start is not None:
             problem.start_at(start)
         return self._start_on_loss(problem, seed) if form is Form.LOSS else self._start(problem, seed)
 
     def _start(self, problem: Any, seed: int) -> Run[Any]:
-        """On a quadratic with separable terms: least squares, or a dual."""
+        """Start a run on a quadratic with separable terms: least squares, or a dual."""
         raise NotImplementedError
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:

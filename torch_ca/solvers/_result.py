@@ -14,19 +14,19 @@ class Result:
 
     Attributes:
         solver: The method, and the form that it worked on.
-        objective: The fitted model's, as its estimator defines it.
+        objective: The fitted model's objective, as its estimator defines it.
         gap: The duality gap, in the objective's units.
         relative_gap: `gap` over the objective of the model with zero coefficients. For a loss that can be negative,
             that objective is counted from the least value that the loss could take.
         converged: Whether `relative_gap` is within `tol`.
-        rounds: Of the solver.
-        collectives: That this rank took part in.
-        bytes_sent: By this rank.
-        seconds: From the call of `fit`.
-        wait_seconds: The part spent in collectives.
+        rounds: The number of rounds that the solver took.
+        collectives: The number of collectives that this rank took part in.
+        bytes_sent: The bytes that this rank sent.
+        seconds: The wall-clock time since `fit` was called.
+        wait_seconds: The part of `seconds` that was spent in collectives.
         history: A row for each certificate: round, seconds, collectives, bytes_sent, objective and relative_gap.
         details: A solver's own figures, such as the `s` that it chose.
-        plan: In words: the method, what it was weighed against, and why.
+        plan: A description of the chosen method, the alternatives, and the reason for the choice.
 
     Example:
         >>> result = torch_ca.Lasso(0.1).fit(X, y).result_

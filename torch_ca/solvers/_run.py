@@ -1,4 +1,4 @@
-"""A run is a method under way. It fills in one round, and the driver does the rest."""
+"""A run is a method under way. It defines one round, and the driver does the rest."""
 
 from __future__ import annotations
 
@@ -12,20 +12,21 @@ from .._types import State
 
 AnyProblem = TypeVar("AnyProblem", bound=Certifiable | ManyProblems)
 
-# By how much an inner solver reduces its passes' progress.
+# An inner solver stops once the progress of a pass has fallen by one of these factors. Far from the goal, a loose
+# inner solve is enough. Near it, the factor is the one that would reach the goal, but no smaller than _NEAR_GOAL.
 _FAR_FROM_GOAL = 1e-2
 _NEAR_GOAL = 1e-3
-_WITHIN_REACH = 1e-4  # the least reduction that one round is asked to make the whole way
+_WITHIN_REACH = 1e-4  # the goal counts as near if the factor that would reach it is above this
 
 
 class Driven:
-    """What the driver sees. There may be several outputs, each with its own certificate and answer."""
+    """The interface of a run, as the driver sees it. Each of its outputs has its own certificate and answer."""
 
     name: str
     form: str  # "primal" or "dual"
     scale: float  # turns objectives into the caller's units
     floor = 0.0  # the least that the loss could be with any scores
-    limit = 1000  # rounds, if the caller sets no max_iter
+    limit = 1000  # the most rounds, if the caller sets no max_iter
     full_precision = False  # whether rounds are so cheap that the driver should go on to full precision
     needs_certificate = False  # whether a round starts from what the last certificate computed
     stalled = False  # whether further rounds would change nothing
@@ -41,7 +42,7 @@ class Driven:
         return self.rounds
 
     def random(self) -> np.random.Generator:
-        """This round's generator. It depends on the seed and the round alone, so a resumed run draws the same."""
+        """Return this round's generator. It depends only on the seed and the round, so a resumed run draws the same."""
         return np.random.default_rng([self.seed, self.rounds])
 
     def round(self) -> None:
@@ -56,18 +57,18 @@ class Driven:
         return True
 
     def baselines(self) -> list[float]:
-        """Each output's objective with zero coefficients, above the floor."""
+        """Return each output's objective with zero coefficients, measured from the floor."""
         raise NotImplementedError
 
     def certificates(self) -> list[Certificate]:
-        """The same on all ranks."""
+        """Return each output's certificate, with the same figures on all ranks."""
         raise NotImplementedError
 
     def resolve(self, gap: float) -> None:
-        """Certificates must be able to show a gap this small."""
+        """Ask for certificates that are precise enough to prove a gap this small."""
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        """Take each output's last gap, and the one that the driver is after."""
+        """Record each output's latest gap, and the gap that the driver wants it to reach."""
 
     def settle(self) -> None:
         """Make the problem's point the current answer."""
@@ -76,11 +77,14 @@ class Driven:
         raise NotImplementedError
 
     def finish(self) -> bool:
-        """Tidy a converged answer. Returns whether that changed it."""
+        """Polish a converged answer, and return whether that changed it."""
         return False
 
     def state(self, portable: bool) -> State:
-        """A `portable` state suits any number of ranks, and may take collectives. By default a run starts anew."""
+        """Return the state that `load` resumes from. By default a resumed run starts anew.
+
+        A `portable` state suits any number of ranks, and may take collectives.
+        """
         return {"rounds": 0, "seed": self.seed}
 
     def load(self, state: State, portable: bool) -> None:
@@ -91,9 +95,9 @@ class Driven:
 class Run(Driven, Generic[AnyProblem]):
     """A method under way on one problem, or on `ManyProblems`."""
 
-    goal = 0.0  # the gap that the driver is after, and the last one that it saw
-    gap = math.inf
-    solves_in_one_round = False  # whether a round leaves next to nothing of a quadratic's gap
+    goal = 0.0  # the gap that the driver wants to reach
+    gap = math.inf  # the gap at the last certificate
+    solves_in_one_round = False  # whether one round solves a quadratic almost exactly
 
     def __init__(self, problem: AnyProblem, seed: int) -> None:
         super().__init__(seed)
@@ -133,7 +137,10 @@ class Run(Driven, Generic[AnyProblem]):
         return [self._one.answer()] if self._many is None else self._many.answers()
 
     def accuracy(self) -> float:
-        """By how much an inner solver should reduce its passes' progress, which falls as the gap's square."""
+        """Return the factor by which the progress of a pass must fall before an inner solver stops.
+
+        That progress falls as the square of the gap.
+        """
         needed = (0.5 * self.goal / self.gap) ** 2 if self.gap > 0 else 0.0
         return max(needed, _NEAR_GOAL) if needed > _WITHIN_REACH else _FAR_FROM_GOAL
 
