@@ -179,3 +179,21 @@ def test_a_softmax_has_no_gradient_along_a_shift_of_all_classes(penalty):
         found = solve(X.requires_grad_(), labels, penalty, loss=losses.Softmax(), tol=1e-12)
         assert found[part].sum(1).abs().max() < 1e-9
         assert torch.autograd.grad(found[part].mean(), X)[0].abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("loss", "penalty", "shape", "settings"),
+    [
+        ("poisson", "uneven-ridge", (9, 90), {"outputs": 2, "seed": 1, "alpha": 0.002}),  # it nearly interpolates
+        ("tweedie", "elastic-net", (150, 90), {"outputs": 1, "seed": 4, "alpha": 0.05}),  # a near tie in the support
+        ("insensitive", "box", (9, 90), {"outputs": 4, "seed": 145, "alpha": 0.3}),  # stiff rows and an intercept
+        ("insensitive", "lasso", (150, 12), {"outputs": 2, "seed": 111, "alpha": 0.002}),  # rounding near its tol
+    ],
+)
+def test_the_default_tolerance_gives_a_near_gradient_on_hard_fits(loss, penalty, shape, settings):
+    problem = draw(loss, penalty, (1, *shape), **settings)
+    alone = problem.task(0)._replace(is_sparse=True)
+    expected = gradients(alone, tol=1e-12)
+    for found in (gradients(problem, tol=1e-6), gradients(alone, tol=1e-6)):
+        for name, part in expected.items():
+            assert (found[name] - part).norm() < 0.01 * part.norm() + 1e-4, name

@@ -32,6 +32,7 @@ _OUT_OF_BOUNDS = 1e-3  # by how much a dual coefficient at a kink may miss its b
 _ROUNDING = 1e-12  # of a sum of weights
 _SEEN = 1e-2  # of a gradient: a part that rounding to bfloat16 cannot explain
 _ON_A_TAIL = 0.9  # a score's move in a Newton step from the fit
+_MISMATCH = 1e-2  # of the gradient by a penalty's strength: an error that is worth a second solve
 _FINEST = 1e-9  # the accuracy that solves are held to at the least tolerance, well above their rounding
 
 
@@ -55,8 +56,8 @@ class Sensitivity:
         self.residual = 0.0  # the largest that a solve has left, above what it aimed at
         self.is_degenerate = False  # whether the rows at kinks could not be told from the others
         self._gap = gap_for_gradients(self.problem.loss.loss, tol)
-        # The parameters err by about the root of the gap, so a solve that is ten times as accurate adds nothing.
-        self._accuracy = max(_FINEST, 0.1 * math.sqrt(min(tol, 1e-2)))
+        # The parameters err by about the root of the gap, so a solve that is three times as accurate adds little.
+        self._accuracy = max(_FINEST, math.sqrt(min(tol, 1e-3)) / 3)
         self._span: Span | None
         self._narrow, self._span = self.problem.in_span or (self.problem, None)
         self._penalty_curvature = self.problem.penalty.curvature(self.parameters)
@@ -218,16 +219,39 @@ class Sensitivity:
         """Return the gradient by the rows' weights before they were divided by their sum, times that sum."""
         loss = self.problem.loss
         unmasked = replace(loss, weights=torch.ones_like(loss.weights))
-        own = (unmasked.slopes(self.scores).nan_to_num(0.0, 0.0, 0.0) * adjoint.scores).sum(1, keepdim=True)
+        slopes = unmasked.slopes(self.scores).nan_to_num(0.0, 0.0, 0.0)
+        slopes = slopes if loss.loss.smooth else slopes.masked_fill_(self._kinks[1], 0.0)  # those rows stay there
+        own = (slopes * adjoint.scores).sum(1, keepdim=True)
         return self.problem.features.row_sums(own * loss.weights) - own
+
+    def _polished(self, adjoint: Adjoint) -> Tensor:
+        """Return the parameters, after one more Newton step if the penalty's gradient needs that.
+
+        A fit that nearly interpolates its rows can err in directions that only the penalty sees, and v is large in
+        those. Then the two sides of v·Λw = −v·Aᵀ·slopes, which are equal at the optimum, differ.
+        """
+        problem = self.problem
+        if not problem.loss.loss.smooth:  # its fit was held to a far smaller gap
+            return self.parameters
+        of_penalty = problem.penalty.gradient(self.parameters)
+        along = problem.by_system(adjoint.parameters * of_penalty)
+        of_rows = problem.features.row_sums(adjoint.scores * self.slopes)
+        mismatch = (along + problem.by_system(of_rows)).square().sum() - _MISMATCH**2 * along.square().sum()
+        if not problem.features.comm.agree_on(float(mismatch))[0] > 0:
+            return self.parameters
+        residual = self.residual  # this right-hand side may be all rounding, which says nothing of the Hessian
+        step = self._solved(problem.features.correlate(self.slopes) + of_penalty).parameters
+        self.residual = residual
+        return self.parameters - step
 
     def by_terms(self, adjoint: Adjoint, gradient: Tensor) -> Tensor:
         """Return the gradient by the table of the penalty's terms, in its shape."""
         problem, parameters, solved = self.problem, self.parameters, adjoint.parameters
         penalty = problem.penalty
-        fields = {L1: -solved * parameters.sign(), L2: -solved * parameters}
+        polished = self._polished(adjoint)
+        fields = {L1: -solved * parameters.sign(), L2: -solved * polished}
         if problem.terms.groups is not None:
-            fields[RADIUS] = -solved * penalty.directions(parameters)
+            fields[RADIUS] = -solved * penalty.directions(polished)
         elif not problem.terms.is_unconstrained:  # a coefficient that a bound holds moves with it
             left = gradient - problem.features.correlate(adjoint.slopes)
             fields[LOWER] = left * (parameters == penalty.lower)

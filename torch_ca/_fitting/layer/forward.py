@@ -147,8 +147,8 @@ def _features_of(data: Data, weights: Tensor | None, intercept: bool) -> TaskFea
 
 def _fit_one(call: Call, rows: Rows, terms: Terms) -> Fitted:
     """Solve for one large, sparse or sharded matrix, as an estimator does."""
-    own = (None if part is None else part[0] for part in rows)
-    fit = agree_on_fit(call.settings, Arguments(call.X, *own), Expected("targets", lambda _: None))
+    targets, weights, offset = (None if part is None else part[0] for part in rows)
+    fit = agree_on_fit(call.settings, Arguments(call.X, targets, weights, offset), Expected("targets", lambda _: None))
     fit.session.runs_user_code = not call.loss._trusted
     with fit.session:
         objective = _objective(fit, call, rows.targets, terms)

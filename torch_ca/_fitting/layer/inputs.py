@@ -32,7 +32,8 @@ class Rows(NamedTuple):
     offset: Tensor | None  # with one column, or one for each output
 
     def detached(self) -> Rows:
-        return self._make(None if part is None else part.detach() for part in self)
+        weights, offset = (None if part is None else part.detach() for part in self[1:])
+        return Rows(self.targets.detach(), weights, offset)
 
 
 def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:

@@ -187,9 +187,11 @@ class FreeHessian:
     def _by_diagonal(self, curvature: Tensor) -> Operator:
         own = self._penalty_diagonal
         diagonal = own + self.features.squares(curvature)
-        # Beside the penalty alone, a loss that is curved on few rows has few distinct eigenvalues.
         if self.loss.has_jumps or 2 * self.features.rows < self.features.width:
-            diagonal = torch.where(own > 0, own, diagonal)
+            # Beside the penalty alone, a loss that is curved on few rows has few distinct eigenvalues. Coefficients
+            # with no such penalty are scaled alike, or their residuals would seem far smaller than the others'.
+            trace = self._masked((diagonal - own) / own).nan_to_num_(0.0, 0.0).sum(2, keepdim=True)
+            diagonal = torch.where(own > 0, own, diagonal / trace.clamp_(min=1))
         self.is_singular = bool(self._masked(diagonal <= 0).any())
         return self._masked(diagonal.reciprocal().nan_to_num_(posinf=0.0)).mul
 

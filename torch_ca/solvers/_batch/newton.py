@@ -8,6 +8,7 @@ free coefficients. A loss with kinks is smoothed by the method of multipliers, s
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -37,8 +38,11 @@ _MOST_DAMPING = 1e6
 _LEAST_WITHOUT_RIDGE = 1e-9  # beside the present diagonal, since a singular factor ignores slopes in its null space
 _NOISE = 1e-14  # of an objective: a change that rounding could explain
 _IDLE_ROUNDS = 3  # that gain no more than that. Newton's steps still shrink the gradient, which a gap depends on
+_SETTLED = 1e-12  # a relative gap that is taken to show the right free coefficients
+_FINISHING_ROUNDS = 4  # at most. One or two nearly always settle them
 _SOLVED = 0.3  # of the multipliers' move: a Newton decrement from which the smoothing is what holds the fit up
 _NARROWING = 0.3  # of the smoothed loss's width, at each move
+_WIDENING = 1000.0  # of the narrowest width, once rounding holds the fit up
 _NARROWEST = 1e-6  # beside the first width. The multipliers lose as many digits
 
 
@@ -74,6 +78,7 @@ class BatchRun(Driven):
             self._gradient_steps = ProximalGradient(whole, self._squares, self._typical)
         if isinstance(self._loss, SmoothedTaskLoss):
             self._narrowest = _NARROWEST * self._loss.width
+            self._has_widened = False
         self._is_warm = start is not None
         if start is not None:
             self._start_at(start)
@@ -152,9 +157,19 @@ class BatchRun(Driven):
         if isinstance(self._loss, SmoothedTaskLoss):
             self._move_multipliers(self._loss, decrement)
         self._idle = 0 if ((self._values - before).abs() > noise).any() else self._idle + 1
-        if self._idle >= _IDLE_ROUNDS:
-            self.stalled = self._span is None
-            self._leave_span()
+        if self._idle < _IDLE_ROUNDS:
+            return
+        self._idle = 0
+        if isinstance(self._loss, SmoothedTaskLoss) and not self._has_widened:
+            # The multipliers are now nearly right, so a wider loss has the same optimum, and rounds them less.
+            self._has_widened = True
+            self._narrowest = _WIDENING * self._narrowest
+            self._loss = replace(self._loss, width=self._loss.width.maximum(self._narrowest))
+            self._move(self._parameters, self._scores)
+        elif self._span is not None:
+            self._leave(self._span)
+        else:
+            self.stalled = True
 
     def _newton_step(self) -> Tensor:
         """Return twice what the full step promised to gain."""
@@ -241,26 +256,27 @@ class BatchRun(Driven):
         self._loss = loss.recentred(duals, is_solved, torch.maximum(_NARROWING * loss.width, self._narrowest))
         self._move(self._parameters, self._scores)
 
-    def _leave_span(self) -> None:
+    def _leave(self, span: Span) -> None:
         """The rows' Gram matrix has lost digits that the fit needs, as it does where features differ in scale."""
-        if self._span is None:
-            return
-        parameters = self._span.expanded(self._parameters)
+        parameters = span.expanded(self._parameters)
         self._problem, self._span = self._whole, None
         self._whole.in_span = None  # for the backward pass too
         self._squares = self._whole.features.squares(self._loss.weights)
         self._move(parameters, self._whole.features.scores(parameters))
-        self._idle = 0
 
     def baselines(self) -> list[float]:
         return self._baselines.tolist()
 
     def due(self) -> bool:
-        """Under a ridge, the gradient tells about what gap a certificate would show, and the next step needs it."""
+        """Return whether a certificate may show that all goals are met, by an estimate where one is far cheaper."""
         problem = self._problem
-        if not (problem.terms.is_unconstrained and self._loss is problem.loss):
+        is_smooth = problem.loss.loss.smooth
+        if self._idle or not problem.terms.is_unconstrained or not (is_smooth or self._span):
             return True
-        gaps = problem.penalty.conjugates(self._descent).sum((1, 2))
+        if is_smooth:  # the next step needs this gradient anyway
+            gaps = problem.penalty.conjugates(self._descent).sum((1, 2))
+        else:
+            gaps = torch.sub(*problem.certify(self._parameters, self._scores, self._slopes)[:2])
         shrinking = (SLACK * (self._values.sum((1, 2)) - self.floors) / self._baselines).clamp_(max=1)
         return not ((gaps > shrinking * self._goals) & self._is_open.flatten()).any()
 
@@ -276,8 +292,24 @@ class BatchRun(Driven):
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
         """A task that has met its goal stays as it is."""
-        found, self._goals = self._baselines.new_tensor([gaps, goals])
-        self._is_open = self._is_open & (found > self._goals)[:, None, None]
+        self._gaps, self._goals = self._baselines.new_tensor([gaps, goals])
+        self._is_open = self._is_open & (self._gaps > self._goals)[:, None, None]
+
+    def finish(self) -> bool:
+        """Go on until a round leaves the same coefficients free. A gradient jumps with those, however small the gap."""
+        penalty = self._problem.penalty
+        free = penalty.free(self._parameters)
+        if free is None or not self._problem.loss.loss.smooth:
+            return False
+        self._is_open = ((self._gaps > _SETTLED * self._baselines) & (self._baselines > 0))[:, None, None]
+        for count in range(_FINISHING_ROUNDS):
+            if not self._is_open.any():
+                return count > 0
+            self.round()
+            before, free = free, penalty.free(self._parameters)
+            assert free is not None
+            self._is_open &= (free ^ before).flatten(1).any(1)[:, None, None]
+        return True
 
     def answers(self) -> list[Answer]:
         self.model = self._whole.features.model(self.optimum.parameters)
