@@ -13,11 +13,13 @@ nav:
       - From one process to a cluster: walkthrough-cluster.md
       - From Parquet parts to a model in service: walkthrough-parts.md
       - From a rate schedule to a batch schedule: walkthrough-batch.md
+      - From a grid search to a gradient: walkthrough-solve.md
   - Guide:
       - Models: models.md
       - Sweeps and many outputs: many-outputs.md
       - Choosing a solver: solvers.md
       - Running on a cluster: cluster.md
+      - Fits with gradients: solve.md
       - Optimizers: optimizers.md
       - AdaBatch: adabatch.md
       - CIFAR and ImageNet recipes: cnn-recipes.md
@@ -31,5 +33,6 @@ nav:
       - Method: benchmarks.md
       - One machine: benchmarks-machine.md
       - More hosts: benchmarks-hosts.md
+      - Fits inside a network: benchmarks-layers.md
       - A growing batch: benchmarks-adabatch.md
       - The papers' methods: benchmarks-papers.md

@@ -13,6 +13,7 @@ DOCS = HERE.parent / "docs"
 TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
     "outputs": "many_outputs.py",
+    **{part: f"layers.py --only {part}" for part in ("layers", "cvxpylayers", "words", "few-shot")},
     "tables": "tables.py",
     "sweep": "sweep.py --seeds 89 97",
     "regret": "regret.py --seed 43",

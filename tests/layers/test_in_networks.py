@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from draws import assert_near, draw, episodes, gradients, outer_loss
+from few_shot import accuracy
 from torch import nn
 
 import torch_ca
@@ -141,3 +142,7 @@ def test_a_device_is_asked_for_no_more_launches_or_waits_by_more_tasks(loss, pen
             gradient = gradient[:2].cpu()
     assert costs[0] == costs[1] and weight.device == DEVICE
     assert_near([gradient], torch.autograd.grad(expected.square().sum(), X))
+
+
+def test_the_few_shot_recipe_learns():
+    assert accuracy("ridge", 40, 0, through_head=True) > accuracy("ridge", 0, 0, through_head=True) + 0.05
