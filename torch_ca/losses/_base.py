@@ -143,7 +143,7 @@ class Loss:
         return None
 
     def _duals_at_bounds(self) -> bool:
-        """Whether many dual coefficients stay at a bound, as the hinge's do."""
+        """Return whether many dual coefficients stay at a bound, as the hinge's do."""
         one = torch.ones(1, dtype=torch.float64)
         terms = self._dual_terms(one, one)
         return terms is not None and not terms.entropy and not terms.is_quadratic

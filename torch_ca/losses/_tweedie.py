@@ -17,8 +17,8 @@ class Tweedie(Loss):
     target^(2−p)/((1−p)(2−p)) − target·μ^(1−p)/(1−p) + μ^(2−p)/(2−p).
 
     Args:
-        power: From 1 (Poisson) to 2 (Gamma). Between them, targets are positive or exactly zero. Outside that
-            range the loss is not convex in the score.
+        power: The variance's exponent, from 1 (Poisson) to 2 (Gamma). Between them, targets are positive or exactly
+            zero. Outside that range the loss is not convex in the score.
 
     Example:
         >>> model = torch_ca.LinearModel(Tweedie(1.5), torch_ca.penalties.L2(0.01)).fit(X, y.clip(0))

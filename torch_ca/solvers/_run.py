@@ -53,7 +53,7 @@ class Driven:
         self.rounds += 1
 
     def due(self) -> bool:
-        """Whether a certificate is now worth what it costs."""
+        """Return whether a certificate is now worth what it costs."""
         return True
 
     def baselines(self) -> list[float]:

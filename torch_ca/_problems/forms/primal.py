@@ -16,9 +16,11 @@ from ..operators.design import Design
 from ..operators.quadratic import Explicit, Point
 from ..problem import FINEST, Answer, Certificate, Problem
 
-# A certificate from the Gram matrix is computed again on the data if its rounding error exceeds either fraction.
-_ROUNDING_SHARE = 0.1  # of the gap that must be proved
-_OBJECTIVE_SHARE = 1e-4  # of the objective, since that gap was set at an earlier point and may be far too large now
+# A certificate from the Gram matrix is computed again on the data if its rounding error exceeds this fraction of the
+# gap that must be proved.
+_ROUNDING_SHARE = 0.1
+# That gap was set at an earlier point and may be far too large now, so this fraction of the objective is a limit too.
+_OBJECTIVE_SHARE = 1e-4
 # If the terms of X·a are this many times larger than the residual, the rounding of earlier steps could show in the
 # running residual, so a certificate checks it against the data.
 _MOST_CANCELLATION = 1e6
