@@ -63,6 +63,37 @@ def test_float32_products_keep_each_gap_true(model, shape, shift, monkeypatch):
         assert objective(model, one_output(found, k), X, Y[:, k]) - best <= gap + 1e-12 * best
 
 
+def with_dependent_columns(X):
+    return np.c_[X, X[:, 0] + X[:, 1], np.zeros(len(X)), np.full(len(X), 3.0)] * np.geomspace(0.1, 10, X.shape[1] + 3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, with_dependent_columns, lambda X: X[:9], lambda X: X + 1e5])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_targets_with_no_penalty_get_the_solutions_of_least_norm(form, intercept):
+    X, Y = many_targets()
+    X = form(X)
+    Y = np.c_[np.zeros(len(X)), X[:, 2], Y[: len(X)]]
+    found = torch_ca.LinearRegression(fit_intercept=intercept).fit(X, Y)
+    centred = [part - intercept * part.mean(0) for part in (X, Y)]
+    best = np.linalg.lstsq(*centred, rcond=1e-12)[0]
+    is_resolved = intercept or X.min() < 1e4  # by a Gram matrix, which features far from zero need centring for
+    np.testing.assert_allclose(found.coef_, best.T, atol=1e-7 if is_resolved else 1e-4)
+    least, reached = (((centred[0] @ W - centred[1]) ** 2).mean(0) / 2 for W in (best, found.coef_.T))
+    assert (reached - least <= found.dual_gap_ + 1e-10 * least + 1e-20).all()
+    assert ("together" in found.result_.plan) == is_resolved
+
+
+@pytest.mark.parametrize("alpha", [0.0, 2.0])
+def test_features_that_are_free_or_held_at_zero_leave_the_targets_together(alpha):
+    X, Y = many_targets()
+    weights = np.resize([1.0, np.inf, 0.0 if alpha else 1.0, 3.0], 14)
+    found = torch_ca.Ridge(alpha, penalty_weights=weights, fit_intercept=False).fit(X, Y)
+    kept = X[:, weights < np.inf]
+    best = np.linalg.solve(kept.T @ kept + alpha * np.diag(weights[weights < np.inf]), kept.T @ Y)
+    np.testing.assert_allclose(found.coef_[:, weights < np.inf], best.T, atol=1e-9)
+    assert "together" in found.result_.plan and not found.coef_[:, weights == np.inf].any()
+
+
 def test_a_small_budget_makes_blocks_and_changes_nothing():
     X, Y = many_targets(count=40)
     alphas = np.resize([0.5, 7.0, 2.0], 40)
@@ -136,6 +167,7 @@ def test_a_label_that_no_row_or_every_row_has(model, tmp_path):
     ("model", "data"),
     [
         (torch_ca.Lasso(0.1), many_targets()),
+        (torch_ca.LinearRegression(), (with_dependent_columns(many_targets()[0]), many_targets()[1])),
         (torch_ca.LassoCV(alphas=5, cv=2, alpha_per_target=True, patience=1), many_targets()),
         (torch_ca.RidgeCV(np.geomspace(0.1, 1e3, 7), cv=3, alpha_per_target=True), many_targets()),
         (torch_ca.RidgeCV(np.geomspace(0.1, 1e3, 7), cv=3, alpha_per_target=True), many_targets(40, 70)),

@@ -41,6 +41,7 @@ def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> 
         has_dual=first.has_dual,
         duals_at_bounds=not loss._quadratic and loss._duals_at_bounds(),
         quadratic_penalty=terms.is_unconstrained,
+        is_linear_system=first.is_least_squares and terms.is_quadratic and not terms.boxed,
         sparse_penalty=terms.sparse,
         penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout),
         grouped=terms.groups is not None,

@@ -64,6 +64,7 @@ class Task:
     has_dual: bool = False
     duals_at_bounds: bool = False  # whether many dual coordinates stay at a bound, as the hinge's do
     quadratic_penalty: bool = True
+    is_linear_system: bool = False  # whether it is a linear model's ridge, with any features free or held at zero
     sparse_penalty: bool = False
     penalises_all: bool = False  # whether every feature has an L2 penalty alone, or every feature an L1 weight
     grouped: bool = False

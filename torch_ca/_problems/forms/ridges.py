@@ -1,10 +1,12 @@
 """Ridge for many targets at once: the linear system (Q + D)·A = B, with a column of A and B for each.
 
-In the primal and in the dual alike, a column's duality gap is rᵀ·D⁻¹·r/2, for its residual r.
+In the primal and in the dual alike, a column's duality gap is rᵀ·D⁻¹·r/2, for its residual r. Where the penalty D is
+zero or next to it, the distance to the optimum is rᵀ·(Q + D)⁻¹·r/2, which a factorisation bounds.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +33,7 @@ class Products(NamedTuple):
     epsilon: float  # the error of an entry of Q, relative to its columns' norms
     magnification: float  # from the square of a residual's error, relative to those norms, to the objective
     float32: bool = False
+    inverse: Callable[[Tensor], Tensor] | None = None  # by at least half the inverse Hessian, if D⁻¹ does not serve
 
     @classmethod
     def of(cls, problem: Problem) -> Products:
@@ -109,6 +112,7 @@ class ManyRidges(ManyProblems):
         self._goals = torch.zeros_like(self.baselines)  # each over its objective
         # For each target, how many certificates in a row have shown that rounding keeps it from its goal.
         self._blocked_checks = torch.zeros_like(self.baselines)
+        self._checked_steps = -1  # at the last certificate
 
     def residual(self) -> Tensor:
         return self._residual
@@ -122,7 +126,10 @@ class ManyRidges(ManyProblems):
         self._steps += 1
 
     def _objectives_and_gaps(self) -> tuple[Tensor, Tensor]:
-        gaps = self._ridge[:, 0].reciprocal() @ self._residual.square() / 2
+        if self._products.inverse is None:
+            gaps = self._ridge[:, 0].reciprocal() @ self._residual.square() / 2
+        else:
+            gaps = torch.linalg.vecdot(self._products.inverse(self._residual), self._residual, dim=0).clamp_(min=0)
         gains = (self._rhs + self._residual).mul_(self._values).sum(0) / 2
         return (self.baselines - gains if self.form == "primal" else gains + gaps), gaps
 
@@ -140,7 +147,8 @@ class ManyRidges(ManyProblems):
             with_rhs = size + (2 * self.baselines).sqrt()
             of_objective = size * with_rhs
             size = with_rhs
-        return products.epsilon * of_objective, products.magnification * (products.epsilon * size) ** 2
+        of_residual = products.magnification * (products.epsilon * size) ** 2
+        return products.epsilon * of_objective, of_residual.where(size > 0, 0.0)  # the magnification may be infinite
 
     def certificates(self) -> list[Certificate]:
         (self._values,) = self.comm.agree(self._values)
@@ -149,10 +157,11 @@ class ManyRidges(ManyProblems):
         objectives, gaps, of_objective, of_residual = self.comm.agree(*self._objectives_and_gaps(), *self._rounding())
         self._objectives = objectives
         self._least_gaps = of_objective + of_residual
-        of_bound = self._least_gaps + 2 * (of_residual * gaps).sqrt()
+        of_bound = self._least_gaps + 2 * (of_residual * gaps).nan_to_num(0.0, math.inf).sqrt()
         errors = SumErrors(of_objective if self.form == "primal" else of_bound, of_bound)  # a dual's includes its gap
         self._is_within_error = gaps <= of_bound
-        self._blocked_checks += 1
+        self._blocked_checks += self._steps != self._checked_steps
+        self._checked_steps = self._steps
         return certificates_from_sums(objectives, objectives - gaps, errors, self.baselines)
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
@@ -168,10 +177,15 @@ class ManyRidges(ManyProblems):
 
     def state(self, portable: bool) -> State:
         residual = self._residual.to("cpu", copy=True) if self._steps <= 1 else None
-        return {"values": self._values.to("cpu", copy=True), "steps": self._steps, "residual": residual}
+        blocked = [self._checked_steps, self._blocked_checks.tolist()]
+        values = self._values.to("cpu", copy=True)
+        return {"values": values, "steps": self._steps, "residual": residual, "blocked": blocked}
 
     def load(self, state: State, portable: bool) -> None:
         self._values = state["values"].to(self._rhs, copy=True)
         self._steps = state["steps"]
+        if "blocked" in state:
+            self._checked_steps, checks = state["blocked"]
+            self._blocked_checks = self.baselines.new_tensor(checks)
         if state["residual"] is not None:
             self._residual = state["residual"].to(self._rhs)

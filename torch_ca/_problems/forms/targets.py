@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..._compute import Lines, backend
+from ..._compute.blas import product
 from ..._matrix import Data
 from ..._memory import empty, zeros
 from ..certificates.whitening import EPSILON
 from ..operators.design import Design
 from ..operators.quadratic import Cache
-from ..problem import FINEST, Certificate
+from ..problem import FINEST, Answer, Certificate
 
 # The least error to allow for in a float32 product of two columns, relative to their norms. It holds where the
 # roundings of a sum's terms are independent.
@@ -31,7 +32,7 @@ def fits_float32(norms: Tensor) -> bool:
 
 
 def float32_resolves(terms: Tensor, residuals: Tensor) -> bool:
-    """Whether float32 residuals are fit to score by, given their sums of squares and those of the terms in them."""
+    """Return whether float32 residuals can give a score, from their sums of squares and those of their terms."""
     return bool((FLOAT32_EPSILON**2 * terms <= _MOST_SCORE_ERROR**2 * residuals.nan_to_num(0.0, 0.0)).all())
 
 
@@ -47,7 +48,7 @@ class _KeptGramError(Cache):
 
 
 def _measured_error(design: Design, gram: Tensor) -> float:
-    """The error of a Gram matrix as a quadratic form, relative to the columns' norms, where it is largest.
+    """Return the error of a Gram matrix as a quadratic form, relative to the columns' norms, where it is largest.
 
     Repeated values, such as those of scaled indicators, all round the same way, so that their errors add up. That shows
     on the diagonal, and along the leading eigenvector of the uncentred columns. Both are compared with the data.
@@ -69,17 +70,17 @@ def _measured_error(design: Design, gram: Tensor) -> float:
 
 
 def _is_rounded(design: Design, float32: bool) -> bool:
-    """Whether the Gram matrix has float32's rounding. Whole numbers are multiplied as quickly without it."""
+    """Return whether the Gram matrix has float32's rounding. Whole numbers are multiplied as quickly without it."""
     return float32 and (design.matrix.dtype.is_floating_point or design.weights is not None) and not design.keeps_gram
 
 
 def gram_of(design: Design, float32: bool) -> Tensor:
-    """It is made once, and must not be changed. `float32` multiplies in float32."""
+    """Return the Gram matrix, which is made once and must not be changed. `float32` multiplies in float32."""
     return design.cache(_Float32Gram).gram if _is_rounded(design, float32) else design.kept_gram()
 
 
 def epsilon_of(design: Design, float32: bool) -> float:
-    """The error of `gram_of` and `target_sums`, relative to the norms of the columns that they multiply."""
+    """Return the error of `gram_of` and `target_sums`, relative to the norms of the columns that they multiply."""
     error = design.cache(_Float32Gram).error if _is_rounded(design, float32) else design.cache(_KeptGramError).error
     return max(FLOAT32_EPSILON if float32 else EPSILON, _SAFETY * error)
 
@@ -94,13 +95,13 @@ class SumErrors(NamedTuple):
 def certificates_from_sums(
     objectives: Tensor, bounds: Tensor, errors: SumErrors, baselines: Tensor
 ) -> list[Certificate]:
-    """Certificates that hold on the data: the errors widen the gap on both sides.
+    """Return certificates that hold on the data: the errors widen the gap on both sides.
 
     Only a negligible error counts as rounding, at which a fit may stop. A larger one leaves the target to a method that
     is more precise.
     """
     objectives = objectives.clamp(min=0)
-    negligible = torch.maximum(_NEGLIGIBLE * objectives, FINEST * baselines)
+    negligible = torch.maximum(_NEGLIGIBLE * objectives, FINEST * baselines) * errors.bound.isfinite()
     rounding = torch.minimum(errors.bound, negligible)  # the driver takes this part off the bound
     excess = errors.bound - rounding
     bounds = torch.where(excess > _MOST_ERROR * objectives, 0.0, bounds - excess)
@@ -112,7 +113,7 @@ class CentredTargets:
     """A column for each target, over this rank's rows of `data`. They stay as stored, and are centred in pieces."""
 
     def __init__(self, data: Data, columns: Tensor, weights: Tensor, *, level: Tensor | None, intercept: bool) -> None:
-        """`level` is taken from them first, as in `Origin`."""
+        """`level` is subtracted from the targets first, as `Origin` describes."""
         self.data = data
         self.count = columns.shape[1]
         self.weights = weights
@@ -136,13 +137,13 @@ class CentredTargets:
         return [slice(first, first + ROWS_AT_A_TIME) for first in range(0, len(self._columns), ROWS_AT_A_TIME)]
 
     def for_rows(self, data: Data, columns: Tensor, weights: Tensor) -> "CentredTargets":
-        """Others, less these means."""
+        """Return the targets of other rows, centred by the means of these."""
         others = CentredTargets(data, columns, weights, level=self._level, intercept=False)
         others.means = self.means
         return others
 
     def rows(self, rows: slice | Tensor = slice(None), which: slice = slice(None)) -> Tensor:
-        """A float64 copy."""
+        """Return a centred float64 copy of some rows of some targets."""
         stored = self._columns[:, which][rows]
         piece = empty(*stored.shape, device=stored.device).copy_(stored)
         if self._level is not None:
@@ -150,7 +151,7 @@ class CentredTargets:
         return piece.sub_(self.means[which])
 
     def squares(self) -> Tensor:
-        """Each target's weighted sum of them, over all ranks."""
+        """Return each centred target's weighted sum of squares, over all ranks."""
         sums = torch.zeros_like(self.means)
         for rows in self.pieces():
             sums += self.weights[rows] @ self.rows(rows).square_()
@@ -164,7 +165,7 @@ class TargetSums(NamedTuple):
 
 
 def target_sums(design: Design, targets: CentredTargets, float32: bool) -> TargetSums:
-    """Over all ranks, for a primal `design` whose rows are those of `targets`."""
+    """Return the sums over all ranks, for a primal `design` whose rows are those of `targets`."""
     matrix = design.matrix
     correlations = zeros(targets.count, design.size, device=design.device)
     sums, squares = zeros(2, targets.count, device=design.device)
@@ -182,7 +183,19 @@ def target_sums(design: Design, targets: CentredTargets, float32: bool) -> Targe
 
 
 def intercepts_for(design: Design, means: Tensor, coefficients: Tensor) -> Tensor:
-    """The best, for each row of `coefficients` and the mean of its target."""
+    """Return the best intercept for each row of `coefficients` and the mean of its target."""
     if design.mean is None or design.shift is None:
         return means
     return means - coefficients @ (design.mean + design.shift)
+
+
+def losses_from_sums(design: Design, sums: TargetSums, float32: bool, model: Answer) -> tuple[Tensor, Tensor]:
+    """Return half of each target's sum of squared residuals at `model`, and a bound on its error."""
+    rows = model.coefficients
+    curved = product(rows, gram_of(design, float32)).div_(2).sub_(sums.correlations)
+    losses = sums.baselines + torch.linalg.vecdot(curved, rows)
+    if design.mean is not None:
+        total_weight = -design.core[0, 0]
+        losses += total_weight * (model.intercept - intercepts_for(design, sums.means, rows)).square() / 2
+    size = (rows * design.stored_norms).norm(dim=1)
+    return losses, epsilon_of(design, float32) * size * (size + (2 * sums.baselines).sqrt())

@@ -24,7 +24,7 @@ from .._newton import Newton
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
-from .factors import float32_factors, kernel_factors, linear_factors
+from .factors import float32_factors, float64_factors, kernel_factors, linear_factors
 
 _FLOAT32_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
 _FLOAT32_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
@@ -56,18 +56,20 @@ class Cholesky(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        for form in _forms(task):
+        for form in _forms(task) if task.is_ridge else ():
             yield Method("Cholesky", cls(), form, _cost(task, form))
 
     def _together(self, task: Task) -> Iterator[Method]:
-        for form in _forms(task) if task.penalises_all and not task.is_path else ():
+        # Features that are held at zero only leave the system. A kernel has no proof without a penalty.
+        is_ridge = task.is_linear_system or (task.is_ridge and task.penalises_all)
+        for form in _forms(task) if is_ridge and not task.is_path else ():
             length = max(task.samples, task.features)
             if form is Form.PRIMAL and not task.sparse:  # the rows are taken in pieces
                 length = max(task.features, min(task.samples, ROWS_AT_A_TIME))
             offer = partial(Method, solver=self, form=form, numbers_each=RIDGE_VECTORS * length)
             cost = _cost(task, form)
             yield offer("all targets by Cholesky", cost=cost, together=partial(self._on_all_targets, form, False))
-            if task.suits_float32 and not task.kernel:
+            if task.suits_float32 and task.penalises_all and not task.kernel:
                 cost = cost._replace(seconds=cost.seconds / 2)
                 yield offer(
                     "all targets in float32 by Cholesky", cost=cost, together=partial(self._on_all_targets, form, True)
@@ -76,15 +78,14 @@ class Cholesky(QuadraticSolver):
     def _on_all_targets(self, form: Form, float32: bool, objective: Any, seed: int, starts: Starts) -> Run[Any]:
         """Many targets repay the whole Gram matrix. It is multiplied in `float32` if the data's range allows."""
         first = objective.output(0)
-        problem: Any = first.dual() if form is Form.KERNEL else self._problem(first, form)
-        if float32 and objective.suits_float32():
-            products, solve = float32_factors(problem)
-            run = ConjugateRun(ManyRidges(objective, problem, products, starts), seed, solve, "Cholesky")
-            run.limit = _FLOAT32_ROUNDS
-            return run
-        if form is not Form.KERNEL:
-            problem.on_data.kept_gram()
-        return self._start(problem, seed).for_all(objective, starts)
+        if form is Form.KERNEL:
+            return self._start(first.dual(), seed).for_all(objective, starts)
+        problem: Any = self._problem(first, form)
+        float32 = float32 and objective.suits_float32()
+        products, solve = float32_factors(problem) if float32 else float64_factors(problem)
+        run = ConjugateRun(ManyRidges(objective, problem, products, starts), seed, solve, "Cholesky")
+        run.limit = _FLOAT32_ROUNDS if float32 else _ROUNDS
+        return run
 
     def _prefers_dual(self, objective: Objective) -> bool:
         return False
@@ -112,7 +113,7 @@ class Cholesky(QuadraticSolver):
 
 
 def _float32_serves(design: Design, l2: Tensor) -> bool:
-    """Whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
+    """Return whether a Gram matrix in float32 is worth having as a preconditioner, and is damped enough to be one."""
     large = design.data.shape[0] * design.size**2 > _FLOAT32_FROM and not design.keeps_gram
     return large and not design.matrix.sparse and bool((l2 > _FLOAT32_RIDGE * design.curvature).all())
 
@@ -130,8 +131,6 @@ def _on_kernel(problem: Problem, kernel: SplitSamples, seed: int) -> ConjugateRu
 
 def _forms(task: Task) -> Iterator[Form]:
     """Yield the forms whose matrix fits the memory budget."""
-    if not task.is_ridge:
-        return
     if task.kernel:
         if 16 * task.samples**2 <= task.budget:
             yield Form.KERNEL

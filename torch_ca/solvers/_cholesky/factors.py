@@ -1,5 +1,6 @@
 """Factor a ridge problem's Hessian, of a linear model or of a kernel."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..._compute.blas import product
 from ..._math.cholesky import LEAST_DAMPING, factorise, substitute
 from ..._math.terms import L2, Terms
-from ..._problems.certificates.whitening import whiten
+from ..._problems.certificates.whitening import Whitening, whiten
 from ..._problems.forms.ridges import Products
 from ..._problems.forms.targets import epsilon_of, gram_of
 from ..._problems.operators.design import Design
@@ -18,6 +19,7 @@ from ..._problems.operators.quadratic import Cache
 from ..._problems.problem import Problem
 
 _CONDITIONED = 1e-9  # the penalty's share of the Hessian's diagonal from which a factorisation keeps six digits
+_MOST_ERROR = 1e-5  # of the coefficients, beyond which targets with no penalty are each refined on the data
 _EXACT_UP_TO = 1500  # samples, whose factorisation in float64 is over before float32 would gain
 _FLOAT32_RANGE = 1e10  # of a kernel's diagonal, and its inverse, within which products neither overflow nor vanish
 _FLOAT32_RIDGE = 3e-7  # of the largest eigenvalue: a penalty that outweighs the rounding of float32
@@ -27,26 +29,36 @@ _DAMPING_STEP = 100  # between tries
 class Factors(Cache):
     """The inverse of a quadratic's Hessian under the last penalty."""
 
-    l2: Tensor | None = None
+    penalty: Tensor | None = None  # its curvature, with −1 for a coordinate that is held
     solve: Callable[[Tensor], Tensor]
     conditioned: bool  # whether the matrix that was factored holds all that the data says
+    space: Whitening | None = None  # if the penalty is too weak to keep the Hessian definite
 
-    def are_for(self, l2: Tensor) -> bool:
-        return self.l2 is not None and torch.equal(self.l2, l2)
+    def are_for(self, terms: Terms) -> bool:
+        return self.penalty is not None and torch.equal(self.penalty, _signature(terms))
+
+
+class _Float32Factors(Factors):
+    products: Products
+
+
+def _signature(terms: Terms) -> Tensor:
+    return terms.fields[L2].where(terms.movable, -1.0)
 
 
 def linear_factors(problem: Problem, design: Design, float32: bool) -> Factors:
-    """`float32` makes the Gram matrix in float32."""
+    """Factor a linear model's Hessian, unless that is done. With `float32`, its Gram matrix is multiplied in that."""
     known = design.cache(Factors)
     l2 = problem.terms.fields[L2]
-    if known.are_for(l2):
+    if known.are_for(problem.terms):
         return known
     movable = problem.terms.movable.expand(problem.size)
     hessian = design.full_gram(float32)
     hessian.diagonal().add_(l2)
     if not movable.all():
         hessian = hessian * movable[:, None] * movable
-    known.l2 = l2
+    known.penalty = _signature(problem.terms)
+    known.space = None
     known.conditioned = problem.form == "dual" or bool((l2 > _CONDITIONED * hessian.diagonal()).all())
     if known.conditioned:
         known.solve = partial(substitute, factorise(hessian, LEAST_DAMPING))
@@ -57,31 +69,54 @@ def linear_factors(problem: Problem, design: Design, float32: bool) -> Factors:
         return products + l2[:, None] * directions, small + directions.T @ (l2[:, None] * directions)
 
     stored, given = design.norms
-    space = whiten(hessian, (stored.square() + l2).sqrt(), given, measure, design.comm).least_norm(measure, design.comm)
+    norms = (stored.square() + l2).sqrt() * movable
+    known.space = space = whiten(hessian, norms, given, measure, design.comm).least_norm(measure, design.comm)
     known.solve = space.solve
     known.conditioned = space.conditioned
     return known
+
+
+def float64_factors(problem: Problem) -> tuple[Products, Callable[[Tensor], Tensor]]:
+    """Return the products and the solves of the whole Gram matrix, for many targets."""
+    design = problem.on_data
+    assert isinstance(design, Design)
+    design.kept_gram()
+    factors = linear_factors(problem, design, float32=False)
+    products = Products.of(problem)
+    space = factors.space
+    if space is None:
+        return products, factors.solve
+    # Where the Gram matrix resolves every direction of the data, the true Hessian is at least half of this one.
+    (magnification,) = design.comm.agree_on(2 * float(design.stored_norms.square() @ space.basis.square().sum(1)))
+    if space.proven and magnification * products.epsilon < _MOST_ERROR:
+        return products._replace(magnification=magnification, inverse=space.solve), space.solve
+    return products._replace(magnification=math.inf, inverse=space.solve), space.solve  # each target needs the data
 
 
 def float32_factors(problem: Problem) -> tuple[Products, Callable[[Tensor], Tensor]]:
     """Return the products and the solves of a Gram matrix that was multiplied in float32, for many targets."""
     design = problem.on_data
     assert isinstance(design, Design)
+    known = design.cache(_Float32Factors)
+    if known.are_for(problem.terms):
+        return known.products, known.solve
     gram = gram_of(design, float32=True)
     epsilon = epsilon_of(design, float32=True)
     ridge = problem.terms.fields[L2].expand(problem.size)
     movable = problem.terms.movable.expand(problem.size)
     factor = factorise((gram + ridge.diag()).mul_(movable).mul_(movable[:, None]), LEAST_DAMPING)
-    solve: Callable[[Tensor], Tensor] = partial(substitute, factor)
+    known.solve = partial(substitute, factor)
     squares = design.stored_norms.square() * movable
     magnification = float(squares @ ridge.reciprocal())
     if problem.form == "primal":  # tall data is curved far more than by its penalty
         inverse = torch.cholesky_inverse(factor)
-        solve = partial(product, inverse)
+        known.solve = partial(product, inverse)
         by_inverse = 2 * float(squares @ inverse.diagonal())
         if epsilon * by_inverse < 1:  # the true Hessian is then at least half of this one
             magnification = min(magnification, by_inverse)
-    return Products(partial(product, gram), design.stored_norms, epsilon, magnification, float32=True), solve
+    known.penalty = _signature(problem.terms)
+    known.products = Products(partial(product, gram), design.stored_norms, epsilon, magnification, float32=True)
+    return known.products, known.solve
 
 
 def _float32_serves(matrix: Tensor, level: float, l2: Tensor) -> bool:
@@ -93,7 +128,7 @@ def _float32_serves(matrix: Tensor, level: float, l2: Tensor) -> bool:
 
 
 def _kernel_factor(matrix: Tensor, terms: Terms, level: float, dtype: torch.dtype) -> Tensor:
-    """Of K + D. `level` is the mean of K's diagonal."""
+    """Return the Cholesky factor of K + D. `level` is the mean of K's diagonal."""
     movable = terms.movable.expand(len(matrix))
     least_entry = level * (1e-12 if dtype == torch.float32 else 1e-40)  # keeps products from turning subnormal
     damping = 0.0
@@ -111,10 +146,10 @@ def _kernel_factor(matrix: Tensor, terms: Terms, level: float, dtype: torch.dtyp
 
 
 def kernel_factors(quadratic: SplitSamples, terms: Terms) -> Factors:
-    """Where the penalty outweighs the rounding of float32, that halves the time."""
+    """Factor a kernel's Hessian. Where the penalty outweighs the rounding of float32, that halves the time."""
     known = quadratic.cache(Factors)
     l2 = terms.fields[L2]
-    if known.are_for(l2):
+    if known.are_for(terms):
         return known
     matrix = quadratic.keep()
     if quadratic.comm.size > 1:
@@ -127,7 +162,7 @@ def kernel_factors(quadratic: SplitSamples, terms: Terms) -> Factors:
         size = residual.norm(dim=0).clamp(min=1e-300)  # float32 has a narrow range
         return substitute(factor, (residual / size).to(dtype)).double() * size
 
-    known.l2 = l2
+    known.penalty = _signature(terms)
     known.solve = solve
     known.conditioned = dtype == torch.float64
     return known
