@@ -170,13 +170,15 @@ class ElasticNet(Penalty):
 class GroupL2(Penalty):
     """alpha·Σ_g weights_g·((1 − l1_ratio)·‖w_g‖₂ + l1_ratio·‖w_g‖₁), which sets whole groups to zero.
 
-    With several outputs, each has its own groups.
+    With several outputs, each has its own groups, unless they are `across_outputs`.
 
     Args:
         groups: A size (consecutive groups; the last may be shorter), a label for each feature, lists of features, or
             "columns" for a group for each column of a data frame. Labels and lists may go by the columns' names.
         l1_ratio: Above 0, this is the sparse-group lasso.
         weights: A factor on the penalty of each group. With labels, in their sorted order, or by them in a Series.
+        across_outputs: A group holds its features' coefficients in all outputs, so a layer loses whole inputs. For the
+            input channels of a convolution, `groups` is the size of its kernel, such as 9.
         lower: Not for groups, which take only `positive`.
         upper: Likewise.
 
@@ -186,10 +188,12 @@ class GroupL2(Penalty):
 
     groups: Any = 1  # a number, labels of any type, or ragged lists
     l1_ratio: float = 0.0
+    across_outputs: bool = field(default=False, kw_only=True, metadata=ADDED_SETTING)
 
     def shares(self) -> tuple[float, float]:
         if self.lower is not None or self.upper is not None:
             raise ValueError("lower and upper are for separable penalties. GroupL2 takes only positive=True.")
+        choice("across_outputs", self.across_outputs, (True, False))
         return number("l1_ratio", self.l1_ratio, most=1), 0.0
 
     def _labels(self, features: int) -> tuple[np.ndarray, Sequence[Any]]:
@@ -221,4 +225,5 @@ class GroupL2(Penalty):
         lower, upper = self._bounds(features, device, None if excluded is None else excluded[..., groups])
         radius = (1 - self.l1_ratio) * strength
         terms = Terms.of(device, l1=self.l1_ratio * strength, lower=lower, upper=upper, radius=radius)
-        return replace(terms, groups=groups.unique(return_inverse=True)[1])
+        spans = self.across_outputs and bool(torch.as_tensor(radius).any())  # otherwise the outputs are independent
+        return replace(terms, groups=groups.unique(return_inverse=True)[1], spans_outputs=spans)

@@ -134,8 +134,8 @@ class _MultiTask(LeastSquares):
             raise ValueError("y has a single target. Give it a column for each task, or use Lasso or ElasticNet.")
         if fit.target_count == 1:
             return super()._objective(fit)
-        terms = fit.across_targets(fit.terms(self._penalty()))
-        return fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept, joint=True)
+        terms = fit.terms(self._penalty()).across_outputs(fit.data.shape[1])
+        return fit.mean_objective(self._loss(), terms, intercept=self.fit_intercept)
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
         self.coef_ = np.atleast_2d(self.coef_)

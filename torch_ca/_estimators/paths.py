@@ -110,9 +110,9 @@ class _Path(LinearRegressor):
     def _unit_objective(self, fit: Fit, ratio: float) -> Objective:
         """Return the objective with a penalty of strength 1."""
         terms = fit.terms(self._penalty(ratio))
-        joint = fit.targets.ndim == 2 and not self.alpha_per_target
-        terms = fit.across_targets(terms) if joint else terms
-        return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept, joint=joint)
+        if fit.targets.ndim == 2 and not self.alpha_per_target:
+            terms = terms.across_outputs(fit.data.shape[1])
+        return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept)
 
     def _grids(self, fit: Fit) -> np.ndarray:
         """Return the alphas to try: shape (independent targets, L1 shares, alphas)."""

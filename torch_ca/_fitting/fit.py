@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .._matrix import Data, Matrix
+from .._matrix import Data, Matrix, as_matrix
 from .._memory import require_memory
 from .._problems.objective import Objective, WeightedData, as_columns
 from .._problems.outputs import Labels, signs
@@ -93,6 +93,13 @@ class Fit:
         weights = self.weights * factors
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
+    def with_truths(self, truths: Tensor) -> Fit:
+        """Return it with two-class targets that have a column for each label: 0 and 1, or proportions between them."""
+        fit = replace(self, classes=np.arange(truths.shape[1]), target_level=None)
+        if self.total(((truths > 0) & (truths < 1)).sum().double()):
+            return replace(fit, targets=truths.double().squeeze(1))
+        return replace(fit, targets=truths.long().squeeze(1), tags=as_matrix(truths.bool()))
+
     def require_room(self, outputs: int, copies: int = 1) -> None:
         """Raise unless memory can hold `copies` copies of a model with this many outputs."""
         features = self.data.shape[1]
@@ -164,11 +171,6 @@ class Fit:
         places = None if self.target_names is None else places_of(self.target_names)
         return in_order(setting, values, places, self.target_count)
 
-    def across_targets(self, terms: Terms) -> Terms:
-        """As `Terms.across`, for a multi-task model."""
-        self.require_room(self.target_count, _JOINT_COPIES)
-        return terms.across(self.target_count, self.data.shape[1])
-
     def features(self, intercept: bool) -> WeightedData:
         intercept = bool(intercept)
         if intercept not in self._features:
@@ -188,7 +190,7 @@ class Fit:
         if loss.target_kind == "real":
             return self.targets if self.target_count > 1 else self.target_columns[:, 0], self.target_count
         if self.tags is None and self.targets.is_floating_point():
-            return 2 * self.targets - 1, 1
+            return 2 * self.targets - 1, self.target_count
         if self.tags is None and classes <= 2:
             return signs(self.targets == 1), 1
         numbers = torch.arange(classes, device=self.weights.device)
@@ -215,12 +217,13 @@ class Fit:
         at_kink = 0.0 if loss.smooth else min(1.0, (self.data.shape[1] + 1) / self.data.shape[0])
         return Origin(self.target_level.squeeze(), scale * self.total_weight, at_kink)
 
-    def objective(self, loss: Loss, terms: Terms, *, intercept: bool, scale: float, joint: bool = False) -> Objective:
+    def objective(self, loss: Loss, terms: Terms, *, intercept: bool, scale: float) -> Objective:
         """Return scale·(Σ weight·loss + terms) for each target, or for each class or label against the rest.
 
-        A softmax is one problem. So are all targets if `terms` is `joint`, and covers them all.
+        A softmax is one problem. So are all outputs if the penalty's groups span them.
         """
         targets, scores = self._targets_for(loss)
+        joint = terms.spans_outputs and scores > 1
         is_one = joint or loss.target_kind == "classes"
         if is_one and scores > 1:
             self.require_room(scores, _JOINT_COPIES)
@@ -232,7 +235,7 @@ class Fit:
             self.features(intercept),
             loss,
             targets,
-            terms,
+            terms.repeated(scores) if joint else terms,
             scale=scale,
             offset=self._offset_for(scores),
             factors=(1.0,) * (1 if is_one else scores),
@@ -241,7 +244,7 @@ class Fit:
             origin=self.origin(loss, scale) if intercept else Origin(),
         )
 
-    def mean_objective(self, loss: Loss, terms: Terms, *, intercept: bool, joint: bool = False) -> Objective:
+    def mean_objective(self, loss: Loss, terms: Terms, *, intercept: bool) -> Objective:
         """Return the weighted mean of the loss, plus `terms`."""
         weight = self.total_weight
-        return self.objective(loss, terms.scaled(weight), intercept=intercept, scale=1 / weight, joint=joint)
+        return self.objective(loss, terms.scaled(weight), intercept=intercept, scale=1 / weight)

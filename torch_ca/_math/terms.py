@@ -46,6 +46,9 @@ class Terms:
     table: Tensor
     groups: Tensor | None = None  # each coordinate's group, numbered from 0
     entropy: bool = False
+    # Whether a group covers its features in all outputs. `repeated` spells that out, and the methods that work entry by
+    # entry heed it for values of shape (tasks, outputs, features).
+    spans_outputs: bool = False
 
     @classmethod
     def of(
@@ -69,10 +72,10 @@ class Terms:
         if self.table.shape[0] == 1 and self.groups is None:
             return self
         table = self.table if len(self.table) == 1 else self.table[which]
-        return Terms(table, None if self.groups is None else self.groups[which], self.entropy)
+        return replace(self, table=table, groups=None if self.groups is None else self.groups[which])
 
     def part(self, which: Tensor | None) -> Terms:
-        """For some coordinates, or all. It answers `sparse` and the like for the whole, so that all parts act alike."""
+        """Return the terms of some coordinates. Facts such as `sparse` stay the whole's, so all parts act alike."""
         if which is None:
             return self
         part = self[which]
@@ -80,34 +83,38 @@ class Terms:
         return part
 
     def pieces(self, size: int) -> list[slice]:
-        """As `pieces_of`, for `size` coordinates. Groups are not cut."""
+        """Cut `size` coordinates into pieces that stay in cache. Terms with groups are not cut."""
         return pieces_of(size, self.table.device) if self.groups is None else [slice(None)]
 
     def to(self, device: torch.device) -> Terms:
-        return Terms(self.table.to(device), None if self.groups is None else self.groups.to(device), self.entropy)
+        return replace(
+            self, table=self.table.to(device), groups=None if self.groups is None else self.groups.to(device)
+        )
 
     def scaled(self, factor: float) -> Terms:
-        """`factor` times a penalty."""
+        """Return `factor` times the penalty."""
         return replace(self, table=self.table * self.table.new_tensor([factor, factor, factor, 1, 1, factor]))
 
     def in_units(self, units: Tensor) -> Terms:
-        """The penalty of units·a. The bounds stay on a, and a group's members must have the same unit."""
+        """Return the penalty of units·a. The bounds stay on a, and a group's members must have the same unit."""
         ones = torch.ones_like(units)
         return replace(self, table=self.table * torch.stack([units, units.square(), units, ones, ones, units], 1))
 
     def repeated(self, outputs: int) -> Terms:
-        """The same penalty on each column of a matrix with `outputs` columns, flattened row by row."""
+        """Return the penalty of a matrix with a column for each of the `outputs`, flattened row by row."""
         if outputs == 1:
             return self
         table = self.table if len(self.table) == 1 else self.table.repeat_interleave(outputs, 0)
         if self.groups is None:
             return Terms(table)
+        if self.spans_outputs:
+            return Terms(table, self.groups.repeat_interleave(outputs))
         return Terms(table, (self.groups[:, None] * outputs + torch.arange(outputs, device=table.device)).flatten())
 
-    def across(self, outputs: int, features: int) -> Terms:
-        """As `repeated`, but with the L1 weight on the norm of each feature's row, so that a row is zero as a whole."""
-        swapped = Terms(self.table[:, [RADIUS, L2, LINEAR, LOWER, UPPER, L1]]).repeated(outputs)
-        return Terms(swapped.table, torch.arange(features, device=self.table.device).repeat_interleave(outputs))
+    def across_outputs(self, features: int) -> Terms:
+        """Put the L1 weight on the norm of each feature's coefficients in all outputs, so that they vanish together."""
+        swapped = self.table[:, [RADIUS, L2, LINEAR, LOWER, UPPER, L1]]
+        return Terms(swapped, torch.arange(features, device=self.table.device), spans_outputs=True)
 
     @cached_property
     def fields(self) -> tuple[Tensor, ...]:
@@ -182,13 +189,13 @@ class Terms:
         return self._facts.unpenalised * (size if len(self.table) == 1 else 1)
 
     def free(self, size: int) -> Tensor:
-        """The coordinates with no penalty at all."""
+        """Return the coordinates that have no penalty at all."""
         if self.free_count(size) in (0, size):
             return torch.arange(self.free_count(size), device=self.table.device)
         return (self.fields[L1] + self.fields[L2] + self.fields[RADIUS] == 0).nonzero()[:, 0]
 
     def cone(self, values: Tensor | None = None) -> Terms:
-        """With each finite bound moved to 0. Given `values`, the bounds that they do not touch are dropped."""
+        """Move each finite bound to 0. Given `values`, drop the bounds that they do not touch."""
         table = self.table.clone() if values is None else self.table.expand(len(values), -1).clone()
         for side, far in ((LOWER, -math.inf), (UPPER, math.inf)):
             table[:, side] = torch.where(
@@ -197,18 +204,19 @@ class Terms:
         return replace(self, table=table)
 
     def with_free(self, size: int, count: int) -> Terms:
-        """For `size` coordinates with these terms, followed by `count` with none. Each field is contiguous."""
+        """Return these terms for `size` coordinates, followed by `count` with none. Each field is contiguous."""
         own = self.table.mT.expand(*self.table.shape[:-2], -1, size)
         table = torch.cat([own, Terms.of(own.device).table.T.expand(*own.shape[:-1], count)], -1).mT
         if self.groups is None:
             return Terms(table)
-        return Terms(table, torch.cat([self.groups, self.groups.max() + 1 + torch.arange(count, device=table.device)]))
+        added = self.groups.max() + 1 + torch.arange(count, device=table.device)
+        return Terms(table, torch.cat([self.groups, added]), spans_outputs=self.spans_outputs)
 
     def clip(self, values: Tensor) -> Tensor:
         return values.clamp(self.fields[LOWER], self.fields[UPPER])
 
     def interior(self, values: Tensor) -> Tensor:
-        """Where g is differentiable: off the kink and off the bounds."""
+        """Mark where g is differentiable: off the kink and off the bounds."""
         l1, _, _, lower, upper, radius = self.fields
         return (values > lower) & (values < upper) & ((values != 0) | (l1 + radius == 0))
 
@@ -219,13 +227,20 @@ class Terms:
         return index, sizes
 
     def group_sums(self, values: Tensor) -> Tensor:
-        """For each coordinate, the sum over its group."""
+        """Return for each coordinate the sum over its group."""
         index, sizes = self._group_index
         index = index.expand_as(values)
-        return values.new_zeros(*values.shape[:-1], len(sizes)).scatter_add_(-1, index, values).gather(-1, index)
+        sums = values.new_zeros(*values.shape[:-1], len(sizes)).scatter_add_(-1, index, values)
+        if self._spanned(values) > 1:
+            sums = sums.sum(1, keepdim=True).expand_as(sums)
+        return sums.gather(-1, index)
+
+    def _spanned(self, values: Tensor) -> int:
+        """Return how many outputs a group covers in `values`, beside their last dimension."""
+        return values.shape[1] if self.spans_outputs and values.ndim == 3 else 1
 
     def values(self, a: Tensor) -> Tensor:
-        """g_i(a_i). A group's norm is shared evenly among its members."""
+        """Return each g_i(a_i). A group's norm is shared evenly among its members."""
         l1, l2, linear, lower, upper, radius = self.fields
         if self.entropy:
             width = upper - lower
@@ -235,11 +250,11 @@ class Terms:
         result = l1 * a.abs() + (0.5 * l2 * a - linear) * a
         if self.groups is not None:
             index, sizes = self._group_index
-            result = result + radius * self.group_sums(a * a).sqrt() / sizes[index]
+            result = result + radius * self.group_sums(a * a).sqrt() / (sizes[index] * self._spanned(a))
         return result
 
     def rise(self, before: Tensor, after: Tensor) -> Tensor:
-        """g(after) − g(before) for a penalty, with no cancellation between the two."""
+        """Return g(after) − g(before) for a penalty, with no cancellation between the two."""
         l1, l2, _, _, _, radius = self.fields
         squares = (after - before) * (after + before)
         if not self.sparse:
@@ -251,7 +266,7 @@ class Terms:
         return rises.sum()
 
     def prox(self, rhs: Tensor, curvature: Tensor, reach: Value = 0.0) -> Tensor:
-        """The a that minimises curvature·a²/2 − rhs·a + g(a), for each coordinate or group.
+        """Return the a that minimises curvature·a²/2 − rhs·a + g(a), for each coordinate or group.
 
         Where that is linear and falls without bound, the answer is `reach` in that direction.
         """
@@ -268,7 +283,7 @@ class Terms:
         return torch.where(best.isinf(), heading * reach, best)
 
     def _entropy_prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
-        """Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
+        """Use Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
         signed = self.fields[LOWER] + self.fields[UPPER]
         target = rhs * signed.sign()
         slope = curvature * signed.abs()
@@ -281,7 +296,7 @@ class Terms:
         return signed * torch.where(mirrored, -logit, logit).sigmoid()
 
     def conjugates(self, rhs: Tensor, reach: Value = 0.0) -> Tensor:
-        """g_i*(rhs_i). Where it is infinite, a_i is confined to ±`reach`; 0 suits a rhs known to be feasible."""
+        """Return each g_i*(rhs_i). Where it is infinite, a_i is confined to ±`reach`; 0 suits a feasible rhs."""
         if self.entropy:
             signed = self.fields[LOWER] + self.fields[UPPER]
             return signed.abs() * F.softplus(rhs * signed.sign(), threshold=40)
@@ -289,7 +304,7 @@ class Terms:
         return rhs * best - self.values(best)
 
     def feasible_scale(self, rhs: Tensor) -> Tensor:
-        """The largest factor, up to 1, that brings `rhs` within the kinks, along its last dimension.
+        """Return the largest factor, up to 1, that brings `rhs` within the kinks, along its last dimension.
 
         Coordinates with no kink are ignored, and so is a direction that a bound at 0 blocks.
         """
@@ -307,7 +322,7 @@ class Terms:
         return scale.amin(-1)
 
     def dual_norm(self, rhs: Tensor) -> float:
-        """The least factor on the penalty whose kinks hold `rhs`, so that zero is optimal."""
+        """Return the least factor on the penalty whose kinks hold `rhs`, so that zero is optimal."""
         l1, _, _, lower, upper, radius = self.fields
         ratios = torch.where(rhs > 0, rhs * (upper > 0), -rhs * (lower < 0)) / (l1 + radius)
         largest = float(ratios.nan_to_num(0.0, 0.0).max())
@@ -316,14 +331,14 @@ class Terms:
         return largest / 2 / float(self.feasible_scale(rhs * (2 / largest)))  # sure to lie outside, so it is scaled
 
     def slopes(self, a: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective's rate of change as each coordinate moves up, and down; infinite at a bound."""
+        """Return the objective's rate of change as each coordinate moves up, and down. It is infinite at a bound."""
         l1, l2, linear, lower, upper, _ = self.fields
         slope = gradient + l2 * a - linear
         up = torch.where(a < upper, slope + torch.where(a >= 0, l1, -l1), math.inf)
         return up, torch.where(a > lower, torch.where(a <= 0, l1, -l1) - slope, math.inf)
 
     def gaps(self, a: Tensor, gradient: Tensor, objective: float) -> Tensor:
-        """Each coordinate's duality gap; for one that rests at a kink or a bound, minus its distance from moving.
+        """Return each coordinate's duality gap. One that stays at a kink or a bound gets minus its margin there.
 
         No |a_i| can exceed objective / l1, and that bounded support makes the Lasso's gaps finite.
         """

@@ -23,7 +23,7 @@ from .forms.frequent import frequent_features
 from .forms.primal import Primal
 from .forms.proximal_dual import ProximalDual
 from .forms.separate import SeparateLosses
-from .forms.targets import CentredTargets, TargetSums, fits_float32, target_sums
+from .forms.targets import CentredTargets, TargetSums, fits_float32, losses_from_sums, target_sums
 from .operators.design import Design
 from .outputs import Known, Labels, Outputs, as_index, by_factor, signs
 from .problem import Answer, Origin
@@ -172,6 +172,8 @@ class Objective(Outputs):
         """Return the labels that no row has, or that all have. An intercept alone takes their loss to nearly zero."""
         if not (isinstance(self.targets, Labels) and self.features.intercept and self.offset is None):
             return {}
+        if self.joint or self.terms.boxed:
+            return {}
         data = self.data
         weights = self.features.row_weights
         parts = self.targets.totals(weights.sign()), weights.sign().sum(), weights.sum()
@@ -306,6 +308,14 @@ class Objective(Outputs):
         return self._remembered(
             ("sums", float32), lambda: target_sums(design, self.centred_targets(design.data), float32)
         )
+
+    def losses_from_sums(self, model: Answer) -> tuple[Tensor, Tensor] | None:
+        """Return each target's loss at `model` and a bound on its error, if a method has left the sums that give it."""
+        for float32 in (False, True):
+            sums = self._of_loss.get(("sums", float32))
+            if sums is not None and (float32 or self.features.design("primal", "rows").keeps_gram):
+                return losses_from_sums(self.features.design("primal", "rows"), sums, float32, model)
+        return None
 
     def dual(self, by: str) -> Dual:
         """Return the dual problem, over the samples. If it is split by rows, each rank holds only its own samples."""

@@ -53,7 +53,8 @@ class TaskPenalty:
         if self.terms.groups is None or not self.terms.sparse:
             return PenaltyCurvature(diagonal)
         bend = (self.radius / self._norms(parameters)).nan_to_num_(0.0, 0.0)
-        return PenaltyCurvature(diagonal + bend, bend.sqrt() * self.directions(parameters), self.extended.group_sums)
+        radial = bend.sqrt() * self.directions(parameters)
+        return PenaltyCurvature(diagonal + bend, radial, self.extended.group_sums, self.terms.spans_outputs)
 
     def prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
         """As `Terms.prox`, in fewer operations, for a `curvature` that is above 0."""

@@ -1,51 +1,100 @@
-"""Block coordinate descent on a Gram matrix that several tasks share. A block is one feature's row of coefficients."""
+"""Block coordinate descent on a Gram matrix that several tasks share.
+
+A block is a group of consecutive features, with their coefficients in all tasks. Its step minimises a quadratic with a
+diagonal Hessian, plus the group's penalty.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..._math.terms import L2, LOWER, RADIUS, UPPER
-from .jit import kernel
-from .primitives import Array
+from ..._math.terms import L1, L2, LOWER, RADIUS, UPPER
+from .jit import helper, kernel
+from .primitives import Array, add_rows
 from .products import array
+
+_MOST_NEWTON_STEPS = 50  # for a group's norm, which usually takes three
+_SETTLED = 1e-14  # of that norm: a Newton step that is only rounding
+
+
+class Groups(NamedTuple):
+    gram: Tensor
+    curvatures: Tensor  # for each feature. Within a group, they make a diagonal matrix that is at least its block
+    table: Tensor  # a row of `Terms` for each feature, with bounds of 0 or infinity
+    starts: Tensor  # each group's first feature, followed by the number of features
+
+
+@helper
+def _norm_of_step(squares: Array, totals: Array, first: int, last: int, radius: float) -> float:
+    """Solve Σ squares / (totals·norm + radius)² = 1, or return 0 if that sum is at most 1 there.
+
+    The sum to the power of −1/2 is concave in the norm, so Newton's method rises to the root from 0.
+    """
+    norm = 0.0
+    for _ in range(_MOST_NEWTON_STEPS):
+        value = slope = 0.0
+        for j in range(first, last):
+            inverse = 1 / (totals[j] * norm + radius)
+            value += squares[j] * inverse**2
+            slope += squares[j] * inverse**3 * totals[j]
+        if value <= 1 or slope <= 0:
+            break
+        step = value * (math.sqrt(value) - 1) / slope
+        norm += step
+        if step <= _SETTLED * norm:
+            break
+    return norm
 
 
 @kernel
-def _descend(
-    gram: Array, table: Array, values: Array, gradient: Array, target: Array, ratio: float, passes: int
-) -> None:
-    size, tasks = values.shape
+def _descend(groups: Any, values: Array, gradient: Array, scratch: Any, ratio: float, passes: int) -> None:
+    gram, curvatures, table, starts = groups
+    targets, squares, totals, changes = scratch
+    tasks = values.shape[1]
     enough = 0.0
     for count in range(passes):
         moved = magnitude = 0.0
-        for j in range(size):
-            curvature = max(gram[j, j], 0.0)
-            norm = 0.0
+        for group in range(len(starts) - 1):
+            first = starts[group]
+            last = starts[group + 1]
+            for j in range(first, last):
+                square = 0.0
+                for t in range(tasks):
+                    target = curvatures[j] * values[j, t] - gradient[t, j]
+                    target -= min(max(target, -table[j, L1]), table[j, L1])
+                    targets[j - first, t] = min(max(target, table[j, LOWER]), table[j, UPPER])
+                    square += targets[j - first, t] ** 2
+                squares[j] = square
+                totals[j] = curvatures[j] + table[j, L2]
+            radius = table[first, RADIUS]
+            norm = _norm_of_step(squares, totals, first, last, radius) if radius > 0 else 1.0
+            for j in range(first, last):
+                factor = norm / (totals[j] * norm + radius) if totals[j] > 0 else 0.0
+                for t in range(tasks):
+                    value = factor * targets[j - first, t]
+                    targets[j - first, t] = value - values[j, t]
+                    values[j, t] = value
+                    moved += totals[j] * targets[j - first, t] ** 2
+                    magnitude += totals[j] * value**2
             for t in range(tasks):
-                target[t] = min(max(curvature * values[j, t] - gradient[t, j], table[j, LOWER]), table[j, UPPER])
-                norm += target[t] ** 2
-            norm = math.sqrt(norm)
-            total = curvature + table[j, L2]
-            factor = (1 - table[j, RADIUS] / norm) / total if norm > table[j, RADIUS] and total > 0 else 0.0
-            for t in range(tasks):
-                change = factor * target[t] - values[j, t]
-                values[j, t] = factor * target[t]
-                moved = moved + total * change**2
-                magnitude = magnitude + total * values[j, t] ** 2
-                if change != 0:
-                    for k in range(np.uint64(size)):
-                        gradient[t, k] += change * gram[j, k]
+                for j in range(first, last):
+                    changes[j] = targets[j - first, t]
+                add_rows(gram, changes, gradient[t], first, last)
         enough = enough if count else ratio * moved
         if moved <= max(enough, 1e-30 * magnitude):  # below that, steps are rounding
             return
 
 
-def minimise(gram: Tensor, table: Tensor, values: Tensor, gradient: Tensor, ratio: float, passes: int) -> Tensor:
-    """New `values`, after a pass that moves `ratio` times as much as the first. Each argument has a row per feature.
+def minimise(groups: Groups, values: Tensor, gradient: Tensor, ratio: float, passes: int) -> Tensor:
+    """Return new `values`, after a pass that moves `ratio` times as much as the first.
 
-    A row of `table` is that of `Terms`, with bounds of 0 or infinity.
+    `values` and `gradient` have a row for each feature. All tensors are on the host.
     """
-    parts = [part.to("cpu", copy=True).contiguous() for part in (table, values, gradient.T)]
-    _descend(array(gram.cpu().contiguous()), *map(array, parts), np.empty(len(parts[2])), ratio, passes)
-    return parts[1].to(values.device)
+    size, tasks = values.shape
+    values = values.contiguous().clone()
+    scratch = np.empty((int(groups.starts.diff().max()), tasks)), np.empty(size), np.empty(size), np.empty(size)
+    arrays = tuple(array(part.contiguous()) for part in groups)
+    _descend(arrays, array(values), array(gradient.T.contiguous().clone()), scratch, ratio, passes)
+    return values

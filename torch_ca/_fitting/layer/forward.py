@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._comm import Communicator
 from ..._math.terms import Terms
-from ..._matrix import Data, as_matrix
+from ..._matrix import Data
 from ..._problems.forms.tasks import Optimum, Tasks
 from ..._problems.objective import Objective
 from ..._problems.operators.task_features import Stack, Stored, TaskFeatures
@@ -116,17 +116,9 @@ def _objective(fit: Fit, call: Call, targets: Tensor, terms: Terms) -> Objective
     stated = partial(Fit.mean_objective, loss=call.loss, terms=terms, intercept=call.intercept)
     if call.loss.target_kind == "real":
         return stated(fit)
-    fit = replace(fit, targets=targets[0], classes=np.arange(call.outputs), target_level=None)
     if call.loss.target_kind == "classes":
-        return stated(fit)
-    truths = as_columns(targets, call.outputs)[0]
-    has_shares = bool(fit.total(((truths > 0) & (truths < 1)).sum().double()))
-    if not has_shares and not terms.boxed:  # a label that no row has then takes no solve
-        return stated(replace(fit, targets=truths[:, 0].long(), tags=as_matrix(truths.bool())))
-    objective = stated(replace(fit, targets=truths.double().squeeze(1), offset=None))
-    return replace(
-        objective, factors=(1.0,) * call.outputs, offset=None if fit.offset is None else fit.offset.squeeze(1)
-    )
+        return stated(replace(fit, targets=targets[0], classes=np.arange(call.outputs), target_level=None))
+    return stated(fit.with_truths(as_columns(targets, call.outputs)[0]))
 
 
 def _starts(call: Call, count: int) -> Starts:
@@ -172,7 +164,9 @@ def _is_quicker_unplanned(call: Call, terms: Terms) -> bool:
     X = call.X
     is_dense = isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
     is_small = is_dense and X.ndim == 2 and 0 < math.prod(X.shape) * call.outputs <= _SMALL
-    return is_small and call.settings["solver"] == "auto" and call.loss.smooth and terms.is_unconstrained
+    # No compiled steps serve a loss with kinks beside groups that span the outputs.
+    suits = terms.is_unconstrained if call.loss.smooth else terms.spans_outputs
+    return is_small and call.settings["solver"] == "auto" and suits
 
 
 def fitted(call: Call, rows: Rows, terms: Terms) -> Fitted:

@@ -157,7 +157,7 @@ def _solve(data: tuple[Any, ...], loss: Loss, penalty: Penalty, start: Any, sett
 def _must_be_same(loss: Loss, terms: Terms, start: Any, is_tracked: bool) -> dict[str, Any]:
     return {
         "loss": describe(loss),
-        "penalty": digest_of(terms.table.detach(), terms.groups),
+        "penalty": digest_of(terms.table.detach(), terms.groups, terms.spans_outputs),
         "start": None if start is None else digest_of(*start),
         "whether any input requires a gradient": is_tracked,
         "whether the penalty requires one": is_tracked and terms.table.requires_grad,

@@ -1,7 +1,7 @@
 """Independent tasks that each have their own features: the weighted mean of a loss, plus a penalty, for each.
 
-The shapes are those of `TaskFeatures`. A softmax ties a task's outputs together, so the task is one system. With any
-other loss, each output is a system of its own.
+The shapes are those of `TaskFeatures`. A softmax ties a task's outputs together, and so do groups that span them, so
+the task is one system. Otherwise each output is a system of its own.
 """
 
 from __future__ import annotations
@@ -60,14 +60,18 @@ class Tasks:
     def is_quadratic(self) -> bool:
         return self.loss.loss._quadratic and self.terms.is_unconstrained
 
+    @property
+    def is_one_system(self) -> bool:
+        return self.loss.is_coupled or self.terms.spans_outputs
+
     def by_system(self, values: Tensor) -> Tensor:
         """Sum within each system, to shape (tasks, 1, 1) or (tasks, outputs, 1)."""
-        return values.sum((1, 2) if self.loss.is_coupled else 2, keepdim=True)
+        return values.sum((1, 2) if self.is_one_system else 2, keepdim=True)
 
     def objectives(self, loss: TaskLoss, parameters: Tensor, scores: Tensor) -> Tensor:
         """Return each system's objective, with the true `loss` or a smoothed one."""
-        penalties = self.penalty.values(parameters)
-        return loss.values(scores) + (self.by_system(penalties) if loss.is_coupled else penalties)
+        losses, penalties = loss.values(scores), self.penalty.values(parameters)
+        return self.by_system(losses) + self.by_system(penalties) if self.is_one_system else losses + penalties
 
     @cached_property
     def constant_hessian(self) -> FreeHessian:
@@ -106,7 +110,7 @@ class Tasks:
         pull = self.features.correlate(-duals)
         if not terms.strongly_convex:
             scales = penalty.feasible_scales(pull, parameters)
-            scales = scales.amin(1, keepdim=True) if loss.is_coupled else scales
+            scales = scales.amin(1, keepdim=True) if self.is_one_system else scales
             duals, pull = duals * scales, pull.mul_(scales)
         bounds = -self.by_system(loss.conjugates(duals, scores)) - self.by_system(penalty.conjugates(pull))
         if terms.free_count(1):
@@ -115,7 +119,7 @@ class Tasks:
             is_orthogonal = self.by_system(unbounded & (pull.abs() > self._allowances * lengths)) == 0
             bounds = (bounds - self.by_system(unbounded * pull * parameters)).where(is_orthogonal, -math.inf)
         bounds = bounds.nan_to_num_(-math.inf, -math.inf, -math.inf)
-        return bounds if loss.is_coupled or loss.loss.minimum is None else bounds.clamp_(min=loss.loss.minimum)
+        return bounds if self.is_one_system or loss.loss.minimum is None else bounds.clamp_(min=loss.loss.minimum)
 
     def certify(self, parameters: Tensor, scores: Tensor, slopes: Tensor | None) -> Certificates:
         """`scores` must come from the features. `slopes` are given for a loss with kinks, whose own would not do."""

@@ -46,6 +46,7 @@ class PenaltyCurvature(NamedTuple):
     diagonal: Tensor
     radial: Tensor | None = None
     group_sums: Operator = torch.clone
+    spans_outputs: bool = False  # whether the groups do
 
     def times(self, change: Tensor) -> Tensor:
         if self.radial is None:
@@ -198,7 +199,7 @@ class FreeHessian:
     def _iterated(self, rhs: Tensor, precondition: Operator, accuracy: float) -> Solved:
         """Conjugate gradients, with steps of its own for each independent system."""
         agree = self.features.comm.agree
-        is_coupled = self.loss.chances is not None
+        is_coupled = self.loss.chances is not None or self.penalty.spans_outputs
 
         def dot(left: Tensor, right: Tensor) -> Tensor:
             return (left * right).sum((1, 2) if is_coupled else 2, keepdim=True)

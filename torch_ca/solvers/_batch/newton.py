@@ -126,7 +126,7 @@ class BatchRun(Driven):
     def _typical_curvature(self) -> Tensor:
         """Return each system's mean curvature. For a straight loss it is what ends the slope after a move of 1."""
         by_system = self._problem.by_system
-        outputs = self._scores.shape[1] if self._loss.is_coupled else 1
+        outputs = self._scores.shape[1] if self._problem.is_one_system else 1
         if isinstance(self._loss, SmoothedTaskLoss):
             return by_system(1 / self._loss.width) / outputs
         curvature = self._loss.curvature(self._scores).diagonal.expand_as(self._scores)
