@@ -27,6 +27,8 @@ def _is(value: object, default: object) -> bool:
 
 def describe(value: object) -> str:
     """Return text for a setting, such that equal settings give equal text on any rank."""
+    if isinstance(value, Tensor) and value.ndim == 0:  # its text would have only four decimals
+        value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:.12g}"
     if isinstance(value, np.ndarray | list | tuple | Tensor) and getattr(value, "ndim", 1) > 0 and len(value) > 8:

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._matrix import Data
+from .._compute import Lines
+from .._matrix import Data, matrix_of
 from .._types import State
 
 _ROUNDING = 1e-12  # a sum's allowed error, relative to the sum of its terms' magnitudes
@@ -30,9 +31,11 @@ def _sums(data: Data, parts: Sequence[Tensor]) -> list[list[float]]:
 def fingerprint(data: Data, vectors: Sequence[Tensor]) -> State:
     """Return the fingerprint of X and of `vectors`: y, the weights and any offset, for this rank's rows."""
     device = data.local.device
-    tables = [vector[:, None] if vector.ndim == 1 else vector for vector in vectors]
-    products = [data.times, *(table.matmul for table in tables)]
-    own_squares = [data.part(data.local.moments()[1]), *(data.share(table.square().sum(0)) for table in tables)]
+    vectors = [vector if vector.ndim == 2 and vector.is_floating_point() else vector.double() for vector in vectors]
+    columns = (vector[:, None] if vector.ndim == 1 else vector for vector in vectors)
+    tables = [matrix_of(Lines(table.contiguous(), table.shape[1])) for table in columns]  # float32 is read as it is
+    products = [data.times, *(table.times for table in tables)]
+    own_squares = [data.part(data.local.moments()[1]), *(data.share(table.moments()[1]) for table in tables)]
     plain = []
     scaled = []
     units = []
