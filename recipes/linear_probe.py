@@ -116,13 +116,13 @@ def follow_training(flags: argparse.Namespace) -> None:
     network = nn.parallel.DistributedDataParallel(network) if RANKS > 1 else network
     adam = torch.optim.Adam(network.parameters(), 3e-3)
     penalty = L1(flags.alpha)
-    solver = optim.CABCD(probe.parameters(), torch_ca.shard(encoder(images)), targets, penalty, s=flags.s_step)
+    solver = optim.CABCD(probe, torch_ca.shard(encoder(images).detach()), targets, penalty, s=flags.s_step)
     for epoch in range(1, flags.epochs + 1):
         for batch in images.tensor_split(30):
             adam.zero_grad()
             F.mse_loss(network(batch), batch).backward()
             adam.step()
-        solver.set_data(torch_ca.shard(encoder(images)), targets)  # the probe keeps its weights
+        solver.set_data(torch_ca.shard(encoder(images).detach()), targets)  # the probe keeps its weights
         rounds = converge(solver, flags.tol)
         accuracy = (probe(encoder(pixels[1500:])).argmax(1) == digits[1500:]).float().mean()
         if RANK == 0:
