@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -28,6 +29,17 @@ def kernel_budget(budget: Budget, data: Data) -> int:
         return budget_bytes(budget, data.nbytes)
     sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if data.local.device.type == "cpu" else 1
     return int(min(data.comm.notes(memory_limit(data.local.device) // (4 * sharing))))
+
+
+def _in_libsvm_layout(duals: list[Tensor], labels: Tensor, costs: Tensor, classes: int) -> Tensor:
+    """Join each pair's duals into a column for each sample, with a row for each of the other classes."""
+    samples = costs.nonzero()
+    own = labels[samples]
+    rows = torch.arange(classes - 1, device=labels.device)
+    others = rows + (rows >= own)
+    pairs = torch.minimum(own, others) * classes + torch.maximum(own, others)  # these sort as the pairs do
+    places = (rows * len(costs) + samples).flatten()[pairs.flatten().argsort(stable=True)]
+    return costs.new_zeros(classes - 1, len(costs)).put_(places, torch.cat(duals))
 
 
 @dataclass
@@ -60,12 +72,7 @@ class KernelFit:
         """Return for each pair of classes, the first positive: the duals in LIBSVM's layout, the intercept, and w."""
         objective = PairsObjective.of(self._samples(intercept), loss, labels, costs, len(self.fit.classes))
         answers = solve_each(self.fit, objective, on_dual=True)
-        duals = costs.new_zeros(objective.classes - 1, len(costs))
-        for pair, (first, second) in enumerate(objective.pairs):
-            samples = objective.costs_of(pair).nonzero()[:, 0]
-            own = answers[pair].dual
-            assert own is not None
-            duals[torch.where(labels[samples] == first, second - 1, first), samples] = own
+        duals = _in_libsvm_layout([cast(Tensor, answer.dual) for answer in answers], labels, costs, objective.classes)
         intercepts = torch.stack([answer.intercept.reshape(()) for answer in answers])
         if self.kernel.name != "linear":
             return duals, intercepts, costs.new_zeros(0, self.data.shape[1])
