@@ -1,44 +1,57 @@
-"""Compile each Triton kernel ahead of time. It needs no GPU, but a process in which the interpreter is off."""
+"""Compile the Triton kernels as `kernel_checks` launches them. It needs no GPU, but the interpreter must be off.
 
+By default each value of each constant is compiled once. With --all, every combination that is launched is.
+"""
+
+import sys
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
 import triton
+from kernel_checks import LARGE, SMALL
+from stand_in import DEVICE, stand_in
 from triton.backends.compiler import GPUTarget
 
-from torch_ca._compute.cuda import kernels, products, sums
+from torch_ca._compute import cuda
 
-TYPES = dict.fromkeys(["starts", "which", "owners", "positions", "order"], "*i64") | dict.fromkeys(
-    ["indices", "inner"], "*i32"
-)
-TYPES |= dict.fromkeys(["width", "stride", "size", "count", "jump", "offset"], "i32")
-CASES = [
-    (products.dots, "*fp32", {"SPARSE": True}),
-    (products.dots, "*fp64", {"SPARSE": False}),
-    (products.accumulate, "*fp32", {"SPARSE": True}),
-    (products.accumulate, "*fp64", {"SPARSE": True}),
-    (products.cross, "*fp32", {}),
-    (products.cross, "*fp64", {}),
-    (products.column_sums, "*bf16", {"ROWS": 256}),
-    (products.dots, "*fp16", {"SPARSE": False}),
-    (products.multiply, "*fp32", {"TRANSPOSED": True}),
-    (products.multiply, "*fp64", {"TRANSPOSED": False}),
-    (products.gram, "*fp32", {"WEIGHTED": True}),
-    (kernels.gaps, "*fp64", {}),
-    (sums.scales, "*fp64", {}),
-    (sums.duality, "*fp64", {}),
-    (sums.judge, "*fp64", {"WEIGHTED": True, "LOW_RANK": True, "ENTROPY": True}),
-    (sums.settle, "*fp64", {}),
-    (kernels.recur, "*fp64", {"ENTROPY": False, "MOMENTUM": True}),
-    (kernels.recur, "*fp64", {"ENTROPY": True, "MOMENTUM": False}),
-    (kernels.sweep, "*fp32", {"SPARSE": True, "WEIGHTED": True, "LOW_RANK": True, "ENTROPY": False}),
-    (kernels.sweep, "*fp64", {"SPARSE": False, "WEIGHTED": False, "LOW_RANK": False, "ENTROPY": True}),
-]
+
+def launches():
+    """Return each launch's kernel, arguments and constants, with the type of each tensor in its place."""
+    found = []
+    with stand_in():
+        launch = cuda.launching.launch
+
+        def noted(kernel, programs, *arguments, **constants):
+            found.append((kernel, [part.dtype if torch.is_tensor(part) else part for part in arguments], constants))
+            launch(kernel, programs, *arguments, **constants)
+
+        with mock.patch.object(cuda.launching, "launch", noted):
+            for call in (SMALL | LARGE).values():
+                call(cuda, DEVICE)
+    return found
+
+
+def compile_for(capability, kernel, arguments, constants):
+    """Go Triton's own way from arguments to a binary, with a driver that only names the target."""
+    driver = SimpleNamespace(
+        get_current_device=lambda: capability,
+        get_current_stream=lambda _: 0,
+        get_current_target=lambda: GPUTarget("cuda", capability, 32),
+    )
+    triton.runtime.driver.set_active(driver)
+    binary = kernel.warmup(*arguments, grid=(1,), **constants).asm["cubin"]
+    print(f"{kernel.__name__} sm_{capability} {constants}: {len(binary)} bytes of cubin", flush=True)
+
 
 if __name__ == "__main__":
-    for capability in (80, 90):
-        for kernel, values, constants in CASES:
-            constants = constants | {"BLOCK": 128}
-            known = TYPES | {"values": values} | dict.fromkeys(constants, "constexpr")
-            source = triton.compiler.ASTSource(
-                kernel, {name: known.get(name, "*fp64") for name in kernel.arg_names}, constants
-            )
-            binary = triton.compile(source, GPUTarget("cuda", capability, 32)).asm["cubin"]
-            print(f"{kernel.__name__} sm_{capability}: {len(binary)} bytes of cubin")
+    seen = set()
+    for kernel, arguments, constants in launches():
+        traits = {("type", arguments[0]), *constants.items()}
+        if "--all" in sys.argv:
+            traits = {(*traits, *(part == 1 for part in arguments[:4]))}
+        new = {(kernel, trait) for trait in traits} - seen
+        if new:
+            for capability in (90,) if any(other is kernel for other, _ in seen) else (80, 90):
+                compile_for(capability, kernel, arguments, constants)
+        seen |= new

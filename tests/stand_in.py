@@ -1,28 +1,57 @@
 """A second device that needs no hardware. It keeps a GPU's rules, and counts what a GPU would pay for.
 
-Its tensors wrap CPU tensors. A Triton kernel counts as one launch, and the CPU loops do its work.
+Its tensors wrap CPU tensors. A Triton kernel counts as one launch, and `stand_in_kernels` does its work.
 """
 
 import contextlib
+import weakref
 from collections import Counter
+from functools import cache
 from unittest import mock
 
+import stand_in_kernels
 import torch
 import torch.distributed as dist
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves, tree_map
 
-from torch_ca._compute import Columns, Lines, Momentum, Steps, cpu, tensor, using
+from torch_ca._compute import using
 from torch_ca._compute.cuda import launching
-from torch_ca._math.terms import Terms
 
 DEVICE = torch.device("meta")  # the one label that torch takes without a driver
 # The host needs their result, or its size.
 WAITING = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select", "bincount", "isin", "is_nonzero"}
 WAITING |= {"_unique2", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "linalg_pinv", "_linalg_svd"}
 INDEXING = {"index", "index_put_", "index_put", "_index_put_impl_"}  # these take indices on the host
-FREE = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh"}
+FREE = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh", "_local_scalar_dense"}
+
+
+class Counts(Counter):
+    """The counts are "launches", "waits", "bytes" between host and device, "sweeps" of concurrent steps, "in turn"
+    for all the coordinate steps that follow one another, and "serial" for the most of those in one launch.
+
+    `peak` is the most bytes that tensors on the device have held at once. A library's own workspace is not in it.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.peak = self._held = 0
+        self._storages = {}
+
+    def clear(self):
+        super().clear()
+        self.peak = self._held
+
+    def hold(self, storage):
+        key, size = id(storage), storage.nbytes()
+        if key not in self._storages:
+            self._storages[key] = weakref.ref(storage, lambda _: self._release(key, size))
+            self._held += size
+            self.peak = max(self.peak, self._held)
+
+    def _release(self, key, size):
+        del self._storages[key]
+        self._held -= size
 
 
 class OnDevice(torch.Tensor):
@@ -49,15 +78,24 @@ class OnDevice(torch.Tensor):
         raise TypeError("A device tensor has no NumPy view. Copy it to the host first.")
 
 
-def held(value):
-    return value.held if isinstance(value, OnDevice) else value
+def _held(values, tensors):
+    """Return `values` with each tensor on the device replaced by the one that it wraps. All are noted in `tensors`."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            tensors.append(value)
+            value = value.held if type(value) is OnDevice else value
+        elif isinstance(value, list | tuple):
+            value = _held(value, tensors)
+        found.append(value)
+    return found
 
 
 class _Constructors(TorchFunctionMode):
     """torch drops the values of a tensor that is made on the meta device, so make it on the host and copy it."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
+        kwargs = kwargs or {}
         if function is torch.Tensor.new_tensor and isinstance(args[0], OnDevice):
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
@@ -70,147 +108,87 @@ class _Constructors(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+@cache
+def _facts(function):
+    """Return an operation's name, whether it is a view, and whether it changes a view in place, as squeeze_ does."""
+    return function.__name__.split(".")[0], function.is_view, torch.Tag.inplace_view in function.tags
+
+
 class _Operations(TorchDispatchMode):
     def __init__(self, counts):
         super().__init__()
         self.counts = counts
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        kwargs, name, counts = dict(kwargs or {}), function.__name__.split(".")[0], self.counts
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
-        there, asked = [t for t in tensors if isinstance(t, OnDevice)], kwargs.get("device")
-        assert all(isinstance(t, OnDevice) or t.device != DEVICE for t in tensors), (
-            f"{name} got a tensor with no values"
-        )
-        if not there and asked != DEVICE:
-            return function(*args, **kwargs)
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # or torch would import its compiler, which takes seconds
+
+    def _count(self, name, args, kwargs, tensors):
+        """Refuse what a GPU would, and return whether the result is on the device."""
+        asked = kwargs.get("device")
         to_device = asked == DEVICE or (asked is None and (name != "copy_" or isinstance(args[0], OnDevice)))
-        here = [t for t in tensors if not isinstance(t, OnDevice) and t.ndim]
-        copying = name in ("_to_copy", "copy_") and (here or not to_device or not there)
+        others = [t for t in tensors if type(t) is not OnDevice]
+        assert not any(t.is_meta for t in others), f"{name} got a tensor with no values"
+        here = [t for t in others if t.ndim]
+        copying = name in ("_to_copy", "copy_") and bool(here or not to_device or len(others) == len(tensors))
         if here and not copying and not (name in INDEXING and isinstance(args[0], OnDevice)) and asked is None:
             raise RuntimeError(f"Expected all tensors to be on the same device, in {name}.")
         masked = name in INDEXING and any(t.dtype == torch.bool for t in args[1] if t is not None)
         masked = masked and (name == "index" or args[2].numel() > 1)
         unsized = name == "repeat_interleave" and kwargs.get("output_size") is None
         # A copy from the host's ordinary memory waits too, but only for that copy.
-        counts["waits"] += name in WAITING or masked or unsized or bool(copying and not to_device)
-        counts["bytes"] += tensors[-1].nbytes if copying else sum(t.nbytes for t in here if asked is None)
-        counts["launches"] += not (function.is_view or copying or name in FREE or name == "_local_scalar_dense")
-        result = function(*tree_map(held, args), **tree_map(held, kwargs | ({"device": "cpu"} if asked else {})))
-        given = {id(held(t)): t for t in tensors}
-        if torch.Tag.inplace_view in function.tags:  # such as squeeze_, which the wrapper must follow
+        self.counts["waits"] += name in WAITING or masked or unsized or (copying and not to_device)
+        self.counts["bytes"] += tensors[-1].nbytes if copying else sum(t.nbytes for t in here if asked is None)
+        self.counts["launches"] += not (copying or name in FREE)
+        return to_device
+
+    def _wrapped(self, value, given, is_view):
+        if isinstance(value, list | tuple):
+            return type(value)([self._wrapped(part, given, is_view) for part in value])
+        if not isinstance(value, torch.Tensor):
+            return value
+        if not is_view:
+            self.counts.hold(value.untyped_storage())
+        return given[id(value)] if id(value) in given else OnDevice(value)
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        kwargs, tensors = kwargs or {}, []
+        held, named = _held(args, tensors), dict(zip(kwargs, _held(kwargs.values(), tensors), strict=True))
+        given = {id(t.held): t for t in tensors if type(t) is OnDevice}
+        if not given and kwargs.get("device") != DEVICE:
+            assert not any(t.is_meta for t in tensors), f"{function} got a tensor with no values"
+            return function(*args, **kwargs)
+        name, is_view, changes_view = _facts(function)
+        to_device = is_view or self._count(name, args, kwargs, tensors)
+        result = function(*held, **named | ({"device": "cpu"} if kwargs.get("device") else {}))
+        if changes_view:
             with torch._C._DisableTorchDispatch():
                 args[0].as_strided_(result.shape, result.stride(), result.storage_offset())
-
-        def wrapped(value):
-            return given.get(id(value), OnDevice(value)) if torch.is_tensor(value) else value
-
-        return tree_map(wrapped, result) if to_device else result
+        return self._wrapped(result, given, is_view) if to_device else result
 
 
-def _lines(values, indices, starts, width, sparse):
-    return Lines(values, width, indices, starts) if sparse else Lines(values, width)
-
-
-class _Kernels:
-    """What each Triton kernel does, and how many steps it takes one after another."""
-
-    @staticmethod
-    def dots(_, values, indices, starts, width, which, vector, out, SPARSE, **__):
-        out.copy_(cpu.dots(_lines(values, indices, starts, width, SPARSE), vector, which))
-
-    @staticmethod
-    def accumulate(_, values, indices, starts, width, which, factors, out, SPARSE, **__):
-        cpu.accumulate(_lines(values, indices, starts, width, SPARSE), factors, out, which)
-
-    @staticmethod
-    def multiply(_, values, indices, starts, matrix, outputs, out, TRANSPOSED, **__):
-        lines = Lines(values, len(out if TRANSPOSED else matrix), indices, starts)
-        out.copy_(cpu.multiply(lines, matrix, TRANSPOSED))
-
-    @staticmethod
-    def column_sums(_, values, width, which, count, factors, out, **__):
-        cpu.accumulate(Lines(values, width), factors, out, which)
-
-    @staticmethod
-    def gram(_, values, indices, starts, which, size, weights, out, WEIGHTED, **__):
-        lines = Lines(values, int(indices.max()) + 1, indices, starts)
-        out.copy_(cpu.gram(lines, which, weights if WEIGHTED else None))
-
-    @staticmethod
-    def cross(_, factors, inner, owners, values, indices, starts, width, out, **__):
-        edges = torch.searchsorted(owners, torch.arange(len(out) + 1))
-        out += cpu.cross(Lines(factors, len(starts) - 1, inner, edges), Lines(values, width, indices, starts), None)
-
-    @staticmethod
-    def gaps(_, table, stride, values, gradient, objective, size, out, **__):
-        out.copy_(tensor.gaps(Terms(table), values, gradient, float(objective)))
-
-    @staticmethod
-    def recur(_, gram, size, table, stride, positions, curvatures, count, width, *point, ENTROPY, MOMENTUM, **__):
-        steps = Steps(positions, curvatures[: count // width], torch.arange(0, count + 1, width))
-        momentum = Momentum(*point[2:6]) if MOMENTUM else None
-        point[6].add_(cpu.recur(gram, Terms(table, None, ENTROPY), steps, *point[:2], momentum))
-        return count
-
-    @staticmethod
-    def sweep(
-        programs, values, indices, starts, width, order, size, jump, offset, count, table, stride, *rest, **flags
-    ):
-        order = order[(offset + jump * torch.arange(count)) % size]
-        curvatures, weights, basis, core, replicas, _, *point = rest
-        lines, terms = _lines(values, indices, starts, width, flags["SPARSE"]), Terms(table, None, flags["ENTROPY"])
-        weights, basis = weights if flags["WEIGHTED"] else None, basis if flags["LOW_RANK"] else None
-        cpu.sweep(Columns(lines, terms, curvatures, weights, basis, core), order, *point, float(replicas))
-        return -(-count // programs)
-
-    @staticmethod
-    def scales(_, table, stride, gradient, size, out, **__):
-        out.fill_(Terms(table).feasible_scale(-gradient))
-
-    @staticmethod
-    def duality(_, table, stride, values, gradient, size, out, **__):
-        terms, scale = Terms(table), float(out[2])
-        out[:2] = out.new_tensor([cpu.penalty(terms, values), values @ gradient])
-        out[3:] = out.new_tensor([cpu.conjugate(terms, gradient, factor) for factor in (scale, 1.0)])
-
-    @staticmethod
-    def judge(_, table, stride, curvatures, weights, basis, replicas, before, after, size, width, out, **flags):
-        (values, shared_vector, correction), new = (point.split([size, width, 2]) for point in (before, after))
-        terms, weights = Terms(table, None, flags["ENTROPY"]), weights if flags["WEIGHTED"] else 1.0
-        out[0] = replicas[0] * curvatures @ (new[0] - values) ** 2
-        rise = (terms.values(new[0]) - terms.values(values)).sum()
-        rise += ((new[1] - shared_vector) * weights) @ (new[1] + shared_vector) / (2 * replicas[0])
-        rise += (new[0] - values) @ basis @ (new[2] + correction) / 2 if flags["LOW_RANK"] else 0.0
-        out[1] = (
-            rise + out[0] / 10 - 1e-15 * (terms.values(values).abs().sum() + (shared_vector * weights) @ shared_vector)
-        )
-
-    @staticmethod
-    def settle(_, before, after, size, verdict, **__):
-        before.copy_(after) if verdict[1] <= 0 else after.copy_(before)
+def _on_held(function, *arguments, **options):
+    """Call a kernel or a collective. It takes only contiguous tensors on the device, and sees the ones they wrap."""
+    tensors = []
+    with _disable_current_modes(), torch._C.DisableTorchFunction():
+        arguments = _held(arguments, tensors)
+        assert all(type(t) is OnDevice and t.held.is_contiguous() for t in tensors), function.__name__
+        return function(*arguments, **options)
 
 
 @contextlib.contextmanager
 def stand_in(backend="auto"):
-    """Counts "launches", "sweeps", "waits", "bytes" between host and device, and "serial", the most steps in turn."""
-    counts = Counter()
+    """Make `DEVICE` act as a GPU, and the process groups as NCCL's. Yields the `Counts`."""
+    counts = Counts()
 
     def launch(kernel, programs, *arguments, **constants):
-        assert all(isinstance(part, OnDevice) for part in arguments if torch.is_tensor(part)), kernel.__name__
         if programs:
-            with _disable_current_modes():
-                steps = getattr(_Kernels, kernel.__name__)(programs, *map(held, arguments), **constants)
-            counts["launches"], counts["serial"] = counts["launches"] + 1, max(counts["serial"], steps or 0)
-            counts["sweeps"] += kernel.__name__ == "sweep"
+            steps = _on_held(getattr(stand_in_kernels, kernel.__name__), programs, *arguments, **constants) or 0
+            counts.update({"launches": 1, "sweeps": kernel.__name__ == "sweep", "in turn": steps})
+            counts["serial"] = max(counts["serial"], steps)
 
     def collective(function):
-        def call(*arguments, **options):
-            assert all(isinstance(part, OnDevice) for part in tree_leaves(arguments) if torch.is_tensor(part))
-            with _disable_current_modes():
-                return function(*tree_map(held, arguments), **options)
-
-        return call
+        return lambda *arguments, **options: _on_held(function, *arguments, **options)
 
     with contextlib.ExitStack() as stack:
         for name in ("all_reduce", "all_gather", "all_to_all_single"):
@@ -228,7 +206,7 @@ def stand_in(backend="auto"):
 
 
 def on_device(X):
-    """A dense or SciPy matrix, as the package holds it there. The stand-in has no sparse tensors."""
+    """Return a dense or SciPy matrix as the package holds it there. The stand-in has no sparse tensors."""
     from torch_ca._matrix import as_matrix
 
     return as_matrix(X).to(DEVICE)

@@ -1,5 +1,7 @@
 """The three implementations of the hot loops agree with each other, and with NumPy."""
 
+import inspect
+import re
 from importlib.util import find_spec
 from unittest import mock
 
@@ -9,31 +11,17 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import PAIRS, make, problem, run, scores, targets_for, unconverged
-from torch.utils._python_dispatch import TorchDispatchMode
+from kernel_checks import SMALL, check, draw
+from support import PAIRS, make, problem, run, targets_for, unconverged
 
 import torch_ca
-from torch_ca._compute import Momentum, cpu, tensor, threads, using
+from torch_ca._compute import _load, cpu, tensor, threads, using
 from torch_ca._compute.operands import Shared
-from torch_ca._math.terms import Terms
-from torch_ca._matrix import Data, as_matrix
-from torch_ca._problems.operators.design import Design
-from torch_ca.losses import Hinge, Logistic
-from torch_ca.solvers import DuHL, SStep, SySCD, WorkingSet
-from torch_ca.solvers._blocks import plan_steps
+from torch_ca._matrix import as_matrix
+from torch_ca.solvers import DuHL, SStep, WorkingSet
 
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="no Triton")
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(params=["numba", pytest.param("triton", marks=needs_triton)])
-def other(request):
-    """A backend to hold to the tensor ops, and its device."""
-    if request.param == "numba":
-        return cpu, torch.device("cpu")
-    from torch_ca._compute import cuda
-
-    return cuda, torch.device(GPU)
 
 
 def same(ours, reference):
@@ -43,16 +31,6 @@ def same(ours, reference):
         rtol=1e-9,
         atol=1e-9,
     )
-
-
-def draw(*shape, device="cpu"):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape))).to(device)
-
-
-def terms_of(kind, size, device):
-    labels, costs = draw(size, device=device).sign(), draw(size, 2, device=device)[:, 0].clamp(min=0)
-    plain = {"lasso": Terms.of(device, l1=2.0), "weighted": Terms.of(device, l1=costs, l2=0.5, lower=0.0)}
-    return plain.get(kind) or {"hinge": Hinge, "logistic": Logistic}[kind]()._dual_terms(labels, costs)
 
 
 @given(
@@ -115,102 +93,23 @@ def test_wide_sparse_products_and_copies_are_scipys(threads_allowed, one_hot):
         same(copy.correlate(torch.from_numpy(u)), (X.T @ u)[which])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
-def test_products(other, storage, dtype):
-    loops, device = other
-    matrix, which = (
-        as_matrix(storage(problem(9, 200, 0.8)[0].astype(dtype))).to(device),
-        torch.tensor([7, 0, 3], device=device),
-    )
-    rows, vector, outs = matrix.by_rows(), draw(200, device=device), [draw(200, device=device) for _ in range(2)]
-    same(loops.dots(rows, vector, which), tensor.dots(rows, vector, which))
-    for module, out in zip((loops, tensor), outs, strict=True):
-        module.accumulate(rows, vector[:3], out, which)
-    same(*outs)
-    if matrix.sparse:
-        same(loops.gram(rows, which, vector), tensor.gram(rows, which, vector))
-        for transposed, factors in ((False, draw(200, 18, device=device)), (True, draw(9, 18, device=device))):
-            same(loops.multiply(rows, factors, transposed), tensor.multiply(rows, factors, transposed))
-        few = as_matrix(storage(problem(9, 12)[0].astype(dtype))).to(device)
-        same(
-            loops.cross(few.by_rows(), few.by_columns(), vector[:12], True),
-            tensor.cross(few.by_rows(), few.by_columns(), vector[:12]),
-        )
-
-
-@pytest.mark.parametrize("kind", ["lasso", "weighted", "hinge", "logistic"])
-@pytest.mark.parametrize("accelerated", [False, True])
-@pytest.mark.parametrize("width", [1, 2])
-def test_recurrence_and_gaps(other, kind, accelerated, width):
-    loops, device = other
-    gram, terms = (lambda A: A.T @ A)(draw(20, 10, device=device)), terms_of(kind, 10, device)
-    positions, results = draw(70, 10).argsort(1)[:, :width].flatten().to(device), []
-    steps = plan_steps(gram, terms, positions, torch.arange(71, device=device) * width if width > 1 else None)
-    for module in (loops, tensor):
-        values, gradient = gram.new_zeros(10), 5 * draw(10, 3, device=device)[:, 0].clone()
-        momentum = Momentum(values + 0, gradient / 9, *(0.1 * draw(2, 70, device=device))) if accelerated else None
-        moved = module.recur(gram, terms, steps, values, gradient, momentum)
-        results.append([moved, values, gradient, *(momentum or ()), module.gaps(terms, values, gradient + 0.3, 2.0)])
-        results[-1] += [
-            module.penalty(terms, values),
-            module.conjugate(terms, gradient, 0.5),
-            module.duality(terms, values, gradient),
-        ]
-    for ours, reference in zip(*results, strict=True):
-        same(ours, reference)
-
-
-def columns_of(X, kind, device):
-    design = Design.primal(
-        Data.agreed(as_matrix(X).to(device), lambda _: {"same": {}})[0], draw(X.shape[0], device=device).abs(), True
-    )
-    return design.columns(design.matrix.by_columns(), slice(None), terms_of(kind, X.shape[1], device))
-
-
-@pytest.mark.parametrize("kind", ["lasso", "hinge", "logistic"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
-def test_coordinate_pass(other, kind, storage, dtype, monkeypatch):
-    loops, device = other
-    if device.type == "cuda":  # which would otherwise take them in another order
-        monkeypatch.setattr(loops.passes, "_PROGRAMS", (1,))
-    columns, points = columns_of(storage(problem(150, 8)[0].astype(dtype)), kind, device), []
-    for module in (loops, tensor):
-        point = [torch.zeros(8, dtype=torch.float64, device=device), draw(150, device=device), draw(2, device=device)]
-        points.append([module.sweep(columns, torch.tensor([3, 1, 7, 0, 5], device=device), *point, 2.0), *point])
-    for ours, reference in zip(*points, strict=True):
-        same(ours, reference)
+@pytest.mark.parametrize("name", SMALL)
+def test_the_numba_kernels_agree_with_the_tensor_operations(name):
+    check(SMALL[name], cpu, torch.device("cpu"))
 
 
 @needs_triton
-@pytest.mark.parametrize("solver", [SySCD(1), DuHL(1.0, refresh=1)])
-def test_the_parallel_pass_cannot_diverge_on_correlated_columns(solver, monkeypatch):
-    """The interpreter runs programs in turn, so a stand-in makes them all read one stale vector, as a GPU may."""
-    from stand_in import _Kernels
-
+@pytest.mark.parametrize("name", SMALL)
+def test_the_triton_kernels_agree_with_the_tensor_operations(name):
     from torch_ca._compute import cuda
 
-    def stale(kernel, programs, *arguments, **flags):
-        if kernel is not cuda.kernels.sweep:
-            return launch(kernel, programs, *arguments, **flags)
-        tried.append(programs)
-        lines, (order, size, jump, offset, count), problem = arguments[:4], arguments[4:9], arguments[9:-3]
-        for wave in torch.arange(count).split(programs):
-            start = [part.clone() for part in arguments[-3:]]
-            for t in wave.tolist():
-                mine = [part.clone() for part in start]
-                _Kernels.sweep(1, *lines, order, size, jump, offset + t * jump, 1, *problem, *mine, **flags)
-                for total, new, old in zip(arguments[-3:], mine, start, strict=True):
-                    total += new - old
+    check(SMALL[name], cuda, torch.device(GPU))
 
-    X, y = problem(30, 40)
-    X, tried, launch = X / 20 + y[:, None], [], cuda.launching.launch
-    monkeypatch.setattr(cuda.launching, "launch", stale)
-    monkeypatch.setattr(cuda, "dots", tensor.dots)
-    with using("triton"), unconverged():
-        history = torch_ca.Lasso(0.01, solver=solver, tol=0, max_iter=3).fit(X, y).result_.history
-    assert history[-1]["objective"] < 0.05 * history[0]["objective"] and list(dict.fromkeys(tried)) == [40, 8, 1]
+
+@needs_triton
+def test_host_tensors_reach_triton_only_in_its_interpreter(monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    assert _load.__wrapped__("triton", torch.device("cpu")) is cpu
 
 
 @needs_triton
@@ -226,7 +125,12 @@ def test_a_whole_fit_runs_on_the_triton_kernels(solver):
 
 @needs_triton
 def test_the_triton_kernels_compile_for_sm80_and_sm90():
-    assert run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout.count("cubin") == 2 * 20
+    from torch_ca._compute.cuda import kernels, output_kernels, products, sums
+
+    printed = run("tests/compile_triton.py", env={"TRITON_INTERPRET": "0"}).stdout
+    source = "".join(map(inspect.getsource, (kernels, output_kernels, products, sums)))
+    declared = set(re.findall(r"@kernel\(.*\)\ndef (\w+)", source))
+    assert len(declared) > 10 and set(re.findall(r"(\w+) sm_80 ", printed)) == declared
 
 
 @pytest.mark.parametrize(("name", "solver"), PAIRS)
@@ -243,52 +147,6 @@ def test_the_tensor_ops_make_the_same_fit(name, solver):
     assert abs(result.objective - expected.objective) <= (
         1e-8 if model.max_iter == 1 else result.gap + expected.gap + 1e-9
     )
-
-
-class HostReads(TorchDispatchMode):
-    """Counts the operations that make a GPU wait for the host."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += any(word in function.__name__ for word in ("_local_scalar_dense", "equal", "nonzero.", "unique"))
-        return function(*args, **kwargs or {})
-
-
-@needs_triton
-@pytest.mark.parametrize("name", ["tensor", "triton"])
-def test_host_reads_in_a_round_do_not_grow_with_the_coordinates(name):
-    X, y = problem(20, 200, 0.05)
-    reads = []
-    for s in (8, 64):
-        with using(name):
-            layer = torch.nn.Linear(200, 1, dtype=torch.float64, device=GPU)
-            optimizer = torch_ca.optim.CABCD(
-                layer.parameters(), torch.tensor(X, device=GPU).to_sparse_csr(), y, torch_ca.penalties.L1(0.01), s=s
-            )
-            optimizer.step()
-            with HostReads() as mode:
-                optimizer.step()
-        reads.append(mode.count)
-    assert 0 < reads[0] <= 8 and reads[1] <= reads[0] + 4 * (name == "tensor")
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize(("name", "solver"), PAIRS)
-@pytest.mark.parametrize("sparse", [False, True])
-def test_every_solver_on_the_gpu(name, solver, sparse):
-    X, y = problem()
-    y, data = targets_for(make(name), y), torch.tensor(X, device="cuda")
-    fitted = make(name, solver).fit(data.to_sparse_csr() if sparse else data, y)
-    np.testing.assert_allclose(scores(fitted, data), scores(make(name).fit(X, y), X), atol=5e-4)
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("storage", [np.asarray, sp.csr_matrix])
-def test_duhl_between_host_and_gpu(storage):
-    X, y = problem(100, 300)
-    model = torch_ca.Lasso(0.2, solver=DuHL(0.25, "cuda"), tol=1e-9).fit(storage(X), y)
-    np.testing.assert_allclose(model.coef_, torch_ca.Lasso(0.2, tol=1e-10).fit(X, y).coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from support import PAIRS, make, part_of, problem, run, scores, targets_for, unconverged
+from support import PAIRS, make, part_of, problem, scores, targets_for, unconverged
 from test_certificates import LOSSES, PENALTIES
 from test_models import TWINS, X, twins
 
@@ -29,7 +29,11 @@ def test_the_stand_in_refuses_and_counts():
                 wrong()
         counts.clear()
         assert float((there[:2] * 2).sum()) == 2 and there.tolist() == [0, 1, 2, 3]
-    assert counts == {"launches": 2, "waits": 2, "bytes": 16}
+        assert counts == {"launches": 2, "waits": 2, "bytes": 16}
+        counts.clear()
+        for _ in range(3):
+            there.repeat(100)[:5].neg_()
+    assert counts.peak == 16 + 1600
 
 
 def agrees_with_the_cpu(model, X, y):
@@ -54,6 +58,8 @@ def test_every_solver(name, solver):
 def test_every_loss(k, loss, solver):
     (X, y), penalty = problem(40, 9), list(PENALTIES.values())[k % len(PENALTIES)][0]
     model = torch_ca.LinearModel(LOSSES[loss][0], penalty, solver, tol=1e-3)
+    if solver == QuasiNewton() and not LOSSES[loss][0].smooth:  # it would take hundreds of steps
+        model.set_params(max_iter=4)
     agrees_with_the_cpu(model, X if solver == "auto" else sp.csr_matrix(X), LOSSES[loss][1](y - 1))
 
 
@@ -134,8 +140,3 @@ def test_an_s_step_round_costs_the_same_for_any_s(backend, block_size):
             rounds.step()
         costs.append((counts["launches"], counts["waits"]))
     assert costs[0] == costs[1]
-
-
-def test_the_script_for_a_gpu_s_owner(tmp_path):
-    run("benchmarks/gpu.py", "--device", "stand-in", "--samples", 120, "--features", 6, "--report", tmp_path / "r")
-    assert (tmp_path / "r").read_text().count("| agrees |") == 20

@@ -34,7 +34,10 @@ def _launches(loops: Backend, device: torch.device) -> bool:
 def _load(name: str, device: torch.device) -> Backend:
     """Each is imported on first use, since numba and Triton are slow to load."""
     choice("TORCH_CA_BACKEND", name, ["auto", "tensor", "numba", "triton"])
-    if name in ("auto", "numba") and device.type == "cpu":
+    is_interpreted = (
+        name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    )  # only then does it take host tensors
+    if name != "tensor" and device.type == "cpu" and not is_interpreted:
         imported("_compute.cpu")
         from . import cpu
 
@@ -50,7 +53,7 @@ def _load(name: str, device: torch.device) -> Backend:
 
 
 def backend(tensor: torch.Tensor) -> Backend:
-    """The loops that serve `tensor`'s device."""
+    """Return the loops that serve `tensor`'s device."""
     return _load(_chosen[-1], tensor.device)
 
 
@@ -64,5 +67,5 @@ def using(name: str) -> Iterator[None]:
 
 
 def numbers(*scalars: torch.Tensor) -> list[float]:
-    """Their values, for one wait if they are on a GPU."""
+    """Return the values of scalar tensors, for one wait if they are on a GPU."""
     return [float(scalar) for scalar in scalars] if scalars[0].is_cpu else torch.stack(scalars).tolist()

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._math.terms import Terms
 
 NARROW = 200  # columns whose Gram matrix fits a core's own cache
+SEGMENT = 1024  # entries of a sparse line that one program of a GPU takes
 _AS_BITS = {torch.float16: torch.uint16, torch.bfloat16: torch.int16}  # how dense 16-bit floats reach numba
 
 
@@ -45,10 +46,26 @@ class Lines:
 
     @cached_property
     def counts(self) -> Tensor:
-        """Stored entries in each line."""
+        """The number of stored entries in each line."""
         if self.starts is None:
             return torch.full((len(self),), self.width, device=self.values.device)
         return self.starts.diff()
+
+    @cached_property
+    def longest(self) -> int:
+        """The most entries in one line."""
+        return int(self.counts.max()) if self.sparse and len(self) else self.width
+
+    def owners(self, places: Tensor) -> Tensor:
+        """Return the sparse lines that hold the entries at `places`."""
+        return torch.searchsorted(self.parts[2][1:], places, right=True)
+
+    @cached_property
+    def segments(self) -> tuple[Lines, Tensor]:
+        """The same sparse entries as lines of at most `SEGMENT`, and the line that each of those is a part of."""
+        values, indices, starts = self.parts
+        cuts = torch.cat([starts, torch.arange(0, len(values), SEGMENT, device=starts.device)]).sort().values
+        return Lines(values, self.width, indices, cuts), self.owners(cuts[:-1]).clamp_(max=len(self) - 1)
 
     @cached_property
     def numbers(self) -> Tensor:
@@ -56,14 +73,14 @@ class Lines:
 
     @cached_property
     def arrays(self) -> Any:
-        """As the numba kernels take them. Unsigned indices spare each access a test for wrap-around."""
+        """The arrays that the numba kernels take. Unsigned indices spare each access a test for wrap-around."""
         if not self.sparse:
             return self.values.view(_AS_BITS.get(self.values.dtype, self.values.dtype)).numpy()
         values, indices, starts = (part.numpy() for part in self.parts)
         return values, indices.view(np.uint32), starts.view(np.uint64)
 
     def between(self, first: int, last: int) -> Lines:
-        """A view of consecutive lines."""
+        """Return a view of consecutive lines."""
         if not self.sparse:
             return Lines(self.values[first:last], self.width)
         values, indices, starts = self.parts
@@ -115,7 +132,7 @@ class Momentum(NamedTuple):
 
 
 class Damping(NamedTuple):
-    """In place of a sweep's one `replicas`: a factor on the change of each position of the shared vector."""
+    """A factor on the change of each position of the shared vector. It replaces a sweep's single `replicas`."""
 
     marks: Tensor  # uint8 (shared vector,): each position's place in `factors`. Dense lines go without
     factors: Tensor  # for each mark; with dense lines, for each position
@@ -155,3 +172,29 @@ class Columns(NamedTuple):
     core: Tensor  # (2, 2)
     damping: Damping | None = None
     width: Width | None = None
+
+
+class Lassos(NamedTuple):
+    """Target t minimises w·gram·w/2 − correlations[t]·w + baselines[t] + factors[t]·g(w)."""
+
+    gram: Tensor
+    table: Tensor  # of g, as in `Terms`. Every L1 weight is above 0, and bounds are 0 or infinite
+    norms: Tensor  # of the features
+    correlations: Tensor
+    baselines: Tensor
+    factors: Tensor
+    values: Tensor
+    gradients: Tensor
+
+
+class Pairs(NamedTuple):
+    """Kernel SVMs on subsets of the same samples. Each minimises aᵀ·K·a/2 − y·a, with Σ a = 0 and 0 ≤ y·a ≤ cost.
+
+    All but `matrix` have a row for each pair of classes, which is padded with samples of no cost.
+    """
+
+    matrix: Tensor  # K, between all the samples
+    members: Tensor  # the pair's samples
+    costs: Tensor  # each with the sign of its y
+    values: Tensor
+    gradients: Tensor

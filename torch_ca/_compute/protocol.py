@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .operands import Columns, Lines, Momentum, Shared, Steps
+from .operands import Columns, Lassos, Lines, Momentum, Pairs, Shared, Steps
 
 
 class Backend(Protocol):
@@ -46,7 +46,7 @@ class Backend(Protocol):
     def multiply(self, lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
         """Lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision.
 
-        Only a `ON_CPU` backend is given dense lines, and then a few columns in float64.
+        Only an `ON_CPU` backend is given dense lines, and then a few columns in float64.
         """
 
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
@@ -117,6 +117,28 @@ class Backend(Protocol):
         """Sweep in fresh random orders until one pass moves `ratio` times as much as the first, or `passes` are done.
 
         Returns the ratio reached.
+        """
+
+    def sweep_each(self, columns: Columns, order: Tensor, chosen: Tensor, point: tuple[Tensor, ...]) -> Tensor:
+        """For each output, sweep those of `order` that its row of `chosen` marks. Returns each one's Σ curvature·δ².
+
+        `point` holds the values, the shared vectors and the corrections, each with a row for each output. The terms'
+        table has a row for each output and coordinate, output by output.
+        """
+
+    def descend_lassos(self, lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
+        """Take up to `passes` cyclic passes for each target, and stop once its gap is within its goal.
+
+        Returns a row for each target: its objective, a lower bound, ‖norms ∘ w‖ and ‖w‖₁.
+        """
+
+    def refresh_lassos(self, lassos: Lassos) -> None:
+        """Compute the gradients from the values."""
+
+    def step_pairs(self, pairs: Pairs, live: Tensor, steps: int) -> None:
+        """Take steps of sequential minimal optimisation for each pair that is marked as `live`.
+
+        A step moves the two duals that second-order selection picks (Fan, Chen and Lin, 2005).
         """
 
     def load_shared(self, shared: Shared, replica: Tensor) -> None:

@@ -224,7 +224,8 @@ class Matrix(ABC):
             return (block if weights is None else block * weights[:, None]).T @ block
         result = zeros(size, size, device=self.device)
         panel = max(_PANEL, size // _MOST_PANELS) if self.device.type == "cpu" else size
-        is_exact = weights is None and not self.dtype.is_floating_point
+        # A GPU takes whole numbers in float64: short chunks would cost it more in launches than float32 saves.
+        is_exact = weights is None and not self.dtype.is_floating_point and self.device.type == "cpu"
         rows = max(_GRAM_ROWS, self._chunk_rows(size))
         if is_exact:
             rows = min(rows, _EXACT_ROWS)
@@ -232,7 +233,7 @@ class Matrix(ABC):
             block = self.dense(first, min(first + rows, self.shape[0]), which)
             if weights is not None:
                 block = block * weights[first : first + rows, None].sqrt()
-            elif self.dtype == torch.uint8:
+            elif self.dtype == torch.uint8 and self.device.type == "cpu":
                 is_exact = bool(block.max() <= _EXACT_ENTRY)
             block = block.to(torch.float32 if float32 or is_exact else torch.float64)
             _add_lower_gram(result, block, panel)

@@ -1,7 +1,9 @@
-"""Minimise a small quadratic plus separable terms, given its Gram matrix. Nothing is sent.
+"""Minimise a quadratic plus separable terms, given its Gram matrix. Nothing is sent.
 
 Coordinate passes find out which coordinates rest at a kink or a bound. A linear solve then finishes the others,
 which passes alone do slowly when columns are correlated or badly scaled.
+
+A GPU takes serial steps slowly and factors quickly. So it keeps a large block, and sends a small one to the host.
 """
 
 import math
@@ -11,10 +13,12 @@ import torch
 from torch import Tensor
 
 from .._compute import Steps, backend
+from .._compute.tensor.descent import shuffles
 from .._math.cholesky import factorise, substitute
 from .._math.terms import Terms
 from ._blocks import Units, plan_steps
 
+LARGEST_ON_HOST = 512  # coordinates of a GPU's block. It is then 2 MB, and a core factors it in a few milliseconds
 _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited
 # The largest blocks for the compiled active set. LAPACK factors a plain quadratic sooner.
 _COMPILED_QUADRATIC = 128
@@ -25,6 +29,10 @@ _MOST_PASSES = 64
 _PASSES_FOR_A_SOLVE = 32  # the most that are taken at once because a solve would be dear
 _VISIT = 30  # entries' worth of time, beside a row of the Gram matrix
 _FLOPS_AN_ENTRY = 10  # of a factorisation, in the time of visiting one
+# On a GPU, in the same unit, from data sheets: a serial step takes a microsecond, and a linear solve eighty launches.
+_GPU_STEP = 3e3
+_GPU_CALL = 3e6
+_GPU_FLOPS_AN_ENTRY = 150
 _NOISE = 1e-30  # of Σ curvature·value²: a pass's progress that is only rounding
 _DAMPING = 1e-12  # of the diagonal, for a singular block
 _PAST_THE_BOUND = 1 + 1e-12  # so that the coordinate which stops a step lands on its bound
@@ -71,11 +79,31 @@ def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, w
     return reach < 1
 
 
+def solving_device(gram: Tensor) -> torch.device:
+    """Return the device on which `minimise` works for this block."""
+    return gram.device if len(gram) > LARGEST_ON_HOST else torch.device("cpu")
+
+
+def _efforts(gram: Tensor, free: int) -> tuple[float, float]:
+    """Return the costs of a linear solve for `free` coordinates and of a pass, in Gram entries that a core visits."""
+    size = len(gram)
+    if gram.is_cpu:
+        return _CALL + free**3 / (3 * _FLOPS_AN_ENTRY) + 8 * size * free, size * (free / 2 + _VISIT)
+    return _GPU_CALL + free**3 / (3 * _GPU_FLOPS_AN_ENTRY), size * _GPU_STEP
+
+
+def _orders(count: int, size: int, random: np.random.Generator, device: torch.device) -> Tensor:
+    """Return `count` shuffles of `size` places, one after another."""
+    if device.type != "cpu":
+        return shuffles(count, size, random, device).flatten()
+    return torch.from_numpy(random.permuted(np.broadcast_to(np.arange(size), (count, size)), axis=1).reshape(-1))
+
+
 def minimise(
     gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, *, ratio: float, random: np.random.Generator
 ) -> None:
     """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
-    if not gram.is_cpu:  # steps that follow one another are far quicker on the host, and a Gram block is small
+    if solving_device(gram) != gram.device:
         point = torch.stack([values, gradient]).cpu()
         minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio=ratio, random=random)
         values[:], gradient[:] = point.to(gram.device)
@@ -92,8 +120,7 @@ def minimise(
     curvatures = plan_steps(gram, terms, *units.expand(everything)).curvatures
 
     def passes(count: int) -> float:
-        order = random.permuted(np.broadcast_to(np.arange(units.count), (count, units.count)), axis=1)
-        chosen = torch.from_numpy(order.reshape(-1)).to(gram.device)
+        chosen = _orders(count, units.count, random, gram.device)
         positions, starts = units.expand(chosen[:, None])
         steps = Steps(positions, curvatures[chosen], starts, width=1 if starts is None else 0)
         return float(loops.recur(gram, terms, steps, values, gradient))
@@ -103,8 +130,7 @@ def minimise(
     credit = 0.0
     for _ in range(_MOST_ALTERNATIONS):
         which = terms.interior(values).nonzero()[:, 0]
-        solve = _CALL + len(which) ** 3 / (3 * _FLOPS_AN_ENTRY) + 8 * size * len(which)
-        visit = size * (len(which) / 2 + _VISIT)
+        solve, visit = _efforts(gram, len(which))
         count = max(count, min(_PASSES_FOR_A_SOLVE, int(solve / visit / 2)))
         moved = passes(count) / count
         noise = _NOISE * float((values * values) @ gram.diagonal())

@@ -1,9 +1,15 @@
 """The hot loops as numba kernels that release the GIL."""
 
+from functools import partial
+
+from .. import tensor
+from ..tensor import step_pairs
 from .copies import restrict, take, transpose
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
 from .grams import cross, gram, narrow_gram, pack, unpack
+from .many_lassos import descend as descend_lassos
+from .many_lassos import refresh as refresh_lassos
 from .merges import add_shared, load_shared, shared_change
 from .places import add_at, pick, put_at, renumber, touched
 from .products import accumulate, dots, moments, multiply, tiers
@@ -17,6 +23,7 @@ __all__ = [
     "conjugate",
     "cross",
     "descend",
+    "descend_lassos",
     "dots",
     "duality",
     "gaps",
@@ -30,10 +37,13 @@ __all__ = [
     "pick",
     "put_at",
     "recur",
+    "refresh_lassos",
     "renumber",
     "restrict",
     "shared_change",
+    "step_pairs",
     "sweep",
+    "sweep_each",
     "take",
     "tiers",
     "touched",
@@ -43,3 +53,4 @@ __all__ = [
 
 NAME: str = "numba"
 ON_CPU: bool = True
+sweep_each = partial(tensor.sweep_each, one_pass=sweep)

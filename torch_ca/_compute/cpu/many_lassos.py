@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..operands import Lassos
 from ..threads import side_by_side
 from .jit import helper, kernel
 from .primitives import Array, add_rows, prox, term_of
@@ -15,19 +16,6 @@ from .primitives import Array, add_rows, prox, term_of
 _TILE_BYTES = 2**18  # of gradients, which stay in a core's own cache while the Gram matrix streams past
 _FEATURES_AT_A_TIME = 48  # whose rows of the Gram matrix stay in that cache from one target to the next
 _MOST_IN_TILE = 32  # targets; smaller tiles share out more evenly among threads
-
-
-class Lassos(NamedTuple):
-    """Target t minimises w·gram·w/2 − correlations[t]·w + baselines[t] + factors[t]·g(w)."""
-
-    gram: Tensor
-    table: Tensor  # of g, as in `Terms`. Every L1 weight is above 0, and bounds are 0 or infinite
-    norms: Tensor  # of the features
-    correlations: Tensor
-    baselines: Tensor
-    factors: Tensor
-    values: Tensor
-    gradients: Tensor
 
 
 @helper
@@ -124,10 +112,6 @@ def refresh(lassos: Lassos) -> None:
 
 
 def descend(lassos: Lassos, goals: Tensor, passes: int) -> Tensor:
-    """Take passes for each target until its gap is within its goal.
-
-    Returns a row for each: its objective, a lower bound, ‖norms ∘ w‖ and ‖w‖₁.
-    """
     count, size = lassos.values.shape
     figures = np.empty((count, 4))
     _by_tiles(lassos, lambda arrays, tile: _descend(arrays, goals.numpy(), passes, tile, figures, np.empty((2, size))))

@@ -6,6 +6,7 @@
 import triton
 import triton.language as tl
 
+from .launching import kernel
 from .products import _add, _dot, _span
 
 
@@ -42,7 +43,7 @@ def _prox(row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, reach: tl.tensor
     return best
 
 
-@triton.jit
+@kernel()
 def gaps(
     table: tl.tensor,
     stride: tl.tensor,
@@ -68,15 +69,38 @@ def gaps(
 
 
 @triton.jit
+def _at(vector: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
+    """Return one entry of a vector that is spread over the program's registers."""
+    return tl.sum(tl.where(is_wanted, vector, 0.0))
+
+
+@triton.jit
+def _group_prox(
+    rows: tl.tensor, row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, is_member: tl.tensor, is_own: tl.tensor
+) -> tl.tensor:
+    """Do as `Terms.prox` for one coordinate of a group. `rows` and `rhs` cover all coordinates."""
+    l1, _l2, linear, lower, upper = _term(rows)
+    shrunk = rhs + linear
+    shrunk -= tl.minimum(tl.maximum(shrunk, -l1), l1)
+    shrunk = tl.minimum(tl.maximum(shrunk, lower), upper)
+    norm = tl.sqrt(_at(shrunk * shrunk, is_member))
+    radius = tl.load(row + 5)
+    total = tl.maximum(curvature, 0.0) + tl.load(row + 1)
+    stays = (norm > radius) & (total > 0)
+    return tl.where(stays, _at(shrunk, is_own) * (norm - radius) / tl.where(stays, norm * total, 1.0), 0.0)
+
+
+@kernel()
 def recur(
     gram: tl.tensor,
     size: tl.tensor,
     table: tl.tensor,
     stride: tl.tensor,
+    groups: tl.tensor,
     positions: tl.tensor,
-    curvatures: tl.tensor,
+    steps: tl.tensor,
     count: tl.tensor,
-    width: tl.tensor,
+    curvatures: tl.tensor,
     values: tl.tensor,
     gradient: tl.tensor,
     carried: tl.tensor,
@@ -85,36 +109,47 @@ def recur(
     carry: tl.tensor,
     moved: tl.tensor,
     ENTROPY: tl.constexpr,
+    GROUPS: tl.constexpr,
     MOMENTUM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Proximal steps on `width` coordinates each, in one program that keeps its vectors in registers."""
+    """Take proximal steps in one program that keeps its vectors in registers.
+
+    Each of the `count` positions belongs to the step that `steps` gives for it.
+    """
     k = tl.arange(0, BLOCK)
     a = tl.load(values + k, k < size, 0.0)
     slopes = tl.load(gradient + k, k < size, 0.0)
     u = tl.load(carried + k, k < size, 0.0)
     u_slopes = tl.load(carried_gradient + k, k < size, 0.0)
+    members = tl.load(groups + k, k < size, -1) if GROUPS else k
     total = tl.load(moved)
+    rhs = slopes
+    previous = tl.load(steps) - 1
     at = count * 0
-    seen = slopes
     while at < count:
-        t = at // width
-        if at % width == 0:  # a block's coordinates all see the gradient from before it
-            seen = slopes
-            if MOMENTUM:
-                seen += tl.load(blend + t) * u_slopes
+        t = tl.load(steps + at)
         j = tl.load(positions + at)
         curvature = tl.load(curvatures + t)
-        before = tl.sum(tl.where(k == j, a, 0.0))
-        slope = tl.sum(tl.where(k == j, seen, 0.0))
-        after = _prox(table + j * stride, curvature * before - slope, curvature, before * 0, ENTROPY)
-        row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
-        a = tl.where(k == j, after, a)
-        slopes = slopes + row
-        if MOMENTUM:
-            u += tl.where(k == j, tl.load(carry + t) * (after - before), 0.0)
-            u_slopes += tl.load(carry + t) * row
-        total += curvature * (after - before) * (after - before)
+        if t != previous:  # a step's coordinates all see the point from before it
+            rhs = curvature * a - slopes
+            if MOMENTUM:
+                rhs -= tl.load(blend + t) * u_slopes
+        before = _at(a, k == j)
+        if GROUPS:
+            rows = table + tl.minimum(k, size - 1) * stride
+            after = _group_prox(rows, table + j * stride, rhs, curvature, members == tl.load(groups + j), k == j)
+        else:
+            after = _prox(table + j * stride, _at(rhs, k == j), curvature, before * 0, ENTROPY)
+        if after != before:
+            row = (after - before) * tl.load(gram + j * size + k, k < size, 0.0)
+            a = tl.where(k == j, after, a)
+            slopes = slopes + row
+            if MOMENTUM:
+                u += tl.where(k == j, tl.load(carry + t) * (after - before), 0.0)
+                u_slopes += tl.load(carry + t) * row
+            total += curvature * (after - before) * (after - before)
+        previous = t
         at += 1
     tl.store(values + k, a, k < size)
     tl.store(gradient + k, slopes, k < size)
@@ -124,7 +159,7 @@ def recur(
         tl.store(carried_gradient + k, u_slopes, k < size)
 
 
-@triton.jit
+@kernel()
 def sweep(
     values: tl.tensor,
     indices: tl.tensor,

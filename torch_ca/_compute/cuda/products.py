@@ -3,6 +3,8 @@
 import triton
 import triton.language as tl
 
+from .launching import kernel
+
 
 @triton.jit
 def _span(starts: tl.tensor, line: tl.tensor, width: tl.tensor, SPARSE: tl.constexpr) -> tl.tensor:
@@ -75,65 +77,157 @@ def _add(
 
 
 @triton.jit
+def _tile(
+    starts: tl.tensor,
+    width: tl.tensor,
+    which: tl.tensor,
+    count: tl.tensor,
+    tile: tl.tensor,
+    SPARSE: tl.constexpr,
+    CHOSEN: tl.constexpr,
+    LINES: tl.constexpr,
+) -> tl.tensor:
+    """Return the places of a tile's lines among the `count` that are chosen, their first entries and their lengths."""
+    place = tile.to(tl.int64) * LINES + tl.arange(0, LINES)
+    line = tl.minimum(place, count - 1)
+    if CHOSEN:
+        line = tl.load(which + line).to(tl.int64)
+    first, last = _span(starts, line, width, SPARSE)
+    return place, first, tl.where(place < count, last - first, 0)
+
+
+@triton.jit
+def _put(out: tl.tensor, sums: tl.tensor, inside: tl.tensor, splits: tl.tensor) -> None:
+    if splits == 1:
+        tl.store(out, sums, inside)
+    else:
+        tl.atomic_add(out, sums, inside, sem="relaxed")
+
+
+@kernel("values", "width", "vector")
 def dots(
     values: tl.tensor,
     indices: tl.tensor,
     starts: tl.tensor,
     width: tl.tensor,
     which: tl.tensor,
+    count: tl.tensor,
+    splits: tl.tensor,
     vector: tl.tensor,
     out: tl.tensor,
     SPARSE: tl.constexpr,
+    CHOSEN: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+    SQUARES: tl.constexpr,
+    LINES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
-    tl.store(out + tl.program_id(0), _dot(values, indices, first, last, vector, vector, SPARSE, False, BLOCK))
+    """Sum along each line, with `vector` as weights. With SQUARES, a second row of `out` gets the sums of squares.
+
+    `splits` programs share each tile of lines, so that a few long lines fill the GPU as many short ones do.
+    """
+    place, first, length = _tile(starts, width, which, count, tl.program_id(0) // splits, SPARSE, CHOSEN, LINES)
+    longest = tl.max(length) if SPARSE else width
+    sums = tl.zeros((LINES, BLOCK), tl.float64)
+    squares = tl.zeros((LINES, BLOCK), tl.float64)
+    block = (tl.program_id(0) % splits).to(tl.int64)
+    while block * BLOCK < longest:
+        k = block * BLOCK + tl.arange(0, BLOCK)
+        at = first[:, None] + k[None, :]
+        # The compiler makes wide loads of dense lines only if it can see that the mask is a rectangle.
+        inside = k[None, :] < length[:, None] if SPARSE else (place < count)[:, None] & (k < width)[None, :]
+        entry = tl.load(values + at, inside, 0.0).to(tl.float64)
+        weighted = entry
+        if WEIGHTED:
+            if SPARSE:
+                weighted = entry * tl.load(vector + tl.load(indices + at, inside, 0), inside, 0.0)
+            else:
+                weighted = entry * tl.load(vector + k, k < width, 0.0)[None, :]
+        sums += weighted
+        if SQUARES:
+            squares += weighted * entry
+        block += splits
+    _put(out + place, tl.sum(sums, 1), place < count, splits)
+    if SQUARES:
+        _put(out + count + place, tl.sum(squares, 1), place < count, splits)
 
 
-@triton.jit
+@kernel("values", "width")
 def accumulate(
     values: tl.tensor,
     indices: tl.tensor,
     starts: tl.tensor,
     width: tl.tensor,
     which: tl.tensor,
+    count: tl.tensor,
+    splits: tl.tensor,
     factors: tl.tensor,
     out: tl.tensor,
-    SPARSE: tl.constexpr,
+    CHOSEN: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+    SQUARES: tl.constexpr,
+    LINES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    factor = tl.load(factors + tl.program_id(0))
-    if factor != 0:
-        first, last = _span(starts, tl.load(which + tl.program_id(0)), width, SPARSE)
-        _add(values, indices, first, last, factor, out, SPARSE, BLOCK)
+    """Add sparse lines to `out`, each times its factor. The other arguments are as in `dots`."""
+    place, first, length = _tile(starts, width, which, count, tl.program_id(0) // splits, True, CHOSEN, LINES)
+    factor = tl.full((LINES,), 1.0, tl.float64)
+    if WEIGHTED:
+        factor = tl.load(factors + place, place < count, 0.0)
+    length = tl.where(factor != 0, length, 0)
+    longest = tl.max(length)
+    block = (tl.program_id(0) % splits).to(tl.int64)
+    while block * BLOCK < longest:
+        k = block * BLOCK + tl.arange(0, BLOCK)
+        at = first[:, None] + k[None, :]
+        inside = k[None, :] < length[:, None]
+        entry = tl.load(values + at, inside, 0.0).to(tl.float64)
+        target = out + tl.load(indices + at, inside, 0)
+        tl.atomic_add(target, factor[:, None] * entry, inside, sem="relaxed")
+        if SQUARES:
+            tl.atomic_add(target + width, factor[:, None] * entry * entry, inside, sem="relaxed")
+        block += splits
 
 
-@triton.jit
+@kernel("values", "width")
 def column_sums(
     values: tl.tensor,
+    indices: tl.tensor,
+    starts: tl.tensor,
     width: tl.tensor,
     which: tl.tensor,
     count: tl.tensor,
+    splits: tl.tensor,
     factors: tl.tensor,
     out: tl.tensor,
-    ROWS: tl.constexpr,
+    CHOSEN: tl.constexpr,
+    WEIGHTED: tl.constexpr,
+    SQUARES: tl.constexpr,
+    LINES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`accumulate` for dense lines. A program sums a block of columns over many lines, so atomics are rare."""
-    across = tl.cdiv(width, BLOCK)
-    k = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
-    total = tl.zeros((BLOCK,), tl.float64)
-    at = tl.program_id(0) // across * ROWS
-    last = tl.minimum(at + ROWS, count)
-    while at < last:
-        total += tl.load(factors + at) * tl.load(values + tl.load(which + at) * width + k, k < width, 0.0).to(
-            tl.float64
-        )
-        at += 1
-    tl.atomic_add(out + k, total, k < width, sem="relaxed")
+    """Do as `accumulate` for dense lines. `splits` programs share each block of positions, and each adds to it once."""
+    k = (tl.program_id(0) // splits).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    sums = tl.zeros((LINES, BLOCK), tl.float64)
+    squares = tl.zeros((LINES, BLOCK), tl.float64)
+    tile = (tl.program_id(0) % splits).to(tl.int64)
+    while tile * LINES < count:
+        place, first, _length = _tile(starts, width, which, count, tile, False, CHOSEN, LINES)
+        inside = (place < count)[:, None] & (k < width)[None, :]
+        entry = tl.load(values + first[:, None] + k[None, :], inside, 0.0).to(tl.float64)
+        weighted = entry
+        if WEIGHTED:
+            weighted = entry * tl.load(factors + place, place < count, 0.0)[:, None]
+        sums += weighted
+        if SQUARES:
+            squares += weighted * entry
+        tile += splits
+    tl.atomic_add(out + k, tl.sum(sums, 0), k < width, sem="relaxed")
+    if SQUARES:
+        tl.atomic_add(out + width + k, tl.sum(squares, 0), k < width, sem="relaxed")
 
 
-@triton.jit
+@kernel()
 def multiply(
     values: tl.tensor,
     indices: tl.tensor,
@@ -144,7 +238,7 @@ def multiply(
     TRANSPOSED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program for each sparse line and each block of the `width` outputs, in the matrix's precision."""
+    """One program takes a sparse line and a block of the `width` outputs, in the matrix's precision."""
     across = tl.cdiv(width, BLOCK)
     line = (tl.program_id(0) // across).to(tl.int64)
     k = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
@@ -164,7 +258,7 @@ def multiply(
         tl.store(out + line * width + k, total, k < width)
 
 
-@triton.jit
+@kernel()
 def gram(
     values: tl.tensor,
     indices: tl.tensor,
@@ -198,11 +292,11 @@ def gram(
         tl.store(out + j * size + i, tl.sum(total))
 
 
-@triton.jit
+@kernel()
 def cross(
     factors: tl.tensor,
     inner: tl.tensor,
-    owners: tl.tensor,
+    rows: tl.tensor,
     values: tl.tensor,
     indices: tl.tensor,
     starts: tl.tensor,
@@ -213,4 +307,5 @@ def cross(
     """One program for each entry of the left matrix adds a row of the right one to the result."""
     entry = tl.program_id(0)
     first, last = _span(starts, tl.load(inner + entry).to(tl.int64), width, True)
-    _add(values, indices, first, last, tl.load(factors + entry), out + tl.load(owners + entry) * width, True, BLOCK)
+    row = out + tl.load(rows + entry).to(tl.int64) * width
+    _add(values, indices, first, last, tl.load(factors + entry), row, True, BLOCK)

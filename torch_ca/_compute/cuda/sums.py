@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from .kernels import _prox, _term
+from .launching import kernel
 
 
 @triton.jit
@@ -37,7 +38,7 @@ def _conjugate(row: tl.tensor, rhs: tl.tensor) -> tl.tensor:
     return rhs * best - _value(row, best, False)
 
 
-@triton.jit
+@kernel()
 def scales(
     table: tl.tensor, stride: tl.tensor, gradient: tl.tensor, size: tl.tensor, out: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
@@ -49,7 +50,7 @@ def scales(
     tl.store(out + tl.program_id(0), tl.min(tl.where(outside, l1 / tl.where(outside, tl.abs(slope), 1.0), 1.0)))
 
 
-@triton.jit
+@kernel()
 def duality(
     table: tl.tensor,
     stride: tl.tensor,
@@ -70,7 +71,7 @@ def duality(
     _add_up(out + 4, _conjugate(row, -slope), inside)
 
 
-@triton.jit
+@kernel()
 def judge(
     table: tl.tensor,
     stride: tl.tensor,
@@ -114,7 +115,7 @@ def judge(
     _add_up(out + 1, short, inside)
 
 
-@triton.jit
+@kernel()
 def settle(before: tl.tensor, after: tl.tensor, size: tl.tensor, verdict: tl.tensor, BLOCK: tl.constexpr) -> None:
     """Make both the point after the pass if `judge` found no fault with it, and otherwise the point before."""
     j, inside = _places(size, BLOCK)

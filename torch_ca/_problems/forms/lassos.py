@@ -1,13 +1,15 @@
 """Many Lassos or elastic nets on the same features: one for each target, or for each strength of a path.
 
 Each has a row of coefficients w, and one of the gradient G·w − Xᵀy, for the Gram matrix G. Their certificates follow
-from those rows, with a bound on the rounding. Coordinate steps follow one another, so the rows are on the host.
+from those rows, with a bound on the rounding.
 """
 
 import torch
 from torch import Tensor
 
 from ..._comm import Communicator
+from ..._compute import backend
+from ..._compute.operands import Lassos
 from ..._math.terms import L1
 from ..._types import State
 from ..certificates.whitening import EPSILON
@@ -18,7 +20,9 @@ from ..problem import Answer, Certificate, ManyProblems, Starts, start_rows
 from .targets import SumErrors, certificates_from_sums, epsilon_of, gram_of, intercepts_for
 
 
-class _HostGrams(Cache):
+class _Grams(Cache):
+    """The Gram matrix as the passes read it. They are bound by a CPU's memory, so there float32 is stored as such."""
+
     def __init__(self, design: Design) -> None:
         self._design = design
         self._kept: dict[bool, Tensor] = {}
@@ -26,7 +30,7 @@ class _HostGrams(Cache):
     def of(self, float32: bool) -> Tensor:
         if float32 not in self._kept:
             gram = gram_of(self._design, float32)
-            self._kept[float32] = gram.to("cpu", torch.float32 if float32 else torch.float64).contiguous()
+            self._kept[float32] = (gram.float() if float32 and gram.is_cpu else gram).contiguous()
         return self._kept[float32]
 
 
@@ -39,23 +43,20 @@ class ManyLassos(ManyProblems):
     form = "primal"
 
     def __init__(self, objective: Objective, own: range, starts: Starts, float32: bool = False) -> None:
-        from ..._compute.cpu.many_lassos import Lassos
-
         float32 = float32 and objective.suits_float32()
         self.design = design = objective.features.design("primal", "rows")
         self.is_path = objective.is_path
         self.comm = design.comm if self.is_path else Communicator()
         self.scale = objective.scale
-        self.terms = objective.terms.to(torch.device("cpu"))
+        self.terms = objective.terms
         rows = [0] * len(own) if self.is_path else list(own)
-        correlations, baselines, self._means = (part[rows] for part in objective.target_sums(float32))
-        correlations = correlations.cpu()
-        self.baselines = baselines.cpu()
+        correlations, self.baselines, self._means = (part[rows] for part in objective.target_sums(float32))
+        correlations = correlations.contiguous()
         self._epsilon = EPSILON if self.is_path and not design.keeps_gram else epsilon_of(design, float32)
         self.arrays = Lassos(
-            gram=correlations.new_empty(0, 0) if self.is_path else design.cache(_HostGrams).of(float32),
+            gram=correlations.new_empty(0, 0) if self.is_path else design.cache(_Grams).of(float32),
             table=self.terms.table.contiguous(),
-            norms=design.stored_norms.cpu(),
+            norms=design.stored_norms,
             correlations=correlations,
             baselines=self.baselines,
             factors=correlations.new_tensor(objective.factors[own.start : own.stop]),
@@ -71,21 +72,17 @@ class ManyLassos(ManyProblems):
 
     def refresh(self, distinct: int | None = None) -> None:
         """Compute the gradients anew. If only the first row is `distinct`, the others repeat it."""
-        from ..._compute.cpu.many_lassos import refresh
-
         arrays = self.arrays
         if not self.is_path:
-            return refresh(arrays)
+            return backend(arrays.values).refresh_lassos(arrays)
         values = arrays.values[:distinct]
         used = values.any(0).nonzero()[:, 0]
-        products = self.design.block_times(used.to(self.design.device), values[:, used].to(self.design.device))
-        torch.sub(self.comm.agree(products)[0].cpu(), arrays.correlations, out=arrays.gradients)
+        products = self.design.block_times(used, values[:, used])
+        torch.sub(self.comm.agree(products)[0], arrays.correlations, out=arrays.gradients)
 
     def descend(self, passes: int) -> None:
         """Take passes over the whole Gram matrix for the outputs that are short of their goals, and measure all."""
-        from ..._compute.cpu.many_lassos import descend
-
-        (figures,) = self.comm.agree(descend(self.arrays, self.goals, passes))
+        (figures,) = self.comm.agree(backend(self.goals).descend_lassos(self.arrays, self.goals, passes))
         self._objectives, self._bounds, self._sizes, self._lengths = figures.T
 
     def unfinished(self) -> list[int]:
@@ -107,13 +104,16 @@ class ManyLassos(ManyProblems):
         self.goals = torch.maximum(errors.new_tensor(goals) - errors, errors) / 2
 
     def answers(self) -> list[Answer]:
-        coefficients = self.arrays.values.to(self.design.device, copy=True)
+        coefficients = self.arrays.values.clone()
         return list(map(Answer, coefficients, *self.comm.agree(intercepts_for(self.design, self._means, coefficients))))
 
     def state(self, portable: bool) -> State:
-        return {"values": self.arrays.values.T.clone(), "gradients": self.arrays.gradients.clone()}
+        return {
+            "values": self.arrays.values.T.to("cpu", copy=True),
+            "gradients": self.arrays.gradients.to("cpu", copy=True),
+        }
 
     def load(self, state: State, portable: bool) -> None:
-        self.arrays.values[:] = state["values"].T
-        self.arrays.gradients[:] = state["gradients"]
+        self.arrays.values.copy_(state["values"].T)
+        self.arrays.gradients.copy_(state["gradients"])
         self.descend(passes=0)

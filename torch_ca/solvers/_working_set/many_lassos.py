@@ -1,8 +1,9 @@
 """The working set for many Lassos at once, whose rounds would each be nearly all overhead by themselves.
 
 Many targets take coordinate passes over the whole Gram matrix together, which reads each row once for a tile of them.
-One that the passes leave short is finished on a block of features. The strengths of a path are all solved on one block,
-each from the one before, and certified by one product with the data.
+On a CPU, one that the passes leave short is finished on a block of features. On a GPU, all those take Newton steps
+together. The strengths of a path are all solved on one block, each from the one before, and certified by one product
+with the data.
 """
 
 import math
@@ -12,9 +13,10 @@ from torch import Tensor
 
 from ..._math.terms import L1
 from ..._problems.forms.lassos import ManyLassos
-from .._block_solver import minimise
+from .._block_solver import minimise, solving_device
 from .._run import Run
 from .gathered import GramStore
+from .support_steps import step_on_supports
 from .working_set import TINY_GRAM
 
 _PASSES = 25  # in a round. A target that needs more has correlated features, and gets linear solves
@@ -53,10 +55,9 @@ class ManyLassosRun(Run[ManyLassos]):
         design = self.problem.design
         if not self.problem.is_path:
             return self.problem.arrays.gram[block[:, None], block].double()
-        block = block.to(design.device)
         if design.keeps_gram:
-            return design.kept_gram()[block[:, None], block].cpu()
-        return design.cache(GramStore).of(block, self._most).cpu()
+            return design.kept_gram()[block[:, None], block]
+        return design.cache(GramStore).of(block, self._most)
 
     def _solve_in_turn(self, outputs: range) -> None:
         """Solve outputs of one target on a block, each from the one before."""
@@ -66,27 +67,33 @@ class ManyLassosRun(Run[ManyLassos]):
         if not len(block):
             return
         gram = self._gram(block)
-        terms = problem.terms[block]
-        values = arrays.values[outputs[0], block]
-        gradient = arrays.gradients[outputs[0], block]
+        device = solving_device(gram)  # so that a small block goes to the host once, and not for each strength
+        gram = gram.to(device)
+        terms = problem.terms[block].to(device)
+        values = arrays.values[outputs[0], block].to(device)
+        gradient = arrays.gradients[outputs[0], block].to(device)
         ratio = _SOLVED_ON_PATH if problem.is_path else _SOLVED
         random = self.random()
         solved = values.new_empty(len(outputs), len(block))
         for row, factor in zip(solved, arrays.factors[outputs.start : outputs.stop].tolist(), strict=True):
             minimise(gram, terms.scaled(factor), values, gradient, ratio=ratio, random=random)
             row.copy_(values)
-        arrays.values[outputs.start : outputs.stop, block] = problem.comm.agree(solved)[0]
+        arrays.values[outputs.start : outputs.stop, block] = problem.comm.agree(solved.to(block.device))[0]
 
     def round(self) -> None:
         problem = self.problem
+        unfinished = []
         if problem.is_path:
-            groups = [range(len(problem.goals))]
+            self._solve_in_turn(range(len(problem.goals)))
         else:
             self.stalled = not problem.unfinished()
             problem.descend(_PASSES)
-            groups = [range(output, output + 1) for output in problem.unfinished()]
-        for outputs in groups:
-            self._solve_in_turn(outputs)
-        if groups or torch.any(problem.goals < _DRIFTING * problem.baselines):
+            unfinished = problem.unfinished()
+        if problem.goals.is_cpu:
+            for output in unfinished:
+                self._solve_in_turn(range(output, output + 1))
+        elif unfinished:
+            step_on_supports(problem.arrays, unfinished)
+        if problem.is_path or unfinished or torch.any(problem.goals < _DRIFTING * problem.baselines):
             problem.refresh()
             problem.descend(passes=0)
