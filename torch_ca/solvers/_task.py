@@ -43,6 +43,8 @@ _WORD_BYTES = 8
 _GPU_CALLS = 2e-3  # seconds in one iteration: some 150 launches and 10 waits
 _GPU_CORES = 30  # its memory's speed, over a core's
 _GPU_FLOP = 2e-12  # seconds, with float64 at 1/64 of the rate of float32, as on most cards
+_GPU_STEP = 3e-6  # seconds for a coordinate step of one program: some five reads from memory, each waiting for the last
+_GPU_PROGRAMS = 512  # that run side by side
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,6 +158,10 @@ class Task:
 
     def factorisation(self, size: float) -> float:
         return self.flops(size**3 / 2) + self.vector(_FACTOR_PASSES * size**2)
+
+    def steps_in_turn(self, steps: float, programs: float = 1) -> float:
+        """On a GPU, the seconds for `programs` that each take `steps` coordinate steps, one after another."""
+        return steps * _GPU_STEP * math.ceil(programs / _GPU_PROGRAMS)
 
     def transposition(self) -> float:
         each = _TRANSPOSED_SPARSE_ENTRY if self.sparse else _TRANSPOSED_DENSE_ENTRY

@@ -6,6 +6,7 @@ from functools import partial
 
 from .._method import Form, Method, Solver
 from .._task import Cost, Task
+from .device_pairs import DevicePairsRun, device_costs
 from .pairs import PairsRun
 
 _LARGEST_PAIR = 4096  # samples, up to which steps on two at a time beat the working set's blocks
@@ -22,7 +23,12 @@ class MinimalOptimisation(Solver):
     """Only "auto" chooses it. It solves every pair in one round, so it cannot keep to a limit on the rounds."""
 
     def _together(self, task: Task) -> Iterator[Method]:
-        if not 0 < task.largest_pair <= _LARGEST_PAIR or task.limits_rounds or not task.on_cpu:
+        if not 0 < task.largest_pair <= _LARGEST_PAIR or task.limits_rounds:
+            return
+        if not task.on_cpu:
+            for cost in device_costs(task):
+                on_device = partial(DevicePairsRun, tol=task.tol)
+                yield Method("minimal optimisation on a GPU", self, Form.KERNEL, cost, together=on_device)
             return
         room = task.budget - 8 * task.threads * task.largest_pair**2 - task.nbytes
         steps = (task.classes - 1) * task.samples * task.largest_pair * _STEP / task.workers

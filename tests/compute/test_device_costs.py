@@ -1,0 +1,140 @@
+"""What fits ask of a GPU, counted on the stand-in: launches, waits, copies, memory, and serial steps."""
+
+from importlib.util import find_spec
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from sklearn.base import clone
+from support import problem, scores, unconverged
+
+import torch_ca
+from torch_ca._compute import Lines
+from torch_ca.solvers import DuHL, SySCD
+
+if not find_spec("triton"):
+    pytest.skip("no Triton", allow_module_level=True)
+from kernel_checks import LARGE, check
+from stand_in import DEVICE, on_device, stand_in
+
+from torch_ca._compute import cuda
+
+
+def counted(model, X, y):
+    """Fit on the stand-in and on the CPU, check that the gaps are true, and return the counts."""
+    with stand_in() as counts:
+        there = on_device(X)
+        counts.clear()
+        found = clone(model).fit(there, y)
+    expected = clone(model).fit(X, y)
+    assert found.result_.converged
+    assert abs(found.result_.objective - expected.result_.objective) <= found.result_.gap + expected.result_.gap
+    assert np.abs(scores(found, X) - scores(expected, X)).mean() < 0.02
+    return counts
+
+
+def words(rows, width, each):
+    """Return sparse rows whose columns' counts fall off as words' do."""
+    random = np.random.default_rng(0)
+    columns = ((width / 20 + 1) ** random.random(rows * each) * 20 - 20).astype(np.int32)
+    X = sp.csr_matrix((np.ones(len(columns), np.float32), columns, np.arange(rows + 1) * each), (rows, width))
+    X.sum_duplicates()
+    return X
+
+
+def labels(count):
+    X = words(600, 1500, 50) / 7
+    values = X @ np.random.default_rng(count).normal(size=(1500, count))
+    return torch_ca.LinearSVC(loss="hinge"), X, values > np.quantile(values, 0.8, axis=0)
+
+
+def correlated_targets(count):
+    """Coordinate passes alone do not finish these."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 150)) + 4 * random.normal(size=(400, 1))
+    return (
+        torch_ca.ElasticNet(0.02, 0.9),
+        X,
+        X[:, :30] @ random.normal(size=(30, count)) + random.normal(size=(400, count)),
+    )
+
+
+def class_pairs(count):
+    X = problem(40 * count, 5, 1.0)[0]
+    classes = np.arange(len(X)) % count
+    weights = dict(enumerate(np.linspace(0.5, 2, count)))
+    return torch_ca.SVC(class_weight=weights, decision_function_shape="ovo"), X + classes[:, None] / 3, classes
+
+
+@pytest.mark.parametrize(("job", "sizes"), [(labels, (4, 40)), (correlated_targets, (4, 40)), (class_pairs, (4, 12))])
+def test_ten_times_the_outputs_take_about_as_many_launches_and_waits(job, sizes):
+    few, many = (counted(*job(size)) for size in sizes)
+    assert many["launches"] <= 2 * few["launches"] and many["waits"] <= 2 * few["waits"]
+
+
+def test_pairs_leave_out_samples_of_no_weight():
+    model, X, classes = class_pairs(3)
+    weights = np.arange(len(X)) % 4
+    with stand_in():
+        found = clone(model).set_params(tol=1e-8).fit(on_device(X), classes, weights)
+    expected = model.set_params(tol=1e-8).fit(X, classes, weights)
+    assert found.result_.solver == "minimal optimisation, dual" and not np.any(found.support_ % 4 == 0)
+    np.testing.assert_allclose(scores(found, X), scores(expected, X), atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [torch_ca.Lasso(0.01), torch_ca.GroupLasso(0.01, groups=4)])
+def test_a_large_gram_block_stays_on_the_device(model):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(700, 120)) + random.normal(size=(700, 1))
+    with mock.patch("torch_ca.solvers._block_solver.LARGEST_ON_HOST", 50):
+        counts = counted(model.set_params(solver="working-set"), X, X @ random.normal(size=120))
+    assert counts["in turn"] > 120 and counts["bytes"] < 8 * 120**2 / 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [torch_ca.Lasso(0.02), torch_ca.LogisticRegression(C=0.01), torch_ca.LogisticRegression(C=0.02, l1_ratio=1)],
+)
+def test_a_sparse_fit_holds_at_most_three_times_its_data(model):
+    X = words(4000, 6000, 200).astype(bool)  # with a byte for each value, so that temporaries count most
+    y = X @ np.random.default_rng(0).normal(size=6000)
+    counts = counted(model, X, y if isinstance(model, torch_ca.Lasso) else y > np.median(y))
+    assert 5 * X.nnz < counts.peak <= 3 * 5 * X.nnz
+
+
+def test_a_gram_matrix_of_bytes_waits_for_nothing():
+    X = np.random.default_rng(0).integers(0, 256, (12_000, 100), dtype=np.uint8)
+    with stand_in() as counts:
+        there = on_device(X)
+        gram = there.gram()
+        assert counts["waits"] == 0
+        np.testing.assert_array_equal(gram.cpu(), X.T.astype(float) @ X)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_few_long_lines_are_shared_among_many_programs(sparse):
+    values = torch.ones(3, 200_000)
+    positions = torch.arange(200_000, dtype=torch.int32).repeat(3)
+    lines = Lines(values.flatten(), 200_000, positions, torch.arange(4) * 200_000) if sparse else Lines(values, 200_000)
+    with stand_in(), mock.patch.object(cuda.launching, "launch", wraps=cuda.launching.launch) as launch:
+        assert cuda.dots(lines.to(DEVICE), values[0].double().to(DEVICE)).tolist() == [200_000] * 3
+    assert launch.call_args.args[1] > 200
+
+
+@pytest.mark.parametrize("name", [name for name in LARGE if "products" not in name or "sparse" in name])
+def test_long_work_is_cut_into_launches_that_add_up_to_it(name):
+    with stand_in() as counts:
+        check(LARGE[name], cuda, DEVICE)
+    assert counts["serial"] <= 4096
+
+
+@pytest.mark.parametrize("solver", [SySCD(1), DuHL(1.0, refresh=1)])
+def test_concurrent_steps_cannot_diverge_on_correlated_columns(solver):
+    X, y = problem(30, 40)
+    with stand_in(), mock.patch.object(cuda.launching, "launch", wraps=cuda.launching.launch) as launch, unconverged():
+        history = torch_ca.Lasso(0.01, solver=solver, tol=0, max_iter=3).fit(on_device(X / 20 + y[:, None]), y)
+    tried = [call.args[1] for call in launch.call_args_list if call.args[0] is cuda.kernels.sweep]
+    first, *_, last = history.result_.history
+    assert last["objective"] < 0.05 * first["objective"] and list(dict.fromkeys(tried)) == [40, 8, 1]
