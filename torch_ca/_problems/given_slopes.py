@@ -24,5 +24,8 @@ class GivenSlopes(SampleLoss):
     def curvature(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
         return self._curvature[rows].clone()
 
+    def secant_curvature(self, scores: Tensor, radius: float) -> Tensor:
+        return self.curvature(scores)
+
     def evaluate(self, scores: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
         return self.value(scores, rows), self.slopes(scores, rows)

@@ -46,10 +46,14 @@ class ConstantModel(NamedTuple):
         """What gaps are measured against. Adding a constant to the loss does not change it."""
         return self.value - self.floor
 
+    @property
+    def reach(self) -> float:
+        """The change of a score over which the loss of a typical sample changes by about its own size."""
+        return math.sqrt(self.baseline / self.weight / self.curvature) if 0 < self.baseline < math.inf else 1.0
+
     def damping(self, strength: float) -> Damping:
-        """In the loss's own units."""
-        reach = math.sqrt(self.baseline / self.weight / self.curvature) if 0 < self.baseline < math.inf else 1.0
-        return Damping(strength / reach, _FLOOR * strength * self.curvature)
+        """Return a damping of this strength, in the loss's own units."""
+        return Damping(strength / self.reach, _FLOOR * strength * self.curvature)
 
 
 class SampleLoss:
@@ -148,6 +152,15 @@ class SampleLoss:
             slopes = self.slopes(scores, rows)
         curvature = torch.maximum(curvature, slopes.abs_().mul_(damping.of_slope))
         return curvature.add_(damping.floor * (1.0 if self.weights is None else self.weights[rows, None]))
+
+    def secant_curvature(self, scores: Tensor, radius: float) -> Tensor:
+        """Return the lesser of each slope's rates of change over `radius` to either side.
+
+        A slope that moves at this rate, for a change of up to `radius` in its score, stays in the conjugate's domain.
+        """
+        slopes = self.slopes(scores)
+        rises = torch.minimum(self.slopes(scores + radius).sub_(slopes), slopes.sub_(self.slopes(scores - radius)))
+        return rises.div_(radius).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=0)
 
     def chances(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
         return softmax(self._arguments(scores, rows)[0])

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._compute import backend
+from .._compute import backend, numbers
 from .._problems.certificates.penalty_side import penalty_side
 from .._problems.forms.block import Block, block_of, whole_block
 from .._problems.forms.composite import Composite
@@ -14,7 +14,7 @@ from .._problems.problem import Certificate
 from .._types import State
 from ._run import Run
 
-_LOOSEST = 0.03  # the least reduction of an inner problem's gap
+LOOSEST = 0.03  # the least reduction of an inner problem's gap
 _FIRST_FEATURES = 200  # of a working set
 _FEW_MORE = 16  # features that join a working set although they do not yet want to move
 # Up to these sizes, full precision costs next to nothing.
@@ -27,9 +27,15 @@ _SUFFICIENT = 1e-3  # of the fall that the first slope promises
 # Of the first slope: a slope that is flat enough to stop at, and one that is flat enough for a full step.
 _FLAT = 0.3
 _FLAT_AT_FULL_STEP = 0.6
+# Where samples are being separated, curvature fades along a step, and the minimum lies well beyond it.
+_STEEP = 0.15  # of the first slope: one from which a longer step is tried
+_EXTENSION = 1.7  # on its length
+_LONGEST = 8
+_FAR_FROM_GOAL = 3  # times the goal: the least promised fall of a step that may be extended
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # of an objective, beside its size
 _PAST_GOAL = 0.3  # of the goal: an inner problem is solved no further
+_WORTH_CORRECTING = 5  # times the goal: a smaller gap closes in the passes that correcting the dual point would take
 _OFF_THE_ENDS = 0.1  # of a search's bracket: a trial that is nearer to an end would hardly shrink it
 
 
@@ -79,26 +85,25 @@ class LossRun(Run[Composite]):
     def forcing(self) -> float:
         """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""
         if not 0 < self.gap < math.inf:
-            return _LOOSEST
-        return min(_LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), _PAST_GOAL * self.goal / self.gap))
+            return LOOSEST
+        return min(LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), _PAST_GOAL * self.goal / self.gap))
 
     def estimate_gap(self, block: Block) -> float:
         """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
         values = block.parameters[:-1].reshape(-1)
         gradient = block.known.gradient[:-1].reshape(-1)
         side = penalty_side(block.terms, values, gradient, block.model.space)
-        excess = block.known.value - self.problem.floor
-        gap = min(
-            abs(side.penalty + scale * side.explained + conjugate) + (1 - scale) ** 2 * excess
-            for scale, conjugate in side.conjugates
-        )
+        gap = side.estimated_gap(block.known.value - self.problem.floor)
         return gap if block.model.space.is_split else self.problem.comm.agree_on(gap)[0]
 
     def expect(self, block: Block, still_to_fall: float) -> None:
-        """Estimate the gap at a block's point. For unpenalised coordinates, `still_to_fall` stands in."""
+        """Estimate the gap at a block's point. `still_to_fall` stands in for unpenalised and heavy coordinates."""
         self._estimated_gap = self.estimate_gap(block)
         if block.terms.free_count(block.parameters[:-1].numel()):
             self._estimated_gap = max(self._estimated_gap, still_to_fall)
+        elif block.is_whole and still_to_fall <= self.goal < self._estimated_gap / _WORTH_CORRECTING:
+            corrected = self.problem.gap_if_corrected(block.parameters, block.known.gradient, block.known.value)
+            self._estimated_gap = min(self._estimated_gap, corrected + still_to_fall)
 
     def whole_gap(self, float32: bool = False) -> float:
         """`estimate_gap` for all features. The gradient that it takes is the one that the next round starts from."""
@@ -137,12 +142,20 @@ class LossRun(Run[Composite]):
         return self._block
 
     def step_length(
-        self, known: Evaluation, change: Tensor, slope: float, penalty_change: float, curvature: float = 0.0
+        self,
+        known: Evaluation,
+        change: Tensor,
+        slope: float,
+        penalty_change: float,
+        curvature: float,
+        *,
+        may_extend: bool = False,
     ) -> float:
         """How much to take of a step that changes the scores by `change`. It takes no pass over the data.
 
         `slope` is the loss's derivative along the step, at its start. The penalty is at most
         length·penalty_change − curvature·length·(1 − length)/2 higher. The search ends near the minimum of that sum.
+        With `may_extend`, which needs a quadratic penalty, it may end beyond the full step.
         """
         loss = self.problem.loss
         scores = known.scores
@@ -164,6 +177,10 @@ class LossRun(Run[Composite]):
             rise, there = self.problem.comm.agree_on(rise, there + penalty_change + curvature * (length - 0.5))
             falls = rise <= _SUFFICIENT * length * first + NOISE * abs(value)
             is_flat = abs(there) <= -_FLAT * first or (length == 1 and there <= -_FLAT_AT_FULL_STEP * first)
+            if falls and may_extend and length < _LONGEST and there < _STEEP * first and math.isinf(high[0]):
+                low = length, there
+                length *= _EXTENSION
+                continue
             if falls and (is_flat or search > _EXACT_SEARCHES):
                 return length
             if falls and there < 0:
@@ -174,17 +191,27 @@ class LossRun(Run[Composite]):
             length = low[0] + (high[0] - low[0]) * min(max(share, _OFF_THE_ENDS), 1 - _OFF_THE_ENDS)
         return low[0]
 
-    def search(self, proposal: Tensor, change: Tensor | None = None) -> float:
-        """Move towards proposed parameters, whose scores differ by `change`. Returns the fall that was promised."""
+    def search(self, proposal: Tensor, may_extend: bool = False) -> tuple[float, float]:
+        """Move towards proposed parameters. Return the fall that was promised, and the step's length."""
         problem = self.problem
-        proposal = problem.space.agree(proposal)
         known = problem.evaluation()
         step = proposal - problem.parameters
-        change = problem.model.scores(step) if change is None else change
-        slope, rise = problem.space.total(
-            float(known.gradient.flatten() @ step.flatten()),
-            float(problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1))),
+        own = numbers(
+            known.gradient.flatten() @ step.flatten(),
+            problem.terms.rise(problem.coefficients, proposal[:-1].reshape(-1)),
+            (problem.l2 * step).flatten() @ step.flatten(),
         )
-        length = self.step_length(known, change, slope, rise)
+        with problem.space.agreeing([proposal, step], own) as agreed:  # one collective serves all three
+            pass
+        slope, rise, bend = problem.space.total(*agreed) if problem.space.is_split else agreed
+        change = problem.model.scores(step)
+        if may_extend and -slope - rise <= _FAR_FROM_GOAL * self.goal:
+            # The last steps serve the proof, which rests on the gradient that a full step leaves.
+            may_extend = False
+            reached = problem.model.evaluate(proposal, known.scores + change)
+            if reached.value - known.value + rise <= _SUFFICIENT * (slope + rise) + NOISE * abs(known.value):
+                problem.move(proposal, reached.scores, reached)
+                return -slope - rise, 1.0
+        length = self.step_length(known, change, slope, rise, bend, may_extend=may_extend)
         problem.move(torch.lerp(problem.parameters, proposal, length), torch.add(known.scores, change, alpha=length))
-        return -slope - rise
+        return -slope - rise, length

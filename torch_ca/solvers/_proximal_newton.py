@@ -191,7 +191,7 @@ class ProximalNewtonRun(LossRun):
         proposal = problem.parameters.clone()
         proposal[:-1, output][features] = answer.coefficients
         proposal[-1, output] = answer.intercept + self._mean_score(answer.coefficients, features)
-        return self.search(proposal)
+        return self.search(proposal)[0]
 
     def round(self) -> None:
         problem = self.problem

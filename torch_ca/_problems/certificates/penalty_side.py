@@ -22,6 +22,13 @@ class PenaltySide(NamedTuple):
     conjugates: list[tuple[float, float]]  # the factors on a dual point that make g* finite, each with g* there
     size: float = 0.0
 
+    def estimated_gap(self, excess: float) -> float:
+        """Estimate the gap at the loss's own slopes, with no pass. `excess` is the loss above its least value."""
+        return min(
+            abs(self.penalty + scale * self.explained + conjugate) + (1 - scale) ** 2 * excess
+            for scale, conjugate in self.conjugates
+        )
+
 
 def penalty_side(
     terms: Terms, values: Tensor, gradient: Tensor, space: FeatureSpace | None = None, size: float = 0.0

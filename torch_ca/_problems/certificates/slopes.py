@@ -31,22 +31,27 @@ class Sums(NamedTuple):
     conjugate: float  # of the loss, at the dual point
     squares: float  # of the dual point
     fault: float  # above 0 if the loss is seen not to be convex
-    curvature: float = 0.0
 
 
 class SlopesDual:
-    def __init__(self, model: LinearLoss, scores: Tensor, known: Evaluation | None, wants_curvature: bool) -> None:
+    def __init__(
+        self, model: LinearLoss, scores: Tensor, known: Evaluation | None = None, slopes: Tensor | None = None
+    ) -> None:
+        """`known` is the loss at `scores`, if it has been evaluated. `slopes` may be given in place of its own."""
         self.model = model
         self.scores = scores
-        self._wants_curvature = wants_curvature
         loss = model.loss
-        self._point: DualPoint = lambda rows, scores: loss.slopes(scores, rows)
+
+        def unbalanced(rows: slice, scores: Tensor) -> Tensor:
+            return loss.slopes(scores, rows) if slopes is None else slopes[rows]
+
+        self._point: DualPoint = unbalanced
         is_plain = True
         if model.mean is not None:
             imbalance = self._imbalance() if known is None else known.imbalance
             sums, sizes = imbalance
             is_plain = bool((sums.abs() <= _BALANCED * (loss.total_weight if loss.coupled else sizes)).all())
-            self._point = lambda rows, scores: loss.balanced(loss.slopes(scores, rows), imbalance, rows)
+            self._point = lambda rows, scores: loss.balanced(unbalanced(rows, scores), imbalance, rows)
         reusable = known is not None and is_plain and not known.is_float32
         self._correlate(known.gradient if known is not None and reusable else None)
         if self.sums.fault:
@@ -56,7 +61,7 @@ class SlopesDual:
 
     def _imbalance(self) -> Tensor:
         loss = self.model.loss
-        return self.model.sweep(lambda rows, z: (None, [loss.imbalance(loss.slopes(z, rows))]), self.scores).sums[0]
+        return self.model.sweep(lambda rows, z: (None, [loss.imbalance(self._point(rows, z))]), self.scores).sums[0]
 
     def _correlate(self, known: Tensor | None) -> None:
         loss = self.model.loss
@@ -66,8 +71,6 @@ class SlopesDual:
             value = loss.value(scores, rows)
             fault = loss.fault(scores, rows)
             sums = [value, loss.conjugate(duals, scores, rows), duals.square().sum(), fault]
-            if self._wants_curvature:
-                sums.append(loss.curvature(scores, rows).sum())
             return duals if known is None else None, [torch.stack(sums)]
 
         found = self.model.sweep(visit, self.scores)

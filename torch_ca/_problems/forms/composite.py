@@ -14,16 +14,20 @@ from ..._compute import backend
 from ..._math.terms import L2, Terms
 from ..._matrix.touched import Touched
 from ..._types import State
+from ..certificates.correction import moved_duals, moved_slopes
 from ..certificates.penalty_side import orthogonalised, penalty_side
 from ..certificates.slopes import Refit, SlopesDual
 from ..certificates.whitening import EPSILON
 from ..conditioning import units_differ
+from ..operators.heavy_columns import HeavyColumns
 from ..operators.linear_loss import Evaluation, LinearLoss
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from ..smoothed import SmoothedLoss
 
 USELESS_START = 1e3  # times the baseline: a loss from which the constant model is the better start
+_WORTH_CORRECTING = 10  # the factor by which a gap must promise to fall, since a correction takes some three passes
+_SECANT_RADIUS = 0.1  # of the loss's reach: the change of a score up to which corrected slopes are sure to be feasible
 
 
 class Composite:
@@ -32,8 +36,7 @@ class Composite:
     form = "primal"
     resolution = 0.0
     multi_task = False  # as `Objective.is_multi_task`
-    curvature_sum: float | None = None  # over all samples, at the last certificate, if it is set to a number
-    thorough = True  # whether a certificate may spend a Hessian on unpenalised features
+    thorough = True  # whether a certificate may spend a Hessian on unpenalised features or heavy columns
     has_moved = False  # whether it was started elsewhere than at the constant model
     objective = math.inf  # at the last certificate
     product_dtype = torch.float64  # of the products with the Hessian, which only steer a step
@@ -129,6 +132,17 @@ class Composite:
         """Whether the features' curvatures may differ by more than their frequencies explain."""
         return not self.data.local.sparse or self.space.total(float(units_differ(self._centred)))[0] > 0
 
+    @cached_property
+    def heavy(self) -> HeavyColumns:
+        return HeavyColumns(self.model, self._centred)
+
+    @property
+    def heavy_l2(self) -> Tensor:
+        """The L2 penalty's curvature, as a block of the heavy columns."""
+        coordinates = coordinates_of(self.heavy.features, self.loss.outputs)
+        l2 = self.whole_terms[coordinates].fields[L2].expand(len(coordinates)).view(-1, self.loss.outputs)
+        return torch.cat([l2, self.loss.zeros(1, self.loss.outputs)])
+
     def penalty(self, parameters: Tensor) -> float:
         return backend(parameters).penalty(self.terms, parameters[:-1].reshape(-1))
 
@@ -189,13 +203,59 @@ class Composite:
             intercept = intercept - intercept.mean()
         return Answer(self._whole_coefficients(), self.comm.agree(intercept)[0])
 
+    def _heavy_excess(self, parameters: Tensor, gradient: Tensor) -> Tensor:
+        """Return the objective's least subgradient in the heavy columns and the intercept, with zeros elsewhere."""
+        places = self.heavy.places
+        terms = self.terms[coordinates_of(places, self.loss.outputs)]
+        up, down = terms.slopes(parameters[places].flatten(), gradient[places].flatten())
+        excess = torch.zeros_like(gradient)
+        excess[places] = (up.clamp(max=0) - down.clamp(max=0)).view(-1, self.loss.outputs)
+        excess[-1] = gradient[-1]
+        return excess
+
+    def gap_if_corrected(self, parameters: Tensor, gradient: Tensor, value: float) -> float:
+        """Estimate the gap that the other columns leave, given the loss's `value` and `gradient`.
+
+        It is infinite where slopes are not corrected: groups tie columns together, and free ones have their own refit.
+        """
+        if self.terms.groups is not None or self.terms.free_count(1) or not len(self.heavy.features):
+            return math.inf
+        corrected = (gradient - self._heavy_excess(parameters, gradient))[:-1].reshape(-1)
+        side = penalty_side(self.terms, parameters[:-1].reshape(-1), corrected, self.space)
+        gap = side.estimated_gap(value - self.floor)
+        return gap if self.space.is_split else self.comm.agree_on(gap)[0]
+
+    def _corrected_bound(self) -> float:
+        """Return the lower bound at the slopes after a Newton step in the heavy columns and the intercept."""
+        heavy = self.heavy
+        scores = self.scores
+        excess = self._heavy_excess(self.parameters, self.evaluation().gradient)
+        (excess,) = self.space.sum(heavy.own_part(excess))
+        l2 = self.heavy_l2
+        if self.loss.outputs > 1:
+            slopes = moved_slopes(heavy, scores, excess, l2)
+        else:
+            weights = self.loss.secant_curvature(scores, _SECANT_RADIUS * self.constant.reach)[:, 0]
+            slopes = moved_duals(heavy, self.loss.slopes(scores)[:, 0], weights, excess, l2)[:, None]
+        dual = SlopesDual(self.model, scores, slopes=slopes)
+        gradient = dual.correlations[:-1].reshape(-1)
+        return dual.bound(penalty_side(self.terms, self.coefficients, gradient, self.space).conjugates)
+
+    def _is_worth_correcting(self, dual: SlopesDual, estimate: float, gap: float) -> bool:
+        """Whether the `gap` is too large, and is mostly the heavy columns' part of the penalty's `estimate` of it."""
+        if not self.thorough:
+            return False
+        gap, estimate = self.comm.agree_on(gap, estimate)
+        if not self.resolution < gap <= 2 * estimate:
+            return False
+        corrected = self.gap_if_corrected(self.parameters, dual.correlations, dual.sums.value)
+        return corrected <= max(self.resolution, estimate / _WORTH_CORRECTING)
+
     def certify(self) -> Certificate:
         """A pass over the data and a sum over the ranks, with a short one more where an L1 part shrinks the dual."""
         if self._scores is not None and self._scores.dtype != torch.float64:
             self.move(self.parameters)
-        dual = SlopesDual(self.model, self.scores, self._evaluation, wants_curvature=self.curvature_sum is not None)
-        if self.curvature_sum is not None:
-            self.curvature_sum = dual.sums.curvature
+        dual = SlopesDual(self.model, self.scores, self._evaluation)
         if self._evaluation is None and not self.fit_intercept and self.loss.loss.smooth:  # the same pass serves a step
             imbalance = self.loss.zeros(2, self.loss.outputs)
             self._evaluation = Evaluation(self.scores, dual.sums.value, dual.correlations, imbalance)
@@ -214,7 +274,10 @@ class Composite:
             orthogonal = orthogonalised(terms, values, gradient, refit)
             conjugates = [] if orthogonal is None else penalty_side(terms, values, orthogonal).conjugates
             doubt = refit.doubt
-        return Certificate(self.objective, dual.bound(conjugates), EPSILON * side.size / math.sqrt(samples), doubt)
+        bound = dual.bound(conjugates)
+        if self._is_worth_correcting(dual, side.estimated_gap(dual.sums.value - self.floor), self.objective - bound):
+            bound = max(bound, self._corrected_bound())
+        return Certificate(self.objective, bound, EPSILON * side.size / math.sqrt(samples), doubt)
 
     def state(self, portable: bool) -> State:
         """A state that is not portable is of the owned features, and takes no collective."""

@@ -45,8 +45,9 @@ _KERNEL_ROUNDS = 1000
 class ConjugateGradient(QuadraticSolver):
     """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
 
-    With a kernel, a round computes all kernel rows, a few at a time. For another loss with an L2 penalty, it is
-    Newton's method with conjugate gradients inside, and on wide sparse rows each rank keeps only its own features.
+    With a kernel, a round computes all kernel rows, a few at a time. For another loss with an L2 penalty, a round is a
+    step of Newton's method with conjugate gradients inside. It suits wide data, weak penalties and raw units. On wide
+    sparse rows each rank keeps only its own features.
 
     Args:
         memory_budget: Bounds a kernel's preconditioner. The kernel matrix is kept if it takes at most half.
