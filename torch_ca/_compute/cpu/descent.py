@@ -9,14 +9,13 @@ from torch import Tensor
 
 from ..._math.terms import RADIUS, Terms
 from ..operands import Columns, Momentum, Steps
+from .damped import damped_sweep
 from .jit import helper, kernel
 from .primitives import (
     Array,
     add_line,
     dot,
     entropy_prox,
-    index_at,
-    mark_at,
     misses_cache,
     prefetch,
     prefetch_own_row,
@@ -28,7 +27,6 @@ from .primitives import (
     slack,
     span,
     term_of,
-    value_at,
     weighted_dot,
 )
 from .products import array
@@ -41,7 +39,6 @@ _PLACE_AHEAD = 12
 _LINE_AHEAD = 5
 _SHARED_VECTOR_AHEAD = 2
 _VISIT = 16.0  # what visiting a coordinate costs, in entries
-_NO_DAMPING = np.empty(0, np.uint8), np.empty(0), np.empty(0), 0.0
 _NO_MOMENTUM = (np.empty(0),) * 4
 
 
@@ -122,7 +119,7 @@ def _pass(
     """Visit the first `count` of `order`. Drop those with more slack than `resting`, and move to the front those whose
     progress for each entry read is above `rate`. Returns the progress, the entries, the worst slope, and both counts.
     """
-    table, entropy, curvatures, weights, basis, core, marks, factors, marked, strong = problem
+    table, entropy, curvatures, weights, basis, core = problem
     values, shared_vector, correction = point
     correction0 = correction[0]
     correction1 = correction[1]
@@ -132,7 +129,6 @@ def _pass(
     active = 0
     hot = 0
     shared_vector_is_far = misses_cache(lines, shared_vector)
-    marks_are_far = misses_cache(lines, marks)
     for k in range(count):
         j = order[k]
         if k + _PLACE_AHEAD < count:
@@ -141,13 +137,10 @@ def _pass(
             prefetch_row(values, later)
             prefetch_row(curvatures, later)
             prefetch_own_row(table, later)
-            prefetch_own_row(marked, later)
             prefetch_own_row(basis, later)
             prefetch(lines, order[k + _LINE_AHEAD])
             if shared_vector_is_far:
                 prefetch_shared_vector(lines, (order[k + _SHARED_VECTOR_AHEAD], shared_vector))
-            if marks_are_far:
-                prefetch_shared_vector(lines, (order[k + _SHARED_VECTOR_AHEAD], marks))
         first, last = span(lines, j)
         cost = _VISIT + np.float64(last - first)
         entries += cost
@@ -157,8 +150,6 @@ def _pass(
         term = term_of(table, j)
         curvature = replicas * curvatures[j]
         before = values[j]
-        if factors.size:
-            curvature += strong * marked[j]
         if entropy:
             after = entropy_prox(term, curvature * before - slope, curvature, before)
         else:
@@ -174,15 +165,7 @@ def _pass(
             change = replicas * (after - before)
             progress = curvature * (after - before) ** 2
             moved += progress
-            if factors.size:
-                for entry in range(first, last):
-                    i = index_at(lines, (j, entry))
-                    shared_vector[i] += (
-                        (after - before) * factors[mark_at(lines, (marks, i))] * value_at(lines, (j, entry))
-                    )
-                change = strong * (after - before)
-            else:
-                add_line(lines, j, change, shared_vector)
+            add_line(lines, j, change, shared_vector)
             if basis.size:
                 correction0 += change * (core[0, 0] * basis[j, 0] + core[0, 1] * basis[j, 1])
                 correction1 += change * (core[1, 0] * basis[j, 0] + core[1, 1] * basis[j, 1])
@@ -244,7 +227,6 @@ def _descend(
 
 def _operands(columns: Columns) -> tuple[Any, Any]:
     terms = columns.terms
-    damping = columns.damping
     return columns.lines.arrays, (
         array(terms.table),
         terms.entropy,
@@ -252,13 +234,14 @@ def _operands(columns: Columns) -> tuple[Any, Any]:
         array(columns.weights),
         array(columns.basis, _NO_BASIS),
         array(columns.core),
-        *(_NO_DAMPING if damping is None else (*map(array, damping[:3]), float(damping.replicas))),
     )
 
 
 def sweep(
     columns: Columns, order: Tensor, values: Tensor, shared_vector: Tensor, correction: Tensor, replicas: float = 1.0
 ) -> float:
+    if columns.damping is not None:
+        return damped_sweep(columns, order, values, shared_vector, correction, replicas)
     point = values.numpy(), shared_vector.numpy(), correction.numpy()
     return _descend(*_operands(columns), array(order), point, float(replicas), 1, 0.0, -1)
 
