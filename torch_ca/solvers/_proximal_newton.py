@@ -42,6 +42,10 @@ class QuadraticSolver(Solver):
         """Whether all rounds share one quadratic, made from the loss's largest curvature."""
         return False
 
+    def _start_inner(self, problem: Primal, seed: int) -> Run[Any]:
+        """Start a run on a Newton step's quadratic model. No caller sees it, or asks it for certificates."""
+        return self._start(problem, seed)
+
     def _prefers_dual(self, objective: Objective) -> bool:
         """Whether it takes a loss other than least squares on the dual, if the caller does not say."""
         return True
@@ -94,7 +98,7 @@ class _InnerRuns(InnerSolver):
         self.bounds_curvature = solver._bounds_curvature()
 
     def improve(self, model: Primal, forcing: float, random: np.random.Generator) -> None:
-        run = self._solver._start(model, int(random.integers(2**62)))
+        run = self._solver._start_inner(model, int(random.integers(2**62)))
         self.name = run.name
         model.resolution = model.baseline
 

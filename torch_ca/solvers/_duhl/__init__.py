@@ -25,11 +25,11 @@ class DuHL(QuadraticSolver):
     """Coordinate descent on the part of the data with the largest duality gaps, which is kept in fast memory.
 
     Args:
-        memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a share of its data. By default a
-            quarter, or one column if that is more; at most half of a GPU.
+        memory_budget: What each rank keeps resident: bytes, text such as "512MB", or a fraction of its data. By default
+            a quarter, or one column if that is more; at most half of a GPU.
         device: Where the fast memory is. By default with the data.
         selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
-        refresh: The share of the remembered gaps to refresh in each round, for a repeatable fit. By default a
+        refresh: The fraction of the remembered gaps to refresh in each round, for a repeatable fit. By default a
             background worker refreshes as many as it can.
         passes: Over the resident columns in a round, at most.
         refresh_order: "urgent" first refreshes the gaps likeliest to have changed the choice. "random" is the paper's.
@@ -77,3 +77,6 @@ class DuHL(QuadraticSolver):
 
     def _start(self, problem: Problem, seed: int) -> Run[Problem]:
         return DuHLRun(problem, seed, self)
+
+    def _start_inner(self, problem: Problem, seed: int) -> Run[Problem]:
+        return DuHLRun(problem, seed, self, is_inner=True)

@@ -26,11 +26,11 @@ from .resident import Resident
 if TYPE_CHECKING:
     from . import DuHL
 
-# Shares of a refresh, as in `_stalest`: for the largest gaps, and for those and the resting ones together.
+# Fractions of a refresh, as in `_stalest`: for the largest gaps, and for those and the nearest to moving together.
 _FOR_LARGEST = Fraction(1, 3)
 _FOR_URGENT = Fraction(5, 6)
 _RESIDENT_EDGE = 1 + 1e-9  # on a resident column's gap, so that it wins a tie
-_NEARLY_ZERO = 1e-200  # on a resting resident's distance: it keeps their order, ahead of all other resting columns
+_NEARLY_ZERO = 1e-200  # on the slack of residents at a bound: it keeps their order, ahead of the others at a bound
 _INNER_RATIO = 1e-6  # of the first pass's progress, at which the resident block counts as solved
 _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
 
@@ -42,8 +42,11 @@ class _FastMemory(Cache):
 class DuHLRun(OwningRun):
     name = "DuHL"
 
-    def __init__(self, problem: Problem, seed: int, settings: "DuHL") -> None:
+    def __init__(self, problem: Problem, seed: int, settings: "DuHL", is_inner: bool = False) -> None:
         super().__init__(problem, seed)
+        # A certificate knows every gap. A repeatable fit must not depend on when its caller asks for one, so it takes
+        # only the first one's gaps. Within a Newton step, certificates come at fixed times, and all of them serve.
+        self._takes_certified_gaps = settings.refresh is None or (is_inner and settings.refresh_order == "urgent")
         self.settings = settings
         slow = self.design.matrix
         self.counts = slow.column_counts() if slow.mapped else slow.by_columns().counts
@@ -87,10 +90,10 @@ class DuHLRun(OwningRun):
         self.counters["bytes_refreshed"] += entries * slow.stored.entry_bytes
 
     def _stalest(self, count: int) -> Tensor:
-        """Coordinates outside the block to refresh, of three kinds.
+        """Return coordinates outside the block to refresh, of three kinds.
 
-        Those with the largest gaps are about to be copied in, on figures that may be stale. A resting one may have
-        begun to move, if its distance from that is small beside the drift since it was seen. The others take turns.
+        Those with the largest gaps are about to be copied in, on figures that may be stale. One at a bound may
+        have begun to move, if its slack is small beside the drift since it was seen. The others take turns.
         """
         assert self.memory is not None
         if self.settings.refresh_order == "random":
@@ -112,7 +115,7 @@ class DuHLRun(OwningRun):
         return torch.cat([urgent, others]).sort().values
 
     def _keep_refreshing(self, point: Point, stop: threading.Event) -> None:
-        """The background worker. It always does one piece, and at most the whole, since `point` stands still."""
+        """Run the background worker. It always does one piece, and at most the whole, since `point` stands still."""
         size = len(self.counts)
         slow = self.design.matrix
         piece = max(2, size * _REFRESH_ENTRIES // max(1, slow.entries)) if slow.has_columns else size
@@ -153,7 +156,7 @@ class DuHLRun(OwningRun):
         return block
 
     def _solve(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Passes over the resident block. Returns the changes to shared vector and correction, and the progress."""
+        """Sweep the resident block. Returns the changes to shared vector and correction, and the progress."""
         point = self.problem.point
         own = self.resident.coordinates
         replicas = self.problem.comm.size
@@ -207,11 +210,10 @@ class DuHLRun(OwningRun):
                 self._refresh(point, self._stalest(math.ceil(settings.refresh * len(self.counts))))
 
     def certify(self) -> Certificate:
-        """A certificate knows every gap. The repeatable mode takes them just once, so that checks do not steer it."""
         certificate = super().certify()
         problem = self.problem
         self.counters["bytes_certified"] += self.design.matrix.nbytes
-        if self.memory is None or self.settings.refresh is None:
+        if self.memory is None or self._takes_certified_gaps:
             values = problem.point.coefficients[self.span]
             gradient = problem.gradient[self.span]
             self._seen.fill_(self._drift)
