@@ -51,14 +51,15 @@ def exchanged(group, touched, values, renumber_below):
         return result
 
     spread = whole(space.spread(owned, numbers[:0])[0])
-    with mock.patch("torch_ca._comm.exchange._GATHERED_BYTES", 400):  # several pieces, of which some ranks have none
+    piece = max(400, 6 * space.width)  # several, of which some ranks have none
+    with mock.patch("torch_ca._comm.exchange._GATHERED_BYTES", piece):
         gathered = space.gather(owned).numpy()
     return space.owned_features.numpy(), gathered, float(numbers), spread, whole(sums), whole(unsent)
 
 
 @given(
     size=st.integers(2, 4),
-    width=st.integers(1, 70),
+    width=st.integers(1, 70) | st.sampled_from([4099, 17_001]),  # the longer ones are dealt in longer blocks
     density=st.floats(0, 1),
     renumber_below=st.sampled_from([0.0, 2.0]),
     seed=st.integers(0, 99),
@@ -77,6 +78,29 @@ def test_the_exchange_sums_as_an_all_reduce_would(ranks, *, size, width, density
         np.testing.assert_allclose(gathered[rank], values.sum(0), atol=1e-14)
         np.testing.assert_array_equal(spread[rank][mine], gathered[0][mine])
         np.testing.assert_allclose((rounded[rank] + sum(unsent))[mine], values.sum(0)[mine, 0], atol=1e-14)
+
+
+def exchanged_in_part(group, touched, in_use, values):
+    rank = dist.get_rank(group)
+    comm = Communicator(group)
+    space = OwnedFeatures(comm, torch.from_numpy(touched[rank]), renumber_below=0.0)
+    part = space.restricted_to(torch.from_numpy(in_use[rank]))
+    before = comm.bytes_sent
+    sums, unsent, _ = part.combine(torch.from_numpy(values[rank]), torch.float64, lambda owned: owned[:0])
+    sent = comm.bytes_sent - before
+    return sums.numpy(), sent, space.publish(sums, unsent, torch.bfloat16).numpy(), unsent.numpy()
+
+
+def test_a_restricted_exchange_sends_only_the_features_in_use(ranks):
+    random = np.random.default_rng(0)
+    touched = random.random((3, 5003)) < 0.7
+    in_use = touched & (random.random(touched.shape) < [[0.05], [0], [0.1]])
+    values = random.normal(size=touched.shape) * in_use
+    sums, sent, published, unsent = zip(*ranks(3, exchanged_in_part, touched, in_use, values), strict=True)
+    assert sum(sent) <= 2 * 8 * in_use.sum()  # to the owner and back
+    for rank in range(3):
+        np.testing.assert_allclose(sums[rank][in_use[rank]], values.sum(0)[in_use[rank]], atol=1e-14)
+        np.testing.assert_allclose((published[rank] + sum(unsent))[touched[rank]], values.sum(0)[touched[rank]])
 
 
 MODELS = {
@@ -118,6 +142,27 @@ def test_messages_follow_the_features_in_use_and_not_the_width(ranks, solver):
     wider = sp.hstack([X, sp.csr_matrix((X.shape[0], 9 * WIDTH))]).tocsr()
     narrow, wide = (ranks(3, fit_on, model, data, y)[2].result_.bytes_sent for data in (X, wider))
     assert wide < narrow + WIDTH * 9 // 2  # half a byte for each unused feature, in the bitmaps
+
+
+def test_leaving_out_the_intercept_costs_few_more_epochs(ranks):
+    X, y = clicks(60_001)
+    X.data[:] = 1
+    y = y > np.quantile(y, 0.85)
+    usual, without = (
+        ranks(4, fit_on, torch_ca.LogisticRegression(solver=SySCD(1), fit_intercept=intercept, random_state=0), X, y)[0]
+        for intercept in (True, False)
+    )
+    assert without.result_.rounds <= 1.5 * usual.result_.rounds
+    assert objective(without, without, X, y) == pytest.approx(without.result_.objective, rel=1e-11)
+
+
+def test_ranks_in_date_order_converge_with_a_timestamp_column(ranks):
+    X, y = clicks(500)
+    X = sp.hstack([X, 1.7e9 + 1000.0 * np.arange(500)[:, None]]).tocsr()
+    model = torch_ca.Ridge(5.0, solver="syscd", max_iter=100, random_state=0)
+    found = ranks(4, fit_on, model, X, y)[0].result_
+    exact = clone(model).set_params(solver="auto", tol=1e-9, max_iter=None).fit(X, y).result_
+    assert found.converged and found.objective - found.gap <= exact.objective
 
 
 def test_several_outputs_weights_and_a_column_far_from_zero(ranks):
@@ -165,24 +210,33 @@ def test_cross_validation_starts_each_fit_from_the_last(ranks):
         np.testing.assert_allclose(ranks(3, fit_on, model, X, y > 0)[1].scores_.ravel(), scores, atol=1e-4)
 
 
-def optimizer_steps(group, X, y):
+def optimizer_steps(group, X, y, bias, is_older):
     def make():
-        layer = torch.nn.Linear(WIDTH, 1, dtype=torch.float64)
+        layer = torch.nn.Linear(WIDTH, 1, bias, dtype=torch.float64)
         return layer, torch_ca.optim.SySCD(
             layer.parameters(), *part_of(group, X, y), penalties.L2(1e-3), loss="logistic"
         )
 
     (layer, first), (other, second) = make(), make()
     first.step()
-    second.load_state_dict(first.state_dict())
+    state = first.state_dict()
+    if is_older:  # whose local vectors follow other owners
+        exact = state["solver"]["runs"][0]["problem"]["exact"]
+        del exact["intercept"]
+        exact["vectors"][0] = exact["vectors"][0].flip(0)
+    second.load_state_dict(state)
     for optimizer in (first, second):
         optimizer.step()
-    return torch.equal(layer.weight, other.weight)
+    return layer.weight.detach(), other.weight.detach()
 
 
-def test_an_optimizer_resumes_exactly(ranks):
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("is_older", [False, True])
+def test_an_optimizer_resumes_exactly_and_an_older_state_nearly(ranks, bias, is_older):
     X, y = clicks()
-    assert ranks(2, optimizer_steps, X, y > 0) == [True, True]
+    (kept, resumed), (_, on_other_rank) = ranks(2, optimizer_steps, X, y > 0, bias, is_older)
+    assert torch.equal(resumed, on_other_rank)
+    assert (kept - resumed).norm() <= (0.02 * kept.norm() if is_older else 0)
 
 
 def on_the_stand_in(group, model, X, y):

@@ -13,14 +13,15 @@ def load_shared(shared: Shared, replica: Tensor) -> None:
 
 def shared_change(shared: Shared, replica: Tensor, centring: float, factor: float, out: Tensor) -> float:
     moved = (replica[shared.places] - shared.weights).masked_fill_(shared.places < 0, 0.0)
-    torch.mul(moved.addcmul_(shared.shares, shared.mean, value=centring), factor, out=out)
-    return float(out @ (out / shared.shares))
+    torch.mul(moved.addcmul_(shared.step_sizes, shared.mean, value=centring), factor, out=out)
+    return float(out @ (out / shared.step_sizes))
 
 
-def add_shared(shared: Shared, change: Tensor, catching: float) -> list[float]:
+def add_shared(shared: Shared, change: Tensor, multiplier_step: float) -> list[float]:
     change = change.double()
-    asked = change / shared.shares
+    before = shared.mean @ shared.weights
+    asked = change / shared.step_sizes
     lag = shared.sums.add_(asked) - shared.weights.add_(change)
-    step = catching * shared.shares * lag
+    step = multiplier_step * shared.step_sizes * lag
     shared.weights.add_(step)
-    return torch.stack([change @ asked, shared.mean @ step, lag @ lag]).tolist()
+    return torch.stack([change @ asked, lag @ lag, before, shared.mean @ step.add_(change)]).tolist()

@@ -144,7 +144,7 @@ class Shared(NamedTuple):
     """The features that replicas merge often. Each vector has an entry for each."""
 
     places: Tensor  # among a replica's weights, or −1 where it lacks the feature
-    shares: Tensor  # γ: how much of a change in `sums` the weight follows at once
+    step_sizes: Tensor  # γ: how much of a change in `sums` the weight follows at once
     mean: Tensor
     weights: Tensor
     sums: Tensor

@@ -147,9 +147,11 @@ class Backend(Protocol):
     def shared_change(self, shared: Shared, replica: Tensor, centring: float, factor: float, out: Tensor) -> float:
         """out = factor·(the replica's weights − the shared ones + centring·γ·mean). Returns Σ out² / γ."""
 
-    def add_shared(self, shared: Shared, change: Tensor, catching: float) -> list[float]:
-        """Add a change to the weights, and change / γ to the sums. Then step the weights by catching·γ·lag, where
-        lag = sums − weights. Returns Σ change² / γ, mean·step, and ‖lag‖². `change` may be in float32.
+    def add_shared(self, shared: Shared, change: Tensor, multiplier_step: float) -> list[float]:
+        """Add a change to the weights, and change / γ to the sums. Then step the weights by multiplier_step·γ·lag,
+        where lag = sums − weights. `change` may be in float32.
+
+        Returns Σ change² / γ, ‖lag‖², and the mean's products with the weights before and with their whole move.
         """
 
     def gaps(self, terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:

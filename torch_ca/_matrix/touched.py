@@ -17,12 +17,12 @@ _RENUMBER_BELOW = 0.45  # the share of the features, up to which short vectors a
 
 
 def is_wide(data: Data) -> bool:
-    """Whether its features are worth splitting among owners."""
+    """Say whether its features are worth splitting among owners."""
     return data.comm.size > 1 and data.local.sparse and data.by == "rows" and data.shape[1] >= WIDE and not data.mapped
 
 
 class Touched(NamedTuple):
-    """The vectors are `Centred`'s, for the owned features."""
+    """The vectors of `centred` cover the owned features."""
 
     centred: Centred
     space: FeatureSpace
@@ -35,7 +35,7 @@ def replicated(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
 
 
 def _renumbered(matrix: Matrix, space: OwnedFeatures) -> Matrix:
-    """The values are not copied."""
+    """Return the matrix with a column for each local feature. Its values are not copied."""
     numbers = space.numbers
     space.numbers = None  # it has the whole width, and serves only here
     if numbers is None or space.features is None:
@@ -56,7 +56,7 @@ def split_features(data: Data) -> tuple[FeatureSpace, Matrix]:
 
 
 def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
-    """As `replicated`, unless the data is wide."""
+    """Give each feature one owner if the data is wide, and otherwise do as `replicated`."""
     if not is_wide(data):
         return replicated(data, weights, may_shift)
     space, matrix = data.remembered(split_features)

@@ -19,7 +19,6 @@ from ..losses import Loss
 from .conditioning import Conditioning, conditioning_of
 from .forms.composite import Composite
 from .forms.dual import Dual
-from .forms.frequent import frequent_features
 from .forms.primal import Primal
 from .forms.proximal_dual import ProximalDual
 from .forms.separate import SeparateLosses
@@ -332,17 +331,18 @@ class Objective(Outputs):
         problem.keeps_dual = self.keeps_dual
         return problem
 
-    def proximal_dual(self, stiffest: float) -> ProximalDual:
-        """Over this rank's own samples, for replicas. `stiffest` is as `frequent_features` takes it."""
-        features = self.features
-        ridge = self.terms.ridge
-        touched = features.touched
-        curvature = self.constant.curvature / ridge
-        frequent = frequent_features(
-            touched, curvature, stiffest, intercept=features.intercept, smooth=self.loss.smooth
+    def proximal_dual(self, limit: float) -> ProximalDual:
+        """Return the dual over this rank's own samples, for replicas. `limit` is as `frequent_features` takes it."""
+        touched = self.features.touched
+        problem = ProximalDual(
+            touched,
+            self.samples(touched.centred.data),
+            self.constant,
+            intercept=self.features.intercept,
+            ridge=self.terms.ridge,
+            scale=self.scale,
+            limit=limit,
         )
-        loss = self.samples(touched.centred.data)
-        problem = ProximalDual(touched, frequent, loss, self.constant, ridge=ridge, scale=self.scale)
         problem.keeps_dual = self.keeps_dual
         return problem
 

@@ -28,12 +28,12 @@ def load_shared(shared: Shared, replica: Tensor) -> None:
 
 @kernel
 def _change(shared: Any, replica: Array, centring: float, factor: float, out: Array) -> float:
-    places, shares, mean, weights, _ = shared
+    places, step_sizes, mean, weights, _ = shared
     norm = 0.0
     for j in range(places.size):
         moved = replica[np.uint64(places[j])] - weights[j] if places[j] >= 0 else 0.0
-        out[j] = factor * (moved + centring * shares[j] * mean[j])
-        norm += out[j] * out[j] / shares[j]
+        out[j] = factor * (moved + centring * step_sizes[j] * mean[j])
+        norm += out[j] * out[j] / step_sizes[j]
     return norm
 
 
@@ -42,21 +42,22 @@ def shared_change(shared: Shared, replica: Tensor, centring: float, factor: floa
 
 
 @kernel
-def _add(shared: Any, change: Array, catching: float) -> tuple[float, float, float]:
-    _, shares, mean, weights, sums = shared
-    norm = mean_step = lag_square = 0.0
-    for j in range(shares.size):
-        asked = change[j] / shares[j]
+def _add(shared: Any, change: Array, multiplier_step: float) -> tuple[float, float, float, float]:
+    _, step_sizes, mean, weights, sums = shared
+    norm = lag_square = mean_before = mean_move = 0.0
+    for j in range(step_sizes.size):
+        asked = change[j] / step_sizes[j]
         sums[j] += asked
+        mean_before += mean[j] * weights[j]
         weight = weights[j] + change[j]
         lag = sums[j] - weight
-        step = catching * shares[j] * lag
+        step = multiplier_step * step_sizes[j] * lag
         weights[j] = weight + step
         norm += change[j] * asked
-        mean_step += mean[j] * step
+        mean_move += mean[j] * (change[j] + step)
         lag_square += lag * lag
-    return norm, mean_step, lag_square
+    return norm, lag_square, mean_before, mean_move
 
 
-def add_shared(shared: Shared, change: Tensor, catching: float) -> list[float]:
-    return list(_add(_arrays(shared), change.numpy(), catching))
+def add_shared(shared: Shared, change: Tensor, multiplier_step: float) -> list[float]:
+    return list(_add(_arrays(shared), change.numpy(), multiplier_step))

@@ -1,8 +1,8 @@
-"""The features that many samples share. Replicas collide on them, and they make the dual stiff.
+"""The features that many samples share. Replicas collide on them, and they make the dual ill-conditioned.
 
-A feature's stiffness is the curvature that the samples give its weight, over the penalty's. The weight of a stiff one
-moves by only a share γ of what the samples ask for, so that γ·stiffness stays within a limit. Where stiff features
-outnumber the samples, they make no direction of the dual stand out, so the limit rises to the level of their bulk.
+A feature's *curvature* is that of the loss along its weight, over the penalty's. The weight of a feature with a high
+one moves by only a step size γ times what the samples ask for, so that γ·curvature stays within a limit. Where such
+features outnumber the samples, they make no direction of the dual stand out, so the limit rises to their bulk's level.
 """
 
 from typing import NamedTuple
@@ -14,109 +14,152 @@ from ..._math.bulk import bulk_level
 from ..._matrix.touched import Touched
 
 _FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
-_KINKED_FREQUENT_FROM = 4.0  # most samples rest, and collide with nothing
+_KINKED_FREQUENT_FROM = 2.0  # most duals stay at a bound, and collide with nothing
+_WITH_OWNERS = 1.5  # times those, where merges cross a link: a third fewer bytes, for hardly more epochs
 _ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
-_ALWAYS_ALLOWED = 4096
-_RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may be twice as stiff as a whole sample
+_ALWAYS_ALLOWED = 4096  # frequent features, whose message takes little more than its latency
+_RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may have twice the curvature of a whole sample
 _MOST_OUTLIERS = 8  # each costs a vector of the samples
 _OUTLYING = 1e-4  # of the usual γ: a hundred times the units
-_STEPS = 4  # of γ, for each halving
+_LEVELS_A_HALVING = 4  # γ is rounded to a power of 2^(1/4)
 _LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
+_MOST_VARIANCE = 1.0  # of the column that stands in for the intercept's, whose mean is 1
+
+
+class Intercept(NamedTuple):
+    """The coefficient that sets the mean score, so that the frequent features can be centred.
+
+    A model with no intercept has one in effect: its weight along the features' mean m. That one's column is
+    t = x·m / ‖m‖², and it has a penalty. Writing x as (x − t·m) + t·m keeps all lengths, so the problem is the same.
+    """
+
+    step: float  # how far it moves for each unit of Σ a·t
+    column: Tensor  # t, for this rank's samples
+    penalty: float = 0.0  # 1 / ‖m‖², or 0 for a true intercept
 
 
 class Frequent(NamedTuple):
-    """The vectors have an entry for each frequent feature, and are the same on all ranks."""
+    """The first three vectors have an entry for each frequent feature, and are the same on all ranks."""
 
     features: Tensor  # in rising order
-    shares: Tensor  # γ
-    mean: Tensor  # zeros if there is no intercept
-    intercept_step: float  # how far the intercept moves for each unit of Σ a, or 0 if there is none
+    step_sizes: Tensor  # γ
+    mean: Tensor  # zeros if `intercept` is None
     present: Tensor  # which of them this rank has among its local features
     places: Tensor  # and where
     all_places: Tensor  # of all of them, with −1 for those that it lacks
     marks: Tensor  # for each local feature, as `Damping` has them
     factors: Tensor  # likewise
+    intercept: Intercept | None = None
+
+    def local(self, values: Tensor) -> Tensor:
+        """Turn values for the frequent features into a local vector."""
+        return values.new_zeros(len(self.marks)).index_copy_(0, self.places, values[self.present])
+
+    def part_of(self, local: Tensor) -> Tensor:
+        """Return the frequent features' entries of a local vector."""
+        return torch.zeros_like(self.mean).index_copy_(0, self.present, local[self.places])
 
 
 def outliers(frequent: Frequent) -> Tensor:
-    """Among the frequent features: the few whose γ lies far below that of all the others."""
-    shares = frequent.shares
-    usual = float(shares.kthvalue(_MOST_OUTLIERS + 1).values) if len(shares) > _MOST_OUTLIERS else 1.0
-    return (shares < _OUTLYING * usual).nonzero()[:, 0]
+    """Return the places of the few frequent features whose γ lies far below that of all the others."""
+    steps = frequent.step_sizes
+    usual = float(steps.kthvalue(_MOST_OUTLIERS + 1).values) if len(steps) > _MOST_OUTLIERS else 1.0
+    return (steps < _OUTLYING * usual).nonzero()[:, 0]
 
 
 def most_frequent(entries: float) -> int:
     return max(_ALWAYS_ALLOWED, int(entries) // _ENTRIES_EACH)
 
 
-def _survey(touched: Touched, stiffness: Tensor, stiffest: float) -> tuple[float, float]:
-    """Over all features: the stiffness within the limit, for each sample; and the level of the bulk."""
+def _survey(touched: Touched, curvatures: Tensor, limit: float) -> tuple[float, float]:
+    """Return the sum of all features' curvatures within the limit, for each sample, and the level of their bulk."""
     space = touched.space
     samples = touched.centred.data.shape[0]
-    share = len(stiffness) / space.width
-    bulk = bulk_level(stiffness, _RANK_A_SAMPLE * samples * share)
-    total, bulk = space.total(float(stiffness.clamp(max=stiffest).sum()), share * bulk)
+    fraction = len(curvatures) / space.width
+    bulk = bulk_level(curvatures, _RANK_A_SAMPLE * samples * fraction)
+    total, bulk = space.total(float(curvatures.clamp(max=limit).sum()), fraction * bulk)
     return total / samples, bulk
 
 
-def _candidates(touched: Touched, stiffness: Tensor, least: float) -> Tensor:
-    """Among the owned features."""
+def _candidates(touched: Touched, curvatures: Tensor, least: float) -> Tensor:
+    """Return the places of the frequent features among the owned ones."""
     data = touched.centred.data
-    space = touched.space
     if not data.local.sparse:
-        return torch.arange(len(stiffness), device=stiffness.device)
-    chosen = (stiffness >= least).nonzero()[:, 0]
-    most = most_frequent(data.entries) // (data.comm.size if space.is_split else 1)
+        return torch.arange(len(curvatures), device=curvatures.device)
+    chosen = (curvatures >= least).nonzero()[:, 0]
+    most = most_frequent(data.entries) // (data.comm.size if touched.space.is_split else 1)
     if len(chosen) > most:
-        chosen = chosen[stiffness[chosen].topk(most, sorted=False).indices].sort().values
+        chosen = chosen[curvatures[chosen].topk(most, sorted=False).indices].sort().values
     return chosen
 
 
-def frequent_features(
-    touched: Touched, curvature: float, stiffest: float, *, intercept: bool, smooth: bool
-) -> Frequent:
-    """`curvature` is a typical sample's, over the penalty's. `stiffest` is the limit on γ·stiffness."""
-    centred = touched.centred
+def _from_owners(touched: Touched, chosen: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return all owners' chosen features in rising order, with their levels and their means."""
     space = touched.space
-    comm = touched.space.comm
-    stiffness = centred.squares(about_mean=intercept) * curvature
-    if not space.is_split:
-        (stiffness,) = comm.agree(stiffness)
-    each_sample, bulk = _survey(touched, stiffness, stiffest)
-    usual = _FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM
-    features = _candidates(touched, stiffness, least=min(usual * (1 + each_sample), max(usual, stiffest)))
-    uncentred = 0.0  # the square of the rare features' mean, which holds Σ a back as the intercept's own step does
-    if bulk > stiffest:
-        stiffest = bulk
-        (uncentred,) = space.total(float(centred.mean.square().index_fill_(0, features, 0.0).sum()))
-    levels = ((stiffness[features] / stiffest).log2() * _STEPS).round().clamp(0, _LEVELS - 1)
-    mean = centred.mean[features] if intercept else torch.zeros_like(levels)
+    mean = touched.centred.mean[chosen]
     if space.owned_features is None:
-        (levels,) = comm.agree(levels)
-    else:
-        table = torch.cat(comm.gather(torch.stack([space.owned_features[features] * _LEVELS + levels, mean], 1)))
-        keys, order = table[:, 0].long().sort()
-        features = keys // _LEVELS
-        levels = keys % _LEVELS
-        mean = table[order, 1]
-    factors = mean.new_tensor([1.0] + [0.5 ** (level / _STEPS) for level in range(_LEVELS)])
-    shares = factors[levels.long() + 1]
+        return chosen, space.agree(levels).long(), mean
+    own = torch.stack([space.owned_features[chosen] * _LEVELS + levels, mean], 1)
+    table = torch.cat(space.comm.gather(own))
+    keys, order = table[:, 0].long().sort()
+    return keys // _LEVELS, keys % _LEVELS, table[order, 1]
+
+
+def _column_along(touched: Touched, frequent: Frequent, square: float) -> Tensor | None:
+    """Return x·m / ‖m‖² for this rank's samples, unless it varies too much to stand in for a constant."""
+    column = touched.matrix.times(frequent.local(frequent.mean / square))
+    (scatter,) = touched.space.comm.sum_numbers(float((column - 1).square().sum()))
+    return column if scatter <= _MOST_VARIANCE * touched.centred.data.shape[0] else None
+
+
+def _placed(touched: Touched, features: Tensor, levels: Tensor, mean: Tensor) -> Frequent:
+    """Find the features among this rank's local ones, and mark them there with their levels."""
+    space = touched.space
     present = torch.arange(len(features), device=features.device)
     places = features
     if space.features is not None:
-        places = torch.searchsorted(space.features, features).clamp_(max=len(space.features) - 1)
-        present = (space.features[places] == features).nonzero()[:, 0]
+        places = torch.searchsorted(space.features, features)
+        present = (torch.cat([space.features, features.new_tensor([-1])])[places] == features).nonzero()[:, 0]
         places = places[present]
     marks = torch.zeros(space.local_size, dtype=torch.uint8, device=features.device)
     marks.index_copy_(0, places, (levels[present] + 1).byte())
+    factors = mean.new_tensor([1.0] + [0.5 ** (level / _LEVELS_A_HALVING) for level in range(_LEVELS)])
+    step_sizes = factors[levels + 1]
     return Frequent(
         features=features,
-        shares=shares,
+        step_sizes=step_sizes,
         mean=mean.contiguous(),
-        intercept_step=stiffest / (curvature * centred.weight) + uncentred if intercept else 0.0,
         present=present,
         places=places,
         all_places=torch.full_like(features, -1).index_copy_(0, present, places),
         marks=marks,
-        factors=factors if touched.matrix.sparse else shares,
+        factors=factors if touched.matrix.sparse else step_sizes,
     )
+
+
+def _with_intercept(touched: Touched, frequent: Frequent, step: float, is_given: bool) -> Frequent:
+    """Add the model's intercept, or else the weight along the mean, if that one's curvature is beyond the limit."""
+    if is_given:
+        return frequent._replace(intercept=Intercept(step, frequent.mean.new_ones(1).expand(touched.matrix.shape[0])))
+    (square,) = touched.space.comm.agree_on(float(frequent.mean @ frequent.mean))
+    column = _column_along(touched, frequent, square) if square > step else None
+    if column is None:
+        return frequent._replace(mean=torch.zeros_like(frequent.mean))
+    return frequent._replace(intercept=Intercept(step, column, penalty=1 / square))
+
+
+def frequent_features(touched: Touched, curvature: float, limit: float, *, intercept: bool, smooth: bool) -> Frequent:
+    """`curvature` is a typical sample's, over the penalty's. `limit` bounds γ times a feature's curvature."""
+    centred = touched.centred
+    space = touched.space
+    curvatures = space.agree(centred.squares(about_mean=intercept) * curvature)
+    each_sample, bulk = _survey(touched, curvatures, limit)
+    usual = (_FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM) * (_WITH_OWNERS if space.is_split else 1)
+    chosen = _candidates(touched, curvatures, least=min(usual * (1 + each_sample), max(usual, limit)))
+    uncentred = 0.0  # the square of the rare features' mean, which holds Σ a back as the intercept's own step does
+    if bulk > limit:
+        limit = bulk
+        (uncentred,) = space.total(float(centred.mean.square().index_fill_(0, chosen, 0.0).sum()))
+    levels = ((curvatures[chosen] / limit).log2() * _LEVELS_A_HALVING).round().clamp(0, _LEVELS - 1)
+    frequent = _placed(touched, *_from_owners(touched, chosen, levels))
+    return _with_intercept(touched, frequent, limit / (curvature * centred.weight) + uncentred, is_given=intercept)

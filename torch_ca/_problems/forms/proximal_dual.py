@@ -1,9 +1,9 @@
 """The dual of a linear model, with each rank holding its own samples, and with the model allowed to lag behind.
 
-The true weights are v = Σ a·(x − mean). The model's weights w follow them. For a frequent feature, w moves by only a
-share γ of each change in v, and catches up afterwards by w ← w + γ·(v − w). That is the proximal point method on those
-weights, and on the intercept it is the method of multipliers. For a rare feature, w is v less what rounding has kept
-out of the messages so far.
+The duals' weights are v = Σ a·(x − mean). The model's weights w follow them. For a frequent feature, w moves by only a
+step size γ times each change in v, and catches up afterwards by w ← w + γ·(v − w). That is the proximal point method on
+those weights, and on the intercept it is the method of multipliers. For a rare feature, w is v less what rounding has
+kept out of the messages so far.
 
 The objective is taken at w and the bound at v, so the certificate holds wherever the model is.
 """
@@ -17,6 +17,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._comm.exchange import FeatureSpace
 from ..._compute import Columns, Width, backend, numbers
 from ..._compute.operands import Shared
 from ..._matrix.touched import Touched
@@ -25,7 +26,7 @@ from ..certificates.dual_side import DRIFT, Balance, steered
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from .dual import answer_with_own_duals
-from .frequent import Frequent, outliers
+from .frequent import frequent_features, outliers
 
 
 @dataclass
@@ -36,23 +37,23 @@ class Lagging:
     sums: Tensor  # v
     own_sums: Tensor  # this rank's part of v
     intercept: float
-    excess: float = 0.0  # Σ a
+    excess: float = 0.0  # Σ a·t, where t is the column of `Frequent.intercept`
 
     def copy(self) -> Lagging:
         return replace(self, weights=self.weights.clone(), sums=self.sums.clone(), own_sums=self.own_sums.clone())
 
-    def towards(self, other: Lagging, share: float) -> Lagging:
+    def towards(self, other: Lagging, fraction: float) -> Lagging:
         return Lagging(
-            weights=self.weights.lerp(other.weights, share),
-            sums=self.sums.lerp(other.sums, share),
-            own_sums=self.own_sums.lerp(other.own_sums, share),
-            intercept=self.intercept + share * (other.intercept - self.intercept),
-            excess=self.excess + share * (other.excess - self.excess),
+            weights=self.weights.lerp(other.weights, fraction),
+            sums=self.sums.lerp(other.sums, fraction),
+            own_sums=self.own_sums.lerp(other.own_sums, fraction),
+            intercept=self.intercept + fraction * (other.intercept - self.intercept),
+            excess=self.excess + fraction * (other.excess - self.excess),
         )
 
 
 class ProximalDual:
-    """scale·(loss + ridge·‖w‖²/2). A sample's score is x·`weights` + `lagging.intercept`."""
+    """The dual of scale·(loss + ridge·‖w‖²/2). A sample's score is x·`weights` + `intercept`."""
 
     form = "dual"
     floor = resolution = 0.0
@@ -63,58 +64,72 @@ class ProximalDual:
     def __init__(
         self,
         touched: Touched,
-        frequent: Frequent,
         loss: SampleLoss,
         constant: ConstantModel,
         *,
+        intercept: bool,
         ridge: float,
         scale: float,
+        limit: float,
     ) -> None:
+        """`limit` is as `frequent_features` takes it."""
+        # Even with no intercept, a model soon finds the targets' level, and there the loss is less curved.
+        level = constant if intercept else loss.constant_model(intercept=True)
+        curvature = min(constant.curvature, level.curvature) / ridge
+        frequent = frequent_features(touched, curvature, limit, intercept=intercept, smooth=loss.loss.smooth)
         terms = loss.dual_terms(ridge)
         assert terms is not None
         self.terms = terms
         self.loss = loss
         self.frequent = frequent
-        self.centred, self.space, self.matrix = touched
+        self.centred = touched.centred
+        self.space = touched.space
+        self.matrix = touched.matrix
         self.data = self.centred.data
         self.comm = self.data.comm
         self.baseline = constant.baseline / ridge
         self.scale = scale * ridge
         zeros = torch.zeros_like(frequent.mean)
+        self._intercept_penalty = frequent.intercept.penalty if frequent.intercept else 0.0
+        self._has_intercept = intercept
+        self._centre = frequent.mean if self._has_intercept else zeros.clone()  # as a certificate sees the features
         self.duals = loss.zeros(loss.size)
         self.weights = loss.zeros(self.space.local_size)
         self.unsent: Tensor | None = None  # this rank's part of v − w in the rare features
         self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=float(constant.intercept[0]))
         self.sums_are_rounded = False  # whether `lagging.sums` has come through messages in float32
+        if self._intercept_penalty:  # from zero, its first moves would throw all the other weights off
+            shrinking = 1 + self._intercept_penalty / (curvature * level.weight)
+            self.lagging.intercept = float(level.intercept[0]) / shrinking
+            self.take_lagging()
         self._measure_samples()
         self._outliers = outliers(frequent)
 
-    def _local(self, values: Tensor) -> Tensor:
-        """From values for the frequent features to a local vector."""
-        frequent = self.frequent
-        return self.loss.zeros(len(self.weights)).index_copy_(0, frequent.places, values[frequent.present])
-
-    def _frequent_part(self, local: Tensor) -> Tensor:
-        frequent = self.frequent
-        return torch.zeros_like(frequent.mean).index_copy_(0, frequent.present, local[frequent.places])
+    @cached_property
+    def rare_space(self) -> FeatureSpace:
+        """The features' space, with messages that leave the frequent ones out."""
+        return self.space.without(self.frequent.marks > 0)
 
     def _measure_samples(self) -> None:
-        """Each sample's curvature in the rare features, and in the frequent ones, centred and softened."""
+        """Find each sample's curvature in the rare features, and in the frequent ones, centred and times γ."""
         frequent = self.frequent
-        softened = frequent.shares * frequent.mean
+        intercept = frequent.intercept
+        scaled_mean = frequent.step_sizes * frequent.mean
         rows = self.matrix.by_rows()
-        square = float(frequent.mean @ softened)
-        tiers = backend(softened).tiers(rows, frequent.marks, frequent.factors, self._local(softened))
+        tiers = backend(scaled_mean).tiers(rows, frequent.marks, frequent.factors, frequent.local(scaled_mean))
         self.rare_curvature, self.frequent_curvature, products = tiers
-        self.frequent_curvature.add_(products, alpha=-2).add_(square).clamp_(min=0)
-
         self._basis = None
-        if frequent.intercept_step:
+        square = 0.0
+        if intercept is not None:
+            column = intercept.column
+            square = float(frequent.mean @ scaled_mean)
+            self.frequent_curvature.addcmul_(column, products, value=-2).addcmul_(column, column, value=square)
+            self.frequent_curvature.clamp_(min=0).addcmul_(column, column, value=intercept.step)
+            square += intercept.step
             self._basis = self.loss.zeros(len(products), 2)
-            self._basis[:, 0] = 1.0
+            self._basis[:, 0] = column
             self._basis[:, 1] = products
-        self.frequent_curvature += frequent.intercept_step
-        self._core = products.new_tensor([[square + frequent.intercept_step, -1], [-1, 0]])
+        self._core = products.new_tensor([[square, -1], [-1, 0]])
 
     def columns(self) -> Columns:
         rows = self.matrix.by_rows()
@@ -123,78 +138,102 @@ class ProximalDual:
     @property
     def shared(self) -> Shared:
         frequent = self.frequent
-        return Shared(frequent.all_places, frequent.shares, frequent.mean, self.lagging.weights, self.lagging.sums)
+        return Shared(frequent.all_places, frequent.step_sizes, frequent.mean, self.lagging.weights, self.lagging.sums)
+
+    @property
+    def intercept(self) -> float:
+        return self.lagging.intercept if self._has_intercept else 0.0
+
+    def _model_weights(self) -> Tensor:
+        """Return w for the frequent features, with the weight along their mean if that stands in for an intercept."""
+        return self.lagging.weights + self._intercept_penalty * self.lagging.intercept * self.frequent.mean
+
+    def _dual_weights(self) -> Tensor:
+        """Return v for the frequent features, about the certificate's centre."""
+        return self.lagging.sums + self.lagging.excess * (self.frequent.mean - self._centre)
 
     def take_lagging(self) -> None:
         """Copy the frequent weights into `weights`."""
-        backend(self.weights).load_shared(self.shared, self.weights)
+        backend(self.weights).load_shared(self.shared._replace(weights=self._model_weights()), self.weights)
 
     def _scores(self) -> Tensor:
         if self.weights.any():
-            return self.matrix.times(self.weights).add_(self.lagging.intercept)
-        return self.loss.zeros(len(self.duals)).fill_(self.lagging.intercept)
+            return self.matrix.times(self.weights).add_(self.intercept)
+        return self.loss.zeros(len(self.duals)).fill_(self.intercept)
+
+    def _own_excess(self) -> float:
+        intercept = self.frequent.intercept
+        if intercept is None:
+            return 0.0
+        return float(self.duals @ intercept.column if intercept.penalty else self.duals.sum())
 
     def _summed(self, sums: list[float]) -> list[float]:
-        """Over the ranks. The same all-reduce clears v of rounding."""
+        """Sum over the ranks. The same all-reduce clears v of rounding."""
         if not self.sums_are_rounded:
             return self.comm.sum_numbers(*sums)
-        self.lagging.sums, totals = self.comm.sum(self.lagging.own_sums, self.duals.new_tensor(sums))
+        own = self.duals.new_tensor([self._own_excess(), *sums])
+        self.lagging.sums, totals = self.comm.sum(self.lagging.own_sums, own)
         self.sums_are_rounded = False
-        return totals.tolist()
+        self.lagging.excess, *sums = totals.tolist()
+        return sums
 
     def _shortfall(self, change: Tensor | None) -> list[float]:
-        """With s the known part of v, and d this rank's part of what the balanced v has beyond it: s·d, and ‖d‖."""
+        """Return v·d and ‖d‖, where d is this rank's part of what the certified duals' weights have beyond v."""
         if change is None and self.unsent is None:
             return [0.0, 0.0]
         missing = torch.zeros_like(self.weights) if change is None else self.matrix.correlate(change)
-        frequent = self._frequent_part(missing)
+        frequent = self.frequent.part_of(missing)
         missing.index_fill_(0, self.frequent.places, 0.0)
         if change is not None:
-            frequent -= change.sum() * self.frequent.mean
+            frequent -= change.sum() * self._centre
         if self.unsent is not None:
             missing += self.unsent
-        product = missing @ self.weights + frequent @ self.lagging.sums
+        product = missing @ self.weights + frequent @ self._dual_weights()
         return numbers(product, (missing @ missing + frequent @ frequent).sqrt())
 
     def _size_of_terms(self) -> float:
-        """Σ ‖a·x‖² over this rank's samples, beside which v is rounded."""
+        """Return a bound on Σ ‖a·x‖² over this rank's samples, beside which v is rounded."""
+        frequent = self.frequent
+        least_step = float(frequent.step_sizes.min()) if len(frequent.features) else 1.0
+        intercept_step = frequent.intercept.step if frequent.intercept else 0.0
+        if self._intercept_penalty:
+            least_step = min(least_step, intercept_step * self._intercept_penalty)
         total = self.duals.new_zeros(())
         for piece in self.terms.pieces(len(self.duals)):
-            squares = self.frequent_curvature[piece] - self.frequent.intercept_step
+            squares = self.frequent_curvature[piece] - intercept_step * self._has_intercept
             total += self.duals[piece].square() @ squares.add_(self.rare_curvature[piece])
-        return float(total)
+        return float(total) / least_step
 
     @cached_property
     def _outlying_columns(self) -> Tensor:
-        """Centred, and followed by the intercept's."""
-        mean = self.frequent.mean
+        """The columns of the outlying features, centred, and followed by the intercept's."""
+        mean = self._centre
         columns = []
         for outlier in self._outliers.tolist():
             unit = torch.zeros_like(mean)
             unit[outlier] = 1.0
-            columns.append(self.matrix.times(self._local(unit)) - mean[outlier])
-        columns.append(torch.full_like(self.duals, float(self.frequent.intercept_step > 0)))
+            columns.append(self.matrix.times(self.frequent.local(unit)) - mean[outlier])
+        columns.append(torch.full_like(self.duals, float(self._has_intercept)))
         return torch.stack(columns, 1)
 
     def _duals_to_certify(self) -> Tensor:
         """A feature in huge units magnifies the duals' errors in its v, so they are steered until that is its w."""
         if not len(self._outliers):
             return self.duals
-        targets = torch.cat([self.lagging.weights[self._outliers], self.loss.zeros(1)])
+        targets = torch.cat([self._model_weights()[self._outliers], self.loss.zeros(1)])
         return steered(self.terms, self.duals, self._outlying_columns, targets, self._summed)
 
     def certify(self) -> Certificate:
-        """A pass over this rank's rows, and two all-reduces, of which one may hold the frequent features.
+        """Take a pass over this rank's rows, and two all-reduces, of which one may hold the frequent features.
 
         Outlying features take a third.
         """
         loops = backend(self.duals)
         duals = self._duals_to_certify()
-        lagging = self.lagging
         self._scores_certified = None  # their memory is free for the new ones
         scores = self._scores()
         owned = self.space.owned_of(self.weights)
-        balance = Balance(self.terms, duals) if self.frequent.intercept_step else None
+        balance = Balance(self.terms, duals) if self._has_intercept else None
         own = [
             self.space.share(float(owned @ owned) / 2),
             loops.conjugate(self.terms, scores, 1.0),
@@ -206,7 +245,8 @@ class ProximalDual:
             self._scores_certified = scores
         del scores
         change = balance.change(balancing) if balance else None
-        lag = lagging.sums - lagging.weights
+        weights = self._model_weights()
+        lag = self._dual_weights() - weights
         moved = change
         if duals is not self.duals:
             moved = duals - self.duals if change is None else duals - self.duals + change
@@ -214,12 +254,11 @@ class ProximalDual:
         own_penalty = loops.penalty(self.terms, duals if change is None else change.add_(duals))
         penalty, product, length = self.comm.sum_numbers(own_penalty, *shortfall)
         # At least ‖v‖²/2: the ranks' parts of the shortfall are taken as if they were parallel.
-        true_norm = norm + float(lag @ (lagging.weights + lag / 2)) + product + length**2 / 2
-        least_share = float(self.frequent.shares.min()) if len(lag) else 1.0
-        return Certificate(self.objective, -true_norm - penalty, DRIFT**2 * size / least_share)
+        true_norm = norm + float(lag @ (weights + lag / 2)) + product + length**2 / 2
+        return Certificate(self.objective, -true_norm - penalty, DRIFT**2 * size)
 
     def take_gaps(self) -> Tensor | None:
-        """Each sample's, as `Terms.gaps` has them, if the last certificate kept its scores. They are given once."""
+        """Return each sample's gap, as `Terms.gaps` does, if the last certificate kept its scores. It works once."""
         scores = self._scores_certified
         self._scores_certified = None
         return None if scores is None else backend(scores).gaps(self.terms, self.duals, scores, self.objective)
@@ -229,21 +268,30 @@ class ProximalDual:
 
     def answer(self) -> Answer:
         owned = self.space.owned_of(self.weights)
-        intercept = owned.new_tensor(self.lagging.intercept - self._shifted_score(owned))
+        intercept = owned.new_tensor(self.intercept - self._shifted_score(owned))
         answer = Answer(self.space.gather(owned), intercept, own_dual=self.duals.clone())
         return answer_with_own_duals(self.data, answer, self.keeps_dual)
 
     def _set_duals(self, duals: Tensor) -> None:
-        """And w = v, in float64."""
+        """Take the duals, and compute v from them in float64. The rare features get w = v."""
         self.duals = self.terms.clip(duals.to(self.weights.device))
         own = self.matrix.correlate(self.duals)
         lagging = self.lagging
-        lagging.own_sums = self._frequent_part(own) - self.duals.sum() * self.frequent.mean
-        lagging.sums, excess = self.comm.sum(lagging.own_sums.clone(), self.duals.sum())
+        excess = own.new_tensor(self._own_excess())
+        lagging.own_sums = self.frequent.part_of(own) - excess * self.frequent.mean
+        lagging.sums, excess = self.comm.sum(lagging.own_sums.clone(), excess)
         lagging.excess = float(excess)
         self.weights = self.space.combine(own, torch.float64, lambda owned: owned[:1] * 0).sums
         self.unsent = None
         self.sums_are_rounded = False
+
+    def _set_lagging(self, weights: Tensor, intercept: float) -> None:
+        """Take a model's frequent weights and its intercept."""
+        if self._intercept_penalty:
+            (intercept,) = self.comm.agree_on(float(self.frequent.mean @ weights))
+            weights = weights - self._intercept_penalty * intercept * self.frequent.mean
+        self.lagging.weights = weights
+        self.lagging.intercept = intercept
 
     def start_at(self, answer: Answer) -> None:
         duals = answer.duals_of(self.data)
@@ -253,11 +301,13 @@ class ProximalDual:
         given = answer.coefficients.to(self.weights).flatten()
         frequent = self.frequent
         lagging = self.lagging
-        lagging.weights = torch.lerp(given[frequent.features], lagging.sums, frequent.shares)
-        if frequent.intercept_step:
-            moved = frequent.mean @ (lagging.weights - given[frequent.features])
-            (intercept,) = self.comm.agree_on(float(answer.intercept.to(given).sum() - moved))
-            lagging.intercept = intercept + self._shifted_score(self.space.owned_part(given))
+        intercept = 0.0
+        if self._has_intercept:
+            intercept = float(answer.intercept.to(given).sum()) + self._shifted_score(self.space.owned_part(given))
+        self._set_lagging(given[frequent.features], intercept)
+        move = frequent.step_sizes * (lagging.sums - lagging.weights)
+        lagging.weights += move
+        (lagging.intercept,) = self.comm.agree_on(lagging.intercept - float(frequent.mean @ move))
         self.take_lagging()
 
     def _whole_weights(self, portable: bool) -> Tensor:
@@ -272,7 +322,7 @@ class ProximalDual:
         """The part "exact" suits only the same shard, and spares computing v again."""
         lagging = self.lagging
         duals = self.data.gather_rows(self.duals) if portable else self.duals
-        point = duals, self._whole_weights(portable), duals.new_tensor([self.lagging.intercept, 0.0])
+        point = duals, self._whole_weights(portable), duals.new_tensor([self.intercept, 0.0])
         state: State = {"point": [part.to("cpu", copy=True) for part in point]}
         if not portable or self.comm.size == 1:
             unsent = self.weights[:0] if self.unsent is None else self.unsent
@@ -282,6 +332,7 @@ class ProximalDual:
                 "frequent": self.frequent.features.cpu(),
                 "vectors": [vector.to("cpu", copy=True) for vector in vectors],
                 "excess": lagging.excess,
+                "intercept": lagging.intercept,
                 "rounded": self.sums_are_rounded,
             }
         return state
@@ -292,15 +343,28 @@ class ProximalDual:
             duals = self.data.local_rows(duals).clone()
         if (len(duals), len(weights)) != (len(self.duals), self.space.width):
             raise ValueError("The saved state is of data with another shape.")
-        exact = state.get("exact")
-        if exact and exact["ranks"] == self.comm.size and torch.equal(exact["frequent"], self.frequent.features.cpu()):
+        if self._suits(state.get("exact")):
+            exact = state["exact"]
             self.duals = duals
             self.weights, unsent, own, sums, own_sums = (part.to(self.weights, copy=True) for part in exact["vectors"])
             self.unsent = unsent if len(unsent) else None
-            self.lagging = Lagging(own, sums, own_sums, intercept=float(correction[0]), excess=exact["excess"])
+            intercept = exact.get("intercept", float(correction[0]))
+            self.lagging = Lagging(own, sums, own_sums, intercept=intercept, excess=exact["excess"])
             self.sums_are_rounded = exact["rounded"]
             return
         self._set_duals(duals)
-        self.lagging.weights = weights[self.frequent.features] + correction[1] * self.frequent.mean
-        self.lagging.intercept = float(correction[0])
+        weights = weights[self.frequent.features]
+        if self.space.is_split and not portable:  # each rank stored zeros for the features that it lacked
+            sums, holders = self.comm.sum(weights, (weights != 0).double())
+            weights = sums / holders.clamp(min=1)
+        self._set_lagging(weights + correction[1] * self._centre, float(correction[0]))
         self.take_lagging()
+
+    def _suits(self, exact: State | None) -> bool:
+        """Say whether the exact part of a state was stored with these shards, features and centring."""
+        if not exact or exact["ranks"] != self.comm.size:
+            return False
+        # States from before this key have other owners for the features, and no centring without an intercept.
+        if "intercept" not in exact and (self.space.is_split or self._intercept_penalty):
+            return False
+        return torch.equal(exact["frequent"], self.frequent.features.cpu())

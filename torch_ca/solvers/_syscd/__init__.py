@@ -57,7 +57,8 @@ class SySCD(Layout, QuadraticSolver):
 
     Args:
         threads: By default what the process may use, and fewer for small data. More threads than cores take turns.
-        bucket_size: Neighbouring coordinates that are visited together. By default one cache line of them.
+        bucket_size: Neighbouring coordinates that are visited together. By default one cache line of them, or up
+            to eight among many samples.
         node_rounds: Merges within each NUMA node for each one between nodes and ranks.
         buckets_per_thread: In a round. By default a round is one epoch.
         updates_per_bucket: By default one for each of its coordinates.
@@ -148,7 +149,7 @@ class SySCD(Layout, QuadraticSolver):
 
     def _problem(self, objective: Objective, form: Form) -> Certifiable:
         if form is Form.DUAL and self._is_measured():
-            return objective.proximal_dual(self._merging(objective.data.split("rows"), objective.loss.smooth).stiffest)
+            return objective.proximal_dual(self._merging(objective.data.split("rows"), objective.loss.smooth).limit)
         return super()._problem(objective, form)
 
     def _start(self, problem: Problem | ProximalDual, seed: int) -> Run[Any]:

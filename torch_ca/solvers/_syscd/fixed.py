@@ -73,11 +73,11 @@ class Layout:
 
         return side_by_side(first_touch, len(placement))
 
-    def _orders(self, node: Node, count: int, random: np.random.Generator) -> list[Tensor]:
-        """For each of a node's threads, which of `count` coordinates it visits, bucket by bucket."""
+    def _orders(self, node: Node, count: int, random: np.random.Generator, lines: int = 1) -> list[Tensor]:
+        """Deal `count` coordinates to a node's threads, in buckets that by default fill so many cache `lines`."""
         from ..._compute.cpu.descent import deal
 
-        size = self.bucket_size or _coordinates_in_a_cache_line()
+        size = self.bucket_size or lines * _coordinates_in_a_cache_line()
         buckets = -(-count // size)
         device = node.columns.lines.values.device
         if self.repartition:
