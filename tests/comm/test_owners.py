@@ -159,7 +159,7 @@ def test_leaving_out_the_intercept_costs_few_more_epochs(ranks):
 def test_ranks_in_date_order_converge_with_a_timestamp_column(ranks):
     X, y = clicks(500)
     X = sp.hstack([X, 1.7e9 + 1000.0 * np.arange(500)[:, None]]).tocsr()
-    model = torch_ca.Ridge(5.0, solver="syscd", max_iter=100, random_state=0)
+    model = torch_ca.Ridge(5.0, solver="syscd", max_iter=16, random_state=0)
     found = ranks(4, fit_on, model, X, y)[0].result_
     exact = clone(model).set_params(solver="auto", tol=1e-9, max_iter=None).fit(X, y).result_
     assert found.converged and found.objective - found.gap <= exact.objective

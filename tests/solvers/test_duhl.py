@@ -39,14 +39,14 @@ def test_every_rule_converges_and_gaps_copy_least():
     np.testing.assert_array_equal(fit(DuHL(refresh=0.05)).coef_, fits["gaps"].coef_)
 
 
-@pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
 def test_newton_steps_do_not_wait_for_a_refresh_to_find_what_their_certificates_saw():
     model = torch_ca.LogisticRegression(C=30, l1_ratio=1, solver=DuHL(refresh=0.004), random_state=0)
     result = model.fit(sp.csc_matrix(X), Y > 0).result_
     certificates = result.details["bytes_certified"] / as_matrix(sp.csc_matrix(X)).nbytes
-    assert result.converged and certificates <= 6 * result.rounds, (certificates, result.rounds)
+    assert result.converged and certificates <= 5 * result.rounds, (certificates, result.rounds)
 
 
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
 def test_only_new_columns_are_copied(storage):
     slow, random, held, entries = as_matrix(storage(X)), np.random.default_rng(0), set(), 0
     resident = Resident(slow, slow.column_counts(), slow.nbytes // 2, slow.device)

@@ -1,34 +1,18 @@
 """The loss's side of a dual certificate. An intercept demands Σ a = 0, which the iterates meet only in the limit."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..._compute import numbers
-from ..._math.cholesky import pseudo_inverse
-from ..._math.terms import LOWER, UPPER, Terms
+from ..._math.terms import Terms
 from ..._memory import zeros
 from .whitening import EPSILON
 
 DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
 _ENTROPY_STRIDE = 8  # no logistic dual is at a bound, so a few take up the change, for a fraction of a pass
-
-
-def steered(
-    terms: Terms, duals: Tensor, columns: Tensor, targets: Tensor, total: Callable[[list[float]], list[float]]
-) -> Tensor:
-    """Feasible duals near `duals`, whose products with a few `columns` are `targets` if their bounds leave room.
-
-    Each moves in proportion to its distance from a bound or from zero. `total` sums numbers over the ranks.
-    """
-    room = torch.minimum(duals - terms.fields[LOWER], terms.fields[UPPER] - duals).minimum(duals.abs())
-    directions = columns * room[:, None]
-    own = torch.cat([directions.T @ columns, (duals @ columns)[None]])
-    summed = own.new_tensor(total(own.flatten().tolist())).view_as(own)
-    lengths = pseudo_inverse(summed[:-1].nan_to_num(0.0, 0.0, 0.0)) @ (targets - summed[-1])
-    return terms.clip(duals + (directions @ lengths).nan_to_num_(0.0, 0.0, 0.0))
 
 
 class Balance:

@@ -19,7 +19,6 @@ _WITH_OWNERS = 1.5  # times those, where merges cross a link: a third fewer byte
 _ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
 _ALWAYS_ALLOWED = 4096  # frequent features, whose message takes little more than its latency
 _RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may have twice the curvature of a whole sample
-_MOST_OUTLIERS = 8  # each costs a vector of the samples
 _OUTLYING = 1e-4  # of the usual γ: a hundred times the units
 _LEVELS_A_HALVING = 4  # γ is rounded to a power of 2^(1/4)
 _LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
@@ -59,12 +58,11 @@ class Frequent(NamedTuple):
         """Return the frequent features' entries of a local vector."""
         return torch.zeros_like(self.mean).index_copy_(0, self.present, local[self.places])
 
-
-def outliers(frequent: Frequent) -> Tensor:
-    """Return the places of the few frequent features whose γ lies far below that of all the others."""
-    steps = frequent.step_sizes
-    usual = float(steps.kthvalue(_MOST_OUTLIERS + 1).values) if len(steps) > _MOST_OUTLIERS else 1.0
-    return (steps < _OUTLYING * usual).nonzero()[:, 0]
+    def has_outliers(self, most: int) -> bool:
+        """Say whether a few features, at `most` so many, have a γ far below that of all the others."""
+        steps = self.step_sizes
+        usual = steps.kthvalue(most + 1).values if len(steps) > most else 1.0
+        return bool((steps < _OUTLYING * usual).any())
 
 
 def most_frequent(entries: float) -> int:

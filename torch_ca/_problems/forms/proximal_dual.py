@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._comm.exchange import FeatureSpace
@@ -22,11 +23,14 @@ from ..._compute import Columns, Width, backend, numbers
 from ..._compute.operands import Shared
 from ..._matrix.touched import Touched
 from ..._types import State
-from ..certificates.dual_side import DRIFT, Balance, steered
+from ..certificates.correction import corrected_duals
+from ..certificates.dual_side import DRIFT, Balance
+from ..operators.heavy_columns import FEW, HeavyColumns
+from ..operators.linear_loss import LinearLoss
 from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from .dual import answer_with_own_duals
-from .frequent import frequent_features, outliers
+from .frequent import frequent_features
 
 
 @dataclass
@@ -82,6 +86,7 @@ class ProximalDual:
         self.terms = terms
         self.loss = loss
         self.frequent = frequent
+        self._touched = touched
         self.centred = touched.centred
         self.space = touched.space
         self.matrix = touched.matrix
@@ -103,7 +108,7 @@ class ProximalDual:
             self.lagging.intercept = float(level.intercept[0]) / shrinking
             self.take_lagging()
         self._measure_samples()
-        self._outliers = outliers(frequent)
+        self._has_outliers = frequent.has_outliers(most=FEW)
 
     @cached_property
     def rare_space(self) -> FeatureSpace:
@@ -177,19 +182,26 @@ class ProximalDual:
         self.lagging.excess, *sums = totals.tolist()
         return sums
 
-    def _shortfall(self, change: Tensor | None) -> list[float]:
-        """Return v·d and ‖d‖, where d is this rank's part of what the certified duals' weights have beyond v."""
+    def _shortfall(self, change: Tensor | None) -> tuple[Tensor, list[float]]:
+        """For the duals plus `change`, return the frequent features' v as far as all ranks know it, and v·d and ‖d‖.
+
+        Here d is this rank's part of the rest, in all features.
+        """
+        known = self._dual_weights()
         if change is None and self.unsent is None:
-            return [0.0, 0.0]
+            return known, [0.0, 0.0]
         missing = torch.zeros_like(self.weights) if change is None else self.matrix.correlate(change)
         frequent = self.frequent.part_of(missing)
         missing.index_fill_(0, self.frequent.places, 0.0)
         if change is not None:
             frequent -= change.sum() * self._centre
+        if self._has_outliers:  # the ranks' parts of a correction are huge, and may cancel
+            known += self.comm.total(frequent)
+            frequent = torch.zeros_like(frequent)
         if self.unsent is not None:
             missing += self.unsent
-        product = missing @ self.weights + frequent @ self._dual_weights()
-        return numbers(product, (missing @ missing + frequent @ frequent).sqrt())
+        product = missing @ self.weights + frequent @ known
+        return known, numbers(product, (missing @ missing + frequent @ frequent).sqrt())
 
     def _size_of_terms(self) -> float:
         """Return a bound on Σ ‖a·x‖² over this rank's samples, beside which v is rounded."""
@@ -205,28 +217,22 @@ class ProximalDual:
         return float(total) / least_step
 
     @cached_property
-    def _outlying_columns(self) -> Tensor:
-        """The columns of the outlying features, centred, and followed by the intercept's."""
-        mean = self._centre
-        columns = []
-        for outlier in self._outliers.tolist():
-            unit = torch.zeros_like(mean)
-            unit[outlier] = 1.0
-            columns.append(self.matrix.times(self.frequent.local(unit)) - mean[outlier])
-        columns.append(torch.full_like(self.duals, float(self._has_intercept)))
-        return torch.stack(columns, 1)
+    def _heavy(self) -> HeavyColumns:
+        mean = self.centred.mean if self._has_intercept else None
+        return HeavyColumns(LinearLoss(self.data, self.loss, mean, touched=self._touched), self.centred, most=FEW)
 
     def _duals_to_certify(self) -> Tensor:
-        """A feature in huge units magnifies the duals' errors in its v, so they are steered until that is its w."""
-        if not len(self._outliers):
+        """A feature in huge units magnifies the duals' errors in its v, so they are corrected until that is its w."""
+        if not self._has_outliers:
             return self.duals
-        targets = torch.cat([self._model_weights()[self._outliers], self.loss.zeros(1)])
-        return steered(self.terms, self.duals, self._outlying_columns, targets, self._summed)
+        parameters = F.pad(self.space.owned_of(self.weights), (0, 1))[:, None]  # the last row asks for Σ a = 0
+        (wanted,) = self.space.sum(self._heavy.own_part(parameters))
+        return corrected_duals(self._heavy, self.terms, self.duals, wanted)
 
     def certify(self) -> Certificate:
         """Take a pass over this rank's rows, and two all-reduces, of which one may hold the frequent features.
 
-        Outlying features take a third.
+        Features in huge units take a few short ones more.
         """
         loops = backend(self.duals)
         duals = self._duals_to_certify()
@@ -245,12 +251,12 @@ class ProximalDual:
             self._scores_certified = scores
         del scores
         change = balance.change(balancing) if balance else None
-        weights = self._model_weights()
-        lag = self._dual_weights() - weights
         moved = change
-        if duals is not self.duals:
+        if self._has_outliers:
             moved = duals - self.duals if change is None else duals - self.duals + change
-        shortfall = self._shortfall(moved)
+        known, shortfall = self._shortfall(moved)
+        weights = self._model_weights()
+        lag = known - weights
         own_penalty = loops.penalty(self.terms, duals if change is None else change.add_(duals))
         penalty, product, length = self.comm.sum_numbers(own_penalty, *shortfall)
         # At least ‖v‖²/2: the ranks' parts of the shortfall are taken as if they were parallel.
