@@ -64,3 +64,10 @@ def test_ids_given_as_labels_are_refused_by_their_size(model, monkeypatch):
     monkeypatch.setattr("torch_ca._memory.memory_limit", lambda device=None: 2**30)
     with pytest.raises(ValueError, match="30,000 rows in 15,000 classes needs .* GiB.*IDs"):
         model.fit(np.ones((30_000, 2)), np.arange(30_000) // 2)
+
+
+def test_a_class_of_no_weight_keeps_to_bounds_that_exclude_zero():
+    X = np.random.default_rng(0).normal(size=(60, 4))
+    classes = np.arange(60) % 3
+    model = torch_ca.LinearModel(torch_ca.losses.SquaredHinge(), torch_ca.penalties.L2(0.1, lower=0.2))
+    assert model.fit(X, classes, sample_weight=classes > 0).coef_.min() >= 0.2

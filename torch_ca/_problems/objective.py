@@ -169,7 +169,8 @@ class Objective(Outputs):
 
     def known(self) -> dict[int, Known]:
         """Return the labels that no row has, or that all have. An intercept alone takes their loss to nearly zero."""
-        if not (isinstance(self.targets, Labels) and self.features.intercept and self.offset is None):
+        is_plain = self.features.intercept and self.offset is None and not self.terms.boxed  # bounds may exclude zero
+        if not (isinstance(self.targets, Labels) and is_plain):
             return {}
         if self.joint or self.terms.boxed:
             return {}

@@ -145,6 +145,11 @@ class Session:
             self.saver.save_if_due(ask=True)
         return outcomes
 
+    def solve_all(self, work: Work) -> list[Outcome]:
+        """Run work whose outputs have no other method to go on with, and record those that fall short as they are."""
+        solve = self._solved(work, ())
+        return [self._record(solve, output) for output in range(work.count)]
+
     def take_known(self, answer: Answer, objective: float) -> Outcome:
         """Record an answer that needed no solve. Zero is a lower bound, so its objective is also its gap."""
         result = Result("the constant model", objective, objective, 0.0, converged=True, rounds=0)

@@ -75,9 +75,7 @@ def _driven(run: BatchRun, tasks: int, call: Call) -> Result:
         classifies=call.loss.target_kind != "real",
     )
     session = Session(comm=Communicator(), tol=call.settings["tol"], max_iter=call.settings["max_iter"], seed=0)
-    solved = session._solved(work, ())
-    for task in range(tasks):  # one that falls short has no other method to go on with
-        session._record(solved, task)
+    session.solve_all(work)
     return session.result()
 
 
