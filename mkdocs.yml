@@ -16,6 +16,7 @@ nav:
       - From a grid search to a gradient: walkthrough-solve.md
   - Guide:
       - Models: models.md
+      - Standard errors: standard-errors.md
       - Sweeps and many outputs: many-outputs.md
       - Choosing a solver: solvers.md
       - Running on a cluster: cluster.md

@@ -12,6 +12,7 @@ DOCS = HERE.parent / "docs"
 # Each table's name on its page, and the script and flags that print it.
 TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
+    "errors": "standard_errors.py",
     "outputs": "many_outputs.py",
     **{part: f"layers.py --only {part}" for part in ("layers", "cvxpylayers", "words", "few-shot")},
     "tables": "tables.py",

@@ -42,6 +42,7 @@ _HOMES = {
     "read_libsvm": "_tables.libsvm",
     "read_table": "_tables.tables",
     "evaluate": "_estimators.evaluation",
+    "coef_table": "_estimators.standard_errors",
     "convert_libsvm": "_tables.mapped",
     "open_mapped": "_tables.mapped",
     "Checkpoint": "_storage.checkpoint",
@@ -84,6 +85,7 @@ if TYPE_CHECKING:
     from ._estimators.paths import lasso_path as lasso_path
     from ._estimators.ridge import RidgeClassifier as RidgeClassifier
     from ._estimators.ridge import RidgeCV as RidgeCV
+    from ._estimators.standard_errors import coef_table as coef_table
     from ._estimators.svc import SVC as SVC
     from ._estimators.svc import SVR as SVR
     from ._fitting.layer.solve import solve as solve

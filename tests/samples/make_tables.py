@@ -24,6 +24,7 @@ COMMANDS = {
     "table-ridge": "ridge --target y --categorical code --missing -1",
     "table-logistic": "logistic --target shop --standardize --fill 2",
     "table-kernel": "kernel-ridge --target y --ignore code",
+    "table-references": "poisson --target y --categorical code --drop-first",
 }
 
 

@@ -115,6 +115,11 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--validation-data", help="held-out data that chooses alpha or C, in place of --cv's folds")
     add_scoring_flag(add, "to report; the first also chooses alpha or C")
     add("--min-count", type=int, default=1, metavar="ROWS", help="pool a category's levels that have fewer")
+    add(
+        "--drop-first",
+        action=argparse.BooleanOptionalAction,
+        help="take each category's first level for its reference (default: with --errors)",
+    )
     add("--warm-start", metavar="MODEL", help="start from a model file, by the names of its columns and levels")
     add("--l1-ratio", type=float, help="the L1 fraction of the penalty")
     add("--group-size", type=_number_or("columns"), help="features in each group of the group lasso, or columns")
@@ -150,6 +155,13 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--seed", type=int, default=0)
     add = parser.add_argument_group("output").add_argument
     add("--test-data", help="held-out data to score")
+    add(
+        "--errors",
+        nargs="?",
+        const="auto",
+        choices=["auto", "nonrobust", "HC0", "HC1"],
+        help="print the coefficients with their standard errors, of this kind",
+    )
     add("--out", help="the model file to write")
     add("--checkpoint", help="a file to save progress to; the same command resumes from it")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS")

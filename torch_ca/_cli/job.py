@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,10 @@ from .._matrix import Data, Matrix, Shard
 from .._memory import memory_limit
 from .._tables.datasets import Dataset, my_rows, read_dataset
 from ..solvers import Result
+from .coefficients import error_lines, require_errors
 from .comparison import Comparison
 from .flags import CLASSIFIERS
-from .models import apply_flags, check_flags, flags_for, is_searching, match_columns, name_of, warm_start
+from .models import apply_flags, check_flags, drops_first, flags_for, is_searching, match_columns, name_of, warm_start
 from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_options
 from .strengths import Problem, set_strength
 from .summary import Summary
@@ -95,7 +97,7 @@ class Job:
         if layout is None or not deviations.any():
             return
         widest = int(deviations.argmax())
-        by_column = np.maximum.reduceat(deviations, layout.starts[:-1])  # a category counts as its commonest level
+        by_column = np.maximum.reduceat(deviations, np.unique(layout.starts)[:-1])  # a category as its commonest level
         typical = np.quantile(by_column[by_column > 0], 0.5, method="lower")
         if deviations[widest] > _UNEVEN * typical:
             warnings.warn(
@@ -111,7 +113,10 @@ class Job:
         comm = self._comm
         labels = self._flags.model in CLASSIFIERS
         if flags.data is not None:
-            data = read_dataset(flags.data, comm, flags.target, labels=labels, options=table_options(flags))
+            options = table_options(flags)
+            data = read_dataset(
+                flags.data, comm, flags.target, labels=labels, options=options, drop_first=drops_first(flags)
+            )
         elif self._example is None:
             raise ValueError("Give --data.")
         else:
@@ -154,6 +159,8 @@ class Job:
         model.verbose = model.verbose or sys.stderr.isatty()
         validation = self._validation(model) if flags.validation_data else None
         self._search = set_strength(model, flags, Problem(self._X, self._data, validation, self._comm))
+        if flags.errors:
+            require_errors(model)
         if validation is not None and hasattr(model, "cv"):
             self.fit_options["validation"] = validation
         if flags.warm_start:
@@ -232,12 +239,14 @@ class Job:
         return {part: found for part, found in scores.items() if found}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
-        """Summarise the fitted `model`, beside `others`; score --test-data; write --out, --report and --plot.
+        """Summarise the fitted `model`, beside `others`; score --test-data; print --errors; write the files.
 
         `others` are fits to list in a table. By default they are those that --compare asks for.
         """
         flags = self._flags
+        as_fitted = copy(model)  # in the units of the shard
         scores = self._finish(model)
+        errors = error_lines(as_fitted, self._X, self._data, self._units, flags.errors) if flags.errors else []
         compared = dict(others or self._compared(model, flags.compare))
         if self._comm.rank:
             return
@@ -251,7 +260,7 @@ class Job:
             deviations=None if self._units is None else self._units.cpu().numpy(),
             ranks=self._comm.size,
         )
-        self._say(summary.lines())
+        self._say([*summary.lines(), *errors])
         if flags.report:
             summary.write_report(flags.report)
         if flags.plot:

@@ -92,6 +92,11 @@ def is_searching(flags: Namespace) -> bool:
     return flags.cv is not None or flags.validation_data is not None
 
 
+def drops_first(flags: Namespace) -> bool:
+    """Say whether categories get a reference level. With none, their errors would say little or not exist."""
+    return bool(flags.errors if flags.drop_first is None else flags.drop_first)
+
+
 def _given(**settings: Any) -> Settings:
     return {name: value for name, value in settings.items() if value is not None}
 
@@ -137,6 +142,8 @@ def _flag_settings(model: Any, flags: Namespace) -> list[tuple[str, Settings | N
         ("--group-size", flags.group_size is not None, {"groups": flags.group_size}),
         ("--loss", flags.loss is not None, {"loss": str(flags.loss).replace("-", "_")} if is_svm else None),
         ("--balanced", flags.balanced, {"class_weight": "balanced"}),
+        ("--errors", bool(flags.errors) and hasattr(model, "kernel"), None),
+        ("--drop-first", drops_first(flags), {"drop_first": True}),
         ("--positive", flags.positive, {"positive": True}),
         ("--probability", flags.probability, {"probability": True}),
         (
@@ -253,6 +260,9 @@ def apply_flags(model: Any, flags: Namespace, device: torch.device) -> Any:
 
 def match_columns(model: Any, data: Dataset) -> None:
     """Put settings that go by a table's columns in the order of the features, since the model is given a matrix."""
+    keeps_all_levels = data.layout is not None and data.layout.has_levels and data.layout.references is None
+    if keeps_all_levels and getattr(model, "drop_first", False):
+        raise ValueError("The model has drop_first=True, but the table has been encoded without. Give --drop-first.")
     is_named = hasattr(model, "penalty_weights") or isinstance(getattr(model, "penalty", None), penalties.Penalty)
     if data.layout is None or not is_named or not is_labelled(model._penalty()):
         return
@@ -271,9 +281,10 @@ def warm_start(model: Any, path: str, data: Dataset, units: torch.Tensor | None)
     if not hasattr(earlier, "coef_") or is_classifier(earlier) != is_classifier(model):
         raise ValueError(f"--warm-start {path} is a {type(earlier).__name__}, which this model cannot start from.")
     coefficients = earlier.coef_.toarray() if issparse(earlier.coef_) else earlier.coef_
+    intercepts = earlier.intercept_
     width = data.X.shape[1]
     if earlier._layout is not None and data.layout is not None:
-        coefficients = data.layout.carried_from(earlier._layout, coefficients)
+        coefficients, intercepts = data.layout.carried_from(earlier._layout, coefficients, intercepts)
     elif data.zero_based is not None:  # LIBSVM text is as wide as its last feature
         lacking = np.zeros((*coefficients.shape[:-1], max(0, width - coefficients.shape[-1])))
         coefficients = np.concatenate([coefficients[..., :width], lacking], -1)
@@ -281,7 +292,7 @@ def warm_start(model: Any, path: str, data: Dataset, units: torch.Tensor | None)
         raise ValueError(f"--warm-start {path} has {coefficients.shape[-1]} features, and --data has {width}.")
     model.warm_start = True
     model.coef_ = coefficients if units is None else coefficients * plain(units)
-    model.intercept_ = earlier.intercept_
+    model.intercept_ = intercepts
 
 
 def strength_name(model: Any) -> str | None:

@@ -42,6 +42,7 @@ if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
 _MANY_CLASSES = 100  # above which the ranks spend a collective to see that there is room for them
+_SWITCHES = ("fit_intercept", "positive", "warm_start", "standardize", "drop_first", "probability", "alpha_per_target")
 
 Estimator = TypeVar("Estimator", bound=type)
 
@@ -98,7 +99,7 @@ class Convex(BaseEstimator):
 
     def _check(self, matrix: Matrix) -> None:
         """Validate this estimator's own settings."""
-        for name in ("fit_intercept", "positive", "warm_start", "standardize", "probability", "alpha_per_target"):
+        for name in _SWITCHES:
             if not isinstance(value := getattr(self, name, False), np.bool_):
                 choice(name, value, (True, False))
 
@@ -235,6 +236,7 @@ class Linear(Convex):
     """A linear model states its loss and its penalty, how it takes in data, and the objective that follows."""
 
     standardize: bool = False
+    drop_first: bool = False
 
     _reads_narrow: ClassVar[bool] = True
 

@@ -229,9 +229,13 @@ class LogisticRegression(LogisticBase):
     l1_ratio: float | None = 0.0
     warm_start: bool = False
 
+    @property
+    def _is_unpenalised(self) -> bool:
+        return self.penalty is None or math.inf == self.C
+
     def _strengths(self) -> tuple[float, float]:
         share = l1_share(self.penalty, self.l1_ratio)
-        if self.penalty is None or math.inf == self.C:
+        if self._is_unpenalised:
             return UNPENALISED_C, 0.0
         return number("C", self.C, positive=True), share
 

@@ -21,6 +21,8 @@ ARGUMENTS = {
         it at zero. A pandas Series or a dict goes by the names of X's columns.""",
     "standardize": """Penalise the coefficients as if each feature had a standard deviation of 1. They come back in
         the caller's units.""",
+    "drop_first": """Give the first level of each categorical column no coefficient, so that it is the reference with
+        which the others are compared.""",
     "one_standard_error": "Choose the largest alpha whose mean error is within one standard error of the best.",
     "warm_start": "Start from the last fit.",
     "class_weight": 'A factor on the samples of each label, as a dict, or "balanced" for the inverse frequencies.',

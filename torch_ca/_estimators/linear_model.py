@@ -169,6 +169,7 @@ class LinearModel(AnyLinear):
         fit_intercept: bool = True,
         warm_start: bool = False,
         standardize: bool = False,
+        drop_first: bool = False,
         tol: float = 1e-4,
         max_iter: int | None = None,
         random_state: Seed = None,

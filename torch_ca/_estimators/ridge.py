@@ -231,7 +231,7 @@ class RidgeClassifier(LinearClassifier, LinearTargets):
 
     def _take_in(self, arguments: Arguments) -> Fit:
         """Take in the labels as targets of ±1, with the classes' weights."""
-        if not has_several_columns(arguments.y):
+        if arguments.y is None or not has_several_columns(arguments.y):
             fit = self._agree(arguments, "labels")
             positives = torch.arange(1 if len(fit.classes) == 2 else 0, len(fit.classes), device=fit.targets.device)
             return replace(class_weighted(fit, self.class_weight), targets=signs(fit.targets[:, None] == positives))

@@ -201,7 +201,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
     if has_columns(given):
         from .._tables.frames import features_to_fit
 
-        X, layout = features_to_fit(arguments.X)
+        X, layout = features_to_fit(arguments.X, bool(settings.get("drop_first")))
         arguments = arguments._replace(X=X)
     intake = _Intake(settings, arguments, expected)
     data, notes = Data.agreed(arguments.X, intake)

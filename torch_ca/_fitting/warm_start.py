@@ -27,7 +27,8 @@ def warm_starts(fit: Fit, earlier: Earlier | None, objective: Objective) -> Star
     count = objective.count
     rows = count * objective.outputs
     if earlier is not None and earlier.layout is not None and fit.layout is not None:
-        earlier = earlier._replace(coefficients=fit.layout.carried_from(earlier.layout, earlier.coefficients))
+        carried = fit.layout.carried_from(earlier.layout, earlier.coefficients, earlier.intercepts)
+        earlier = Earlier(*carried, earlier.duals)
     if earlier is None or np.atleast_2d(earlier.coefficients).shape != (rows, fit.data.shape[1]):
         return [None] * count
     as_tensor = partial(torch.tensor, dtype=torch.float64, device=fit.weights.device)

@@ -29,7 +29,7 @@ class Features:
         ]
 
     def _numbers(self, values: Value, codes: np.ndarray, fill: float | None) -> Value:
-        """Shape (rows, 1). With no fill, a missing cell goes on as NaN."""
+        """Return a numeric column, in shape (rows, 1). With no fill, a missing cell goes on as NaN."""
         graph = self._graph
         if fill is not None or len(codes):
             is_known = graph("Equal", values, values)
@@ -39,7 +39,7 @@ class Features:
         return graph("Unsqueeze", values, [1])
 
     def times(self, weights: np.ndarray) -> Value:
-        """By a matrix with a row for each feature."""
+        """Multiply the features by a matrix with a row for each feature."""
         require_size(weights.nbytes)
         graph = self._graph
         layout = self._layout
@@ -53,7 +53,9 @@ class Features:
             parts.append(graph("MatMul", numbers, weights[[starts[k] for k in numeric]]))
         for k, levels in enumerate(layout.levels):
             if levels is not None:
-                table = np.vstack([weights[starts[k] : starts[k + 1]], np.zeros(weights.shape[1])])
+                table = np.vstack(
+                    [layout.by_level(k, weights[starts[k] : starts[k + 1]].T).T, np.zeros(weights.shape[1])]
+                )
                 parts.append(graph("Gather", table, self._columns[k]))
         return graph("Sum", *parts)
 

@@ -114,16 +114,17 @@ def is_table(source: str, target: str | None, zero_based: bool | None) -> bool:
     return _are_tables(part_files(source), target, zero_based)
 
 
-def _table_to_fit(files: TableFiles, labels: bool, comm: Communicator) -> Dataset:
+def _table_to_fit(files: TableFiles, labels: bool, drop_first: bool, comm: Communicator) -> Dataset:
     if files.target is None:
         raise ValueError(f"{files.files[0]} is a table, so name the column to predict with --target.")
     table, y = read_to_fit(files, labels, comm)
     assert table._layout is not None
+    layout = table._layout.with_references() if drop_first else table._layout
     with comm.together():
-        X = encode(table, table._layout, by_name=True)
+        X = encode(table, layout, by_name=True)
     extras = {"weight": table.sample_weight, "offset": table.offset}
     given = {role: values for role, values in extras.items() if values is not None}
-    dataset = Dataset(X, y, table._layout, None, given, table.notes)
+    dataset = Dataset(X, y, layout, None, given, table.notes)
     del table
     pa.default_memory_pool().release_unused()
     return dataset
@@ -167,6 +168,7 @@ def read_dataset(
     zero_based: bool | None = None,
     n_labels: int | None = None,
     options: TableOptions | None = None,
+    drop_first: bool = False,
 ) -> Dataset:
     """Read this rank's rows. `width`, `zero_based` and `n_labels` are those of a model that is to predict for them."""
     options = options or TableOptions()
@@ -181,7 +183,8 @@ def read_dataset(
                 raise ValueError(f"{source} names {len(files)} NumPy files. Give one.")
             return my_rows(*_arrays(files[0], target, width), comm)
     if tabular:
-        return _table_to_fit(TableFiles(source, files, target, options, verbose=sys.stderr.isatty()), labels, comm)
+        table = TableFiles(source, files, target, options, verbose=sys.stderr.isatty())
+        return _table_to_fit(table, labels, drop_first, comm)
     if mapped:
         X, y = open_mapped(mapped, "rows" if comm.process_group else None, group=comm.process_group)
         return Dataset(getattr(X, "local", X), y.numpy(), zero_based=read_header(mapped)["zero_based"])

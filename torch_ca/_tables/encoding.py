@@ -149,7 +149,8 @@ def _one_hot(parts: list[Any], layout: Layout, rows: int) -> Matrix:
             indices[:, k] = starts[k]
             values.numpy()[:, k] = part
         else:
-            coded.append((k, np.where(part[0] < 0, -1, part[0] + starts[k]).astype(np.int32), part[1]))
+            places = layout.level_features(k, part[0])
+            coded.append((k, np.where(places < 0, -1, places + starts[k]).astype(np.int32), part[1]))
     table = indices.numpy()
 
     def fill(piece: slice) -> None:
@@ -160,10 +161,11 @@ def _one_hot(parts: list[Any], layout: Layout, rows: int) -> Matrix:
     if all(features.min(initial=0) >= 0 for _, features, _ in coded):
         row_starts = torch.arange(rows + 1) * len(parts)
         return matrix_of(Lines(values.view(-1), starts[-1], indices.view(-1), row_starts))
-    is_kept = table >= 0
+    is_kept = table >= 0  # an unseen level or a reference has no entry
     kept = torch.from_numpy(table[is_kept])
     values = torch.from_numpy(values.numpy()[is_kept]) if has_numbers else values.view(-1)[: len(kept)]
-    return matrix_of(Lines(values, starts[-1], kept, starts_of(torch.from_numpy(is_kept.sum(1)))))
+    counts = len(parts) - np.bincount(np.flatnonzero(~is_kept) // len(parts), minlength=rows)
+    return matrix_of(Lines(values, starts[-1], kept, starts_of(torch.from_numpy(counts))))
 
 
 def _by_name(table: Table, layout: Layout) -> list[Column]:

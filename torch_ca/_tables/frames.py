@@ -66,15 +66,16 @@ def _plain_layout(frame: Features) -> Layout:
     return Layout(names=names, levels=[None] * len(names), fills=[None] * len(names), dates=[False] * len(names))
 
 
-def _fitted_rows(frame: Features, comm: Communicator) -> tuple[Features, Layout]:
+def _fitted_rows(frame: Features, comm: Communicator, drop_first: bool = False) -> tuple[Features, Layout]:
     if isinstance(frame, Table):
         assert frame._layout is not None
+        layout = frame._layout.with_references() if drop_first else frame._layout
         with comm.together() as notes:
-            matrix = encode(frame, frame._layout, by_name=True)
+            matrix = encode(frame, layout, by_name=True)
             notes.append([frame._layout.names, frame._layout.starts])
         if any(note != notes[0] for note in notes):
             raise ValueError('The ranks have other columns or levels. Read the table with by="rows" on all of them.')
-        return matrix, frame._layout
+        return matrix, layout
     with comm.together() as notes:
         frame = collected(frame)
         notes.append([list(map(str, names_of(frame))), _holds_numbers(frame)])
@@ -85,18 +86,19 @@ def _fitted_rows(frame: Features, comm: Communicator) -> tuple[Features, Layout]
     with comm.together():
         table = table_of(frame, for_fit=True)
     layout = frame_layout(table, comm)
+    layout = layout.with_references() if drop_first else layout
     with comm.together():
         matrix = encode(table, layout, by_name=False)
     return matrix, layout
 
 
-def features_to_fit(X: Features) -> tuple[Features, Layout | None]:
+def features_to_fit(X: Features, drop_first: bool = False) -> tuple[Features, Layout | None]:
     """Encode a frame, a table or a shard of one, with the levels numbered alike on all ranks."""
     if not isinstance(X, Shard):
-        return _fitted_rows(X, Communicator())
+        return _fitted_rows(X, Communicator(), drop_first)
     comm = Communicator.of(X.group)
     if X.by == "rows":
-        local, layout = _fitted_rows(X.local, comm)
+        local, layout = _fitted_rows(X.local, comm, drop_first)
         return replace(X, local=local), layout
     with comm.together():
         local, layout = _fitted_rows(X.local, Communicator())

@@ -1,0 +1,1 @@
+"""The sampling variance of a linear model's coefficients, and its likelihood."""
