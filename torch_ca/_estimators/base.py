@@ -221,13 +221,13 @@ class Convex(BaseEstimator):
 
 class Regressor(RegressorMixin):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
-        """R², on this rank's rows."""
+        """Return R², on this rank's rows."""
         return float(super().score(X, plain(y), plain(sample_weight)))
 
 
 class Classifier(ClassifierMixin):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None) -> float:
-        """Accuracy, on this rank's rows."""
+        """Return the accuracy, on this rank's rows."""
         return float(super().score(X, plain(y), plain(sample_weight)))
 
 

@@ -25,7 +25,7 @@ _CPU = torch.device("cpu")
 
 
 def _places(labels: np.ndarray, classes: np.ndarray) -> torch.Tensor:
-    """−1 for a label that the model lacks."""
+    """Return each label's class number, or −1 for a label that the model lacks."""
     if len(labels) and (labels.dtype.kind in "OU") != (classes.dtype.kind in "OU"):
         raise ValueError(f"y has labels such as {labels[:1].tolist()[0]!r}, and the model {classes[:5].tolist()}.")
     places = np.searchsorted(classes, labels).clip(max=len(classes) - 1) if len(labels) else np.zeros(0, int)
@@ -33,7 +33,7 @@ def _places(labels: np.ndarray, classes: np.ndarray) -> torch.Tensor:
 
 
 def outputs_of(model: Any, X: Features, offset: Values | None = None) -> dict[str, np.ndarray]:
-    """What `predictions_from` needs of a model, for some rows."""
+    """Return what `predictions_from` needs of a model, for some rows."""
     options = {} if offset is None else {"offset": offset}
     if not is_classifier(model):
         return {"values": model.predict(X, **options)}
@@ -83,7 +83,7 @@ def evaluate(
     sample_weight: Values | None = None,
     offset: Values | None = None,
 ) -> dict[str, float]:
-    """A fitted model's metrics, by name. On a shard all ranks call it, and each gets the figures over all their rows.
+    """Return a fitted model's metrics, by name. On a shard all ranks call it, and get the figures over all rows.
 
     No rank gathers the rows. Over several targets, labels or classes, a metric is the plain mean of theirs.
 
@@ -96,7 +96,7 @@ def evaluate(
             "neg_mean_squared_error", "neg_root_mean_squared_error", "neg_mean_absolute_error",
             "neg_mean_poisson_deviance" and "neg_mean_gamma_deviance".
         sample_weight: A weight for each sample.
-        offset: For a model that takes one.
+        offset: What a linear model adds to each sample's score.
 
     Example:
         >>> model = torch_ca.LogisticRegression().fit(X, labels)

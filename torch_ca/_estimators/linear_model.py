@@ -202,7 +202,7 @@ class LinearModel(AnyLinear):
         sample_weight: Values | None = None,
         offset: Values | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Warm-started fits for falling values of the penalty's alpha. The model itself is left as it is.
+        """Make warm-started fits for falling values of the penalty's alpha. The model itself is left as it is.
 
         `alphas` and `eps` are as in `LinearModelCV`. Returns `(alphas, coefs, intercepts, gaps)`, with the alphas along
         the last dimension of each.

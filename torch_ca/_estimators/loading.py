@@ -50,7 +50,7 @@ _EXTRAS_OF_VERSION_1 = {
 
 
 def _from_version_1(content: State) -> State:
-    """It has one part, "state", with every attribute under the name that it had in Python."""
+    """Migrate a file of version 1. Its one part, "state", has every attribute under its name in Python."""
     state = content["state"]
     return {
         "model": content["model"],
@@ -61,8 +61,8 @@ def _from_version_1(content: State) -> State:
 
 
 def _layout(attributes: State, extras: State) -> Any:
-    """Take it out of a file's parts. Before version 3, the command kept it beside the target, and a frame's model as
-    lists."""
+    """Take the layout out of a file's parts. Before version 3, the command kept it beside the target, and a frame's
+    model kept it as lists."""
     stored = extras.pop("layout", None)
     table = extras.get("origin", {}).pop("table", None)
     categories = attributes.pop("categories_", None)
@@ -88,7 +88,7 @@ def _layout(attributes: State, extras: State) -> Any:
 
 @shielded
 def load(path: PathLike) -> Any:
-    """The estimator that `save` wrote. It needs no process group or GPU, and no code in the file is run.
+    """Open the estimator that `save` wrote. It needs no process group or GPU, and no code in the file is run.
 
     Args:
         path: The model file.

@@ -229,7 +229,7 @@ def enet_path(
     return_n_iter: bool = False,
     **settings: Any,
 ) -> tuple[Any, ...]:
-    """The elastic net for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`, as `lasso_path`.
+    """Fit the elastic net for falling alphas, with no intercept. Return `(alphas, coefs, dual_gaps)`, as `lasso_path`.
 
     Args:
         X: The features, or a shard of them.
@@ -264,7 +264,9 @@ def enet_path(
 def lasso_path(
     X: Features, y: Values, *, sample_weight: Values | None = None, return_n_iter: bool = False, **settings: Any
 ) -> tuple[Any, ...]:
-    """The Lasso for falling alphas, with no intercept: `(alphas, coefs, dual_gaps)`; `coefs` is features × alphas.
+    """Fit the Lasso for falling alphas, with no intercept. Return `(alphas, coefs, dual_gaps)`.
+
+    `coefs` has shape (features, alphas).
 
     Args:
         X: The features, or a shard of them.

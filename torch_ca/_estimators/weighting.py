@@ -18,7 +18,7 @@ ClassWeight = dict[Any, float] | str | None
 
 
 def class_factors(fit: Fit, class_weight: ClassWeight, least: int = 2) -> Tensor:
-    """The factor on each class's sample weights. At `least` so many classes must have weight."""
+    """Return the factor on each class's sample weights. At `least` so many classes must have weight."""
     totals = fit.total(fit.targets.bincount(fit.weights, len(fit.classes)).double())
     class_weight = with_dicts(class_weight)
     if isinstance(class_weight, dict):

@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 
 
 def _factored(joined: Rows, pieces: Iterable[Rows]) -> Rows:
-    """The least squares of all those rows stacked, in no more rows than features, by Householder's reflections."""
+    """Reduce all those rows, stacked, to no more rows than features, by Householder's reflections."""
     for piece in pieces:
         features = torch.cat([joined.features, piece.features])
         targets = torch.cat([joined.targets, piece.targets])
@@ -82,7 +82,7 @@ def _rows_of_data(design: Design, targets: CentredTargets) -> Rows:
 
 
 def _rows_of_gram(gram: Tensor, correlations: Tensor, squares: Tensor, errors: Tensor) -> tuple[Rows, Tensor]:
-    """By Cholesky's method. A singular matrix needs its diagonal's `errors` added, and they come back grown by that."""
+    """Factor a Gram matrix, and return the rows and their errors. A singular one is damped, which adds to `errors`."""
     is_used = gram.diagonal() > 0
     gram = gram * is_used * is_used[:, None]
     damping = errors * is_used
@@ -95,7 +95,7 @@ def _rows_of_gram(gram: Tensor, correlations: Tensor, squares: Tensor, errors: T
 
 
 def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) -> float:
-    """A bound θ such that errors·w² ≤ θ·(wᵀ·gram·w + ridge·w²) for every w. The ridge alone often gives a small one."""
+    """Return a θ with errors·w² ≤ θ·(wᵀ·gram·w + ridge·w²) for every w. The ridge alone often gives a small one."""
     by_ridge = float((errors / ridge).nan_to_num(0.0, math.inf).sum())
     if by_ridge <= _CURVATURE_SHARE:
         return by_ridge
@@ -108,7 +108,7 @@ def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) 
 
 
 def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share: float) -> tuple[Tensor, ...] | None:
-    """A batch's rows and their errors from its Gram matrix, which is several times quicker than reflections.
+    """Return a batch's rows and their errors from its Gram matrix, which is several times quicker than reflections.
 
     It is None if the errors could move the optimum, or exceed `share` of the batch's own least objective.
     """
@@ -217,14 +217,14 @@ class BatchSums(NamedTuple):
         return Rows(left.T[kept] @ self.factor, rotated[kept], self.squares + rotated[~kept].square().sum(0))
 
     def equivalent_rows(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
-        """A and Z, such that ‖Z − A·w‖² is the batches' sum of squared residuals for every w."""
+        """Return A and Z, such that ‖Z − A·w‖² is the batches' sum of squared residuals for every w."""
         outweighs_noise = bool((ridge >= (_NEARLY_DEPENDENT * self._norms).square()).all())
         features, targets, unexplained = self._rows if outweighs_noise else self._without_noise()
         last = torch.zeros_like(self.feature_means)[None]
         return torch.cat([features, last]), torch.cat([targets, unexplained.sqrt()[None]])
 
     def gaps(self, coefficients: Tensor, gaps: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
-        """Each target's gap and relative gap on the batches themselves.
+        """Return each target's gap and relative gap on the batches themselves.
 
         `coefficients` and `ridges` have a row for each target, and `gaps` are those on the equivalent rows. Let the
         errors be at most a share θ of the curvature, and E at the coefficients. For θ ≤ 1/4, the triangle inequality

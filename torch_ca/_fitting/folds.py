@@ -24,7 +24,7 @@ class Fold(NamedTuple):
     test: Tensor
 
     def parts(self, fit: Fit, copies: int) -> tuple[Fit, Fit]:
-        """To train on, and to score on. `copies` is as `Fit.on_rows` takes it."""
+        """Return the rows to train on, and those to score on. `copies` is as `Fit.on_rows` takes it."""
         return fit.on_rows(self.train, copies), fit.on_rows(self.test, copies)
 
 
@@ -61,8 +61,7 @@ def _all_groups(data: Data, groups: Values | None) -> np.ndarray | None:
 
 
 def _population(fit: Fit, cv: Any, groups: Values | None) -> _Population:
-    """A splitter of the caller's own may read X. On a group it is gathered for that, which scikit-learn's never
-    need."""
+    """Collect what the splitter sees. X is gathered only for a splitter of the caller's own, which may read it."""
     data = fit.data
     is_ours = not hasattr(cv, "split") or type(cv).__module__.startswith("sklearn.")
     targets = fit.targets[:, :1] if is_ours and fit.targets.ndim == 2 and not len(fit.classes) else fit.targets
@@ -95,7 +94,7 @@ def _repeatable(splitter: Any, choices: State) -> Any:
 
 
 def _drawn(fit: Fit, cv: Any, population: _Population) -> Tensor:
-    """Shape (folds, 2, samples)."""
+    """Return how often each sample is in each part of each fold, in shape (folds, 2, samples)."""
     from sklearn.model_selection import check_cv
 
     X, y, groups = population
@@ -114,7 +113,7 @@ def _drawn(fit: Fit, cv: Any, population: _Population) -> Tensor:
 
 
 def draw_folds(fit: Fit, cv: Any, groups: Values | None = None) -> list[Fold]:
-    """Rank 0 draws them, and sends each rank its own part."""
+    """Draw the folds on rank 0, which sends each rank its own part."""
     data = fit.data
     comm = fit.data.comm
     population = _population(fit, cv, groups)

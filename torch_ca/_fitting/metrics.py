@@ -16,7 +16,7 @@ _PROBES = 64  # of each rank's scores, from which the ranges of a ranking are cu
 
 @dataclass(kw_only=True)
 class Predictions:
-    """For this rank's rows. `comm` joins the ranks that hold the others."""
+    """A model's predictions for this rank's rows. `comm` joins the ranks that hold the others."""
 
     comm: Communicator
     weights: Tensor
@@ -59,7 +59,7 @@ def _by_range(scores: Tensor, table: Tensor, comm: Communicator) -> Tensor:
 
 
 def _by_score(scores: Tensor, positive: Tensor, negative: Tensor, *, in_runs: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct scores in rising order, and the weight of each kind at them.
+    """Return the distinct scores in rising order, and the weight of each kind at them.
 
     `in_runs` says that the scores are a few sorted runs, which NumPy's stable sort merely merges.
     """
@@ -106,7 +106,7 @@ def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[f
 
 
 def _mean_ranking(found: Predictions, which: int, metric: str) -> float:
-    """Over the labels, or the classes each against the rest."""
+    """Average a ranking metric over the labels, or over the classes each against the rest."""
     if found.is_multilabel:
         pairs = list(zip(found.values.T, found.targets.T != 0, strict=True))
     elif found.classes == 2:
@@ -163,7 +163,7 @@ def _mean_deviance(found: Predictions, power: float) -> Tensor:
 
 
 def deviance_explained(found: Predictions, power: float) -> float:
-    """D². With a power of 0 it is R²."""
+    """Return D², the share of the deviance that is explained. With a power of 0 it is R²."""
     spread = found.mean(_deviances(found.targets, found.mean(found.targets), power))
     return _explained(_mean_deviance(found, power), spread)
 
@@ -195,7 +195,7 @@ def metric_named(name: object, classifies: bool) -> Metric:
 
 
 def log_chances_of(scores: Tensor, against_rest: bool = False) -> Tensor:
-    """Of a logistic model's scores: a single one, a softmax's, or each class's against the rest."""
+    """Return log probabilities from a single logistic score, a softmax's, or each class's against the rest."""
     if scores.shape[1] == 1:
         return torch.nn.functional.logsigmoid(torch.cat([-scores, scores], 1))
     return (torch.nn.functional.logsigmoid(scores) if against_rest else scores).log_softmax(1)
