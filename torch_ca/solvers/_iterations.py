@@ -93,6 +93,9 @@ def loss_setup_seconds(task: Task, with_owners: bool = False) -> float:
 _VISIT = 5e-8  # seconds for a coordinate step beside its entries
 _VISIT_WITH_LOGARITHM = 1.2e-7
 _PASSES_AN_EPOCH = 2.5  # a product and an update, in random order
+# The steps that a GPU's guard lets run at once, as counted on the stand-in: as a rule, and on sparse smooth problems.
+_IN_FLIGHT = 8
+_SPARSE_IN_FLIGHT = 64
 _SETUP_PASSES = 3
 _SETUP_OPERATIONS = 30  # on a vector of the features
 _SETUP_COLLECTIVES = 5  # short ones, beside those that every method takes
@@ -108,7 +111,11 @@ _STIFF = 1000  # a feature's curvature over the penalty's: ten times the most th
 
 
 def dual_epoch_seconds(task: Task) -> float:
-    """Of coordinate descent over all samples, on one core."""
+    """Of coordinate descent over all samples, on one core or one GPU."""
+    if not task.on_cpu:
+        rarely_collide = task.sparse and not task.duals_at_bounds
+        in_flight = _SPARSE_IN_FLIGHT if rarely_collide else _IN_FLIGHT
+        return task.steps_in_turn(task.samples / in_flight) + _PASSES_AN_EPOCH * task.product() * task.ranks
     visit = _VISIT if task.duals_at_bounds or task.least_squares else _VISIT_WITH_LOGARITHM
     return _PASSES_AN_EPOCH * task.product() * task.workers + task.samples * visit
 

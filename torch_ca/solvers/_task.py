@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .._comm.link import LOOPBACK, Link
 from .._compute.operands import NARROW
 from .._matrix.touched import WIDE
+from ._block_solver import LARGEST_ON_HOST
 
 _SPARSE_ENTRY = 2.2e-9  # seconds to read one in a product with a vector
 _FURTHER_OUTPUT = 0.3  # of that, for each further vector: the index is read once
@@ -40,11 +41,12 @@ _FLOAT32_TOL = 1e-5  # tighter ones are lost in the rounding of float32
 _INDEX_BYTES = 4  # of a sparse entry
 _WORD_BYTES = 8
 # A GPU, from data sheets and not from a run.
-_GPU_CALLS = 2e-3  # seconds in one iteration: some 150 launches and 10 waits
+_GPU_CALLS = 4e-4  # seconds in one iteration: some 40 launches and 2 waits, as counted for conjugate gradients
 _GPU_CORES = 30  # its memory's speed, over a core's
 _GPU_FLOP = 2e-12  # seconds, with float64 at 1/64 of the rate of float32, as on most cards
 _GPU_STEP = 3e-6  # seconds for a coordinate step of one program: some five reads from memory, each waiting for the last
 _GPU_PROGRAMS = 512  # that run side by side
+_GPU_COPY = 1e-9  # seconds for a float64 number to reach the host's ordinary memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +161,14 @@ class Task:
     def factorisation(self, size: float) -> float:
         return self.flops(size**3 / 2) + self.vector(_FACTOR_PASSES * size**2)
 
+    def block_solve(self, size: float) -> float:
+        """A linear solve between coordinate passes. A GPU leaves a small block to one core of the host."""
+        if self.on_cpu:
+            return self.factorisation(size)
+        if size <= LARGEST_ON_HOST:
+            return replace(self, on_cpu=True, threads=1).factorisation(size) + size**2 * _GPU_COPY
+        return self.factorisation(size) + 2 * self.calls + self.steps_in_turn(size)
+
     def steps_in_turn(self, steps: float, programs: float = 1) -> float:
         """On a GPU, the seconds for `programs` that each take `steps` coordinate steps, one after another."""
         return steps * _GPU_STEP * math.ceil(programs / _GPU_PROGRAMS)
@@ -183,14 +193,13 @@ class Task:
     def kernel_matrix(self) -> float:
         dense = self.flops(2 * self.features)
         sparse = _SPARSE_KERNEL_PASSES * self.product() * self.workers / self.samples
-        return self.samples**2 * (min(dense, sparse) + _KERNEL_VALUE / self.threads) / self.ranks
+        cores = self.threads if self.on_cpu else _GPU_CORES
+        return self.samples**2 * (min(dense, sparse) + _KERNEL_VALUE / cores) / self.ranks
 
     def kernel_product(self) -> float:
         """The kept kernel matrix times a vector for each output."""
         size = self.samples
-        square = Task(
-            samples=size, features=size, entries=size**2, sparse=False, ranks=self.ranks, threads=self.threads
-        )
+        square = replace(self, features=size, entries=size**2, sparse=False, value_bytes=_WORD_BYTES)
         return square.product(self.count)
 
     def message(self, words: float = 0.0) -> float:

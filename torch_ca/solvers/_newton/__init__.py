@@ -68,7 +68,7 @@ def _cost(task: Task, size: int) -> Cost:
     if not task.smooth:
         effort = _KINKED
         step *= 2  # with its line search
-    step += task.factorisation(size) * (1 if task.quadratic_penalty else 2)
+    step += task.factorisation(size) if task.quadratic_penalty else 2 * task.block_solve(size)
     rows = min(task.samples, effort.rows_each * size)
     hessian = 2 * task.losses() + 2 * task.calls
     if task.outputs == 1:

@@ -52,18 +52,17 @@ _ON_COLUMNS = _Effort(rounds=10, passes=120)
 
 def whole_gram_cost(task: Task) -> Cost:
     gram = task.split("rows") + task.gram(task.features, task.samples)
-    return Cost(gram / task.solves + task.factorisation(task.features / 2) + task.product(), _WHOLE_GRAM_ROUNDS)
+    return Cost(gram / task.solves + task.block_solve(task.features / 2) + task.product(), _WHOLE_GRAM_ROUNDS)
 
 
 def many_targets_seconds(task: Task) -> float:
     """The targets share the whole Gram matrix, and the ranks share the targets out."""
     shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.count)
-    steps = task.vector(_LEAST_SQUARES.rounds * BLOCK_SHARE * task.features**2 / _STEPS_A_WORD)
-    return (
-        shared / task.solves
-        + task.count * task.accuracy_factor * steps / (task.ranks * task.threads)
-        + _DUAL_CALLS * task.calls
-    )
+    steps = _LEAST_SQUARES.rounds * BLOCK_SHARE * task.features * task.accuracy_factor  # of each target
+    stepping = task.count * task.vector(steps * task.features / _STEPS_A_WORD) / (task.ranks * task.threads)
+    if not task.on_cpu:
+        stepping += task.steps_in_turn(steps, task.count / task.ranks)
+    return shared / task.solves + stepping + _DUAL_CALLS * task.calls
 
 
 def _gathering_seconds(task: Task, block: float) -> float:
@@ -120,6 +119,8 @@ def many_duals_cost(task: Task) -> Cost:
     epochs = _epochs(task)
     rounds = 1 + epochs / UPDATES
     steps = (epochs * dual_epoch_seconds(task) / task.threads + 4 * rounds * task.calls) * task.count / task.ranks
+    if not task.on_cpu:  # one program takes all of an output's steps
+        steps = task.steps_in_turn(epochs * task.samples, task.count / task.ranks) + 4 * rounds * task.calls
     certificates = rounds * (2 * task.product(task.count) + 4 * task.count * task.losses() + 3 * task.calls)
     setup = _FRESH_COPIES * task.gathering(1) + dual_setup_seconds(task)
     return Cost(setup / task.solves + steps + certificates, rounds)
@@ -132,7 +133,7 @@ def dual_cost(task: Task) -> Cost:
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
         solves = _CROWDED_SOLVES if dual_is_crowded(task) else _ACTIVE_SET_SOLVES
-        on_gram = task.gram(task.samples, task.features) * task.ranks + solves * task.factorisation(task.samples)
+        on_gram = task.gram(task.samples, task.features) * task.ranks + solves * task.block_solve(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = _FRESH_COPIES * (task.split("columns") + task.gathering(1)) + dual_setup_seconds(task)
