@@ -21,10 +21,21 @@ from .._matrix import Data, Matrix, Shard
 from .._memory import memory_limit
 from .._tables.datasets import Dataset, my_rows, read_dataset
 from ..solvers import Result
+from ..solvers._budget import DEFAULT_BUDGET
 from .coefficients import error_lines, require_errors
 from .comparison import Comparison
 from .flags import CLASSIFIERS
-from .models import apply_flags, check_flags, drops_first, flags_for, is_searching, match_columns, name_of, warm_start
+from .models import (
+    apply_flags,
+    check_flags,
+    drops_first,
+    flags_for,
+    is_searching,
+    match_columns,
+    name_of,
+    suits_duhl,
+    warm_start,
+)
 from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_options
 from .strengths import Problem, set_strength
 from .summary import Summary
@@ -59,6 +70,7 @@ class Job:
         self._comm = Communicator.of()
         self._held_out: Dataset | None = None
         self._search: Any = None
+        self._is_too_large = False  # whether the data stays on the host, because the device cannot hold it
         self.fit_options: dict[str, Any] = {}
         if self._comm.rank:
             warnings.simplefilter("ignore")  # rank 0 gives the same ones
@@ -129,12 +141,10 @@ class Job:
         if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
             data.y = y = y.astype(np.int64)
         may_stay = self._device.type != "cpu" and flags.solver in (None, "auto")
-        # A fit on the device may hold the matrix both by rows and by columns.
-        if may_stay and any(comm.notes(3 * data.X.nbytes > memory_limit(self._device))):
-            flags.solver = "duhl"
-            advice = "DuHL chooses what to copy, unless the script names another solver."
-            self._say([f"The data is too large for {self._device}, so it stays on the host. {advice}"])
-        matrix = data.X if flags.solver == "duhl" else data.X.to(self._device)
+        # A fit on the device may hold the matrix both by rows and by columns, and a solver's own arrays.
+        needed = 3 * data.X.nbytes + DEFAULT_BUDGET
+        self._is_too_large = may_stay and any(comm.notes(needed > memory_limit(self._device)))
+        matrix = data.X if flags.solver == "duhl" or self._is_too_large else data.X.to(self._device)
         self._units = None
         if flags.standardize:  # here and not by the estimator, since kernel models and a script's own code need it too
             deviations = self._deviations(matrix)
@@ -153,6 +163,11 @@ class Job:
         a setting is refused. Finding the penalty's strength may take a pass over the shard.
         """
         flags = flags_for(model, self._flags)
+        if self._is_too_large:
+            stages = suits_duhl(model, flags)
+            flags.solver = "duhl" if stages else flags.solver
+            plan = "DuHL chooses what to copy." if stages else "Unless its solver is DuHL, the fit runs on the CPU."
+            self._say([f"The data is too large for {self._device}, so it stays on the host. {plan}"])
         with self._comm.together():
             model = apply_flags(model, flags, self._device)
             match_columns(model, self._data)

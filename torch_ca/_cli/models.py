@@ -122,6 +122,13 @@ def solver_for(flags: Namespace, device: torch.device, own: Any = "auto") -> Any
     return solver
 
 
+def suits_duhl(model: Any, flags: Namespace) -> bool:
+    """Say whether DuHL may take the model: it has no kernel and no groups, and nobody has chosen its solver."""
+    has_groups = any(hasattr(part, "groups") for part in (model, getattr(model, "penalty", None)))
+    is_refused = has_groups or hasattr(model, "kernel") or type(model).__name__.startswith("MultiTask")
+    return not is_refused and getattr(model, "solver", None) == "auto" and not (flags.s_step or flags.block_size)
+
+
 def _l1_settings(model: Any, l1_ratio: float | None) -> Settings:
     if isinstance(model, torch_ca.LinearSVC) and l1_ratio in (0, 1):
         return {"penalty": "l1" if l1_ratio else "l2"}

@@ -37,7 +37,8 @@ def whole_residuals(held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> 
     shape = len(held_out.weights), held_out.target_count, alphas
     what = f"Keeping the residuals of {shape[1]:,} targets for {alphas} alphas"
     with held_out.data.comm.together():
-        require_memory(16 * np.prod(shape, dtype=float), what, "Leave scoring and store_cv_results at their defaults.")
+        remedy = "Leave scoring and store_cv_results at their defaults."
+        require_memory(16 * np.prod(shape, dtype=float), what, remedy, held_out.weights.device)
     whole = held_out.weights.new_zeros(shape)
     for rows, which, values in pieces:
         whole[rows, which] = values.transpose(1, 2).double()
@@ -75,7 +76,7 @@ class RidgeSearch:
     def left_out(self) -> Iterator[Residuals]:
         fit = self.fit
         what = f"Leave-one-out for data of shape {fit.data.shape}"
-        require_memory(_BYTES_EACH * min(fit.data.shape) ** 2, what, "Give cv a number of folds.")
+        require_memory(_BYTES_EACH * min(fit.data.shape) ** 2, what, "Give cv a number of folds.", fit.weights.device)
         targets = self._centred(fit)
         if self._is_wide:
             return self._wide.left_out(targets)

@@ -94,7 +94,8 @@ class Cholesky(QuadraticSolver):
         if isinstance(problem.quadratic, SplitSamples) and problem.terms.is_quadratic:
             return _on_kernel(problem, problem.quadratic, seed)
         require_linear_system(problem, "Cholesky")
-        require_memory(32 * problem.size**2, f"Factorising a Gram matrix of {problem.size:,}²", "Use solver='auto'.")
+        what = f"Factorising a Gram matrix of {problem.size:,}²"
+        require_memory(32 * problem.size**2, what, "Use solver='auto'.", problem.quadratic.device)
         design = problem.on_data
         assert isinstance(design, Design)
         float32 = _float32_serves(design, problem.terms.fields[L2])

@@ -29,7 +29,8 @@ class Tuner:
         if s != "auto":
             self.s = int(s)
             needed = self._extra_bytes(self.s) + _BLOCK_BYTES * self.s * block_size**2
-            require_memory(needed, f"A round with s={self.s:,}, with its Gram block,", "Lower s or block_size.")
+            what = f"A round with s={self.s:,}, with its Gram block,"
+            require_memory(needed, what, "Lower s or block_size.", problem.quadratic.device)
             return
         # Alone there is no latency to measure, and a choice that ignores the clock keeps fits repeatable.
         self._machine = TYPICAL_CORE if ranks == 1 else calibrate(self._comm, problem.quadratic.device)
