@@ -138,3 +138,16 @@ def test_concurrent_steps_cannot_diverge_on_correlated_columns(solver):
     tried = [call.args[1] for call in launch.call_args_list if call.args[0] is cuda.kernels.sweep]
     first, *_, last = history.result_.history
     assert last["objective"] < 0.05 * first["objective"] and list(dict.fromkeys(tried)) == [40, 8, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int64])
+def test_labels_on_the_device_stay_there(dtype):
+    X, y = problem(20_000, 3)
+    y = torch.from_numpy(7 * (y > 1) + 2 * (y > 3)).to(dtype)
+    with stand_in() as counts:
+        there = on_device(X), y.to(DEVICE)
+        counts.clear()
+        found = torch_ca.LogisticRegression(solver="newton").fit(*there)
+    expected = torch_ca.LogisticRegression(solver="newton").fit(X, y)
+    assert counts["bytes"] < len(y) / 2 and found.classes_.dtype == expected.classes_.dtype
+    assert np.array_equal(found.classes_, expected.classes_) and (found.predict(X) == expected.predict(X)).mean() > 0.99

@@ -21,7 +21,20 @@ from .._storage.fingerprint import fingerprint
 from .._types import Features, Values
 from ..losses import Loss
 from ..solvers._driver import Session
-from .arguments import all_classes, are_shares, as_labels, as_shares, as_tags, as_weights, describe, draw_seed, flat
+from .arguments import (
+    all_classes,
+    are_device_labels,
+    are_shares,
+    as_labels,
+    as_shares,
+    as_tags,
+    as_weights,
+    class_numbers,
+    describe,
+    draw_seed,
+    flat,
+    plain,
+)
 from .callback import StopRequests
 from .fit import Fit
 from .planner import Planner, resolve
@@ -157,8 +170,9 @@ class _Intake:
             self.y = as_shares(y, matrix)
             note["shares"] = True
         elif self._expected.kind == "labels":
-            self.y = as_labels(y, matrix.shape[0])
-            note["classes"] = [np.unique(self.y).tolist(), self.y.dtype.str]
+            self.y = y if are_device_labels(y, matrix) else as_labels(y, matrix.shape[0])
+            own = plain(self.y.unique()) if isinstance(self.y, Tensor) else np.unique(self.y)
+            note["classes"] = [own.tolist(), own.dtype.str]
         else:
             self.y = _numeric_targets(y, matrix, self._expected.kind, loss)
             note["level"] = _far_level(self.y)
@@ -220,8 +234,7 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         classes = all_classes(notes)
     elif expected.kind == "labels":
         classes = all_classes(notes)
-        places = np.searchsorted(classes, targets) if len(targets) else np.zeros(0, int)
-        targets = torch.from_numpy(places).to(data.local.device)
+        targets = class_numbers(targets, classes, data.local.device)
     levels = [note["level"] for note in notes if note.get("level")]
     threads = min(note["threads"] for note in notes)
     link = next((Link(*note["link"]) for note in notes if note["link"]), None)

@@ -93,6 +93,20 @@ def as_labels(y: Values, length: int) -> np.ndarray:
     return labels
 
 
+def are_device_labels(y: Values, matrix: Matrix) -> bool:
+    """Return whether `y` is whole numbers or truth values on the data's GPU, which need no check on the host."""
+    if not isinstance(y, Tensor) or y.is_cpu or y.device != matrix.device or y.layout != torch.strided:
+        return False
+    return y.dtype in (torch.bool, torch.uint8, torch.int32, torch.int64) and y.shape == (matrix.shape[0],)
+
+
+def class_numbers(labels: np.ndarray | Tensor, classes: np.ndarray, device: torch.device) -> Tensor:
+    """Return each label's place among the sorted `classes`."""
+    if isinstance(labels, Tensor):
+        return torch.searchsorted(torch.from_numpy(classes + 0).to(device), labels.long().contiguous())
+    return torch.from_numpy(np.searchsorted(classes, labels) if len(labels) else np.zeros(0, int)).to(device)
+
+
 def as_shares(y: Values, matrix: Matrix) -> Tensor:
     """Check and convert soft labels: one probability for each sample, or a row that sums to 1."""
     labels = as_vector("y", y.toarray() if hasattr(y, "toarray") else y, matrix.shape[0], matrix.device, several=True)
@@ -113,6 +127,8 @@ def are_shares(y: Values, loss: Loss) -> bool:
         return False
     if loss.target_kind == "classes":
         return has_several_columns(y)
+    if isinstance(y, Tensor) and not y.is_floating_point():
+        return False
     values = np.asarray(plain(y))
     return values.dtype.kind == "f" and not has_several_columns(y) and bool(((values > 0) & (values < 1)).any())
 
