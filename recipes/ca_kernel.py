@@ -2,6 +2,7 @@
 
 torchrun --nproc-per-node 2 recipes/ca_kernel.py
 torchrun --nproc-per-node 2 recipes/ca_kernel.py --data FILE --test-data FILE --gamma 0.05
+torchrun --nproc-per-node 2 recipes/ca_kernel.py --data FILE --components 3000  # on centres, for many rows
 """
 
 import torch_ca

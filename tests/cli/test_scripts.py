@@ -65,6 +65,7 @@ CHANGED = {
     "quantile": 0.8,
     "epsilon": 0.4,
     "cache_size": 10,
+    "n_components": 7,
 }
 
 
@@ -96,6 +97,7 @@ def test_what_a_script_passes_holds_against_every_default(start, name):
         ("logistic", torch_ca.LogisticRegression(l1_ratio=1, tol=0.1), "--cv 2", {"l1_ratios": [1], "tol": 0.1}),
         ("svm", torch_ca.LinearSVC(loss="hinge"), "--loss squared-hinge", {"loss": "squared_hinge"}),
         ("kernel-ridge", torch_ca.KernelRidge(kernel="linear", gamma="scale"), "", {"kernel": "linear"}),
+        ("kernel-svm", torch_ca.SVC(n_components=7), "--components 9", {"n_components": 9}),
         ("kernel-svm", torch_ca.SVC(kernel="poly", gamma=2.0), "--kernel rbf", {"kernel": "rbf", "gamma": 2.0}),
         ("huber", torch_ca.LinearModel(losses.Huber(2.0)), "--delta 3", {"loss": losses.Huber(3.0)}),
     ],

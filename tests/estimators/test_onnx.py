@@ -33,6 +33,8 @@ MODELS = [
     (torch_ca.LinearSVC(), np.digitize(Y, [0, 1])),
     *((torch_ca.KernelRidge(kernel=name), Y) for name in ("linear", "rbf", "poly", "laplacian", "cosine")),
     (torch_ca.SVR(), Y),
+    (torch_ca.KernelRidge(kernel="rbf", n_components=9), np.c_[Y, -Y]),
+    (torch_ca.SVC(n_components=9), CLASSES),
     (torch_ca.SVC(kernel="linear"), Y > 1),
     (torch_ca.SVC(probability=True), Y > 1),
     (torch_ca.SVC(probability=True, break_ties=True), CLASSES),

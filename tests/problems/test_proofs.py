@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
-from sklearn import svm
+from sklearn import linear_model, svm
 from sklearn.base import BaseEstimator, clone
 from support import unconverged
 
@@ -384,11 +384,11 @@ def test_optimizers(optimizer, loss, targets, penalty, dtype):
         assert_proved(stated, X, Y, weight, bias, objective=stepped.objective(), gap=stepped.relative_gap() * at_zero)
 
 
-def check_kernel(model, X, Y):
+def check_kernel(model, X, Y, rounds=10):
     """The kernel is made from the samples' differences. Its Cholesky factor is a matrix of features."""
     given, Y = TARGETS["two classes" if isinstance(model, torch_ca.SVC) else "several" if Y.shape[1] > 1 else "one"](Y)
     with unconverged():
-        fitted = clone(model).set_params(max_iter=10).fit(X, given)
+        fitted = clone(model).set_params(max_iter=rounds).fit(X, given)
     X = X.astype(float)
     K = np.exp(-cdist(X, X, "sqeuclidean") / (X.shape[1] * X.var()))
     Y = Y.reshape(len(X), -1)
@@ -422,6 +422,69 @@ def test_kernel_models(model):
         check_kernel(model, X, Y[:, :1])
         if isinstance(model, torch_ca.KernelRidge):
             check_kernel(model, X, Y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [torch_ca.KernelRidge(1e-2, kernel="rbf", gamma="scale"), torch_ca.SVR(C=10), torch_ca.SVC(C=100)],
+    ids=name_of,
+)
+def test_kernel_models_that_float32_tiles_steer(model):
+    """The budget holds no kernel matrix. A tolerance that float32 cannot see must not be taken as met."""
+    model = clone(model).set_params(memory_budget=40_000, tol=1e-13)
+    for X, Y in cases(131, 4, 2):
+        for targets, rounds in (
+            [(Y[:, :1], 40), (Y, 1)] if isinstance(model, torch_ca.KernelRidge) else [(Y[:, :1], 40)]
+        ):
+            check_kernel(model, X, targets, rounds)
+
+
+def check_centres(model, X, Y):
+    """The objective is summed in extended precision. A rival comes from the eigenvectors of the centres' kernel.
+
+    The gap must also cover what the damping of that kernel, as the manual states it, adds to the objective.
+    """
+    is_ridge = isinstance(model, torch_ca.KernelRidge)
+    given, Y = TARGETS["two classes" if isinstance(model, torch_ca.SVC) else "several" if is_ridge else "one"](Y)
+    with unconverged():
+        fitted = clone(model).fit(X, given)
+    X, Y = X.astype(float), Y.reshape(len(X), -1)
+    centres = (fitted.X_fit_ if is_ridge else fitted.support_vectors_).astype(np.longdouble)
+    K, C = (np.exp(-np.square(rows[:, None] - centres).sum(2) / (X.shape[1] * X.var())) for rows in (X, centres))
+    damping = 32 * len(C) ** 0.5 * EPSILON * (1 + 2 * fitted._gamma * np.square(centres - fitted._shift).sum(1))
+    values, vectors = np.linalg.eigh((C + np.diag(damping)).astype(float))
+    whitening = vectors / np.sqrt(values)
+    made = (K @ whitening).astype(float)
+
+    def objective(A, intercept=0.0, damping=damping):
+        scores, norm = K @ A + intercept, (A * (C @ A + damping[:, None] * A)).sum()
+        if is_ridge:
+            return ((Y - scores) ** 2).sum() + model.alpha * norm
+        excess = 1 - Y * scores if isinstance(model, torch_ca.SVC) else abs(Y - scores) - model.epsilon
+        return norm / 2 + model.C * excess.clip(0).sum()
+
+    if is_ridge:
+        answer = fitted.dual_coef_, 0.0
+        least = objective(whitening @ linear_model.ridge_regression(made, Y, model.alpha, solver="svd").T)
+    else:
+        answer = fitted.dual_coef_.T, fitted.intercept_
+        rival = getattr(svm, name_of(model))(C=model.C, kernel="linear", tol=1e-7).fit(made, given)
+        least = objective(whitening @ rival.coef_.T, rival.intercept_)
+    found, undamped, result = objective(*answer), objective(*answer, 0 * damping), fitted.result_
+    assert found - least <= result.gap + 1e-12 * found
+    assert max(abs(found - result.objective), abs(undamped - result.objective)) <= result.gap + 1e-12 * found
+    return result.converged or found - undamped > result.gap / 4
+
+
+@pytest.mark.parametrize(
+    "model",
+    [*KERNELS[:2], torch_ca.SVC(C=100), torch_ca.KernelRidge(0.1, kernel="rbf", gamma="scale")],
+    ids=["weak ridge", "SVR", "SVC", "ridge that float32 steers"],
+)
+def test_kernel_models_on_centres(model):
+    for X, Y in cases(151, 4, 2):
+        assert check_centres(clone(model).set_params(n_components=37), X, Y)
+        check_centres(clone(model).set_params(n_components=37, tol=1e-15, max_iter=5), X, Y)
 
 
 def test_a_kernel_matrix_that_is_factored_in_float32():

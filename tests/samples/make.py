@@ -37,6 +37,22 @@ def models():
     return made | {"LogisticRegressionCV": torch_ca.LogisticRegressionCV(Cs=2, cv=2)}
 
 
+def on_centres():
+    """From version 4."""
+    return {
+        "KernelRidge-centres": torch_ca.KernelRidge(0.01, kernel="rbf", n_components=X[:5] + 0.5),
+        "SVC-centres": torch_ca.SVC(n_components=5),
+    }
+
+
+def write_models(folder, models, listing):
+    predictions = {}
+    for name, model in models.items():
+        model.fit(X, LABELS if is_classifier(model) else Y).save(folder / f"{name}.pt")
+        predictions[name] = getattr(model, "decision_function", model.predict)(X).tolist()
+    (folder / listing).write_text(json.dumps(predictions))
+
+
 def resumable(path):
     return torch_ca.Lasso(
         0.01, solver=SStep(2, accelerated=True), tol=1e-12, max_iter=3, random_state=0, checkpoint=path
@@ -70,11 +86,8 @@ def training(path, epochs):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (folder := Path(sys.argv[1])).mkdir()
-    predictions = {}
-    for name, model in models().items():
-        model.fit(X, LABELS if is_classifier(model) else Y).save(folder / f"{name}.pt")
-        predictions[name] = getattr(model, "decision_function", model.predict)(X).tolist()
-    (folder / "predictions.json").write_text(json.dumps(predictions))
+    write_models(folder, models(), "predictions.json")
+    write_models(folder, on_centres(), "centres.json")
     for name, features in BATCHED.items():
         torch_ca.Ridge(0.01).partial_fit(features[:8], Y[:8]).save(folder / f"{name}.pt")
     resumable(folder / "checkpoint.pt").fit(X, Y)

@@ -152,19 +152,21 @@ def test_several_classes_vote_as_in_libsvm(kernel):
 
 def test_kernel_rows_are_cached_within_a_budget_below_the_kernel_matrix():
     (X, y), budget = problem(700, 6), 10**6
-    for model, peer, targets in [
-        (torch_ca.SVC(), svm.SVC(tol=1e-9), y > 1),
-        (torch_ca.KernelRidge(kernel="rbf"), kernel_ridge.KernelRidge(kernel="rbf"), y),
+    for model, peer, targets, size in [
+        (torch_ca.SVC(), svm.SVC(tol=1e-9), y > 1, 4),
+        (torch_ca.KernelRidge(kernel="rbf"), kernel_ridge.KernelRidge(kernel="rbf"), y, 8),
     ]:
         model.set_params(memory_budget=budget, tol=1e-10, random_state=0, solver="working-set")
-        with mock.patch.object(kernel._RowCache, "admit", autospec=True, side_effect=kernel._RowCache.admit) as admit:
+        original = kernel.SplitSamples.cache_rows
+        with mock.patch.object(kernel.SplitSamples, "cache_rows", autospec=True, side_effect=original) as cache_rows:
             model.fit(X, targets)
         np.testing.assert_allclose(scores(model, X), scores(peer.fit(X, targets), X), atol=1e-3)
-        cache = admit.call_args.args[0]
+        used = max((call.args[0] for call in cache_rows.call_args_list), key=lambda one: (one._cache.slot >= 0).sum())
+        cache, rows = used._cache, used.data.local.to_numpy()
         held = (cache.slot[:-1] >= 0).nonzero()[:, 0]
-        assert len(held) > 20 and cache.rows.nbytes <= budget < 8 * len(X) ** 2
-        expected = rbf_kernel(X[held], X, gamma=model._gamma)
-        np.testing.assert_allclose(cache.rows[cache.slot[held]], expected, atol=1e-12)
+        assert len(held) > 20 and cache.rows.nbytes <= budget < 8 * len(X) ** 2 and cache.rows.itemsize == size
+        expected = rbf_kernel(rows[held], rows, gamma=model._gamma)
+        np.testing.assert_allclose(cache.rows[cache.slot[held]], expected, atol=1e-12 if size == 8 else 2e-6)
 
 
 @pytest.mark.parametrize("solver", ["auto", "cg", ConjugateGradient()])

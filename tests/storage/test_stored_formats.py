@@ -27,6 +27,15 @@ def test_models(version):
     assert set(expected) == set(samples.models())
 
 
+@pytest.mark.parametrize("version", ["v4"])
+def test_models_on_centres(version):
+    expected = json.loads((SAMPLES / version / "centres.json").read_text())
+    for name in samples.on_centres():
+        model = torch_ca.load(SAMPLES / version / f"{name}.pt")
+        assert model.n_components_ == 5
+        np.testing.assert_allclose(scores(model, samples.X), expected[name])
+
+
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_checkpoints_and_states(version, tmp_path):
     folder, rounds = SAMPLES / version, []

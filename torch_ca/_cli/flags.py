@@ -126,6 +126,7 @@ def add_fit_flags(parser: argparse.ArgumentParser, required: bool = True) -> Non
     add("--loss", choices=["hinge", "squared-hinge"], help="for svm")
     add("--kernel", choices=["linear", "poly", "rbf", "laplacian", "chi2"], help="default rbf; for svr, linear")
     add("--gamma", type=float, help="the kernel's scale; by default from the data's variance")
+    add("--components", type=int, metavar="CENTRES", help="fit a kernel model on so many of the rows, for large data")
     add("--power", type=float, help="for tweedie (default 1.5)")
     add("--delta", type=float, help="for huber (default: from the spread of the residuals)")
     add("--quantile", type=float, help="default 0.5")

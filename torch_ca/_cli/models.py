@@ -41,7 +41,13 @@ _COMMAND_DEFAULTS: dict[str, Settings] = {  # where they differ from the estimat
 _STRENGTH_FLAGS = ("alpha", "alpha_ratio", "C", "cv", "validation_data")  # which exclude one another
 _PLAIN_FLAGS = ("kernel", "gamma", "degree", "coef0", "C", "power", "quantile", "epsilon", "delta")
 _SOLVER_FLAGS = ("tol", "max_iter", "memory_budget")  # both are named as their settings
-_OTHER_SETTING = {"seed": "random_state", "group_size": "groups", "s_step": "solver", "block_size": "solver"}
+_OTHER_SETTING = {
+    "seed": "random_state",
+    "group_size": "groups",
+    "components": "n_components",
+    "s_step": "solver",
+    "block_size": "solver",
+}
 
 
 def estimator_for(flags: Namespace) -> Any:
@@ -147,6 +153,7 @@ def _flag_settings(model: Any, flags: Namespace) -> list[tuple[str, Settings | N
     options = [
         ("--l1-ratio", flags.l1_ratio is not None, _l1_settings(model, flags.l1_ratio)),
         ("--group-size", flags.group_size is not None, {"groups": flags.group_size}),
+        ("--components", flags.components is not None, {"n_components": flags.components}),
         ("--loss", flags.loss is not None, {"loss": str(flags.loss).replace("-", "_")} if is_svm else None),
         ("--balanced", flags.balanced, {"class_weight": "balanced"}),
         ("--errors", bool(flags.errors) and hasattr(model, "kernel"), None),

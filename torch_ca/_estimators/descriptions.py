@@ -36,6 +36,8 @@ ARGUMENTS = {
     "kernel": """"linear"; "poly" for (gamma·x·z + coef0)^degree; "rbf" for exp(−gamma·‖x − z‖²); "laplacian" for
         exp(−gamma·‖x − z‖₁); "chi2" for exp(−gamma·Σ (x − z)²/(x + z)); "cosine"; "precomputed" if X holds the
         kernel's values, as a square or in LIBSVM's layout; or a function.""",
+    "n_components": """Fit the model on centres, for more rows than a kernel matrix allows: how many to draw from the
+        rows, or the centres themselves. The duality gap is then that of the best model on those centres.""",
     "cache_size": "In MiB: scikit-learn's name for `memory_budget`.",
     "epsilon": "The largest residual that costs nothing.",
     "gamma": """The kernel's scale. "auto" and None stand for 1/features, and "scale" for that over the variance of X.

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._comm import Communicator
 from .._math.kernel_functions import Kernel
 from .._matrix import Data
-from .._problems.operators.kernel import kernel_matrix
+from .._matrix.kernel import kernel_matrix
 from .base import to_numpy, to_tensor
 
 _CHECKED = 1000  # samples on which a kernel is seen to be positive semidefinite

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any, Self
+from numbers import Number
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,14 +14,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .._checks import choice
+from .._checks import choice, integer
 from .._fitting.agreement import Arguments
+from .._fitting.centres_fit import CentresFit, drawn_rows
 from .._fitting.fit import Fit
 from .._fitting.kernel_fit import KernelFit, kernel_budget
 from .._host import shielded
 from .._math.kernel_functions import Kernel, chi2, cosine, laplacian
 from .._matrix import Data, Matrix, as_matrix
-from .._problems.operators.kernel import kernel_times
+from .._matrix.digest import digest_of_data
+from .._matrix.intake import has_columns
+from .._matrix.kernel import kernel_times
+from .._problems.operators.centres import Centres
 from .._types import Budget, Features, Values
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor
 from .given_kernels import called, looked_up, precomputed, require_semidefinite
@@ -28,6 +33,7 @@ from .least_squares import alphas_for
 
 _NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "chi2", "cosine", "precomputed")
 _INDEFINITE = {"sigmoid": "rbf", "additive_chi2": "chi2"}  # scikit-learn's other kernels, and the nearest of ours
+_QUERY_ENTRIES = 2**23  # of the samples to predict for, that are rescaled or moved at a time
 
 
 def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
@@ -42,16 +48,29 @@ def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
     return as_matrix(matrix.to_numpy() - shifts).to(matrix.device)
 
 
+class Prepared(NamedTuple):
+    """A kernel model's fit, before it is solved."""
+
+    rows: KernelFit  # on all of them
+    shift: np.ndarray  # that was taken from the features
+    on_centres: CentresFit | None = None
+    centres: Any = None  # as the caller's features, on the host
+    places: np.ndarray = np.empty(0, np.int64)  # of the centres among the rows, if they were drawn
+
+
 class KernelModel(Convex):
     kernel: str | Callable[..., Any]
     gamma: float | str | None
     degree: int
     coef0: float
+    n_components: int | Features | None
+    n_components_: int | None = None  # as in a file that predates it
     _gamma: float
     _shift: np.ndarray
     _units: np.ndarray | None = None
     _serials: np.ndarray | None = None  # as `KernelFit` has them
     _stored = Convex._stored | {name: f"_{name}" for name in ("gamma", "shift", "units", "weights", "serials")}
+    _reads_narrow: ClassVar[bool] = True
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -85,9 +104,50 @@ class KernelModel(Convex):
         super()._check(matrix)
         from_data = self.gamma is None or (isinstance(self.gamma, str) and self.gamma in ("scale", "auto"))
         self._kernel(1.0 if from_data else self.gamma)  # type: ignore[arg-type]
+        if isinstance(self.n_components, Number | str):
+            integer("n_components", self.n_components)
+        elif self.n_components is not None and self.kernel == "precomputed":
+            raise ValueError(
+                "With a precomputed kernel the centres are drawn from the rows. Make n_components a number."
+            )
 
-    def _prepare(self, fit: Fit, budget: Budget) -> tuple[KernelFit, np.ndarray]:
-        """And what was taken from the features."""
+    def _given_centres(self, fit: Fit) -> Matrix:
+        """Return the caller's centres, stored as the features are."""
+        centres = self.n_components
+        width = fit.data.shape[1]
+        with fit.data.comm.together() as notes:
+            if has_columns(centres):
+                from .._tables.frames import features_by
+
+                centres = features_by(fit.layout, centres)
+            try:
+                matrix = as_matrix(centres).to(fit.data.local.device).widened()
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"n_components must be a whole number, or centres that are like X: {error}") from error
+            if not matrix.shape[0] or matrix.shape[1] != width:
+                raise ValueError(f"n_components has the shape {matrix.shape}, and a centre needs {width} features.")
+            notes.append(digest_of_data(fit.data.alone(matrix)))
+        if len(set(notes)) > 1:
+            raise ValueError("The ranks disagree on the centres in n_components. Give every rank the same.")
+        return matrix
+
+    def _with_centres(self, rows: KernelFit, shift: np.ndarray) -> Prepared:
+        fit = rows.fit
+        if isinstance(self.n_components, Number):
+            chosen = drawn_rows(fit, integer("n_components", self.n_components))
+            places = to_numpy(chosen.nonzero()[:, 0])
+            samples = rows.data.subset(chosen).gathered()
+            is_as_given = self.kernel != "precomputed" and not shift.any()
+            given = samples.widened().to_numpy().copy() if is_as_given else self._samples(fit, chosen)
+        else:
+            matrix = self._given_centres(fit)
+            places = np.empty(0, np.int64)
+            samples = _moved(matrix, shift)
+            given = matrix.to_numpy().copy()
+        centres = Centres(rows.kernel, samples, fit.data.comm)
+        return Prepared(rows, shift, CentresFit(fit, rows.data, centres), given, places)
+
+    def _prepare(self, fit: Fit, budget: Budget) -> Prepared:
         centred = fit.data.centred(fit.weights if fit.weighted else None, may_shift=self.kernel == "rbf")
         gamma = 1.0 if self.gamma is None and self.kernel == "chi2" else self.gamma
         samples, features = fit.data.shape
@@ -104,28 +164,31 @@ class KernelModel(Convex):
             data = Data(as_matrix(numbers), data.comm, "rows", data.sizes, samples, False, "rows", data.on_cpu)
         kernel = self._kernel(1 / features if gamma is None or gamma == "auto" else float(gamma), table)
         as_given = fit.planner.shows_network and data.comm.process_group is not None and kernel.between is None
-        if not as_given:
+        if not as_given or self.n_components is not None:
             data = data.split("rows")
         if callable(self.kernel):
             require_semidefinite(kernel, data)
-        return KernelFit(fit, data, kernel, kernel_budget(budget, fit.data), serials), to_numpy(centred.shift)
+        rows = KernelFit(fit, data, kernel, kernel_budget(budget, fit.data), serials)
+        shift = to_numpy(centred.shift)
+        return Prepared(rows, shift) if self.n_components is None else self._with_centres(rows, shift)
 
-    def _keep_kernel(self, problems: KernelFit, shift: np.ndarray) -> None:
+    def _keep_kernel(self, prepared: Prepared) -> None:
         """Store what predictions need of `_prepare`'s results."""
-        self._gamma = problems.kernel.gamma
-        self._shift = shift
+        self._gamma = prepared.rows.kernel.gamma
+        self._shift = prepared.shift
+        self.n_components_ = None if prepared.on_centres is None else prepared.on_centres.centres.count
         self.__dict__.pop("_serials", None)
-        if problems.serials is not None:
-            self._serials = to_numpy(problems.serials)
+        if prepared.rows.serials is not None:
+            self._serials = to_numpy(prepared.rows.serials)
 
     def _samples(self, fit: Fit, chosen: Tensor) -> Any:
-        """The training samples that predictions need. A precomputed kernel needs none."""
-        return (
-            np.empty((0, 0)) if self.kernel == "precomputed" else fit.data.subset(chosen).gathered().to_numpy().copy()
-        )
+        """Return the training samples that predictions need. A precomputed kernel needs none."""
+        if self.kernel == "precomputed":
+            return np.empty((0, 0))
+        return fit.data.subset(chosen).gathered().widened().to_numpy().copy()
 
     def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
-        """The samples, their factors, and their places in the training data."""
+        """Return the samples, their factors, and their places in the training data."""
         raise NotImplementedError
 
     def _on_columns(self, factors: np.ndarray, support: Any) -> np.ndarray:
@@ -136,17 +199,23 @@ class KernelModel(Convex):
 
     @shielded
     def _expansion(self, X: Features) -> np.ndarray:
-        """K(X, samples)·factors, a tile at a time."""
+        """Return K(X, samples)·factors, a tile at a time."""
         samples, factors, support = self._expansion_parts()
         queries = self._queries(X)
         rows = queries.split("rows")
         device = rows.local.device
         if self.kernel == "precomputed" or not len(factors):
             return to_numpy(queries.times(to_tensor(self._on_columns(factors, support), device)))
-        local = rows.local if self._units is None else rows.local.combined(torch.div, to_tensor(self._units, device))
-        left = _moved(as_matrix(samples).to(device), self._shift)
-        right = _moved(local, self._shift)
-        values = kernel_times(self._kernel(self._gamma), left, right, to_tensor(factors, device))
+        kernel = self._kernel(self._gamma)
+        columns = _moved(as_matrix(samples).to(device), self._shift)
+        table = to_tensor(factors, device)
+        values = table.new_empty(rows.local.shape[0], *table.shape[1:])
+        step = max(1, _QUERY_ENTRIES * len(values) // max(1, rows.local.entries))
+        for first in range(0, len(values), step):
+            piece = rows.local.between(first, first + step)
+            if self._units is not None:
+                piece = piece.combined(torch.div, to_tensor(self._units, device))
+            values[first : first + step] = kernel_times(kernel, _moved(piece, self._shift), columns, table)
         return to_numpy(rows.carry(values, queries))
 
     def _rescale(self, units: np.ndarray) -> None:
@@ -155,15 +224,18 @@ class KernelModel(Convex):
 
 @estimator
 class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
-    """Minimises ‖y − K·a‖² + alpha·aᵀ·K·a, for the kernel matrix K. All targets share one factorisation.
+    """Minimises ‖y − K·a‖² + alpha·aᵀ·K·a, for the kernel matrix K. All targets are solved together.
+
+    With `n_components` it minimises ‖y − K(X, centres)·a‖² + alpha·aᵀ·K(centres, centres)·a.
 
     Args:
         alpha: The penalty's strength, or one for each target. 0 stands for 1e-12 of the kernel's mean diagonal.
         kernel_params: Keyword arguments for a `kernel` that is a function, here of two samples.
 
     Attributes:
-        dual_coef_: The coefficients a: shape (samples,), or (samples, targets).
-        X_fit_: The training samples of all ranks.
+        dual_coef_: The coefficients a: shape (samples,), or (samples, targets). On centres, they are the samples.
+        X_fit_: The training samples of all ranks, or the centres.
+        n_components_: The number of centres, or None for a model on all rows.
 
     Example:
         >>> predicted = KernelRidge(alpha=0.1, kernel="rbf").fit(X, y).predict(X)
@@ -176,6 +248,7 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
     degree: int = 3
     coef0: float = 1.0
     kernel_params: dict[str, Any] | None = None
+    n_components: int | Features | None = None
 
     def _on_blocks(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return partial(pairwise_kernels, metric=function, **self.kernel_params or {})
@@ -188,15 +261,17 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(Arguments(X, y, sample_weight), "targets")
         with fit.session:
-            duals, shift = self._prepare(fit, self.memory_budget)
-            targets = fit.data.gather_rows(fit.targets.double().contiguous())
-            weights = fit.data.gather_rows(fit.weights)
+            prepared = self._prepare(fit, self.memory_budget)
             alphas = alphas_for(fit.in_target_order("alpha", self.alpha), fit.target_count)
-            answers = duals.ridge(targets.view(len(targets), -1), weights, alphas)
+            answers = (prepared.on_centres or prepared.rows).ridge(alphas)
             found = torch.stack([answer.coefficients for answer in answers], 1)
-            self.X_fit_ = self._samples(fit, torch.ones_like(weights, dtype=torch.bool))
-        self.dual_coef_ = to_numpy(found.reshape(targets.shape).contiguous())
-        self._keep_kernel(duals, shift)
+            self.X_fit_ = prepared.centres
+            if prepared.on_centres is None:
+                self.X_fit_ = self._samples(fit, found.new_ones(len(found), dtype=torch.bool))
+        self.dual_coef_ = to_numpy(found.reshape(-1, *fit.targets.shape[1:]).contiguous())
+        self._keep_kernel(prepared)
+        if self.kernel == "precomputed" and prepared.on_centres is not None:  # only the centres' columns are read
+            self._serials = prepared.places if self._serials is None else self._serials[prepared.places]
         self._finish(fit, X)
         return self
 

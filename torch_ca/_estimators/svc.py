@@ -17,15 +17,14 @@ from torch import Tensor
 from .._checks import choice, number
 from .._fitting.agreement import Arguments
 from .._fitting.fit import Fit
-from .._fitting.kernel_fit import KernelFit
 from .._host import shielded
 from .._matrix import Matrix
-from .._problems.operators.kernel import kernel_times
+from .._matrix.kernel import kernel_times
 from .._types import Features, Values
 from ..losses import EpsilonInsensitive, Hinge, Loss, SquaredHinge
 from .base import Classifier, Regressor, estimator, to_numpy, to_tensor
 from .classifiers import UNPENALISED_C
-from .kernel import KernelModel
+from .kernel import KernelModel, Prepared
 from .probabilities import coupled, fit_sigmoid
 from .weighting import ClassWeight, class_factors
 
@@ -43,12 +42,14 @@ class _Machine(KernelModel):
     fit_intercept: bool = True
     cache_size: float | None = None
     shrinking: bool = True
+    n_components: int | Features | None = None
 
     _attributes = {
-        "support_": "The places of the support vectors among the samples of all ranks.",
-        "support_vectors_": "Those samples.",
-        "n_support_": "How many there are; for a classifier, in each class.",
-        "dual_coef_": "Their coefficients, in LIBSVM's layout.",
+        "support_": "The places of the support vectors among the samples of all ranks. Given centres have none.",
+        "support_vectors_": "Those samples, or the centres.",
+        "n_support_": "How many there are; for a classifier on all rows, in each class.",
+        "n_components_": "The number of centres, or None for a model on all rows.",
+        "dual_coef_": "Their coefficients, in LIBSVM's layout. On centres there is a row for each pair of classes.",
         "intercept_": "One for each pair of classes, or a single one.",
         "coef_": "With the linear kernel, the weights of the features.",
     }
@@ -62,8 +63,11 @@ class _Machine(KernelModel):
         if self.cache_size is not None:
             number("cache_size", self.cache_size, positive=True)
 
-    def _duals(self, fit: Fit) -> tuple[KernelFit, np.ndarray]:
-        return self._prepare(fit, self.memory_budget if self.cache_size is None else int(self.cache_size * 2**20))
+    def _prepared(self, fit: Fit) -> Prepared:
+        prepared = self._prepare(fit, self.memory_budget if self.cache_size is None else int(self.cache_size * 2**20))
+        if prepared.on_centres is None and self.kernel != "linear":  # which is solved as a linear model
+            prepared.rows.warn_if_long()
+        return prepared
 
     def _store(self, fit: Fit, duals: Tensor, intercepts: Tensor, weights: Tensor, labels: Tensor) -> None:
         used = duals.any(0)
@@ -74,6 +78,16 @@ class _Machine(KernelModel):
         self.dual_coef_, self.intercept_, self._weights = map(to_numpy, (duals[:, support], intercepts, weights))
         self.support_ = to_numpy(support)
         self.n_support_ = to_numpy(labels[used].bincount(minlength=max(1, len(fit.classes))))
+
+    def _store_centres(self, prepared: Prepared, coefficients: Tensor, intercepts: Tensor) -> None:
+        self.support_vectors_ = prepared.centres
+        self.support_ = prepared.places
+        self.dual_coef_ = to_numpy(coefficients)
+        self.intercept_ = to_numpy(intercepts)
+        self.n_support_ = np.array([coefficients.shape[1]])
+        self._weights = np.zeros((0, len(prepared.shift)))
+        if self.kernel == "linear":
+            self._weights = np.asarray(self.dual_coef_ @ prepared.centres)
 
     def _rescale(self, units: np.ndarray) -> None:
         super()._rescale(units)
@@ -109,19 +123,27 @@ class SVR(Regressor, _Machine):
         super()._check(matrix)
         EpsilonInsensitive(self.epsilon)
 
+    def _fit_on_rows(self, prepared: Prepared, loss: Loss, costs: Tensor) -> None:
+        fit = prepared.rows.fit
+        answer = prepared.rows.margin(loss, fit.data.gather_rows(fit.targets), costs, self.fit_intercept)
+        assert answer.dual is not None
+        duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
+        weights = answer.coefficients[None] if self.kernel == "linear" else costs.new_zeros(0, fit.data.shape[1])
+        self._store(fit, duals[None], answer.intercept.reshape(1), weights, torch.zeros_like(costs).long())
+
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(Arguments(X, y, sample_weight), "target")
         with fit.session:
-            problems, shift = self._duals(fit)
-            targets = fit.data.gather_rows(fit.targets)
-            costs = self._cost() * fit.data.gather_rows(fit.weights)
-            answer = problems.margin(EpsilonInsensitive(self.epsilon), targets, costs, self.fit_intercept)
-            assert answer.dual is not None
-            duals = torch.zeros_like(costs).masked_scatter_(costs > 0, answer.dual)
-            weights = answer.coefficients[None] if self.kernel == "linear" else costs.new_zeros(0, fit.data.shape[1])
-            self._store(fit, duals[None], answer.intercept.reshape(1), weights, torch.zeros_like(costs).long())
-        self._keep_kernel(problems, shift)
+            prepared = self._prepared(fit)
+            loss = EpsilonInsensitive(self.epsilon)
+            costs = self._cost() * fit.weights
+            if prepared.on_centres is None:
+                self._fit_on_rows(prepared, loss, fit.data.gather_rows(costs))
+            else:
+                answer = prepared.on_centres.margin(loss, fit.targets, costs, self.fit_intercept)
+                self._store_centres(prepared, answer.coefficients[None], answer.intercept.reshape(1))
+        self._keep_kernel(prepared)
         self._finish(fit, X)
         return self
 
@@ -181,48 +203,70 @@ class SVC(Classifier, _Machine):
         count = len(fit.classes)
         return count * fit.data.shape[0] + 2 * count * math.comb(count, 2)
 
-    def _sigmoids(self, problems: KernelFit, labels: Tensor, costs: Tensor) -> np.ndarray:
-        owners = to_numpy(labels)
-        data = problems.data.split("rows")
-        weights = to_numpy(costs) / self._cost()
-        order = np.random.default_rng(problems.fit.session.seed).permutation(len(owners))
-        folds = torch.from_numpy(order[owners[order].argsort(kind="stable")].argsort() % _FOLDS).to(labels.device)
-        pairs = list(combinations(range(len(problems.fit.classes)), 2))
-        scores = np.zeros((len(owners), len(pairs)))
-        for held in (folds == fold for fold in range(min(_FOLDS, len(owners)))):
-            duals, intercepts, _ = problems.pairs(self._loss(), labels, costs * ~held, self.fit_intercept)
+    def _held_out_scores(self, prepared: Prepared, labels: Tensor, costs: Tensor, held: Tensor) -> Tensor:
+        """Fit without the rows `held`, and return their scores for each pair. The arguments cover all ranks' rows."""
+        rows = prepared.rows
+        data = rows.data.split("rows")
+        costs = costs * ~held
+        if prepared.on_centres is None:
+            duals, intercepts, _ = rows.pairs(self._loss(), labels, costs, self.fit_intercept)
             used = duals.any(0)
             factors = to_tensor(_pair_factors(to_numpy(duals[:, used]), to_numpy(labels[used])), labels.device)
-            tested = data.subset(held)
-            values = kernel_times(problems.kernel, data.subset(used).gathered(), tested.local, factors)
-            scores[to_numpy(held)] = to_numpy(tested.gather_rows(values) + intercepts)
+            samples = data.subset(used).gathered()
+        else:
+            own_costs = rows.fit.data.local_rows(costs)
+            coefficients, intercepts = prepared.on_centres.pairs(self._loss(), own_costs, self.fit_intercept)
+            factors = coefficients.T
+            samples = prepared.on_centres.centres.samples
+        tested = data.subset(held)
+        return tested.gather_rows(kernel_times(rows.kernel, tested.local, samples, factors)) + intercepts
+
+    def _sigmoids(self, prepared: Prepared, costs: Tensor) -> np.ndarray:
+        """Return Platt's slope and intercept for each pair. `costs` covers this rank's rows."""
+        fit = prepared.rows.fit
+        labels = fit.data.gather_rows(fit.targets)
+        costs = fit.data.gather_rows(costs)
+        owners = to_numpy(labels)
+        weights = to_numpy(costs) / self._cost()
+        order = np.random.default_rng(fit.session.seed).permutation(len(owners))
+        folds = torch.from_numpy(order[owners[order].argsort(kind="stable")].argsort() % _FOLDS).to(labels.device)
+        pairs = list(combinations(range(len(fit.classes)), 2))
+        scores = np.zeros((len(owners), len(pairs)))
+        for held in (folds == fold for fold in range(min(_FOLDS, len(owners)))):
+            scores[to_numpy(held)] = to_numpy(self._held_out_scores(prepared, labels, costs, held))
         chosen = [np.isin(owners, pair) for pair in pairs]
         fitted = [fit_sigmoid(scores[c, p], owners[c] == pairs[p][0], weights[c]) for p, c in enumerate(chosen)]
-        return to_numpy(data.comm.agree(to_tensor(fitted, labels.device))[0]).T
+        return to_numpy(fit.data.comm.agree(to_tensor(fitted, labels.device))[0]).T
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None) -> Self:
         fit = self._agree(Arguments(X, y, sample_weight), "labels")
         with fit.session:
             factors = class_factors(fit, self.class_weight)
-            problems, shift = self._duals(fit)
-            labels = fit.data.gather_rows(fit.targets)
-            costs = self._cost() * fit.data.gather_rows(fit.weights) * factors[labels]
-            sigmoids = self._sigmoids(problems, labels, costs) if self.probability else np.empty((2, 0))
+            prepared = self._prepared(fit)
+            costs = self._cost() * fit.weights * factors[fit.targets]
+            sigmoids = self._sigmoids(prepared, costs) if self.probability else np.empty((2, 0))
             choosing = len(fit.session.results)
             flip = -1 if len(fit.classes) == 2 else 1  # of two classes, the second is the positive one
-            duals, intercepts, weights = problems.pairs(self._loss(), labels, costs, self.fit_intercept)
-            self._store(fit, flip * duals, flip * intercepts, flip * weights, labels)
+            if prepared.on_centres is None:
+                labels, costs = map(fit.data.gather_rows, (fit.targets, costs))
+                duals, intercepts, weights = prepared.rows.pairs(self._loss(), labels, costs, self.fit_intercept)
+                self._store(fit, flip * duals, flip * intercepts, flip * weights, labels)
+            else:
+                coefficients, intercepts = prepared.on_centres.pairs(self._loss(), costs, self.fit_intercept)
+                self._store_centres(prepared, flip * coefficients, flip * intercepts)
         self.classes_ = fit.classes
         self.class_weight_ = to_numpy(factors)
         self.probA_ = sigmoids[0]
         self.probB_ = sigmoids[1]
-        self._keep_kernel(problems, shift)
+        self._keep_kernel(prepared)
         self._finish(fit, X, choosing)
         self.n_iter_ = np.array([result.rounds for result in fit.session.results[choosing:]])
         return self
 
     def _expansion_parts(self) -> tuple[Any, np.ndarray, Any]:
+        if self.n_components_:
+            return self.support_vectors_, self.dual_coef_.T, self.support_
         owners = np.repeat(range(len(self.classes_)), self.n_support_)
         return self.support_vectors_, _pair_factors(self.dual_coef_, owners), self.support_
 

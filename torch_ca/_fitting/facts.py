@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from .._problems.centres_objective import CentresObjective
 from .._problems.kernel_objective import KernelObjective, PairsObjective
 from .._problems.objective import Objective
 from .._problems.outputs import Outputs
@@ -52,8 +53,16 @@ def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> 
 
 
 def _of_kernel_model(task: Task, objective: KernelObjective) -> Task:
-    condition = float(objective.samples.quadratic.curvature.mean()) / objective.ridges[0]
+    quadratic = objective.samples.quadratic
+    task = replace(task, value_flops=quadratic.value_flops)
+    condition = float(quadratic.curvature.mean()) / objective.ridges[0]
     return replace(task, least_squares=objective.loss._quadratic, penalises_all=True, condition=condition)
+
+
+def _on_centres(task: Task, objective: CentresObjective) -> Task:
+    centres = objective.centres
+    is_squared = objective.loss._quadratic
+    return replace(task, kernel=True, centres=centres.count, value_flops=centres.value_flops, least_squares=is_squared)
 
 
 def _of_pairs(task: Task, objective: PairsObjective) -> Task:
@@ -69,6 +78,8 @@ def with_facts(task: Task, objective: Outputs, start: Answer | None) -> Task:
     """Add the objective's facts to those of the data and the machine."""
     if isinstance(objective, KernelObjective):
         return _of_kernel_model(task, objective)
+    if isinstance(objective, CentresObjective):
+        return _on_centres(task, objective)
     if isinstance(objective, PairsObjective):
         return _of_pairs(task, objective)
     assert isinstance(objective, Objective)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from .._checks import counted
 from .._math.kernel_functions import Kernel
 from .._matrix import Data
+from .._matrix.kernel import typical_non_zeros, value_flops
 from .._memory import memory_limit
 from .._problems.kernel_objective import KernelData, KernelObjective, PairsObjective
 from .._problems.problem import Answer, Origin
@@ -21,6 +24,8 @@ from .fit import Fit
 from .solve import solve_each
 
 _NO_RIDGE = 1e-12  # of the kernel's mean diagonal: what alpha = 0 stands for
+_TYPICAL_PASSES = 20  # over the whole kernel matrix, in a fit to very many rows
+_HOUR = 3600  # seconds
 
 
 def kernel_budget(budget: Budget, data: Data) -> int:
@@ -42,6 +47,11 @@ def _in_libsvm_layout(duals: list[Tensor], labels: Tensor, costs: Tensor, classe
     return costs.new_zeros(classes - 1, len(costs)).put_(places, torch.cat(duals))
 
 
+def least_ridge(diagonal: Tensor) -> float:
+    """Return what alpha = 0 stands for, from the kernel's diagonal."""
+    return _NO_RIDGE * float(diagonal.mean()) or 1.0
+
+
 @dataclass
 class KernelFit:
     """Targets, weights and costs cover the samples of all ranks."""
@@ -55,11 +65,28 @@ class KernelFit:
     def _samples(self, intercept: bool) -> KernelData:
         return KernelData(self.data, self.kernel, self.fit.features(False), bool(intercept), self.budget)
 
-    def ridge(self, targets: Tensor, weights: Tensor, alphas: list[float]) -> list[Answer]:
-        """Solve for each column of `targets`."""
+    def warn_if_long(self) -> None:
+        """Warn of a fit that is estimated to take an hour or more, unless the caller has limited its rounds."""
+        local = self.data.local
+        samples, features = self.data.shape
+        flops = value_flops(self.kernel, features, typical_non_zeros(local), local.sparse)
+        task = replace(self.fit.planner.task_for(self.data), value_flops=flops)
+        hours = _TYPICAL_PASSES * task.kernel_pass(samples) / _HOUR
+        if hours >= 1 and not task.limits_rounds:
+            warnings.warn(
+                f"A kernel model on all {samples:,} rows may take about {counted(round(hours), 'hour')} here. "
+                "Give n_components (the command's --components) a few thousand centres, to fit it on those.",
+                stacklevel=2,
+            )
+
+    def ridge(self, alphas: list[float]) -> list[Answer]:
+        """Solve for each of the fit's targets."""
+        self.warn_if_long()
+        data = self.fit.data
+        targets = data.gather_rows(self.fit.target_columns.double().contiguous())
+        weights = data.gather_rows(self.fit.weights)
         samples = self._samples(intercept=False)
-        least = _NO_RIDGE * float(samples.quadratic.curvature.mean()) or 1.0
-        ridges = [alpha or least for alpha in alphas]
+        ridges = [alpha or least_ridge(samples.quadratic.curvature) for alpha in alphas]
         return solve_each(self.fit, KernelObjective(samples, Squared(), targets, weights, ridges, scale=2.0))
 
     def margin(self, loss: Loss, targets: Tensor, costs: Tensor, intercept: bool) -> Answer:

@@ -14,6 +14,7 @@ from .._checks import counted
 from .._comm.link import DISTANT, LOOPBACK, SHARED_MEMORY, Link, measure_link
 from .._matrix import Data
 from .._memory import memory_limit
+from .._problems.centres_objective import CentresObjective
 from .._problems.kernel_objective import KernelObjective, PairsObjective
 from .._problems.objective import Objective
 from .._problems.outputs import Outputs
@@ -21,6 +22,7 @@ from .._problems.problem import Answer
 from .._types import Budget
 from ..solvers import _SOLVERS
 from ..solvers._budget import DEFAULT_BUDGET, budget_bytes
+from ..solvers._centres import OnCentres
 from ..solvers._method import GIVEN_ID, Form, Method, Solver
 from ..solvers._solve import Attempt, Work
 from ..solvers._task import DEFAULT_TOL, Cost, Task
@@ -54,9 +56,13 @@ def _by_cost(methods: Iterable[Method]) -> list[Method]:
     return sorted(methods, key=lambda method: method.cost.seconds)
 
 
+def _solvers_for(task: Task) -> list[type[Solver]]:
+    return [OnCentres] if task.centres else _SOLVERS
+
+
 def ranked(task: Task, may_gather: bool = False) -> list[Method]:
     """Return the methods that serve one output of `task`, cheapest first."""
-    methods = [method for kind in _SOLVERS for method in kind._offers(task)]
+    methods = [method for kind in _solvers_for(task) for method in kind._offers(task)]
     is_small = task.nbytes <= min(_GATHERED_BYTES, task.budget // 2)
     if may_gather and task.ranks > 1 and is_small and not task.kernel:
         extra = task.gathering(1) / task.solves + task.message()
@@ -182,7 +188,7 @@ class Planner:
         singles = wished(singles) or singles
         if is_single:
             return singles
-        offers = [method for kind in _SOLVERS for method in kind()._within(task.budget)._together(task)]
+        offers = [method for kind in _solvers_for(task) for method in kind()._within(task.budget)._together(task)]
         each = singles[0].cost.seconds + _SOLVE_CALLS * task.calls
         return _by_cost([*wished(offers), _one_at_a_time(singles[0], task.count * each)])
 
@@ -216,7 +222,7 @@ class Planner:
         self, objective: Outputs, start: Answer | None = None, on_dual: bool | None = None, solves: int = 1
     ) -> Plan:
         """`start` is the first output's. The other arguments are as `solve.Request` takes them."""
-        if self.solver is None:
+        if self.solver is None or isinstance(objective, CentresObjective):
             return self._cheapest(self.task(objective, start, solves), objective, on_dual)
         given = Method(GIVEN_ID, self.solver, self._given_form(self.solver, objective, start, on_dual))
         methods = [given]

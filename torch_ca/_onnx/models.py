@@ -86,7 +86,7 @@ def _scores(graph: Graph, model: Any, features: Features) -> Value:
         values = graph("Gather", features.dense(), columns[support], axis=1)
     else:
         values = _kernel_values(graph, model, features.dense(), _array(samples))
-    has_pairs = len(getattr(model, "classes_", ())) > 2
+    has_pairs = len(getattr(model, "classes_", ())) > 2 and not model.n_components_
     return graph("Add", graph("MatMul", values, _pair_factors(graph, model) if has_pairs else factors), intercepts)
 
 

@@ -14,7 +14,7 @@ from .._math.terms import Terms
 from .._matrix import Data
 from .._matrix.digest import digest_of, digest_of_data
 from ..losses import Loss
-from .forms.dual import Dual
+from .forms.kernel_dual import KernelDual
 from .objective import Objective, WeightedData
 from .operators.kernel import KernelQuadratic, SplitFeatures, SplitSamples
 from .outputs import Known, Outputs, as_index, by_factor, signs
@@ -39,9 +39,7 @@ class KernelData:
 
     @cached_property
     def identity(self) -> tuple[object, ...]:
-        kernel = self.kernel
-        function = kernel.name, float(kernel.gamma), kernel.degree, kernel.coef0
-        return *function, self.source.digest, digest_of_data(self.data), self.intercept
+        return *self.kernel.identity, self.source.digest, digest_of_data(self.data), self.intercept
 
     def margin(self, loss: Loss, targets: Tensor, costs: Tensor, origin: Origin = Origin()) -> Outputs:
         """Return Σ cost·loss + ‖w‖²/2 over the samples that have a cost. The linear kernel gives a linear model."""
@@ -94,10 +92,10 @@ class KernelObjective(Outputs):
         loss = self.loss, one._sample_loss().targets, self.weights, self.origin.level
         return digest_of(*self.samples.identity, *loss, one.ridges[0], self.scale)
 
-    def dual(self) -> Dual:
+    def dual(self) -> KernelDual:
         loss = self._sample_loss()
         constant = loss.constant_model(self.samples.intercept)
-        return Dual(self.samples.quadratic, loss, constant, ridge=self.ridges[0], scale=self.scale)
+        return KernelDual(self.samples.quadratic, loss, constant, ridge=self.ridges[0], scale=self.scale)
 
 
 @dataclass

@@ -52,6 +52,7 @@ class UnsavedLoss(losses.Loss):
 
 def _encoded_array(array: Any) -> State:
     if hasattr(array, "indptr"):
+        array = array.tocsr()
         return {"is": "sparse", "values": encode([array.data, array.indices, array.indptr]), "shape": list(array.shape)}
     if array.dtype.kind in "bif":
         return {"is": "array", "values": torch.from_numpy(np.array(array, order="C"))}

@@ -20,10 +20,17 @@ class Form(Enum):
     LOSS = "any loss, over the features"
     DUAL = "a linear model's dual, over the samples"
     KERNEL = "a kernel model's dual"
+    CENTRES = "a kernel model, over its centres"
 
 
 # Stored files hold labels, so these words and the methods' names are IDs. They never change.
-_FORM_IDS = {Form.PRIMAL: "least squares", Form.LOSS: "the loss", Form.DUAL: "the dual", Form.KERNEL: "the dual"}
+_FORM_IDS = {
+    Form.PRIMAL: "least squares",
+    Form.LOSS: "the loss",
+    Form.DUAL: "the dual",
+    Form.KERNEL: "the dual",
+    Form.CENTRES: "the centres",
+}
 _GATHERED_ID = ", with the data gathered"
 GIVEN_ID = "the given solver"
 

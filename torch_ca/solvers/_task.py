@@ -24,6 +24,7 @@ _SCORE = 8e-9  # seconds for the loss and its derivative, for one sample and out
 _WORD = 8e-10  # seconds for one number in an operation on a long vector
 _CALLS = 3e-4  # seconds of Python in one iteration
 _KERNEL_VALUE = 6e-9  # seconds beside its inner product: the exponential, and fresh memory to hold it
+FURTHER_KERNEL_OUTPUT = 0.1  # of a pass over a kernel's tiles, for each further vector
 _SPARSE_KERNEL_PASSES = 10  # a sparse inner product, over the same entries' share of a plain product
 # Seconds for an entry's product with another of its line, of which a triangle takes half: in cache, and beyond it.
 _PAIR_IN_CACHE = 7.3e-10
@@ -62,6 +63,8 @@ class Task:
     # The loss and the penalty.
     outputs: int = 1  # the scores of a sample that one problem covers
     kernel: bool = False  # whether the model is linear in a kernel's features
+    centres: int = 0  # that span it, if not all the samples do
+    value_flops: float = 300.0  # the time of one of the kernel's values in a product, in flops
     least_squares: bool = False
     smooth: bool = True
     built_in_loss: bool = True
@@ -195,6 +198,10 @@ class Task:
         sparse = _SPARSE_KERNEL_PASSES * self.product() * self.workers / self.samples
         cores = self.threads if self.on_cpu else _GPU_CORES
         return self.samples**2 * (min(dense, sparse) + _KERNEL_VALUE / cores) / self.ranks
+
+    def kernel_pass(self, columns: float) -> float:
+        """A product with the kernel between all samples and so many, whose values are made in float32 and not kept."""
+        return self.flops(self.samples * columns * self.value_flops / 2) / self.ranks
 
     def kernel_product(self) -> float:
         """The kept kernel matrix times a vector for each output."""

@@ -125,6 +125,10 @@ class ManyRidges(ManyProblems):
         self._residual = residual
         self._steps += 1
 
+    def expect_drift(self) -> None:
+        """Call this before a step whose product is rounded, so that no certificate trusts its residual."""
+        self._steps = max(self._steps, 1)
+
     def _objectives_and_gaps(self) -> tuple[Tensor, Tensor]:
         if self._products.inverse is None:
             gaps = self._ridge[:, 0].reciprocal() @ self._residual.square() / 2

@@ -3,88 +3,42 @@
 Its shared vector is K·a, and K is computed a few rows at a time unless it is kept.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._comm.cost import Workload
 from ..._compute import Lines
-from ..._math.kernel_functions import Kernel
+from ..._math.kernel_functions import OVERFLOWS, Kernel
 from ..._matrix import Data, Matrix, matrix_of
+from ..._matrix.kernel import (
+    KernelMatrix,
+    kernel_matrix,
+    kernel_times,
+    squares,
+    symmetric_times,
+    typical_non_zeros,
+    value_flops,
+)
 from ..._matrix.transfer import gather_lines
 from .quadratic import Point, Quadratic
 
-_TILE = 2**19  # kernel values made at once: few enough to stay in cache from the product to the sum
-_ROWS = 256  # the most rows in a tile
-_PANEL = 512  # the side of a square tile, which is mirrored while it is in cache
-
-
-def squares(samples: Matrix) -> Tensor:
-    return samples.T.moments()[1]
-
-
-def values(kernel: Kernel, left: Matrix, right: Matrix, norms: tuple[Tensor, Tensor] | None = None) -> Tensor:
-    """K(left, right). `norms` are both sides' `squares`, if they are at hand."""
-    if kernel.between is not None:
-        return kernel.between(left.dense().double(), right.dense().double())
-    down, across = norms or (squares(left), squares(right))
-    return kernel(left.inner(right), down[:, None], across)
-
-
-def chunks(samples: Matrix) -> Iterator[tuple[slice, Matrix]]:
-    """Consecutive samples, a tile's width at a time, in the form that products are quickest on."""
-    size = max(1, min(_TILE // _ROWS, 8 * _TILE * samples.shape[0] // max(1, samples.entries)))
-    for first in range(0, samples.shape[0], size):
-        yield slice(first, first + size), samples.between(first, first + size).for_products()
-
-
-def tiles(
-    kernel: Kernel, left: Matrix, right: Matrix, ready: Iterable[tuple[slice, Matrix]] | None = None
-) -> Iterator[tuple[slice, slice, Tensor]]:
-    """The kernel matrix between two sets of samples, in pieces. `ready` is `chunks(right)`, if that was kept."""
-    lefts = [(first, left.between(first, first + _ROWS)) for first in range(0, left.shape[0], _ROWS)]
-    lefts = [(first, piece.for_products()) for first, piece in lefts] if left.entries <= 4 * _TILE else lefts
-    for across, chunk in ready or chunks(right):
-        for first, piece in lefts:
-            down = slice(first, first + _ROWS)
-            yield down, across, values(kernel, piece, chunk, (squares(left)[down], squares(right)[across]))
-
-
-def kernel_times(kernel: Kernel, left: Matrix, right: Matrix, factors: Tensor) -> Tensor:
-    """K(right, left)·factors"""
-    result = factors.new_zeros(right.shape[0], *factors.shape[1:])
-    for down, across, tile in tiles(kernel, left, right):
-        result[across] += tile.T @ factors[down]
-    return result
-
-
-def kernel_matrix(kernel: Kernel, left: Matrix, right: Matrix | None = None) -> Tensor:
-    """K(left, right). Without `right` it is symmetric, and about half of it is computed."""
-    result = torch.empty(left.shape[0], (right or left).shape[0], dtype=torch.float64, device=left.device)
-    if right is not None or left.shape[0] <= _PANEL:
-        for down, across, tile in tiles(kernel, left, right or left):
-            result[down, across] = tile
-        return result
-    norms = squares(left)
-    starts = range(0, left.shape[0], _PANEL)
-    for k, first in enumerate(starts):
-        down = slice(first, first + _PANEL)
-        piece = left.between(first, first + _PANEL).for_products()
-        for other in starts[: k + 1]:
-            across = slice(other, other + _PANEL)
-            tile = values(kernel, piece, left.between(other, other + _PANEL), (norms[down], norms[across]))
-            result[across, down] = tile.T
-            result[down, across] = tile
-    return result
+_ROWS = 256  # of the kernel matrix, whose inner products go in one all-reduce
+_SHARED = 2048  # samples that the ranks share at a time
+_READING_FLOPS = 120  # the time of keeping a value in float64 and reading it, in the unit of `value_flops`
+_CHEAP_FROM = 2**22  # values in the matrix. A smaller one stays in cache
 
 
 class _RowCache:
     """The most recently used rows of the kernel matrix."""
 
-    def __init__(self, samples: int, width: int, budget: int, device: torch.device) -> None:
-        slots = min(samples, budget // (8 * max(1, width)))
-        self.rows = torch.empty(slots, width, dtype=torch.float64, device=device)  # untouched pages cost nothing
+    def __init__(self, samples: int, width: int, budget: int, dtype: torch.dtype, device: torch.device) -> None:
+        slots = min(samples, budget // (dtype.itemsize * max(1, width)))
+        self.rows = torch.empty(slots, width, dtype=dtype, device=device)  # untouched pages cost nothing
         self.slot = torch.full((samples + 1,), -1, device=device)  # the last entry takes the writes for empty slots
         self._sample = torch.full((slots,), samples, device=device)
         self.computed = torch.zeros(samples, dtype=torch.bool, device=device)
@@ -117,10 +71,10 @@ class KernelQuadratic(Quadratic):
             self._diagonal = kernel(self._squares.clone(), self._squares, self._squares)
         else:
             pieces = [data.local.between(first, first + 32) for first in range(0, data.local.shape[0], 32)]
-            own = [values(kernel, piece, piece).diagonal() for piece in pieces]
+            own = [kernel_matrix(kernel, piece).diagonal() for piece in pieces]
             self._diagonal = data.gather_rows(torch.cat([self.zeros(0), *own]))
         if not self._diagonal.square().sum().isfinite():
-            raise ValueError("The kernel overflows on X. Scale the features, or lower gamma or degree.")
+            raise ValueError(OVERFLOWS)
         if intercept:
             self.basis = torch.stack([torch.ones_like(self._squares), torch.zeros_like(self._squares)], 1)
             self.core = self._squares.new_tensor([[0, -1], [-1, 0]])
@@ -131,12 +85,15 @@ class KernelQuadratic(Quadratic):
 
     @property
     def rounding_norms(self) -> Tensor:
-        """For each sample, a number such that K_ij errs by about EPSILON times those of i and j.
+        return self.kernel.rounding_norms(self._diagonal, self._squares)
 
-        An RBF kernel takes a squared distance as a difference of inner products, and so has their error.
-        """
-        growth = 1 + 2 * self.kernel.gamma * self._squares if self.kernel.name == "rbf" else 1.0
-        return (self._diagonal.abs() * growth).sqrt()
+    @cached_property
+    def value_flops(self) -> float:
+        """The time of one of the kernel's values in a product, as `value_flops` gives it. It may take a collective."""
+        data = self.data
+        own = typical_non_zeros(data.local) * data.local.shape[0] / self.size
+        (non_zeros,) = self.comm.sum_numbers(own)
+        return value_flops(self.kernel, data.shape[1], non_zeros, data.local.sparse)
 
     def evaluate(self, point: Point) -> tuple[Tensor, Tensor]:
         shared_vector = (
@@ -194,8 +151,41 @@ class SplitSamples(KernelQuadratic):
 
     _last: tuple[Tensor, Matrix] | None = None
     _cache: _RowCache | None = None
-    _chunks: list[tuple[slice, Matrix]] | None = None
     _matrix: Tensor | None = None  # K(all samples, this rank's), if it is kept
+    _dtype = torch.float64  # of the kernel values that are added to a shared vector
+
+    @property
+    def is_kept(self) -> bool:
+        return self._matrix is not None
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether its values are quicker to make again than to keep in memory."""
+        return self.size**2 >= _CHEAP_FROM and self.data.on_cpu and self.value_flops <= _READING_FLOPS
+
+    @property
+    def float32_error(self) -> float:
+        """The typical error of a value that is made in float32, or infinity if none can be."""
+        if not self.kernel.fits_float32(float(self._squares.max())):
+            return math.inf
+        return torch.finfo(torch.float32).eps * float(self.rounding_norms.square().mean())
+
+    @contextmanager
+    def values_in(self, dtype: torch.dtype) -> Iterator[None]:
+        """Make the values of products in `dtype` meanwhile."""
+        before, self._dtype = self._dtype, dtype
+        try:
+            yield
+        finally:
+            self._dtype = before
+
+    def subset(self, chosen: Tensor, dtype: torch.dtype) -> "SplitSamples":
+        """Return the quadratic of the samples in a mask. The rows that it adds to a shared vector are in `dtype`."""
+        part = SplitSamples(self.data.subset(chosen), self.kernel, intercept=self.basis is not None)
+        part.core = self.core
+        part.value_flops = self.value_flops
+        part._dtype = dtype
+        return part
 
     def keep(self) -> Tensor:
         if self._matrix is None:
@@ -204,28 +194,42 @@ class SplitSamples(KernelQuadratic):
             self._cache = None
         return self._matrix
 
+    @cached_property
+    def _all_samples(self) -> Matrix:
+        return self.data.gathered() if self.comm.size > 1 else self.data.local
+
     def times(self, directions: Tensor) -> Tensor:
-        return self.data.gather_rows(self._shared_vectors(directions))
-
-    def _shared_vectors(self, directions: Tensor) -> Tensor:
         if self._matrix is not None:
-            return (directions.T @ self._matrix).T
-        shared_vectors = self.zeros(self.shared_vector_size, directions.shape[1])
-        for which in torch.arange(self.size, device=self.device).split(8 * _ROWS):
-            shared_vectors += kernel_times(self.kernel, self.samples(which)[0], self.data.local, directions[which])
-        return shared_vectors
-
-    def cache_rows(self, budget: int) -> None:
-        if self._cache is None and self._matrix is None:
-            local = self.data.local
-            if (dense := 8 * local.shape[0] * local.shape[1]) <= budget // 8:
-                self._chunks = list(chunks(local))
-                budget = budget - dense
-            self._cache = _RowCache(self.size, self.shared_vector_size, budget, self.device)
+            return self.data.gather_rows((directions.T @ self._matrix).T)
+        part = self.comm.rank, self.comm.size
+        return self.comm.total(symmetric_times(self.kernel, self._all_samples, directions, self._dtype, part))
 
     def direction(self, coefficients: Tensor) -> Point:
-        """The point with these coefficients, from a pass over the kernel matrix."""
-        return Point(coefficients, self._shared_vectors(coefficients[:, None])[:, 0], self.correction_of(coefficients))
+        """Return the point with these coefficients, from a pass over the kernel matrix."""
+        if self._matrix is None:
+            shared_vector = self.data.local_rows(self.times(coefficients[:, None])[:, 0])
+        else:
+            shared_vector = coefficients @ self._matrix
+        return Point(coefficients, shared_vector, self.correction_of(coefficients))
+
+    def change_of_shared_vector(self, change: Tensor) -> Tensor:
+        """Return K·change for this rank's samples, from the rows of the samples that changed if they are few."""
+        moved = change.nonzero()[:, 0]
+        if 2 * len(moved) > self.size:
+            return self.direction(change).shared_vector
+        result = self.zeros(self.shared_vector_size)
+        for which in moved.split(_SHARED) if len(moved) else ():
+            result += kernel_times(self.kernel, self.data.local, self.samples(which)[0], change[which], self._dtype)
+        return result
+
+    def distances_from(self, sample: Tensor) -> Tensor:
+        """Return all samples' squared distances from one, in the kernel's features, less a constant."""
+        own = kernel_matrix(self.kernel, self.data.local, self.samples(sample)[0])[:, 0]
+        return self._diagonal - 2 * self.data.gather_rows(own)
+
+    def cache_rows(self, budget: int) -> None:
+        if self._cache is None and self._matrix is None and not self.is_cheap:
+            self._cache = _RowCache(self.size, self.shared_vector_size, budget, self._dtype, self.device)
 
     def samples(self, which: Tensor, shared_vectors: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """The samples `which`, in rising order, on every rank; and their entries of each shared vector."""
@@ -258,8 +262,9 @@ class SplitSamples(KernelQuadratic):
     ) -> tuple[Tensor, list[Tensor]]:
         samples, shared_vectors = self.samples(which, [point.shared_vector for point in points])
         self._last = (which, samples)
-        norms = self._squares[which]
-        gram = self._corrected_block(values(self.kernel, samples, samples, (norms, norms)), which, which)
+        gram = kernel_matrix(self.kernel, samples)
+        if self.basis is not None:
+            gram.addmm_(self.basis[which] @ self.core, self.basis[which].T)
         return gram, self._agreed(which, shared_vectors, points)
 
     def _add_to_shared_vector(self, shared_vector: Tensor, which: Tensor, change: Tensor) -> None:
@@ -283,7 +288,12 @@ class SplitSamples(KernelQuadratic):
             cache.computed[moved] = True
         if not len(wanted):
             return
-        for down, across, tile in tiles(self.kernel, samples.T.take(wanted).T, self.data.local, self._chunks):
-            shared_vector[across] += change[wanted[down]] @ tile
-            if cache is not None and len(targets := slots[down]):
-                cache.rows[:, across].index_copy_(0, targets, tile[: len(targets)])
+        values = KernelMatrix(self.kernel, self.data.local, samples.take_rows(wanted), self._dtype)
+        if cache is None or not len(slots):
+            shared_vector += values.times(change[wanted, None])[:, 0]
+            return
+        size = change.abs().max()  # float32 has a narrow range
+        factors = (change[wanted] / size).to(values.dtype)
+        for across, tile in values.tiles():
+            shared_vector[across] += (tile @ factors).double() * size
+            cache.rows[:, across].index_copy_(0, slots, tile[:, : len(slots)].T)

@@ -17,11 +17,12 @@ from .._iterations import krylov_iterations, loss_setup_seconds
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
-from .._task import Cost, Task
+from .._task import FURTHER_KERNEL_OUTPUT, Cost, Task
 from .conjugate_gradients import ConjugateRun, require_linear_system
 from .hessian_preconditioners import spectrum_of
+from .kernel_ridge import kernel_ridge_run
 from .newton_cg import NewtonCGRun
-from .preconditioners import LANDMARKS, diagonal_preconditioner, nystrom
+from .preconditioners import diagonal_preconditioner, landmark_count
 
 _VECTOR_OPERATIONS = 12  # in an iteration
 _BESIDE_LBFGS = 1.5  # its iterations on dense data, since the gap follows the residual and not the objective
@@ -38,14 +39,13 @@ _KERNEL_FACTOR = 12
 _KERNEL_POWER = 0.3
 _KERNEL_MOST_CONDITION = 1e6
 _KERNEL_HOPE = 3  # a kernel's iterations that are given up on early, since Cholesky is then close behind
-_KERNEL_ROUNDS = 1000
 
 
 @dataclass(frozen=True)
 class ConjugateGradient(QuadraticSolver):
     """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
 
-    With a kernel, a round computes all kernel rows, a few at a time. For another loss with an L2 penalty, a round is a
+    With a kernel, a round makes the kernel matrix a tile at a time. For another loss with an L2 penalty, a round is a
     step of Newton's method with conjugate gradients inside. It suits wide data, weak penalties and raw units. On wide
     sparse rows each rank keeps only its own features.
 
@@ -116,13 +116,7 @@ class ConjugateGradient(QuadraticSolver):
         if not (isinstance(kernel, SplitSamples) and problem.terms.is_quadratic):
             require_linear_system(problem, "ConjugateGradient")
             return ConjugateRun(problem, seed, diagonal_preconditioner(problem), "conjugate gradients")
-        budget = budget_bytes(self.memory_budget, kernel.data.nbytes)
-        if 8 * kernel.size * max(kernel.data.sizes) <= budget // 2:
-            kernel.keep()
-        run = ConjugateRun(problem, seed, nystrom(kernel, problem.terms, budget, seed), "conjugate gradients (Nyström)")
-        run.limit = _KERNEL_ROUNDS
-        run.always_due = True
-        return run
+        return kernel_ridge_run(problem, kernel, budget_bytes(self.memory_budget, kernel.data.nbytes), seed)
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         return NewtonCGRun(problem, seed) if problem.terms.is_quadratic else super()._start_on_loss(problem, seed)
@@ -164,12 +158,12 @@ def _newton_cost(task: Task) -> Cost:
 
 def _kernel_cost(task: Task) -> Cost:
     size = task.samples
-    matrix = task.kernel_matrix()
-    landmarks = min(LANDMARKS, size / 4)
-    setup = matrix * landmarks / size + task.flops(3 * size * landmarks**2) / task.ranks + task.factorisation(landmarks)
-    product = matrix
-    if 16 * size**2 / task.ranks <= task.budget:  # the matrix is kept, and half of it is computed
-        setup += matrix / 2
+    landmarks = landmark_count(size, task.value_flops)
+    setup = task.kernel_pass(landmarks) + task.flops(2 * size * landmarks**2) / task.ranks
+    setup += 2 * task.factorisation(landmarks)
+    product = task.kernel_pass(size / 2) * (1 + FURTHER_KERNEL_OUTPUT * (task.count - 1))  # it is symmetric
+    if 16 * size**2 / task.ranks <= task.budget and task.kernel_product() < product:  # the matrix is kept
+        setup += task.kernel_matrix() / 2
         product = task.kernel_product()
     count = _KERNEL_LEAST + _KERNEL_FACTOR * min(task.condition, _KERNEL_MOST_CONDITION) ** _KERNEL_POWER
     return Cost(setup + count * (product + task.message(size) + 3 * task.calls), count / _KERNEL_HOPE)

@@ -33,12 +33,11 @@ class ConjugateRun(Run[Any]):
     always_due = False
     needs_certificate = True
 
-    def __init__(
-        self, problem: Problem | ManyRidges, seed: int, precondition: Callable[[Tensor], Tensor], name: str
-    ) -> None:
+    def __init__(self, problem: Any, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
+        """`problem` is a `Problem`, or has the methods of `ManyRidges`."""
         super().__init__(problem, seed)
         self.name = name
-        like = problem.residual() if isinstance(problem, ManyRidges) else problem.point.coefficients
+        like = problem.point.coefficients if self._many is None else problem.residual()
         self.recurrence = Recurrence(torch.zeros_like(like), precondition, FeatureSpace(problem.comm, len(like)))
         self._checked = 0
 

@@ -1,20 +1,30 @@
 """Preconditioners for ridge problems: the Hessian's diagonal, and for kernels a factor of some landmarks' rows."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compute import Lines
 from ..._math.bulk import bulk_level
 from ..._math.cholesky import factorise, substitute
 from ..._math.terms import L2, Terms
-from ..._problems.operators.kernel import SplitSamples, tiles
+from ..._matrix import matrix_of
+from ..._matrix.kernel import KernelMatrix
+from ..._memory import empty
+from ..._problems.operators.kernel import SplitSamples
 from ..._problems.problem import Problem
+from .._budget import most_in_gram
 
-_LANDMARK_DAMPING = 1e-8  # near samples make their kernel matrix singular
+_LANDMARK_DAMPING = {torch.float64: 1e-8, torch.float32: 1e-5}  # near samples make their kernel matrix singular
 _ROWS_AT_A_TIME = 2048  # so that the solve needs no second copy of L
-LANDMARKS = 1536  # more cost as much to whiten as the iterations that they save
+_LANDMARKS = 1536  # beside a kept kernel matrix, more cost as much to whiten as the iterations that they save
+_SETUP_PASSES = 8  # over a kernel matrix that is not kept, whose time the landmarks may take
+_PROBED = 256  # samples, whose kernel matrix shows the mean value
+_MOST_CONDITION = 3e5  # up to which Woodbury's identity does not cancel all the digits of float32
+_LEAST_IN_FLOAT32 = 1e-12  # of the factor's entries; smaller ones turn products subnormal and slow
 
 # Times the median: a diagonal so uneven that scaling is worth scattering the eigenvalues that the penalty has
 # clustered.
@@ -36,32 +46,50 @@ def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
     return lambda residual: (residual.t() * scale).t()
 
 
-def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int) -> Callable[[Tensor], Tensor]:
-    """Applies (LᵀL + D)⁻¹ to a vector or a matrix. L takes up to half of `budget` on each rank.
+def landmark_count(samples: int, value_flops: float) -> int:
+    """Whitening takes 2·samples·landmarks² flops, and a pass makes samples²/2 kernel values."""
+    return min(samples // 4, max(_LANDMARKS, math.isqrt(int(_SETUP_PASSES * samples * value_flops / 4))))
+
+
+def nystrom(quadratic: SplitSamples, terms: Terms, budget: int, seed: int, float32: bool) -> Callable[[Tensor], Tensor]:
+    """Return the product of (LᵀL + D)⁻¹ with a vector or a matrix. L takes up to half of `budget` on each rank.
 
     D is the penalty's diagonal plus what LᵀL leaves of the kernel's, which matters when the penalty is small.
+    With `float32`, L is stored in it where the penalty allows.
     """
     data = quadratic.data
     comm = quadratic.comm
-    count = max(1, min(LANDMARKS, quadratic.size // 4, budget // (16 * max(data.sizes))))
-    landmarks = torch.from_numpy(np.sort(np.random.default_rng(seed).choice(quadratic.size, count, replace=False)))
-    samples = quadratic.samples(landmarks.to(quadratic.device))[0]
-    root = factorise(quadratic.block(landmarks.to(quadratic.device)), _LANDMARK_DAMPING)
-    factor = quadratic.zeros(quadratic.shared_vector_size, count)  # Lᵀ, and later times the scale
-    for down, across, tile in tiles(quadratic.kernel, samples, data.local):
-        factor[across, down] = tile.T
-    for piece in factor.split(_ROWS_AT_A_TIME):
-        piece.copy_(torch.linalg.solve_triangular(root.T, piece, upper=True, left=False))
-    rest = (quadratic.curvature - data.gather_rows(factor.norm(dim=1).square())).clamp(min=0)
+    order = np.random.default_rng(seed).permutation(quadratic.size)
+
+    def drawn(count: int) -> Tensor:
+        return torch.from_numpy(np.sort(order[:count])).to(quadratic.device)
+
+    if float32:  # the kernel's largest eigenvalue is about its mean row sum
+        largest = quadratic.size * float(quadratic.block(drawn(_PROBED)).mean())
+        (float32,) = map(bool, comm.agree_on(largest <= _MOST_CONDITION * float(terms.fields[L2].min())))
+    dtype = torch.float32 if float32 else torch.float64
+    wanted = landmark_count(quadratic.size, 0 if quadratic.is_kept else quadratic.value_flops)
+    landmarks = drawn(max(1, min(wanted, budget // (2 * dtype.itemsize * max(data.sizes)), most_in_gram(budget // 2))))
+    root = factorise(quadratic.block(landmarks), _LANDMARK_DAMPING[dtype]).to(dtype)
+    if float32:
+        root.masked_fill_(root.abs() < _LEAST_IN_FLOAT32, 0.0)
+    values = KernelMatrix(quadratic.kernel, data.local, quadratic.samples(landmarks)[0], dtype)
+    factor = empty(*values.shape, dtype=dtype, device=quadratic.device)  # Lᵀ, and later times the scale
+    for rows, tile in values.tiles(_ROWS_AT_A_TIME):
+        factor[rows] = torch.linalg.solve_triangular(root.T, tile, upper=True, left=False)
+    rest = (quadratic.curvature - data.gather_rows(factor.norm(dim=1).double().square())).clamp(min=0)
     scale = (terms.movable / (terms.fields[L2] + rest)).sqrt()[:, None]
-    factor *= data.local_rows(scale)
-    capacitance = comm.total(factor.T @ factor)  # of the Woodbury identity
+    factor *= data.local_rows(scale).to(dtype)
+    # The small matrix of Woodbury's identity.
+    capacitance = comm.total(matrix_of(Lines(factor, len(landmarks))).gram(float32=float32))
     capacitance.diagonal().add_(1.0)
     small = factorise(capacitance)
 
     def precondition(residual: Tensor) -> Tensor:
         scaled = scale * residual.reshape(len(scale), -1)
-        weights = substitute(small, comm.total(data.local_rows(scaled).T @ factor).T)
-        return (scale * (scaled - data.gather_rows(factor @ weights))).reshape(residual.shape)
+        size = scaled.norm(dim=0).clamp_(min=1e-300)  # float32 has a narrow range
+        sums = comm.total(((data.local_rows(scaled) / size).T.to(dtype) @ factor).double())
+        explained = data.gather_rows(factor @ substitute(small, sums.T).to(dtype))
+        return (scale * (scaled - explained * size)).reshape(residual.shape)
 
     return precondition

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from ..._compute.operands import starts_of
+from ..._matrix.kernel import kernel_matrix
 from ..._problems.certificates.whitening import EPSILON
 from ..._problems.kernel_objective import PairsObjective
-from ..._problems.operators.kernel import kernel_matrix
 from ..._problems.problem import Answer, Certificate, Starts
 from .._run import Driven
 from .._stopping import FULL_PRECISION, own_share

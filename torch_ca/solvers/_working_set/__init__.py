@@ -25,7 +25,7 @@ from .._shared_out import shared_out
 from .._task import Cost, Task
 from . import cost
 from .column_passes import ColumnPasses, suits_column_passes
-from .kernel_rows import KernelRun
+from .kernel_rows import kernel_run
 from .many_duals import ManyDualsRun
 from .many_lassos import ManyLassosRun, block_size
 from .multi_task import MultiTaskRun
@@ -154,8 +154,9 @@ class WorkingSet(QuadraticSolver):
         data = problem.on_data.data
         if problem.form == "primal" and self._condenses(data):
             problem.condense()
-        runs: dict[type, type[GramRun]] = {Design: LinearRun, SplitSamples: KernelRun}
-        return runs.get(type(problem.quadratic), GramRun)(problem, seed, self._budget_for(data))
+        if isinstance(problem.quadratic, SplitSamples):
+            return kernel_run(problem, seed, self._budget_for(data))
+        return (LinearRun if type(problem.quadratic) is Design else GramRun)(problem, seed, self._budget_for(data))
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:
         if problem.multi_task:
