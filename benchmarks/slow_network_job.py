@@ -19,6 +19,7 @@ from torch_ca.solvers import SStep
 
 PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
+_KERNEL_SAMPLES = 2000
 _EPOCHS = 5  # of the small CNN: one for each batch size
 _IMAGES = 20_000
 LINK_SAVERS = {  # torch's own, by the recipes' flags
@@ -54,6 +55,23 @@ def choice_of_s(flags: Any) -> None:
         f'{1e6 * auto:.3g} with s="auto"',
         f"{1e6 * single:,.0f} at s=1; {1e6 * min(fixed):.3g} at the better of 512 and 2,048",
     )
+
+
+def kernel_steps(flags: Any) -> None:
+    """The thesis's comparison for its two kernel methods, in its layout, which splits the features, and in ours."""
+    X, y = (part[:_KERNEL_SAMPLES] for part in load(flags.data, "a9a"))
+    for model in (torch_ca.KernelRidge(kernel="rbf", gamma=0.05), torch_ca.SVC(gamma=0.05)):
+        for by, split in (("columns", "features"), ("rows", "samples")):
+            data = my_shard(X, y, by)
+            step_seconds(model, data, SStep(8), 1)
+            large = 64 if by == "columns" else 1024
+            solvers = {SStep(1): 8, SStep(large): 2}
+            single, many = medians({k: partial(step_seconds, model, data, k, n) for k, n in solvers.items()}).values()
+            row(
+                f"a step of {type(model).__name__}, with the {split} split (µs)",
+                f"{1e6 * many:,.0f} at s={large:,}",
+                f"{1e6 * single:,.0f} at s=1, or {single / many:.3g} times as long",
+            )
 
 
 def proximal_descent(X: Any, y: Any, alpha: float, samples: int, tol: float = 1e-6) -> str:
@@ -158,4 +176,4 @@ def adabatch(_: Any) -> None:
 
 if __name__ == "__main__":
     with torch_ca.join_group("cpu"):
-        run_parts(__doc__, {"s": choice_of_s, "baselines": baselines, "adabatch": adabatch})
+        run_parts(__doc__, {"s": choice_of_s, "kernels": kernel_steps, "baselines": baselines, "adabatch": adabatch})
