@@ -11,7 +11,6 @@ from torch_ca import losses, optim
 from torch_ca.penalties import GroupL2
 
 GROUPS = [[0, 5], [1, 2, 7], [3], [4, 6], [8]]
-WEIGHTS = np.array([1.0, 0.5, 2.0, 1.5, 0.0])
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(0.5, 1, (60, 9)) + RANDOM.normal(size=(60, 1))
 X[:, 7] = X[:, 2]
@@ -45,15 +44,17 @@ def by_batch(loss, y, penalty):
     return weight[1], bias[1], result.objective / 2
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize(("name", "last"), [("squared", 0.7), *((name, 0.0) for name in LOSSES)])
 @pytest.mark.parametrize("settings", [{}, {"l1_ratio": 0.2, "positive": True}], ids=str)
-def test_it_finds_the_optimum_and_drops_whole_groups(name, settings):
+def test_it_finds_the_optimum_and_drops_whole_groups(name, last, settings):
+    """Least squares is solved on the whole Gram matrix, unless the `last` group has no penalty."""
+    weights = np.array([1.0, 0.5, 2.0, 1.5, last])
     loss, y, total = LOSSES[name]
     alpha, ratio = 0.3 if name == "squared" else 0.08, settings.get("l1_ratio", 0)
-    penalty = GroupL2(alpha, GROUPS, weights=WEIGHTS, across_outputs=True, **settings)
+    penalty = GroupL2(alpha, GROUPS, weights=weights, across_outputs=True, **settings)
     W, b = cp.Variable((4, 9), nonneg=bool(settings)), cp.Variable((1, 4))
     norms = [(1 - ratio) * cp.norm(W[:, group], "fro") + ratio * cp.sum(cp.abs(W[:, group])) for group in GROUPS]
-    stated = total(X @ W.T + np.ones((60, 1)) @ b) / 60 + alpha * WEIGHTS @ cp.hstack(norms)
+    stated = total(X @ W.T + np.ones((60, 1)) @ b) / 60 + alpha * weights @ cp.hstack(norms)
     least = cp.Problem(cp.Minimize(stated)).solve(solver="CLARABEL")
     is_used = abs(W.value).max(0) > 1e-4
     fits = [fit(loss, y, penalty) for fit in (by_optimizer, by_model, by_batch)]

@@ -56,7 +56,7 @@ RUNS = {
     "outputs that part": (nearly_repeated, L2(0.0), "squared", "Cholesky", True),
     "labels": (dense_tags, L2(0.1), "logistic", "all outputs", False),
     "duals": (sparse_tags, L2(0.1), "hinge", "all outputs", False),
-    "groups": (targets, GroupL2(0.5, 3, across_outputs=True), "squared", "", False),
+    "groups": (targets, GroupL2(0.5, 3, across_outputs=True), "squared", "whole Gram matrix", False),
 }
 
 

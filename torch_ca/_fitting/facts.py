@@ -44,7 +44,7 @@ def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> 
         quadratic_penalty=terms.is_unconstrained,
         is_linear_system=first.is_least_squares and terms.is_quadratic and not terms.boxed,
         sparse_penalty=terms.sparse,
-        penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout),
+        penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout or first.is_multi_task),
         grouped=terms.groups is not None,
         multi_task=first.is_multi_task,
         wanted_features=first.wanted_features() if counts else math.inf,

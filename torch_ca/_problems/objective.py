@@ -310,11 +310,12 @@ class Objective(Outputs):
         )
 
     def losses_from_sums(self, model: Answer) -> tuple[Tensor, Tensor] | None:
-        """Return each target's loss at `model` and a bound on its error, if a method has left the sums that give it."""
+        """Return each output's loss at `model` and a bound on its error, if a method has left the sums that give it."""
         for float32 in (False, True):
             sums = self._of_loss.get(("sums", float32))
             if sums is not None and (float32 or self.features.design("primal", "rows").keeps_gram):
-                return losses_from_sums(self.features.design("primal", "rows"), sums, float32, model)
+                losses, errors = losses_from_sums(self.features.design("primal", "rows"), sums, float32, model)
+                return losses.view(self.count, -1).sum(1), errors.view(self.count, -1).sum(1)
         return None
 
     def dual(self, by: str) -> Dual:

@@ -73,7 +73,9 @@ class Task:
     quadratic_penalty: bool = True
     is_linear_system: bool = False  # whether it is a linear model's ridge, with any features free or held at zero
     sparse_penalty: bool = False
-    penalises_all: bool = False  # whether every feature has an L2 penalty alone, or every feature an L1 weight
+    penalises_all: bool = (
+        False  # whether every feature has an L2 penalty alone, or every feature an L1 weight or a group
+    )
     grouped: bool = False
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's

@@ -8,6 +8,7 @@ from typing import Any, cast
 from ..._matrix import Data
 from ..._problems.forms.composite import Composite
 from ..._problems.forms.lassos import ManyLassos
+from ..._problems.forms.multi_task import MultiTaskGram
 from ..._problems.forms.primal import Primal
 from ..._problems.objective import Objective
 from ..._problems.operators.design import Design
@@ -28,7 +29,7 @@ from .column_passes import ColumnPasses, suits_column_passes
 from .kernel_rows import kernel_run
 from .many_duals import ManyDualsRun
 from .many_lassos import ManyLassosRun, block_size
-from .multi_task import MultiTaskRun
+from .multi_task import MultiTaskGramRun, MultiTaskRun
 from .working_set import GramRun, LinearRun, is_tall, largest_whole_gram
 
 _FEW_WANTED = 0.1  # of the features: their block of the Gram matrix is a hundredth of it
@@ -80,6 +81,9 @@ class WorkingSet(QuadraticSolver):
             yield Method(name, solver, Form.DUAL, cost.dual_cost(task))
         if task.multi_task and task.sparse_penalty:
             yield Method(name, solver, Form.LOSS, cost.multi_task_cost(task))
+            if task.penalises_all and task.features <= largest_whole_gram(task.samples, task.budget):
+                whole = _WholeGramForTasks(task.budget)
+                yield Method(f"{name}'s whole Gram matrix", whole, Form.PRIMAL, cost.multi_task_gram_cost(task))
 
     def _on_features(self, task: Task) -> Iterator[Method]:
         uses_many = task.wanted_features > _FEW_WANTED * task.features
@@ -187,3 +191,13 @@ class WholeGram(WorkingSet):
 
     def _condenses(self, data: Data) -> bool:
         return True
+
+
+class _WholeGramForTasks(WorkingSet):
+    """For least squares with groups that span the tasks."""
+
+    def _problem(self, objective: Objective, form: Form) -> Certifiable:
+        return MultiTaskGram(objective)
+
+    def _start(self, problem: Any, seed: int) -> Run[Any]:
+        return MultiTaskGramRun(problem, seed)

@@ -140,8 +140,19 @@ def dual_cost(task: Task) -> Cost:
     return Cost(setup + steps + _DUAL_CALLS * task.calls, rounds)
 
 
+def _multi_task_block(task: Task) -> float:
+    return min(task.features, max(_DENSE_GRAM, BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
+
+
+def multi_task_gram_cost(task: Task) -> Cost:
+    """A feature that is at zero takes no step, but each step updates the gradient of all."""
+    shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.outputs)
+    passes = task.vector(_MULTI_TASK_PASSES * _multi_task_block(task) * task.features * task.outputs / 2)
+    return Cost(shared / task.solves + passes + _MULTI_TASK_ROUNDS * task.calls, _MULTI_TASK_ROUNDS)
+
+
 def multi_task_cost(task: Task) -> Cost:
-    size = min(task.features, max(_DENSE_GRAM, BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
+    size = _multi_task_block(task)
     grams = task.gram(size, task.samples) * (1 if size == task.features else 3)
     passes = task.vector(_MULTI_TASK_PASSES * size**2 * task.outputs / 2)
     gradients = 2 * _MULTI_TASK_ROUNDS * gradient_seconds(task)

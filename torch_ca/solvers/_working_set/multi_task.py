@@ -10,24 +10,22 @@ import torch
 from torch import Tensor
 
 from ..._math.terms import L1, LOWER, UPPER, Terms
-from ..._matrix import Data
-from ..._problems.forms.block import Block, whole_block
+from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
+from ..._problems.forms.multi_task import MultiTaskGram
 from ..._problems.forms.targets import fits_float32
 from ..._problems.operators.hessian import gram
 from ..._problems.operators.linear_loss import LinearLoss
 from .._on_loss import LossRun
+from .._run import Run
+from .working_set import TINY_GRAM
 
 _VISITS = 3e8  # of Gram entries in a round, about a tenth of a second: then a fresh gradient is worth its pass
 _SMALLEST = 400  # features in a working set
 _GROWTH = 3  # times the support: the Gram matrix costs the square of the size
 _VISIT = 50  # entries' worth of time, beside a row of the Gram matrix
 _FEWEST_PASSES = 30  # on a large Gram matrix, which costs about as much to make
-
-
-def _whole_grams(_: Data) -> dict[tuple[bool, torch.dtype], Tensor]:
-    """Return a place for the data's whole Gram matrices, which serve every penalty."""
-    return {}
+_EACH_ROUND = 1e-4  # of the first pass's progress: it ends a round on the whole Gram matrix, with two digits gained
 
 
 class _Rotated:
@@ -37,9 +35,11 @@ class _Rotated:
         """`terms` has a row and a group for each feature. `epsilon` is the matrix's relative error."""
         from ..._compute.cpu.multi_task import Groups
 
+        matrix = matrix.cpu()
+        terms = terms.to(matrix.device)
         assert terms.groups is not None
         labels, self._order = terms.groups.sort(stable=True)
-        table = terms.table[self._order]
+        table = terms.table.expand(len(matrix), -1)[self._order]
         sizes = labels.unique_consecutive(return_counts=True)[1]
         starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         curvatures = matrix.diagonal()[self._order].clamp_(min=0)
@@ -55,72 +55,84 @@ class _Rotated:
             curvatures[members] = torch.where(stays[:, None], largest, values.clamp(min=epsilon * largest))
             self._bases.append((members[~stays], vectors[~stays]))
         is_as_given = not self._bases and bool((self._order.diff() > 0).all())
-        self.groups = Groups(matrix if is_as_given else self.into(self.into(matrix).T), curvatures, table, starts)
+        rotated = matrix if is_as_given else self._into(self._into(matrix).T)
+        self._groups = Groups(rotated.contiguous(), curvatures, table, starts)
 
-    def into(self, rows: Tensor) -> Tensor:
+    def _into(self, rows: Tensor) -> Tensor:
         """Take a matrix with a row for each feature into this basis."""
         rows = rows[self._order]
         for members, vectors in self._bases:
             rows[members] = vectors.mT @ rows[members]
         return rows
 
-    def back(self, rows: Tensor) -> Tensor:
-        """Undo `into`."""
+    def _back(self, rows: Tensor) -> Tensor:
+        """Undo `_into`."""
         rows = rows.clone()
         for members, vectors in self._bases:
             rows[members] = vectors @ rows[members]
         return rows[self._order.argsort()]
 
+    def minimised(self, values: Tensor, gradient: Tensor, ratio: float) -> Tensor:
+        """Return better `values`, after a pass that moves `ratio` times as much as the first, or after many passes."""
+        from ..._compute.cpu.multi_task import minimise
+
+        size, tasks = values.shape
+        passes = max(_FEWEST_PASSES, int(_VISITS / (tasks * size * (size + _VISIT))))
+        before = self._into(values.cpu())
+        after = minimise(self._groups, before, self._into(gradient.cpu()), ratio, passes)
+        return values if torch.equal(after, before) else self._back(after).to(values.device)
+
+
+class MultiTaskGramRun(Run[MultiTaskGram]):
+    """Passes over all the features, on the whole Gram matrix."""
+
+    name = "working set (whole Gram matrix)"
+    needs_certificate = True
+
+    def __init__(self, problem: MultiTaskGram, seed: int) -> None:
+        super().__init__(problem, seed)
+        self.full_precision = problem.values.numel() <= TINY_GRAM
+        terms = problem.terms[:: problem.values.shape[1]]
+        self._rotated = _Rotated(problem.gram, terms, torch.finfo(torch.float64).eps)
+
+    def round(self) -> None:
+        problem = self.problem
+        ratio = 0.0 if self.full_precision else _EACH_ROUND
+        (values,) = problem.comm.agree(self._rotated.minimised(problem.values, problem.gradient, ratio))
+        self.stalled = torch.equal(values, problem.values)
+        problem.values = values
+
 
 class MultiTaskRun(LossRun):
+    """Passes over a working set of features. Each round starts from a gradient on the data."""
+
     name = "working set"
 
     def __init__(self, problem: Composite, seed: int, most: int) -> None:
+        """`most` is the side of the largest Gram block that may be kept."""
         super().__init__(problem, seed)
         self._most = most
         self._last: tuple[ref[LinearLoss], _Rotated] | None = None
 
-    def _next_block(self) -> Block:
-        """Where a working set would soon hold all the features, they are all taken, and their Gram matrix is kept."""
-        problem = self.problem
-        samples, features = problem.data.shape
-        wanted = _GROWTH * int(problem.parameters[:-1].any(1).sum())
-        if features <= min(wanted, self._most, samples):
-            return whole_block(problem, problem.evaluation())
-        return self.working_set(problem.evaluation(), min(self._most, max(_SMALLEST, wanted)))
-
     def _gram_of(self, block: Block) -> _Rotated:
-        """The last round's serves again if the block's columns do.
+        """Return the block's Gram matrix, which is the last round's if its columns are.
 
         A large one is multiplied in float32. Each round starts from a true gradient, so its rounding moves no optimum.
         """
-        if self._last is not None and self._last[0]() is block.model:
-            return self._last[1]
-        self._last = None
-        problem = self.problem
-        loss = problem.loss
-        is_float32 = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
-        dtype = torch.float32 if is_float32 and not self.full_precision else torch.float64
-        kept = problem.data.remembered(_whole_grams) if block.is_whole else {}
-        key = problem.fit_intercept, dtype
-        if key not in kept:
-            kept[key] = gram(block.model, torch.arange(loss.size, device=loss.device), loss.all_weights(), dtype).cpu()
-        terms = block.padded_terms[:: loss.outputs].to(torch.device("cpu"))
-        self._last = ref(block.model), _Rotated(kept[key], terms, torch.finfo(dtype).eps)
+        if self._last is None or self._last[0]() is not block.model:
+            self._last = None
+            loss = self.problem.loss
+            is_float32 = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
+            dtype = torch.float32 if is_float32 and not self.full_precision else torch.float64
+            matrix = gram(block.model, torch.arange(loss.size, device=loss.device), loss.all_weights(), dtype)
+            self._last = ref(block.model), _Rotated(matrix, block.padded_terms[:: loss.outputs], torch.finfo(dtype).eps)
         return self._last[1]
 
     def round(self) -> None:
-        from ..._compute.cpu.multi_task import minimise
-
         problem = self.problem
-        block = self._next_block()
-        rotated = self._gram_of(block)
-        size = len(block.parameters)
+        used = int(problem.parameters[:-1].any(1).sum())
+        block = self.working_set(problem.evaluation(), min(self._most, max(_SMALLEST, _GROWTH * used)))
         ratio = 0.0 if self.full_precision else self.forcing() ** 2 / 10  # the gap falls as a pass's root does
-        passes = max(_FEWEST_PASSES, int(_VISITS / (problem.loss.outputs * size * (size + _VISIT))))
-        before = rotated.into(block.parameters.cpu())
-        after = minimise(rotated.groups, before, rotated.into(block.known.gradient.cpu()), ratio, passes)
-        values = block.parameters if torch.equal(after, before) else rotated.back(after).to(block.parameters.device)
-        (values,) = problem.comm.agree(values)
+        (values,) = problem.comm.agree(self._gram_of(block).minimised(block.parameters, block.known.gradient, ratio))
         self.stalled = torch.equal(values, block.parameters)
         problem.move(values if block.rows is None else problem.parameters.index_copy(0, block.rows, values))
