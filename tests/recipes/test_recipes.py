@@ -89,3 +89,26 @@ def test_a_backbone_in_a_folder_is_probed(folders, tmp_path, capsys):
     flags = ["--backbone", f"local-dir:{tmp_path}/net", "--data", folders, "--image-size", 32, "--sweep"]
     chosen, score = run("recipes/linear_probe.py", *flags, ranks=2).stdout.splitlines()[-2:]
     assert chosen.startswith("the validation set chose alpha") and score.endswith("100.0%")
+
+
+def test_channels_are_pruned_and_refitted(folders, tmp_path, capsys):
+    import timm
+
+    torch.manual_seed(0)
+    model = timm.create_model("test_resnet")
+    model.pretrained_cfg["input_size"] = (3, 32, 32)
+    timm.models._hub.save_for_hf(model, tmp_path, safe_serialization=True)
+    call(
+        "prune_channels",
+        "--model",
+        f"local-dir:{tmp_path}",
+        "--data",
+        folders,
+        "--layer",
+        "layer1.0.conv2",
+        "--keep",
+        0.25,
+    )
+    lines = capsys.readouterr().out.splitlines()
+    chosen, refitted, by_magnitude, both = (float(line.split()[-3][:-1]) for line in lines[:4])
+    assert lines[0].startswith("8 channels by the group penalty") and refitted < min(chosen, both) < by_magnitude
