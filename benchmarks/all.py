@@ -14,7 +14,7 @@ TABLES = {
     **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
     "errors": "standard_errors.py",
     "outputs": "many_outputs.py",
-    **{part: f"layers.py --only {part}" for part in ("layers", "cvxpylayers", "words", "few-shot")},
+    **{part: f"layers.py --only {part}" for part in ("layers", "refits", "cvxpylayers", "words", "few-shot")},
     **{f"kernel-{part}": f"kernels.py --only {part}" for part in ("peers", "rows", "covtype", "ranks")},
     "kernel-link": "slow_network.py --delays 10 --only kernels",
     "tables": "tables.py",

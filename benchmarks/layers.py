@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from common import RECIPES, header, row, run_parts, timed
 from data import find
+from refits import refitted_layers
 from torch import Tensor
 
 import torch_ca
@@ -213,5 +214,11 @@ def few_shot(_: Any) -> None:
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        {"layers": beside_plain_torch, "cvxpylayers": beside_cvxpylayers, "words": on_imdb, "few-shot": few_shot},
+        {
+            "layers": beside_plain_torch,
+            "refits": refitted_layers,
+            "cvxpylayers": beside_cvxpylayers,
+            "words": on_imdb,
+            "few-shot": few_shot,
+        },
     )
