@@ -17,14 +17,14 @@ from ._types import Values
 __all__ = ["L1", "L2", "ElasticNet", "GroupL2", "Penalty"]
 
 _ARGUMENTS = {
-    "alpha": """The penalty's strength, at least 0. It may be a tensor, which `solve` gives a gradient. For a batch
-        of tasks, that may hold one for each.""",
+    "alpha": """The penalty's strength, at least 0. It may be a tensor, and `solve` then gives it a gradient. For a
+        batch of tasks, the tensor may hold a value for each task.""",
     "weights": """A factor on the penalty of each feature. 0 leaves that feature unpenalised, and infinity keeps it at
         zero. A pandas Series or a dict goes by the names of X's columns. For a batch of tasks, there may be a row for
         each.""",
     "positive": "Keep the coefficients at or above zero.",
     "lower": "The least value of a coefficient: a number, or one for each feature, given as `weights` are.",
-    "upper": "The greatest, likewise.",
+    "upper": "The greatest value of a coefficient, given as `lower` is.",
 }
 
 
@@ -59,7 +59,7 @@ class Penalty:
             number("each of a penalty's shares", share)
 
     def shares(self) -> tuple[float, float]:
-        """The factors on |w| and on w²/2."""
+        """Return the factors on |w| and on w²/2."""
         raise NotImplementedError("A penalty must define shares(). Use L1, L2, ElasticNet or GroupL2, or a subclass.")
 
     def _alphas(self, device: torch.device, tasks: int) -> Value:
@@ -76,7 +76,7 @@ class Penalty:
         return alpha.reshape(() if alpha.numel() == 1 else (tasks, 1, 1))
 
     def _strengths(self, count: int, unit: str, device: torch.device, tasks: int) -> tuple[Value, torch.Tensor | None]:
-        """Return alpha times each weight, and which weights are infinite, if any are."""
+        """Return alpha times each weight, and a mask of the infinite weights, or None if all are finite."""
         alpha = self._alphas(device, tasks)
         if self.weights is None:
             return alpha, None
@@ -87,7 +87,7 @@ class Penalty:
         excluded = weights.isinf()
         if not excluded.any():
             return alpha * weights, None
-        # Bounds will hold those at zero, so any weight serves. One like the others' keeps the problem well scaled.
+        # Bounds hold these coefficients at zero, so any finite weight serves. A typical one keeps the scaling good.
         like_the_others = float(weights.detach().masked_fill(excluded, 0.0).max()) or 1.0
         return alpha * weights.masked_fill(excluded, like_the_others), excluded
 
@@ -116,7 +116,7 @@ class Penalty:
             return self._tracked_terms(features, device)
 
     def _tracked_terms(self, features: int, device: torch.device, tasks: int = 0) -> Terms:
-        """Return the terms by operations that autograd follows. `tasks` is the size of a batch, or 0."""
+        """Return the terms, built by operations that autograd tracks. `tasks` is the size of a batch, or 0 for none."""
         strength, excluded = self._strengths(features, "feature", device, tasks)
         (l1, l2) = self.shares()
         lower, upper = self._bounds(features, device, excluded)
@@ -153,7 +153,7 @@ class ElasticNet(Penalty):
     """alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2)
 
     Args:
-        l1_ratio: The L1 share of the penalty, from 0 to 1.
+        l1_ratio: The L1 fraction of the penalty, from 0 to 1.
 
     Example:
         >>> penalty = ElasticNet(0.01, l1_ratio=0.9)
@@ -175,12 +175,13 @@ class GroupL2(Penalty):
     Args:
         groups: A size (consecutive groups; the last may be shorter), a label for each feature, lists of features, or
             "columns" for a group for each column of a data frame. Labels and lists may go by the columns' names.
-        l1_ratio: Above 0, this is the sparse-group lasso.
-        weights: A factor on the penalty of each group. With labels, in their sorted order, or by them in a Series.
+        l1_ratio: The L1 fraction of the penalty. A value above 0 gives the sparse-group lasso.
+        weights: A factor on the penalty of each group. If the groups have labels, give the factors in the labels'
+            sorted order, or as a Series indexed by them.
         across_outputs: A group holds its features' coefficients in all outputs, so a layer loses whole inputs. For the
             input channels of a convolution, `groups` is the size of its kernel, such as 9.
-        lower: Not for groups, which take only `positive`.
-        upper: Likewise.
+        lower: Must be None. The only bound that groups take is `positive`.
+        upper: Must be None.
 
     Example:
         >>> penalty = GroupL2(0.05, groups=[[0, 1], [2, 3, 4]])

@@ -41,7 +41,7 @@ from .descriptions import ARGUMENTS, ATTRIBUTES
 if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
-_MANY_CLASSES = 100  # above which the ranks spend a collective to see that there is room for them
+_MANY_CLASSES = 100  # with more classes, the ranks spend a collective to check that they have the memory for them
 _SWITCHES = ("fit_intercept", "positive", "warm_start", "standardize", "drop_first", "probability", "alpha_per_target")
 
 Estimator = TypeVar("Estimator", bound=type)
@@ -49,7 +49,10 @@ Estimator = TypeVar("Estimator", bound=type)
 
 @dataclass_transform(eq_default=False)
 def estimator(cls: Estimator) -> Estimator:
-    """A dataclass's constructor stores its arguments and does nothing else, as scikit-learn asks."""
+    """Make `cls` a dataclass, and complete its docstring with the shared descriptions.
+
+    A dataclass's constructor stores its arguments and does nothing else, as scikit-learn requires.
+    """
     dataclass(init="__init__" not in vars(cls), repr=False, eq=False)(cls)
     return documented(ARGUMENTS, getattr(cls, "_attributes", {}) | ATTRIBUTES)(cls)
 
@@ -80,7 +83,7 @@ class Convex(BaseEstimator):
     verbose: bool | int = False
 
     _attributes: ClassVar[dict[str, str]] = {}  # the descriptions that a family of estimators shares
-    # What a model file keeps beside the settings and the public attributes: its name there, and the attribute's.
+    # The private attributes that a model file keeps, by their names in the file.
     _stored: ClassVar[dict[str, str]] = {"origin": "_origin"}
 
     if TYPE_CHECKING:
@@ -114,7 +117,7 @@ class Convex(BaseEstimator):
         return fit
 
     def _numbers_for_classes(self, fit: Fit) -> float:
-        """Return how many numbers a rank must hold at once for the classes, at least."""
+        """Return the least number of float64 values that a rank must hold at once for the classes."""
         return fit.score_count
 
     def _finish(self, fit: Fit, X: Features, model_from: int = 0) -> None:
@@ -124,11 +127,11 @@ class Convex(BaseEstimator):
         if fit.layout is not None:
             self._take_layout(fit.layout, fit.given)
         rounds = max(result.rounds for result in fit.session.results[model_from:])
-        self.n_iter_: Any = rounds  # or an array, as scikit-learn's
+        self.n_iter_: Any = rounds  # some models make it an array, as scikit-learn's do
         self.result_: Result = fit.session.result(model_from)
 
     def _take_layout(self, layout: "Layout", X: Features = None) -> None:
-        """Keep a layout, which was made from `X`."""
+        """Keep the layout that was made from `X`, and set the attributes that describe its columns."""
         if hasattr(X, "iloc"):  # its names need not be text
             validate_data(self, X, skip_check_array=True)
         else:
@@ -150,7 +153,7 @@ class Convex(BaseEstimator):
 
     @property
     def _width(self) -> int:
-        """The number of features, with a category's levels counted."""
+        """The number of features, in which each level of a category counts as one."""
         return self.n_features_in_ if self._layout is None else self._layout.starts[-1]
 
     def _from_columns(self, X: Features) -> Features:
@@ -181,7 +184,7 @@ class Convex(BaseEstimator):
             )
 
     def _queries(self, X: Features) -> Data:
-        """Take in samples to predict for. A shard of rows needs no other rank."""
+        """Check and convert the samples to predict for. A shard of rows needs no communication."""
         check_is_fitted(self)
         (X,) = with_shard(X)
         X = X.local if isinstance(X, Shard) and X.by == "rows" else X
@@ -190,7 +193,7 @@ class Convex(BaseEstimator):
         return data if self._reads_narrow else data.widened()
 
     def _rescale(self, units: np.ndarray) -> None:
-        """The model was fitted to features divided by `units`. Make it take them as they were."""
+        """Convert a model that was fitted to features divided by `units` into one of the original features."""
         raise NotImplementedError
 
     @shielded
@@ -248,7 +251,7 @@ class Linear(Convex):
         raise NotImplementedError
 
     def _loss_for(self, classes: int) -> Loss:
-        """Return the loss for labels of so many classes."""
+        """Return the loss to use for labels with this number of classes."""
         return self._loss()
 
     def _penalty(self) -> Penalty:
@@ -259,11 +262,11 @@ class Linear(Convex):
         raise NotImplementedError
 
     def _objective(self, fit: Fit) -> Objective:
-        """Return what the coefficients minimise. A search must have chosen its strength first."""
+        """Return the objective that the coefficients minimise. A CV estimator must have chosen its strength first."""
         raise NotImplementedError
 
     def _take_in_like(self, fitted: "Linear", arguments: Arguments) -> Fit:
-        """Do as `_take_in`, with the columns and levels of a `fitted` model."""
+        """Take in the arguments as `_take_in` does, but encode X by the columns and levels of a `fitted` model."""
         arguments = arguments.as_shards()
         fit = self._take_in(arguments._replace(X=fitted._encoded(arguments.X)))
         fitted._require_width(fit.data)
@@ -271,7 +274,10 @@ class Linear(Convex):
         return fit
 
     def _needs_even_penalty(self) -> bool:
-        """Return whether its penalty or method cannot take a strength for each feature."""
+        """Return whether the model's penalty or method needs the same strength on every feature.
+
+        If so, `standardize` divides a copy of the data instead of reweighting the penalty.
+        """
         return False
 
     def _agree(self, arguments: Arguments, kind: str, loss: Callable[[], Loss] | None = None) -> Fit:
@@ -290,7 +296,7 @@ class Linear(Convex):
         if is_warm and hasattr(self, "coef_"):
             intercepts = getattr(self, "intercept_", 0.0)
             earlier = Earlier(_dense(self.coef_), intercepts, getattr(self, "_duals", ()), self._layout)
-        # The duals of least squares are its residuals, which new targets would make a worse start than coefficients.
+        # The duals of least squares are its residuals. With new targets, they are a worse start than the coefficients.
         objective = replace(objective, keeps_dual=is_warm and not objective.loss._quadratic)
         solution = solve(fit, objective, warm_starts(fit, earlier, objective), on_dual=on_dual)
         self.__dict__.pop("_duals", None)

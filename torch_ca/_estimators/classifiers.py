@@ -25,7 +25,7 @@ from .descriptions import CLASSIFIER_ATTRIBUTES
 from .weighting import ClassWeight, class_weighted, label_weighting
 
 UNPENALISED_C = 1e10  # with no penalty at all, separable data has no optimum, and no data has a dual point
-_ROWS_OF_A_CLASS = 3  # on average. Labels that have fewer are taken for IDs
+_ROWS_OF_A_CLASS = 3  # labels with fewer rows than this for each class, on average, are taken to be IDs
 
 
 class LinearClassifier(Classifier, Linear):
@@ -70,7 +70,7 @@ class MarginClassifier(LinearClassifier):
     """Minimises C·Σ weights·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2."""
 
     def _strengths(self) -> tuple[float, float]:
-        """Return C and the L1 share."""
+        """Return C and the L1 ratio."""
         raise NotImplementedError
 
     def _penalty(self) -> penalties.Penalty:
@@ -123,13 +123,13 @@ class MarginClassifier(LinearClassifier):
 class LinearSVC(MarginClassifier):
     """Minimises ‖w‖²/2 (or ‖w‖₁) + C·Σ loss, one class against the rest. The intercept is not penalised.
 
-    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. One that no sample has gets zero
-    coefficients and an intercept of −1.
+    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. A label that no sample has gets
+    zero coefficients and an intercept of −1.
 
     Args:
         penalty: "l2", or with the squared hinge "l1".
         loss: "hinge" for max(0, 1 − y·score), or "squared_hinge" for its square.
-        multi_class: Only "ovr".
+        multi_class: Must be "ovr".
 
     Example:
         >>> predicted = LinearSVC(C=0.5).fit(X, labels).predict(X)
@@ -142,7 +142,7 @@ class LinearSVC(MarginClassifier):
     fit_intercept: bool = True
     class_weight: ClassWeight = None
     warm_start: bool = False
-    # scikit-learn's, and without effect.
+    # These arguments of scikit-learn's are accepted, and have no effect.
     dual: bool | str = "auto"
     intercept_scaling: float = 1.0
     multi_class: str = "ovr"
@@ -164,7 +164,11 @@ class LinearSVC(MarginClassifier):
         choice("multi_class", self.multi_class, ("ovr",))
 
     def _numbers_for_classes(self, fit: Fit) -> float:
-        """Classes are solved a block at a time, so any number fits. For IDs that would take hours, to no purpose."""
+        """Ask for room for all the classes' scores only if the labels look like IDs.
+
+        Classes are solved a block at a time, so any number of them fits in memory. But a fit to IDs would take hours,
+        to no purpose, and it is better refused.
+        """
         are_ids = fit.data.shape[0] < _ROWS_OF_A_CLASS * len(fit.classes)
         return fit.score_count if are_ids else 0.0
 
@@ -178,7 +182,7 @@ class LogisticBase(MarginClassifier):
     _: KW_ONLY
     fit_intercept: bool = True
     class_weight: ClassWeight = None
-    # scikit-learn's, and without effect.
+    # These arguments of scikit-learn's are accepted, and have no effect.
     dual: bool = False
     intercept_scaling: float = 1.0
     n_jobs: int | None = None
@@ -213,8 +217,8 @@ def l1_share(penalty: str | None, l1_ratio: float | None) -> float:
 class LogisticRegression(LogisticBase):
     """Minimises C·Σ log-loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)·‖w‖²/2; multinomial for three classes or more.
 
-    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. One that no sample has gets zero
-    coefficients and a probability of 5e-17.
+    `y` may be a dense or sparse matrix of 0 and 1, with a column for each label. A label that no sample has gets
+    zero coefficients and a probability of 5e-17.
 
     Args:
         penalty: "l1" and "l2" override `l1_ratio`. None, like `C=inf`, stands for an L2 penalty with C = 1e10.
@@ -234,17 +238,17 @@ class LogisticRegression(LogisticBase):
         return self.penalty is None or math.inf == self.C
 
     def _strengths(self) -> tuple[float, float]:
-        share = l1_share(self.penalty, self.l1_ratio)
+        l1_ratio = l1_share(self.penalty, self.l1_ratio)
         if self._is_unpenalised:
             return UNPENALISED_C, 0.0
-        return number("C", self.C, positive=True), share
+        return number("C", self.C, positive=True), l1_ratio
 
     def _check(self, matrix: Matrix) -> None:
         super()._check(matrix)
         self._strengths()
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None) -> Self:
-        """Fit to the labels `y`. `offset` is added to the scores. For three classes or more it has a column each."""
+        """Fit to the labels `y`. `offset` is added to the scores. With three classes or more, give each a column."""
         self._fit(Arguments(X, y, sample_weight, offset))
         self.n_iter_ = np.array([self.n_iter_])
         return self

@@ -33,12 +33,12 @@ def _places(labels: np.ndarray, classes: np.ndarray) -> torch.Tensor:
 
 
 def outputs_of(model: Any, X: Features, offset: Values | None = None) -> dict[str, np.ndarray]:
-    """Return what `predictions_from` needs of a model, for some rows."""
+    """Return the model's outputs for the rows of `X`, in the form that `predictions_from` takes."""
     options = {} if offset is None else {"offset": offset}
     if not is_classifier(model):
         return {"values": model.predict(X, **options)}
     outputs = {"values": model.decision_function(X, **options)}
-    if hasattr(model, "support_"):  # its classes come from votes, and its probabilities from a fit of their own
+    if hasattr(model, "support_"):  # an SVC predicts by votes, and has a separate fit for its probabilities
         outputs["predicted"] = np.searchsorted(model.classes_, model.predict(X))
         if hasattr(model, "predict_proba"):
             outputs["log_chances"] = model.predict_log_proba(X)
@@ -85,16 +85,16 @@ def evaluate(
 ) -> dict[str, float]:
     """Return a fitted model's metrics, by name. On a shard all ranks call it, and get the figures over all rows.
 
-    No rank gathers the rows. Over several targets, labels or classes, a metric is the plain mean of theirs.
+    No rank gathers the rows. With several targets, labels or classes, a metric is the unweighted mean over them.
 
     Args:
         model: An estimator of this package.
         X: The features, or a shard of them.
-        y: Their targets.
-        scoring: scikit-learn's names, so higher is always better. For a classifier: "accuracy" (the default),
-            "neg_log_loss", "roc_auc", "roc_auc_ovr" and "average_precision". For a regressor: "r2" (the default),
-            "neg_mean_squared_error", "neg_root_mean_squared_error", "neg_mean_absolute_error",
-            "neg_mean_poisson_deviance" and "neg_mean_gamma_deviance".
+        y: The targets or labels.
+        scoring: One or more of scikit-learn's names for metrics, so higher is always better. A classifier takes
+            "accuracy" (the default), "neg_log_loss", "roc_auc", "roc_auc_ovr" and "average_precision". A regressor
+            takes "r2" (the default), "neg_mean_squared_error", "neg_root_mean_squared_error",
+            "neg_mean_absolute_error", "neg_mean_poisson_deviance" and "neg_mean_gamma_deviance".
         sample_weight: A weight for each sample.
         offset: What a linear model adds to each sample's score.
 

@@ -24,7 +24,7 @@ class _OneTarget(LinearRegressor):
         return self._agree(arguments, "target", self._loss)
 
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
-        """`offset` is added to each sample's score. With a log link, it is the logarithm of the exposure."""
+        """Fit to `y`. `offset` is added to each sample's score; with a log link, give the log of the exposure."""
         return self._fit(Arguments(X, y, sample_weight, offset))
 
 
@@ -46,7 +46,7 @@ class _Deviance(_OneTarget):
         return tags
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
-        """Return D², the share of the deviance that is explained, on this rank's rows."""
+        """Return D², the fraction of the deviance that is explained, on this rank's rows."""
         power = getattr(self._loss(), "power", 0)
         return float(
             d2_tweedie_score(plain(y), self.predict(X, offset), sample_weight=plain(sample_weight), power=power)
@@ -107,8 +107,8 @@ class QuantileRegressor(_OneTarget):
     """Minimises the mean of max(quantile·r, (quantile − 1)·r), for the residuals r, plus alpha·‖w‖₁.
 
     Args:
-        quantile: The one to predict, between 0 and 1.
-        solver_options: scikit-learn's, accepted and without effect.
+        quantile: The quantile to predict, between 0 and 1.
+        solver_options: Accepted for compatibility with scikit-learn. It has no effect.
 
     Example:
         >>> upper = QuantileRegressor(quantile=0.9, alpha=0.01).fit(X, y).predict(X)

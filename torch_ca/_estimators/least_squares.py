@@ -1,4 +1,4 @@
-"""Least squares: plain, with the Lasso or one of its kin, or with a ridge."""
+"""Least-squares estimators: unpenalised, ridge, and the Lasso with its variants."""
 
 import warnings
 from dataclasses import KW_ONLY, replace
@@ -39,8 +39,10 @@ class LeastSquares(MultiOutputMixin, LinearRegressor):
         *,
         offset: Values | None = None,
     ) -> Self:
-        """Fit to `y`, which may have a column for each of several targets. So may `offset`, which is added to the
-        scores. Input is always checked, whatever `check_input` is."""
+        """Fit to the targets `y`. `offset` is added to the scores. Both may have a column for each target.
+
+        The input is always checked, whatever `check_input` is.
+        """
         return self._fit(Arguments(X, y, sample_weight, offset))
 
 
@@ -52,7 +54,7 @@ class _Sparse(LeastSquares):
     positive: bool = False
     penalty_weights: Values | None = None
     warm_start: bool = False
-    # scikit-learn's, and without effect: the solver chooses these for itself, and never changes X.
+    # These arguments of scikit-learn's have no effect: the solver chooses for itself, and never changes X.
     precompute: object = False
     copy_X: bool = True
     selection: str = "cyclic"
@@ -96,7 +98,7 @@ class GroupLasso(_Sparse):
     Args:
         groups: A size (consecutive groups; the last may be shorter), a label for each feature, lists of features, or
             "columns" for a group for each column of a data frame. Labels and lists may go by the columns' names.
-        l1_ratio: Above 0, this is the sparse-group lasso.
+        l1_ratio: The L1 fraction of the penalty. A value above 0 gives the sparse-group lasso.
         penalty_weights: A factor on the penalty of each group. A pandas Series or a dict goes by the groups' labels.
 
     Example:
@@ -171,7 +173,7 @@ class MultiTaskElasticNet(_MultiTask):
 
 @estimator
 class LinearRegression(LeastSquares):
-    """Minimises ‖y − X·w − b‖²/(2n). Where many coefficients do that, it gives those of least norm.
+    """Minimises ‖y − X·w − b‖²/(2n). If the minimiser is not unique, it gives the one of least norm.
 
     Example:
         >>> model = LinearRegression().fit(X, y)
@@ -202,7 +204,7 @@ class Ridge(LeastSquares):
 
     Args:
         alpha: The penalty's strength, or one for each target.
-        dual: Work on the samples, or with False on the features. "auto" leaves it to the planner.
+        dual: True solves the dual, over the samples, and False the primal. "auto" leaves it to the planner.
 
     Example:
         >>> model = Ridge(alpha=2.0).fit(X, y)
@@ -250,7 +252,7 @@ class Ridge(LeastSquares):
         super()._finish(fit, X, model_from)
 
     def _take_in_batch(self, arguments: Arguments) -> Fit:
-        """Take in a batch by the columns of the earlier ones, since a file may hold them in another order."""
+        """Take in a batch, matching its columns to those of the earlier batches, whose order may differ."""
         plain: Ridge = clone(self).set_params(standardize=False, checkpoint=None)
         if not hasattr(self, "coef_"):
             return plain._take_in(arguments)
@@ -281,7 +283,10 @@ class Ridge(LeastSquares):
         return sums.deviations if self.standardize and sums is not None else fit.weights.new_ones(fit.data.shape[1])
 
     def _on_rows(self, batch: Fit) -> "Ridge":
-        """Return the model for the rows that stand for all batches. They are centred and scaled, and have no names."""
+        """Return the estimator to fit to the equivalent rows that summarise all batches.
+
+        Those rows are already centred and scaled, and their columns have no names.
+        """
         model: Ridge = clone(self).set_params(alpha=self._factors(batch), fit_intercept=False, standardize=False)
         if self.penalty_weights is not None:
             terms = batch.terms(self._penalty())
@@ -292,7 +297,7 @@ class Ridge(LeastSquares):
     def partial_fit(
         self, X: Features, y: Values, sample_weight: Values | None = None, *, offset: Values | None = None
     ) -> Self:
-        """Fit all the batches so far, exactly. It keeps the triangular factor of their QR decomposition."""
+        """Add a batch, and fit all batches so far exactly. The model keeps their QR factor R, and not their rows."""
         batch = self._take_in_batch(Arguments(X, y, sample_weight, offset))
         earlier = self._earlier_sums(batch)
         weights = batch.terms(self._penalty()).fields[L2].expand(batch.data.shape[1])

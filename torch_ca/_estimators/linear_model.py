@@ -1,4 +1,4 @@
-"""Any loss with any penalty."""
+"""The linear model that takes any loss with any penalty."""
 
 from dataclasses import KW_ONLY, replace
 from typing import Self
@@ -29,7 +29,7 @@ from .weighting import class_factors
 
 @estimator
 class AnyLinear(Linear):
-    """Predicts as its `loss` says."""
+    """The base of `LinearModel` and `LinearModelCV`. Its `loss` makes it a classifier or a regressor."""
 
     loss: Loss | None = None
     penalty: Penalty | None = None
@@ -104,7 +104,7 @@ class AnyLinear(Linear):
     def decision_function(self, X: Features, offset: Values | None = None) -> np.ndarray:
         """Return the scores: one for two classes, and otherwise one for each class."""
         scores = self._scores(X, offset)
-        if scores.shape[1] == 2:  # of a softmax
+        if scores.shape[1] == 2:  # a softmax over two classes
             return scores[:, 1] - scores[:, 0]
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -128,7 +128,7 @@ class AnyLinear(Linear):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
         """Return the accuracy, or for a regression R²."""
         y = np.asarray(plain(y))
-        if self._classifies and are_shares(y, self._loss()):  # the likeliest class stands for them
+        if self._classifies and are_shares(y, self._loss()):  # score against the likeliest class
             y = y.argmax(1) if has_several_columns(y) else y > 0.5
         metric = accuracy_score if self._classifies else r2_score
         return float(metric(y, self.predict(X, offset), sample_weight=plain(sample_weight)))
@@ -138,16 +138,16 @@ class AnyLinear(Linear):
 class LinearModel(AnyLinear):
     """Minimises the weighted mean of loss(x·w + b + offset, y), plus penalty(w).
 
-    A loss of labels makes it a classifier. With three classes or more, a two-class loss takes each against the rest.
-    `Logistic` also takes proportions as `y`, and `Softmax` rows of them; the classes are then numbered from 0.
-    A regression's `y` may have a column for each of several targets.
+    A classification loss makes it a classifier. With three classes or more, a two-class loss fits each class against
+    the rest. `Logistic` also takes proportions as `y`, and `Softmax` takes rows of them; the classes are then numbered
+    from 0. A regression's `y` may have a column for each of several targets.
 
     Args:
         loss: An object from `torch_ca.losses`, or of your own subclass of `Loss`. By default `Squared()`.
         penalty: An object from `torch_ca.penalties`. By default none.
 
     Attributes:
-        coef_: Shape (features,) for one target, and otherwise (outputs, features).
+        coef_: The coefficients, in shape (features,) for one target, and otherwise (outputs, features).
         intercept_: A number for one target, and otherwise one for each output.
         classes_: A classifier's labels, in sorted order.
 
@@ -178,12 +178,12 @@ class LinearModel(AnyLinear):
         callback: Callback | None = None,
         verbose: bool | int = False,
     ) -> None:
-        """Written out, since a dataclass would put the inherited `solver` first."""
+        """Store the settings. This is written out because a dataclass would put the inherited `solver` first."""
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     @shielded
     def fit(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> Self:
-        """`offset` is added to each sample's score. It may have a column for each output."""
+        """Fit to `y`. `offset` is added to each sample's score, and may have a column for each output."""
         fit = self._take_in(Arguments(X, y, sample_weight, offset))
         with fit.session:
             solution = self._solve(fit, self._objective(fit))

@@ -1,4 +1,4 @@
-"""Any loss with any penalty, whose strength is chosen by cross-validation."""
+"""The linear model that takes any loss and any penalty, and chooses the strength by cross-validation."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
@@ -32,15 +32,15 @@ class LinearModelCV(AnyLinear):
         loss: An object from `torch_ca.losses`, or of your own subclass of `Loss`. By default `Squared()`.
         penalty: An object from `torch_ca.penalties`, whose own alpha is ignored. By default `L2`.
         scoring: The name of one of `evaluate`'s metrics, to choose by in place of the loss.
-        eps: The least alpha over the greatest. By default 1e-3 from where the zeros begin; and for a penalty that
-            gives no zeros, from where it outweighs the data to where it hardly counts.
+        eps: The ratio of the least alpha to the greatest. A sparse penalty starts at the smallest alpha that gives all
+            zeros, and its default is 1e-3. Any other runs from where it outweighs the data to where it hardly counts.
 
     Attributes:
         alpha_: The chosen alpha.
         alphas_: The values that were tried, in falling order.
-        loss_path_: The mean held-out loss, or minus the metric: shape (alphas, folds).
-        coef_: As `LinearModel`'s, from a fit to all samples.
-        intercept_: Likewise.
+        loss_path_: The mean held-out loss, or minus the metric, in shape (alphas, folds).
+        coef_: The coefficients of a fit to all samples, shaped as `LinearModel`'s are.
+        intercept_: The intercept of that fit, or one for each output.
         classes_: A classifier's labels, in sorted order.
 
     Example:
@@ -93,7 +93,11 @@ class LinearModelCV(AnyLinear):
         *,
         validation: Validation = None,
     ) -> Self:
-        """`groups` is for the splitter. `validation` is (X, y[, sample_weight[, offset]]), in place of folds."""
+        """Choose alpha by cross-validation, and fit all the data with it.
+
+        `groups` is passed to the splitter. `validation` gives held-out rows to use in place of folds, as (X, y[,
+        sample_weight[, offset]]).
+        """
         fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             splits = splits_of(fit, self.cv, groups)

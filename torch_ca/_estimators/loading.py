@@ -61,8 +61,11 @@ def _from_version_1(content: State) -> State:
 
 
 def _layout(attributes: State, extras: State) -> Any:
-    """Take the layout out of a file's parts. Before version 3, the command kept it beside the target, and a frame's
-    model kept it as lists."""
+    """Remove the table's layout from a model file's parts, and return it, or None if there is none.
+
+    Before version 3, the command stored the layout in the "origin" entry, and a data frame's model stored it as lists
+    among its attributes.
+    """
     stored = extras.pop("layout", None)
     table = extras.get("origin", {}).pop("table", None)
     categories = attributes.pop("categories_", None)
@@ -80,7 +83,7 @@ def _layout(attributes: State, extras: State) -> Any:
             names, categories, fills, by_name=True, file_width=table.get("width"), missing=table.get("missing", [])
         )
     categories = categories or [None] * attributes["n_features_in_"]
-    if names is None:  # they were not text, and only the coefficients' names hold them
+    if names is None:  # column names that were not text survive only within the coefficients' names
         firsts = np.cumsum([0, *(1 if levels is None else len(levels) for levels in categories)])[:-1]
         names = [name.split("[")[0] for name in coefficient_names[firsts]]
     return Layout.from_lists(list(names), categories)

@@ -36,7 +36,7 @@ from .weighting import class_factors
 
 
 class _Scored(LogisticRegression):
-    """Takes scores for X, so that scikit-learn's scorers work on what the ranks have computed."""
+    """A stand-in classifier whose X is already the scores, so that scikit-learn's scorers can rate them."""
 
     @classmethod
     def of(cls, classes: np.ndarray) -> "_Scored":
@@ -49,11 +49,14 @@ class _Scored(LogisticRegression):
 
 
 def _scorer(scoring: Any, classes: np.ndarray, **facts: Any) -> Any:
-    """Return the scorer. One of scikit-learn's is told which class is positive, and the `facts` that it takes."""
+    """Return the scorer that `scoring` names.
+
+    One of scikit-learn's is also given the positive class, and those keywords of `facts` that its metric accepts.
+    """
     scorer = get_scorer(scoring)
     if not hasattr(scorer, "_score_func"):
         return scorer
-    if len(classes) == 2 and 1 not in classes.tolist():  # 1 is their default
+    if len(classes) == 2 and 1 not in classes.tolist():  # scikit-learn's default pos_label is 1
         facts["pos_label"] = classes[1]
     accepted = inspect.signature(scorer._score_func).parameters
     scorer = copy(scorer)
@@ -67,7 +70,7 @@ def _predicted(scores: Tensor) -> Tensor:
 
 
 def _given_rows(fit: Fit, places: np.ndarray) -> Features:
-    """Return some of this rank's rows of a fold, as the caller gave them."""
+    """Return the rows at `places` among this rank's rows of a fold, in the form that the caller gave them."""
     if fit.data.by != "rows":
         matrix = fit.data.gathered()
         return (matrix if fit.divisors is None else matrix.combined(torch.mul, fit.divisors)).to_numpy()[places]
@@ -79,14 +82,14 @@ def _given_rows(fit: Fit, places: np.ndarray) -> Features:
 
 
 class _Trials:
-    """What the folds' fits gave. Arrays have shape (folds, l1_ratios, Cs, ...)."""
+    """The results of the fits on all folds. Arrays have shape (folds, l1_ratios, Cs, ...)."""
 
     scores: np.ndarray
 
     def __init__(
         self, folds: int, ratios: int, rising: np.ndarray, as_rows: Callable[[Answer], np.ndarray] | None
     ) -> None:
-        """`rising` has the places of the values of C, in the order that they are tried."""
+        """`rising` holds the indices that sort the values of C, which is the order in which they are tried."""
         self.rising = rising
         self.rounds = np.zeros((folds, ratios, len(rising)), int)
         self.paths: np.ndarray | None = None
@@ -111,22 +114,23 @@ class LogisticRegressionCV(LogisticBase):
 
     Args:
         Cs: How many values of C to try, from 1e-4 to 1e4, or the values.
-        l1_ratios: The L1 shares to try. By default 0.
+        l1_ratios: The L1 ratios to try. The default is 0 alone.
         penalty: "l1" and "l2" override `l1_ratios`.
         scoring: A scorer's name, or a function of (estimator, X, y). By default accuracy. If the fit has an offset,
-            the function gets that of its rows by the keyword `offset`.
+            the function gets its rows' offsets by the keyword `offset`.
         refit: Fit all the data with the best settings. Otherwise average each fold's best model, and its settings;
             `result_` then describes the folds' fits, and says nothing of that average.
-        use_legacy_attributes: Given either way, it keeps `coefs_paths_`, which can be large, and each fit's `n_iter_`.
-            True lays the attributes out as scikit-learn did before 1.10: in dicts by class, with C before the L1 share.
+        use_legacy_attributes: Either True or False keeps `coefs_paths_`, which can be large, and each fit's `n_iter_`.
+            True lays the attributes out as scikit-learn did before 1.10: in dicts by class, with C before the L1 ratio.
 
     Attributes:
         C_: The chosen C, a number.
-        l1_ratio_: The chosen L1 share.
-        Cs_: The values that were tried.
-        l1_ratios_: Likewise.
-        scores_: Shape (folds, l1_ratios, Cs).
-        coefs_paths_: Shape (folds, l1_ratios, Cs, rows of `coef_`, features), with the intercept as one more feature.
+        l1_ratio_: The chosen L1 ratio.
+        Cs_: The values of C that were tried.
+        l1_ratios_: The L1 ratios that were tried.
+        scores_: The held-out scores, in shape (folds, l1_ratios, Cs).
+        coefs_paths_: Each fit's coefficients, in shape (folds, l1_ratios, Cs, rows of `coef_`, features). The
+            intercept counts as one more feature.
 
     Example:
         >>> best = LogisticRegressionCV(Cs=[0.1, 1, 10], cv=3).fit(X, labels).C_
@@ -174,7 +178,7 @@ class LogisticRegressionCV(LogisticBase):
         return callable(self.scoring) and not hasattr(self.scoring, "_score_func")
 
     def _own_score(self, held_out: Fit, answer: Answer) -> float:
-        """A caller's function sees each rank's held-out rows of X. Its results are averaged by their weight."""
+        """Call the caller's scoring function on each rank's held-out rows, and average its results by their weight."""
         model = LogisticRegression()
         model.classes_ = held_out.classes
         model.n_features_in_ = held_out.data.shape[1]
@@ -266,7 +270,7 @@ class LogisticRegressionCV(LogisticBase):
         return trials
 
     def _refitted(self, fit: Fit, trials: _Trials) -> Answer:
-        """Choose C and the L1 share, and fit with them. It starts from a fold's best, if that had the same."""
+        """Choose C and the L1 ratio, and fit all the data. Start from a fold's best model if it has those settings."""
         Cs, ratios = self._grid()
         means = np.nan_to_num(fold_means(trials.scores, 0).round(12), nan=-np.inf)
         row, column = np.unravel_index(means.argmax(), means.shape)
@@ -279,7 +283,7 @@ class LogisticRegressionCV(LogisticBase):
         return solve(fit, self._objective(fit), [next(alike, None)]).model
 
     def _averaged(self, trials: _Trials) -> Answer:
-        """Average each fold's best answer, and its C and L1 share."""
+        """Average the folds' best models, and set C and the L1 ratio to the means of theirs."""
         Cs, ratios = self._grid()
         _, places, solutions = zip(*trials.winners.values(), strict=True)
         coefficients = torch.stack([solution.model.coefficients for solution in solutions]).mean(0)
@@ -310,8 +314,11 @@ class LogisticRegressionCV(LogisticBase):
         offset: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """Choose the strengths, and fit with them. `groups` is for the splitter. `validation` is held-out
-        (X, y[, sample_weight[, offset]]), in place of folds."""
+        """Choose C and the L1 ratio by cross-validation, and fit with them.
+
+        `groups` is passed to the splitter. `validation` gives held-out rows to use in place of folds, as (X, y[,
+        sample_weight[, offset]]).
+        """
         fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             trials = self._search(fit, splits_of(fit, self.cv, groups))

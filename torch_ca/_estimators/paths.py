@@ -32,7 +32,10 @@ from .regression import LinearRegressor
 
 
 def _negated_errors(held_out: Fit, answers: list[Answer]) -> np.ndarray:
-    """Return minus the mean squared errors, in shape (answers, targets). Many use float32, unless that could show."""
+    """Return minus the mean squared errors, in shape (answers, targets).
+
+    Several targets are scored in float32, unless its rounding could show in the errors.
+    """
     data = held_out.data
 
     def mean_squares(float32: bool) -> Tensor:
@@ -62,7 +65,7 @@ class _Path(LinearRegressor):
     one_standard_error: bool = False
     patience: int | None = None
     alpha_per_target: bool = False
-    # scikit-learn's, and without effect.
+    # These arguments of scikit-learn's are accepted, and have no effect.
     precompute: Any = "auto"
     copy_X: bool = True
     selection: str = "cyclic"
@@ -70,8 +73,8 @@ class _Path(LinearRegressor):
 
     _attributes = REGRESSION_ATTRIBUTES | {
         "alpha_": "The chosen alpha, or one for each target.",
-        "alphas_": "The values that were tried. For a count of them: shape ([targets,] [L1 shares,] alphas).",
-        "mse_path_": "The mean squared errors: shape ([targets,] [L1 shares,] alphas, folds).",
+        "alphas_": "The values that were tried. If `alphas` is a count, the shape is ([targets,] [L1 ratios,] alphas).",
+        "mse_path_": "The mean squared errors, in shape ([targets,] [L1 ratios,] alphas, folds).",
     }
 
     def __sklearn_tags__(self) -> Tags:
@@ -96,14 +99,14 @@ class _Path(LinearRegressor):
         self._given()
 
     def _penalty(self, ratio: float = 1.0) -> penalties.Penalty:
-        """Return the penalty with a strength of 1, and this L1 share."""
+        """Return the penalty with a strength of 1 and this L1 ratio."""
         return penalties.ElasticNet(1.0, ratio, weights=self.penalty_weights, positive=self.positive)
 
     def _take_in(self, arguments: Arguments) -> Fit:
         return self._agree(arguments, "targets" if self.alpha_per_target else "target")
 
     def _objective(self, fit: Fit) -> Objective:
-        """Targets that chose different L1 shares are given the largest."""
+        """Return the objective at the chosen alphas. If targets chose different L1 ratios, all get the largest."""
         ratio = float(np.max(getattr(self, "l1_ratio_", 1.0)))
         return self._unit_objective(fit, ratio).penalised(np.ravel(self.alpha_).tolist())
 
@@ -115,7 +118,7 @@ class _Path(LinearRegressor):
         return fit.mean_objective(Squared(), terms, intercept=self.fit_intercept)
 
     def _grids(self, fit: Fit) -> np.ndarray:
-        """Return the alphas to try: shape (independent targets, L1 shares, alphas)."""
+        """Return the alphas to try, in shape (independent targets, L1 ratios, alphas)."""
         alphas = self._given()
         lasso = self._unit_objective(fit, 1.0)
         ratios = np.array(self._ratios())
@@ -129,7 +132,7 @@ class _Path(LinearRegressor):
         return largest[:, None, None] * np.geomspace(1, self.eps, alphas) / ratios[:, None]
 
     def _errors(self, fit: Fit, splits: Sequence[Fold | HeldOut], grids: np.ndarray) -> np.ndarray:
-        """Return the held-out errors: shape (targets, L1 shares, alphas, folds)."""
+        """Return the held-out errors, in shape (targets, L1 ratios, alphas, folds)."""
 
         def paths(train: Fit) -> list[Iterator[Solution]]:
             units = [self._unit_objective(train, ratio) for ratio in self._ratios()]
@@ -139,7 +142,7 @@ class _Path(LinearRegressor):
         return -np.moveaxis(scores, -1, 0)
 
     def _refit(self, fit: Fit, alphas: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return each target's coefficients, intercept and gap, at its own alpha and L1 share."""
+        """Return each target's coefficients, intercept and gap, at its own alpha and L1 ratio."""
         coefficients = np.empty((len(alphas), fit.data.shape[1]))
         intercepts, gaps = np.empty((2, len(alphas)))
         for ratio in np.unique(ratios).tolist():
@@ -161,8 +164,11 @@ class _Path(LinearRegressor):
         offset: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """Choose alpha, and fit all the data with it. `groups` is for the splitter. `validation` is held-out
-        (X, y[, sample_weight[, offset]]), in place of folds."""
+        """Choose alpha by cross-validation, and fit all the data with it.
+
+        `groups` is passed to the splitter. `validation` gives held-out rows to use in place of folds, as (X, y[,
+        sample_weight[, offset]]).
+        """
         fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             fit.require_room(fit.target_count)
@@ -176,12 +182,12 @@ class _Path(LinearRegressor):
             choosing = len(fit.session.results)
             coefficients, intercepts, gaps = self._refit(fit, alphas, ratios)
         targets: Any = slice(None) if fit.targets.ndim == 2 else 0
-        shares: Any = slice(None) if len(self._ratios()) > 1 else 0
+        which_ratios: Any = slice(None) if len(self._ratios()) > 1 else 0
         self.alpha_: Any = alphas if fit.targets.ndim == 2 else float(alphas[0])
         self.coef_ = coefficients[targets]
         self.intercept_ = intercepts[targets]
-        self.alphas_ = grids[targets, shares].copy() if isinstance(self._given(), int) else grids[0, 0].copy()
-        self.mse_path_ = errors[targets, shares]
+        self.alphas_ = grids[targets, which_ratios].copy() if isinstance(self._given(), int) else grids[0, 0].copy()
+        self.mse_path_ = errors[targets, which_ratios]
         self.dual_gap_ = gaps[targets]
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_: Any = ratios if fit.targets.ndim == 2 else float(ratios[0])
@@ -203,10 +209,10 @@ class ElasticNetCV(_Path):
     """`ElasticNet`, with alpha and `l1_ratio` chosen by cross-validation along warm-started paths.
 
     Args:
-        l1_ratio: The L1 share of the penalty, or a list of them to choose from.
+        l1_ratio: The L1 fraction of the penalty, or a list of values to choose from.
 
     Attributes:
-        l1_ratio_: The chosen share.
+        l1_ratio_: The chosen L1 ratio.
 
     Example:
         >>> model = ElasticNetCV(l1_ratio=[0.5, 0.9], alphas=20, cv=3).fit(X, y)
@@ -229,12 +235,12 @@ def enet_path(
     return_n_iter: bool = False,
     **settings: Any,
 ) -> tuple[Any, ...]:
-    """Fit the elastic net for falling alphas, with no intercept. Return `(alphas, coefs, dual_gaps)`, as `lasso_path`.
+    """Fit the elastic net for falling alphas, with no intercept. Return `(alphas, coefs, dual_gaps)`.
 
     Args:
         X: The features, or a shard of them.
         y: The targets. With several columns the penalty is `MultiTaskElasticNet`'s, and `coefs` gains a first axis.
-        l1_ratio: The L1 share of the penalty.
+        l1_ratio: The L1 fraction of the penalty.
         sample_weight: A weight for each sample.
         return_n_iter: Also return the rounds that each alpha took.
         settings: Those of `LassoCV`, such as `alphas` (a count or the values), `eps`, `tol` and `checkpoint`.
@@ -242,9 +248,9 @@ def enet_path(
     Example:
         >>> alphas, coefs, gaps = enet_path(X, y, l1_ratio=0.9, alphas=10)
     """
-    for unused in ("Xy", "coef_init", "check_input", "X_scale"):  # scikit-learn's, which only save it work
+    for unused in ("Xy", "coef_init", "check_input", "X_scale"):  # in scikit-learn these only save work
         settings.pop(unused, None)
-    # scikit-learn's way to have sparse features centred, by giving their means
+    # In scikit-learn, a caller has sparse features centred by giving their means as X_offset.
     settings["fit_intercept"] = settings.pop("X_offset", None) is not None and hasattr(X, "tocoo")
     path = LassoCV(**settings) if l1_ratio == 1 else ElasticNetCV(l1_ratio=l1_ratio, **settings)
     several = has_several_columns(y)

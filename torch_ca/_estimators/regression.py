@@ -41,7 +41,7 @@ class LinearTargets(Linear):
         return fit.mean_objective(self._loss(), fit.terms(self._penalty()), intercept=self.fit_intercept)
 
     def _on_dual(self) -> bool | None:
-        """Return the caller's wish for a method on the samples, or against one, if there is a wish."""
+        """Return True if the caller asked for a dual method, False for a primal one, and None for either."""
         return None
 
     @shielded

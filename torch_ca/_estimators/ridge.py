@@ -35,7 +35,7 @@ from .weighting import ClassWeight, class_weighted
 
 
 class _Predicted(Ridge):
-    """Takes predictions for X, so that scikit-learn's scorers work on what the ranks have computed."""
+    """A stand-in regressor whose X is already the predictions, so that scikit-learn's scorers can rate them."""
 
     def predict(self, X: Features, offset: Values | None = None) -> np.ndarray:
         return np.asarray(X)
@@ -50,12 +50,12 @@ class RidgeCV(LeastSquares):
         scoring: A scorer, or its name, that looks only at predictions. By default the squared error; with `cv`, R².
         cv: None to leave out one sample at a time; or a number of folds, or a scikit-learn splitter.
         store_cv_results: Keep each sample's squared error, or with `scoring` its prediction, in `cv_results_`.
-        gcv_mode: scikit-learn's, accepted and without effect.
+        gcv_mode: Accepted for compatibility with scikit-learn. It has no effect.
 
     Attributes:
         alpha_: The chosen alpha, or one for each target.
-        best_score_: Its score.
-        cv_results_: For this rank's rows: shape (samples, alphas), or (samples, targets, alphas).
+        best_score_: The score of the chosen alpha.
+        cv_results_: The stored results for this rank's rows, in shape (samples, alphas), or (samples, targets, alphas).
 
     Example:
         >>> best = RidgeCV(alphas=[0.1, 1, 10]).fit(X, y).alpha_
@@ -96,7 +96,7 @@ class RidgeCV(LeastSquares):
         return self._unit_objective(fit).penalised(np.broadcast_to(self.alpha_, fit.target_count).tolist())
 
     def _falling(self) -> np.ndarray:
-        """Return the places of the alphas, from the largest."""
+        """Return the indices that sort the alphas from the largest to the smallest."""
         return np.argsort(-np.array(self._grid()), kind="stable")
 
     def _by_scorer(self, held_out: Fit, residuals: Tensor) -> np.ndarray:
@@ -157,7 +157,10 @@ class RidgeCV(LeastSquares):
         return cross_validate(fit, splits_of(fit, self.cv, groups), Search(paths, len(alphas), score, self.patience))[0]
 
     def _held_out_scores(self, fit: Fit, groups: Values | None) -> np.ndarray:
-        """Score as `_by_solves` does. Where a decomposition gives all alphas, `patience` only chooses among them."""
+        """Return scores of shape (falling alphas, folds, targets or 1), by eigendecompositions or by solves.
+
+        A decomposition scores all alphas at once, so `patience` then saves no work and only limits the choice.
+        """
         if fit.held_out is not None:
             if self.store_cv_results:
                 raise ValueError("store_cv_results is for leave-one-out, so it takes no validation.")
@@ -195,8 +198,11 @@ class RidgeCV(LeastSquares):
         groups: Values | None = None,
         validation: Validation = None,
     ) -> Self:
-        """Choose alpha, and fit all the data with it. `groups` is for the splitter. `validation` is held-out
-        (X, y[, sample_weight[, offset]]), in place of folds or of leaving samples out."""
+        """Choose alpha by cross-validation, and fit all the data with it.
+
+        `groups` is passed to the splitter. `validation` gives held-out rows to use in place of folds or leave-one-out,
+        as (X, y[, sample_weight[, offset]]).
+        """
         fit = self._take_in(Arguments(X, y, sample_weight, offset, validation))
         with fit.session:
             self._choose(fit, groups)

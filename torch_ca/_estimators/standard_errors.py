@@ -38,13 +38,13 @@ SELECTS = (
     "Refit the chosen columns on other rows, with no penalty or an L2 one."
 )
 _NOT_THE_FIT = "Give the X, y, sample_weight and offset of the fit, and leave the model's settings as they were."
-_MOST_COEFFICIENTS = 10_000  # their Hessian takes 800 MB, and each inverse of it a minute of a core
-_HESSIAN_COPIES = 8  # that are held at once
-_SAME_OBJECTIVE = 1e-6  # of itself, beyond the gap. Products in float32 could explain this much
-_SAME_BASELINE = 1e-9  # of the objective with no coefficients, for a model that leaves almost no loss
-_FAR_FROM_MODEL = 0.5  # standard errors, from which the model's own coefficients might be read otherwise
-_LARGE_BIAS = 1.0  # standard errors, at which a 95% interval covers only 83% of the time
-_ROUNDING = 1e-9  # of a coefficient
+_MOST_COEFFICIENTS = 10_000  # a Hessian of this size takes 800 MB, and each inversion takes a minute on one core
+_HESSIAN_COPIES = 8  # this many arrays of the Hessian's size are held at once
+_SAME_OBJECTIVE = 1e-6  # float32 products could change the objective by this fraction, in addition to the gap
+_SAME_BASELINE = 1e-9  # a further allowance, relative to the baseline, for a model that leaves almost no loss
+_FAR_FROM_MODEL = 0.5  # a model this many standard errors from the optimum might lead to other conclusions
+_LARGE_BIAS = 1.0  # with a bias of this many standard errors, a 95% interval covers only 83% of the time
+_ROUNDING = 1e-9  # a relative change in a coefficient that is put down to rounding
 _QUANTILE = ndtri(0.975)
 
 
@@ -54,7 +54,7 @@ def require_smooth(loss: Loss) -> None:
 
 
 def _check_model(model: Any) -> None:
-    """Refuse what can be told without the data."""
+    """Raise if the model cannot have standard errors, as far as that can be told without the data."""
     if not find_spec("pandas"):
         raise ImportError("coef_table needs pandas: install torch_ca's 'tables' extra.")
     if not isinstance(model, Linear):
@@ -81,7 +81,7 @@ def _check_penalty(objective: Objective) -> None:
 
 
 def _sampling(model: Linear, fit: Fit, loss: Loss, given: dict[str, Any]) -> tuple[Sampling, str | None]:
-    """Agree on the kind of errors, and on what the sample weights mean. That meaning is returned too."""
+    """Agree on the covariance type and the weight type. Return the sampling model, and the type of any weights."""
     data = fit.data
     cov_type, weight_type, groups = given["cov_type"], given["weight_type"], given["groups"]
     with data.comm.together() as notes:
@@ -123,7 +123,7 @@ def _coefficients(model: Linear, fit: Fit, objective: Objective) -> Tensor:
 
 
 def _require_same_data(model: Linear, starts: list[tuple[Optimum, Point]]) -> None:
-    """The model's objective on the data that was given must be the one that its fit reported."""
+    """Raise unless the model's objective on the given data is the one that its fit reported."""
     found = sum(optimum.objective.scale * start.value for optimum, start in starts)
     reported = model.result_.objective
     excess = abs(found - reported) - model.result_.gap - _SAME_OBJECTIVE * abs(reported)
@@ -164,7 +164,7 @@ def _explained(error: Collinear, fit: Fit) -> str:
 
 
 def _in_errors(distances: Tensor, estimates: Estimates) -> float:
-    """Return the largest of the features' distances, in their standard errors."""
+    """Return the largest of the features' `distances`, each measured in that coefficient's standard error."""
     return float((distances / estimates.errors)[:, :-1].nan_to_num(0.0, 0.0).max())
 
 
@@ -241,14 +241,14 @@ def coef_table(
     Args:
         model: A fitted linear model with a smooth loss, and with no penalty or an L2 one. It is not changed.
         X: The features that it was fitted to, or a shard of them.
-        y: Their targets.
+        y: The targets or labels of the fit.
         sample_weight: The weights of the fit.
         offset: The offset of the fit.
         cov_type: "nonrobust", "HC0", "HC1" or "cluster", as in statsmodels. "auto" is "cluster" with `groups`, and
             otherwise "nonrobust"; or "HC1" for a fit that is no likelihood, such as one with `class_weight`.
         groups: Each row's cluster, as a label. A cluster may have rows on several ranks.
-        weight_type: "frequency" if a weight of 2 stands for two observations, or "variance" if for one with half the
-            variance, such as a mean of two. "auto" takes whole numbers for frequencies.
+        weight_type: "frequency" if a weight of 2 stands for two observations, or "variance" if it stands for one with
+            half the variance, such as a mean of two. "auto" is "frequency" if all weights are whole numbers.
 
     Example:
         >>> model = torch_ca.LinearRegression().fit(X, y)

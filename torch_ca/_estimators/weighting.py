@@ -1,4 +1,4 @@
-"""Factors on the sample weights, for classes."""
+"""Turn `class_weight` into factors on the sample weights."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +18,7 @@ ClassWeight = dict[Any, float] | str | None
 
 
 def class_factors(fit: Fit, class_weight: ClassWeight, least: int = 2) -> Tensor:
-    """Return the factor on each class's sample weights. At `least` so many classes must have weight."""
+    """Return the factor on each class's sample weights. Raise if fewer than `least` classes have any weight."""
     totals = fit.total(fit.targets.bincount(fit.weights, len(fit.classes)).double())
     class_weight = with_dicts(class_weight)
     if isinstance(class_weight, dict):
@@ -42,10 +42,10 @@ def class_weighted(fit: Fit, class_weight: ClassWeight) -> Fit:
 
 
 def label_weighting(fit: Fit, class_weight: ClassWeight) -> Callable[[Labels], Fit] | None:
-    """Return what weighs the rows for one label or class against the rest, unless all labels weigh them alike."""
+    """Return a function that reweights the fit for one label or class against the rest, or None if none is needed."""
 
     def of_label(label: Labels) -> Fit:
-        """`class_weight` weighs the label's own 0 and 1."""
+        """Apply `class_weight` to this label's own two classes, 0 and 1."""
         one = replace(fit, targets=label.members()[:, 0].long(), classes=np.arange(2))
         return fit.reweighted(class_factors(one, class_weight, least=1)[one.targets])
 
@@ -54,7 +54,7 @@ def label_weighting(fit: Fit, class_weight: ClassWeight) -> Callable[[Labels], F
     factors = class_factors(fit, class_weight)
 
     def of_class(label: Labels) -> Fit:
-        """As in LIBLINEAR, a class's weight does not count where it is among the rest."""
+        """Apply this class's weight to its own rows. As in LIBLINEAR, the other classes' rows are not reweighted."""
         return fit.reweighted(torch.where(label.members()[:, 0], factors[fit.targets], 1.0))
 
     return None if class_weight is None else of_class

@@ -1,4 +1,4 @@
-"""A graph's inputs, and the features that a model makes of them."""
+"""Declare an ONNX graph's inputs, and encode them into the model's features."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Features:
         ]
 
     def _numbers(self, values: Value, codes: np.ndarray, fill: float | None) -> Value:
-        """Return a numeric column, in shape (rows, 1). With no fill, a missing cell goes on as NaN."""
+        """Return a numeric column in shape (rows, 1). Missing cells become `fill`, or NaN if there is none."""
         graph = self._graph
         if fill is not None or len(codes):
             is_known = graph("Equal", values, values)

@@ -1,7 +1,8 @@
 """Find each text cell's level inside a graph, as `Levels.places` and the encoder do for `predict`.
 
-Blanks, "1.0" for 1, and the case of truth values and of the words for a missing cell have endless spellings, so the
-graph works those out. The usual spellings of floats, dates and bins are listed in a column's table of levels.
+Some variations are too many to list: whitespace, "1.0" for 1, and the letter case of truth values and of the words for
+a missing cell. The graph normalises those. The usual spellings of floats, dates and bins are listed in a column's table
+of levels.
 """
 
 import re
@@ -19,7 +20,7 @@ from .._tables.levels import RARE, Levels
 from .graph import Graph, Value, require_size
 
 _NO_PLACE = -1
-_NULLS = ("None", "nan", "NaN", "<NA>", "NaT")  # a graph's text has no nulls, so onnxruntime takes their str()
+_NULLS = ("None", "nan", "NaN", "<NA>", "NaT")  # an ONNX string cannot be null, so onnxruntime passes a null's str()
 _LAST_BLANK = 0x3000  # the ideographic space
 _DAY = r"\d{4}-\d\d-\d\d"
 _LONGER_SPELLINGS = (
@@ -32,7 +33,7 @@ _LONGER_SPELLINGS = (
 
 
 def _rejoined(graph: Graph, texts: Value, delimiter: str) -> Value:
-    """Put a space for each `delimiter`. With "", put one for each run of spaces, and none at either end."""
+    """Replace each `delimiter` by a space. If it is "", collapse runs of spaces, and strip those at either end."""
     pieces, counts = graph.several(2, "StringSplit", texts, delimiter=delimiter)
 
     def append(number: Value, goes_on: Value, joined: Value) -> list[Value]:
@@ -46,7 +47,10 @@ def _rejoined(graph: Graph, texts: Value, delimiter: str) -> Value:
 
 
 def _tidy(graph: Graph, texts: Value) -> Value:
-    """Do as `tidy` does. ONNX can only split at one delimiter, which is slow, so a batch that is tidy skips it."""
+    """Normalise the whitespace in each text, as `tidy` does outside a graph.
+
+    ONNX can split at only one delimiter at a time, which is slow, so a batch that is already tidy skips this.
+    """
     characters = pa.array(map(chr, range(_LAST_BLANK + 1)), TEXT)
     blanks = characters.filter(matches(characters, BLANKS)).to_pylist()
 
@@ -67,9 +71,9 @@ def _tidy(graph: Graph, texts: Value) -> Value:
 
 
 def _as_whole_numbers(graph: Graph, texts: Value) -> Value:
-    """Spell 1.0, 1.00 and true as 1, and so on."""
+    """Rewrite whole numbers and truth values as plain integers, so that "1.0", "1.00" and "true" become "1"."""
     pieces, _ = graph.several(2, "StringSplit", graph("StringConcat", texts, "."), delimiter=".", maxsplit=1)
-    # A slice, since there is no piece to gather if there are no rows.
+    # Slice is used because Gather would fail on an input with no rows.
     before_point = graph("Reshape", graph("Slice", pieces, [0], [1], [-1]), graph("Shape", texts), allowzero=1)
     result = texts
     for pattern, replacement in ((r"-?\d+\.0+", before_point), ("(?i)true", "1"), ("(?i)false", "0")):
@@ -78,7 +82,7 @@ def _as_whole_numbers(graph: Graph, texts: Value) -> Value:
 
 
 def _missing_pattern(layout: Layout) -> str:
-    """Return the pattern of a missing cell. Only a model of a file takes words such as NA for one."""
+    """Return a regular expression for missing cells. Words such as NA count only if the model was fitted to a file."""
     if not layout.by_name:
         return "|".join(_NULLS)
     codes = text_of(pa.array(missing_codes(Spelling(missing=tuple(layout.missing))))).to_pylist()
@@ -88,7 +92,7 @@ def _missing_pattern(layout: Layout) -> str:
 
 
 def _floats_as_printed(levels: Levels) -> dict[str, int]:
-    """Return the places of the levels that are floats, by Python's and NumPy's text for them, which is not Arrow's."""
+    """Map Python's and NumPy's text for each float level to its index. Arrow prints floats differently."""
     floats = levels.values
     if not pa.types.is_floating(floats.type):
         floats = levels.keys.filter(matches(levels.keys, r"^-?\d+(\.\d+|(\.\d+)?e[+-]?\d\d?)$")).cast(pa.float64())
@@ -98,7 +102,7 @@ def _floats_as_printed(levels: Levels) -> dict[str, int]:
 
 
 def _table(levels: Levels) -> dict[str, int]:
-    """Return the place of each level, by its own text and by its other spellings."""
+    """Map each level's text, and its other spellings, to the level's index."""
     require_size(levels.keys.nbytes)
     aliases, _ = levels.aliases
     others = pa.concat_arrays([aliases, levels.keys.filter(matches(levels.keys, rf"^([\[(]|{_DAY})"))])
@@ -138,9 +142,9 @@ def _stacked(graph: Graph, values: list[Value]) -> Value:
 
 
 def level_places(graph: Graph, layout: Layout, inputs: list[Value]) -> dict[int, Value]:
-    """Return each cell's place among its levels, for the columns that are categories, by their numbers.
+    """Return each cell's index among its column's levels, in a dict keyed by the categorical columns' numbers.
 
-    One past the last place stands for a level that contributes nothing.
+    An index of one past the last level stands for an unseen level, which contributes nothing.
     """
     categories = {k: levels for k, levels in enumerate(layout.levels) if levels is not None}
     if not categories:
@@ -149,7 +153,7 @@ def level_places(graph: Graph, layout: Layout, inputs: list[Value]) -> dict[int,
     tidied = _tidy(graph, cells)
     plainest = _as_whole_numbers(graph, tidied)
     spellings = _stacked(graph, [plainest, tidied, cells])  # each overrules those before it
-    # Split, since onnxruntime's Gather copies only the first string of a slice.
+    # Split is used because onnxruntime's Gather copies only the first string of a slice.
     parts = graph.several(len(categories), "Split", spellings, [1] * len(categories), axis=1)
     found = graph("Concat", *map(partial(_looked_up, graph), parts, categories.values()), axis=1)
 
