@@ -122,7 +122,7 @@ def as_shares(y: Values, matrix: Matrix) -> Tensor:
 
 
 def are_shares(y: Values, loss: Loss) -> bool:
-    """Return whether this rank's `y` is seen to hold soft labels, and `loss` takes them."""
+    """Return whether this rank's `y` holds soft labels, and `loss` takes them."""
     if loss._on_shares() is None:
         return False
     if loss.target_kind == "classes":

@@ -1,8 +1,8 @@
-"""Least squares on batches that are never in memory together, from a few rows that stand for them all.
+"""Least squares on batches that are never in memory together, by reducing them to a few equivalent rows.
 
 With the features X and a target y centred and weighted, ‖y − X·w‖² = ‖z − R·w‖² + unexplained for every w. R is the
-triangular factor of X = Q·R, and z = Qᵀ·y. Unlike a Gram matrix, it keeps the precision of the data, which is gone by
-the time that an answer is certified. Factors are joined by factoring their stacked rows.
+triangular factor of X = Q·R, and z = Qᵀ·y. Unlike a Gram matrix, R keeps the precision of the data. That matters
+because the data is gone when an answer is certified. Two factors are merged by factoring their stacked rows.
 """
 
 from __future__ import annotations
@@ -21,22 +21,23 @@ from .._problems.forms.targets import ROWS_AT_A_TIME, CentredTargets, epsilon_of
 from .._problems.operators.design import Design
 from .fit import Fit
 
-_GRAM_FIELDS = 6  # in a model file of version 3 or earlier
-_STORED_EPSILON = 16 * EPSILON  # of the Gram matrix in such a file, which recorded no error
-_STORED_UNCENTRED = 1e4  # mean² / variance, up to which that matrix was summed about zero and centred afterwards
-_DAMPING_STEP = 4  # between tries. The damping counts as error, so it grows slowly
-# The most error that a batch's Gram matrix may bring.
-_CURVATURE_SHARE = 1e-5  # of its curvature, so that some ten thousand batches on one penalty stay within _MOST_SHARE
-_OBJECTIVE_SHARE = 1e-8  # of its least objective
-_TOL_SHARE = 0.01  # of `tol`, in place of that if it is less
-_MOST_SHARE = 0.25  # of the curvature: errors beyond it leave no bound on where the optimum is
-_NEARLY_DEPENDENT = 1e-10  # of a column's norm: a pivot that calls for a look at the singular values
-_CONSTANT = 1e-14  # of a feature's mean: a spread that rounding could explain
-_NOISE = 16 * EPSILON  # of the columns' norms: a singular value that rounding could have made
+_GRAM_FIELDS = 6  # a model file of version 3 or earlier has this many fields, and stores a Gram matrix
+_STORED_EPSILON = 16 * EPSILON  # the relative error assumed for that Gram matrix, since such a file recorded none
+_STORED_UNCENTRED = 1e4  # up to this mean² / variance, that matrix was summed about zero and centred afterwards
+_DAMPING_STEP = 4  # the factor on the damping between tries. It is small, since the damping counts as error
+# A batch is reduced through its Gram matrix only if the error of that is within these fractions of its curvature, of
+# its least objective, and of `tol` times that objective. The first keeps ten thousand batches within the limit.
+_CURVATURE_SHARE = 1e-5
+_OBJECTIVE_SHARE = 1e-8
+_TOL_SHARE = 0.01
+_MOST_SHARE = 0.25  # the limit: errors above this fraction of the curvature leave no bound on where the optimum is
+_NEARLY_DEPENDENT = 1e-10  # a pivot below this, relative to its column's norm, calls for a check of the singular values
+_CONSTANT = 1e-14  # a standard deviation below this, relative to the feature's mean, could be rounding
+_NOISE = 16 * EPSILON  # a singular value below this, relative to the columns' norms, could be rounding
 
 
 class Rows(NamedTuple):
-    """R, a column of z for each target, and each target's unexplained sum of squares."""
+    """Equivalent rows: the factor R, a column of z for each target, and each target's unexplained sum of squares."""
 
     features: Tensor
     targets: Tensor
@@ -44,7 +45,7 @@ class Rows(NamedTuple):
 
 
 def _factored(joined: Rows, pieces: Iterable[Rows]) -> Rows:
-    """Reduce all those rows, stacked, to no more rows than features, by Householder's reflections."""
+    """Stack `joined` and the `pieces`, and reduce them by Householder QR to no more rows than features."""
     for piece in pieces:
         features = torch.cat([joined.features, piece.features])
         targets = torch.cat([joined.targets, piece.targets])
@@ -61,7 +62,7 @@ def _factored(joined: Rows, pieces: Iterable[Rows]) -> Rows:
 
 
 def _rows_of_data(design: Design, targets: CentredTargets) -> Rows:
-    """Each rank factors its own rows, and then all factor the ranks' factors."""
+    """Reduce a batch by QR. Each rank factors its own rows, and then every rank factors the stack of those factors."""
     matrix = design.matrix
     none = design.zeros(targets.count)
     height = max(ROWS_AT_A_TIME, 2 * design.size)  # so that the factor so far is the smaller part of a step
@@ -108,9 +109,9 @@ def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) 
 
 
 def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share: float) -> tuple[Tensor, ...] | None:
-    """Return a batch's rows and their errors from its Gram matrix, which is several times quicker than reflections.
+    """Return a batch's equivalent rows and their errors, from its Gram matrix. That is several times as fast as QR.
 
-    It is None if the errors could move the optimum, or exceed `share` of the batch's own least objective.
+    Return None if the errors could move the optimum, or exceed the fraction `share` of the batch's least objective.
     """
     gram = design.kept_gram()
     epsilon = epsilon_of(design, float32=False)
@@ -125,10 +126,11 @@ def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share:
 
 
 class BatchSums(NamedTuple):
-    """What is kept of all rows so far. They are weighted, and centred on their means if there is an intercept.
+    """A summary of all rows so far. They are weighted, and centred on their means if there is an intercept.
 
-    Rows that came through a Gram matrix leave a sum of squared residuals off by up to `feature_errors`·w² plus
-    `target_errors`. Model files hold the fields in this order. A `ridge` is the least factor on each w².
+    Batches that were reduced through a Gram matrix leave the sum of squared residuals off by up to `feature_errors`·w²
+    plus `target_errors`. Model files hold the fields in this order. In the methods, `ridge` holds each feature's least
+    factor on w² over the targets.
     """
 
     weight: Tensor
@@ -136,7 +138,7 @@ class BatchSums(NamedTuple):
     target_means: Tensor
     factor: Tensor  # R
     rotated: Tensor  # z: shape (rows of R, targets)
-    squares: Tensor  # of each target, that no coefficients explain
+    squares: Tensor  # each target's sum of squares that no coefficients can explain
     feature_errors: Tensor
     target_errors: Tensor
 
@@ -159,7 +161,7 @@ class BatchSums(NamedTuple):
 
     @classmethod
     def from_stored(cls, fields: Sequence[Tensor]) -> BatchSums:
-        """Take a model file's fields. Up to version 3 they end in a Gram matrix, correlations and sums of squares."""
+        """Rebuild the summary from a model file's fields. Up to version 3, those held a Gram matrix in place of R."""
         if len(fields) != _GRAM_FIELDS:
             return cls(*fields)
         weight, feature_means, target_means, gram, correlations, squares = fields
@@ -180,11 +182,14 @@ class BatchSums(NamedTuple):
 
     @property
     def _norms(self) -> Tensor:
-        """The features' norms as the caller gave them, by which the rounding of their means grows."""
+        """The norms of the uncentred features. The rounding of their means is in proportion to these."""
         return torch.hypot(self.factor.norm(dim=0), self.weight.sqrt() * self.feature_means)
 
     def merged(self, other: BatchSums) -> BatchSums:
-        """The means' distance joins as one more row, so nothing cancels (Chan, Golub and LeVeque, 1983)."""
+        """Return the summary of both sets of rows.
+
+        The difference of their means is added as one more row, so nothing cancels (Chan, Golub and LeVeque, 1983).
+        """
         weight = self.weight + other.weight
         share = float(other.weight / weight)
         root = math.sqrt(float(self.weight) * share)
@@ -205,7 +210,10 @@ class BatchSums(NamedTuple):
         )
 
     def _without_noise(self) -> Rows:
-        """Dependent features leave singular values that are only rounding, which a fit with no penalty would use."""
+        """Return the rows without the singular values that are only rounding.
+
+        Dependent features leave such values, and a fit with no penalty would use them.
+        """
         norms = self._norms
         scaled = self.factor / torch.where(norms > 0, norms, 1.0)
         is_triangular = len(scaled) == len(norms) and not scaled.tril(-1).any()
@@ -227,7 +235,7 @@ class BatchSums(NamedTuple):
         """Return each target's gap and relative gap on the batches themselves.
 
         `coefficients` and `ridges` have a row for each target, and `gaps` are those on the equivalent rows. Let the
-        errors be at most a share θ of the curvature, and E at the coefficients. For θ ≤ 1/4, the triangle inequality
+        errors be at most a fraction θ of the curvature, and E at the coefficients. For θ ≤ 1/4, the triangle inequality
         bounds the true gap by (1 + 4θ)·gap + 3E. For a larger θ, only zero is a lower bound on the optimum.
         """
         squares = coefficients.square()

@@ -1,4 +1,4 @@
-"""The caller's callback, as the driver calls it."""
+"""Wrap the caller's callback for the driver."""
 
 import warnings
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ def _is_true(reply: object) -> bool:
 
 @dataclass
 class StopRequests:
-    """Pass each row to `callback`, and warn once if a stop leaves a later solve of the fit without a round."""
+    """Passes each row to `callback`, and warns once if a stop keeps a later solve of the fit from running at all."""
 
     callback: Callback
     tol: float

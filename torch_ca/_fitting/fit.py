@@ -94,7 +94,7 @@ class Fit:
         return replace(self, weights=weights, weighted=True, total_weight=float(self.total(weights.sum())))
 
     def with_truths(self, truths: Tensor) -> Fit:
-        """Return it with two-class targets that have a column for each label: 0 and 1, or proportions between them."""
+        """Return the fit with these two-class targets, which have a column for each label and values from 0 to 1."""
         fit = replace(self, classes=np.arange(truths.shape[1]), target_level=None)
         if self.total(((truths > 0) & (truths < 1)).sum().double()):
             return replace(fit, targets=truths.double().squeeze(1))
@@ -161,13 +161,13 @@ class Fit:
         return terms if self.units is None else terms.in_units(self.units)
 
     def in_feature_order(self, penalty: Penalty) -> Penalty:
-        """Return the penalty with its weights, bounds and groups matched by any labels with the columns of X."""
+        """Return the penalty with any named weights, bounds and groups put in the order of the columns of X."""
         if not is_labelled(penalty):
             return penalty
         return by_position(penalty, self.layout or self.column_names, self.data.shape[1])
 
     def in_target_order(self, setting: str, values: Any) -> Any:
-        """Return a setting that has a value for each target, matched by any labels with the columns of y."""
+        """Return a setting that has a value for each target, with any named values in the order of y's columns."""
         places = None if self.target_names is None else places_of(self.target_names)
         return in_order(setting, values, places, self.target_count)
 
@@ -179,7 +179,7 @@ class Fit:
 
     @property
     def suits_float32(self) -> bool:
-        """Whether products with all its targets should be made in float32."""
+        """Whether the products for all the targets together should be computed in float32."""
         return replace(self.planner.task_for(self.data), count=self.target_count).suits_float32
 
     def _targets_for(self, loss: Loss) -> tuple[Tensor | Labels, int]:

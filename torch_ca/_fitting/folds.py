@@ -18,18 +18,18 @@ from .fit import Fit
 
 
 class Fold(NamedTuple):
-    """How often each of this rank's rows is in each part."""
+    """For each of this rank's rows, the number of times that it occurs in a fold's training part and test part."""
 
     train: Tensor
     test: Tensor
 
     def parts(self, fit: Fit, copies: int) -> tuple[Fit, Fit]:
-        """Return the rows to train on, and those to score on. `copies` is as `Fit.on_rows` takes it."""
+        """Return the fit on the training rows, and on the test rows. `copies` is passed to `Fit.on_rows`."""
         return fit.on_rows(self.train, copies), fit.on_rows(self.test, copies)
 
 
 class HeldOut:
-    """The caller's own held-out rows, in place of folds."""
+    """The single split that a caller's `validation` rows give, in place of folds."""
 
     def parts(self, fit: Fit, copies: int) -> tuple[Fit, Fit]:
         assert fit.held_out is not None
@@ -78,7 +78,7 @@ def _population(fit: Fit, cv: Any, groups: Values | None) -> _Population:
 
 
 def _repeatable(splitter: Any, choices: State) -> Any:
-    """A splitter with no seed of its own draws what it drew when the checkpoint was first written."""
+    """Return the splitter. One with no fixed seed gets the random state that it had when the checkpoint was new."""
     from sklearn.utils import check_random_state
 
     if not isinstance(getattr(splitter, "random_state", 0), np.random.RandomState | None):

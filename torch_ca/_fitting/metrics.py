@@ -1,4 +1,4 @@
-"""scikit-learn's metrics over the rows of all ranks. Only sums travel, and for a ranking the distinct scores."""
+"""Compute scikit-learn's metrics over the rows of all ranks. They send only sums, or a ranking's distinct scores."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._comm import Communicator
 
-_PROBES = 64  # of each rank's scores, from which the ranges of a ranking are cut
+_PROBES = 64  # each rank samples this many of its scores, from which the sample sort chooses its splitters
 
 
 @dataclass(kw_only=True)
@@ -20,7 +20,8 @@ class Predictions:
 
     comm: Communicator
     weights: Tensor
-    # Numbers, of shape (rows, targets); each row's class, or −1 for one that the model lacks; or a row of 0 and 1.
+    # A regression's targets have shape (rows, targets). A classifier's are each row's class, or −1 for a class that the
+    # model lacks. A multilabel classifier's are a row of 0 and 1 for each sample.
     targets: Tensor
     values: Tensor  # (rows, outputs): a regression's predictions, or a classifier's scores
     classes: int = 0
@@ -59,7 +60,7 @@ def _by_range(scores: Tensor, table: Tensor, comm: Communicator) -> Tensor:
 
 
 def _by_score(scores: Tensor, positive: Tensor, negative: Tensor, *, in_runs: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the distinct scores in rising order, and the weight of each kind at them.
+    """Return the distinct scores in rising order, and the weights of the positive and the negative rows at each.
 
     `in_runs` says that the scores are a few sorted runs, which NumPy's stable sort merely merges.
     """
@@ -73,7 +74,11 @@ def _by_score(scores: Tensor, positive: Tensor, negative: Tensor, *, in_runs: bo
 
 
 def _own_by_score(scores: Tensor, is_positive: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Equal weights need not follow their rows, and sorting values alone is several times as quick."""
+    """Return what `_by_score` does, for this rank's rows.
+
+    If the weights are equal, they need not be permuted with the scores. Each class's scores are then sorted by value,
+    which is several times as fast as an argsort.
+    """
     in_runs = scores.is_cpu and bool((weights == weights[:1]).all())
     if in_runs:
         kinds = [np.sort(scores.numpy()[chosen.numpy()]) for chosen in (is_positive, ~is_positive)]
@@ -85,7 +90,7 @@ def _own_by_score(scores: Tensor, is_positive: Tensor, weights: Tensor) -> tuple
 def _ranking(found: Predictions, scores: Tensor, is_positive: Tensor) -> tuple[float, float]:
     """Return the area under the ROC curve, and the average precision.
 
-    As in scikit-learn, the area is NaN where either kind has no weight, and the precision is 0 with no positive row.
+    As in scikit-learn, the area is NaN where either class has no weight, and the precision is 0 with no positive row.
     """
     comm = found.comm
     scores, ups, downs = _own_by_score(scores.contiguous(), is_positive, found.weights)
@@ -163,7 +168,7 @@ def _mean_deviance(found: Predictions, power: float) -> Tensor:
 
 
 def deviance_explained(found: Predictions, power: float) -> float:
-    """Return D², the share of the deviance that is explained. With a power of 0 it is R²."""
+    """Return D², the fraction of the deviance that is explained. With a power of 0 it is R²."""
     spread = found.mean(_deviances(found.targets, found.mean(found.targets), power))
     return _explained(_mean_deviance(found, power), spread)
 
@@ -195,7 +200,7 @@ def metric_named(name: object, classifies: bool) -> Metric:
 
 
 def log_chances_of(scores: Tensor, against_rest: bool = False) -> Tensor:
-    """Return log probabilities from a single logistic score, a softmax's, or each class's against the rest."""
+    """Return log probabilities from one logistic score, from a softmax's scores, or from one-against-rest scores."""
     if scores.shape[1] == 1:
         return torch.nn.functional.logsigmoid(torch.cat([-scores, scores], 1))
     return (torch.nn.functional.logsigmoid(scores) if against_rest else scores).log_softmax(1)

@@ -18,9 +18,9 @@ from ..penalties import GroupL2, Penalty
 if TYPE_CHECKING:  # Arrow is loaded only for tables
     from .._tables.layout import Layout
 
-Places = dict[str, range]  # what each name stands for
+Places = dict[str, range]  # the positions that each name stands for
 _DEFAULTS = {"weights": 1.0, "lower": -math.inf, "upper": math.inf}  # for the features that a dict leaves out
-_MOST_COMPARED = 20_000  # names, among which near ones are sought. So many take up to a second
+_MOST_COMPARED = 20_000  # an error looks for near matches among this many names, which takes up to a second
 
 
 def has_labels(values: object) -> bool:
@@ -29,7 +29,7 @@ def has_labels(values: object) -> bool:
 
 
 def places_of(names: Sequence[Any]) -> Places:
-    """Give each name its own position."""
+    """Map each name to its position, as a range of length 1."""
     return {str(name): range(place, place + 1) for place, name in enumerate(names)}
 
 
@@ -38,7 +38,7 @@ def _column_places(layout: Layout) -> Places:
 
 
 def _feature_places(columns: Layout | list[str] | None) -> Places | None:
-    """Name the features. A category's own name stands for all its levels, and "column[level]" for one."""
+    """Map names to features. A category's own name stands for all its levels, and "column[level]" for one."""
     if columns is None:
         return None
     if isinstance(columns, list):
@@ -126,10 +126,10 @@ def with_dicts(setting: Any) -> Any:
 
 
 def _by_columns(penalty: GroupL2, layout: Layout) -> GroupL2:
-    """Give each column a group. The weights then go by the columns' names, or in their order."""
+    """Return the penalty with a group for each column. Its weights are matched by the columns' names or order."""
     widths = np.diff(layout.starts)
     weights = in_order("The penalty's weights", penalty.weights, places_of(layout.names), len(widths), 1.0)
-    if weights is not None and len(weights) == len(widths) and not widths.all():  # a column with only its reference
+    if weights is not None and len(weights) == len(widths) and not widths.all():  # a category may have no features
         weights = [weight for weight, width in zip(weights, widths, strict=True) if width]
     return replace(penalty, groups=np.repeat(np.arange(len(widths)), widths), weights=weights)
 

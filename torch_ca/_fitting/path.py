@@ -27,11 +27,11 @@ def given_alphas(alphas: int | Values) -> np.ndarray | int:
     return np.sort([number("alphas", alpha) for alpha in values])[::-1].copy()
 
 
-_COMING = 20  # the most strengths that are solved together: about as many as one working set of features serves
+_COMING = 20  # at most this many strengths are solved together. One working set of features serves about as many
 TINY_ALPHA = 1e-15  # stands for the largest alpha when the data would make that zero
 _SPARSE_EPS = 1e-3  # the ratio of the least alpha to the greatest, as in scikit-learn
 _RIDGE_EPS = 1e-4  # the ratio of the least alpha to a typical feature's curvature. So weak a penalty hardly counts
-_FURTHEST = 3  # an extrapolated start lies at most this many times the last step from the last answer but one
+_FURTHEST = 3  # the largest extrapolation weight: 0 gives the answer before the last, and 1 gives the last
 
 
 def _ridge_range(objective: Objective) -> tuple[float, float]:
@@ -93,7 +93,7 @@ def _starts(objective: Objective, last: Sequence[Solution], factors: np.ndarray)
 
 def _walk(fit: Fit, objective: Objective, factors: np.ndarray, per_factor: bool) -> Iterator[Solution]:
     solves = min(len(factors), _SHARING)
-    last: list[Solution] = []  # up to two
+    last: list[Solution] = []  # the last two solutions, at most
     done = 0
     coming = _COMING
     while done < len(factors):
@@ -121,6 +121,6 @@ def walk(fit: Fit, objective: Objective, factors: np.ndarray, per_factor: bool =
         return _walk(fit, objective, table, per_factor)
     if fit.planner.plan(objective.penalised(table[0].tolist()), solves=_SHARING).is_together:
         return _walk(fit, replace(objective, keeps_dual=True), table, per_factor)
-    # Each output then keeps what it has gathered from one strength to the next.
+    # Each output walks its own path, and so keeps its caches from one strength to the next.
     paths = [_walk(fit, objective.output(k), table[:, k : k + 1], per_factor) for k in range(objective.count)]
     return map(Solution.joined, zip(*paths, strict=True))

@@ -1,4 +1,4 @@
-"""Score every alpha of a ridge by an eigendecomposition for each fold, with no solve for any of them."""
+"""Score all of a ridge's alphas from one eigendecomposition for each fold, with no separate solves."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -15,11 +15,11 @@ from .._problems.spectra import Residuals, TallSpectrum, WideSpectra
 from .fit import Fit
 from .folds import Fold
 
-_BYTES_EACH = 48  # of a decomposed matrix's entries: it, its vectors and LAPACK's workspace
-_MANY_SOLVES = 60  # alphas times targets, from which a decomposition is quicker than solving for each
-_MOST_FOR_SPARSE = 1000  # the side of a matrix, beyond which conjugate gradients on sparse data are quicker
+_BYTES_EACH = 48  # bytes for each entry of a decomposed matrix, with its eigenvectors and LAPACK's workspace
+_MANY_SOLVES = 60  # once alphas × targets reaches this, a decomposition is faster than a solve for each
+_MOST_FOR_SPARSE = 1000  # on sparse data, conjugate gradients are faster than decomposing a matrix of a larger order
 
-# From the held-out rows, and pieces of their residuals, to scores: shape (alphas, targets or 1).
+# A function that takes the held-out rows and pieces of their residuals. Its scores have shape (alphas, targets or 1).
 Rate = Callable[[Fit, Iterator[Residuals]], np.ndarray]
 
 
@@ -27,8 +27,8 @@ def squared_errors(held_out: Fit, pieces: Iterator[Residuals], alphas: int) -> T
     """Return the weighted sums of squared residuals over all ranks, in shape (alphas, targets)."""
     sums = held_out.weights.new_zeros(alphas, held_out.target_count)
     for rows, which, values in pieces:
-        shares = (held_out.weights[rows] / held_out.total_weight).to(values)
-        sums[:, which] += (shares @ values.square_().flatten(1)).view(values.shape[1:])
+        fractions = (held_out.weights[rows] / held_out.total_weight).to(values)
+        sums[:, which] += (fractions @ values.square_().flatten(1)).view(values.shape[1:])
     return held_out.total(sums) * held_out.total_weight
 
 
@@ -110,7 +110,10 @@ class RidgeSearch:
         return torch.from_numpy(rate(held_out, pieces))
 
     def by_folds(self, folds: Sequence[Fold], rate: Rate, rated_by: str | None) -> np.ndarray:
-        """Return scores of shape (alphas, folds, targets or 1). A checkpoint keeps them, if `rated_by` names `rate`."""
+        """Return the held-out scores, in shape (alphas, folds, targets or 1).
+
+        `rated_by` is text that identifies the function `rate`. Unless it is None, a checkpoint keeps the scores.
+        """
         fit = self._given
 
         def identity(fold: Fold) -> str | None:

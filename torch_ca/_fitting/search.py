@@ -1,4 +1,4 @@
-"""The one loop over folds: walk paths of strengths on each, and score the answers on its held-out rows."""
+"""Cross-validate along paths: solve for a sequence of strengths on each fold, and score on its held-out rows."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +20,7 @@ from .folds import Fold, HeldOut
 from .metrics import Predictions, log_chances_of
 from .solve import Solution
 
-_SCORES = 2**22  # held at once, when answers are scored together
+_SCORES = 2**22  # at most this many scores are held at once, when answers are scored together
 
 
 class Place(NamedTuple):
@@ -30,11 +30,11 @@ class Place(NamedTuple):
 
 
 class Search(NamedTuple):
-    paths: Callable[[Fit], Sequence[Iterator[Solution]]]  # on a fold's training rows, each from its strongest penalty
-    length: int  # of a path
-    score: Callable[[Fit, list[Answer]], Any]  # on held-out rows: a number for each answer, or a row. Higher is better
+    paths: Callable[[Fit], Sequence[Iterator[Solution]]]  # starts the paths on a fold's training rows, strongest first
+    length: int  # the number of strengths in a path
+    score: Callable[[Fit, list[Answer]], Any]  # gives each answer a held-out score, or a row of them. Higher is better
     patience: int | None = None
-    seen: Callable[[Place, Solution, Any], None] | None = None  # is shown each solution, with its score
+    seen: Callable[[Place, Solution, Any], None] | None = None  # is called with each solution and its score
 
 
 def scores_of(data: Data, answers: Sequence[Answer], float32: bool = False) -> Tensor:
@@ -51,7 +51,7 @@ def with_offset(fit: Fit, scores: Tensor) -> Tensor:
 
 
 def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictions:
-    """Return what a metric takes, from one answer's scores of shape (rows, outputs) and the loss of its fit."""
+    """Return the `Predictions` for a metric, given one answer's scores of shape (rows, outputs) and its loss."""
     scores = with_offset(held_out, scores)
     comm = held_out.data.comm if held_out.data.by == "rows" else Communicator()
     found = Predictions(comm=comm, weights=held_out.weights, targets=held_out.targets, values=scores)
@@ -65,16 +65,17 @@ def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictio
 
 
 def fold_means(scores: np.ndarray, axis: int) -> np.ndarray:
-    """Average over the folds, without those of no weight. A strength that was skipped stays NaN."""
+    """Average over the folds, ignoring those that have no weight. A strength that was skipped stays NaN."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanmean(scores, axis)
 
 
 def within_patience(means: np.ndarray, patience: int) -> np.ndarray:
-    """Return whether each step is taken, from scores of shape (steps, ...). A last row says if one more would be.
+    """Return whether `patience` allows each step of a path, given the mean scores in shape (steps, ...).
 
-    Steps that score as the first did are not counted, since a path may start with several constant models.
+    The result has one more row, which says whether the next step is allowed. Leading steps with the same score as the
+    first are not counted, since a path may start with several constant models.
     """
     best = np.full(means.shape[1:], -np.inf)
     idle = np.zeros(means.shape[1:], int)
@@ -116,7 +117,7 @@ def _on_fold(fit: Fit, split: Fold | HeldOut, fold: int, search: Search) -> np.n
 
 
 def _abreast(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search, patience: int) -> np.ndarray:
-    """All folds take each step together, so that their mean can end the path."""
+    """Walk all folds' paths in lockstep, so that their mean score can end a path early. Return the scores."""
     parts = [split.parts(fit, copies=len(splits)) for split in splits]
     table = []
     for path, walks in enumerate(zip(*(search.paths(train) for train, _ in parts), strict=True)):
@@ -134,7 +135,7 @@ def _abreast(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search, patienc
 
 
 def cross_validate(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search) -> np.ndarray:
-    """Return the scores. Their shape is (paths, steps, folds), followed by that of one answer's score."""
+    """Return the held-out scores. Their shape is (paths, steps, folds), followed by that of one answer's score."""
     if search.patience is None:
         scores = np.stack([_on_fold(fit, split, fold, search) for fold, split in enumerate(splits)], 2)
     else:
@@ -143,7 +144,10 @@ def cross_validate(fit: Fit, splits: Sequence[Fold | HeldOut], search: Search) -
 
 
 def chosen_alpha(errors: np.ndarray, one_standard_error: bool) -> int:
-    """Return the best row of errors of shape (falling alphas, folds), or the first within a standard error of it."""
+    """Return the index of the alpha with the least mean error. `errors` has shape (falling alphas, folds).
+
+    With `one_standard_error`, it is the largest alpha whose mean error is within one standard error of the least.
+    """
     errors = errors[:, ~np.isnan(errors).all(0)]  # a fold of no weight says nothing
     means = np.nan_to_num(errors.mean(1), nan=np.inf, posinf=np.inf)
     best = int(means.argmin())

@@ -1,4 +1,4 @@
-"""The one way from an objective to its answers, for estimators, optimizers, paths, searches and layers.
+"""Solve an objective. This is the one entry point for estimators, optimizers, paths, searches and layers.
 
 Outputs are solved together where the planner finds that quicker, in blocks that fit the memory budget. An output that
 misses the tolerance in its block continues by itself.

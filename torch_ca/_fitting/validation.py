@@ -17,7 +17,7 @@ _FORM = "validation must be (X, y), (X, y, sample_weight) or (X, y, sample_weigh
 
 
 def check_validation(validation: Any, X: Features) -> None:
-    """Check its form on this rank, beside the fit's other arguments."""
+    """Check the form of `validation` on this rank, and that its X is sharded as the fit's `X` is."""
     if not isinstance(validation, tuple | list) or not 2 <= len(validation) <= 4:
         raise ValueError(_FORM)
     held = validation[0]

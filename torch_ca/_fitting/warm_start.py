@@ -16,13 +16,13 @@ class Earlier(NamedTuple):
     coefficients: np.ndarray  # in the caller's units
     intercepts: Any  # a number, or one for each output
     duals: Sequence[np.ndarray | None] = ()  # for each independent output, over the samples of all ranks
-    layout: Any = None  # of its table
+    layout: Any = None  # the columns and levels, if the model was fitted to a table
 
 
 def warm_starts(fit: Fit, earlier: Earlier | None, objective: Objective) -> Starts:
     """Return a start for each independent output. A model of another shape gives none.
 
-    Between tables, coefficients follow the names of columns and levels.
+    If both fits are to tables, the coefficients are matched by the names of their columns and levels.
     """
     count = objective.count
     rows = count * objective.outputs

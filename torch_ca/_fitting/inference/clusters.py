@@ -19,7 +19,7 @@ from ..arguments import plain
 
 
 def cluster_keys(groups: Values, rows: int, across_ranks: bool) -> Tensor:
-    """Return a whole number for each row's label. `across_ranks` makes it a hash, which is the same on any rank."""
+    """Return an integer key for each row's label. With `across_ranks` it is a hash, which is the same on every rank."""
     import pandas as pd
 
     labels: Any = groups if isinstance(groups, pd.Series) else np.asarray(plain(groups))
@@ -50,9 +50,9 @@ def _at_owners(keys: np.ndarray, sums: Any, comm: Communicator) -> Any:
 def cluster_products(
     centred: Centred, intercept: bool, slopes: Tensor, keys: Tensor, is_used: Tensor
 ) -> tuple[Tensor, int]:
-    """Return Σ g·gᵀ over the clusters' gradients g by the parameters, and the number of clusters.
+    """Return Σ g·gᵀ, where g is the loss's gradient summed over one cluster, and the number of clusters.
 
-    `slopes` has a column for each row of the parameters. With an `intercept`, they are on centred features.
+    `slopes` has a column for each row of the parameters. With an `intercept`, the features are centred.
     """
     import pandas as pd
 

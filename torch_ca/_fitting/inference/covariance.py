@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
     biases: Tensor  # by how much the ridge shrinks each coefficient, to first order
     deviance: float
     log_likelihood: float
-    degrees_of_freedom: float  # of the model. A ridge makes them fewer than the parameters
+    degrees_of_freedom: float  # the model's effective number of parameters, which a ridge reduces
     observations: float
     dispersion: float
 
@@ -61,9 +61,10 @@ class _Errors:
         return self._optimum.objective.data.carry(values, self._optimum.data)
 
     def _expected_curvature(self) -> Tensor | None:
-        """Return each row's weighted curvature, averaged over its target. It is None for classes and for counts.
+        """Return each row's weighted curvature, in expectation over its target.
 
-        Their curvature does not depend on the target, and they have no dispersion.
+        Return None for classification and Poisson losses. Their curvature does not depend on the target, and they have
+        no dispersion.
         """
         optimum = self._optimum
         samples = optimum.samples
@@ -108,7 +109,7 @@ class _Errors:
         return optimum.inverse(information), self.dispersion * information
 
     def standard_errors(self) -> Tensor:
-        """Return them as `Optimum.model` lays out the coefficients."""
+        """Return the standard errors, in the shape that `Optimum.model` gives the coefficients."""
         optimum = self._optimum
         inverse, variance = self._sandwich()
         # Each of these rows says how a coefficient of the caller's features moves with the gradient.
@@ -118,7 +119,10 @@ class _Errors:
         return optimum.comm.agree(errors.masked_fill_(has_none, torch.nan))[0].view(optimum.rows, -1)
 
     def deviance_and_log_likelihood(self) -> tuple[float, float]:
-        """The deviance is twice the loss, above that of a model that fits every row. Some losses have no likelihood."""
+        """Return the deviance, and the log-likelihood or NaN for a loss that has none.
+
+        The deviance is twice the excess of the loss over that of the saturated model.
+        """
         optimum = self._optimum
         samples = optimum.samples
         scores = self._reached.scores
@@ -128,7 +132,7 @@ class _Errors:
         power = variance_power(self._loss)
         if not self._sampling.has_likelihood or power is None:
             return deviance, -value if self._sampling.has_likelihood else math.nan
-        # Least squares takes its likeliest dispersion, as is usual, and the other families Pearson's.
+        # As is usual, least squares uses the maximum-likelihood dispersion, and the other families use Pearson's.
         dispersion = deviance / self.observations if power == 0 else self.dispersion
         if not dispersion:
             return deviance, math.inf

@@ -23,7 +23,10 @@ def is_log_loss(loss: Loss) -> bool:
 
 
 def _tweedie(targets: np.ndarray, dispersions: np.ndarray, power: float) -> np.ndarray:
-    """The compound Poisson–Gamma density is a series, whose sum is Wright's generalised Bessel function."""
+    """Return the log density of a compound Poisson–Gamma distribution at its own mean.
+
+    The density is a series, whose sum is Wright's generalised Bessel function.
+    """
     shape = (2 - power) / (power - 1)
     argument = (targets / ((power - 1) * dispersions)) ** shape / ((2 - power) * dispersions)
     if hasattr(special, "log_wright_bessel"):  # from SciPy 1.14

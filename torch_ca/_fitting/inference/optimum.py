@@ -1,7 +1,7 @@
-"""One output of a smooth objective, with its whole Hessian, and Newton's method to take a fit to its exact optimum.
+"""Take one output of a smooth fit to its exact optimum, by Newton's method with the full Hessian.
 
-A relative gap of 1e-4 can leave the coefficients of a large data set a standard error or more from the optimum. The
-Hessian that their errors need anyway closes that distance in a few steps.
+A relative gap of 1e-4 can leave the coefficients of a large data set a standard error or more from the optimum. Their
+standard errors need the Hessian anyway, and with it a few Newton steps close that distance.
 
 Parameters have shape (rows, width), on the centred features of `Stored`. There is one row, except for a softmax. Its
 first class is held at zero, since a shift of all classes changes nothing, and each other class has a row.
@@ -20,22 +20,23 @@ from ..._problems.objective import Objective
 from ..._problems.operators.task_features import Stored
 from .likelihood import is_log_loss, variance_power
 
-RowWeights = Callable[[int, int], Tensor]  # for two rows of the parameters, a number for each sample
+RowWeights = Callable[[int, int], Tensor]  # gives the samples' weights for one block (k, j) of a Gram matrix
 
-_MOST_INFLATION = 1e9  # the sum of the variance inflation factors. Beyond it, rounding may be all that parts columns
-_FLAT = 1e-8  # an eigenvalue beside a unit diagonal, which then counts as zero
-_INVOLVED = 1e-4  # a column's part in a unit null vector, which rounding does not reach
-_MOST_STEPS = 60  # a tail takes about 25 to show itself, and a fit that has converged about 3
+_MOST_INFLATION = 1e9  # if the variance inflation factors sum to more, columns may differ only by rounding
+_FLAT = 1e-8  # an eigenvalue below this counts as zero, in a matrix that is scaled to a unit diagonal
+_INVOLVED = 1e-4  # an entry of a unit null vector above this is more than rounding, so its column is involved
+_MOST_STEPS = 60  # it takes about 25 steps to detect an infinite optimum, and about 3 to finish a converged fit
 _MOST_HALVINGS = 40
-_ROUNDING = 1e-12  # of the objective, and of the scores
-# Newton's decrement, over one sample's share of the objective, is about a squared distance in standard errors.
+_ROUNDING = 1e-12  # a relative change in the objective or the scores that is put down to rounding
+# These bound Newton's decrement over the objective per sample. That is about a squared distance in standard errors.
 _AT_OPTIMUM = 1e-10
 _NEAR_OPTIMUM = 1e-4
-# On an exponential tail, each step moves some scores by about 1, and leaves 1/e of the decrement.
-_FAR_MOVE = 0.5  # within it, a likelihood's curvature changes so little that a whole step is sure to descend
-_SLOW_FALL = 0.1
-_STEADY = 0.7  # of a coefficient's last step. It keeps its pace on a tail, and the others' steps fall by 1/e or more
-_LAST_MOVE = 1e-3  # of the scores under a logarithmic link. Such a step leaves an error of half its square
+# Where the optimum is infinite, the fit is on an exponential tail of the loss. Each step there moves some scores by
+# about 1, and leaves 1/e of the decrement.
+_FAR_MOVE = 0.5  # if no score moves further, the curvature changes so little that a full step is sure to descend
+_SLOW_FALL = 0.1  # a step that leaves more than this fraction of the decrement may be on a tail
+_STEADY = 0.7  # a coefficient whose step exceeds this fraction of its last one is diverging. Others fall by 1/e
+_LAST_MOVE = 1e-3  # under a log link, a step that moves no score further is the last. Its error is half its square
 
 
 class Collinear(ValueError):
@@ -54,8 +55,8 @@ class Point(NamedTuple):
 class Reached(NamedTuple):
     parameters: Tensor
     scores: Tensor
-    hessian: Tensor  # of the loss alone
-    inverse: Tensor  # with the ridge
+    hessian: Tensor  # the Hessian of the loss alone
+    inverse: Tensor  # the inverse of that Hessian plus the ridge
 
 
 class Optimum:
@@ -81,7 +82,7 @@ class Optimum:
         self._is_constant = is_constant.repeat(self.rows)
 
     def point(self, model: Tensor) -> Point:
-        """Evaluate a model. It has a row for each score, with the intercept last."""
+        """Return the `Point` of a model, which has a row for each score, with the intercept last."""
         level = self.objective.origin.level
         model = model[1:] - model[0] if self.samples.coupled else model
         intercepts = model[:, -1] if level is None else model[:, -1] - level
@@ -89,7 +90,10 @@ class Optimum:
         return self._evaluated(parameters, self._scores(parameters))
 
     def model(self, parameters: Tensor) -> Tensor:
-        """Return the coefficients and, last, the intercept. It is linear, so it lacks the level of far targets."""
+        """Return the coefficients for these parameters, with the intercept in the last column.
+
+        The map is linear, so the intercept lacks any level that was subtracted from the targets (`Origin`).
+        """
         coefficients, intercepts = self.features.model(parameters[None])
         return torch.cat([coefficients[0], intercepts.T], 1)
 
@@ -114,14 +118,14 @@ class Optimum:
         return lambda k, j: diagonal[:, k] if k == j else -self.weights * chances[:, k] * chances[:, j]
 
     def gram(self, weights: RowWeights) -> Tensor:
-        """Return the matrix whose block (k, j) is Aᵀ·diag(weights(k, j))·A, for one collective."""
+        """Return the matrix whose block (k, j) is Aᵀ·diag(weights(k, j))·A. It takes one collective."""
         features = self.features
         width = features.width
         columns = torch.arange(features.count, device=self.weights.device)
         blocks = self.weights.new_zeros(self.rows, width, self.rows, width)
         for k, j in torch.tril_indices(self.rows, self.rows).T.tolist():
             own = weights(k, j)
-            # A dense Gram matrix takes the weights' roots, and those between two classes may be negative.
+            # A dense Gram matrix takes the weights' square roots, so weights between two classes are split by sign.
             for sign, part in [(1, own.contiguous())] if k == j else [(1, own.clamp(min=0)), (-1, -own.clamp(max=0))]:
                 if part.count_nonzero():
                     blocks[k, :, j] += sign * features._own_gram(part, columns)[:width, :width]
@@ -172,10 +176,10 @@ class Optimum:
             self._hold_flat_directions(matrix, scales)
 
     def _descended(self, point: Point, step: Tensor, moves: Tensor) -> Point:
-        """Take as much of a step as does not raise the objective. If none will do, return `point` itself."""
+        """Halve the step until it does not raise the objective, and take it. If none will do, return `point`."""
         for halvings in range(_MOST_HALVINGS):
-            share = 0.5**halvings
-            trial = self._evaluated(point.parameters - share * step, point.scores - share * moves)
+            length = 0.5**halvings
+            trial = self._evaluated(point.parameters - length * step, point.scores - length * moves)
             if trial.value <= point.value + _ROUNDING * abs(point.value):
                 return trial
         return point

@@ -1,4 +1,4 @@
-"""The backward pass of `solve`: from the gradient by its weight and bias to those by its inputs."""
+"""The backward pass of `solve`: turn the gradients of its weight and bias into those of its inputs."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _DEGENERATE = (
 
 
 def _by_features(X: Tensor, rows: Tensor, features: Tensor) -> Tensor:
-    """Multiply the gradient's two factors out. A sparse X gets the products at its stored entries."""
+    """Return the gradient of X as the product of its two factors. A sparse X gets it only at its stored entries."""
     if X.layout == torch.strided:
         dtype = torch.promote_types(X.dtype, torch.float32)
         return (rows.mT.to(dtype) @ features.to(dtype)).view(X.shape)
@@ -43,7 +43,7 @@ def _by_features(X: Tensor, rows: Tensor, features: Tensor) -> Tensor:
 
 
 def _report(sensitivity: Sensitivity, fitted: Fitted, gradient: Tensor) -> None:
-    """Say where the gradient is inexact, or does not exist."""
+    """Warn if the gradient is inexact or not unique, and raise if there is none."""
     if sensitivity.residual > NO_SOLUTION and fitted.result.converged:
         raise RuntimeError(_NO_GRADIENT)
     if sensitivity.is_singular(gradient):
@@ -66,7 +66,11 @@ def _report(sensitivity: Sensitivity, fitted: Fitted, gradient: Tensor) -> None:
 def gradients(
     fitted: Fitted, tol: float, inputs: Sequence[Tensor | None], by_weight: Tensor, by_bias: Tensor
 ) -> list[Tensor | None]:
-    """`inputs` are X, the targets, the weights, the offset and the penalty's table. None wants no gradient."""
+    """Return the gradient of each of the `inputs`, given those of the weight and the bias.
+
+    The inputs are X, the targets, the weights, the offset and the penalty's table. One that needs no gradient is given
+    as None.
+    """
     X, targets, weights, offset, table = inputs
     sensitivity = Sensitivity(fitted.optimum(), tol)
     problem = sensitivity.problem
@@ -76,13 +80,13 @@ def gradients(
         by_model = features.comm.sum(by_weight.double(), by_bias.double())  # the ranks' losses are added
         gradient = sensitivity.by_parameters(*by_model)
         adjoint = sensitivity.adjoint(gradient)
-        is_shared = features.comm.size > 1  # then what takes a collective is computed whether or not this rank needs it
-        if X is not None or is_shared:
+        is_sharded = features.comm.size > 1  # every rank must then join each collective, even if it needs no result
+        if X is not None or is_sharded:
             rows, columns = sensitivity.by_features(adjoint)
             found[0] = None if X is None else _by_features(X, rows, columns[..., fitted.columns])
         if targets is not None:
             found[1] = sensitivity.by_targets(adjoint).mT * (2 if problem.loss.loss.target_kind == "binary" else 1)
-        if weights is not None or is_shared:
+        if weights is not None or is_sharded:
             by_weights = (sensitivity.by_weights(adjoint) / fitted.total_weights)[:, 0]
             found[2] = None if weights is None else by_weights
         if offset is not None:

@@ -31,14 +31,14 @@ from ..fit import Fit
 from ..solve import solve
 from .inputs import Rows, as_columns, as_tensor
 
-_SMALL = 2**19  # rows × features × outputs, up to which planning one fit takes about as long as solving it
-_MOST_COPIED = 2**23  # entries of dense features that a backward pass copies to float64, for quicker products: 64 MB
-_FAR = 1e4  # times their range: targets that are moved to zero before a fit, since they would cancel a gap's digits
+_SMALL = 2**19  # up to this many rows × features × outputs, planning a fit takes about as long as solving it
+_MOST_COPIED = 2**23  # a backward pass copies up to this many dense entries (64 MB) to float64, for faster products
+_FAR = 1e4  # targets this many times their range from zero are shifted to zero, or they would cancel a gap's digits
 
 
 @dataclass(frozen=True)
 class Call:
-    """What a call to `solve` states, beside the tensors that gradients reach."""
+    """The arguments of a call to `solve`, other than the targets, the weights, the offset and the penalty."""
 
     X: Features  # a batch has three dimensions
     loss: Loss
@@ -52,9 +52,9 @@ class Fitted(NamedTuple):
     weight: Tensor  # float64, of shape (tasks, outputs, features)
     bias: Tensor
     result: Result
-    optimum: Callable[[], Optimum]  # for a backward pass
-    total_weights: Tensor | float  # of each task's rows, on all ranks
-    columns: slice = slice(None)  # of the features that this rank holds
+    optimum: Callable[[], Optimum]  # builds what a backward pass needs
+    total_weights: Tensor | float  # each task's sum of sample weights, over all ranks
+    columns: slice = slice(None)  # the range of features that this rank holds
 
 
 def _task_loss(loss: Loss, rows: Rows, outputs: int, weights: Tensor) -> TaskLoss:
@@ -110,7 +110,7 @@ def _fit_batch(call: Call, rows: Rows, terms: Terms) -> Fitted:
 
 
 def _objective(fit: Fit, call: Call, targets: Tensor, terms: Terms) -> Objective:
-    """The fit has taken the `targets` in as numbers, which may be labels or proportions."""
+    """Return the objective. The fit has read `targets` as plain numbers, so a classifier's are converted here."""
     stated = partial(Fit.mean_objective, loss=call.loss, terms=terms, intercept=call.intercept)
     if call.loss.target_kind == "real":
         return stated(fit)
@@ -158,17 +158,23 @@ def _fit_one(call: Call, rows: Rows, terms: Terms) -> Fitted:
 
 
 def _is_quicker_unplanned(call: Call, terms: Terms) -> bool:
-    """Return whether one task should be solved as a batch of one. With kinks, compiled coordinate steps are quicker."""
+    """Return whether a single task should skip the planner, and be solved as a batch of one.
+
+    That suits a small dense task. If the loss or the penalty has kinks, compiled coordinate steps are faster.
+    """
     X = call.X
     is_dense = isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
     is_small = is_dense and X.ndim == 2 and 0 < math.prod(X.shape) * call.outputs <= _SMALL
-    # No compiled steps serve a loss with kinks beside groups that span the outputs.
+    # The exception is a loss with kinks under groups that span the outputs, which no compiled steps serve.
     suits = terms.is_unconstrained if call.loss.smooth else terms.spans_outputs
     return is_small and call.settings["solver"] == "auto" and suits
 
 
 def fitted(call: Call, rows: Rows, terms: Terms) -> Fitted:
-    """Solve. What a softmax can shift alike for all classes is centred: its biases and its unpenalised features."""
+    """Solve the call's problem, as a batch or as one task.
+
+    A softmax is unchanged by a common shift of all classes, so its biases and unpenalised coefficients are centred.
+    """
     if _is_quicker_unplanned(call, terms):
         call = replace(call, X=as_tensor("X", call.X, terms.table.device)[None])
     found = (_fit_batch if len(call.X.shape) == 3 else _fit_one)(call, rows, terms)

@@ -20,14 +20,14 @@ from ..._types import Features, Values
 from ...losses import Loss
 
 IGNORED = -100  # the label that leaves a row out, as in `cross_entropy`
-_BYTES_EACH = 16  # for each entry of a batch's features: a float64 copy, and one product of that size
-_SHARES_ROUNDING = 0.01  # by which a row of proportions may miss 1, as in bfloat16
+_BYTES_EACH = 16  # bytes for each entry of a batch's features: a float64 copy, and one product of that size
+_SHARES_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 class Rows(NamedTuple):
-    """What a fit knows of each row beside its features. Each has a first dimension of tasks, and then one of rows."""
+    """The rows' targets, weights and offsets. Each has a first dimension of tasks, and a second one of rows."""
 
-    targets: Tensor  # numbers or proportions with a column for each output; or labels, as whole numbers with none
+    targets: Tensor  # numbers or soft labels, with a third dimension of outputs; or integer labels, without it
     weights: Tensor | None
     offset: Tensor | None  # with one column, or one for each output
 
@@ -90,9 +90,9 @@ def _with_columns(values: Tensor) -> Tensor:
 
 
 def _numbers(y: Tensor, weights: Tensor | None, loss: Loss) -> Tensor:
-    """A row of weight 0 may hold any number, so it is given one that the loss takes."""
+    """Check a regression's targets. Where a row of weight 0 has one that the loss rejects, put in a valid one."""
     y = _with_columns(y)
-    if loss._of_residual or not y.numel():  # which takes any target
+    if loss._of_residual or not y.numel():  # a loss of the residual accepts any target
         return y
     accepted, wanted = loss.accepts(y.detach().flatten().double())
     if accepted.all():
@@ -115,7 +115,7 @@ def _class_shares(y: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def _truths(y: Tensor, loss: Loss) -> Tensor:
-    """Return the second of two classes' proportion, from truth values, from ±1, or from proportions."""
+    """Return the probability of the positive class, from truth values, from ±1, or from proportions."""
     y = _with_columns(y)
     is_share = (y > 0) & (y < 1) if loss._on_shares() is not None else False
     if not ((y == 0) | (y.abs() == 1) | is_share).all():
@@ -125,7 +125,7 @@ def _truths(y: Tensor, loss: Loss) -> Tensor:
 
 
 def _labelled(y: Tensor, weights: Tensor | None, loss: Loss) -> tuple[Tensor, Tensor | None]:
-    """Return the targets of a classifier, and the weights without the rows that are ignored."""
+    """Return a classifier's targets, and the sample weights with zeros for the rows that are ignored."""
     is_softmax = loss.target_kind == "classes"
     if y.ndim == 3 and (y.shape[2] > 1 or not is_softmax):
         return _class_shares(y, weights) if is_softmax else _truths(y, loss), weights
@@ -150,7 +150,7 @@ def _labelled(y: Tensor, weights: Tensor | None, loss: Loss) -> tuple[Tensor, Te
 def checked_rows(
     y: Values, sample_weight: Values | None, offset: Values | None, loss: Loss, like: tuple[tuple[int, ...], Any]
 ) -> Rows:
-    """`like` holds the shape of X without its features, and its device."""
+    """Check and convert the targets, weights and offset. `like` holds X's shape without features, and its device."""
     shape, device = like
     if y is None:
         raise ValueError("y is None. Give a target or a label for each row.")
@@ -169,7 +169,10 @@ def checked_rows(
 
 
 def output_count(rows: Rows, loss: Loss, largest_label: int, of_start: int) -> int:
-    """An offset or a start with more outputs than the labels show stands for classes that no row has."""
+    """Return the number of outputs to fit.
+
+    If the offset or the start has more outputs than the labels show, the extra ones are classes that no row has.
+    """
     columns = 1 if rows.offset is None else rows.offset.shape[2]
     if rows.targets.ndim == 3:
         outputs = rows.targets.shape[2]

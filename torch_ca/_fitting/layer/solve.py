@@ -1,4 +1,4 @@
-"""The public function, and its place in autograd's graph."""
+"""The public function `solve`, and the autograd function behind it."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Solution(NamedTuple):
 
 
 def _uncompiled(function: Callable[..., Any]) -> Any:
-    """Keep torch.compile out of `function`. Importing the compiler takes seconds, so that is left to its users."""
+    """Keep torch.compile out of `function`. Importing the compiler takes seconds, so do nothing unless it is loaded."""
     return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 
@@ -72,7 +72,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, found: Fitted, tol: float, dtype: torch.dtype, *inputs: Tensor | None) -> Any:
         context.fitted, context.tol = found, tol
-        # Autograd then notices if one is changed in place. It cannot follow those from inference mode.
+        # Saving the inputs lets autograd notice an in-place change. Tensors from inference mode cannot be saved.
         context.save_for_backward(*(None if part is None or part.is_inference() else part for part in inputs))
         return tuple(part.to(dtype, copy=True, memory_format=torch.contiguous_format) for part in found[:2])
 
@@ -126,7 +126,7 @@ def _solve(data: tuple[Any, ...], loss: Loss, penalty: Penalty, start: Any, sett
         notes.append({"width": local.shape[-1], "label": largest_label, "shares": not are_labels})
     width = sum(note["width"] for note in notes) if is_shard and X.by == "columns" else local.shape[-1]
     largest_label = max(note["label"] for note in notes)
-    if loss.target_kind == "binary" and any(note["shares"] for note in notes):  # a rank's may all be 0 or 1
+    if loss.target_kind == "binary" and any(note["shares"] for note in notes):  # one rank's may look like hard labels
         rows = rows._replace(targets=as_columns(rows.targets, 1).double())
 
     with comm.together() as notes:
@@ -190,23 +190,23 @@ def solve(
     wherever those are tensors that require them. They come from one linear solve, and keep none of the fit's iterates.
 
     Args:
-        X: Shape (rows, features), which may be sparse or a `shard`; or (tasks, rows, features) for a batch of
-            independent fits.
-        y: Shape (rows,) or (rows, outputs), after any dimension of tasks. Labels are row numbers of the weight, and
-            −100 leaves a row out. A loss of two classes also takes truth values or ±1. `Logistic` and `Softmax` also
-            take proportions.
+        X: The features, in shape (rows, features), which may be sparse or a `shard`. A batch of independent fits has
+            shape (tasks, rows, features).
+        y: The targets, in shape (rows,) or (rows, outputs), after any dimension of tasks. Labels are row numbers of the
+            weight, and −100 leaves a row out. A loss of two classes also takes truth values or ±1. `Logistic` and
+            `Softmax` also take proportions.
         penalty: An object from `torch_ca.penalties`. By default none. The bias is not penalised. In a batch, its
             `alpha` may be a tensor with a value for each task, and its `weights` may have a row for each.
         loss: An object from `torch_ca.losses`, or of your own subclass of `Loss`. By default `Squared()`.
-        sample_weight: One for each row. Weights of 0 pad tasks of unequal size.
+        sample_weight: A weight for each row. Weights of 0 pad tasks of unequal size.
         offset: Added to each row's scores. It may have a column for each output.
-        bias: Whether to fit one.
+        bias: Whether to fit a bias.
         start: An earlier solution, a tuple of a weight and a bias, or a weight. It changes only the time taken.
-        solver: As an estimator takes it. A batch takes only "auto".
+        solver: "auto", a solver's name, or an object from `torch_ca.solvers`. A batch takes only "auto".
         tol: The relative duality gap at which each task stops. The gradients err by up to about its square root.
-            Where one is needed, a loss with kinks is solved to at most 1e-10, which shows the rows at its kinks.
-        max_iter: The most rounds. A fit that stops short warns, and so does its backward pass.
-        memory_budget: For what a solver keeps beside one matrix, as an estimator takes it. A batch ignores it.
+            If a gradient is needed, a loss with kinks is solved to at most 1e-10, to find the rows at its kinks.
+        max_iter: The largest number of rounds. A fit that stops short warns, and so does its backward pass.
+        memory_budget: The memory that the solver may use in addition to X, as in an estimator. A batch ignores it.
 
     Returns:
         A named tuple `(weight, bias, result)`. The weight has shape (outputs, features) and the bias (outputs,), after
