@@ -1,10 +1,12 @@
 """The gradients of a fit, by implicit differentiation.
 
 At the optimum the objective's gradient F is zero on the free parameters, and the others stay where they are under a
-small change. So for a gradient g by the parameters, solve H·v = g with the Hessian on the free ones. The gradient by
-any input is then that of −v·F, with v and the parameters held fixed. No iterate of the fit is needed.
+small change. So for a gradient g with respect to the parameters, solve H·v = g with the Hessian on the free ones. The
+gradient with respect to any input is then that of −v·F, with v and the parameters held fixed. No iterate of the fit is
+needed. In names, `by_x` is the gradient with respect to x.
 
-A loss with kinks holds the rows at its kinks there instead, and their slopes, which are its dual coefficients, move.
+If the loss has kinks, the rows that lie at a kink stay there under a small change. What moves instead is their slopes,
+which are the dual coefficients.
 """
 
 from __future__ import annotations
@@ -24,16 +26,16 @@ from .operators.free_hessian import FreeHessian, LossCurvature, PenaltyCurvature
 from .operators.task_features import Span
 from .task_loss import Kinks
 
-NO_SOLUTION = 0.03  # a residual beside its right-hand side, from which a solve has given no gradient at all
-_KINKED_TOL = 1e-10  # the gap from which the rows at a loss's kinks can be told from those near them
-_STIFFNESS = 1e6  # of a row at a kink, beside the penalty. Each refinement gains about as many digits
+NO_SOLUTION = 0.03  # a solve whose relative residual is above this has given no usable gradient
+_KINKED_TOL = 1e-10  # at this relative gap, the rows at a loss's kinks can be told from those near them
+_STIFFNESS = 1e6  # the curvature given to a row at a kink, relative to the penalty's. A refinement gains 6 digits
 _MOST_REFINEMENTS = 30
 _OUT_OF_BOUNDS = 1e-3  # by how much a dual coefficient at a kink may miss its bounds, which lie about 1 apart
-_ROUNDING = 1e-12  # of a sum of weights
-_SEEN = 1e-2  # of a gradient: a part that rounding to bfloat16 cannot explain
-_ON_A_TAIL = 0.9  # a score's move in a Newton step from the fit
-_MISMATCH = 1e-2  # of the gradient by a penalty's strength: an error that is worth a second solve
-_FINEST = 1e-9  # the accuracy that solves are held to at the least tolerance, well above their rounding
+_ROUNDING = 1e-12  # the rounding error of a sum of weights that add up to 1
+_SEEN = 1e-2  # a component above this fraction of a gradient is more than rounding to bfloat16 could explain
+_ON_A_TAIL = 0.9  # a score that a further Newton step would move by this much is taken to be diverging
+_MISMATCH = 1e-2  # a relative error above this, in the gradient of a penalty's strength, is worth a second solve
+_FINEST = 1e-9  # the smallest relative residual that a solve is asked for. It is well above their rounding
 
 
 def gap_for_gradients(loss: Loss, tol: float) -> float:
@@ -42,7 +44,7 @@ def gap_for_gradients(loss: Loss, tol: float) -> float:
 
 
 class Adjoint(NamedTuple):
-    """The solution v of the backward pass's system, and what it does to the rows."""
+    """The solution v of the backward pass's system, and the changes that it makes to the rows' scores and slopes."""
 
     parameters: Tensor
     scores: Tensor  # A·v
@@ -53,7 +55,7 @@ class Sensitivity:
     def __init__(self, optimum: Optimum, tol: float) -> None:
         """`tol` is the relative gap that the caller asked for."""
         self.problem, self.parameters, self.scores = optimum
-        self.residual = 0.0  # the largest that a solve has left, above what it aimed at
+        self.residual = 0.0  # the largest relative residual of any solve that missed its accuracy
         self.is_degenerate = False  # whether the rows at kinks could not be told from the others
         self._gap = gap_for_gradients(self.problem.loss.loss, tol)
         # The parameters err by about the root of the gap, so a solve that is three times as accurate adds little.
@@ -66,8 +68,8 @@ class Sensitivity:
     def _kinks(self) -> tuple[Kinks, Tensor]:
         """The loss's kinks, and which rows lie at one.
 
-        Such a row is about as far from its kink as the gap is large, and the next is far further. The root of the gap
-        lies between the two.
+        Such a row's distance from its kink is about the size of the gap, and other rows are much further away. The
+        square root of the gap separates the two.
         """
         features = self.problem.features
         kinks = Kinks.of(self.problem.loss)
@@ -75,21 +77,24 @@ class Sensitivity:
         return kinks, (((kinks.linear - self.scores).abs() - kinks.margin).abs() <= reach) & (features.weights > 0)
 
     def _kinks_curvature(self) -> LossCurvature:
-        """Make the loss so stiff on the rows at its kinks that the penalty can hardly move them."""
+        """Return a curvature so high on the rows at the loss's kinks that the penalty can hardly move them."""
         features = self.problem.features
         bend = self._penalty_curvature.diagonal
         reach = (features.squares(features.weights) / bend).nan_to_num_(0.0, 0.0).sum(2, keepdim=True)
-        stiffness = _STIFFNESS * features.rows / reach.where(reach > 0, 1.0)
-        return LossCurvature(self._kinks[1] * stiffness * features.weights, has_jumps=True)
+        curvature = _STIFFNESS * features.rows / reach.where(reach > 0, 1.0)
+        return LossCurvature(self._kinks[1] * curvature * features.weights, has_jumps=True)
 
     @cached_property
     def _finite_intercepts(self) -> Tensor | None:
-        """The intercept of a class that no row has would fall for ever, so it is held. None if there is no such."""
+        """A mask of the intercepts that have a finite optimum, or None if all do.
+
+        The intercept of a class that no row has would fall without bound, so it is held fixed.
+        """
         loss = self.problem.loss
         if not self.problem.has_intercept or loss.loss.target_kind == "real":
             return None
-        shares = self.problem.features.row_sums(loss.targets * loss.weights)
-        is_mixed = shares > 0 if loss.is_coupled else shares.abs() < 1 - _ROUNDING
+        means = self.problem.features.row_sums(loss.targets * loss.weights)
+        is_mixed = means > 0 if loss.is_coupled else means.abs() < 1 - _ROUNDING
         return None if is_mixed.all() else is_mixed
 
     def _free(self) -> Tensor | None:
@@ -102,7 +107,7 @@ class Sensitivity:
         return free
 
     def by_parameters(self, by_weight: Tensor, by_bias: Tensor) -> Tensor:
-        """Turn the gradients by weight and bias into one by the parameters. A softmax's biases are centred."""
+        """Turn the gradients of the weight and the bias into that of the parameters. A softmax's biases are centred."""
         mean = self.problem.features.mean
         if mean is None:
             return by_weight
@@ -116,7 +121,8 @@ class Sensitivity:
     def is_singular(self, gradient: Tensor) -> bool:
         """Return whether the solve for `gradient` has shown that the optimum is not unique.
 
-        An L1 penalty can leave a softmax a tie between shifts of all classes. That matters if the gradient sees it.
+        Under an L1 penalty, a softmax's objective can be flat along a common shift of all classes. That matters only
+        if `gradient` has a component along the shift.
         """
         if self.hessian.is_singular or not self.problem.terms.sparse or self.hessian.shifts is None:
             return self.hessian.is_singular
@@ -141,7 +147,7 @@ class Sensitivity:
 
     @cached_property
     def hessian(self) -> FreeHessian:
-        """It is in the span of the rows, if the problem has such a form."""
+        """The Hessian on the free parameters. It is in the span of the rows, if the problem has that form."""
         narrow = self._narrow
         if narrow.is_quadratic:
             return narrow.constant_hessian
@@ -162,14 +168,17 @@ class Sensitivity:
         return Adjoint(values, scores, self.hessian.loss.times(scores))
 
     def adjoint(self, gradient: Tensor) -> Adjoint:
-        """Solve for a `gradient` by the parameters."""
+        """Solve H·v = `gradient`, which is with respect to the parameters."""
         if not math.isfinite(gradient.sum()):  # a loss scaler looks for this in the gradients
             return Adjoint(*(torch.full_like(part, math.nan) for part in (self.parameters, self.scores, self.scores)))
         adjoint = self._solved(gradient)
         return adjoint if self.problem.loss.loss.smooth else self._held_at_kinks(adjoint, gradient)
 
     def _held_at_kinks(self, adjoint: Adjoint, gradient: Tensor) -> Adjoint:
-        """A stiff loss lets the rows at kinks move a little. The method of multipliers takes that back."""
+        """Refine the adjoint by the method of multipliers, until the rows at kinks do not move.
+
+        A high but finite curvature alone lets those rows move a little.
+        """
         features = self.problem.features
         energy = self.problem.by_system(gradient * adjoint.parameters)
         excess = features.row_sums(adjoint.slopes * adjoint.scores) - self._accuracy * energy
@@ -205,7 +214,7 @@ class Sensitivity:
         return slopes
 
     def by_features(self, adjoint: Adjoint) -> tuple[Tensor, Tensor]:
-        """Return two factors, (tasks, rank, rows) and (tasks, rank, features), whose product is the gradient by X."""
+        """Return the gradient of X as two factors, of shapes (tasks, rank, rows) and (tasks, rank, features)."""
         rows = torch.cat([self.slopes, adjoint.slopes], 1).neg_()
         return rows, torch.cat([adjoint.parameters, self.parameters], 1)[..., : self.problem.features.count]
 
@@ -216,7 +225,7 @@ class Sensitivity:
         return -loss.each(loss.loss._slope_by_target, self.scores) * loss.weights * adjoint.scores
 
     def by_weights(self, adjoint: Adjoint) -> Tensor:
-        """Return the gradient by the rows' weights before they were divided by their sum, times that sum."""
+        """Return the gradient with respect to the rows' unnormalised weights, multiplied by the sum of those."""
         loss = self.problem.loss
         unmasked = replace(loss, weights=torch.ones_like(loss.weights))
         slopes = unmasked.slopes(self.scores).nan_to_num(0.0, 0.0, 0.0)
@@ -245,7 +254,7 @@ class Sensitivity:
         return self.parameters - step
 
     def by_terms(self, adjoint: Adjoint, gradient: Tensor) -> Tensor:
-        """Return the gradient by the table of the penalty's terms, in its shape."""
+        """Return the gradient with respect to the table of the penalty's terms, in the table's shape."""
         problem, parameters, solved = self.problem, self.parameters, adjoint.parameters
         penalty = problem.penalty
         polished = self._polished(adjoint)

@@ -19,21 +19,21 @@ from ..losses import Loss
 from .operators.free_hessian import LossCurvature
 from .user_loss import check_loss, concave_at, not_convex
 
-_MOST_DOUBLINGS = 60  # of a bracket round the best intercept
-_HALVINGS = 16  # of that bracket. The baseline errs by the square of what is left, and Newton's method does the rest
-_SCALINGS = 20  # of a softmax's intercepts beside an offset, for the same purpose
+_MOST_DOUBLINGS = 60  # the most times that the bracket round the best intercept is doubled
+_HALVINGS = 16  # bisections of that bracket. The baseline's error is the square of what is left, so few are needed
+_SCALINGS = 20  # iterative scaling steps, which find a softmax's best intercepts when there is an offset
 
 
 @dataclass
 class TaskLoss:
     loss: Loss
-    targets: Tensor  # shaped as the scores. For a softmax they are the classes' shares, and for two classes ±1
+    targets: Tensor  # shaped as the scores. They are class probabilities for a softmax, and ±1 for two classes
     weights: Tensor  # shape (tasks, 1, rows), with a sum of 1 for each task
     offset: Tensor | None = None
 
     @property
     def is_coupled(self) -> bool:
-        """Whether a row's outputs share one term."""
+        """Whether the loss couples a row's outputs, as a softmax does."""
         return self.loss.target_kind == "classes"
 
     @cached_property
@@ -64,7 +64,7 @@ class TaskLoss:
         return self._listed(self.targets)
 
     def _shifted(self, scores: Tensor) -> Tensor:
-        """A row of weight 0 is given the score 0, so that it cannot overflow."""
+        """Add the offset to the scores. A row of weight 0 gets the score 0, so that it cannot overflow."""
         scores = scores if self.offset is None else scores + self.offset
         return scores if self._counted is None else scores * self._counted
 
@@ -89,7 +89,7 @@ class TaskLoss:
         return LossCurvature(curvature.mul_(self.weights))
 
     def conjugates(self, duals: Tensor, scores: Tensor) -> Tensor:
-        """Return at least the conjugate of `values`, at `duals`, which are near the slopes at `scores`."""
+        """Return an upper bound on the conjugate of `values` at `duals`, which are near the slopes at `scores`."""
         unit = self._listed(duals / self.weights.clamp(min=1e-300))
         values = self.each(lambda shifted, targets: self.loss.conjugate(unit, targets, shifted), scores)
         total = (values if self._counted is None else values.where(self._counted, 0.0)) @ self.weights.mT
@@ -100,10 +100,10 @@ class TaskLoss:
     def balanced(self, slopes: Tensor) -> Tensor:
         """Return a nearby dual point that sums to zero over the rows, as an intercept demands."""
         sums = slopes.sum(2, keepdim=True)
-        if not self.is_coupled:  # the heavier sign shrinks
-            share = (2 * sums / (slopes.abs().sum(2, keepdim=True) + sums.abs())).nan_to_num_(0.0)
-            return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(share)
-        # Each row hands the same share of every over-predicted class to the under-predicted ones.
+        if not self.is_coupled:  # shrink the slopes of the sign that has the larger sum
+            fraction = (2 * sums / (slopes.abs().sum(2, keepdim=True) + sums.abs())).nan_to_num_(0.0)
+            return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(fraction)
+        # Each row hands the same fraction of every over-predicted class to the under-predicted ones.
         given = torch.addcmul(slopes, self.targets, self.weights)
         given *= (sums.clamp(min=0) / given.sum(2, keepdim=True)).nan_to_num_(0.0)
         wanted = sums.clamp(max=0)
@@ -134,7 +134,7 @@ class TaskLoss:
         return (lowest * self.weights).nan_to_num(0.0, neginf=-math.inf).sum((1, 2))
 
     def best_intercepts(self) -> Tensor:
-        """Return those of the model with zero coefficients, in shape (tasks, outputs, 1)."""
+        """Return the best intercepts for the model with zero coefficients, in shape (tasks, outputs, 1)."""
         mean = self.targets @ self.weights.mT
         best = self.loss._best_constant(mean)
         if best is not None and self.offset is None:
@@ -218,7 +218,7 @@ class SmoothedTaskLoss(TaskLoss):
         return residuals.div_(self.width).clamp_(kinks.lower, kinks.upper)
 
     def moved(self, duals: Tensor) -> Tensor:
-        """Return what the smoothing takes off the loss, for the duals' distance from the centre."""
+        """Return the proximal term, width·‖duals − centre‖²/2, which the smoothing subtracts from the loss."""
         return self.width / 2 * ((duals - self.centre).square_() @ self.weights.mT)
 
     def values(self, scores: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class TaskPenalty:
         return (parameters / self._norms(parameters)).nan_to_num_(0.0)
 
     def gradient(self, parameters: Tensor) -> Tensor:
-        """Return the gradient, which holds for the free parameters."""
+        """Return the penalty's gradient. It is valid only for the free parameters."""
         gradient = self.l2 * parameters
         if self.terms.sparse:
             gradient.addcmul_(self.l1, parameters.sign())
@@ -57,7 +57,7 @@ class TaskPenalty:
         return PenaltyCurvature(diagonal + bend, radial, self.extended.group_sums, self.terms.spans_outputs)
 
     def prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
-        """As `Terms.prox`, in fewer operations, for a `curvature` that is above 0."""
+        """Return what `Terms.prox` does, in fewer operations. `curvature` must be above 0."""
         shrunk = soft(rhs, self.l1)
         if self.terms.groups is not None:
             shrunk = self.extended.clip(shrunk)  # the bounds of a group penalty are 0 or infinite
@@ -65,7 +65,7 @@ class TaskPenalty:
         return shrunk.div_(curvature + self.l2).clamp_(self.lower, self.upper)
 
     def stopped_at_kinks(self, trial: Tensor, start: Tensor) -> Tensor:
-        """Put `trial` back to the bounds and the kinks that it has crossed on its way from `start`."""
+        """Move each coefficient of `trial` back to any bound or kink that it has crossed on its way from `start`."""
         if self.terms.sparse:
             trial = trial.masked_fill((trial * start < 0) & (self.l1 > 0), 0.0)
         if self.terms.groups is not None:
@@ -74,13 +74,16 @@ class TaskPenalty:
 
     @cached_property
     def unpenalised(self) -> Tensor:
-        """Marks the features that have no penalty. The intercept is not among them."""
+        """A mask of the features that have no penalty. The intercept is not among them."""
         marks = self.l1 + self.l2 + self.radius == 0
         marks[..., self.count :] = False
         return marks
 
     def feasible_scales(self, pull: Tensor, parameters: Tensor) -> Tensor:
-        """Return a factor on each output's `pull` that makes the conjugate finite, and that is 1 at the optimum."""
+        """Return a factor on each output's `pull` that makes the conjugate finite, and that is 1 at the optimum.
+
+        `pull` is −Aᵀ·duals, the point at which the penalty's conjugate is taken.
+        """
         is_held = torch.where(pull > 0, parameters == self.upper, parameters == self.lower)
         return self.extended.feasible_scale(pull.masked_fill(is_held | (self.l2 > 0), 0.0))[..., None]
 

@@ -35,7 +35,7 @@ class Optimum(NamedTuple):
 
 
 class Certificates(NamedTuple):
-    """As `Certificate`, with an entry for each task."""
+    """The fields of a `Certificate`, as tensors with an entry for each task."""
 
     objectives: Tensor
     bounds: Tensor
@@ -90,7 +90,7 @@ class Tasks:
 
     @cached_property
     def _allowances(self) -> Tensor:
-        """How far each unpenalised feature may correlate with a dual point of unit length, which is weighted too.
+        """The largest correlation that each unpenalised feature may have with a dual point of unit weighted norm.
 
         Nearly dependent features would turn a small correlation into a large gain, so they are allowed less.
         """
@@ -104,7 +104,10 @@ class Tasks:
         return _ORTHOGONAL * least[:, None, None] * norms
 
     def _bounds(self, parameters: Tensor, scores: Tensor, slopes: Tensor) -> Tensor:
-        """The dual point is `slopes`, made to sum to zero for an intercept, and scaled into the penalty's kinks."""
+        """Return each system's lower bound on the optimum.
+
+        The dual point is `slopes`, adjusted to sum to zero if there is an intercept, and scaled to be feasible.
+        """
         loss, penalty, terms = self.loss, self.penalty, self.terms
         duals = loss.balanced(slopes) if self.has_intercept else slopes
         pull = self.features.correlate(-duals)
@@ -122,7 +125,11 @@ class Tasks:
         return bounds if self.is_one_system or loss.loss.minimum is None else bounds.clamp_(min=loss.loss.minimum)
 
     def certify(self, parameters: Tensor, scores: Tensor, slopes: Tensor | None) -> Certificates:
-        """`scores` must come from the features. `slopes` are given for a loss with kinks, whose own would not do."""
+        """Return each task's objective, lower bound and rounding.
+
+        `scores` must be computed afresh from the features. For a loss with kinks, give the smoothed loss's `slopes`,
+        since its own are a poor dual point.
+        """
         self.loss.check(scores)
         slopes = self.loss.slopes(scores) if slopes is None else slopes
         objectives = self.objectives(self.loss, parameters, scores).sum((1, 2))

@@ -1,9 +1,10 @@
 """Solve with an objective's Hessian on its free coefficients: those off zero and off their bounds.
 
 The Hessian is Aᵀ·D·A + Λ, for the features A, the loss's curvature D and the penalty's Λ. Where each output has few
-free coefficients, a Cholesky factor of its block solves the system, for one collective. Where a softmax or a group
-adds to those blocks, their factors precondition conjugate gradients. Where they would cost too much, the diagonal
-does, and each iteration takes one collective. All tasks and outputs go together, in the shapes of `TaskFeatures`.
+free coefficients, a Cholesky factor of its block solves the system with one collective. Where a softmax or a group
+adds other terms, those factors precondition conjugate gradients. Where the factors would cost too much, the diagonal
+is the preconditioner. Each iteration takes one collective. All tasks and outputs are solved together, in the shapes of
+`TaskFeatures`.
 """
 
 from __future__ import annotations
@@ -20,18 +21,19 @@ from .task_features import TaskFeatures
 
 Operator = Callable[[Tensor], Tensor]
 
-_SMALL_PIVOT = 1e-10  # squared, beside its diagonal entry. Below it, a column may be a combination of earlier ones
-_SHIFT = 1e-13  # of the diagonal: above a Gram matrix's rounding, so that a singular one can be factored
-_OWN_BLOCKS = 64  # free coefficients, above which a factor for each output costs more than the iterations that it saves
+_SMALL_PIVOT = 1e-10  # a squared pivot below this, relative to its diagonal entry, may mean a dependent column
+# A relative shift of the diagonal. It exceeds a Gram matrix's rounding, so a singular one can be factored.
+_SHIFT = 1e-13
+_OWN_BLOCKS = 64  # with more free coefficients, a factor for each output costs more than the iterations that it saves
 _MOST_ITERATIONS = 5000
-_ITERATIONS_EACH = 10  # at most, for each unknown. Exact arithmetic would need one
+_ITERATIONS_EACH = 10  # the most iterations for each unknown. Exact arithmetic would need one
 
 
 class LossCurvature(NamedTuple):
-    """Each row's Hessian by its scores, times the row's weight."""
+    """Each row's Hessian with respect to its scores, times the row's weight."""
 
     diagonal: Tensor  # shape (tasks, outputs or 1, rows)
-    chances: Tensor | None = None  # of a softmax, whose Hessian is diag(diagonal) − diagonal·chancesᵀ
+    chances: Tensor | None = None  # a softmax's probabilities. Its Hessian is diag(diagonal) − diagonal·chancesᵀ
     has_jumps: bool = False  # whether it is huge on some rows and zero on the others, as at a kink
 
     def times(self, change: Tensor) -> Tensor:
@@ -41,12 +43,12 @@ class LossCurvature(NamedTuple):
 
 
 class PenaltyCurvature(NamedTuple):
-    """diag(diagonal), less radial·radialᵀ within each group."""
+    """The penalty's Hessian: diag(diagonal), minus radial·radialᵀ within each group."""
 
     diagonal: Tensor
     radial: Tensor | None = None
     group_sums: Operator = torch.clone
-    spans_outputs: bool = False  # whether the groups do
+    spans_outputs: bool = False  # whether a group holds coefficients of several outputs
 
     def times(self, change: Tensor) -> Tensor:
         if self.radial is None:
@@ -56,7 +58,7 @@ class PenaltyCurvature(NamedTuple):
 
 class Solved(NamedTuple):
     values: Tensor  # zero where a coefficient is not free
-    residuals: Tensor | None = None  # what the iterations left of each system's right-hand side, if there were any
+    residuals: Tensor | None = None  # each system's relative residual, or None after a direct solve
 
 
 class _Factors:
@@ -69,7 +71,7 @@ class _Factors:
         self._factor, pivots = self._factored(blocks, 0.0)
         if comm.agree_on(float(pivots.min() >= _SMALL_PIVOT))[0]:
             return
-        # A dependent column's pivot is all shift, so it grows in proportion to that.
+        # A dependent column's squared pivot comes only from the shift, so it grows in proportion to the shift.
         independent = self._factored(blocks, 4 * _SHIFT)[1] < 2 * self._factored(blocks, _SHIFT)[1]
         independent = comm.agree(independent.double())[0].bool()
         self.has_dependent = not independent.all()
@@ -77,7 +79,7 @@ class _Factors:
         self._factor = self._factored(blocks, 0.0)[0]
 
     def _factored(self, blocks: Tensor, shift: float) -> tuple[Tensor, Tensor]:
-        """Return the factors, and their squared pivots beside the diagonal."""
+        """Return the factors, and their squared pivots relative to the diagonal."""
         diagonal = blocks.diagonal(dim1=-2, dim2=-1)
         if self._used is not None:
             blocks.mul_(self._used[..., None] & self._used[..., None, :])
@@ -111,7 +113,7 @@ class FreeHessian:
         self._penalty_diagonal = penalty.diagonal if radial is None else (penalty.diagonal - radial**2).clamp_(min=0)
 
     def solve(self, rhs: Tensor, accuracy: float) -> Solved:
-        """Iterations end once each system's residual is `accuracy` times its right-hand side."""
+        """Solve H·x = `rhs`. An iterative solve stops once each system's relative residual is within `accuracy`."""
         precondition = self._preconditioner
         rhs = self._masked(rhs)
         if self._is_exact:
@@ -160,7 +162,7 @@ class FreeHessian:
         return precondition
 
     def _by_blocks(self, curvature: Tensor, free: Tensor | None) -> Operator:
-        """Invert each output's block for this diagonal `curvature`, or else the block's diagonal."""
+        """Return a preconditioner that inverts each output's block for this `curvature`, or only its diagonal."""
         features = self.features
         chosen = used = None
         size = features.width if free is None else max(1, int(free.sum(2).max()))
@@ -189,15 +191,15 @@ class FreeHessian:
         own = self._penalty_diagonal
         diagonal = own + self.features.squares(curvature)
         if self.loss.has_jumps or 2 * self.features.rows < self.features.width:
-            # Beside the penalty alone, a loss that is curved on few rows has few distinct eigenvalues. Coefficients
-            # with no such penalty are scaled alike, or their residuals would seem far smaller than the others'.
+            # If the loss is curved on few rows, preconditioning by the penalty alone leaves few distinct eigenvalues.
+            # Coefficients with no ridge are scaled to match, or their residuals would seem far smaller than the rest.
             trace = self._masked((diagonal - own) / own).nan_to_num_(0.0, 0.0).sum(2, keepdim=True)
             diagonal = torch.where(own > 0, own, diagonal / trace.clamp_(min=1))
         self.is_singular = bool(self._masked(diagonal <= 0).any())
         return self._masked(diagonal.reciprocal().nan_to_num_(posinf=0.0)).mul
 
     def _iterated(self, rhs: Tensor, precondition: Operator, accuracy: float) -> Solved:
-        """Conjugate gradients, with steps of its own for each independent system."""
+        """Run preconditioned conjugate gradients, with separate step lengths for each independent system."""
         agree = self.features.comm.agree
         is_coupled = self.loss.chances is not None or self.penalty.spans_outputs
 
@@ -210,7 +212,7 @@ class FreeHessian:
         direction, size = agree(direction, dot(rhs, direction))
         first = size
         # One column in large units can make up nearly all of the first residual, and little of the solution. So the
-        # residual is also held against rhs·values, the solution's energy.
+        # residual is also compared with rhs·values, the solution's energy.
         energy = torch.zeros_like(first)
         unknowns = min(self.features.width, self.features.rows + 1) * (rhs.shape[1] if is_coupled else 1)
         for _ in range(min(_MOST_ITERATIONS, _ITERATIONS_EACH * (unknowns + 10))):

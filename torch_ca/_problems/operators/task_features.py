@@ -17,9 +17,11 @@ from ..._comm import Communicator
 from ..._matrix import Data
 from ..certificates.whitening import EPSILON
 
-_MOST_NUMBERS = 2**25  # in the Gram matrices of one Hessian, and in what is gathered for them: 256 MB
-_WIDEST_SUMMED = 1024  # columns of a Gram matrix that is summed over sparse rows or ranks. Wider ones cost many passes
-_SPAN_SHIFT = 1e-13  # of a row's squares: above the rounding of the rows' Gram matrix, which centring makes singular
+_MOST_NUMBERS = 2**25  # the most entries in one Hessian's Gram matrices, or in the columns gathered for them: 256 MB
+_WIDEST_SUMMED = 1024  # the widest Gram matrix that is summed over sparse rows or ranks. Wider ones cost many passes
+# A relative shift of the diagonal of the rows' Gram matrix, which centring makes singular. It exceeds that matrix's
+# rounding.
+_SPAN_SHIFT = 1e-13
 
 
 def submatrices(grams: Tensor, chosen: Tensor) -> Tensor:
@@ -45,19 +47,19 @@ class TaskFeatures(ABC):
 
     @abstractmethod
     def scores(self, parameters: Tensor) -> Tensor:
-        """A·parameters, for this rank's rows."""
+        """Return A·parameters, for this rank's rows."""
 
     @abstractmethod
     def correlate(self, values: Tensor) -> Tensor:
-        """Aᵀ·values, over all ranks."""
+        """Return Aᵀ·values, summed over all ranks."""
 
     @abstractmethod
     def squares(self, curvature: Tensor) -> Tensor:
-        """The diagonal of Aᵀ·diag(curvature)·A for each output, or an estimate of it."""
+        """Return the diagonal of Aᵀ·diag(curvature)·A for each output, or an estimate of it."""
 
     @abstractmethod
     def grams(self, curvature: Tensor, chosen: Tensor | None) -> Tensor | None:
-        """Aᵀ·diag(curvature)·A on each output's `chosen` columns, or on all. None if that would cost too much."""
+        """Return Aᵀ·diag(curvature)·A on each output's `chosen` columns or on all, or None if that costs too much."""
 
     def row_sums(self, values: Tensor) -> Tensor:
         """Sum along the last dimension, over the rows of all ranks."""
@@ -173,7 +175,7 @@ class Span:
         return whole
 
     def reduced(self, gradient: Tensor) -> Tensor:
-        """Turn a gradient by the features' parameters into one by the span's. It is the transpose of `expanded`."""
+        """Turn a gradient in the features' parameters into one in the span's. This is the transpose of `expanded`."""
         products = (gradient * self.inverse_ridge) @ self._matrices.mT
         reduced = torch.linalg.solve_triangular(self._factor.mT, products, upper=True, left=False)
         return torch.cat([reduced, gradient[..., -1:]], -1) if self._intercept else reduced
@@ -213,14 +215,14 @@ class Stored(TaskFeatures):
         return products[None]
 
     def squares(self, curvature: Tensor) -> Tensor:
-        """For one pass, all outputs take their mean curvature, each scaled to its own sum."""
+        """Estimate the diagonals in one pass, from the outputs' mean curvature, scaled to each output's own sum."""
         data = self._data
         own = data.part(data.local.moments(curvature[0].mean(0)))
         (sums, squares), totals = self.comm.sum(own, data.share(curvature[0].sum(1, keepdim=True)))
         total = totals.mean()
         squares = (squares - self._stored_mean * (2 * sums - total * self._stored_mean)).clamp_(min=0)
-        shares = F.pad((squares / total).nan_to_num_(0.0), (0, self.width - self.count), value=1.0)
-        return (totals * shares)[None]
+        mean_squares = F.pad((squares / total).nan_to_num_(0.0), (0, self.width - self.count), value=1.0)
+        return (totals * mean_squares)[None]
 
     def _own_gram(self, curvature: Tensor, columns: Tensor) -> Tensor:
         """Return the Gram matrix of this rank's rows, for the features `columns` and then the ones."""
@@ -238,7 +240,7 @@ class Stored(TaskFeatures):
         return gram
 
     def grams(self, curvature: Tensor, chosen: Tensor | None) -> Tensor | None:
-        """One collective sums them, on the columns that any output has chosen."""
+        """Return the Gram matrices, which one collective sums on the columns that any output has chosen."""
         if chosen is None:
             chosen = torch.arange(self.width, device=curvature.device)[None, None]
         used, places = chosen.unique(return_inverse=True)

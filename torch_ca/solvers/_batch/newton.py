@@ -1,8 +1,9 @@
 """Minimise a loss plus a penalty for each of a batch of tasks.
 
-A round is a damped Newton step on the free coefficients, with a line search for each system. Under a ridge with few
-rows, it is taken in their span. A penalty with kinks or bounds first takes proximal gradient steps, which choose the
-free coefficients. A loss with kinks is smoothed by the method of multipliers, so that the fit is still exact.
+A round is a damped Newton step on the free coefficients, with a line search for each system. With a ridge penalty and
+fewer rows than features, the step is taken in the span of the rows. If the penalty has kinks or bounds, proximal
+gradient steps first choose the free coefficients. A loss with kinks is smoothed by the method of multipliers, so that
+the fit is still exact. `Tasks` says what a system is.
 """
 
 from __future__ import annotations
@@ -24,32 +25,39 @@ from .._stopping import SLACK
 from .proximal_gradient import ProximalGradient
 
 _FIRST_STEPS = 15  # proximal gradient steps in the first round. They cost about as much as a Newton step
-_MORE_STEPS = 5  # in each later round than in the last, since a hard problem needs a long run of momentum
+_MORE_STEPS = 5  # each later round takes this many more, since a hard problem needs a long run of momentum
 _MOST_STEPS = 100
-_ACCURACY = 0.03  # of an iterative solve for Newton's step, which then lowers the gap up to a thousandfold
-_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
-_LEVEL = 0.1  # of the slope at the start of a line: what may be left at its lowest point
-_SHORTENING = 0.4  # of a projected step, at each trial
-_MOST_TRIALS = 12  # in a line search. After them, the damping rises instead
-_AFTER_FAILURE = 100.0  # the factor by which it does
-_FIRST_DAMPING = 1e-6  # beside the Hessian's diagonal at the start
+_ACCURACY = 0.03  # the relative residual of an iterative Newton solve. Its step can lower the gap a thousandfold
+_SUFFICIENT = 1e-4  # Armijo's constant: the fraction of the predicted decrease that a step must achieve
+_LEVEL = 0.1  # a line search ends once the slope has fallen to this fraction of its value at the start
+_SHORTENING = 0.4  # the factor on the length of a projected step, after each failed trial
+_MOST_TRIALS = 12  # a line search gives up after this many trials, and the damping rises instead
+_AFTER_FAILURE = 100.0  # the factor on the damping after a failed line search
+_FIRST_DAMPING = 1e-6  # the damping is relative to the Hessian's diagonal at the start
 _LEAST_DAMPING = 1e-15
 _MOST_DAMPING = 1e6
-_LEAST_WITHOUT_RIDGE = 1e-9  # beside the present diagonal, since a singular factor ignores slopes in its null space
-_NOISE = 1e-14  # of an objective: a change that rounding could explain
-_IDLE_ROUNDS = 3  # that gain no more than that. Newton's steps still shrink the gradient, which a gap depends on
-_SETTLED = 1e-12  # a relative gap that is taken to show the right free coefficients
-_FINISHING_ROUNDS = 4  # at most. One or two nearly always settle them
-_SOLVED = 0.3  # of the multipliers' move: a Newton decrement from which the smoothing is what holds the fit up
-_NARROWING = 0.3  # of the smoothed loss's width, at each move
-_WIDENING = 1000.0  # of the narrowest width, once rounding holds the fit up
-_NARROWEST = 1e-6  # beside the first width. The multipliers lose as many digits
+# The least damping without a ridge, relative to the current diagonal. A singular factor would ignore the part of the
+# gradient that lies in its null space.
+_LEAST_WITHOUT_RIDGE = 1e-9
+_NOISE = 1e-14  # a relative change in an objective that rounding could explain
+# This many rounds in a row that gain only noise are a stall. Until then they may still shrink the gradient, on which
+# the gap depends.
+_IDLE_ROUNDS = 3
+_SETTLED = 1e-12  # at this relative gap, the set of free coefficients is taken to be right
+_FINISHING_ROUNDS = 4  # the most extra rounds to settle that set. One or two nearly always do
+# The smoothed problem counts as solved once Newton's decrement is below this fraction of the multipliers' proximal
+# term. The smoothing is then what limits progress.
+_SOLVED = 0.3
+_NARROWING = 0.3  # the factor on the smoothed loss's width, at each update of the multipliers
+_WIDENING = 1000.0  # the factor on the narrowest width, once rounding stalls the fit
+_NARROWEST = 1e-6  # the least width, relative to the first. The multipliers lose as many digits
 
 
 class BatchRun(Driven):
-    """The driver sees each task as an output, with its objective counted from the least that its loss could be.
+    """Newton's method under way on a batch of tasks, each of which the driver sees as one output.
 
-    Those least values are the `floors`. After the run, `optimum` and `model` hold all the tasks' answers.
+    Objectives are reported above the `floors`, which are the least values that the tasks' losses could take. After the
+    run, `optimum` and `model` hold all the tasks' answers.
     """
 
     name = "batched Newton"
@@ -58,7 +66,7 @@ class BatchRun(Driven):
     limit = 500
 
     def __init__(self, whole: Tasks, start: Tensor | None) -> None:
-        """`start` holds parameters."""
+        """`start` holds parameters as `TaskFeatures` lays them out, or is None for the constant model."""
         super().__init__(seed=0)
         self._whole = whole
         true = whole.loss
@@ -68,7 +76,7 @@ class BatchRun(Driven):
         self._problem, self._span = whole.in_span or (whole, None)
         self._start_at_constant()
         self._is_open = self._baselines[:, None, None] > 0
-        self._slopes: Tensor | None = None  # of the last smoothed loss, which are a dual point of the true one
+        self._slopes: Tensor | None = None  # the last smoothed loss's slopes: a dual point for the true loss
         self._idle = 0
         if not whole.is_quadratic:
             self._typical = self._typical_curvature()
@@ -124,7 +132,7 @@ class BatchRun(Driven):
             self.floors = torch.zeros_like(floors)
 
     def _typical_curvature(self) -> Tensor:
-        """Return each system's mean curvature. For a straight loss it is what ends the slope after a move of 1."""
+        """Return each system's mean curvature. Where that is zero, use the slope's size, which gives steps near 1."""
         by_system = self._problem.by_system
         outputs = self._scores.shape[1] if self._problem.is_one_system else 1
         if isinstance(self._loss, SmoothedTaskLoss):
@@ -135,7 +143,7 @@ class BatchRun(Driven):
         return typical.where(typical > 0, 1.0)
 
     def _start_at(self, start: Tensor) -> None:
-        """A system keeps the constant model if that is better."""
+        """Move to `start`, except in the systems where the constant model is better."""
         start = self._whole.penalty.extended.clip(start)
         if self._span is not None:
             start = self._span.reduced(start.where(self._span.inverse_ridge == 0, start * self._whole.penalty.l2))
@@ -161,7 +169,7 @@ class BatchRun(Driven):
             return
         self._idle = 0
         if isinstance(self._loss, SmoothedTaskLoss) and not self._has_widened:
-            # The multipliers are now nearly right, so a wider loss has the same optimum, and rounds them less.
+            # The multipliers are now nearly right, so a wider smoothing has the same optimum, with less rounding.
             self._has_widened = True
             self._narrowest = _WIDENING * self._narrowest
             self._loss = replace(self._loss, width=self._loss.width.maximum(self._narrowest))
@@ -172,7 +180,7 @@ class BatchRun(Driven):
             self.stalled = True
 
     def _newton_step(self) -> Tensor:
-        """Return twice what the full step promised to gain."""
+        """Take a damped Newton step. Return each system's decrement, which is twice the full step's predicted gain."""
         problem, loss, parameters = self._problem, self._loss, self._parameters
         penalty = problem.penalty
         descent = self._descent
@@ -197,10 +205,11 @@ class BatchRun(Driven):
         return values <= self._values + _NOISE * self._values.abs() - _SUFFICIENT * promised
 
     def _search_line(self, step: Tensor, decrement: Tensor) -> Tensor:
-        """Take the whole `step` where it gains enough, and otherwise go to its lowest point.
+        """Take the whole `step` where it gains enough, and otherwise minimise the objective along it.
 
-        Backtracking would stop short of the rows that a piecewise quadratic loss is about to bend at, so that the next
-        Hessian would miss them too. Returns the factor on each system's damping, which is 1 after a success.
+        Return the factor on each system's damping, which is 1 after a success. Backtracking is avoided because, on a
+        piecewise quadratic loss, it stops before rows cross into their curved piece. The next Hessian would then miss
+        those rows too.
         """
         problem, loss = self._problem, self._loss
         change = problem.features.scores(step)
@@ -249,7 +258,7 @@ class BatchRun(Driven):
         return 1 / lengths
 
     def _move_multipliers(self, loss: SmoothedTaskLoss, decrement: Tensor) -> None:
-        """Where the smoothed objective is as good as minimised, centre it on its own dual point, and narrow it."""
+        """Update the multipliers and narrow the smoothing, in each system whose smoothed problem is nearly solved."""
         duals = loss.duals(self._scores)
         self._slopes = -duals * loss.weights
         is_solved = self._is_open & (decrement <= _SOLVED * self._problem.by_system(loss.moved(duals)))
@@ -257,7 +266,11 @@ class BatchRun(Driven):
         self._move(self._parameters, self._scores)
 
     def _leave(self, span: Span) -> None:
-        """The rows' Gram matrix has lost digits that the fit needs, as it does where features differ in scale."""
+        """Go on in the features' own coordinates, instead of in the span of the rows.
+
+        This follows a stall. The rows' Gram matrix has then lost digits that the fit needs, as it does when features
+        differ greatly in scale.
+        """
         parameters = span.expanded(self._parameters)
         self._problem, self._span = self._whole, None
         self._whole.in_span = None  # for the backward pass too
@@ -268,7 +281,7 @@ class BatchRun(Driven):
         return self._baselines.tolist()
 
     def due(self) -> bool:
-        """Return whether a certificate may show that all goals are met, by an estimate where one is far cheaper."""
+        """Return whether a certificate might show that all goals are met. A far cheaper estimate may rule that out."""
         problem = self._problem
         is_smooth = problem.loss.loss.smooth
         if self._idle or not problem.terms.is_unconstrained or not (is_smooth or self._span):
@@ -282,7 +295,7 @@ class BatchRun(Driven):
 
     def certificates(self) -> list[Certificate]:
         whole = self._whole
-        if not (self.rounds or self._is_warm) and self._is_open.any():  # the constant model's would say little
+        if not (self.rounds or self._is_warm) and self._is_open.any():  # the constant model is not worth a bound
             return [Certificate(value, -math.inf) for value in (self._constants - self.floors).tolist()]
         parameters = self._parameters if self._span is None else self._span.expanded(self._parameters)
         self.optimum = Optimum(whole, parameters, whole.features.scores(parameters))
@@ -291,12 +304,15 @@ class BatchRun(Driven):
         return list(map(Certificate, *columns))
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
-        """A task that has met its goal stays as it is."""
+        """Record the tasks' gaps and goals, and freeze each task that has met its goal."""
         self._gaps, self._goals = self._baselines.new_tensor([gaps, goals])
         self._is_open = self._is_open & (self._gaps > self._goals)[:, None, None]
 
     def finish(self) -> bool:
-        """Go on until a round leaves the same coefficients free. A gradient jumps with those, however small the gap."""
+        """Take rounds until the set of free coefficients stops changing, and return whether any was taken.
+
+        The fit's gradient jumps when that set changes, however small the gap is.
+        """
         penalty = self._problem.penalty
         free = penalty.free(self._parameters)
         if free is None or not self._problem.loss.loss.smooth:
