@@ -61,35 +61,35 @@ def in_own_dtype(group, X, y):
     return fit_on(group, torch_ca.Lasso(0.01, tol=1e-10), X.astype([bool, float][group.rank()]), y).coef_
 
 
-def shares_and_repeats(classes):
+def soft_labels_and_repeats(classes):
     """Each row once for each class, weighted by its share, has the same loss."""
     X = problem(40, 6)[0]
-    shares = np.random.default_rng(1).dirichlet(np.full(classes, 0.4), 40)
-    shares[:15] = np.eye(classes)[shares[:15].argmax(1)]
-    return X, shares, (X.repeat(classes, 0), np.tile(np.arange(classes), 40), shares.ravel())
+    soft = np.random.default_rng(1).dirichlet(np.full(classes, 0.4), 40)
+    soft[:15] = np.eye(classes)[soft[:15].argmax(1)]
+    return X, soft, (X.repeat(classes, 0), np.tile(np.arange(classes), 40), soft.ravel())
 
 
 @pytest.mark.parametrize("solver", ["auto", "newton", "quasi-newton", "cg"])
 @pytest.mark.parametrize("penalty", [L2(0.02), L1(0.01)], ids=repr)
 @pytest.mark.parametrize("loss", [losses.Logistic(), losses.Softmax()], ids=repr)
 def test_proportions_fit_as_weighted_labels_do(loss, penalty, solver):
-    X, shares, repeats = shares_and_repeats(2 if loss.target_kind == "binary" else 3)
+    X, soft, repeats = soft_labels_and_repeats(2 if loss.target_kind == "binary" else 3)
     solver = "auto" if solver == "cg" and isinstance(penalty, L1) else solver
     model = torch_ca.LinearModel(loss, penalty, solver, tol=1e-9)
-    found = clone(model).fit(X, shares if shares.shape[1] > 2 else shares[:, 1])
+    found = clone(model).fit(X, soft if soft.shape[1] > 2 else soft[:, 1])
     assert found.result_.objective == pytest.approx(model.fit(*repeats).result_.objective, abs=1e-8)
     np.testing.assert_allclose(found.predict_proba(X), model.predict_proba(X), atol=1e-4)
 
 
 def test_proportions_on_ranks_and_in_an_optimizer(ranks):
-    X, shares, repeats = shares_and_repeats(2)
+    X, soft, repeats = soft_labels_and_repeats(2)
     model = torch_ca.LinearModel(losses.Logistic(), L2(0.02), tol=1e-9)
-    found = ranks(2, fit_on, model, X, shares[:, 1], "rows", [0, 10, 40])[0]  # rank 0 has only 0 and 1
+    found = ranks(2, fit_on, model, X, soft[:, 1], "rows", [0, 10, 40])[0]  # rank 0 has only 0 and 1
     np.testing.assert_allclose(found.coef_, model.fit(*repeats).coef_, atol=1e-4)
     layer = torch.nn.Linear(6, 1).double()
-    optimizer = optim.Auto(layer.parameters(), X, shares[:, 1], L2(0.02), loss="logistic")
+    optimizer = optim.Auto(layer.parameters(), X, soft[:, 1], L2(0.02), loss="logistic")
     while optimizer.relative_gap() > 1e-9:
         optimizer.step()
     np.testing.assert_allclose(layer.weight.detach(), model.coef_, atol=1e-4)
     with pytest.raises(ValueError, match="Row 0 of y"):
-        torch_ca.LinearModel(losses.Softmax()).fit(X, 2 * shares)
+        torch_ca.LinearModel(losses.Softmax()).fit(X, 2 * soft)

@@ -206,7 +206,7 @@ class LogisticBase(MarginClassifier):
         return log_expit(np.stack([-scores, scores], 1)) if scores.ndim == 1 else log_softmax(scores, 1)
 
 
-def l1_share(penalty: str | None, l1_ratio: float | None) -> float:
+def l1_ratio_of(penalty: str | None, l1_ratio: float | None) -> float:
     choice("penalty", penalty, ("auto", "l1", "l2", "elasticnet", None))
     if penalty in ("auto", "elasticnet"):
         return number("l1_ratio", 0.0 if l1_ratio is None and penalty == "auto" else l1_ratio, most=1)
@@ -238,7 +238,7 @@ class LogisticRegression(LogisticBase):
         return self.penalty is None or math.inf == self.C
 
     def _strengths(self) -> tuple[float, float]:
-        l1_ratio = l1_share(self.penalty, self.l1_ratio)
+        l1_ratio = l1_ratio_of(self.penalty, self.l1_ratio)
         if self._is_unpenalised:
             return UNPENALISED_C, 0.0
         return number("C", self.C, positive=True), l1_ratio

@@ -11,7 +11,7 @@ from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from .._fitting.agreement import Arguments
-from .._fitting.arguments import are_shares, has_several_columns, plain
+from .._fitting.arguments import are_soft_labels, has_several_columns, plain
 from .._fitting.fit import Fit
 from .._fitting.path import grid, walk
 from .._host import shielded
@@ -78,7 +78,7 @@ class AnyLinear(Linear):
 
     def _take_in(self, arguments: Arguments) -> Fit:
         fit = self._agree(arguments, "labels" if self._classifies else "targets", self._loss)
-        if self._classifies and not fit.has_shares:
+        if self._classifies and not fit.has_soft_labels:
             class_factors(fit, None)  # there must be two classes
         return fit
 
@@ -128,7 +128,7 @@ class AnyLinear(Linear):
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
         """Return the accuracy, or for a regression R²."""
         y = np.asarray(plain(y))
-        if self._classifies and are_shares(y, self._loss()):  # score against the likeliest class
+        if self._classifies and are_soft_labels(y, self._loss()):  # score against the likeliest class
             y = y.argmax(1) if has_several_columns(y) else y > 0.5
         metric = accuracy_score if self._classifies else r2_score
         return float(metric(y, self.predict(X, offset), sample_weight=plain(sample_weight)))

@@ -74,7 +74,7 @@ class LinearModelCV(AnyLinear):
         terms = Terms.of(held_out.weights.device)
         scores = scores_of(data, answers)
         if self.scoring is not None:
-            if held_out.has_shares:
+            if held_out.has_soft_labels:
                 raise ValueError("scoring needs labels, not proportions. Leave it at None to choose by the loss.")
             metric = metric_named(self.scoring, self._classifies)
             return [metric(held_out_predictions(held_out, part, self._loss())) for part in scores.unbind(1)]

@@ -31,7 +31,7 @@ from .._problems.problem import Answer
 from .._types import Features, Validation, Values
 from ..losses import Softmax
 from .base import estimator, to_numpy
-from .classifiers import LogisticBase, LogisticRegression, l1_share
+from .classifiers import LogisticBase, LogisticRegression, l1_ratio_of
 from .weighting import class_factors
 
 
@@ -154,7 +154,7 @@ class LogisticRegressionCV(LogisticBase):
 
     def _grid(self) -> tuple[np.ndarray, list[float]]:
         choice("penalty", self.penalty, ("auto", "l1", "l2", "elasticnet"))
-        ratios = dict.fromkeys(l1_share(self.penalty, ratio) for ratio in np.ravel(self.l1_ratios).tolist())
+        ratios = dict.fromkeys(l1_ratio_of(self.penalty, ratio) for ratio in np.ravel(self.l1_ratios).tolist())
         if isinstance(self.Cs, Integral):
             return np.logspace(-4, 4, integer("Cs", self.Cs)), list(ratios)
         return np.array([number("Cs", C, positive=True) for C in np.ravel(self.Cs).tolist()]), list(ratios)

@@ -24,9 +24,9 @@ from ..solvers._driver import Session
 from .arguments import (
     all_classes,
     are_device_labels,
-    are_shares,
+    are_soft_labels,
     as_labels,
-    as_shares,
+    as_soft_labels,
     as_tags,
     as_weights,
     class_numbers,
@@ -166,9 +166,9 @@ class _Intake:
             # One number for each row's labels, by which ranks and checkpoints are compared.
             self.y = self.tags.times(torch.arange(2, self.tags.shape[1] + 2, device=matrix.device).double().sqrt())
             note["classes"] = [list(range(self.tags.shape[1])), "<i8"]
-        elif self._expected.kind == "labels" and loss is not None and are_shares(y, loss):
-            self.y = as_shares(y, matrix)
-            note["shares"] = True
+        elif self._expected.kind == "labels" and loss is not None and are_soft_labels(y, loss):
+            self.y = as_soft_labels(y, matrix)
+            note["soft labels"] = True
         elif self._expected.kind == "labels":
             self.y = y if are_device_labels(y, matrix) else as_labels(y, matrix.shape[0])
             own = plain(self.y.unique()) if isinstance(self.y, Tensor) else np.unique(self.y)
@@ -226,9 +226,9 @@ def agree_on_fit(settings: dict[str, Any], arguments: Arguments, expected: Expec
         raise ValueError("sample_weight is zero for every sample. At least one weight must be above zero.")
     targets = intake.y
     classes: np.ndarray = np.empty(0)
-    if any(note.get("shares") for note in notes):
+    if any(note.get("soft labels") for note in notes):
         with data.comm.together():  # a rank whose proportions are all 0 or 1 took them for labels
-            targets = as_shares(targets, data.local)
+            targets = as_soft_labels(targets, data.local)
         classes = np.arange(targets.shape[1] if targets.ndim == 2 else 2)
     elif expected.kind == "tags":
         classes = all_classes(notes)

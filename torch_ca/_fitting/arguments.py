@@ -18,7 +18,7 @@ from .._matrix.intake import as_vector
 from .._types import Seed, Values
 from ..losses import Loss
 
-_SHARES_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
+_SOFT_LABEL_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 def _is(value: object, default: object) -> bool:
@@ -107,13 +107,13 @@ def class_numbers(labels: np.ndarray | Tensor, classes: np.ndarray, device: torc
     return torch.from_numpy(np.searchsorted(classes, labels) if len(labels) else np.zeros(0, int)).to(device)
 
 
-def as_shares(y: Values, matrix: Matrix) -> Tensor:
+def as_soft_labels(y: Values, matrix: Matrix) -> Tensor:
     """Check and convert soft labels: one probability for each sample, or a row that sums to 1."""
     labels = as_vector("y", y.toarray() if hasattr(y, "toarray") else y, matrix.shape[0], matrix.device, several=True)
     labels = flat(labels)
     table = labels if labels.ndim == 2 else torch.stack([1 - labels, labels], 1)
     sums = table.sum(1, keepdim=True)
-    wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > _SHARES_ROUNDING)).nonzero()
+    wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > _SOFT_LABEL_ROUNDING)).nonzero()
     if len(wrong):
         raise ValueError(
             f"Row {int(wrong[0])} of y is neither a label nor proportions, which lie between 0 and 1 and sum to 1."
@@ -121,9 +121,9 @@ def as_shares(y: Values, matrix: Matrix) -> Tensor:
     return labels / sums if labels.ndim == 2 else labels
 
 
-def are_shares(y: Values, loss: Loss) -> bool:
+def are_soft_labels(y: Values, loss: Loss) -> bool:
     """Return whether this rank's `y` holds soft labels, and `loss` takes them."""
-    if loss._on_shares() is None:
+    if loss._on_soft_labels() is None:
         return False
     if loss.target_kind == "classes":
         return has_several_columns(y)

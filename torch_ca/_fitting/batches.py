@@ -27,10 +27,10 @@ _STORED_UNCENTRED = 1e4  # up to this mean² / variance, that matrix was summed 
 _DAMPING_STEP = 4  # the factor on the damping between tries. It is small, since the damping counts as error
 # A batch is reduced through its Gram matrix only if the error of that is within these fractions of its curvature, of
 # its least objective, and of `tol` times that objective. The first keeps ten thousand batches within the limit.
-_CURVATURE_SHARE = 1e-5
-_OBJECTIVE_SHARE = 1e-8
-_TOL_SHARE = 0.01
-_MOST_SHARE = 0.25  # the limit: errors above this fraction of the curvature leave no bound on where the optimum is
+_CURVATURE_FRACTION = 1e-5
+_OBJECTIVE_FRACTION = 1e-8
+_TOL_FRACTION = 0.01
+_MOST_FRACTION = 0.25  # the limit: errors above this fraction of the curvature leave no bound on where the optimum is
 _NEARLY_DEPENDENT = 1e-10  # a pivot below this, relative to its column's norm, calls for a check of the singular values
 _CONSTANT = 1e-14  # a standard deviation below this, relative to the feature's mean, could be rounding
 _NOISE = 16 * EPSILON  # a singular value below this, relative to the columns' norms, could be rounding
@@ -95,10 +95,10 @@ def _rows_of_gram(gram: Tensor, correlations: Tensor, squares: Tensor, errors: T
     return Rows(found.L.T * is_used, targets, (squares - targets.square().sum(0)).clamp(min=0)), errors + damping
 
 
-def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) -> float:
+def _curvature_fraction(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) -> float:
     """Return a θ with errors·w² ≤ θ·(wᵀ·gram·w + ridge·w²) for every w. The ridge alone often gives a small one."""
     by_ridge = float((errors / ridge).nan_to_num(0.0, math.inf).sum())
-    if by_ridge <= _CURVATURE_SHARE:
+    if by_ridge <= _CURVATURE_FRACTION:
         return by_ridge
     hessian = gram() + ridge.diag()
     hessian.diagonal().add_(hessian.diagonal() == 0)
@@ -108,10 +108,10 @@ def _curvature_share(errors: Tensor, ridge: Tensor, gram: Callable[[], Tensor]) 
     return float(torch.linalg.solve_triangular(factor, errors.sqrt().diag(), upper=False).square().sum())
 
 
-def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share: float) -> tuple[Tensor, ...] | None:
+def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, fraction: float) -> tuple[Tensor, ...] | None:
     """Return a batch's equivalent rows and their errors, from its Gram matrix. That is several times as fast as QR.
 
-    Return None if the errors could move the optimum, or exceed the fraction `share` of the batch's least objective.
+    Return None if the errors could move the optimum, or exceed this `fraction` of the batch's least objective.
     """
     gram = design.kept_gram()
     epsilon = epsilon_of(design, float32=False)
@@ -120,8 +120,8 @@ def _rows_by_gram(design: Design, targets: CentredTargets, ridge: Tensor, share:
     rows, errors = _rows_of_gram(gram, sums.correlations, squares, epsilon * design.stored_norms.square())
     optima = substitute(factorise(gram + ridge.diag(), LEAST_DAMPING), sums.correlations.T)
     least = squares - torch.linalg.vecdot(optima.T, sums.correlations)
-    serves = bool((errors @ optima.square() + epsilon * squares <= share * least).all())
-    serves = serves and _curvature_share(errors, ridge, lambda: gram) <= _CURVATURE_SHARE
+    serves = bool((errors @ optima.square() + epsilon * squares <= fraction * least).all())
+    serves = serves and _curvature_fraction(errors, ridge, lambda: gram) <= _CURVATURE_FRACTION
     return (*rows, errors, epsilon * squares) if design.comm.agree_on(float(serves))[0] else None
 
 
@@ -151,8 +151,8 @@ class BatchSums(NamedTuple):
         level = fit.target_level if intercept and fit.offset is None else None
         columns, weights = (fit.data.carry(part, design.data) for part in (fit.targets_less_offset(), fit.weights))
         targets = CentredTargets(design.data, columns, weights, level=level, intercept=intercept)
-        share = min(_OBJECTIVE_SHARE, _TOL_SHARE * fit.session.tol)
-        parts = _rows_by_gram(design, targets, ridge, share) if fit.data.shape[0] > size else None
+        fraction = min(_OBJECTIVE_FRACTION, _TOL_FRACTION * fit.session.tol)
+        parts = _rows_by_gram(design, targets, ridge, fraction) if fit.data.shape[0] > size else None
         if parts is None:
             parts = *_rows_of_data(design, targets), design.zeros(size), design.zeros(targets.count)
         means = design.zeros(size) if design.mean is None or design.shift is None else design.mean + design.shift
@@ -191,8 +191,8 @@ class BatchSums(NamedTuple):
         The difference of their means is added as one more row, so nothing cancels (Chan, Golub and LeVeque, 1983).
         """
         weight = self.weight + other.weight
-        share = float(other.weight / weight)
-        root = math.sqrt(float(self.weight) * share)
+        fraction = float(other.weight / weight)
+        root = math.sqrt(float(self.weight) * fraction)
         features = other.feature_means - self.feature_means
         targets = other.target_means - self.target_means
         later = Rows(
@@ -202,8 +202,8 @@ class BatchSums(NamedTuple):
         )
         return BatchSums(
             weight,
-            self.feature_means + share * features,
-            self.target_means + share * targets,
+            self.feature_means + fraction * features,
+            self.target_means + fraction * targets,
             *_factored(self._rows, [later]),
             self.feature_errors + other.feature_errors,
             self.target_errors + other.target_errors,
@@ -244,7 +244,8 @@ class BatchSums(NamedTuple):
         shifts = EPSILON * (squares @ self._norms.square() + self.weight * self.target_means.square()).sqrt()
         errors = squares @ self.feature_errors + self.target_errors + shifts * (2 * residuals.sqrt() + shifts)
         from_zero = residuals + (ridges * squares).sum(1) + errors
-        share = _curvature_share(self.feature_errors, ridges.amin(0), lambda: self.factor.T @ self.factor)
-        gaps = from_zero if share > _MOST_SHARE else torch.minimum((1 + 4 * share) * gaps + 3 * errors, from_zero)
+        fraction = _curvature_fraction(self.feature_errors, ridges.amin(0), lambda: self.factor.T @ self.factor)
+        widened = (1 + 4 * fraction) * gaps + 3 * errors
+        gaps = from_zero if fraction > _MOST_FRACTION else torch.minimum(widened, from_zero)
         baselines = self.rotated.square().sum(0) + self.squares
         return gaps, torch.where(baselines > 0, gaps / baselines, 0.0)

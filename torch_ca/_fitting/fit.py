@@ -75,7 +75,7 @@ class Fit:
         return self.target_columns if offset is None else self.target_columns - as_columns(offset)
 
     @property
-    def has_shares(self) -> bool:
+    def has_soft_labels(self) -> bool:
         """Whether a classifier has soft labels: a probability of the second class, or one for every class."""
         return len(self.classes) > 0 and self.targets.is_floating_point()
 
@@ -229,8 +229,8 @@ class Fit:
             self.require_room(scores, _JOINT_COPIES)
         if loss.target_kind == "classes":
             self.require_room_for_classes(_SCORE_COPIES * self.score_count)
-        if self.has_shares:
-            loss = loss._on_shares() or loss
+        if self.has_soft_labels:
+            loss = loss._on_soft_labels() or loss
         return Objective(
             self.features(intercept),
             loss,

@@ -21,7 +21,7 @@ from ..solvers._result import Result
 from .fit import Fit
 from .planner import Plan
 
-_BLOCK_SHARE = 0.2  # the fraction of the memory budget for a block's own arrays. The rest is for what outputs share
+_BLOCK_FRACTION = 0.2  # a block's own arrays get this much of the memory budget. The rest is for what outputs share
 
 
 class Block(NamedTuple):
@@ -77,7 +77,7 @@ class Request:
             yield from map(self.alone, group)
             return
         numbers = len(group) * block.plan.methods[0].numbers_each
-        count = min(len(group), -(-8 * numbers // max(1, int(_BLOCK_SHARE * self.fit.planner.budget))))
+        count = min(len(group), -(-8 * numbers // max(1, int(_BLOCK_FRACTION * self.fit.planner.budget))))
         if count <= 1:
             yield block
             return

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_table, as_vector, has_columns, is_frame
 from .._types import Features, Values
-from .arguments import as_labels, as_shares, as_weights, flat
+from .arguments import as_labels, as_soft_labels, as_weights, flat
 from .fit import Fit
 
 _FORM = "validation must be (X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)."
@@ -40,8 +40,10 @@ def _encoded(fit: Fit, X: Features) -> Features:
 
 def _targets(fit: Fit, y: Values, matrix: Matrix) -> Tensor:
     if fit.targets.is_floating_point():
-        name = "the y of validation"
-        targets = as_shares(y, matrix) if fit.has_shares else as_table(name, y, matrix.shape[0], matrix.device)
+        if fit.has_soft_labels:
+            targets = as_soft_labels(y, matrix)
+        else:
+            targets = as_table("the y of validation", y, matrix.shape[0], matrix.device)
         targets = flat(targets) if fit.targets.ndim == 1 else targets
         if targets.shape[1:] != fit.targets.shape[1:]:
             raise ValueError(f"The y of validation has shape {tuple(targets.shape)}. Give it the columns of y.")

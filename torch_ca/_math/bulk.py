@@ -5,7 +5,7 @@ from torch import Tensor
 
 _PROBED = 4096  # about this many features are sampled to estimate the distribution of all curvatures
 _FEW = 0.02  # the fraction of the features that may be outliers
-_LOUD = 300  # an outlier has over this many times the largest curvature in the bulk
+_OUTLIER_RATIO = 300  # an outlier has over this many times the largest curvature in the bulk
 
 
 def even_sample(values: Tensor) -> np.ndarray:
@@ -36,4 +36,4 @@ def without_outliers(curvatures: Tensor) -> Tensor:
     if len(sizes) < 2:
         return curvatures
     top = float(sizes[1 + int(_FEW * (len(sizes) - 1))])
-    return curvatures.masked_fill(curvatures > _LOUD * top, top)
+    return curvatures.masked_fill(curvatures > _OUTLIER_RATIO * top, top)

@@ -23,7 +23,7 @@ _DERIVED = (
     "_quadratic",
     "_of_residual",
     "_trusted",
-    "_on_shares",
+    "_on_soft_labels",
 )
 
 _BEYOND_NEWTON = 1.3  # overshooting Newton's step by this factor usually brackets a conjugate's maximiser at once
@@ -138,7 +138,7 @@ class Loss:
         """
         return None
 
-    def _on_shares(self) -> "Loss | None":
+    def _on_soft_labels(self) -> "Loss | None":
         """Return the version of this loss that takes soft labels, or None if there is none."""
         return None
 

@@ -139,7 +139,7 @@ class Logistic(Loss):
     def _dual_terms(self, targets: Tensor, costs: Tensor) -> Terms:
         return replace(Terms.of(costs.device, **_signed_box(targets, costs, costs)), entropy=True)
 
-    def _on_shares(self) -> Loss:
+    def _on_soft_labels(self) -> Loss:
         return LogisticShares()
 
 
@@ -207,5 +207,5 @@ class Softmax(Loss):
         logs = mean.clamp(min=_RAREST).log()
         return logs - logs.mean()
 
-    def _on_shares(self) -> Loss:
+    def _on_soft_labels(self) -> Loss:
         return self

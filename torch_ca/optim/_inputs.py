@@ -119,11 +119,11 @@ def _with_labels(fit: Fit, loss: Loss, outputs: int) -> Fit:
 def _with_truths(fit: Fit, loss: Loss) -> Fit:
     """Take targets with a column for each of several labels, as `binary_cross_entropy_with_logits` does."""
     truths = fit.targets
-    takes_shares = loss._on_shares() is not None
+    takes_soft_labels = loss._on_soft_labels() is not None
     with fit.data.comm.together():
-        is_valid = (truths >= 0) & (truths <= 1) if takes_shares else (truths == 0) | (truths == 1)
+        is_valid = (truths >= 0) & (truths <= 1) if takes_soft_labels else (truths == 0) | (truths == 1)
         if not is_valid.all():
-            wanted = "numbers from 0 to 1" if takes_shares else "0 and 1"
+            wanted = "numbers from 0 to 1" if takes_soft_labels else "0 and 1"
             raise ValueError(f"For {loss!r}, a y with several columns must hold only {wanted}.")
     fit.session.runs_user_code = not loss._trusted
     return fit.with_truths(truths)
@@ -150,7 +150,7 @@ def fit_for(layer: Layer, arguments: Arguments, settings: dict[str, Any], check:
         fit = _with_truths(agree_on_fit(settings, arguments, Expected("targets", check)), loss)
     else:
         fit = agree_on_fit(settings, arguments, Expected("labels", check, lambda: loss))
-        fit = fit if fit.has_shares else _with_labels(fit, loss, layer.outputs)
+        fit = fit if fit.has_soft_labels else _with_labels(fit, loss, layer.outputs)
     outputs = _output_count(fit, loss)
     if (outputs, fit.data.shape[1]) != (layer.outputs, layer.features):
         raise ValueError(

@@ -25,8 +25,8 @@ _PATIENCE = 10  # certificates without progress, at least, before a fit that is 
 _SEARCH_FOR_GAIN = 1e-2
 
 
-def own_share(tol: float) -> float:
-    """The gap allowed beside a fit's own objective, so that it is within SLACK·`tol` of the optimum's."""
+def objective_fraction(tol: float) -> float:
+    """Return the gap, as a fraction of a fit's own objective, that puts it within SLACK·`tol` of the optimum."""
     return SLACK * tol / (1 + SLACK * tol)
 
 
@@ -77,15 +77,15 @@ class Progress:
         """By the last two conditions, for an objective that is `excess` above the floor."""
         if math.isinf(excess):  # a loss with no least value
             return math.inf
-        beside_objective = own_share(self.tol) * excess
+        of_objective = objective_fraction(self.tol) * excess
         gain = self.baseline - excess
         if not self.converged:  # methods aim at this gap, and the gain may yet be as large as the gap
-            return min(beside_objective, self.gain_slack * self.tol * (gain + self.gap))
+            return min(of_objective, self.gain_slack * self.tol * (gain + self.gap))
         if gain > resolution:
-            return min(beside_objective, self.gain_slack * self.tol * gain)
+            return min(of_objective, self.gain_slack * self.tol * gain)
         if self._first_gap_within_tol is None:
             self._first_gap_within_tol = self.gap
-        return min(beside_objective, _SEARCH_FOR_GAIN * self._first_gap_within_tol)
+        return min(of_objective, _SEARCH_FOR_GAIN * self._first_gap_within_tol)
 
     @property
     def relative_gap(self) -> float:

@@ -61,7 +61,7 @@ def _task_loss(loss: Loss, rows: Rows, outputs: int, weights: Tensor) -> TaskLos
     targets = as_columns(rows.targets, outputs).mT.to(torch.float64, memory_format=torch.contiguous_format)
     if loss.target_kind == "binary":
         targets = 2 * targets - 1
-        loss = (loss._on_shares() or loss) if rows.targets.is_floating_point() else loss
+        loss = (loss._on_soft_labels() or loss) if rows.targets.is_floating_point() else loss
     return TaskLoss(loss, targets, weights, None if rows.offset is None else rows.offset.mT.double())
 
 

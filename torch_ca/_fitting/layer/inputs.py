@@ -21,7 +21,7 @@ from ...losses import Loss
 
 IGNORED = -100  # the label that leaves a row out, as in `cross_entropy`
 _BYTES_EACH = 16  # bytes for each entry of a batch's features: a float64 copy, and one product of that size
-_SHARES_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
+_SOFT_LABEL_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 class Rows(NamedTuple):
@@ -104,12 +104,12 @@ def _numbers(y: Tensor, weights: Tensor | None, loss: Loss) -> Tensor:
     return y.where(accepted, y.detach()[accepted][0])
 
 
-def _class_shares(y: Tensor, weights: Tensor | None) -> Tensor:
+def _soft_labels(y: Tensor, weights: Tensor | None) -> Tensor:
     y = y.double()
     if weights is not None:  # rows that pad a task may be all zero
         y = y.where((weights[..., None] > 0) | y.any(2, keepdim=True), 1 / y.shape[2])
     sums = y.sum(2, keepdim=True)
-    if (y < 0).any() or ((sums - 1).abs() > _SHARES_ROUNDING).any():
+    if (y < 0).any() or ((sums - 1).abs() > _SOFT_LABEL_ROUNDING).any():
         raise ValueError("Each row of y must be a label, or proportions that lie between 0 and 1 and sum to 1.")
     return y / sums
 
@@ -117,18 +117,18 @@ def _class_shares(y: Tensor, weights: Tensor | None) -> Tensor:
 def _truths(y: Tensor, loss: Loss) -> Tensor:
     """Return the probability of the positive class, from truth values, from ±1, or from proportions."""
     y = _with_columns(y)
-    is_share = (y > 0) & (y < 1) if loss._on_shares() is not None else False
-    if not ((y == 0) | (y.abs() == 1) | is_share).all():
-        kinds = "truth values, ±1 or proportions" if loss._on_shares() is not None else "truth values or ±1"
+    is_soft = (y > 0) & (y < 1) if loss._on_soft_labels() is not None else False
+    if not ((y == 0) | (y.abs() == 1) | is_soft).all():
+        kinds = "truth values, ±1 or proportions" if loss._on_soft_labels() is not None else "truth values or ±1"
         raise ValueError(f"For {loss!r}, y must hold {kinds}; or one whole label from 0 for each row.")
-    return (y if loss._on_shares() is not None else y.detach()).where(y >= 0, 0.0)
+    return (y if loss._on_soft_labels() is not None else y.detach()).where(y >= 0, 0.0)
 
 
 def _labelled(y: Tensor, weights: Tensor | None, loss: Loss) -> tuple[Tensor, Tensor | None]:
     """Return a classifier's targets, and the sample weights with zeros for the rows that are ignored."""
     is_softmax = loss.target_kind == "classes"
     if y.ndim == 3 and (y.shape[2] > 1 or not is_softmax):
-        return _class_shares(y, weights) if is_softmax else _truths(y, loss), weights
+        return _soft_labels(y, weights) if is_softmax else _truths(y, loss), weights
     y = y.flatten(1)
     if y.is_floating_point() and not is_softmax and (y.requires_grad or (y != y.round()).any()):
         return _truths(y, loss), weights

@@ -123,10 +123,11 @@ def _solve(data: tuple[Any, ...], loss: Loss, penalty: Penalty, start: Any, sett
         start = given_start(start, device)
         are_labels = rows.targets.ndim == 2
         largest_label = int(rows.targets.max()) if are_labels and rows.targets.numel() else 0
-        notes.append({"width": local.shape[-1], "label": largest_label, "shares": not are_labels})
+        notes.append({"width": local.shape[-1], "label": largest_label, "soft labels": not are_labels})
     width = sum(note["width"] for note in notes) if is_shard and X.by == "columns" else local.shape[-1]
     largest_label = max(note["label"] for note in notes)
-    if loss.target_kind == "binary" and any(note["shares"] for note in notes):  # one rank's may look like hard labels
+    # Soft labels that are all 0 or 1 on one rank look like hard ones there.
+    if loss.target_kind == "binary" and any(note["soft labels"] for note in notes):
         rows = rows._replace(targets=as_columns(rows.targets, 1).double())
 
     with comm.together() as notes:

@@ -12,7 +12,7 @@ from ..._problems.kernel_objective import PairsObjective
 from ..._problems.operators.kernel import kernel_matrix
 from ..._problems.problem import Answer, Certificate, Starts
 from .._run import Driven
-from .._stopping import FULL_PRECISION, own_share
+from .._stopping import FULL_PRECISION, objective_fraction
 from .._task import Cost, Task
 
 LARGEST_PAIR = 4096  # samples, whose vectors one program holds in its registers
@@ -97,7 +97,7 @@ class DevicePairsRun(Driven):
         baselines = self._baselines[own]
         finest = 10 * FULL_PRECISION * baselines
         most = torch.where(self._sizes[own] > _TINY, _MARGIN * self._tol * baselines, finest)
-        useful = _MARGIN * own_share(self._tol) * torch.minimum(objectives, baselines - objectives)
+        useful = _MARGIN * objective_fraction(self._tol) * torch.minimum(objectives, baselines - objectives)
         return objectives - figures[:, 1] > torch.minimum(most, torch.maximum(useful, finest))
 
     def _solve(self, matrix: Tensor, own: slice) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from ..._problems.certificates.whitening import EPSILON
 from ..._problems.kernel_objective import PairsObjective
 from ..._problems.problem import Answer, Certificate, Starts
 from .._run import Driven
-from .._stopping import FULL_PRECISION, own_share
+from .._stopping import FULL_PRECISION, objective_fraction
 
 _MARGIN = 0.9  # on the goals, for the rounding that the driver adds
 
@@ -49,7 +49,7 @@ class PairsRun(Driven):
         edges = starts_of(labels.bincount(minlength=self._given.classes)).numpy()
         shares = [_MARGIN * self._tol, 0.0, 10 * FULL_PRECISION, 1.0]
         goals = np.outer(self._baselines, shares)
-        goals[:, 1] = _MARGIN * own_share(self._tol)
+        goals[:, 1] = _MARGIN * objective_fraction(self._tol)
         mine = slice(data.comm.rank, None, data.comm.size)
         figures = np.zeros_like(self._figures)
         duals, figures[mine] = solve_pairs(
