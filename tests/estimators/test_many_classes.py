@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from sklearn import metrics
+import scipy.sparse as sp
+from sklearn import linear_model, metrics
 from sklearn.base import clone
 from sklearn.exceptions import UndefinedMetricWarning
 from support import part_of, problem, unconverged
@@ -71,3 +72,20 @@ def test_a_class_of_no_weight_keeps_to_bounds_that_exclude_zero():
     classes = np.arange(60) % 3
     model = torch_ca.LinearModel(torch_ca.losses.SquaredHinge(), torch_ca.penalties.L2(0.1, lower=0.2))
     assert model.fit(X, classes, sample_weight=classes > 0).coef_.min() >= 0.2
+
+
+@pytest.mark.parametrize("labels", [2, 3])
+@pytest.mark.parametrize("scoring", [None, "neg_log_loss"])
+def test_a_linear_model_of_many_labels_is_scikit_learns_for_each(labels, scoring, tmp_path):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(90, 4))
+    Y = (X[:, :labels] + random.normal(size=(90, labels)) > 0.3).astype(int)
+    search = torch_ca.LinearModelCV(torch_ca.losses.Logistic(), alphas=[0.5, 0.02], scoring=scoring, tol=1e-10)
+    search.fit(X[:60], sp.csr_matrix(Y[:60]), validation=(X[60:], Y[60:])).save(tmp_path / "model")
+    peers = [linear_model.LogisticRegression(C=1 / (60 * search.alpha_), tol=1e-10).fit(X[:60], y) for y in Y[:60].T]
+    chances = np.stack([peer.predict_proba(X[60:])[:, 1] for peer in peers], 1)
+    loaded = torch_ca.load(tmp_path / "model")
+    np.testing.assert_allclose(loaded.predict_proba(X[60:]), chances, atol=1e-5)
+    assert loaded.score(X[60:], sp.csr_matrix(Y[60:])) == ((chances > 0.5) == Y[60:]).all(1).mean()
+    each = -np.log(np.where(Y[60:], chances, 1 - chances)).mean(0)
+    assert search.loss_path_.min() == pytest.approx(each.sum() if scoring is None else each.mean(), rel=1e-4)

@@ -71,6 +71,7 @@ def faces():
         yield type(model).__name__, partial(by_estimator, model), TARGETS, "warm_start" in model.get_params()
     for model in [torch_ca.LogisticRegression(), torch_ca.LinearSVC(C=0.1), torch_ca.RidgeClassifier()]:
         yield type(model).__name__, partial(by_estimator, model), TAGS, "warm_start" in model.get_params()
+    yield "LinearModel, classes", partial(by_estimator, torch_ca.LinearModel(losses.Logistic(), L2(0.1))), CLASSES, True
     for name, (loss, penalty, y) in {
         "ridge": (losses.Squared(), L2(0.1), TARGETS),
         "lasso": (losses.Squared(), L1(0.1), TARGETS),
@@ -81,7 +82,6 @@ def faces():
         model = torch_ca.LinearModel(loss, penalty)
         yield f"Auto, {name}", partial(by_optimizer, loss, penalty), y, True
         yield f"solve, {name}", partial(by_solve, loss, penalty), y, True
-        y = CLASSES if y is TAGS else y  # LinearModel has one label for each sample, and takes each against the rest
         yield f"LinearModel, {name}", partial(by_estimator, model), y, True
         if name in ("lasso", "labels"):
             search = torch_ca.LinearModelCV(loss, penalty, alphas=[0.3, 0.1], cv=2)

@@ -273,6 +273,10 @@ class Linear(Convex):
         fit.layout = fitted._layout or fit.layout
         return fit
 
+    @property
+    def _is_multilabel(self) -> bool:
+        return getattr(self, "multilabel_", False)
+
     def _needs_even_penalty(self) -> bool:
         """Return whether the model's penalty or method needs the same strength on every feature.
 

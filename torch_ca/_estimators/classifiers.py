@@ -34,10 +34,6 @@ class LinearClassifier(Classifier, Linear):
     class_weight: ClassWeight
     _attributes = CLASSIFIER_ATTRIBUTES
 
-    @property
-    def _is_multilabel(self) -> bool:
-        return getattr(self, "multilabel_", False)
-
     def sparsify(self) -> Self:
         """Hold `coef_` as a SciPy matrix, which is smaller if most coefficients are zero."""
         check_is_fitted(self)

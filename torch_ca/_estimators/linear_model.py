@@ -77,6 +77,9 @@ class AnyLinear(Linear):
         self._penalty()
 
     def _take_in(self, arguments: Arguments) -> Fit:
+        is_two_class = getattr(self.loss, "target_kind", None) == "binary"
+        if is_two_class and arguments.y is not None and has_several_columns(arguments.y):
+            return self._agree(arguments, "tags", self._loss)
         fit = self._agree(arguments, "labels" if self._classifies else "targets", self._loss)
         if self._classifies and not fit.has_soft_labels:
             class_factors(fit, None)  # there must be two classes
@@ -94,8 +97,10 @@ class AnyLinear(Linear):
         self.coef_ = to_numpy(answer.coefficients)
         self.intercept_ = to_numpy(answer.intercept)
         self.__dict__.pop("classes_", None)
+        self.__dict__.pop("multilabel_", None)
         if self._classifies:
             self.classes_ = fit.classes
+            self.multilabel_ = fit.tags is not None
         elif fit.targets.ndim == 1:
             self.coef_ = self.coef_[0]
             self.intercept_ = float(self.intercept_[0])
@@ -104,7 +109,7 @@ class AnyLinear(Linear):
     def decision_function(self, X: Features, offset: Values | None = None) -> np.ndarray:
         """Return the scores: one for two classes, and otherwise one for each class."""
         scores = self._scores(X, offset)
-        if scores.shape[1] == 2:  # a softmax over two classes
+        if scores.shape[1] == 2 and not self._is_multilabel:  # a softmax over two classes
             return scores[:, 1] - scores[:, 0]
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -114,6 +119,8 @@ class AnyLinear(Linear):
         if not self._classifies:
             return to_numpy(self._loss().predict(torch.from_numpy(self._scores(X, offset))))
         scores = self.decision_function(X, offset)
+        if self._is_multilabel:
+            return (scores > 0).astype(int)
         labels: np.ndarray = self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
         return labels
 
@@ -121,13 +128,15 @@ class AnyLinear(Linear):
     def predict_proba(self, X: Features, offset: Values | None = None) -> np.ndarray:
         """Return the probabilities, with a column for each class."""
         scores = self.decision_function(X, offset)
+        if self._is_multilabel:
+            return expit(scores)
         if scores.ndim == 1:
             return expit(np.stack([-scores, scores], 1))
         return softmax(scores if isinstance(self.loss, Softmax) else -np.logaddexp(0, -scores), 1)
 
     def score(self, X: Features, y: Values, sample_weight: Values | None = None, offset: Values | None = None) -> float:
         """Return the accuracy, or for a regression R²."""
-        y = np.asarray(plain(y))
+        y = y.toarray() if hasattr(y, "toarray") else np.asarray(plain(y))
         if self._classifies and are_soft_labels(y, self._loss()):  # score against the likeliest class
             y = y.argmax(1) if has_several_columns(y) else y > 0.5
         metric = accuracy_score if self._classifies else r2_score
@@ -141,6 +150,7 @@ class LinearModel(AnyLinear):
     A classification loss makes it a classifier. With three classes or more, a two-class loss fits each class against
     the rest. `Logistic` also takes proportions as `y`, and `Softmax` takes rows of them; the classes are then numbered
     from 0. A regression's `y` may have a column for each of several targets.
+    Under a two-class loss, `y` may have a column of 0 and 1 for each label.
 
     Args:
         loss: An object from `torch_ca.losses`, or of your own subclass of `Loss`. By default `Squared()`.
@@ -150,6 +160,7 @@ class LinearModel(AnyLinear):
         coef_: The coefficients, in shape (features,) for one target, and otherwise (outputs, features).
         intercept_: A number for one target, and otherwise one for each output.
         classes_: A classifier's labels, in sorted order.
+        multilabel_: Whether `y` had a column for each label. Predictions then have too.
 
     Example:
         >>> model = LinearModel(torch_ca.losses.Huber(1.0), torch_ca.penalties.L1(0.01)).fit(X, y)

@@ -42,6 +42,7 @@ class LinearModelCV(AnyLinear):
         coef_: The coefficients of a fit to all samples, shaped as `LinearModel`'s are.
         intercept_: The intercept of that fit, or one for each output.
         classes_: A classifier's labels, in sorted order.
+        multilabel_: Whether `y` had a column for each label. Predictions then have too.
 
     Example:
         >>> loss, penalty = torch_ca.losses.Huber(1.0), torch_ca.penalties.L1(1.0)

@@ -77,7 +77,7 @@ class Fit:
     @property
     def has_soft_labels(self) -> bool:
         """Whether a classifier has soft labels: a probability of the second class, or one for every class."""
-        return len(self.classes) > 0 and self.targets.is_floating_point()
+        return len(self.classes) > 0 and self.tags is None and self.targets.is_floating_point()
 
     def total(self, values: Tensor) -> Tensor:
         """Turn a sum over this rank's rows into the sum over all rows."""
@@ -142,6 +142,7 @@ class Fit:
             weighted=self.weighted or repeated > 0,
             total_weight=total_weight,
             offset=None if self.offset is None else self.offset[rows],
+            tags=None if self.tags is None else self.tags.take_rows(rows),
             rows=rows,
         )
 

@@ -58,6 +58,8 @@ def held_out_predictions(held_out: Fit, scores: Tensor, loss: Loss) -> Predictio
     if loss.target_kind == "real":
         found.targets = held_out.target_columns.double()
         found.values = loss.predict(scores)
+    if held_out.tags is not None:
+        found.targets = held_out.tags.dense().double()
     found.classes = len(held_out.classes)
     if isinstance(loss, Logistic | Softmax):
         found.log_chances = partial(log_chances_of, scores, against_rest=isinstance(loss, Logistic))

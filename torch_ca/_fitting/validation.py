@@ -10,7 +10,7 @@ from torch import Tensor
 from .._matrix import Data, Matrix, Shard
 from .._matrix.intake import as_table, as_vector, has_columns, is_frame
 from .._types import Features, Values
-from .arguments import as_labels, as_soft_labels, as_weights, flat
+from .arguments import as_labels, as_soft_labels, as_tags, as_weights, flat
 from .fit import Fit
 
 _FORM = "validation must be (X, y), (X, y, sample_weight) or (X, y, sample_weight, offset)."
@@ -65,7 +65,12 @@ def held_out_fit(fit: Fit, validation: tuple[Any, ...]) -> Fit:
     def check(matrix: Matrix) -> dict[str, Any]:
         if (offset is None) != (fit.offset is None):
             raise ValueError(f"The fit and its validation must both have an offset, or neither. {_FORM}")
-        vectors["targets"] = _targets(fit, y, matrix)
+        if fit.tags is None:
+            vectors["targets"] = _targets(fit, y, matrix)
+        else:
+            vectors["tags"] = as_tags(y, matrix)
+            if vectors["tags"].shape[1] != fit.tags.shape[1]:
+                raise ValueError(f"The y of validation must have a column for each of the {fit.tags.shape[1]} labels.")
         vectors["weights"] = as_weights(sample_weight, matrix)
         if offset is not None:
             vectors["offset"] = as_vector("offset", offset, matrix.shape[0], matrix.device, several=True)
