@@ -43,7 +43,7 @@ def terms_of(kind, size, device):
     makers = {
         "lasso": lambda: Terms.of(HOST, l1=2.0),
         "weighted": lambda: Terms.of(HOST, l1=costs + 0.1, l2=0.5, lower=0.0),
-        "groups": lambda: replace(Terms.of(HOST, l1=0.3, radius=3.0), groups=torch.arange(size) // 2),
+        "groups": lambda: replace(Terms.of(HOST, l1=0.3, l2=0.1, radius=3.0), groups=torch.arange(size) // 2),
         "hinge": lambda: Hinge()._dual_terms(labels, costs),
         "logistic": lambda: Logistic()._dual_terms(labels, costs),
     }
@@ -201,7 +201,7 @@ LARGE = _named(  # which pass each switch of a launch's shape, and give races ro
     partial(products, shape=(3001, 37), dtype=torch.int8),
     partial(products, shape=(1001, 3001), density=0.04, dtype=torch.uint8),
     partial(sparse_products, shape=(101, 3001), density=0.02),
-    partial(sparse_products, shape=(301, 500), density=0.05),
+    partial(sparse_products, shape=(6, 33_000), density=0.05),
     partial(steps_on_gram, kind="lasso", size=600, count=4500),
     partial(steps_on_gram, kind="weighted", size=2100, count=2100, accelerated=True),
     partial(steps_on_gram, kind="groups", size=2000, width=2, count=500),

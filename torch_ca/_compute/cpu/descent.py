@@ -71,7 +71,7 @@ def _recur(gram: Array, terms: Any, steps: Any, values: Array, gradient: Array, 
                 end += 1
             if squares > 0.0:
                 radius = table[j if table.shape[0] > 1 else 0, RADIUS]
-                factor = max(0.0, 1.0 - radius / (curvature * math.sqrt(squares)))
+                factor = max(0.0, 1.0 - radius / ((curvature + term_of(table, j)[1]) * math.sqrt(squares)))
                 for k in range(begin, end):
                     after[k - first] *= factor
             begin = end

@@ -15,6 +15,7 @@ _DENSE_TILES = (256, 8), (64, 32), (16, 128)  # 16 entries for each thread keep 
 _SPARSE_TILES = (64, 8), (16, 32)  # these need an address for each entry, so more would not fit the registers
 _PROGRAMS = 4096  # that fill a large GPU several times over
 _LEAST_TILES = 4  # for each program, where more programs would only add atomic sums
+_LONGEST_IN_PAIR = 2**15  # entries, whose look-ups take one program milliseconds. Longer lines are worth a copy
 _OUTPUTS = 16  # for each program of a sparse product with a matrix
 
 
@@ -101,7 +102,7 @@ def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
 
 
 def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
-    if lines.longest > SEGMENT:  # a program for each pair of lines would be held up by the long ones
+    if lines.longest > _LONGEST_IN_PAIR:
         return narrow_gram(transpose(take(lines, which)), weights)
     out = lines.values.new_empty((len(which), len(which)), dtype=torch.float64)
     arguments = *operands(lines)[:3], which.contiguous(), len(which), out if weights is None else weights.contiguous()
