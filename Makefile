@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs
+.PHONY: run test lint docs gpu
 
 run: $(VENV)/.run
 	$(BIN)/torchrun --standalone --nproc-per-node 2 recipes/ca_lasso.py $(ARGS)
@@ -18,6 +18,10 @@ lint: $(VENV)/.test
 
 docs: $(VENV)/.test
 	$(BIN)/mkdocs build --strict
+
+# It installs nothing, and takes $(PYTHON) as it is: a GPU's machine has its own build of torch, and may have no network.
+gpu:
+	$(PYTHON) benchmarks/gpu.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -98,8 +98,3 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "ranks" in item.fixturenames:  # all on one worker, which starts the group once
             item.add_marker(pytest.mark.xdist_group("ranks"))
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("no GPU")

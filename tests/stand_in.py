@@ -6,7 +6,7 @@ Its tensors wrap CPU tensors. A Triton kernel counts as one launch, and `stand_i
 import contextlib
 import weakref
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 from unittest import mock
 
 import stand_in_kernels
@@ -187,16 +187,20 @@ def stand_in(backend="auto"):
             counts.update({"launches": 1, "sweeps": kernel.__name__ == "sweep", "in turn": steps})
             counts["serial"] = max(counts["serial"], steps)
 
-    def collective(function):
-        return lambda *arguments, **options: _on_held(function, *arguments, **options)
+    def run_backward(*arguments, original=torch.autograd._engine_run_backward, **options):
+        with _Constructors():  # which torch has switched off on the way here
+            return original(*arguments, **options)
 
     with contextlib.ExitStack() as stack:
         for name in ("all_reduce", "all_gather", "all_to_all_single"):
-            stack.enter_context(mock.patch.object(dist, name, collective(getattr(dist, name))))
+            stack.enter_context(mock.patch.object(dist, name, partial(_on_held, getattr(dist, name))))
         stack.enter_context(mock.patch.object(dist, "get_backend_config", lambda _: f"{DEVICE.type}:nccl"))
+        # A checkpoint is read back onto torch's own meta device, which is not meant for this one.
+        stack.enter_context(mock.patch.object(torch, "load", partial(_on_held, torch.load)))
         for manager in (
             mock.patch.object(launching, "launch", launch),
             mock.patch("torch_ca.solvers._duhl.duhl.find_device", torch.device),
+            mock.patch.object(torch.autograd, "_engine_run_backward", run_backward),
             using(backend),
             _Constructors(),
             _Operations(counts),
