@@ -24,7 +24,8 @@ nav:
       - Optimizers: optimizers.md
       - AdaBatch: adabatch.md
       - CIFAR and ImageNet recipes: cnn-recipes.md
-      - Large data and GPUs: large-data.md
+      - Data larger than memory: large-data.md
+      - GPUs: gpu.md
       - Files and limits: files.md
   - Look-up:
       - Reference: reference.md

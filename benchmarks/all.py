@@ -1,4 +1,4 @@
-"""Measure everything, and write the tables and plots of docs/benchmarks*.md. It takes some hours on two cores."""
+"""Measure everything, and write the tables and plots in docs/. It takes some hours on two cores."""
 
 import re
 import subprocess
@@ -38,7 +38,7 @@ TABLES = {
 
 def write(name: str, tables: str) -> None:
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    (page,) = (page for page in DOCS.glob("benchmarks*.md") if pattern.search(page.read_text()))
+    (page,) = (page for page in DOCS.glob("*.md") if pattern.search(page.read_text()))
     page.write_text(pattern.sub(lambda match: f"{match[1]}\n{tables.strip()}\n\n{match[2]}", page.read_text()))
 
 
