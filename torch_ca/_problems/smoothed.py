@@ -15,6 +15,9 @@ from .samples import ALL, ConstantModel, SampleLoss
 
 _NARROWING = 0.3  # of the width, at each update: smaller steps take more updates, and larger ones more Newton steps
 _NARROWEST = 1e-7  # beside the first width; the slopes lose as many digits
+_FROM_DUALS = (
+    _NARROWING**2
+)  # of the first width, for a start at a dual point: the widest stages would lead away from it
 _SOLVED = 0.3  # of the mismatch with the true loss: an error from which the stand-in is what holds the fit up
 
 
@@ -60,6 +63,12 @@ class SmoothedLoss(SampleLoss):
         duals = self._maximiser(scores, rows)[0]
         inside = (duals > self._lower[rows]) & (duals < self._upper[rows])
         return self._each((inside & (duals != 0) if self._kink else inside).double() / self.width, rows)
+
+    def centre_at(self, duals: Tensor) -> None:
+        """Take a dual method's point, as minus the slopes that it stands for. The stand-in then keeps its progress."""
+        each = duals if self.weights is None else (duals / self.weights).nan_to_num(0.0, 0.0, 0.0)
+        self.centre = each[:, None].clamp(self._lower, self._upper)
+        self.width = self._first_width * _FROM_DUALS
 
     def tighten(self, scores: Tensor, error: float, goal: float) -> bool:
         """`error` is how far the scores are from the stand-in's minimum, and `goal` the gap that is wanted."""

@@ -1,7 +1,8 @@
 """When one method should hand over to another, judged by the progress of its gap.
 
 No clock is read, so a fit stays repeatable. A method's time is the iterations that it has taken, at the price that its
-own `Cost` gave them. One that has not been tried is expected to take its whole estimate.
+own `Cost` gave them. One that has not been tried is expected to take its whole estimate, and more if the problem has
+proved hard for the others.
 """
 
 import math
@@ -11,7 +12,8 @@ from .._types import State
 from ._task import Cost
 
 _SWITCHING = 2.0  # times a rival's estimate: what a method must still need before a change repays the rival's set-up
-_STALLED = 100.0  # times its time so far: what a method whose gap has stopped falling is taken to need, by its rate
+_PATIENCE = 3.0  # times its own estimate: what a method gets before it is first judged
+_STALLED = 25.0  # times its time so far: what a method whose gap has stopped falling is taken to need, by its rate
 
 
 def _remaining(trace: Sequence[tuple[float, float]], distance: float, spent: float) -> float:
@@ -46,9 +48,9 @@ class Forecast:
         return cost.seconds * iterations / cost.iterations
 
     def _may_judge(self, seconds: float) -> bool:
-        """A method first gets the time of the least estimate. Each later run gets as long as all its earlier ones."""
-        least = min(cost.seconds for cost in self._costs)
-        return seconds > 0 and seconds >= max(least, self._earlier[self._current])
+        """A method's first run gets a few times its estimate. Each later run gets as long as all its earlier ones."""
+        allowed = self._earlier[self._current] or _PATIENCE * self._costs[self._current].seconds
+        return seconds > 0 and seconds >= allowed
 
     def observe(self, iterations: int, level: float, distance: float) -> None:
         """Take a certificate. `level` is the logarithm of its gap, in any unit, and must fall by `distance` more."""
@@ -61,14 +63,26 @@ class Forecast:
         """Never choose this method again."""
         self._remaining[index] = math.inf
 
+    def retire_all_but(self, index: int) -> None:
+        self._remaining = [seconds if k == index else math.inf for k, seconds in enumerate(self._remaining)]
+
+    def _expected(self, index: int) -> float:
+        """Return what a method still needs. An untried one shares in the others' overrun, on a logarithmic scale."""
+        if self._earlier[index]:
+            return self._remaining[index]
+        spent = sum(self._earlier) + (self._trace[-1][0] if self._trace else 0.0)
+        least = min(cost.seconds for cost in self._costs)
+        overrun = spent / least if spent > least > 0 else 1.0
+        return self._remaining[index] * math.sqrt(overrun)
+
     def rival(self) -> int | None:
-        """The other method that should need the least time, if any is left."""
+        """Return the other method that should need the least time, if any is left."""
         others = [k for k, seconds in enumerate(self._remaining) if k != self._current and seconds < math.inf]
-        return min(others, key=self._remaining.__getitem__, default=None)
+        return min(others, key=self._expected, default=None)
 
     def _would_yield(self, seconds: float, remaining: float) -> bool:
         rival = self.rival()
-        return rival is not None and self._may_judge(seconds) and remaining > _SWITCHING * self._remaining[rival]
+        return rival is not None and self._may_judge(seconds) and remaining > _SWITCHING * self._expected(rival)
 
     def is_outpaced(self) -> bool:
         """Whether the last certificate shows that the rival should take over."""

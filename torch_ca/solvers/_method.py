@@ -37,6 +37,10 @@ GIVEN_ID = "the given solver"
 Together = Callable[[Any, int, Starts], Driven]  # starts a run from an objective, a seed and start points
 
 
+def form_on_features(task: Task) -> Form:
+    return Form.PRIMAL if task.least_squares else Form.LOSS
+
+
 @dataclass(frozen=True)
 class Method:
     """A solver's settings, on one form of one task."""

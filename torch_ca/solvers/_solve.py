@@ -16,6 +16,10 @@ from ._stopping import CLASSIFIER_SLACK, SLACK, Progress
 from ._task import Cost
 
 _ALWAYS_WANTED = math.log(100)  # where the caller's own loop decides, two more digits are taken to be wanted
+_FRUITLESS_RUNS = (
+    2  # in a row, after which one more method is the last. A fit that none can prove must not try them all
+)
+_GAIN = 0.5  # of the gap: a run that leaves more, and hardly lowers the objective, has been fruitless
 
 
 class Attempt(NamedTuple):
@@ -56,6 +60,8 @@ class Solve:
         self._roundings = [origin.rounding for origin in self._origins]
         self._best: list[_Best | None] = [None] * work.count
         self._on_dual: Starts = ()  # where the last method on a dual stopped
+        self._fruitless = 0  # runs in a row
+        self._at_start: list[tuple[float, float]] = []  # of this run: each output's objective and gap
 
     def begin(self, starts: Starts) -> None:
         """Start the cheapest attempt, or the cheapest that can go on from points which must be used."""
@@ -67,6 +73,7 @@ class Solve:
     def switch_to(self, index: int, starts: Starts) -> None:
         self.index = index
         self.forecast.begin(index)
+        self._at_start = []
         self.attempt = self.work.attempts[index]
         assert self.attempt.start is not None
         each = zip(self._origins, starts or [None] * self.work.count, strict=True)
@@ -96,6 +103,7 @@ class Solve:
             if rounding:
                 certificate = certificate._replace(rounding=certificate.rounding + rounding / run.scale)
             progress.observe(certificate, baseline, run.scale, run.floor)
+        self._at_start = self._at_start or [(progress.objective, progress.gap) for progress in self.progress]
         gaps = [progress.gap / run.scale for progress in self.progress]
         goals = [progress.goal(run.full_precision) / run.scale for progress in self.progress]
         run.aim(gaps, goals)
@@ -118,6 +126,13 @@ class Solve:
     def best_answers(self) -> Starts:
         return [best and best.answer for best in self._best]
 
+    def _has_gained(self) -> bool:
+        """Whether this run has halved a gap, or has lowered an objective by more than the gap that is wanted."""
+        return any(
+            progress.gap < _GAIN * gap or progress.objective < objective - progress.wanted
+            for progress, (objective, gap) in zip(self.progress, self._at_start, strict=False)
+        )
+
     def hand_over(self, starts: Starts) -> bool:
         """Start the method that should now be quickest. Returns False if none is left, or the outputs should part."""
         rival = self.forecast.rival()
@@ -126,6 +141,10 @@ class Solve:
         is_slow = self.forecast.is_outpaced()
         if self.run.stalled or self.done or self.run.rounds >= self.run.limit or not is_slow:
             self.forecast.retire(self.index)
+        self._fruitless = 0 if self._has_gained() else self._fruitless + 1
+        # A method that is done but short of the goal has come down to rounding. That gets one second opinion.
+        if self.done or self._fruitless >= _FRUITLESS_RUNS:
+            self.forecast.retire_all_but(rival)
         cause = "its gap was falling too slowly" if is_slow else "it could get no further"
         successor = self.work.attempts[rival]
         self.reason += f" After {self.run.rounds:,} rounds {cause}, so {successor.label} took over."
@@ -170,12 +189,18 @@ class Solve:
         }
 
     def forecast_state(self) -> State:
-        return {"methods": self.labels} | self.forecast.state()
+        return {
+            "methods": self.labels,
+            "fruitless": self._fruitless,
+            "at_start": list(self._at_start),
+        } | self.forecast.state()
 
     def load_forecast(self, state: State) -> None:
         """Take the "forecast" of a state, if it has one and is of the same methods."""
         if state.get("forecast", {}).get("methods") == self.labels:
             self.forecast.load(state["forecast"])
+            self._fruitless = state["forecast"].get("fruitless", 0)
+            self._at_start = list(state["forecast"].get("at_start", ()))
 
     def resume(self, state: State) -> None:
         """From the state of this very work, by one of its attempts."""

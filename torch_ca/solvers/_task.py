@@ -79,10 +79,7 @@ class Task:
     grouped: bool = False
     multi_task: bool = False
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
-    effective_rank: float = math.inf  # how many directions share the data's variance; 1 if a single one has it all
-    has_outliers: bool = False  # whether a few features dwarf the rest. The two figures above leave them out
-    has_uneven_units: bool = False  # whether features' scales may differ by more than their frequencies explain
-    redundancy: float = math.inf  # features for each direction that carries variance, if their correlations were probed
+    has_outliers: bool = False  # whether a few features dwarf the rest. `condition` leaves them out
     wanted_features: float = math.inf  # that a sparse penalty does not hold at zero at the start, if they were counted
     solves: int = 1  # objectives that will share what is gathered
     tol: float = DEFAULT_TOL
@@ -128,11 +125,6 @@ class Task:
     def accuracy_factor(self) -> float:
         """The digits that `tol` asks for, over the default's. A linearly convergent method's rounds grow with it."""
         return min(max(math.log(self.tol) / math.log(DEFAULT_TOL), _LEAST_ACCURACY), _MOST_ACCURACY)
-
-    @property
-    def samples_each(self) -> float:
-        """For each direction that carries variance."""
-        return self.samples / min(self.effective_rank, self.features)
 
     @property
     def workers(self) -> float:

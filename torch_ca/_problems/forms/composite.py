@@ -185,7 +185,12 @@ class Composite:
             float(self.comm.total(self.loss.value(self.scores))) < USELESS_START * self.baseline + self.constant.value
         )
         if not self.has_moved:
-            self._start_at_constant()
+            return self._start_at_constant()
+        ridge = self.whole_terms.ridge
+        if isinstance(self.loss, SmoothedLoss) and ridge and self.loss.outputs == 1 and self.data.by == "rows":
+            duals = answer.duals_of(self.data)
+            if duals is not None and len(duals) == self.loss.size:
+                self.loss.centre_at(ridge * duals.to(self.loss.centre))
 
     def _centred_intercept(self) -> Tensor:
         return self.space.sum(self.parameters[-1])[0]

@@ -13,7 +13,7 @@ from ..._problems.operators.kernel import SplitSamples
 from ..._problems.problem import Certifiable, Problem, Starts
 from ..._types import Budget
 from .._budget import budget_bytes, most_in_gram
-from .._iterations import krylov_iterations, loss_setup_seconds
+from .._iterations import kink_factor, krylov_iterations, loss_setup_seconds
 from .._method import Form, Method
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -25,11 +25,9 @@ from .newton_cg import NewtonCGRun
 from .preconditioners import diagonal_preconditioner, landmark_count
 
 _VECTOR_OPERATIONS = 12  # in an iteration
-_BESIDE_LBFGS = 1.5  # its iterations on dense data, since the gap follows the residual and not the objective
-_SPARSE_BESIDE_LBFGS = 0.7  # on sparse data, where the full diagonal preconditioner makes up for that
 RIDGE_VECTORS = 5  # that a block of many targets holds for each, as long as the rows or the features
 _LOSS_VECTORS = 3  # likewise for another loss, as long as both
-_KINKED = 15  # times the products, for a loss with kinks, whose stand-in is tightened many times
+_NEWTON_PRODUCTS = 1.3  # for each iteration of L-BFGS, with one output. Several take twice as many
 _MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
 _DECOMPOSED_PRODUCTS = 40  # in a whole fit with that preconditioner, with three for each Newton step's other passes
 _EIGEN_FLOPS = 8  # for each of features³
@@ -138,14 +136,14 @@ def _on_all_losses(decomposes: bool, objective: Objective, seed: int, starts: St
 
 def _cost(task: Task, form: Form) -> Cost:
     length = task.count * (task.features if form is Form.PRIMAL else task.samples)
-    count = (_SPARSE_BESIDE_LBFGS if task.sparse else _BESIDE_LBFGS) * krylov_iterations(task)
+    count = krylov_iterations(task)
     each = 2 * task.product(task.count) + task.message(length) + task.vector(_VECTOR_OPERATIONS * length) + task.calls
     return Cost(task.split("rows" if form is Form.PRIMAL else "columns") + task.whole_width() + count * each, count)
 
 
 def _newton_cost(task: Task) -> Cost:
     outputs = task.outputs * task.count
-    count = 2 * krylov_iterations(task) * (1 if task.smooth else _KINKED)
+    count = (_NEWTON_PRODUCTS if outputs == 1 else 2 * _NEWTON_PRODUCTS) * krylov_iterations(task) * kink_factor(task)
     setup = loss_setup_seconds(task) * task.count**0.5
     each = 2 * task.product(outputs) + task.exchange(4, outputs) + task.calls
     each += task.vector(_VECTOR_OPERATIONS * task.features * outputs) + task.losses() * task.count / 2

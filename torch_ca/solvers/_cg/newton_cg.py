@@ -17,7 +17,7 @@ from .newton_system import HessianProducts, solve_each, solve_one
 
 _LONG_MESSAGE = 8192  # words, from which their number matters beside the latency
 _MOST_CONDITION = 1e6  # up to which a product may be rounded to float32
-ROUND_PRODUCTS = 5  # products' worth of time for the rest of a round: its gradient, preconditioner and line search
+_ROUND_PRODUCTS = 5  # products' worth of time for the rest of a round: its gradient, preconditioner and line search
 _MARGIN = 0.5  # on a step's goal, for what the loss's third derivative adds to the gradient
 _STILL_TO_FALL = 0.1  # of a step's promised fall: what a Newton step typically leaves
 _CERTIFY_EVERY = 8  # rounds, unless the estimated gap asks for a certificate sooner
@@ -38,7 +38,7 @@ class NewtonCGRun(LossRun):
 
     @property
     def iterations(self) -> int:
-        return self.counters["products"] + ROUND_PRODUCTS * self.rounds
+        return self.counters["products"] + _ROUND_PRODUCTS * self.rounds
 
     def _forcing_for(self, promised: float) -> float:
         """Solve more closely as the promised fall shrinks, which keeps Newton's rate (Eisenstat and Walker, 1996)."""

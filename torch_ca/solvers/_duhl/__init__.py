@@ -11,7 +11,8 @@ from ..._compute import choice
 from ..._problems.problem import Problem
 from ..._types import Budget
 from .._budget import budget_bytes
-from .._method import Form, Method
+from .._iterations import plain_descent_cost
+from .._method import Form, Method, form_on_features
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Cost, Task
@@ -62,15 +63,16 @@ class DuHL(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        """The other methods read all the data in every iteration, which is what a budget below its size rules out."""
+        """It comes first beyond the budget, since the other methods read all the data in every iteration."""
         longest = task.features if task.has_dual else task.samples
         fits = task.budget >= 2 * longest * task.entry_bytes
-        if not (task.over_budget and fits) or task.outputs > 1 or task.grouped or task.kernel:
+        if not fits or task.outputs > 1 or task.grouped or task.kernel:
             return
-        form = Form.PRIMAL if task.least_squares else Form.LOSS
+        form = form_on_features(task)
         if task.has_dual and not (task.least_squares and task.samples > task.features):
             form = Form.DUAL
-        yield Method("DuHL", cls(task.budget, refresh=_REFRESHED), form, Cost(3 * task.product(), math.inf))
+        cost = Cost(3 * task.product(), math.inf) if task.over_budget else plain_descent_cost(task)
+        yield Method("DuHL", cls(task.budget, refresh=_REFRESHED), form, cost)
 
     def _bounds_curvature(self) -> bool:
         return self.subproblem == "direct"

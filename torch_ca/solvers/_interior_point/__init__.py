@@ -37,7 +37,8 @@ class InteriorPoint(Solver):
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
         fits = task.features + 1 <= most_in_gram(task.budget) and not (task.kernel or task.over_budget)
-        if fits and task.outputs == 1 and task.duals_at_bounds:
+        has_bounds = task.duals_at_bounds or (task.least_squares and not task.quadratic_penalty)
+        if fits and task.outputs == 1 and has_bounds:
             yield Method("the interior point", cls(), Form.LOSS, _cost(task))
 
     def _start_on_loss(self, problem: Composite, seed: int) -> Run[Any]:

@@ -12,25 +12,15 @@ from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable
 from .._budget import most_in_gram
-from .._iterations import (
-    BLOCK_SHARE,
-    ILL_CONDITIONED,
-    crowding,
-    curvature_is_patchy,
-    gradient_seconds,
-    krylov_iterations,
-    loss_setup_seconds,
-)
+from .._iterations import BLOCK_SHARE, gradient_seconds, kink_factor, krylov_iterations, loss_setup_seconds
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
 from .lbfgs import QuasiNewtonRun
 from .preconditioners import preconditioner_rows
 
-# Factors on the steps.
-_SEVERAL_OUTPUTS = 2
-_KINKED_LOSS = 15
-_BOUNDED = 2
+_SEVERAL_OUTPUTS = 2  # times the steps
+_MOST_STEPS = 60  # on sparse features. Newton's method, with its block for the heavy columns, levels off sooner
 # Steps with an L1 or group penalty.
 _SPARSE_LASSO_STEPS = 30
 _SPARSE_STEPS = 70
@@ -41,7 +31,7 @@ _STEP_OPERATIONS = 25
 _DOT_PRODUCTS = 4  # short sums in a step, where features have owners
 _ALWAYS_ROOM = 2**24  # bytes
 _PRECONDITIONED_STEPS = 12  # with the Gram matrix
-_PATCHY = 3  # times those, where the curvature soon leaves that matrix behind
+_RARE_FEATURES = 2  # times those on sparse data, where each feature's curvature soon leaves that matrix behind
 
 
 @dataclass(frozen=True)
@@ -87,9 +77,7 @@ class QuasiNewton(Solver):
 
 
 def _hardness(task: Task) -> float:
-    outputs = _SEVERAL_OUTPUTS if task.outputs > 1 else 1
-    kinks = 1 if task.smooth else _KINKED_LOSS
-    return outputs * kinks * crowding(task)
+    return (_SEVERAL_OUTPUTS if task.outputs > 1 else 1) * kink_factor(task)
 
 
 def _step_seconds(task: Task) -> float:
@@ -97,7 +85,7 @@ def _step_seconds(task: Task) -> float:
 
 
 def _cost(task: Task) -> Cost:
-    count = _hardness(task) * krylov_iterations(task) * (1 if task.quadratic_penalty else _BOUNDED)
+    count = _hardness(task) * krylov_iterations(task, _MOST_STEPS)
     step = _step_seconds(task)
     if task.has_owners and task.quadratic_penalty:
         vectors = task.vector(_STEP_OPERATIONS * task.features * task.outputs / task.ranks)
@@ -150,7 +138,7 @@ def _class_grams_cost(problem: Composite) -> float:
 
 
 def _preconditioned_cost(task: Task) -> Cost:
-    hardness = _hardness(task) * (_PATCHY if curvature_is_patchy(task) and task.condition > ILL_CONDITIONED else 1)
+    hardness = _hardness(task) * (_RARE_FEATURES if task.sparse else 1)
     factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
     steps = _PRECONDITIONED_STEPS * task.accuracy_factor * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)

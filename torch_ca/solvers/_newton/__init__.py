@@ -2,28 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._compute import choice
 from ..._problems.forms.composite import Composite
 from ..._types import Budget
 from .._budget import budget_bytes, most_in_gram
-from .._iterations import crowding, gradient_seconds, loss_setup_seconds
+from .._iterations import gradient_seconds, kink_factor, loss_setup_seconds
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
 from .newton import ROWS_EACH, NewtonRun
 
-
-class _Effort(NamedTuple):
-    steps: int
-    hessians: int
-    rows_each: int  # in a Hessian, for each parameter
-
-
-_SMOOTH = _Effort(steps=7, hessians=4, rows_each=ROWS_EACH)
-_SEVERAL_OUTPUTS = _Effort(steps=13, hessians=4, rows_each=ROWS_EACH)
-_KINKED = _Effort(steps=45, hessians=30, rows_each=4)  # only the rows near a kink are curved
+_STEPS = 7
+_HESSIANS = 4
+_SAMPLING = 6  # evaluations of the loss, in the time of weighing and drawing a Hessian's rows
 _PACKING = 300  # parameters' worth of flops for spreading a row over several outputs
 
 
@@ -63,17 +56,12 @@ class Newton(Solver):
 
 
 def _cost(task: Task, size: int) -> Cost:
-    effort = _SEVERAL_OUTPUTS if task.outputs > 1 else _SMOOTH
-    step = gradient_seconds(task)
-    if not task.smooth:
-        effort = _KINKED
-        step *= 2  # with its line search
-    step += task.factorisation(size) if task.quadratic_penalty else 2 * task.block_solve(size)
-    rows = min(task.samples, effort.rows_each * size)
-    hessian = 2 * task.losses() + 2 * task.calls
+    step = gradient_seconds(task) + (task.factorisation(size) if task.quadratic_penalty else 2 * task.block_solve(size))
+    rows = min(task.samples, ROWS_EACH * size)
+    hessian = _SAMPLING * task.losses() + 2 * task.calls
     if task.outputs == 1:
         hessian += task.gram(size, rows)
     else:
         hessian += task.flops(rows * size * (size + _PACKING)) / task.ranks + task.message(size**2 / 2)
-    seconds = crowding(task) * (effort.steps * step + effort.hessians * hessian)
-    return Cost(loss_setup_seconds(task) + seconds, crowding(task) * effort.steps)
+    seconds = kink_factor(task) * (_STEPS * step + _HESSIANS * hessian)
+    return Cost(loss_setup_seconds(task) + seconds, kink_factor(task) * _STEPS)

@@ -3,15 +3,20 @@
 They are one method on different problems (Devarakonda, Fountoulakis, Demmel and Mahoney).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..._checks import ADDED_SETTING, choice, integer
 from ..._problems.problem import Problem
+from .._iterations import plain_descent_cost
+from .._method import Method, form_on_features
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
 from .._task import Task
 from .accelerated import AcceleratedRun
 from .s_step import SStepRun
+
+_OFFERED_S = 64  # a fixed one, so that the fit reads no clock
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,12 @@ class SStep(QuadraticSolver):
     @classmethod
     def _serves(cls, task: Task) -> bool:
         return True
+
+    @classmethod
+    def _offers(cls, task: Task) -> Iterator[Method]:
+        if task.outputs == 1 and not (task.kernel or task.over_budget):
+            rounds = max(1.0, task.features / _OFFERED_S) if task.least_squares else 1.0
+            yield Method("s-step descent", cls(_OFFERED_S), form_on_features(task), plain_descent_cost(task, rounds))
 
     def __post_init__(self) -> None:
         if self.s != "auto":

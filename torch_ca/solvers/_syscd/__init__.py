@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,8 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import (
-    TALL,
-    dual_epoch_seconds,
-    dual_epochs,
-    dual_is_crowded,
-    dual_setup_seconds,
-    has_short_rows,
-    loud_features_abound,
-)
-from .._method import Form, Method
+from .._iterations import LEAST_EPOCHS, degeneracy, dual_epoch_seconds, dual_setup_seconds, plain_descent_cost
+from .._method import Form, Method, form_on_features
 from .._on_loss import TINY_ENTRIES
 from .._proximal_newton import QuadraticSolver
 from .._run import Run
@@ -31,22 +23,21 @@ from .fixed import FixedRun, Layout
 from .measured import SWEEPS_APART, MeasuredRun
 from .merging import Merging, affordable_merges, merge_seconds, merging_for
 
-# On tall data the dual's epochs grow with the condition.
+# With `dual="auto"`, a smooth loss on tall, ill-conditioned data is solved on the features.
+_TALL = 4  # samples for each feature
 _WELL_CONDITIONED = 30
-_EPOCHS_FOR_DOUBLING = 0.15  # more, for each doubling of the replicas, at a condition of 1
-_SPARSE_DOUBLING = 0.3  # of that
+# The epochs grow with the root of the condition, until the lag of the frequent features takes up the rest.
+_EPOCH_GROWTH = 1.5
+_MOST_EPOCHS = 16
+_EPOCHS_FOR_DOUBLING = 0.1  # more, for each doubling of the replicas
 # Ranks keep their rows, which slows the last digits: on text, a gap of 1e-6 takes four times the epochs of threads.
 _FIXED_ROWS_POWER = 3.5
-_EPOCHS_FOR_OWNERS = 0.08  # more, for each doubling of ranks that merge their rare features once an epoch
 # On a vector of the touched features, to merge the rare ones: among threads, and through their owners.
 _RARE_OPERATIONS = 10
 _OWNERS_OPERATIONS = 50
-_STIFF_EPOCHS = 10  # times the usual, where most features are stiff: replicas then collide on them all
-_SOFTENED_CONDITION = 10  # at most, once the features in large units lag behind
-# From this many samples for each feature, many short rows are alike. They meet a kink together, where threads collide.
-_ALIKE = 50
-_ALIKE_EPOCHS = 3  # times the usual
-_KINKED_SWEEPS = 12  # over the samples that still move, in the time of an epoch or two
+# Where duals rest at their bounds, a round sweeps again over the samples that still move.
+_KINKED_SWEEPS = 12
+_EPOCHS_A_ROUND = 1.5
 
 
 @dataclass(frozen=True)
@@ -97,9 +88,11 @@ class SySCD(Layout, QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        if not task.has_dual or task.kernel or task.over_budget or task.entries <= TINY_ENTRIES:
+        if task.kernel or task.over_budget or task.entries <= TINY_ENTRIES:
             return
-        for threads in {1, task.threads}:
+        if task.outputs == 1 and not task.grouped:
+            yield Method("SySCD", cls(1, dual=False), form_on_features(task), plain_descent_cost(task))
+        for threads in {1, task.threads} if task.has_dual else ():
             solver = cls(threads, merges=affordable_merges(task, task.ranks * threads))
             name = f"SySCD with {threads} threads" if threads > 1 else "SySCD"
             yield Method(name, solver, Form.DUAL, solver._cost(task))
@@ -113,6 +106,7 @@ class SySCD(Layout, QuadraticSolver):
         rare = task.exchange(value_bytes=2) + task.vector(operations * task.touched)
         if task.duals_at_bounds:
             sweeps = 1 if task.smooth else _KINKED_SWEEPS
+            sweeping *= _EPOCHS_A_ROUND
             merges = sweeps * merges + _KINKED_SWEEPS * task.calls
             if replicas > task.ranks:
                 merges += sweeps * task.calls  # to deal each sweep's samples to the threads
@@ -122,7 +116,7 @@ class SySCD(Layout, QuadraticSolver):
 
     def _prefers_dual(self, objective: Objective) -> bool:
         samples, features = objective.data.shape
-        if not objective.loss.smooth or samples < TALL * features:
+        if not objective.loss.smooth or samples < _TALL * features:
             return True
         return objective.conditioning.condition < _WELL_CONDITIONED
 
@@ -159,19 +153,8 @@ class SySCD(Layout, QuadraticSolver):
 
 
 def _epochs(task: Task, replicas: int) -> float:
-    stiff_features_abound = loud_features_abound(task)
-    if task.sparse and task.has_uneven_units and not (task.smooth or dual_is_crowded(task)):
-        task = replace(task, condition=min(task.condition, _SOFTENED_CONDITION))
-    doubling = _EPOCHS_FOR_DOUBLING * (_SPARSE_DOUBLING if task.sparse else 1)
-    epochs = dual_epochs(task) * (1 + doubling * math.log2(replicas) * min(task.condition, 2))
-    if replicas > 1 and stiff_features_abound:
-        epochs *= _STIFF_EPOCHS
-    if replicas > task.ranks and not task.smooth and has_short_rows(task) and task.samples > _ALIKE * task.features:
-        epochs *= _ALIKE_EPOCHS
-    if task.has_owners:
-        epochs *= 1 + _EPOCHS_FOR_OWNERS * math.log2(task.ranks)
+    alone = min(LEAST_EPOCHS + _EPOCH_GROWTH * math.sqrt(task.condition), _MOST_EPOCHS)
+    epochs = degeneracy(task) * alone * task.accuracy_factor * (1 + _EPOCHS_FOR_DOUBLING * math.log2(replicas))
     if task.ranks > 1:
         epochs *= max(1.0, task.accuracy_factor) ** _FIXED_ROWS_POWER
-    if not task.smooth:  # on tall data the few samples at the margin all pull on the same features
-        epochs *= max(1.0, math.log10(task.samples / task.features)) ** 2
     return epochs

@@ -1,20 +1,15 @@
 """What the working set costs. Every rank solves the same block, so only the certificates' passes gain from ranks."""
 
-from typing import NamedTuple
-
 from .._budget import most_in_gram
 from .._iterations import (
     BLOCK_SHARE,
-    ILL_CONDITIONED,
-    crowding,
+    LEAST_EPOCHS,
+    degeneracy,
     dual_epoch_seconds,
-    dual_epochs,
-    dual_is_crowded,
     dual_setup_seconds,
     gradient_seconds,
-    has_short_rows,
+    kink_factor,
     loss_setup_seconds,
-    loud_features_abound,
 )
 from .._task import Cost, Task
 from .many_duals import UPDATES
@@ -22,32 +17,24 @@ from .many_duals import UPDATES
 _DENSE_BLOCK = 300  # features, beyond which a dense block is a falling share of them
 _DENSE_GRAM = 400  # the side of a typical Gram block
 _ACTIVE_SHARE = 0.7  # of a block's entries, that a pass reads once some coordinates rest
-_KINKED_ROUNDS = 100  # more, for a loss with kinks
-_WHOLE_GRAM_ROUNDS = 50
+_ROUNDS = 8
+_PASSES = 40  # over the block, in all
+_NEWTON_PASSES = 120  # likewise, for another loss than least squares
+_WHOLE_GRAM_ROUNDS = 50  # that cost as much as forming the matrix
 _FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
-# Factorisations of an active set: as a rule, and where each settles only a few of the many duals at the margin.
-_ACTIVE_SET_SOLVES = 10
-_CROWDED_SOLVES = 60
+_ACTIVE_SET_SOLVES = 10  # factorisations
 _MULTI_TASK_ROUNDS = 6
 _MULTI_TASK_PASSES = 60
 _KERNEL_CALLS = 30
 _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the time of a number from memory
-_REVISITS = 1.2  # on the dual's epochs: a block is solved further than one epoch would take it
+_WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for each sample that a feature has
+_OUTLIER_EPOCHS = (
+    1000  # times the usual, where a few features dwarf the rest: only its linear solves then make progress
+)
+_REVISITS = 1.3  # on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _FRESH_COPIES = 3  # on moving all the data among ranks twice, since every copy lands in memory that must be mapped
-_STIFF_EPOCHS = 8  # times the usual, on ill-conditioned sparse data: unlike SySCD, it does not soften loud features
-_OUTLIER_EPOCHS = 1000  # likewise, where a few features dwarf the rest: only its linear solves then make progress
-
-
-class _Effort(NamedTuple):
-    rounds: int
-    passes: int  # over the block, in all
-
-
-_LEAST_SQUARES = _Effort(rounds=8, passes=40)
-_OTHER_LOSS = _Effort(rounds=14, passes=250)
-_ON_COLUMNS = _Effort(rounds=10, passes=120)
 
 
 def whole_gram_cost(task: Task) -> Cost:
@@ -58,7 +45,7 @@ def whole_gram_cost(task: Task) -> Cost:
 def many_targets_seconds(task: Task) -> float:
     """The targets share the whole Gram matrix, and the ranks share the targets out."""
     shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.count)
-    steps = _LEAST_SQUARES.rounds * BLOCK_SHARE * task.features * task.accuracy_factor  # of each target
+    steps = _ROUNDS * BLOCK_SHARE * task.features * task.accuracy_factor  # of each target
     stepping = task.count * task.vector(steps * task.features / _STEPS_A_WORD) / (task.ranks * task.threads)
     if not task.on_cpu:
         stepping += task.steps_in_turn(steps, task.count / task.ranks)
@@ -79,40 +66,31 @@ def _gathering_seconds(task: Task, block: float) -> float:
 
 def primal_cost(task: Task) -> Cost:
     size = task.features
-    effort = _LEAST_SQUARES if task.least_squares else _OTHER_LOSS
-    if is_newton_on_columns(task) and not has_short_rows(task):  # those are often one-hot, and so collinear
-        effort = _ON_COLUMNS
     block = BLOCK_SHARE if task.sparse else BLOCK_SHARE * min(1.0, _DENSE_BLOCK / size)
     block = min(block, (1 + task.wanted_features) / size)
     each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
     if not task.least_squares:  # a new quadratic model, and a line search
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
-    rounds = effort.rounds if task.smooth else effort.rounds + _KINKED_ROUNDS
-    steps = effort.passes * task.accuracy_factor * block * _ACTIVE_SHARE * task.product() * task.workers
-    return Cost(_gathering_seconds(task, block) / task.solves + rounds * each_round + steps, rounds)
-
-
-def is_newton_on_columns(task: Task) -> bool:
-    is_at_hand = task.ranks == 1 and task.sparse and task.on_cpu and not task.mapped
-    return is_at_hand and task.outputs == 1 and task.smooth and not (task.least_squares or task.grouped)
+    passes = _PASSES if task.least_squares else _NEWTON_PASSES
+    steps = passes * task.accuracy_factor * block * _ACTIVE_SHARE * task.product() * task.workers
+    solving = kink_factor(task) * (_ROUNDS * each_round + steps)
+    return Cost(_gathering_seconds(task, block) / task.solves + solving, kink_factor(task) * _ROUNDS)
 
 
 def all_columns_cost(task: Task) -> Cost:
     """Of Newton steps with an L2 penalty, which leaves no feature out."""
     each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
-    steps = _ON_COLUMNS.passes * task.accuracy_factor * task.product() * task.workers
+    steps = _NEWTON_PASSES * task.accuracy_factor * task.product() * task.workers
     setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
-    tightenings = crowding(task) * (1 if task.smooth else _KINKED_ROUNDS / _ON_COLUMNS.rounds)
-    return Cost(setup + tightenings * (_ON_COLUMNS.rounds * each_round + steps), tightenings * _ON_COLUMNS.rounds)
+    return Cost(setup + kink_factor(task) * (_ROUNDS * each_round + steps), kink_factor(task) * _ROUNDS)
 
 
 def _epochs(task: Task) -> float:
-    epochs = dual_epochs(task)
-    if task.sparse and task.condition > ILL_CONDITIONED and not loud_features_abound(task):
-        epochs *= _STIFF_EPOCHS
-    if task.has_outliers:
-        epochs *= _OUTLIER_EPOCHS
-    return epochs
+    """On the dual they grow with the condition, unless features so outnumber the samples that those are orthogonal."""
+    degenerate = 1 if task.smooth else degeneracy(task)
+    outlying = _OUTLIER_EPOCHS if task.has_outliers else 1
+    condition = min(task.condition, _WIDE_CONDITION * task.samples / task.features + _WIDE_CONDITION)
+    return (LEAST_EPOCHS + condition) * task.accuracy_factor * outlying * degenerate
 
 
 def many_duals_cost(task: Task) -> Cost:
@@ -132,8 +110,8 @@ def dual_cost(task: Task) -> Cost:
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
-        solves = _CROWDED_SOLVES if dual_is_crowded(task) else _ACTIVE_SET_SOLVES
-        on_gram = task.gram(task.samples, task.features) * task.ranks + solves * task.block_solve(task.samples)
+        on_gram = task.gram(task.samples, task.features) * task.ranks
+        on_gram += _ACTIVE_SET_SOLVES * task.block_solve(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = _FRESH_COPIES * (task.split("columns") + task.gathering(1)) + dual_setup_seconds(task)
