@@ -18,7 +18,7 @@ from .._matrix.intake import as_vector
 from .._types import Seed, Values
 from ..losses import Loss
 
-_SOFT_LABEL_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
+SOFT_LABEL_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 def _is(value: object, default: object) -> bool:
@@ -113,7 +113,7 @@ def as_soft_labels(y: Values, matrix: Matrix) -> Tensor:
     labels = flat(labels)
     table = labels if labels.ndim == 2 else torch.stack([1 - labels, labels], 1)
     sums = table.sum(1, keepdim=True)
-    wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > _SOFT_LABEL_ROUNDING)).nonzero()
+    wrong = ((table < 0).any(1) | ((sums[:, 0] - 1).abs() > SOFT_LABEL_ROUNDING)).nonzero()
     if len(wrong):
         raise ValueError(
             f"Row {int(wrong[0])} of y is neither a label nor proportions, which lie between 0 and 1 and sum to 1."

@@ -18,10 +18,10 @@ from ..._matrix.intake import has_columns
 from ..._memory import require_memory
 from ..._types import Features, Values
 from ...losses import Loss
+from ..arguments import SOFT_LABEL_ROUNDING
 
 IGNORED = -100  # the label that leaves a row out, as in `cross_entropy`
 _BYTES_EACH = 16  # bytes for each entry of a batch's features: a float64 copy, and one product of that size
-_SOFT_LABEL_ROUNDING = 0.01  # how far a row of soft labels may sum from 1, as it does in bfloat16
 
 
 class Rows(NamedTuple):
@@ -109,7 +109,7 @@ def _soft_labels(y: Tensor, weights: Tensor | None) -> Tensor:
     if weights is not None:  # rows that pad a task may be all zero
         y = y.where((weights[..., None] > 0) | y.any(2, keepdim=True), 1 / y.shape[2])
     sums = y.sum(2, keepdim=True)
-    if (y < 0).any() or ((sums - 1).abs() > _SOFT_LABEL_ROUNDING).any():
+    if (y < 0).any() or ((sums - 1).abs() > SOFT_LABEL_ROUNDING).any():
         raise ValueError("Each row of y must be a label, or proportions that lie between 0 and 1 and sum to 1.")
     return y / sums
 
