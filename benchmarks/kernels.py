@@ -196,8 +196,7 @@ def on_rank(folder: Path) -> None:
     comm = Communicator.of()
     X, y = (np.array_split(np.load(folder / name, "r"), comm.size)[comm.rank].copy() for name in ("X.npy", "y.npy"))
     model = ridge(0.1, RANKS_CENTRES)
-    ridge(0.1, 300).fit(X[:2000], y[:2000])
-    comm.sum_numbers(0.0)
+    ridge(0.1, 300).fit(torch_ca.shard(X[:4000]), y[:4000])  # loads the compiled code
     notes = [(time.thread_time(), 0.0)]
     count = Communicator._count
 
