@@ -17,6 +17,7 @@ nav:
   - Guide:
       - Models: models.md
       - Standard errors: standard-errors.md
+      - Kernel models: kernels.md
       - Sweeps and many outputs: many-outputs.md
       - Choosing a solver: solvers.md
       - Running on a cluster: cluster.md
@@ -35,6 +36,7 @@ nav:
       - Method: benchmarks.md
       - One machine: benchmarks-machine.md
       - More hosts: benchmarks-hosts.md
+      - Kernel models: benchmarks-kernels.md
       - Fits inside a network: benchmarks-layers.md
       - A growing batch: benchmarks-adabatch.md
       - The papers' methods: benchmarks-papers.md
