@@ -122,7 +122,7 @@ class Worker:
                 self.stop()
         except ChildProcessError as error:
             outcome = Outcome("failed", *error.args)
-        return Outcome(*outcome[:3], time.monotonic() - started)
+        return outcome._replace(seconds=time.monotonic() - started)
 
 
 class Report:

@@ -121,7 +121,8 @@ def agreed(found: Any, expected: Any) -> str:
 def as_tensor(X: Any) -> torch.Tensor:
     if not sp.issparse(X):
         return torch.as_tensor(X)
-    return torch.sparse_csr_tensor(*map(torch.from_numpy, (X.indptr, X.indices, X.data)), X.shape)
+    starts, indices, values = map(torch.from_numpy, (X.indptr, X.indices, X.data))
+    return torch.sparse_csr_tensor(starts, indices, values, X.shape)
 
 
 def dense(rows: int, width: int, common: float = 0.0) -> np.ndarray:

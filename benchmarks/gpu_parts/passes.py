@@ -1,5 +1,6 @@
 """Each pass's share of the memory's speed, and where a Gram block is solved soonest."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -49,7 +50,7 @@ def shares(bench: Bench, shape: tuple[int, int], dtype: torch.dtype, sparse: boo
             loops.accumulate(lines, across, out)
             return out
 
-        passes = {
+        passes: dict[str, Callable[[], torch.Tensor]] = {
             "products": partial(loops.dots, lines, along),
             "transposed products": accumulated,
             "moments": lambda: loops.moments(lines, None, False)[1],
