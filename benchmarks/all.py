@@ -11,7 +11,7 @@ HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
 # Each table's name on its page, and the script and flags that print it.
 TABLES = {
-    **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models")},
+    **{part: f"everyday.py --only {part}" for part in ("everyday", "suite", "models", "strengths")},
     "errors": "standard_errors.py",
     "outputs": "many_outputs.py",
     **{part: f"layers.py --only {part}" for part in ("layers", "refits", "cvxpylayers", "words", "few-shot")},

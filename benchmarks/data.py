@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_matrix
-from sklearn.preprocessing import normalize
+from scipy.sparse import csr_matrix, hstack
+from sklearn.preprocessing import OneHotEncoder, normalize
 
 import torch_ca
 
@@ -92,6 +92,15 @@ def policies(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     levels |= {"DrivAge": table["DrivAge"].clip(upper=90), "VehAge": table["VehAge"].clip(upper=30)}
     numbers = {"BonusMalus": table["BonusMalus"] / 100, "Density": np.log(table["Density"].astype(float))}
     return pd.DataFrame(levels).astype("category").assign(**numbers), table
+
+
+def delays(folder: Path) -> Pair:
+    """Four months of flights: five categories one-hot, beside the distance in miles and the time of day as hhmm."""
+    table = pd.read_parquet(find(folder, "flights.parquet"))
+    table = table[table["month"].isin(["m1", "m2", "m3", "m4"])]
+    levels = OneHotEncoder().fit_transform(table[["carrier", "origin", "dest", "tailnum", "flight"]].astype(str))
+    hours = table["hour"].astype(str).str[1:].astype(float)
+    return hstack([levels, np.c_[table["distance"], 100 * hours]], "csr"), (table["arr_delay"] > 15).to_numpy()
 
 
 def embeddings(rows: int, width: int, classes: int) -> Pair:

@@ -12,7 +12,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from common import best_of, header, panels, row, run_parts, stoppable, timed
-from jobs import Job, everyday, models, suite
+from jobs import Job, everyday, models, strengths, suite
 
 _TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 _ACCURACY = 1e-4
@@ -74,4 +74,5 @@ def table(jobs: Callable[[Any], Any], plot: str | None, flags: Any) -> None:
 
 if __name__ == "__main__":
     parts = {"everyday": (everyday, "everyday.png"), "suite": (suite, None), "models": (models, None)}
+    parts["strengths"] = (strengths, None)
     run_parts(__doc__, {name: partial(table, *part) for name, part in parts.items()})

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from data import alpha_max, by_columns, embeddings, fashion, load, policies, regression
+from data import alpha_max, by_columns, delays, embeddings, fashion, load, policies, regression
 from scipy.special import logsumexp
 from sklearn import kernel_ridge, metrics, svm
 from sklearn import linear_model as linear
@@ -209,6 +209,21 @@ def suite(folder: Path) -> Iterator[Job]:
     peers = {"intelex": peer("sklearnex.svm.SVC", 10, gamma=0.05, cache_size=1000)}
     peers["scikit-learn"] = peer("sklearn.svm.SVC", 10, gamma=0.05, cache_size=1000)
     yield Job("SVC, 10,000 rows of a9a", X, y, partial(ca.SVC, gamma=0.05), peers, _kernel_objective)
+
+
+def strengths(folder: Path) -> Iterator[Job]:
+    """Weak penalties, where a default grid of C ends, and columns in their own units."""
+    data = partial(load, folder)
+    smooth = "LIBLINEAR, newton-cg"
+    flights = delays(folder)
+    for C in (1, 100, 10_000):
+        yield logistic(f"logistic, flights in raw units, C={C:,}", *flights, C, smooth)
+    yield machine("LinearSVC, flights in raw units, C=10", *flights, 10, "squared_hinge")
+    yield logistic("logistic, crossed flights, C=100", *data("flights"), 100, smooth)
+    yield logistic("logistic, imdb, C=10,000", *data("imdb"), 1e4, smooth)
+    yield logistic("logistic, w8a, C=10,000", *data("w8a"), 1e4, "newton-cholesky, LIBLINEAR")
+    yield logistic("L1 logistic, w8a, C=100", *data("w8a"), 100, "LIBLINEAR", l1=True)
+    yield logistic("softmax, letter, C=10,000", *data("letter"), 1e4, "newton-cg, newton-cholesky")
 
 
 def claims(name: str, X: Any, y: Any, weights: Any, *, power: float, alpha: float, l1_ratio: float) -> Job:
