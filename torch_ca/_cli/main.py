@@ -1,5 +1,8 @@
 """Fit convex models with certified answers, on one process or under `torchrun -m torch_ca`."""
 
+import atexit
+import gc
+
 from .._importing import imported
 from .errors import reported
 from .flags import MODELS, Parser, add_data_flags, add_fit_flags, add_scoring_flag
@@ -42,7 +45,16 @@ def build_parser() -> Parser:
     return parser
 
 
+def _skip_lasting_objects() -> None:
+    """In a process of our own, spare the garbage collector its searches of the libraries, now and as Python ends."""
+    gc.freeze()
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     flags = build_parser().parse_args(arguments)
     with reported():
-        imported(f"_cli.{flags.command}").run(flags)
+        command = imported(f"_cli.{flags.command}")
+        if arguments is None:
+            _skip_lasting_objects()
+        command.run(flags)

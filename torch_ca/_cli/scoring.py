@@ -130,7 +130,8 @@ def respelled(labels: np.ndarray, classes: np.ndarray, source: str, comm: Commun
     def bare(label: object) -> str:
         return re.sub(r"^[\s'\"]+|[\s.,;'\"]+$|(?<=\d)\.0+$", "", str(label)).casefold()
 
-    own, codes = np.unique(labels, return_inverse=True)
+    own = np.unique(labels)
+    codes = np.searchsorted(own, labels)  # `return_inverse` would argsort all the labels
     known = classes.tolist()
     strange = sorted({label for part in comm.notes(own.tolist()) for label in part if label not in known}, key=str)
     matching = {label: [name for name in known if bare(name) == bare(label)] for label in strange}
