@@ -59,7 +59,8 @@ def race(job: Job) -> float:
 def table(jobs: Callable[[Any], Any], plot: str | None, flags: Any) -> None:
     header("job", "torch_ca (s)", "fastest peer (s)", "times as fast")
     ratios = {job.name: race(job) for job in jobs(flags.data) if flags.match in job.name}
-    row("geometric mean; worst", "", "", f"**{geometric_mean(ratios.values()):.1f}; {min(ratios.values()):.2f}**")
+    row("geometric mean", "", "", f"**{geometric_mean(ratios.values()):.1f}**")
+    row("worst", "", "", f"**{min(ratios.values()):.2f}**")
     if plot:
         figure, (axes,) = panels(1)
         figure.set_size_inches(7, 4.4)

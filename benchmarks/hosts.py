@@ -146,20 +146,16 @@ def hosts(flags: Any) -> None:
         tasks = {job: joblib.load(folder / f"{job} task") for job in jobs}
     gains = {key: [one["seconds"] / run["seconds"] for one, run in zip(alone, runs[key], strict=True)] for key in runs}
     columns = [f"{ranks} ranks, {name}" for ranks, name in runs]
-    header("model, data, strength", "1 process (s)", *columns, "MB of one of 8: sent; extra memory; shard")
+    header("model, data, strength", "1 process (s)", *columns, "MB sent", "extra MB", "shard MB")
     for index, job in enumerate(jobs):
         cells = [
             f"{gains[ranks, name][index]:.2f} ({modelled(tasks[job], ranks, _link(name)):.1f})" for ranks, name in runs
         ]
         last = runs[8, "1 Gb/s, 2 ms"][index]
-        sizes = "; ".join(f"{last[key] / 1e6:.0f}" for key in ("bytes", "extra", "shard"))
-        row(job.replace(" ", ", "), alone[index]["seconds"], *cells, sizes)
-    row(
-        "geometric mean; worst",
-        "",
-        *(f"**{geometric_mean(each):.2f}; {min(each):.2f}**" for each in gains.values()),
-        "",
-    )
+        sizes = [f"{last[key] / 1e6:.0f}" for key in ("bytes", "extra", "shard")]
+        row(job.replace(" ", ", "), alone[index]["seconds"], *cells, *sizes)
+    row("geometric mean", "", *(f"**{geometric_mean(each):.2f}**" for each in gains.values()), "", "", "")
+    row("worst", "", *(f"**{min(each):.2f}**" for each in gains.values()), "", "", "")
     _plot(flags, {job: tasks[job] for job in jobs if job in (JOBS[0], JOBS[2], JOBS[4], JOBS[-1])})
 
 
@@ -175,12 +171,10 @@ def searches(flags: Any) -> None:
 def counted(flags: Any) -> None:
     with stored(flags, COUNTED) as folder:
         runs = {ranks: measured(folder, ranks, LINKS["1 Gb/s, 2 ms"], COUNTED) for ranks in (8, 32)}
-    header("model, data, strength", *(f"{ranks} ranks: collectives; MB sent by one" for ranks in runs))
+    header("model, data, strength", "ranks", "collectives", "MB sent by one rank")
     for index, job in enumerate(COUNTED):
-        row(
-            job.replace(" ", ", "),
-            *(f"{run[index]['collectives']}; {run[index]['bytes'] / 1e6:.1f}" for run in runs.values()),
-        )
+        for ranks, run in runs.items():
+            row(job.replace(" ", ", "), ranks, run[index]["collectives"], f"{run[index]['bytes'] / 1e6:.1f}")
 
 
 if __name__ == "__main__" and "HOSTS_JOBS" in os.environ:

@@ -114,7 +114,8 @@ def jobs(folder: Any) -> dict[str, Job]:
 
 
 def compare(flags: Any) -> None:
-    header("job", "torch_ca (s)", "peer (s)", "times as fast", "held-out scores", "extra MB of each; the inputs'")
+    of_memory = "our extra MB", "the peer's extra MB", "MB of inputs"
+    header("job", "torch_ca (s)", "peer (s)", "times as fast", "our score", "the peer's score", *of_memory)
     for name, job in jobs(flags.data).items():
         if flags.match not in name:
             continue
@@ -126,8 +127,8 @@ def compare(flags: Any) -> None:
         extras, seconds, models = zip(*runs, strict=True)
         scores = [job.score(y[cut:], model.predict(X[cut:])) for model in models]
         inputs = sum(part.data.nbytes for part in train)
-        sizes = "; ".join(f"{size / 1e6:,.0f}" for size in (*extras, inputs))
-        row(name, *seconds, seconds[1] / seconds[0], "; ".join(f"{score:.3f}" for score in scores), sizes)
+        sizes = [f"{size / 1e6:,.0f}" for size in (*extras, inputs)]
+        row(name, *seconds, seconds[1] / seconds[0], *(f"{score:.3f}" for score in scores), *sizes)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,8 @@ def main() -> None:
     header(f"{flags.fits} problems, seed {flags.seed}", "auto (s)", "the best named (s)", "regret")
     for (name, method, auto, best_name, best), ratio in zip(found[:3], regrets, strict=False):
         row(name, f"{method}: {auto:.3g}", f"{best_name}: {best:.3g}", f"{ratio:.2f}")
-    row("geometric mean; worst", "", "", f"**{geometric_mean(regrets):.2f}; {regrets[0]:.2f}**")
+    row("geometric mean", "", "", f"**{geometric_mean(regrets):.2f}**")
+    row("worst", "", "", f"**{regrets[0]:.2f}**")
 
 
 if __name__ == "__main__":

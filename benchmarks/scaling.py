@@ -99,7 +99,8 @@ def ranks(flags: Any) -> None:
         row(job.removesuffix(" 0").replace(" ", ", "), one[job]["seconds"], f"{gains[job]:.2f}")
         if job == large[-1]:
             ratios = [gains[job] for job in large]
-            row("geometric mean of these; worst", "", f"**{geometric_mean(ratios):.2f}; {min(ratios):.2f}**")
+            row("geometric mean of these", "", f"**{geometric_mean(ratios):.2f}**")
+            row("worst of these", "", f"**{min(ratios):.2f}**")
 
 
 def spark(flags: Any) -> None:
