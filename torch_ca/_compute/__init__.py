@@ -1,4 +1,4 @@
-"""The hot loops, three times behind one interface, `Backend`."""
+"""The hot loops, in three implementations behind one interface, `Backend`."""
 
 import os
 import warnings
@@ -20,7 +20,7 @@ _chosen = [os.environ.get("TORCH_CA_BACKEND", "auto")]
 
 
 def _launches(loops: Backend, device: torch.device) -> bool:
-    """Triton needs a C compiler and a recent GPU, and says so only when a kernel is first launched."""
+    """Try a Triton kernel, since a missing C compiler or an old GPU shows only at the first launch."""
     try:
         ones = torch.ones(1, 1, dtype=torch.float64, device=device)
         float(loops.dots(Lines(ones, 1), ones[0]))
@@ -32,11 +32,10 @@ def _launches(loops: Backend, device: torch.device) -> bool:
 
 @cache
 def _load(name: str, device: torch.device) -> Backend:
-    """Each is imported on first use, since numba and Triton are slow to load."""
+    """Import the backend for `device`. That waits until first use, since numba and Triton are slow to load."""
     choice("TORCH_CA_BACKEND", name, ["auto", "tensor", "numba", "triton"])
-    is_interpreted = (
-        name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-    )  # only then does it take host tensors
+    # Triton takes host tensors only in its interpreter.
+    is_interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
     if name != "tensor" and device.type == "cpu" and not is_interpreted:
         imported("_compute.cpu")
         from . import cpu
@@ -67,5 +66,5 @@ def using(name: str) -> Iterator[None]:
 
 
 def numbers(*scalars: torch.Tensor) -> list[float]:
-    """Return the values of scalar tensors, for one wait if they are on a GPU."""
+    """Return the values of scalar tensors, with a single synchronisation if they are on a GPU."""
     return [float(scalar) for scalar in scalars] if scalars[0].is_cpu else torch.stack(scalars).tolist()

@@ -29,7 +29,7 @@ def _installation() -> str:
 
 
 def arithmetic_signature(tensor: torch.Tensor) -> str | None:
-    """Equal on processes that get the same bits from the same operations. None on a GPU, whose atomics never do."""
+    """Return a hash that is equal on processes that round alike, or None on a GPU, whose atomics never do."""
     if not tensor.is_cpu:
         return None
     variables = sorted((name, os.environ[name]) for name in os.environ if name.startswith(_PREFIXES))

@@ -17,11 +17,11 @@ from torch import Tensor
 from .._memory import empty
 from .threads import side_by_side, thread_count
 
-# Multiplications, from which changing over is worth its few calls.
+# A product needs this many multiplications to repay the few calls that switching libraries takes.
 _LARGE_FOR_OPENBLAS = 10**8
 _LARGE_FOR_ONEDNN = 2 * 10**7
-_THINNEST = 16  # a side, below which a product is bound by memory in any library
-_THINNEST_FOR_OPENBLAS = 64  # in float32, where oneDNN is quicker on thinner ones
+_THINNEST = 16  # a product with a shorter side is bound by memory in any library
+_THINNEST_FOR_OPENBLAS = 64  # in float32, oneDNN is quicker on thinner products
 _WIDEST_GRAM = 1500  # each thread makes a whole result, and mirrors it
 _WITH_AVX512 = ("SkylakeX", "Cooperlake", "SapphireRapids")  # OpenBLAS's names for its kernels, on AMD too
 _ONE_AT_A_TIME = threading.Lock()  # the limit on threads is the whole process's
@@ -36,7 +36,7 @@ def is_mkl_on_amd() -> bool:
 
 @cache
 def _openblas() -> Any:
-    """The control of its threads, if it is the quicker."""
+    """Return the controller of OpenBLAS's threads, or None if OpenBLAS is absent or no quicker than torch."""
     from threadpoolctl import ThreadpoolController
 
     if not is_mkl_on_amd():
@@ -58,7 +58,7 @@ def _is_onednn_quicker() -> bool:
 
 
 def by_openblas(left: Tensor, right: Tensor) -> Tensor:
-    """NumPy is called on torch's own threads, since a second pool would fight them for the cores."""
+    """Return left @ right by NumPy, called on torch's own threads, since a second pool would compete for cores."""
     result = empty(len(left), right.shape[1], dtype=left.dtype)
     a, b, out = map(Tensor.numpy, (left, right, result))
     parts = thread_count()
@@ -77,7 +77,7 @@ def by_openblas(left: Tensor, right: Tensor) -> Tensor:
 
 
 def gram_by_openblas(block: Tensor) -> Tensor | None:
-    """blockᵀ·block, where OpenBLAS is the quickest at it: NumPy then computes one triangle. Threads share the rows."""
+    """Return blockᵀ·block by NumPy, which computes only one triangle, or None where that is not the quickest."""
     rows, size = block.shape
     is_large = size <= _WIDEST_GRAM and rows * size**2 >= _LARGE_FOR_OPENBLAS
     if not (block.is_cpu and is_large and _openblas()):
@@ -93,7 +93,11 @@ def gram_by_openblas(block: Tensor) -> Tensor | None:
 
 
 def by_onednn(left: Tensor, right: Tensor) -> Tensor:
-    """In float32. A linear layer multiplies by its weight's transpose, and its backward pass by the weight itself."""
+    """Return left @ right in float32, by oneDNN's linear layer.
+
+    The layer multiplies by its weight's transpose, and its backward pass by the weight itself. So one of them suits
+    either layout of `right`.
+    """
     rows = left.contiguous().to_mkldnn()
     result: Tensor
     if right.stride(0) == 1:
@@ -104,7 +108,7 @@ def by_onednn(left: Tensor, right: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right"""
+    """Return left @ right, by the quickest library for its shape and dtype."""
     if right.ndim != 2 or not left.is_cpu:
         return left @ right
     thinnest = min(*left.shape, right.shape[1])

@@ -1,4 +1,4 @@
-"""What the hot loops take. Matrix entries may be of a narrow type; every vector and every sum is float64."""
+"""The operands of the hot loops. Matrix entries may be of a narrow type; every vector and every sum is float64."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._math.terms import Terms
 
-NARROW = 200  # columns whose Gram matrix fits a core's own cache
+NARROW = 200  # the Gram matrix of this many columns fits a core's own cache
 SEGMENT = 1024  # entries of a sparse line that one program of a GPU takes
 _AS_BITS = {torch.float16: torch.uint16, torch.bfloat16: torch.int16}  # how dense 16-bit floats reach numba
 
@@ -62,7 +62,7 @@ class Lines:
 
     @cached_property
     def segments(self) -> tuple[Lines, Tensor]:
-        """The same sparse entries as lines of at most `SEGMENT`, and the line that each of those is a part of."""
+        """The sparse entries cut into lines of at most `SEGMENT`, and the line that each of those comes from."""
         values, indices, starts = self.parts
         cuts = torch.cat([starts, torch.arange(0, len(values), SEGMENT, device=starts.device)]).sort().values
         return Lines(values, self.width, indices, cuts), self.owners(cuts[:-1]).clamp_(max=len(self) - 1)
@@ -136,14 +136,14 @@ class Damping(NamedTuple):
 
     marks: Tensor  # uint8 (shared vector,): each position's place in `factors`. Dense lines go without
     factors: Tensor  # for each mark; with dense lines, for each position
-    curvature: Tensor  # (coordinates,): a part of each one's, beside `Columns.curvature`
+    curvature: Tensor  # (coordinates,): a second part of each curvature, added to `Columns.curvature`
     replicas: float  # the factor on that part, and on the correction
 
 
 class Shared(NamedTuple):
     """The features that replicas merge often. Each vector has an entry for each."""
 
-    places: Tensor  # among a replica's weights, or −1 where it lacks the feature
+    places: Tensor  # the feature's index in a replica's weights, or −1 where the replica lacks it
     step_sizes: Tensor  # γ: how much of a change in `sums` the weight follows at once
     mean: Tensor
     weights: Tensor
@@ -152,7 +152,7 @@ class Shared(NamedTuple):
 
 @dataclass
 class Width:
-    """How many steps a GPU's sweep last could take at once, so that the next one starts there."""
+    """How many steps the last sweep on a GPU could take at once, so that the next one starts there."""
 
     level: int = 0
     sweeps: int = 0
@@ -175,11 +175,11 @@ class Columns(NamedTuple):
 
 
 class Lassos(NamedTuple):
-    """Target t minimises w·gram·w/2 − correlations[t]·w + baselines[t] + factors[t]·g(w)."""
+    """Lassos on one Gram matrix: target t minimises w·gram·w/2 − correlations[t]·w + baselines[t] + factors[t]·g(w)."""
 
     gram: Tensor
-    table: Tensor  # of g, as in `Terms`. Every L1 weight is above 0, and bounds are 0 or infinite
-    norms: Tensor  # of the features
+    table: Tensor  # g's table, as in `Terms`. Every L1 weight is above 0, and bounds are 0 or infinite
+    norms: Tensor  # each feature's norm
     correlations: Tensor
     baselines: Tensor
     factors: Tensor

@@ -14,67 +14,68 @@ class Backend(Protocol):
     ON_CPU: bool  # whether it compiles plain loops, so that single coordinate steps are cheap
 
     def take(self, lines: Lines, which: Tensor) -> Lines:
-        """A copy of the chosen lines."""
+        """Return a copy of the chosen lines."""
 
     def restrict(self, lines: Lines, which: Tensor) -> Lines:
-        """A copy of every line with only the positions `which`, given in rising order, numbered from 0."""
+        """Return a copy of every line with only the positions `which`, given in rising order, renumbered from 0."""
 
     def touched(self, lines: Lines) -> Tensor:
-        """For each position, whether a sparse line has an entry there."""
+        """Return, for each position, whether any sparse line has an entry there."""
 
     def renumber(self, indices: Tensor, numbers: Tensor) -> Tensor:
-        """numbers[indices], in int32."""
+        """Return numbers[indices], in int32."""
 
     def pick(self, values: Tensor, places: Tensor, dtype: torch.dtype) -> Tensor:
-        """values[places], rounded to `dtype`."""
+        """Return values[places], rounded to `dtype`."""
 
     def put_at(self, values: Tensor, places: Tensor, rows: Tensor) -> None:
-        """values[places] = rows, which may be of any precision."""
+        """Set values[places] to `rows`, which may be of any precision."""
 
     def add_at(self, values: Tensor, places: Tensor, rows: Tensor, factor: float = 1.0) -> None:
-        """values[places] += factor·rows, for distinct places."""
+        """Add factor·rows to values[places]. The places must be distinct."""
 
     def transpose(self, lines: Lines) -> Lines:
-        """The same matrix, stored the other way."""
+        """Return the same matrix, stored along its other axis."""
 
     def dots(self, lines: Lines, vector: Tensor, which: Tensor | None = None) -> Tensor:
-        """Each chosen line times `vector`."""
+        """Return the dot product of each chosen line with `vector`."""
 
     def accumulate(self, lines: Lines, factors: Tensor, out: Tensor, which: Tensor | None = None) -> None:
         """Add to `out` each chosen line times its factor."""
 
     def multiply(self, lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
-        """Lines as rows (if `transposed`, as columns) times a dense matrix, in that matrix's precision.
+        """Multiply the lines as rows (if `transposed`, as columns) by a dense matrix, in that matrix's precision.
 
         Only an `ON_CPU` backend is given dense lines, and then a few columns in float64.
         """
 
     def moments(self, lines: Lines, weights: Tensor | None, along: bool) -> Tensor:
-        """Weighted sums, and sums of squares, along each line or across the lines: shape (2, results)."""
+        """Return weighted sums and sums of squares, along each line or across the lines, with shape (2, results)."""
 
     def tiers(self, lines: Lines, marks: Tensor, factors: Tensor, vector: Tensor) -> list[Tensor]:
-        """For each line: its squares where the mark is 0, the others times their factors, and its dot with `vector`.
+        """Return three sums for each line, from which damped curvatures are made.
 
-        `marks` and `factors` are as in `Damping`.
+        They are its squares where the mark is 0, its other squares times their factors, and its dot product with
+        `vector`. `marks` and `factors` are as in `Damping`.
         """
 
     def cross(self, left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = False) -> Tensor:
-        """The dense product left·diag(weights)·right of two sparse matrices, both given by rows.
+        """Return the dense product left·diag(weights)·right of two sparse matrices, both given by rows.
 
-        `symmetric` promises that the result is, which may halve the work.
+        `symmetric` promises a symmetric result, which may halve the work.
         """
 
     def gram(self, lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
-        """The weighted inner products of the chosen sparse lines."""
+        """Return the weighted inner products of the chosen sparse lines."""
 
     def narrow_gram(self, rows: Lines, weights: Tensor | None) -> Tensor:
-        """AᵀWA as a sum over the sparse rows of A, which suits a result that is small beside A."""
+        """Return AᵀWA as a sum over the sparse rows of A, which suits a result much smaller than A."""
 
     def pack(self, matrix: Tensor) -> Tensor:
-        """The lower triangle, row by row."""
+        """Return the lower triangle of `matrix`, row by row."""
 
     def unpack(self, triangle: Tensor, size: int) -> Tensor:
-        """The symmetric matrix with this lower triangle."""
+        """Return the symmetric matrix whose packed lower triangle is `triangle`."""
 
     def recur(
         self,
@@ -96,7 +97,7 @@ class Backend(Protocol):
         correction: Tensor,
         replicas: float = 1.0,
     ) -> Tensor | float:
-        """One coordinate step for each entry of `order`, in turn. Returns Σ curvature·δ², about twice the decrease.
+        """Take a coordinate step for each entry of `order`. Return Σ curvature·δ², about twice the decrease.
 
         With `replicas`, the curvature and the changes to both vectors are that many times larger: that many such
         sweeps, on different coordinates, can then be added safely.
@@ -120,7 +121,7 @@ class Backend(Protocol):
         """
 
     def sweep_each(self, columns: Columns, order: Tensor, chosen: Tensor, point: tuple[Tensor, ...]) -> Tensor:
-        """For each output, sweep those of `order` that its row of `chosen` marks. Returns each one's Σ curvature·δ².
+        """Sweep, for each output, the coordinates that its row of `chosen` marks. Return each one's Σ curvature·δ².
 
         `point` holds the values, the shared vectors and the corrections, each with a row for each output. The terms'
         table has a row for each output and coordinate, output by output.
@@ -145,24 +146,27 @@ class Backend(Protocol):
         """Copy the shared weights into a replica's."""
 
     def shared_change(self, shared: Shared, replica: Tensor, centring: float, factor: float, out: Tensor) -> float:
-        """out = factor·(the replica's weights − the shared ones + centring·γ·mean). Returns Σ out² / γ."""
+        """Set `out` to factor·(the replica's weights − the shared ones + centring·γ·mean). Return Σ out² / γ."""
 
     def add_shared(self, shared: Shared, change: Tensor, multiplier_step: float) -> list[float]:
-        """Add a change to the weights, and change / γ to the sums. Then step the weights by multiplier_step·γ·lag,
-        where lag = sums − weights. `change` may be in float32.
+        """Add `change`, which may be in float32, to the weights, and change / γ to the sums.
 
+        Then step the weights by multiplier_step·γ·lag, where lag = sums − weights.
         Returns Σ change² / γ, ‖lag‖², and the mean's products with the weights before and with their whole move.
         """
 
     def gaps(self, terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
-        """As `Terms.gaps`."""
+        """Return each coordinate's duality gap, as `Terms.gaps` does."""
 
     def penalty(self, terms: Terms, values: Tensor) -> float:
-        """g(values)"""
+        """Return the penalty g(values)."""
 
     def conjugate(self, terms: Terms, gradient: Tensor, scale: float) -> float:
-        """g*(−scale·gradient), leaving out the terms that would be infinite."""
+        """Return g*(−scale·gradient), leaving out the terms that would be infinite."""
 
     def duality(self, terms: Terms, values: Tensor, gradient: Tensor) -> list[float]:
-        """The penalty's part of a certificate, for one wait: g(values), values·gradient, `Terms.feasible_scale` at
-        −gradient, and `conjugate` at that scale and at 1."""
+        """Return the penalty's part of a certificate, with a single synchronisation.
+
+        The figures are g(values), values·gradient, `Terms.feasible_scale` at −gradient, and `conjugate` at that scale
+        and at 1.
+        """

@@ -22,7 +22,7 @@ def allowed_cpus() -> set[int]:
 
 
 def thread_count(work: float = float("inf")) -> int:
-    """Within torch's setting, the CPU affinity, this rank's share of the host, and what `work` entries can occupy."""
+    """Return the threads to use, within torch's setting, this rank's CPUs, and what `work` entries can occupy."""
     if work < 2 * _WORK_FOR_A_THREAD:
         return 1
     cpus = len(allowed_cpus())
@@ -38,7 +38,7 @@ def _torch_library() -> ctypes.CDLL:
 
 @cache
 def _openmp() -> Any:
-    """The entry to torch's own OpenMP threads. They spin after each torch call, and would starve a second pool."""
+    """Return the entry to torch's OpenMP threads, which spin after each call and would starve a second pool."""
     try:
         start = _torch_library().GOMP_parallel
     except (OSError, AttributeError):
@@ -49,8 +49,11 @@ def _openmp() -> Any:
 
 
 def _end_threads() -> None:
-    """GNU OpenMP's threads do not survive a fork, and a child that asks for them waits for ever. Ended beforehand, they
-    start again in each process when it next needs them."""
+    """End GNU OpenMP's threads before a fork.
+
+    They do not survive one, and a child that asks for them waits for ever. Once ended, they start again in each process
+    when it next needs them.
+    """
     with suppress(OSError, AttributeError):
         _torch_library().omp_pause_resource_all(1)
 
@@ -77,7 +80,7 @@ def _interrupts_held() -> Iterator[None]:
 
 
 def side_by_side(task: Callable[[int], Any], count: int) -> list[Any]:
-    """`[task(0), ..., task(count - 1)]`, on as many threads as are allowed. None is still working on return."""
+    """Return `[task(0), ..., task(count - 1)]`, run on as many threads as are allowed. All have ended on return."""
     threads = 1 if count == 1 else min(count, thread_count())
     if threads <= 1:
         return [task(index) for index in range(count)]

@@ -28,7 +28,7 @@ def soft(values: Tensor, threshold: Tensor) -> Tensor:
 
 
 class _Facts(NamedTuple):
-    """Counts of the table's rows."""
+    """How many rows of the table are of each kind."""
 
     kinked: int
     straight: int  # with a kink, and no curvature
@@ -162,7 +162,7 @@ class Terms:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the table alone describes it, with no groups and no entropy."""
+        """Whether the table alone describes g, with no groups and no entropy."""
         return self.groups is None and not self.entropy
 
     @property
@@ -172,7 +172,7 @@ class Terms:
 
     @property
     def is_unconstrained(self) -> bool:
-        """Whether it is such a quadratic, and no coordinate is pinned."""
+        """Whether g is a plain quadratic, and no coordinate is pinned to one value."""
         return self.is_quadratic and not self._facts.pinned
 
     @cached_property
@@ -182,7 +182,7 @@ class Terms:
 
     @property
     def movable(self) -> Tensor:
-        """False for a coordinate pinned to one value, as a sample of weight 0 is in the dual."""
+        """Whether each coordinate can move. One is pinned if its bounds meet, as for a dual of sample weight 0."""
         return self.fields[LOWER] < self.fields[UPPER]
 
     def free_count(self, size: int) -> int:
@@ -236,7 +236,7 @@ class Terms:
         return sums.gather(-1, index)
 
     def _spanned(self, values: Tensor) -> int:
-        """Return how many outputs a group covers in `values`, beside their last dimension."""
+        """Return how many outputs a group covers in `values`, which is 1 unless groups span the outputs."""
         return values.shape[1] if self.spans_outputs and values.ndim == 3 else 1
 
     def values(self, a: Tensor) -> Tensor:
@@ -244,9 +244,9 @@ class Terms:
         l1, l2, linear, lower, upper, radius = self.fields
         if self.entropy:
             width = upper - lower
-            share = (a.abs() / width).nan_to_num(0.0).clamp(0, 1)
-            rest = share.clamp(max=1 - 1e-16).neg_().log1p_().mul_(1 - share)  # unlike xlogy, these are vectorised
-            return share.clamp(min=1e-300).log_().mul_(share).add_(rest).mul_(width)
+            fraction = (a.abs() / width).nan_to_num(0.0).clamp(0, 1)
+            other = fraction.clamp(max=1 - 1e-16).neg_().log1p_().mul_(1 - fraction)  # vectorised, unlike xlogy
+            return fraction.clamp(min=1e-300).log_().mul_(fraction).add_(other).mul_(width)
         result = l1 * a.abs() + (0.5 * l2 * a - linear) * a
         if self.groups is not None:
             index, sizes = self._group_index
@@ -283,7 +283,7 @@ class Terms:
         return torch.where(best.isinf(), heading * reach, best)
 
     def _entropy_prox(self, rhs: Tensor, curvature: Tensor) -> Tensor:
-        """Use Newton's method on the logit, mirrored so that the root lies where the equation is convex."""
+        """Solve the entropy's prox by Newton's method on the logit, mirrored to where the equation is convex."""
         signed = self.fields[LOWER] + self.fields[UPPER]
         target = rhs * signed.sign()
         slope = curvature * signed.abs()
@@ -291,8 +291,8 @@ class Terms:
         target = torch.where(mirrored, slope - target, target)
         logit = target.clamp(max=0)
         for _ in range(40):
-            share = logit.sigmoid()
-            logit = (logit - (logit + slope * share - target) / (1 + slope * share * (1 - share))).clamp(max=0)
+            sigmoid = logit.sigmoid()
+            logit = (logit - (logit + slope * sigmoid - target) / (1 + slope * sigmoid * (1 - sigmoid))).clamp(max=0)
         return signed * torch.where(mirrored, -logit, logit).sigmoid()
 
     def conjugates(self, rhs: Tensor, reach: Value = 0.0) -> Tensor:

@@ -11,10 +11,11 @@ from .._compute.blas import is_mkl_on_amd, product
 from .._memory import empty, zeros
 from .matrix import CHUNK, Matrix
 
-# Vectors, up to which BLAS spends longer on packing the matrix than on multiplying it.
+# With up to this many vectors, BLAS spends longer on packing the matrix than on multiplying it.
 _FEW = 6
 _FEW_ON_AMD = 12
-_MOST_LINES = 1024  # converted at a time. BLAS packs the vectors anew for each piece, so there are as many as those
+# BLAS packs the vectors anew for each converted piece, so a piece has a line for each vector, up to this many.
+_MOST_LINES = 1024
 _LONG_LINE = 128  # entries; on shorter float32 lines, adding up the vector registers takes longer than filling them
 
 
@@ -58,7 +59,7 @@ class DenseMatrix(Matrix):
         return torch.full((self.shape[1],), self.shape[0], device=self.device)
 
     def _correlate_many(self, vectors: Tensor) -> Tensor:
-        """The result is stored by columns: BLAS is quicker at few long rows."""
+        """Return Aᵀ·vectors, stored by columns, since BLAS is quicker at making a few long rows."""
         few = vectors.shape[1] <= (_FEW_ON_AMD if is_mkl_on_amd() else _FEW) and backend(vectors).ON_CPU
         if few and self.entries and (vectors.dtype == torch.float64 or self.stored.width >= _LONG_LINE):
             return self._multiplied(vectors)

@@ -22,17 +22,17 @@ if TYPE_CHECKING:  # numba is loaded on first use
 
 _TILE = 2**18  # values made at once: few enough to stay in cache from the product to the sums
 _GPU_TILE = 2**24  # a GPU has no cache to stay within, and pays for each launch
-_FEWEST_ROWS = 256  # in a tile, so that BLAS spends little of its time on packing the centres
-_MOST_ENTRIES = 2**22  # of samples that are made dense at once
-_CENTRES = 2048  # at a time, where there may be as many as samples
+_FEWEST_ROWS = 256  # a tile has at least this many, so that BLAS spends little of its time on packing the centres
+_MOST_ENTRIES = 2**22  # the most entries of the samples that are made dense at once
+_CENTRES = 2048  # centres taken at a time, since there may be as many as samples
 _PANEL = 1024  # the side of a square tile, which is mirrored
 # Values of float32 go no lower than e to this power, so that products of three are not subnormal and slow.
 _LEAST_IN_FLOAT32 = -27.0
-# Where the compiled loop is quicker than BLAS and a separate exponential.
-_COMPILED_FROM = 2**19  # values, below which it is not worth compiling or loading
-_FEWEST_CENTRES = 32  # they are padded to a whole panel
-_MOST_OUTPUTS = 12  # it multiplies by one at a time
-_NARROW = 96  # features, whose panel stays in the first cache, so that dense rows gain too
+# The limits within which the compiled loop is quicker than BLAS and a separate exponential.
+_COMPILED_FROM = 2**19  # for fewer values, the loop is not worth compiling or loading
+_FEWEST_CENTRES = 32  # the loop pads the centres to a whole panel
+_MOST_OUTPUTS = 12  # the loop multiplies by one output at a time
+_NARROW = 96  # a panel of this many features stays in the L1 cache, so that dense rows gain too
 _WIDEST = 2048
 _SPARSE = 0.2  # the fraction of non-zeros up to which wider rows gain
 # Flops' worth of time for a value's exponential and sums, and for each non-zero of its sample.
@@ -59,7 +59,7 @@ def value_flops(kernel: Kernel, features: int, non_zeros: float, sparse: bool) -
 
 
 def typical_non_zeros(samples: Matrix) -> float:
-    """Return the mean number in a row. For dense storage it is that of some evenly spaced rows."""
+    """Return the mean number of non-zeros in a row. Dense storage is sampled at evenly spaced rows."""
     if samples.sparse or not samples.shape[0]:
         return samples.entries / max(1, samples.shape[0])
     some = samples.dense()[:: 1 + samples.shape[0] // _FEWEST_ROWS]
@@ -67,7 +67,7 @@ def typical_non_zeros(samples: Matrix) -> float:
 
 
 def _sizes(columns: Tensor) -> Tensor:
-    """Return the largest size in each column, or 1 for a column of zeros."""
+    """Return the largest absolute value in each column, or 1 for a column of zeros."""
     sizes = columns.abs().amax(0) if len(columns) else columns.new_zeros(columns.shape[1])
     return sizes.masked_fill_(sizes == 0, 1.0)
 
@@ -96,11 +96,11 @@ class _Centres:
 
     @cached_property
     def stays_sparse(self) -> bool:
-        return self.samples.sparse and not self.samples.is_crowded and self.kernel.between is None
+        return self.samples.sparse and not self.samples.is_fairly_dense and self.kernel.between is None
 
     @cached_property
     def _dense(self) -> Tensor:
-        """For an RBF kernel they are scaled, so that a product with them is the exponent less its norms."""
+        """The dense centres. For an RBF kernel they are scaled by 2γ, to give the exponent's cross term."""
         dense = self.samples.dense().double()
         return (2 * self.kernel.gamma * dense if self.kernel.name == "rbf" else dense).to(self.dtype)
 
@@ -208,13 +208,13 @@ class KernelMatrix:
         return self._products(None, None, forces / sizes)[1] * sizes
 
     def both_ways(self, vectors: Tensor, forces: Tensor) -> tuple[Tensor, Tensor]:
-        """Return K·vectors and Kᵀ·forces, for one making of each tile."""
+        """Return K·vectors and Kᵀ·forces, computing each tile only once."""
         sizes = _sizes(vectors), _sizes(forces)
         scores, sums = self._products(vectors / sizes[0], None, forces / sizes[1])
         return scores.mul_(sizes[0]), sums * sizes[1]
 
     def there_and_back(self, vectors: Tensor, weights: Tensor, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the scores K·vectors and Kᵀ·diag(weights)·(scores − targets), for one making of each tile."""
+        """Return the scores K·vectors and Kᵀ·diag(weights)·(scores − targets), computing each tile only once."""
         sizes = _sizes(vectors), _sizes(weights[:, None])
         if targets is not None:
             sizes = torch.maximum(sizes[0], _sizes(targets) * targets.any(0)), sizes[1]

@@ -16,18 +16,18 @@ from .._memory import require_memory, zeros
 
 CHUNK = 2**20  # numbers in a dense temporary
 _GPU_CHUNK = 2**24  # a GPU has no cache to stay within, and pays for each launch
-_FEWEST_ROWS = 64  # in a chunk
+_FEWEST_ROWS = 64  # the least height of a chunk
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
-_MOST_PANELS = 12  # beyond that they grow wider, since BLAS packs the other operand anew for each
-_GRAM_ROWS = 1024  # in a chunk, at least, so that adding up its products takes little beside making them
+_MOST_PANELS = 12  # beyond this many, panels grow wider, since BLAS packs the other operand anew for each
+_GRAM_ROWS = 1024  # the least height of a Gram matrix's chunk, so that adding up the chunks' products costs little
 # Whole numbers up to this size, in this many rows, have sums of products within the 24 bits that float32 holds exactly.
 _EXACT_ENTRY = 128
 _EXACT_ROWS = 1024
-_CROWDED = 0.05  # the share of non-zeros from which a product of two small pieces is quicker dense
+_FAIRLY_DENSE = 0.05  # above this density, two small sparse pieces are multiplied faster as dense ones
 
 
 def _add_lower_gram(result: Tensor, block: Tensor, panel: int) -> None:
-    """What lies above the diagonal's panels may be left out."""
+    """Add blockᵀ·block to `result`. Entries above the panels on the diagonal may be left out."""
     whole = gram_by_openblas(block)
     if whole is not None:
         result += whole
@@ -38,7 +38,7 @@ def _add_lower_gram(result: Tensor, block: Tensor, panel: int) -> None:
 
 
 class Matrix(ABC):
-    """It is stored by rows or by columns. It gains the other form only when `by_rows` or `by_columns` asks for it."""
+    """A matrix A, stored by rows or by columns. The other layout is made when `by_rows` or `by_columns` asks."""
 
     sparse: ClassVar[bool]
 
@@ -60,7 +60,7 @@ class Matrix(ABC):
 
     @property
     def T(self) -> Self:
-        """A view."""
+        """The transpose, as a view."""
         flipped = object.__new__(type(self))
         flipped.__dict__ = self.__dict__ | {"_row_axis": 1 - self._row_axis, "shape": self.shape[::-1]}
         flipped.source = None if self.source is None else self.source.T
@@ -76,7 +76,7 @@ class Matrix(ABC):
 
     @property
     def stored_by(self) -> str:
-        """What the lines of `stored` are."""
+        """The major axis of `stored`: "rows" or "columns"."""
         return "rows" if self._forms.get(self._row_axis) is self.stored else "columns"
 
     @property
@@ -84,17 +84,17 @@ class Matrix(ABC):
         return backend(self.stored.values)
 
     def by_rows(self) -> Lines:
-        """If they are not at hand, this transposes all the data, and keeps the copy."""
+        """Return the rows. If only columns are stored, transpose all the data and keep the copy."""
         if not self.has_rows:
             self._forms[self._row_axis] = self._loops.transpose(self.stored)
         return self._forms[self._row_axis]
 
     def by_columns(self) -> Lines:
-        """As `by_rows`."""
+        """Return the columns. If only rows are stored, transpose all the data and keep the copy."""
         return self._forms[1 - self._row_axis] if self.has_columns else self.T.by_rows()
 
     def add_columns(self, columns: Lines) -> None:
-        """Take the same matrix, stored the other way."""
+        """Keep `columns` as a second layout of the same matrix."""
         self._forms[1 - self._row_axis] = columns
 
     def to(self, device: torch.device) -> Self:
@@ -110,7 +110,7 @@ class Matrix(ABC):
         return self.dtype not in (torch.float32, torch.float64)
 
     def widened(self, dtype: torch.dtype | None = None) -> Self:
-        """A narrow matrix as a copy in `dtype`: by default float32 for floats, and float64 for whole numbers."""
+        """Copy a narrow matrix to `dtype`: by default float32 for floats, and float64 for whole numbers."""
         if not self.is_narrow:
             return self
         dtype = dtype or (torch.float32 if self.dtype.is_floating_point else torch.float64)
@@ -119,50 +119,50 @@ class Matrix(ABC):
 
     @abstractmethod
     def to_numpy(self) -> Any:
-        """An array, or a SciPy CSR matrix."""
+        """Return the matrix as a NumPy array, or a SciPy CSR matrix."""
 
     @abstractmethod
     def to_torch(self) -> Tensor:
-        """A dense or CSR tensor."""
+        """Return the matrix as a dense or CSR tensor."""
 
     # Parts.
 
     @abstractmethod
     def dense(self, first: int = 0, last: int | None = None, which: Tensor | None = None) -> Tensor:
-        """A[first:last, which] as a dense tensor, possibly a view."""
+        """Return A[first:last, which] as a dense tensor, possibly a view."""
 
     @abstractmethod
     def between(self, first: int, last: int) -> Self:
-        """A[first:last], a view if A is stored by rows."""
+        """Return A[first:last], which is a view if A is stored by rows."""
 
     @abstractmethod
     def take(self, which: Tensor) -> Self:
-        """A copy of A[:, which], stored by columns."""
+        """Return a copy of A[:, which], stored by columns."""
 
     def take_rows(self, which: Tensor) -> Self:
-        """A copy of A[which]."""
+        """Return a copy of A[which]."""
         return self.T.take(which).T
 
     def restrict(self, which: Tensor) -> Self:
-        """A copy of A[:, which], for `which` in rising order, stored as A is."""
+        """Return a copy of A[:, which] in A's own layout. `which` must be in rising order."""
         return type(self)(self._loops.restrict(self.by_rows(), which)) if self.has_rows else self.take(which)
 
     @abstractmethod
     def combined(self, operation: Callable[[Tensor, Tensor], Tensor], numbers: Tensor) -> Self:
-        """A float64 copy with `operation` applied between each column's stored entries and its number."""
+        """Return a float64 copy in which each stored entry of column j is `operation(entry, numbers[j])`."""
 
     @abstractmethod
     def for_products(self) -> Matrix:
-        """This piece in the form that `inner` is quickest on."""
+        """Return the matrix in the storage on which `inner` is quickest."""
 
     # Products.
 
     @abstractmethod
     def column_counts(self) -> Tensor:
-        """Of stored entries."""
+        """Return the number of stored entries in each column."""
 
     def moments(self, weights: Tensor | None = None) -> Tensor:
-        """Each column's weighted sum and sum of squares: shape (2, columns)."""
+        """Return each column's weighted sum and sum of squares, with shape (2, columns)."""
         if weights is None and self._row_axis in self._moments:
             return self._moments[self._row_axis]
         lines = self.by_columns() if self.has_columns else self.by_rows()
@@ -172,11 +172,11 @@ class Matrix(ABC):
         return result
 
     def forget_moments(self) -> None:
-        """They take 16 bytes for each column, in use or not."""
+        """Drop the cached moments, which take 16 bytes for each column, even an empty one."""
         self._moments.pop(self._row_axis, None)
 
     def _multiplied(self, vectors: Tensor) -> Tensor:
-        """Aᵀ·vectors by the backend's own loop."""
+        """Return Aᵀ·vectors, computed by the backend's own loop."""
         if self.has_columns:
             return backend(vectors).multiply(self.by_columns(), vectors, transposed=False)
         return backend(vectors).multiply(self.by_rows(), vectors, transposed=True)
@@ -185,7 +185,7 @@ class Matrix(ABC):
         return self._multiplied(vectors)
 
     def correlate(self, vector: Tensor, which: Tensor | None = None) -> Tensor:
-        """A[:, which]ᵀ·vector. Without `which`, `vector` may have several columns, whose precision is then kept."""
+        """Return A[:, which]ᵀ·vector. Without `which`, `vector` may be a matrix, whose precision is then kept."""
         if vector.ndim == 2 and vector.shape[1] == 1:
             return self.correlate(vector[:, 0].double().contiguous())[:, None]
         if vector.ndim == 2:
@@ -197,11 +197,11 @@ class Matrix(ABC):
         return result if which is None else result[which]
 
     def times(self, vector: Tensor) -> Tensor:
-        """A·vector"""
+        """Return A·vector."""
         return self.T.correlate(vector)
 
     def add_times(self, out: Tensor, which: Tensor, factors: Tensor) -> None:
-        """out += A[:, which]·factors"""
+        """Add A[:, which]·factors to `out`."""
         if self.has_columns:
             backend(out).accumulate(self.by_columns(), factors, out, which)
         else:
@@ -215,7 +215,7 @@ class Matrix(ABC):
         return ((first, min(first + size, self.shape[0])) for first in range(0, self.shape[0], size))
 
     def gram(self, which: Tensor | None = None, weights: Tensor | None = None, float32: bool = False) -> Tensor:
-        """BᵀWB for B = A[:, which], summed in float64. `float32` lets dense chunks multiply in float32."""
+        """Return BᵀWB for B = A[:, which], summed in float64. `float32` lets dense chunks multiply in float32."""
         size = self.shape[1] if which is None else len(which)
         if size == 1 and which is None:
             return self.moments(weights)[1:]
@@ -246,17 +246,17 @@ class Matrix(ABC):
 
     @abstractmethod
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
-        """A[:, left]ᵀ·W·A[:, right]"""
+        """Return A[:, left]ᵀ·W·A[:, right], where W is the diagonal matrix of `weights`."""
 
     @property
-    def is_crowded(self) -> bool:
-        return self.entries > _CROWDED * self.shape[0] * self.shape[1]
+    def is_fairly_dense(self) -> bool:
+        return self.entries > _FAIRLY_DENSE * self.shape[0] * self.shape[1]
 
     def inner(self, other: Matrix) -> Tensor:
-        """A·Bᵀ in float64, for an A of few rows."""
+        """Return A·otherᵀ in float64. A should have few rows."""
         return other._times_rows(self.dense().double())
 
     def _times_rows(self, rows: Tensor) -> Tensor:
-        """rows·Aᵀ"""
+        """Return rows·Aᵀ."""
         pieces = [rows @ self.dense(first, last).double().T for first, last in self._row_ranges(self.shape[1])]
         return pieces[0] if len(pieces) == 1 else torch.cat([rows[:, :0], *pieces], 1)

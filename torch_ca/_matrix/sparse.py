@@ -13,12 +13,12 @@ from .._compute.operands import NARROW
 from .dense import DenseMatrix
 from .matrix import CHUNK, Matrix
 
-_DENSE_ENOUGH = 0.2  # from this share of non-zeros, a Gram matrix is quicker from dense chunks
-_LEAST_DENSE = 2**16  # of those non-zeros, below which making the chunks takes longer
+_DENSE_ENOUGH = 0.2  # above this density, a Gram matrix is quicker from dense chunks
+_LEAST_DENSE = 2**16  # at that density, fewer non-zeros than this do not repay making the chunks
 _MAPPED_PIECE = 4 * CHUNK  # entries transposed at a time
-_MANY_ROWS = 64  # from which a dense product repays filling in a crowded matrix
-_FEW_ROWS = 16  # up to which a sparse product for each is quicker than that
-_SHORT_ROW = 16  # entries, whose few products may miss the cache and still be quicker than reading by columns
+_MANY_ROWS = 64  # a product with this many rows repays making a fairly dense matrix dense
+_FEW_ROWS = 16  # with fewer rows, a sparse product for each is quicker than a dense one
+_SHORT_ROW = 16  # rows with this many entries may miss the cache and still be quicker than reading by columns
 _WIDEST_BY_ROWS = 2048
 
 
@@ -34,7 +34,7 @@ class SparseMatrix(Matrix):
         values, indices, starts = self.by_rows().parts
         index = (starts.int(), indices) if self.entries < 2**31 else (starts, indices.long())
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # that CSR is in beta
+            warnings.simplefilter("ignore", UserWarning)  # torch warns that CSR is in beta
             return torch.sparse_csr_tensor(*index, values, self.shape, check_invariants=False)
 
     def dense(self, first: int = 0, last: int | None = None, which: Tensor | None = None) -> Tensor:
@@ -62,7 +62,7 @@ class SparseMatrix(Matrix):
         return type(self)(replace(lines, values=operation(lines.values, each)), by_columns=not self.has_rows)
 
     def for_products(self) -> Matrix:
-        return DenseMatrix(Lines(self.dense().double(), self.shape[1])) if self.is_crowded else self
+        return DenseMatrix(Lines(self.dense().double(), self.shape[1])) if self.is_fairly_dense else self
 
     def column_counts(self) -> Tensor:
         if self.has_columns:
@@ -81,7 +81,7 @@ class SparseMatrix(Matrix):
         return self._loops.cross(self.by_columns(), self.by_rows(), weights, symmetric=True)
 
     def _has_many_short_rows(self) -> bool:
-        """So many that the data is larger than its Gram matrix, which is then the better one to visit at random."""
+        """Say whether the rows are short and outweigh the Gram matrix, so that it is best to read them in order."""
         rows, width = self.shape
         suits = self.has_rows and self._loops.ON_CPU and width <= _WIDEST_BY_ROWS
         return suits and width**2 <= self.entries <= _SHORT_ROW * rows
@@ -90,7 +90,7 @@ class SparseMatrix(Matrix):
         return self._loops.cross(self.take(left).by_columns(), self.take(right).by_rows(), weights)
 
     def inner(self, other: Matrix) -> Tensor:
-        if other.sparse and not (other.is_crowded and self.shape[0] >= _MANY_ROWS):
+        if other.sparse and not (other.is_fairly_dense and self.shape[0] >= _MANY_ROWS):
             return self._loops.cross(self.by_rows(), other.by_columns(), None)
         return super().inner(other)
 

@@ -20,5 +20,5 @@ def on_disk(rows: Lines, columns: Lines) -> Matrix:
 
 
 def stacked_rows(pieces: Sequence[Matrix]) -> Matrix:
-    """One on top of another."""
+    """Stack the `pieces` vertically."""
     return pieces[0] if len(pieces) == 1 else matrix_of(Lines.joined([piece.by_rows() for piece in pieces]))

@@ -12,17 +12,17 @@ from .data import Centred, Data
 from .matrix import Matrix
 from .storages import matrix_of
 
-WIDE = 2**15  # features, from which a whole vector takes longer to cross than a second collective's latency
-_RENUMBER_BELOW = 0.45  # the share of the features, up to which short vectors are worth a copy of the indices
+WIDE = 2**15  # from this many features, sending a whole vector takes longer than a second collective's latency
+_RENUMBER_BELOW = 0.45  # a rank that touches a smaller fraction of the features copies its indices to get short vectors
 
 
 def is_wide(data: Data) -> bool:
-    """Say whether its features are worth splitting among owners."""
+    """Say whether the data's features are worth splitting among owners."""
     return data.comm.size > 1 and data.local.sparse and data.by == "rows" and data.shape[1] >= WIDE and not data.mapped
 
 
 class Touched(NamedTuple):
-    """The vectors of `centred` cover the owned features."""
+    """A rank's rows in its local features, with the moments of the features that it owns in `centred`."""
 
     centred: Centred
     space: FeatureSpace

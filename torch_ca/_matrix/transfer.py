@@ -36,7 +36,7 @@ def _unpacked(message: Tensor, count: int, width: int, like: Lines) -> Lines:
 def gather_lines(
     comm: Communicator, lines: Lines, shapes: Sequence[tuple[int, int]], entries: Sequence[int] | None = None
 ) -> list[Lines]:
-    """Every rank's lines, whose (count, width) are `shapes`. Known sparse `entries` save a collective."""
+    """Gather every rank's lines, whose (count, width) are `shapes`. Known sparse `entries` save a collective."""
     if comm.size == 1:
         return [lines]
     entries = entries if lines.sparse else [count * width for count, width in shapes]
@@ -49,14 +49,14 @@ def gather_lines(
 
 
 def balanced_sizes(counts: Tensor, parts: int) -> list[int]:
-    """Lengths of consecutive ranges that hold about equally many entries."""
+    """Return the lengths of `parts` consecutive ranges that hold about equally many entries."""
     ends = (counts + 1).cumsum(0)
     cuts = torch.searchsorted(ends, ends[-1] * torch.arange(1, parts, device=ends.device) // parts, right=True).tolist()
     return [last - first for first, last in zip([0, *cuts], [*cuts, len(counts)], strict=True)]
 
 
 def rows_to_columns(comm: Communicator, matrix: Matrix, heights: Sequence[int]) -> tuple[Matrix, list[int]]:
-    """From each rank's `heights` rows to a range of whole columns, and the ranges' lengths."""
+    """Redistribute each rank's `heights` rows as ranges of whole columns. Also return the ranges' lengths."""
     widths = balanced_sizes(comm.total(matrix.column_counts()), comm.size)
     edges = starts_of(torch.tensor(widths)).tolist()
     rows = matrix.by_rows()

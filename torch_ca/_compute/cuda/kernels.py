@@ -17,7 +17,7 @@ def _term(row: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _prox(row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, reach: tl.tensor, ENTROPY: tl.constexpr) -> tl.tensor:
-    """As `Terms.prox`."""
+    """Compute `Terms.prox` for the coordinate whose terms are at `row`."""
     l1, l2, linear, lower, upper = _term(row)
     if ENTROPY:
         signed = lower + upper
@@ -54,7 +54,7 @@ def gaps(
     out: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    """As `Terms.gaps`."""
+    """Write each coordinate's duality gap to `out`, as `Terms.gaps` computes it."""
     k = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     j = tl.minimum(k, size - 1)
     l1, l2, linear, lower, upper = _term(table + j * stride)
@@ -78,7 +78,7 @@ def _at(vector: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
 def _group_prox(
     rows: tl.tensor, row: tl.tensor, rhs: tl.tensor, curvature: tl.tensor, is_member: tl.tensor, is_own: tl.tensor
 ) -> tl.tensor:
-    """Do as `Terms.prox` for one coordinate of a group. `rows` and `rhs` cover all coordinates."""
+    """Compute `Terms.prox` for one coordinate of a group. `rows` and `rhs` cover all coordinates."""
     l1, _l2, linear, lower, upper = _term(rows)
     shrunk = rhs + linear
     shrunk -= tl.minimum(tl.maximum(shrunk, -l1), l1)
@@ -187,7 +187,7 @@ def sweep(
     ENTROPY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """TPA-SCD (Parnell et al., 2017): programs take distinct coordinates at once, and add to one vector atomically.
+    """Run TPA-SCD (Parnell et al., 2017): programs step distinct coordinates at once, adding to one vector atomically.
 
     Step t, of `count`, takes the coordinate at place offset + t·jump of `order`, modulo its `size`.
     """

@@ -12,7 +12,7 @@ from ..._math.terms import Terms
 from ..operands import Columns, Lines
 
 BLOCK = 128
-MOST_IN_TURN = 4096  # steps of one program; a display's watchdog ends a kernel that runs for seconds
+MOST_IN_TURN = 4096  # the most steps of one program, since a display's watchdog ends a kernel that runs for seconds
 
 
 def kernel(*aligned: str) -> Callable[[Callable[..., None]], Any]:

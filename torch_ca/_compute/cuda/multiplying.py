@@ -13,10 +13,10 @@ from .launching import mean_length, operands
 # The tiles that a program reads at once, as lines × entries. Each is compiled by itself, so they are few.
 _DENSE_TILES = (256, 8), (64, 32), (16, 128)  # 16 entries for each thread keep enough reads in flight
 _SPARSE_TILES = (64, 8), (16, 32)  # these need an address for each entry, so more would not fit the registers
-_PROGRAMS = 4096  # that fill a large GPU several times over
-_LEAST_TILES = 4  # for each program, where more programs would only add atomic sums
-_LONGEST_IN_PAIR = 2**15  # entries, whose look-ups take one program milliseconds. Longer lines are worth a copy
-_OUTPUTS = 16  # for each program of a sparse product with a matrix
+_PROGRAMS = 4096  # this many fill a large GPU several times over
+_LEAST_TILES = 4  # each program takes at least this many, since more programs would only add atomic sums
+_LONGEST_IN_PAIR = 2**15  # look-ups in a line this long take one program milliseconds, so longer lines are worth a copy
+_OUTPUTS = 16  # the outputs that one program takes in a sparse product with a matrix
 
 
 def _splits(steps: int, programs: int) -> int:
@@ -25,7 +25,7 @@ def _splits(steps: int, programs: int) -> int:
 
 
 def _is_segmented(lines: Lines, which: Tensor | None = None) -> bool:
-    """A few long sparse lines among short ones would each hold up a program, so they are cut into segments."""
+    """Say whether to cut the sparse lines into segments, since a very long line would hold up its program."""
     return lines.sparse and which is None and lines.longest > SEGMENT
 
 

@@ -14,12 +14,12 @@ from ..operands import Momentum, Steps
 from . import kernels, launching
 from .launching import MOST_IN_TURN, in_registers, table
 
-_MOST_IN_REGISTERS = 2048  # coordinates, of which a program holds up to five vectors
+_MOST_IN_REGISTERS = 2048  # a program holds up to five vectors of this many coordinates
 
 
 class _Visits(NamedTuple):
     positions: Tensor
-    steps: Tensor  # that each position belongs to
+    steps: Tensor  # the step that each position belongs to
     curvatures: Tensor  # for each step
 
 

@@ -97,7 +97,7 @@ def sweep_each(
             if LOW_RANK:
                 first_correction += (new - old) * (tl.load(core) * first_basis + tl.load(core + 1) * second_basis)
                 second_correction += (new - old) * (tl.load(core + 2) * first_basis + tl.load(core + 3) * second_basis)
-        tl.debug_barrier()  # and all will see the new one
+        tl.debug_barrier()  # all threads will see the new point
         at += 1
     tl.store(corrections + 2 * output, first_correction)
     tl.store(corrections + 2 * output + 1, second_correction)
@@ -117,7 +117,7 @@ def step_pairs(
     steps: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Do as `Backend.step_pairs`, with the pair's vectors in registers. `size` is the length of its rows."""
+    """Take the steps of `Backend.step_pairs`, with the pair's vectors, of length `size`, in registers."""
     own = tl.program_id(0).to(tl.int64) * size
     k = tl.arange(0, BLOCK)
     member = tl.load(members + own + k, k < size, 0)

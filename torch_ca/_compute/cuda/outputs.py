@@ -9,7 +9,7 @@ from ..operands import Columns, Lassos, Pairs
 from . import launching, output_kernels
 from .launching import MOST_IN_TURN, curvatures_and_basis, flags, for_one_line, in_registers, operands, table
 
-_MOST_FEATURES = 2**14  # whose vectors one program can hold, if partly outside its registers
+_MOST_FEATURES = 2**14  # one program can hold vectors this long, if partly outside its registers
 
 
 def _lasso_passes(lassos: Lassos, live: Tensor, passes: int) -> None:

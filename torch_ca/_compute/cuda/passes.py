@@ -4,7 +4,7 @@ Steps taken at once can overshoot together on correlated columns. So the device 
 it lowers the objective about as a sequential one would. The host reads the verdicts of several passes at a time, and
 then lets fewer steps run at once.
 
-A step is one program's. Lines that are too long for that are swept through their Gram blocks, by whole products.
+One program takes each step. Lines that are too long for that are swept through their Gram blocks, by whole products.
 """
 
 import numpy as np
@@ -26,10 +26,10 @@ from .launching import (
     table,
 )
 
-_RETRY = 8  # calls, after which more programs are tried again
+_RETRY = 8  # after this many calls, more programs are tried again
 _PROGRAMS = (512, 64, 8, 1)  # coordinates in flight, tried in turn; the last is the sequential method
-_UNSEEN = 8  # passes for each wait; one too many costs far less than a wait on most data
-_LONG_LINE = 2**15  # entries, which one program takes longer to read than the whole GPU takes to be launched on them
+_UNSEEN = 8  # passes between synchronisations; on most data a needless pass costs far less than one of those
+_LONG_LINE = 2**15  # one program takes longer to read this many entries than a launch of the whole GPU on them
 
 
 class _Passes:

@@ -206,7 +206,7 @@ def column_sums(
     LINES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Do as `accumulate` for dense lines. `splits` programs share each block of positions, and each adds to it once."""
+    """Add dense lines to `out`, each times its factor. `splits` programs share each block of positions."""
     k = (tl.program_id(0) // splits).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     sums = tl.zeros((LINES, BLOCK), tl.float64)
     squares = tl.zeros((LINES, BLOCK), tl.float64)
@@ -238,7 +238,7 @@ def multiply(
     TRANSPOSED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One program takes a sparse line and a block of the `width` outputs, in the matrix's precision."""
+    """Multiply sparse lines by `matrix`, in its precision. A program takes a line and a block of outputs."""
     across = tl.cdiv(width, BLOCK)
     line = (tl.program_id(0) // across).to(tl.int64)
     k = tl.program_id(0) % across * BLOCK + tl.arange(0, BLOCK)
@@ -270,7 +270,7 @@ def gram(
     WEIGHTED: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program for each pair of sparse lines looks up the shorter one's positions in the longer, by bisection."""
+    """Compute the inner products of sparse lines. A program bisects the longer of a pair for the other's indices."""
     i = tl.program_id(0) // size
     j = tl.program_id(0) % size
     at, last = _span(starts, tl.load(which + i), size, True)
@@ -304,7 +304,7 @@ def cross(
     out: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One program for each entry of the left matrix adds a row of the right one to the result."""
+    """Multiply two sparse matrices. For each entry of the left one, a program adds a row of the right to `out`."""
     entry = tl.program_id(0)
     first, last = _span(starts, tl.load(inner + entry).to(tl.int64), width, True)
     row = out + tl.load(rows + entry).to(tl.int64) * width

@@ -9,7 +9,7 @@ from .launching import kernel
 
 @triton.jit
 def _places(size: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """This program's places, held within `size` so that they can be read, and which of them count."""
+    """Return this program's indices, clamped below `size` so that they can be read, and a mask of the real ones."""
     k = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     return tl.minimum(k, size - 1), k < size
 
@@ -21,7 +21,7 @@ def _add_up(out: tl.tensor, parts: tl.tensor, inside: tl.tensor) -> None:
 
 @triton.jit
 def _value(row: tl.tensor, a: tl.tensor, ENTROPY: tl.constexpr) -> tl.tensor:
-    """As `Terms.values`."""
+    """Compute `Terms.values` for the coordinates whose terms are at `row`."""
     l1, l2, linear, lower, upper = _term(row)
     if ENTROPY:
         share = tl.minimum(tl.abs(a) / tl.where(upper > lower, upper - lower, 1.0), 1.0)
@@ -42,7 +42,7 @@ def _conjugate(row: tl.tensor, rhs: tl.tensor) -> tl.tensor:
 def scales(
     table: tl.tensor, stride: tl.tensor, gradient: tl.tensor, size: tl.tensor, out: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
-    """`Terms.feasible_scale` at −gradient, for each program's coordinates."""
+    """Write to `out` the `Terms.feasible_scale` at −gradient of each program's coordinates."""
     j, _ = _places(size, BLOCK)
     l1, _l2, _linear, lower, upper = _term(table + j * stride)
     slope = tl.load(gradient + j)
@@ -60,7 +60,7 @@ def duality(
     out: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Add to `out` the figures of `Backend.duality`. It comes with the scale in its place."""
+    """Add the figures of `Backend.duality` to `out`, which must already hold the scale at index 2."""
     j, inside = _places(size, BLOCK)
     row = table + j * stride
     a = tl.load(values + j)
@@ -117,7 +117,7 @@ def judge(
 
 @kernel()
 def settle(before: tl.tensor, after: tl.tensor, size: tl.tensor, verdict: tl.tensor, BLOCK: tl.constexpr) -> None:
-    """Make both the point after the pass if `judge` found no fault with it, and otherwise the point before."""
+    """Accept the pass if `judge` found no fault with it, and otherwise undo it. Both buffers get the result."""
     j, inside = _places(size, BLOCK)
     kept = tl.where(tl.load(verdict + 1) <= 0, tl.load(after + j, inside), tl.load(before + j, inside))
     tl.store(before + j, kept, inside)

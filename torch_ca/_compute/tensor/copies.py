@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..operands import Lines, starts_of
 
-_PIECES = 32  # of a matrix. A piece's temporaries then take under 2 bytes for each entry of the whole
-_LEAST_PIECE = 2**14  # entries, below which launches cost more than the memory is worth
+_PIECES = 32  # cut in so many, a matrix's temporaries take under 2 bytes for each of its entries
+_LEAST_PIECE = 2**14  # with fewer entries in a piece, launches cost more than the memory is worth
 _MOST_PIECE = 2**26  # entries; CUDA sorts fewer than 2³¹ at once
 
 
@@ -21,7 +21,7 @@ def _piece_size(lines: Lines) -> int:
 
 
 def pieces(lines: Lines, size: int = 0) -> list[slice]:
-    """Cut the stored entries of sparse lines into ranges. By default their temporaries are small beside the lines."""
+    """Cut the entries of sparse lines into ranges of `size`, by default so that their temporaries stay small."""
     total = len(lines.values)
     size = size or _piece_size(lines)
     return [slice(first, min(first + size, total)) for first in range(0, total, size)]
@@ -39,7 +39,7 @@ def entries(lines: Lines, size: int = 0) -> Iterator[tuple[Tensor, Tensor, Tenso
 
 
 def take(lines: Lines, which: Tensor, size: int = 0) -> Lines:
-    """`size` is as in `pieces`."""
+    """Return a copy of the chosen lines. Sparse entries are copied `size` at a time, as in `pieces`."""
     if not lines.sparse:
         return Lines(lines.values[which], lines.width)
     values, indices, starts = lines.parts
@@ -82,7 +82,7 @@ def restrict(lines: Lines, which: Tensor) -> Lines:
 
 
 def transpose(lines: Lines) -> Lines:
-    """Sparse lines are transposed by a counting sort."""
+    """Return the same matrix, stored along its other axis. Sparse lines are transposed by a counting sort."""
     if not lines.sparse:
         return Lines(lines.values.T.contiguous(), len(lines))
     values, indices, starts = lines.parts

@@ -35,7 +35,7 @@ def shuffles(count: int, size: int, random: np.random.Generator, device: torch.d
 
 
 def _recur_linear(gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor) -> Tensor:
-    """For ridge, the changes of all steps solve one triangular system."""
+    """Take steps on a plain quadratic, whose changes all come from one triangular system."""
     width = steps.width
     moved = gram.new_zeros(())
     for first in range(0, len(steps.curvatures), size := max(1, _TRIANGLE // width)):
@@ -61,8 +61,10 @@ def _recur_linear(gram: Tensor, terms: Terms, steps: Steps, values: Tensor, grad
 def recur(
     gram: Tensor, terms: Terms, steps: Steps, values: Tensor, gradient: Tensor, momentum: Momentum | None = None
 ) -> Tensor:
-    """Each step depends only on earlier ones, so the changes are the fixed point of a triangular map. Sweeping it
-    settles at least one more step each time, and usually all of them in a few sweeps.
+    """Take `steps` on a quadratic, as `Backend.recur` describes, by fixed-point iteration.
+
+    Each step depends only on earlier ones, so the changes are the fixed point of a triangular map. Each iteration
+    settles at least one more step, and a few usually settle them all.
     """
     count = len(steps.curvatures)
     if steps.linear and momentum is None:
@@ -122,7 +124,7 @@ def damped(
     correction: Tensor,
     replicas: float,
 ) -> Tensor | float:
-    """Take a sweep with `Damping` as a plain one, on the shared vector over its damping and with that as weights."""
+    """Take a sweep with `Damping` as a plain one: divide the shared vector by the factors, and weight by them."""
     assert columns.damping is not None and columns.weights is None
     marks, factors, marked, strong = columns.damping
     weights = factors[marks.long()] if columns.lines.sparse else factors

@@ -10,12 +10,15 @@ from ..._math.terms import soft
 from ..operands import Columns, Lassos, Pairs
 from .descent import Sweep, sweep
 
-_PASSES_FOR_A_CERTIFICATE = 3  # which takes some thirty launches, and a wait
-_LEAST_CURVATURE = 1e-12  # of a pair's step, for choosing among them, as in LIBSVM
+_PASSES_FOR_A_CERTIFICATE = 3  # a certificate takes some thirty launches and a synchronisation
+_LEAST_CURVATURE = 1e-12  # a floor on a step's curvature while the pair of duals is chosen, as in LIBSVM
 
 
 def _lasso_figures(lassos: Lassos) -> Tensor:
-    """The dual point is the residual: scaled into the kinks, or as it is if the penalty is curved throughout."""
+    """Return each target's objective, lower bound, ‖norms ∘ w‖ and ‖w‖₁.
+
+    The dual point is the residual: scaled until it is feasible, or as it is if the penalty is strongly convex.
+    """
     _, table, norms, correlations, baselines, factors, values, gradients = lassos
     l1, l2, _, lower, upper, _ = table.unbind(1)
     l1 = l1 * factors[:, None]
@@ -66,7 +69,7 @@ def refresh_lassos(lassos: Lassos) -> None:
 def sweep_each(
     columns: Columns, order: Tensor, chosen: Tensor, point: tuple[Tensor, ...], one_pass: Sweep = sweep
 ) -> Tensor:
-    """The outputs take turns."""
+    """Sweep the chosen coordinates of each output in turn, as `Backend.sweep_each` describes."""
     size = len(columns.lines)
     moved = point[0].new_zeros(len(chosen))
     for output, marks in enumerate(chosen):
