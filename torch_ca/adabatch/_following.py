@@ -18,13 +18,13 @@ from ._noise import NoisePolicy
 from ._schedules import end_of, is_timms, move_to, takes_metric
 
 _VERSION = 1
-_POWERS = {"linear": 1.0, "sqrt": 0.5, None: 0.0}  # of the batch, by which the rate grows with it
-_MOST_GROWTH = 1024  # where neither max_batch_size nor the data sets a limit; rates that fall to zero would set none
+_POWERS = {"linear": 1.0, "sqrt": 0.5, None: 0.0}  # the rate grows as this power of the batch size
+_MOST_GROWTH = 1024  # the limit on growth if neither max_batch_size nor the data sets one, since rates may fall to zero
 _COUNTERS = ("last_epoch", "_samples", "_tokens", "_read", "_own", "_peaks")
 
 
 class Following(BatchScheduler):
-    """The scheduler that `AdaBatch.from_scheduler` and `AdaBatch.from_ramp` return. They describe its arguments."""
+    """The scheduler that `AdaBatch.from_scheduler` and `AdaBatch.from_ramp` return. See those for its arguments."""
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class Following(BatchScheduler):
         if self._ramp is not None:
             passed = bisect_right(self._ramp, (self._tokens if self._unit == "tokens" else self._samples, math.inf))
             return self._ramp[passed - 1][1] if passed else self._first
-        # By the group that has fallen least, so that no rate is raised above its peak.
+        # Follow the group whose rate has fallen least, so that no rate is raised above its peak.
         fraction = max((rate / peak for rate, peak in zip(self._own, self._peaks, strict=True) if peak), default=1.0)
         if fraction <= 0 or self._growth == 1:
             return self._wanted
@@ -96,7 +96,7 @@ class Following(BatchScheduler):
     def _set_own_rates(self) -> None:
         """Set the rates for the batch, and the weight decay if it is kept.
 
-        A step shrinks the weights by rate·decay, so that product must follow the batch for each sample's to stay.
+        A step shrinks the weights by rate·decay. That product grows with the batch, to keep the decay per sample.
         """
         self._last_lr = self.get_lr()
         set_rates(self.optimizer, self._last_lr)
@@ -126,7 +126,7 @@ class Following(BatchScheduler):
         set_rates(self.optimizer, self._own)  # most schedulers work from the rates that they last set
         metric = None
         if metrics is not None:
-            total, ranks = self._summed(metrics)  # or the ranks might come to different batches
+            total, ranks = self._summed(metrics)  # averaged, lest the ranks come to different batches
             metric = total / ranks
         while self._read < min(wanted, self._end):
             self._read = self._read + 1
@@ -197,7 +197,7 @@ class Following(BatchScheduler):
 
 
 class FollowingPlateau(Following, ReduceLROnPlateau):  # type: ignore[misc]
-    """The same scheduler as a `ReduceLROnPlateau`, since frameworks give a metric only to that class."""
+    """A `Following` that is also a `ReduceLROnPlateau`, since frameworks give a metric only to that class."""
 
 
 def following(schedule: Any) -> type[Following]:

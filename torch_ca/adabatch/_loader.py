@@ -44,7 +44,7 @@ class AdaBatchLoader:
         drop_last: Leave out a short last batch.
         seed: By default that of a `generator` option, or of `torch.manual_seed`, on rank 0.
         group: The ranks that share each batch. By default the world, if there is one when a pass begins.
-        sampler: Gives the order of a whole epoch, for all ranks. Rank 0's counts.
+        sampler: Gives the order of a whole epoch, for all ranks. Rank 0's order is used.
         options: Further arguments of torch's DataLoader, such as `num_workers` and `collate_fn`.
 
     Attributes:
@@ -95,7 +95,7 @@ class AdaBatchLoader:
         self._seed_given = self._seed_agreed = seed is not None
         self._options = options
         self._prefetcher = Prefetcher(dataset, options)
-        self._place: Place | None = None  # of the pass that last yielded, until it ends
+        self._place: Place | None = None  # the position in the pass that last yielded, until it ends
         self._resuming = self._managed = False
         self._yielded = Yielded(0, 0)
         self._schedulers: WeakSet[Any] = WeakSet()
@@ -142,7 +142,7 @@ class AdaBatchLoader:
         return full + 1 if rest_is_a_batch else full
 
     def __len__(self) -> int:
-        """The optimizer steps in a whole epoch at the current batch size."""
+        """Return the number of optimizer steps in a whole epoch at the current batch size."""
         return self._steps_from(0)
 
     def _sampled(self, seed: int, epoch: int, comm: Communicator) -> torch.Tensor:

@@ -50,7 +50,7 @@ class NoisePolicy:
         self.threshold = number("threshold", threshold, positive=True)
         self.noise_scale = math.nan
         self._group = group
-        self._pieces: list[Tensor] = []  # each one's squared norm, over its share of the batch
+        self._pieces: list[Tensor] = []  # each piece's squared norm, over its fraction of the batch
         self._steps: list[Tensor] = []
 
     @property
@@ -80,7 +80,8 @@ class NoisePolicy:
     def _record(self, parameters: Sequence[Tensor], size: int, factor: float) -> None:
         """Close a step, whose gradients were multiplied by `factor` after the passes.
 
-        The row is this rank's part of: pieces' norms, pieces, the batch's norm, its size.
+        Its row holds this rank's part of four sums: the pieces' squared norms, their count, the batch's squared norm,
+        and the batch's size.
         """
         batch = torch.stack([_square(p.grad) for p in parameters if p.grad is not None]).sum().double()
         pieces = factor * torch.stack(self._pieces).sum().double() if self._pieces else torch.zeros_like(batch)

@@ -18,8 +18,8 @@ from ._batch import Batch, micro_batches, split
 Request = tuple[int, list[int]]  # a seed for the augmentation, and the samples of one micro-batch
 Cut = tuple[list[Request], list[float]]  # this rank's micro-batches of one step, and their weights
 _CHUNK = 32  # samples that a stream's worker sends at once; the order must not depend on the batch size
-# A rate that is meant for a grown batch is too high for a short one. So one below this share of the size is evened out
-# with those before it, and among so many each has at least that share.
+# A rate that is meant for a grown batch is too high for a short one. So a last batch below `_SHORT` of the size is
+# evened out with those before it. Among `_EVENED` batches, each then has at least that fraction.
 _SHORT = 0.75
 _EVENED = 4
 _SEED_STRIDE = 2654435761  # spreads neighbouring positions over the 32-bit seeds
@@ -59,7 +59,7 @@ class _Seeded(Dataset[Any]):
     """Seeds a worker for each micro-batch, so augmentation does not depend on how long the worker has lived."""
 
     def __init__(self, dataset: Any, is_tensors: bool) -> None:
-        """With `is_tensors` it gives a collated batch: one gather from each tensor, and none for each sample."""
+        """Wrap `dataset`. With `is_tensors`, a batch is gathered from each tensor at once, not sample by sample."""
         self.dataset = dataset
         self.is_tensors = is_tensors
 

@@ -59,7 +59,7 @@ def loader_like(usual: DataLoader[Any], batch_size: int, args: Any) -> AdaBatchL
 
 
 class Run(TrainerCallback):
-    """Trainer iterates over it for each epoch. As a callback, it tells Trainer where epochs and the run end."""
+    """A run's batches, which Trainer iterates over. As a callback, it tells Trainer where epochs and the run end."""
 
     loader: AdaBatchLoader
     scheduler: Following
@@ -71,7 +71,7 @@ class Run(TrainerCallback):
         self.loader = loader
         self.seen = 0
         self._first = loader.batch_size
-        self._each = loader._samples or math.inf  # in an epoch
+        self._each = loader._samples or math.inf  # samples in an epoch
         used = self._each
         if loader._samples and loader._drop_last:
             used = self._each // self._first * self._first or self._each
@@ -88,7 +88,7 @@ class Run(TrainerCallback):
         self.loader._is_cut_by_caller = left < self._each - taken
         if not self.loader._is_cut_by_caller:
             return batch_size
-        is_too_few = seen > 0 and 2 * left < batch_size  # for the rate of such a batch
+        is_too_few = seen > 0 and 2 * left < batch_size  # too few for a rate that is meant for a full batch
         has_no_batch_to_join = self.loader._drop_last or not taken or left <= 0
         if is_too_few and has_no_batch_to_join:
             return 0

@@ -190,8 +190,8 @@ class AdaBatchTrainer(Trainer):
     def get_batch_samples(self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device) -> Any:
         """Load one step's micro-batches, with their weights.
 
-        Each one's loss is its own mean, whether or not the model heeds `num_items_in_batch`. The weights turn those
-        into the whole batch's mean.
+        Each micro-batch's loss is its own mean, whether or not the model heeds `num_items_in_batch`. The weights
+        turn those into the whole batch's mean.
         """
         batch = next(epoch_iterator)
         pieces = list(batch)
@@ -221,11 +221,11 @@ class AdaBatchTrainer(Trainer):
 
 
 class AdaBatchSeq2SeqTrainer(AdaBatchTrainer, Seq2SeqTrainer):
-    """`AdaBatchTrainer`, for a `Seq2SeqTrainer`.
+    """A `Seq2SeqTrainer` that turns its rate schedule into a batch schedule, as `AdaBatchTrainer` does.
 
     Args:
         arguments: Seq2SeqTrainer's positional arguments.
-        rule: As `AdaBatchTrainer` takes it, with `growth`, `max_batch_size` and `keep_weight_decay`.
+        rule: This, `growth`, `max_batch_size` and `keep_weight_decay` are as in `AdaBatchTrainer`.
         options: Seq2SeqTrainer's keyword arguments.
 
     Example:

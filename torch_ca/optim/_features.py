@@ -14,7 +14,7 @@ _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 def _parts(batch: Any) -> tuple[Any, Any]:
-    """Its inputs and its targets."""
+    """Return a batch's inputs and its targets."""
     if not isinstance(batch, Mapping):
         return batch[0], batch[1]
     name = next((name for name in _TARGET_KEYS if name in batch), None)
@@ -49,16 +49,17 @@ def _outputs(backbone: Callable[..., Any] | None, inputs: Any, device: torch.dev
 def collect_features(
     backbone: Callable[..., Any] | None, loader: Iterable[Any], group: ProcessGroup | None = None
 ) -> tuple[Shard, Tensor]:
-    """This rank's shard of features, and its targets, from one pass over `loader`.
+    """Return this rank's shard of features, and its targets, from one pass over `loader`.
 
     An optimizer's `set_data` replaces its data, so calling it on each mini-batch fits only that batch.
 
     Args:
         backbone: Maps inputs to features, which are flattened. A module runs in evaluation mode, on its own device,
             and is left as it was. None takes the inputs themselves.
-            Of a Hugging Face model's outputs, the pooled ones are taken, or else the mean over the unmasked tokens.
+            A Hugging Face model gives its pooled output, or else the mean over the unmasked tokens.
         loader: This rank's batches of (inputs, targets); or dicts, with the targets under "labels", "label", "targets",
-            "target" or "y". The backbone gets the entries that it names as arguments, or else the first of floats.
+            "target" or "y". The backbone gets the entries that it names as arguments, or else the first
+            floating-point one.
         group: The ranks that hold the other samples. By default the world, if there is one.
 
     Example:

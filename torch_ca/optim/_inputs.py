@@ -1,4 +1,4 @@
-"""From a layer's inputs and targets, shaped as in a network, to a fit with a row for each sample and position."""
+"""Turn a layer's inputs and targets, shaped as in a network, into a fit with a row for each sample and position."""
 
 import math
 import warnings

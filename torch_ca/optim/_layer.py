@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._memory import require_memory
 from .._problems.problem import Answer
 
-_MOST_DIMENSIONS = 5  # of a weight, which is that of `nn.Conv3d`
+_MOST_DIMENSIONS = 5  # the weight of `nn.Conv3d` has this many
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Convolution:
 
     @classmethod
     def plain(cls, dimensions: int) -> Convolution:
-        """Return one with the default settings of `nn.Conv2d`."""
+        """Return a convolution with a stride of 1, and no padding or dilation."""
         return cls((1,) * dimensions, (1,) * dimensions, ((0, 0),) * dimensions)
 
     def patches(self, inputs: Tensor, kernel: Sequence[int]) -> Tensor:
@@ -72,7 +72,7 @@ def convolution_of(module: nn.Module) -> Convolution | None:
 class Layer:
     weight: Tensor
     bias: Tensor | None
-    convolution: Convolution | None = None  # if the caller gave the module of one
+    convolution: Convolution | None = None  # known only if the caller gave a convolution's module
 
     def __post_init__(self) -> None:
         has_matching_bias = self.bias is None or self.bias.numel() == self.outputs
@@ -89,7 +89,7 @@ class Layer:
 
     @property
     def has_frozen_bias(self) -> bool:
-        """Whether the bias is to be left alone. Plain tensors, of which neither has a gradient, are both fitted."""
+        """Whether the weight requires a gradient and the bias does not. If neither does, both are fitted."""
         return self.bias is not None and self.weight.requires_grad and not self.bias.requires_grad
 
     @property
@@ -97,7 +97,7 @@ class Layer:
         return self.bias is not None and not self.has_frozen_bias
 
     def read(self, device: torch.device) -> Answer:
-        """Return float64 copies, of shapes (outputs, features) and (outputs,). A missing bias is zero."""
+        """Return float64 copies of the weight, as (outputs, features), and of the bias, which is zero if missing."""
         bias = self.weight.new_zeros(self.outputs) if self.bias is None else self.bias.reshape(-1)
         parts = self.weight.reshape(self.outputs, -1), bias
         weight, bias = (part.detach().to(device, torch.float64, copy=True) for part in parts)

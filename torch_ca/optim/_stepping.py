@@ -16,12 +16,12 @@ from .._types import State
 from ..solvers._run import Driven
 from ..solvers._solve import Solve
 
-_EACH_ROUND = 1e-3  # of the gap: what a method that iterates within a round aims to leave of it
+_EACH_ROUND = 1e-3  # a method that iterates within a round aims to leave this fraction of the gap
 _SOLVED = 1e-12  # a relative gap that another method could only spoil
 _NO_LOSS = 1e-12  # a classifier's mean loss that is only rounding, as where all samples have one label
 _BOUND_ROUNDING = 2**-8  # a bound may not survive the layer's dtype, so what rounds to it in bfloat16 counts as within
-_SLIGHT = 0.1  # of a gap: an error that is not worth a pass over the data
-_MOST_SCORES = 2**24  # that are held at once while the objective is computed: 128 MB
+_SLIGHT = 0.1  # an error below this fraction of the gap is not worth a pass over the data
+_MOST_SCORES = 2**24  # the most scores held at once while the objective is computed: 128 MB
 
 
 def _rows_of(model: Answer, which: Sequence[int], objective: Objective) -> Answer:

@@ -14,7 +14,7 @@ from .._matrix.intake import from_numpy
 
 _RUN = 1024  # neighbouring entries that one sum of the checksum covers
 _SAMPLED = 8  # entries along each dimension, at least, that a quick check compares
-_ROUNDING = 1e-13  # of the largest sum. Another number of threads may add the terms in another order
+_ROUNDING = 1e-13  # relative to the largest sum. Another number of threads may add the terms in another order
 _READ_AS_STORED = (torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.int8, torch.uint8)
 
 
@@ -52,7 +52,7 @@ def _checksum(values: Tensor) -> Tensor:
 
 
 class Watch:
-    """Compares an array with what it was."""
+    """Notices whether an array has changed since the watch was made."""
 
     def __init__(self, values: Tensor) -> None:
         self._values = values
@@ -63,11 +63,11 @@ class Watch:
         self._tolerance = _ROUNDING * float(self._checksum.abs().max()) if len(self._checksum) else 0.0
 
     def _current_version(self) -> int:
-        """torch counts a tensor's writes, except in inference mode, through `.data`, and from NumPy."""
+        """Return torch's count of writes, which misses those in inference mode, through `.data`, or from NumPy."""
         return 0 if self._values.is_inference() else self._values._version
 
     def has_changed(self, thoroughly: bool) -> bool:
-        """A quick check looks at torch's count of writes and at a sample. A thorough one takes a pass."""
+        """Say whether the array has changed, by torch's count of writes and a sample, or `thoroughly` by a checksum."""
         version = self._current_version()
         if not thoroughly and version == self._version and torch.equal(self._sampled, self._sample):
             return False
