@@ -10,11 +10,13 @@ from .._math.bulk import even_sample, without_outliers
 from .._matrix.data import Centred
 from .._matrix.touched import Touched
 
-_UNLIKE_UNITS = 100  # times the lower quartile of the features' sizes. TF-IDF weights stay within a third of that
+# Units differ if a feature's entries are this many times the lower quartile's. TF-IDF weights stay within a third of
+# that.
+_UNLIKE_UNITS = 100
 
 
 class Conditioning(NamedTuple):
-    """The facts of these names in `Task`."""
+    """An objective's conditioning. `Task` describes the fields of the same names."""
 
     condition: float = math.inf
     has_outliers: bool = False
@@ -31,7 +33,7 @@ def units_differ(centred: Centred) -> bool:
 
 
 def conditioning_of(touched: Touched, intercept: bool, l2: Tensor, curvature: float) -> Conditioning:
-    """`l2` is one number, or one for each feature. `curvature` is a typical sample's."""
+    """Estimate the conditioning, from `l2` (one number, or one for each feature) and a typical sample's `curvature`."""
     centred = touched.centred
     ridge = float(l2.median())
     scatter = centred.squares(about_mean=intercept)

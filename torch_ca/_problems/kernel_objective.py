@@ -30,7 +30,7 @@ class KernelData:
     kernel: Kernel
     source: WeightedData  # what the kernel's samples, or its values, come from
     intercept: bool
-    budget: int  # bytes, for its values
+    budget: int  # the bytes that the kernel's values may take
 
     @cached_property
     def quadratic(self) -> KernelQuadratic:

@@ -119,12 +119,12 @@ class Objective(Outputs):
 
     @property
     def is_multi_task(self) -> bool:
-        """Whether it is least squares with several targets, whose penalty has a group for each feature."""
+        """Whether the objective is least squares with several targets, and a group for each feature."""
         return self.loss._quadratic and self.joint and self.outputs > 1
 
     @cached_property
     def has_dual(self) -> bool:
-        """Whether it has a dual that the coordinate methods can solve."""
+        """Whether the objective has a dual that the coordinate methods can solve."""
         if self.outputs > 1 or not self.terms.ridge:
             return False
         terms = self.loss._dual_terms(self.terms.table[:0, 0], self.terms.table[:0, 0])

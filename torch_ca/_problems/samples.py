@@ -24,26 +24,26 @@ from ..losses._classification import plus_targets, softmax
 from .user_loss import check_loss, concave_at
 
 ALL = slice(None)
-_FLOOR = 0.15  # of a typical curvature: a higher one shortens good steps, and a lower one lets bad ones run
+_FLOOR = 0.15  # relative to a typical curvature. A higher floor shortens good steps, and a lower one lets bad ones run
 
 
 class Damping(NamedTuple):
     """A trust region on the scores, for where a loss is nearly straight and Newton's step would run far."""
 
     of_slope: float  # a sample's curvature is at least its slope times this, so its own step is at most the inverse
-    floor: float  # added to every sample's, since one that has no slope now may gain one on the way
+    floor: float  # added to every sample's curvature, since one that has no slope now may gain one on the way
 
 
 class ConstantModel(NamedTuple):
-    intercept: Tensor  # the best, or 0 if there is none
+    intercept: Tensor  # the best intercept, or 0 if the model has none
     value: float  # the loss there
     floor: float  # no scores have a lower loss
-    weight: float  # of all samples
-    curvature: float  # typical of one sample, for each unit of weight
+    weight: float  # the total weight of all samples
+    curvature: float  # a typical sample's curvature, for each unit of weight
 
     @property
     def baseline(self) -> float:
-        """What gaps are measured against. Adding a constant to the loss does not change it."""
+        """The loss above its floor, against which gaps are measured. Adding a constant to the loss leaves it."""
         return self.value - self.floor
 
     @property
@@ -67,7 +67,10 @@ class SampleLoss:
         outputs: int = 1,
         comm: Communicator | None = None,
     ) -> None:
-        """`comm` joins the ranks that hold the other samples. Softmax's targets are classes, or their shares."""
+        """Bind `loss` to this rank's samples. `comm` joins the ranks that hold the others.
+
+        A softmax's targets are classes, or soft labels.
+        """
         self.loss = loss
         self.weights = weights
         self.outputs = outputs
@@ -86,7 +89,7 @@ class SampleLoss:
         return self.zeros(self.size) + 1 if self.weights is None else self.weights
 
     def _arguments(self, scores: Tensor, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
-        """As the loss takes them. A sample of weight 0 is given the score 0, so that it cannot overflow."""
+        """Return the scores and targets as the loss takes them. A sample of weight 0 scores 0, lest it overflow."""
         scores = scores if self.offset is None else scores + self.offset[rows]
         if self._masked and self.weights is not None:
             scores = scores * self.weights[rows, None].sign()
@@ -127,7 +130,7 @@ class SampleLoss:
         )
 
     def evaluate(self, scores: Tensor, rows: slice = ALL) -> tuple[Tensor, Tensor]:
-        """The value less `constant`, and its derivatives by the scores."""
+        """Return the value less `constant`, and its derivatives with respect to the scores."""
         values, slopes = self.loss._evaluate(*self._arguments(scores, rows))
         return self._total(values, rows), self._each(slopes, rows)
 
@@ -135,7 +138,7 @@ class SampleLoss:
         return self._each(self.loss.derivative(*self._arguments(scores, rows)), rows)
 
     def curvature(self, scores: Tensor, rows: slice | Tensor = ALL) -> Tensor:
-        """The diagonal of each sample's Hessian."""
+        """Return the diagonal of each sample's Hessian."""
         curvature = self._each(self.loss.curvature(*self._arguments(scores, rows)), rows)
         return curvature if self.loss._trusted else curvature.nan_to_num(0.0, 0.0, 0.0).clamp_(min=0)
 
@@ -168,7 +171,7 @@ class SampleLoss:
     def hessian(
         self, scores: Tensor, rows: slice = ALL, dtype: torch.dtype = torch.float64
     ) -> Callable[[Tensor], Tensor]:
-        """The map from changes in the scores, of shape (samples, outputs, changes), to those in the slopes."""
+        """Return the map from changes in the scores, of shape (samples, outputs, changes), to those in the slopes."""
         if not self.coupled:
             return self.curvature(scores, rows).to(dtype)[:, :, None].mul
         chances = self.chances(scores, rows)
@@ -176,12 +179,12 @@ class SampleLoss:
         return lambda change: expected * (change - (chances[:, :, None] * change).sum(1, keepdim=True))
 
     def conjugate(self, duals: Tensor, scores: Tensor, rows: slice = ALL) -> Tensor:
-        """At least the conjugate of the whole term, at `duals`, which are near the slopes at `scores`."""
+        """Return an upper bound on the weighted loss's conjugate at `duals`, which are near the slopes at `scores`."""
         total = self._total(self._conjugates(duals, scores, rows), rows)
         return total if self.offset is None else total - (duals * self.offset[rows]).sum()
 
     def conjugate_of_each(self, duals: Tensor, scores: Tensor) -> Tensor:
-        """As `conjugate`, for each output by itself."""
+        """Return the bound of `conjugate` for each output by itself."""
         totals = self._column_totals(self._conjugates(duals, scores, ALL))
         return totals if self.offset is None else totals - (duals * self.offset).sum(0)
 
@@ -196,21 +199,21 @@ class SampleLoss:
         return values
 
     def fault(self, scores: Tensor, rows: slice = ALL) -> Tensor:
-        """Above 0 if a user's loss is seen, at these scores, not to be convex."""
+        """Return a number above 0 if a user's loss is seen, at these scores, not to be convex."""
         return self.zeros() if self.loss._trusted else concave_at(self.loss, *self._arguments(scores, rows))
 
     def imbalance(self, slopes: Tensor) -> Tensor:
-        """Sums over the samples, for `balanced`: shape (2, outputs)."""
+        """Return the sums over the samples that `balanced` needs, with shape (2, outputs)."""
         sums = slopes.sum(0, dtype=torch.float64)
         return torch.stack([sums, sums if self.coupled else slopes.abs().sum(0, dtype=torch.float64)])
 
     def balanced(self, slopes: Tensor, imbalance: Tensor, rows: slice = ALL) -> Tensor:
-        """A nearby dual point that sums to zero over the samples, as an intercept demands."""
+        """Return a dual point near `slopes` that sums to zero over the samples, as an intercept demands."""
         sums, sizes = imbalance
         if not self.coupled:  # the heavier sign shrinks
-            share = (2 * sums / (sizes + sums.abs())).nan_to_num(0.0)
-            return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(share)
-        # Each sample hands the same share of every over-predicted class to the under-predicted ones.
+            fraction = (2 * sums / (sizes + sums.abs())).nan_to_num(0.0)
+            return slopes - (slopes * sums.sign()).clamp_(min=0).mul_(fraction)
+        # Each sample hands the same fraction of every over-predicted class to the under-predicted ones.
         given = plus_targets(
             slopes.clone(), self.targets[rows], 1.0 if self.weights is None else self.weights[rows, None]
         )
@@ -219,7 +222,7 @@ class SampleLoss:
         return (slopes - given).addr_(given.sum(1), (wanted / wanted.sum()).nan_to_num(1 / self.outputs))
 
     def dual_terms(self, ridge: float) -> Terms | None:
-        """For the dual of the loss over `ridge`, plus ‖w‖²/2."""
+        """Return the separable terms of the dual of loss / `ridge` + ‖w‖²/2, or None if the loss has none."""
         targets = self.targets.reshape(-1)
         terms = self.loss._dual_terms(targets[:0], targets[:0])
         if terms is None:
@@ -236,7 +239,7 @@ class SampleLoss:
 
     @cached_property
     def _target_sums(self) -> tuple[Tensor, float]:
-        """Weighted, over all ranks: each output's targets (for softmax, each class's samples), and all samples."""
+        """Each output's weighted sum of targets (for softmax, each class's weight), and the total weight."""
         weights = self.all_weights()
         if self.targets.ndim == 1:
             sums = self.zeros(self.outputs).index_add_(0, self.targets, weights)
@@ -280,7 +283,7 @@ class SampleLoss:
         return start.new_tensor(roots)
 
     def constant_model(self, intercept: bool) -> ConstantModel:
-        """The best model with zero coefficients."""
+        """Return the best model with zero coefficients."""
         loss = self.loss
         weight = self._target_sums[1]
         if not loss._trusted:
@@ -326,7 +329,7 @@ class SampleLoss:
 
 
 def _root(slope: Callable[[float], float], start: float) -> float:
-    """Where a rising function crosses zero, or the furthest point tried if it never does."""
+    """Return where a rising function crosses zero, or the furthest point tried if it never does."""
     from scipy.optimize import brentq
 
     here = slope(start)

@@ -28,7 +28,7 @@ from .task_loss import Kinks
 
 NO_SOLUTION = 0.03  # a solve whose relative residual is above this has given no usable gradient
 _KINKED_TOL = 1e-10  # at this relative gap, the rows at a loss's kinks can be told from those near them
-_STIFFNESS = 1e6  # the curvature given to a row at a kink, relative to the penalty's. A refinement gains 6 digits
+_KINK_CURVATURE = 1e6  # given to a row at a kink, relative to the penalty's. A refinement gains 6 digits
 _MOST_REFINEMENTS = 30
 _OUT_OF_BOUNDS = 1e-3  # by how much a dual coefficient at a kink may miss its bounds, which lie about 1 apart
 _ROUNDING = 1e-12  # the rounding error of a sum of weights that add up to 1
@@ -53,7 +53,7 @@ class Adjoint(NamedTuple):
 
 class Sensitivity:
     def __init__(self, optimum: Optimum, tol: float) -> None:
-        """`tol` is the relative gap that the caller asked for."""
+        """Prepare to differentiate `optimum`. `tol` is the relative gap that the caller asked for."""
         self.problem, self.parameters, self.scores = optimum
         self.residual = 0.0  # the largest relative residual of any solve that missed its accuracy
         self.is_degenerate = False  # whether the rows at kinks could not be told from the others
@@ -81,7 +81,7 @@ class Sensitivity:
         features = self.problem.features
         bend = self._penalty_curvature.diagonal
         reach = (features.squares(features.weights) / bend).nan_to_num_(0.0, 0.0).sum(2, keepdim=True)
-        curvature = _STIFFNESS * features.rows / reach.where(reach > 0, 1.0)
+        curvature = _KINK_CURVATURE * features.rows / reach.where(reach > 0, 1.0)
         return LossCurvature(self._kinks[1] * curvature * features.weights, has_jumps=True)
 
     @cached_property

@@ -13,16 +13,16 @@ from .._math.terms import L1, LINEAR, LOWER, UPPER
 from .._types import State
 from .samples import ALL, ConstantModel, SampleLoss
 
-_NARROWING = 0.3  # of the width, at each update: smaller steps take more updates, and larger ones more Newton steps
-_NARROWEST = 1e-7  # beside the first width; the slopes lose as many digits
-_FROM_DUALS = (
-    _NARROWING**2
-)  # of the first width, for a start at a dual point: the widest stages would lead away from it
-_SOLVED = 0.3  # of the mismatch with the true loss: an error from which the stand-in is what holds the fit up
+# Each update multiplies the width by this. Smaller changes take more updates, and larger ones more Newton steps.
+_NARROWING = 0.3
+_NARROWEST = 1e-7  # the least width, relative to the first; the slopes lose as many digits
+# A start at a dual point takes this fraction of the first width, since the widest stages would lead away from it.
+_FROM_DUALS = _NARROWING**2
+_SOLVED = 0.3  # the stand-in counts as solved once its error is below this fraction of its mismatch with the true loss
 
 
 class SmoothedLoss(SampleLoss):
-    """`value` and `conjugate` remain the true loss's. The other methods describe the stand-in."""
+    """A smoothed loss. `value` and `conjugate` remain the true loss's, and the other methods are the stand-in's."""
 
     def __init__(self, true: SampleLoss, model: ConstantModel) -> None:
         super().__init__(
@@ -71,7 +71,10 @@ class SmoothedLoss(SampleLoss):
         self.width = self._first_width * _FROM_DUALS
 
     def tighten(self, scores: Tensor, error: float, goal: float) -> bool:
-        """`error` is how far the scores are from the stand-in's minimum, and `goal` the gap that is wanted."""
+        """Recentre and narrow the stand-in if it is what limits progress, and return whether it changed.
+
+        `error` is how far the scores are from the stand-in's minimum, and `goal` the gap that is wanted.
+        """
         duals, residuals = self._maximiser(scores, ALL)
         mismatch = float(self.comm.total(self.value(scores) - self._total(self._unsmoothed(duals, residuals), ALL)))
         if error > _SOLVED * mismatch or mismatch < 0.5 * goal:

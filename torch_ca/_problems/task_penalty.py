@@ -14,7 +14,7 @@ from .operators.free_hessian import PenaltyCurvature
 
 class TaskPenalty:
     def __init__(self, terms: Terms, count: int, intercept: bool) -> None:
-        """`terms` covers the `count` features of one output, and `extended` the intercept too."""
+        """Take `terms` for the `count` features of one output. `extended` also covers the intercept."""
         self.terms = terms
         self.extended = terms.with_free(count, int(intercept))
         self.count = count

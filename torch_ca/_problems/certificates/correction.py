@@ -28,7 +28,7 @@ def moved_duals(heavy: HeavyColumns, duals: Tensor, weights: Tensor, excess: Ten
 
 
 def moved_slopes(heavy: HeavyColumns, scores: Tensor, excess: Tensor, l2: Tensor) -> Tensor:
-    """As `moved_duals`, for the slopes of a loss with several outputs, which move by its whole Hessian."""
+    """Do what `moved_duals` does for the slopes of a loss with several outputs, which move by its whole Hessian."""
     model = heavy.model
     rows = torch.arange(len(scores), device=scores.device)
     matrix = hessian.hessian(model, scores, rows, scores.new_ones(len(rows)))
@@ -39,7 +39,7 @@ def moved_slopes(heavy: HeavyColumns, scores: Tensor, excess: Tensor, l2: Tensor
 
 
 def corrected_duals(heavy: HeavyColumns, terms: Terms, duals: Tensor, wanted: Tensor) -> Tensor:
-    """For a dual method: return feasible duals near `duals`, whose correlations are the block `wanted`.
+    """Return feasible duals near a dual method's `duals`, whose correlations are the block `wanted`.
 
     `terms` is the loss's conjugate. Each dual moves in proportion to its distance from a bound or from zero.
     """

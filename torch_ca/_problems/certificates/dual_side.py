@@ -11,12 +11,13 @@ from ..._math.terms import Terms
 from ..._memory import zeros
 from .whitening import EPSILON
 
-DRIFT = 30 * EPSILON  # of the weights from Σ a·x, beside the terms of that sum, after a thousand updates of each
+# How far the weights drift from Σ a·x in a thousand updates of each, relative to the terms of that sum.
+DRIFT = 30 * EPSILON
 _ENTROPY_STRIDE = 8  # no logistic dual is at a bound, so a few take up the change, for a fraction of a pass
 
 
 class Balance:
-    """Makes Σ a = 0 by shrinking the heavier sign, off the bounds if that is enough."""
+    """Makes Σ a = 0 by shrinking the duals of the heavier sign: only those off their bounds, if that is enough."""
 
     def __init__(self, terms: Terms, duals: Tensor) -> None:
         self._duals = duals
@@ -30,7 +31,7 @@ class Balance:
         self.sums = numbers(duals.sum(), duals.norm(1), self._inner.sum(), self._inner.norm(1))
 
     def change(self, sums: Sequence[float]) -> Tensor | None:
-        """From `self.sums`, over all ranks. None if there is nothing to change. It may be asked for once."""
+        """Return the change that balances the duals, or None. Call it once, with `self.sums` added over the ranks."""
         excess, size, inner_sum, inner_size = sums
         if not excess:
             return None

@@ -33,10 +33,14 @@ class PenaltySide(NamedTuple):
 def penalty_side(
     terms: Terms, values: Tensor, gradient: Tensor, space: FeatureSpace | None = None, size: float = 0.0
 ) -> PenaltySide:
-    """Unpenalised coordinates are not looked at. With owners, one collective also joins their norms `size`."""
+    """Return the penalty's part of a certificate, ignoring unpenalised coordinates.
+
+    Where features have owners, one collective joins the owners' parts, and also their norms `size`.
+    """
     loops = backend(values)
     penalty, explained, scale, scaled, whole = loops.duality(terms, values, gradient)
-    if space is not None and space.is_split:  # g* grows along a ray, so an owner's own holds for any smaller factor
+    if space is not None and space.is_split:
+        # g* grows along a ray, so an owner's value bounds it at any smaller factor.
         figures = np.array(space.each(scale, penalty, explained, scaled, whole, size**2))
         scale = float(figures[:, 0].min())
         penalty, explained, scaled, whole, square = figures[:, 1:].sum(0).tolist()
@@ -53,9 +57,10 @@ def penalty_side(
 def orthogonalised(
     terms: Terms, values: Tensor, gradient: Tensor, refit: Callable[[Tensor], Tensor | None]
 ) -> Tensor | None:
-    """The correlations of a dual point that is orthogonal to the unpenalised columns, or None if none is found.
+    """Return the correlations of a dual point orthogonal to the unpenalised columns, or None if none is found.
 
-    `refit` makes one for the coordinates that it is given. One that a bound holds may correlate in that direction.
+    `refit` makes such a point for the coordinates that it is given. A coordinate at a bound may keep a correlation that
+    pushes it against that bound.
     """
     free = terms.free(len(values))
     lower, upper = (terms[free].fields[side] for side in (LOWER, UPPER))

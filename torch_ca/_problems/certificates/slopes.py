@@ -18,18 +18,18 @@ from ..user_loss import not_convex
 from .penalty_side import DROPPED, MOST_FREE, TOO_MANY
 from .whitening import whiten
 
-DualPoint = Callable[[slice, Tensor], Tensor]  # from some rows and their scores
+DualPoint = Callable[[slice, Tensor], Tensor]  # maps some rows and their scores to their duals
 
-_BALANCED = 1e-13  # slopes whose sum is this small beside their size need no balancing
-_ORTHOGONAL = 1e-10  # a correlation, beside the norms of the feature and the dual point
+_BALANCED = 1e-13  # slopes whose sum is this small, relative to their size, need no balancing
+_ORTHOGONAL = 1e-10  # a correlation this small, relative to the norms of the feature and the dual point, counts as zero
 
 
 class Sums(NamedTuple):
-    """Over all samples."""
+    """The sums over all samples that a certificate needs."""
 
-    value: float  # of the loss
-    conjugate: float  # of the loss, at the dual point
-    squares: float  # of the dual point
+    value: float  # the loss
+    conjugate: float  # the loss's conjugate at the dual point
+    squares: float  # the dual point's squared norm
     fault: float  # above 0 if the loss is seen not to be convex
 
 
@@ -37,7 +37,10 @@ class SlopesDual:
     def __init__(
         self, model: LinearLoss, scores: Tensor, known: Evaluation | None = None, slopes: Tensor | None = None
     ) -> None:
-        """`known` is the loss at `scores`, if it has been evaluated. `slopes` may be given in place of its own."""
+        """Make the dual point from the loss's slopes at `scores`, or from `slopes` if they are given.
+
+        `known` is the loss's evaluation at `scores`, if there is one.
+        """
         self.model = model
         self.scores = scores
         loss = model.loss
@@ -78,7 +81,7 @@ class SlopesDual:
         self.sums = Sums(*found.sums[0].tolist())
 
     def move(self, change: Tensor) -> None:
-        """To the slopes as they are, to first order, after the scores fall by `change`."""
+        """Move the dual point to the slopes that the loss has, to first order, after the scores fall by `change`."""
         loss = self.model.loss
 
         def point(rows: slice, scores: Tensor) -> Tensor:
@@ -94,7 +97,7 @@ class SlopesDual:
         return self.sums.conjugate if scale == 1 else float(self.model.sweep(visit, self.scores).sums[0])
 
     def bound(self, conjugates: Sequence[tuple[float, float]]) -> float:
-        """The best over some factors on the dual point, each given with the penalty's conjugate there."""
+        """Return the best lower bound over some factors on the dual point, each given with the penalty's conjugate."""
         if not conjugates:
             return -math.inf
         scales = self.model.comm.agree_on(*(scale for scale, _ in conjugates))
@@ -104,12 +107,15 @@ class SlopesDual:
 
 
 class Refit:
-    """For `orthogonalised`: moves a dual point as a Newton step in some coordinates and the intercepts would."""
+    """Moves a dual point as a Newton step in some coordinates and the intercepts would. `orthogonalised` calls it."""
 
     def __init__(
         self, dual: SlopesDual, evaluate: Callable[[], Evaluation] | None, shift: Tensor, norms: Tensor
     ) -> None:
-        """Without `evaluate`, it spends no Hessian. `norms` bound each feature's correlation with the dual point."""
+        """Prepare to move `dual`. Without `evaluate`, no Hessian is computed.
+
+        `norms` bound each feature's correlation with the dual point.
+        """
         self._dual = dual
         self._evaluate = evaluate
         self._shift = shift
@@ -139,7 +145,7 @@ class Refit:
         return dual.correlations[:-1].reshape(-1)
 
     def _moving(self, coordinates: Tensor, rows: Tensor) -> Tensor:
-        """Their places, and the intercepts', among the flattened `rows` of the parameters."""
+        """Return the places of the `coordinates` and the intercepts among the flattened `rows` of the parameters."""
         model = self._dual.model
         moving = torch.zeros(model.width + 1, model.loss.outputs, dtype=torch.bool, device=rows.device)
         moving.view(-1)[coordinates] = True
@@ -149,7 +155,7 @@ class Refit:
         return moving[rows].flatten().nonzero()[:, 0]
 
     def _newton_change(self, coordinates: Tensor, gradient: Tensor) -> Tensor | None:
-        """Of the scores. None if the Hessian's rank cannot be proved."""
+        """Return the Newton step's change of the scores, or None if the Hessian's rank cannot be proved."""
         whole = self._dual.model
         scores = self._dual.scores
         loss = whole.loss
@@ -173,7 +179,7 @@ class Refit:
         diagonal = gram.diagonal().clamp(min=0)
 
         def norms_about(origin: Tensor | None) -> Tensor:
-            """Of the columns, had `origin` not been taken from them."""
+            """Return the norms that the columns would have if `origin` had not been subtracted."""
             if origin is None:
                 return diagonal[chosen].sqrt()
             return (diagonal + F.pad(origin, (0, 1)).square().outer(diagonal[-outputs:]).flatten())[chosen].sqrt()

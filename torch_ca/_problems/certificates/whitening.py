@@ -13,10 +13,10 @@ from torch import Tensor
 from ..._comm import Communicator
 
 EPSILON = 2.0**-52
-_RESOLVED = 1e-9  # of the largest eigenvalue: what a Gram matrix gives to six digits
+_RESOLVED = 1e-9  # a Gram matrix gives six digits of eigenvalues down to this fraction of its largest
 _CLEAR = 1e-9  # a singular value above which the dropped ones stand apart, as those of repeated columns do
 
-# From directions, as columns, to the Hessian times them and their own Gram matrix, both taken on the data.
+# Maps directions, as columns, to the Hessian times them and to their own Gram matrix, both computed on the data.
 Measure = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -30,7 +30,7 @@ class Whitening(NamedTuple):
         return self.basis @ (self.basis.T @ rhs)
 
     def least_norm(self, measure: Measure, comm: Communicator) -> "Whitening":
-        """With the basis orthogonal to the null space, unless that costs its accuracy."""
+        """Return this whitening with its basis orthogonal to the null space, unless that costs its accuracy."""
         if not self.null.numel() or not self.basis.numel():
             return self
         null = torch.linalg.qr(self.null).Q
@@ -41,7 +41,10 @@ class Whitening(NamedTuple):
 
 
 def whiten(gram: Tensor, norms: Tensor, given_norms: Tensor, measure: Measure, comm: Communicator) -> Whitening:
-    """`norms` are the columns' as they are stored, and `given_norms` as the caller gave them, before any shift."""
+    """Find a basis in which the columns behind `gram` are orthonormal.
+
+    `norms` are the columns' norms as they are stored, and `given_norms` as the caller gave them, before any shift.
+    """
     scale = torch.where(norms > 0, 1 / norms, 0.0)
     small = gram * scale[:, None] * scale
     small.diagonal().add_(norms == 0)  # an empty column has nothing to resolve

@@ -15,11 +15,11 @@ from .composite import Composite, coordinates_of
 @dataclass(kw_only=True)
 class Block:
     model: LinearLoss
-    terms: Terms  # of the coefficients
+    terms: Terms  # the coefficients' penalty
     parameters: Tensor
     known: Evaluation
     scatter: Tensor  # for each row of the parameters; the intercept's is the total weight
-    rows: Tensor | None = None  # of the problem's parameters, that are in the block. None stands for all
+    rows: Tensor | None = None  # the block's rows of the problem's parameters. None stands for all
     own: Tensor | None = None  # their places in the block, if other ranks own some
     features: Tensor | None = None
 
@@ -29,7 +29,7 @@ class Block:
 
     @cached_property
     def padded_terms(self) -> Terms:
-        """Of all the parameters."""
+        """The terms of all the parameters, including the unpenalised intercepts."""
         return self.terms.with_free(self.parameters[:-1].numel(), self.parameters.shape[1])
 
     def store_in(self, problem: Composite) -> None:
@@ -46,7 +46,7 @@ def whole_block(problem: Composite, known: Evaluation) -> Block:
 
 
 def _from_owners(problem: Composite, table: Tensor) -> tuple[Tensor, Tensor]:
-    """All ranks' rows of a table, sorted by its first column; and where this rank's have gone."""
+    """Gather all ranks' rows of `table`, sorted by its first column. Also return where this rank's rows went."""
     parts = problem.comm.gather(table)
     joined = torch.cat(parts)
     first = sum(len(part) for part in parts[: problem.comm.rank])
@@ -55,8 +55,10 @@ def _from_owners(problem: Composite, table: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def block_of(problem: Composite, known: Evaluation, owned: Tensor, last: Block | None) -> Block:
-    """`owned` are this rank's features in it, in rising order. The `last` block's copy of the columns may serve
-    again."""
+    """Make the block that holds each rank's `owned` features, given in rising order.
+
+    The `last` block's copy of the columns is reused if the features are the same.
+    """
     model = problem.model
     space = problem.space
     outputs = problem.loss.outputs

@@ -25,13 +25,14 @@ from ..problem import Answer, Certificate
 from ..samples import ConstantModel, SampleLoss
 from ..smoothed import SmoothedLoss
 
-USELESS_START = 1e3  # times the baseline: a loss from which the constant model is the better start
+USELESS_START = 1e3  # a start whose loss is this many times the baseline is dropped for the constant model
 _WORTH_CORRECTING = 10  # the factor by which a gap must promise to fall, since a correction takes some three passes
-_SECANT_RADIUS = 0.1  # of the loss's reach: the change of a score up to which corrected slopes are sure to be feasible
+# Corrected slopes are sure to be feasible if no score changes by more than this fraction of the loss's reach.
+_SECANT_RADIUS = 0.1
 
 
 class Composite:
-    """`loss` covers this rank's rows, and `terms` the owned coefficients, flattened feature by feature."""
+    """A loss plus a penalty. `loss` covers this rank's rows, and `terms` the owned coefficients, feature by feature."""
 
     form = "primal"
     resolution = 0.0
@@ -39,7 +40,7 @@ class Composite:
     thorough = True  # whether a certificate may spend a Hessian on unpenalised features or heavy columns
     has_moved = False  # whether it was started elsewhere than at the constant model
     objective = math.inf  # at the last certificate
-    product_dtype = torch.float64  # of the products with the Hessian, which only steer a step
+    product_dtype = torch.float64  # for products with the Hessian, which only steer a step
     _smooths_kinks = True
     _scores: Tensor | None
     _evaluation: Evaluation | None
@@ -54,7 +55,7 @@ class Composite:
         intercept: bool,
         scale: float,
     ) -> None:
-        """`terms` is given for all features."""
+        """Start at the constant model. `terms` covers all features, not only the owned ones."""
         centred = touched.centred
         self.space = touched.space
         self.loss = SmoothedLoss(loss, constant) if self._smooths_kinks and not loss.loss.smooth else loss
@@ -80,7 +81,7 @@ class Composite:
             self.baseline = squares / (2 * constant.curvature) * self.data.shape[0] / constant.weight
 
     def with_loss(self, loss: SampleLoss) -> Composite:
-        """The same problem, with a stand-in for its loss."""
+        """Return the same problem with `loss` in place of its own."""
         other = copy(self)
         other.model = copy(self.model)
         other.loss = other.model.loss = loss
@@ -91,7 +92,7 @@ class Composite:
         return torch.cat([coefficients, intercept[None] if self.model.holds_intercept else 0 * intercept[None]])
 
     def _start_at_constant(self) -> None:
-        """Or as near to it as the bounds allow."""
+        """Move to the constant model, or as near to it as the bounds allow."""
         zeros = self.loss.zeros(self.model.width, self.loss.outputs)
         intercept = self.constant.intercept
         if self.terms.boxed:
@@ -122,7 +123,7 @@ class Composite:
 
     @cached_property
     def leverage(self) -> Tensor:
-        """Roughly how much each of this rank's rows alone decides: its squares, over its columns' own."""
+        """An estimate of each local row's leverage: its squared entries over their columns' squared norms, summed."""
         ridge = self.terms.fields[L2].min() / self.constant.curvature
         inverse = (1 / (self.squares + ridge)).nan_to_num(posinf=0.0)
         return self.data.local.T.moments(inverse)[1] + 1 / self.constant.weight
@@ -158,14 +159,14 @@ class Composite:
         return self._evaluation
 
     def tighten(self, error: float, goal: float) -> bool:
-        """For a loss with kinks: update its stand-in, if `error`, the distance to that one's minimum, is small."""
+        """Update the smoothing of a non-smooth loss, if the smoothed problem's `error` is small. Say if it changed."""
         if self.loss.loss.smooth or not self.loss.tighten(self.scores.double(), error, goal):
             return False
         self._evaluation = None
         return True
 
     def _mean_score(self, coefficients: Tensor, shifted: bool) -> Tensor:
-        """Of the features as they are stored; or if `shifted`, as the caller gave them."""
+        """Return the score of the mean sample: as it is stored, or if `shifted`, as the caller gave it."""
         if self.model.mean is None:
             return self.loss.zeros(coefficients.shape[1])
         mean = self.model.mean + self.shift if shifted else self.model.mean
@@ -196,7 +197,7 @@ class Composite:
         return self.space.sum(self.parameters[-1])[0]
 
     def _whole_coefficients(self) -> Tensor:
-        """Shape (outputs, features)."""
+        """Return all owners' coefficients, with shape (outputs, features)."""
         owned = self.parameters[:-1]
         return (self.space.gather(owned) if self.space.is_split else owned).T.clone(
             memory_format=torch.contiguous_format
@@ -247,7 +248,7 @@ class Composite:
         return dual.bound(penalty_side(self.terms, self.coefficients, gradient, self.space).conjugates)
 
     def _is_worth_correcting(self, dual: SlopesDual, estimate: float, gap: float) -> bool:
-        """Whether the `gap` is too large, and is mostly the heavy columns' part of the penalty's `estimate` of it."""
+        """Say whether the `gap` is too large, and the heavy columns cause most of the penalty's `estimate` of it."""
         if not self.thorough:
             return False
         gap, estimate = self.comm.agree_on(gap, estimate)
@@ -257,7 +258,7 @@ class Composite:
         return corrected <= max(self.resolution, estimate / _WORTH_CORRECTING)
 
     def certify(self) -> Certificate:
-        """A pass over the data and a sum over the ranks, with a short one more where an L1 part shrinks the dual."""
+        """Certify the point, in one pass and one all-reduce. An L1 part that shrinks the dual adds a short one."""
         if self._scores is not None and self._scores.dtype != torch.float64:
             self.move(self.parameters)
         dual = SlopesDual(self.model, self.scores, self._evaluation)
@@ -285,7 +286,7 @@ class Composite:
         return Certificate(self.objective, bound, EPSILON * side.size / math.sqrt(samples), doubt)
 
     def state(self, portable: bool) -> State:
-        """A state that is not portable is of the owned features, and takes no collective."""
+        """Return the point. Unless it is `portable`, it covers only the owned features, and takes no collective."""
         gather = self.data.gather_rows if portable else torch.clone
         coefficients = self.parameters[:-1].T
         centred = self.parameters[-1]
@@ -315,7 +316,7 @@ class Composite:
 
 
 def coordinates_of(features: Tensor, outputs: int) -> Tensor:
-    """Their places among coefficients that are flattened feature by feature."""
+    """Return the places of the `features` among coefficients that are flattened feature by feature."""
     if outputs == 1:
         return features
     return (features[:, None] * outputs + torch.arange(outputs, device=features.device)).flatten()

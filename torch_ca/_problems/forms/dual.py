@@ -20,13 +20,13 @@ from ..operators.quadratic import Quadratic
 from ..problem import Answer, Certificate, Problem
 from ..samples import ConstantModel, SampleLoss
 
-# The parts of the augmentation: of a sample's mean curvature, and of the penalty over the total weight.
+# The augmentation adds up these multiples of a sample's mean curvature, and of the penalty over the total weight.
 _OF_CURVATURE = 0.1
 _OF_PENALTY = 10
 
 
 def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answer:
-    """The duals of all ranks are gathered only for a caller that needs them."""
+    """Return `answer`, with the duals of all ranks gathered only if the caller keeps them."""
     assert answer.own_dual is not None
     if keeps_dual or data.comm.size == 1:
         return Answer(answer.coefficients, answer.intercept, data.gather_rows(answer.own_dual))
@@ -34,7 +34,7 @@ def answer_with_own_duals(data: Data, answer: Answer, keeps_dual: bool) -> Answe
 
 
 def augmentation_for(squares: float, ridge: float, weight: float) -> float:
-    """Too small to spoil the steps, yet large enough to move the intercept when the costs are tiny.
+    """Return an augmentation too small to spoil the steps, yet able to move the intercept when the costs are tiny.
 
     `squares` is the weighted sum of the samples' squared norms.
     """
@@ -54,9 +54,9 @@ class Dual(Problem):
         scale: float,
         owners: Data | None = None,
     ) -> None:
-        """For scale·(loss + ridge·‖w‖²/2). `quadratic` has a basis if there is an intercept.
+        """Set up the dual of scale·(loss + ridge·‖w‖²/2). `quadratic` has a basis if there is an intercept.
 
-        It and `loss` cover all samples, on every rank; or, given the `owners`, just this rank's rows of that data.
+        `quadratic` and `loss` cover all samples on every rank. Given `owners`, they cover just this rank's rows of it.
         """
         terms = loss.dual_terms(ridge)
         assert terms is not None

@@ -13,16 +13,19 @@ from torch import Tensor
 from ..._math.bulk import bulk_level
 from ..._matrix.touched import Touched
 
-_FREQUENT_FROM = 1.0  # samples' worth of curvature, over all ranks: below it, the penalty absorbs a collision
+# A feature is frequent from this many samples' worth of curvature, over all ranks. Below it, the penalty absorbs a
+# collision.
+_FREQUENT_FROM = 1.0
 _KINKED_FREQUENT_FROM = 2.0  # most duals stay at a bound, and collide with nothing
-_WITH_OWNERS = 1.5  # times those, where merges cross a link: a third fewer bytes, for hardly more epochs
-_ENTRIES_EACH = 400  # of the data, for each frequent feature, so that merging stays small beside a sweep
-_ALWAYS_ALLOWED = 4096  # frequent features, whose message takes little more than its latency
+_WITH_OWNERS = 1.5  # a factor on both where merges cross a link: a third fewer bytes, for hardly more epochs
+# One frequent feature is allowed for this many entries, so that a merge costs far less than a sweep.
+_ENTRIES_EACH = 400
+_ALWAYS_ALLOWED = 4096  # a message of this many frequent features takes little more than its latency
 _RANK_A_SAMPLE = 0.5  # for `bulk_level`: a feature may have twice the curvature of a whole sample
-_OUTLYING = 1e-4  # of the usual γ: a hundred times the units
+_OUTLYING = 1e-4  # a γ below this fraction of the usual one marks a feature in a hundred times the units
 _LEVELS_A_HALVING = 4  # γ is rounded to a power of 2^(1/4)
-_LEVELS = 255  # of γ. A byte holds one, or the mark of a rare feature
-_MOST_VARIANCE = 1.0  # of the column that stands in for the intercept's, whose mean is 1
+_LEVELS = 255  # the values that γ can take. A byte holds one of them, or the mark of a rare feature
+_MOST_VARIANCE = 1.0  # the column that stands in for the intercept's has a mean of 1, and at most this variance
 
 
 class Intercept(NamedTuple):
@@ -38,16 +41,16 @@ class Intercept(NamedTuple):
 
 
 class Frequent(NamedTuple):
-    """The first three vectors have an entry for each frequent feature, and are the same on all ranks."""
+    """The frequent features. The first three vectors have an entry for each, and are the same on all ranks."""
 
     features: Tensor  # in rising order
     step_sizes: Tensor  # γ
     mean: Tensor  # zeros if `intercept` is None
     present: Tensor  # which of them this rank has among its local features
-    places: Tensor  # and where
-    all_places: Tensor  # of all of them, with −1 for those that it lacks
+    places: Tensor  # their places among the local features
+    all_places: Tensor  # the place of every frequent feature, or −1 if this rank lacks it
     marks: Tensor  # for each local feature, as `Damping` has them
-    factors: Tensor  # likewise
+    factors: Tensor  # as `Damping` has them
     intercept: Intercept | None = None
 
     def local(self, values: Tensor) -> Tensor:
@@ -147,7 +150,10 @@ def _with_intercept(touched: Touched, frequent: Frequent, step: float, is_given:
 
 
 def frequent_features(touched: Touched, curvature: float, limit: float, *, intercept: bool, smooth: bool) -> Frequent:
-    """`curvature` is a typical sample's, over the penalty's. `limit` bounds γ times a feature's curvature."""
+    """Choose the frequent features and their step sizes γ.
+
+    `curvature` is a typical sample's, over the penalty's. `limit` bounds γ times a feature's curvature.
+    """
     centred = touched.centred
     space = touched.space
     curvatures = space.agree(centred.squares(about_mean=intercept) * curvature)

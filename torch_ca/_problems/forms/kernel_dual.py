@@ -1,4 +1,4 @@
-"""A kernel model's dual, whose steps may keep K·a only roughly: in float32, or for some of the samples."""
+"""A kernel model's dual, whose steps may keep K·a only approximately: in float32, or for some of the samples."""
 
 from ..._types import State
 from ..operators.kernel import SplitSamples

@@ -21,7 +21,7 @@ from .targets import SumErrors, certificates_from_sums, epsilon_of, gram_of, int
 
 
 class _Grams(Cache):
-    """The Gram matrix as the passes read it. They are bound by a CPU's memory, so there float32 is stored as such."""
+    """The Gram matrices that the passes read. On a CPU, where memory bounds the passes, float32 is stored as such."""
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -35,7 +35,7 @@ class _Grams(Cache):
 
 
 class ManyLassos(ManyProblems):
-    """The outputs `own` of an objective. Many targets take the whole Gram matrix, and then no collective.
+    """The Lassos of an objective's outputs `own`. Many targets use the whole Gram matrix, and then no collective.
 
     A path's strengths take their gradients from the data, unless that matrix is kept.
     """
@@ -89,11 +89,11 @@ class ManyLassos(ManyProblems):
         return (self._objectives - self._bounds > self.goals).nonzero()[:, 0].tolist()
 
     def _errors(self) -> SumErrors:
-        """An error in the gradient also changes how far the dual point must be scaled."""
+        """Bound the rounding in each output's figures. An error in the gradient also changes the dual point's scale."""
         arrays = self.arrays
         reach = self._epsilon * (self._sizes + (2 * arrays.baselines).sqrt())
-        worst_share = reach * (arrays.norms / self.terms.fields[L1]).max() / arrays.factors
-        of_scaling = reach * arrays.norms.max() * self._lengths + worst_share.square() * self._objectives
+        scale_error = reach * (arrays.norms / self.terms.fields[L1]).max() / arrays.factors
+        of_scaling = reach * arrays.norms.max() * self._lengths + scale_error.square() * self._objectives
         return SumErrors(*self.comm.agree(reach * self._sizes, reach * self._sizes + of_scaling))
 
     def certificates(self) -> list[Certificate]:

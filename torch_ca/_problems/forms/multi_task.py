@@ -16,7 +16,7 @@ from .targets import SumErrors, certificates_from_sums, epsilon_of, intercepts_f
 
 
 class MultiTaskGram:
-    """`values` and `gradient` have a row for each feature. The gradient is that of the last certificate."""
+    """Multi-task least squares. `values`, and the last certificate's `gradient`, have a row for each feature."""
 
     form = "primal"
     floor = resolution = 0.0

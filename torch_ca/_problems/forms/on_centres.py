@@ -18,7 +18,8 @@ from ..problem import Answer, Certificate, ManyProblems, Starts, start_rows
 from ..samples import SampleLoss
 from ..smoothed import SmoothedLoss
 
-_OF_GOAL = 0.8  # at which the steps' own residual asks for a certificate. The rest is for its drift
+# The running residual asks for a certificate at this fraction of the goal, which leaves room for its drift.
+_OF_GOAL = 0.8
 
 
 def _answers(features: CentreFeatures, parameters: Tensor) -> list[Answer]:
@@ -93,11 +94,11 @@ class CentreRidges(ManyProblems):
 
 
 class CentreLoss:
-    """Any loss of one output. One with kinks is replaced, for the steps, by its smooth stand-in."""
+    """A model on centres with any loss of one output. The steps see a smoothed version of a loss with kinks."""
 
     form = "primal"
     resolution = 0.0
-    gradient: Tensor  # of the stand-in and the penalty, at the last certificate
+    gradient: Tensor  # the smoothed objective's gradient at the last certificate
 
     def __init__(self, objective: CentresObjective) -> None:
         self.features = features = objective.features()
@@ -133,7 +134,7 @@ class CentreLoss:
         return _answers(self.features, self.parameters)[0]
 
     def certify(self) -> Certificate:
-        """Take a pass over the rows that have a slope. It also gives the next step's gradient."""
+        """Certify the point, in a pass over the rows that have a slope. That also gives the next step's gradient."""
         loss = self.loss
         count = self.features.centres.count
         slopes = duals = loss.slopes(self.scores)

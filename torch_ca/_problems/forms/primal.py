@@ -18,9 +18,9 @@ from ..problem import FINEST, Answer, Certificate, Problem
 
 # A certificate from the Gram matrix is computed again on the data if its rounding error exceeds this fraction of the
 # gap that must be proved.
-_ROUNDING_SHARE = 0.1
+_OF_GAP = 0.1
 # That gap was set at an earlier point and may be far too large now, so this fraction of the objective is a limit too.
-_OBJECTIVE_SHARE = 1e-4
+_OF_OBJECTIVE = 1e-4
 # If the terms of X·a are this many times larger than the residual, the rounding of earlier steps could show in the
 # running residual, so a certificate checks it against the data.
 _MOST_CANCELLATION = 1e6
@@ -194,7 +194,7 @@ class Primal(Problem):
         on_gram = self.is_condensed
         energy, size = numbers(twice, (self.norms * coefficients).norm())
         rounding = self._rounding(size, energy / 2 + side.penalty, on_gram)
-        allowed = min(_ROUNDING_SHARE * self.resolution, _OBJECTIVE_SHARE * (energy / 2 + side.penalty))
+        allowed = min(_OF_GAP * self.resolution, _OF_OBJECTIVE * (energy / 2 + side.penalty))
         if on_gram and self.comm.agree_on(float(rounding > max(allowed, FINEST * self.baseline)))[0]:
             gradient, twice = self._evaluate_on_data(coefficients)
             energy = float(twice)

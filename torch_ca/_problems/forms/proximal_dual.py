@@ -62,8 +62,8 @@ class ProximalDual:
     form = "dual"
     floor = resolution = 0.0
     keeps_dual = True
-    objective = math.inf  # at the last certificate
-    _scores_certified: Tensor | None = None  # likewise, until `take_gaps` has used them
+    objective = math.inf  # the objective at the last certificate
+    _scores_certified: Tensor | None = None  # the scores there, until `take_gaps` has used them
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class ProximalDual:
         scale: float,
         limit: float,
     ) -> None:
-        """`limit` is as `frequent_features` takes it."""
+        """Start at zero duals. `limit` bounds γ times a feature's curvature, as in `frequent_features`."""
         # Even with no intercept, a model soon finds the targets' level, and there the loss is less curved.
         level = constant if intercept else loss.constant_model(intercept=True)
         curvature = min(constant.curvature, level.curvature) / ridge
@@ -183,9 +183,9 @@ class ProximalDual:
         return sums
 
     def _shortfall(self, change: Tensor | None) -> tuple[Tensor, list[float]]:
-        """For the duals plus `change`, return the frequent features' v as far as all ranks know it, and v·d and ‖d‖.
+        """Return the frequent features' v for the duals plus `change`, as far as all ranks know it, and v·d and ‖d‖.
 
-        Here d is this rank's part of the rest, in all features.
+        Here d is this rank's part of what v still lacks, in all features.
         """
         known = self._dual_weights()
         if change is None and self.unsent is None:
@@ -204,7 +204,7 @@ class ProximalDual:
         return known, numbers(product, (missing @ missing + frequent @ frequent).sqrt())
 
     def _size_of_terms(self) -> float:
-        """Return a bound on Σ ‖a·x‖² over this rank's samples, beside which v is rounded."""
+        """Return a bound on Σ ‖a·x‖² over this rank's samples, which sets the scale of the rounding in v."""
         frequent = self.frequent
         least_step = float(frequent.step_sizes.min()) if len(frequent.features) else 1.0
         intercept_step = frequent.intercept.step if frequent.intercept else 0.0
@@ -222,7 +222,7 @@ class ProximalDual:
         return HeavyColumns(LinearLoss(self.data, self.loss, mean, touched=self._touched), self.centred, most=FEW)
 
     def _duals_to_certify(self) -> Tensor:
-        """A feature in huge units magnifies the duals' errors in its v, so they are corrected until that is its w."""
+        """Return the duals, corrected so that v = w in any large-scale features, which magnify their errors."""
         if not self._has_outliers:
             return self.duals
         parameters = F.pad(self.space.owned_of(self.weights), (0, 1))[:, None]  # the last row asks for Σ a = 0
@@ -230,7 +230,7 @@ class ProximalDual:
         return corrected_duals(self._heavy, self.terms, self.duals, wanted)
 
     def certify(self) -> Certificate:
-        """Take a pass over this rank's rows, and two all-reduces, of which one may hold the frequent features.
+        """Certify the point, in a pass over this rank's rows and two all-reduces. One may hold the frequent features.
 
         Features in huge units take a few short ones more.
         """
@@ -317,7 +317,7 @@ class ProximalDual:
         self.take_lagging()
 
     def _whole_weights(self, portable: bool) -> Tensor:
-        """Without a collective, the features that this rank lacks are left at zero."""
+        """Return the weights of all features. Unless `portable`, those that this rank lacks are left at zero."""
         if portable:
             return self.space.gather(self.space.owned_of(self.weights))
         if self.space.features is None:
@@ -325,7 +325,7 @@ class ProximalDual:
         return self.weights.new_zeros(self.space.width).index_copy_(0, self.space.features, self.weights)
 
     def state(self, portable: bool) -> State:
-        """The part "exact" suits only the same shard, and spares computing v again."""
+        """Return the point. Its part "exact" suits only the same shard, and spares computing v again."""
         lagging = self.lagging
         duals = self.data.gather_rows(self.duals) if portable else self.duals
         point = duals, self._whole_weights(portable), duals.new_tensor([self.intercept, 0.0])

@@ -22,22 +22,23 @@ from ..operators.design import Design
 from ..problem import Answer, Certificate, ManyProblems, Problem, Starts, start_rows
 from .targets import SumErrors, certificates_from_sums, epsilon_of, intercepts_for
 
-_LEAST_OBJECTIVE = 1e-14  # of the baseline; the driver asks for no smaller gap
+_LEAST_OBJECTIVE = 1e-14  # relative to the baseline; the driver asks for no smaller gap
 
 
 class Products(NamedTuple):
     """How Q multiplies, and how far its rounding can reach."""
 
     times: Callable[[Tensor], Tensor]
-    norms: Tensor  # of the coordinates' columns
+    norms: Tensor  # the norms of the coordinates' columns
     epsilon: float  # the error of an entry of Q, relative to its columns' norms
     magnification: float  # from the square of a residual's error, relative to those norms, to the objective
     float32: bool = False
-    inverse: Callable[[Tensor], Tensor] | None = None  # by at least half the inverse Hessian, if D⁻¹ does not serve
+    # Multiplies by at least half the inverse Hessian. It is given where D⁻¹ does not serve.
+    inverse: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Products:
-        """Return those of the data, or of its Gram matrix if that is kept."""
+        """Return the products with the data, or with its Gram matrix if that is kept."""
         quadratic = problem.on_data
         magnification = float((problem.norms.square() / problem.terms.fields[L2]).max())
         if isinstance(quadratic, Design) and quadratic.keeps_gram:
@@ -48,7 +49,7 @@ class Products(NamedTuple):
 class _Targets(NamedTuple):
     rhs: Tensor  # B
     baselines: Tensor  # each column's objective at zero coefficients
-    answers: Callable[[Tensor], list[Answer]]  # from A
+    answers: Callable[[Tensor], list[Answer]]  # turns A into each target's answer
 
 
 def _of_linear_model(objective: Objective, first: Problem, float32: bool) -> _Targets:
@@ -83,12 +84,12 @@ def _of_kernel_model(objective: KernelObjective) -> _Targets:
 
 
 class ManyRidges(ManyProblems):
-    """It has the methods of `Problem` that conjugate gradients use, for matrices in place of vectors."""
+    """Ridge for many targets. It has the methods of `Problem` that conjugate gradients use, on matrices."""
 
     def __init__(
         self, objective: Objective | KernelObjective, first: Problem, products: Products, starts: Starts
     ) -> None:
-        """`first` is the problem of any one target, whose Q and D all share."""
+        """Start at `starts`, or at zero. `first` is any one target's problem, whose Q and D all targets share."""
         self.form = first.form
         self.scale = first.scale
         self.comm = first.comm
@@ -104,15 +105,15 @@ class ManyRidges(ManyProblems):
         (self.baselines,) = self.comm.agree(targets.baselines)
         self._values = torch.zeros_like(self._rhs)
         self._residual = self._rhs
-        self._steps = 0  # from zero. After the first, the residual that the steps keep drifts from the true one
+        self._steps = 0  # steps taken from zero. After the first, the running residual drifts from the true one
         if any(starts):
             rows = start_rows(starts, self._values.T, "coefficients" if self.form == "primal" else "dual")
             self._values = (rows.T * self._movable).contiguous()
             self._steps = 2 if self._values.any() else 0
-        self._goals = torch.zeros_like(self.baselines)  # each over its objective
+        self._goals = torch.zeros_like(self.baselines)  # each relative to its target's objective
         # For each target, how many certificates in a row have shown that rounding keeps it from its goal.
         self._blocked_checks = torch.zeros_like(self.baselines)
-        self._checked_steps = -1  # at the last certificate
+        self._checked_steps = -1  # the count of steps at the last certificate
 
     def residual(self) -> Tensor:
         return self._residual
@@ -170,8 +171,8 @@ class ManyRidges(ManyProblems):
 
     def aim(self, gaps: list[float], goals: list[float]) -> None:
         wanted = self.baselines.new_tensor(goals)
-        shares = wanted / torch.minimum(self._objectives, self.baselines)
-        self._goals = shares.nan_to_num(1.0, 1.0).clamp(min=0)
+        fractions = wanted / torch.minimum(self._objectives, self.baselines)
+        self._goals = fractions.nan_to_num(1.0, 1.0).clamp(min=0)
         self._blocked_checks *= self._is_within_error | ((self._least_gaps > wanted) & (wanted > 0))
         is_short = wanted.new_tensor(gaps) > wanted
         self.stalled = bool(is_short.any() and (self._blocked_checks[is_short] > 1).all())

@@ -18,7 +18,7 @@ from .composite import USELESS_START, Composite
 from .targets import fits_float32
 
 _HALVINGS = 20
-_SUFFICIENT = 1e-3  # of the fall that a step promises
+_SUFFICIENT = 1e-3  # Armijo's constant: the fraction of the predicted decrease that a step must achieve
 
 
 class SeparateLosses(Composite, ManyProblems):
@@ -34,7 +34,7 @@ class SeparateLosses(Composite, ManyProblems):
         intercept: bool,
         scale: float,
     ) -> None:
-        """`terms` is for one output. The data is split by rows, and every rank holds all features."""
+        """Start at the constant models. `terms` is for one output, and the data must be split by rows."""
         super().__init__(touched, loss, constant, terms, intercept=intercept, scale=scale)
         self.whole_loss = loss
         self.live = torch.arange(loss.outputs, device=loss.device)
@@ -59,11 +59,11 @@ class SeparateLosses(Composite, ManyProblems):
         return self._scores
 
     def whole_parameters(self) -> Tensor:
-        """Return those of all outputs, with the intercepts of the centred features in the last row."""
+        """Return the parameters of all outputs, with the intercepts of the centred features in the last row."""
         return self._whole.index_copy_(1, self.live, self.parameters)
 
     def _narrow(self, live: Tensor) -> None:
-        """After a certificate, go on with other outputs."""
+        """Go on with the outputs `live`. Call it only after a certificate."""
         is_kept = torch.isin(self.live, live)
         scores = self.scores[:, is_kept] if int(is_kept.sum()) == len(live) else None
         self.move(self.whole_parameters()[:, live], scores)
@@ -80,7 +80,7 @@ class SeparateLosses(Composite, ManyProblems):
             self._narrow(live)
 
     def start_each_at(self, starts: Starts) -> None:
-        """An output with no start, or with one far worse than the constant model, stays at that."""
+        """Move each output to its start, unless it has none, or one far worse than the constant model."""
         if not any(starts):
             return
         constant = self.parameters
@@ -115,7 +115,10 @@ class SeparateLosses(Composite, ManyProblems):
         self.move(self.space.agree(torch.addcmul(self.parameters, step, lengths)))
 
     def _live_figures(self) -> Tensor:
-        """The dual point is the slopes, balanced for the intercept. It takes two passes over the data."""
+        """Return each live output's objective, lower bound and rounding, in two passes over the data.
+
+        The dual point is the slopes, balanced for the intercept.
+        """
         loss = self.loss
         scores = self.scores
         slopes = loss.slopes(scores) if self.dual_slopes is None else self.dual_slopes

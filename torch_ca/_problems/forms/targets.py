@@ -17,13 +17,16 @@ from ..problem import FINEST, Answer, Certificate
 # The least error to allow for in a float32 product of two columns, relative to their norms. It holds where the
 # roundings of a sum's terms are independent.
 FLOAT32_EPSILON = 4 * torch.finfo(torch.float32).eps
-_SAFETY = 2  # times a measured error, for the directions that were not measured
+_SAFETY = 2  # a margin on a measured error, for the directions that were not measured
 _POWER_ITERATIONS = 3  # errors add up only along an eigenvector that stands far out, which these find
-_NEGLIGIBLE = 1e-5  # of an objective: float32 errs less on noisy targets, even where they have gained next to nothing
-_MOST_ERROR = 0.01  # of an objective. Sums that err by more give no lower bound, since a later method would inherit it
-_MOST_SCORE_ERROR = 1e-3  # of the residuals' norm, for a bound on float32's rounding that is ten times pessimistic
+# An error below this fraction of an objective counts as rounding. float32 errs less on noisy targets, even where they
+# have gained next to nothing.
+_NEGLIGIBLE = 1e-5
+# Sums that err by more than this fraction of an objective give no lower bound, since a later method would inherit it.
+_MOST_ERROR = 0.01
+_MOST_SCORE_ERROR = 1e-3  # relative to the residuals' norm. The bound on float32's rounding is ten times too high
 ROWS_AT_A_TIME = 2048
-_FLOAT32_RANGE = 1e12  # of a norm and its inverse, within which products neither overflow nor vanish
+_FLOAT32_RANGE = 1e12  # products neither overflow nor vanish if norms and their inverses are below this
 
 
 def fits_float32(norms: Tensor) -> bool:
@@ -32,7 +35,7 @@ def fits_float32(norms: Tensor) -> bool:
 
 
 def float32_resolves(terms: Tensor, residuals: Tensor) -> bool:
-    """Return whether float32 residuals can give a score, from their sums of squares and those of their terms."""
+    """Return whether float32 residuals are precise enough for a score, from their squares and their terms'."""
     return bool((FLOAT32_EPSILON**2 * terms <= _MOST_SCORE_ERROR**2 * residuals.nan_to_num(0.0, 0.0)).all())
 
 
@@ -113,7 +116,7 @@ class CentredTargets:
     """A column for each target, over this rank's rows of `data`. They stay as stored, and are centred in pieces."""
 
     def __init__(self, data: Data, columns: Tensor, weights: Tensor, *, level: Tensor | None, intercept: bool) -> None:
-        """`level` is subtracted from the targets first, as `Origin` describes."""
+        """Find the targets' means, if there is an intercept. `level` is subtracted first, as `Origin` describes."""
         self.data = data
         self.count = columns.shape[1]
         self.weights = weights
@@ -159,9 +162,9 @@ class CentredTargets:
 
 
 class TargetSums(NamedTuple):
-    correlations: Tensor  # (targets, features), of both once they are centred
+    correlations: Tensor  # (targets, features): between the centred targets and the centred features
     baselines: Tensor  # half of each target's sum of squares
-    means: Tensor  # that were taken from the targets
+    means: Tensor  # the means that were subtracted from the targets
 
 
 def target_sums(design: Design, targets: CentredTargets, float32: bool) -> TargetSums:

@@ -27,13 +27,16 @@ from ..._memory import empty, require_memory
 from ..certificates.whitening import EPSILON
 
 FLOAT32_EPSILON = torch.finfo(torch.float32).eps
-_DAMPING = 32  # times √centres roundings of C's entries, which is well above what they can do to an eigenvalue
-_DAMPING_STEP = 100  # between tries, for a kernel whose values came rounded
-_BYTES_EACH = 40  # for each entry of C: its factor in both precisions, a preconditioner, and its copies
-_LEAST_ENTRY = {torch.float32: 1e-12, torch.float64: 1e-40}  # beside the diagonal; smaller ones turn products subnormal
-_INVERSE_ITERATIONS = 3  # which find C's least eigenvalue to within a small factor
-_NOISE = 0.03  # of the penalty's curvature: what the rounding of float32 tiles may add to the Hessian
-_ROWS_AT_A_TIME = 2048  # in a triangular solve, so that it runs at the speed of a product
+# C's diagonal gains this times √centres roundings of its entries, which is well above what they can do to an
+# eigenvalue.
+_DAMPING = 32
+_DAMPING_STEP = 100  # the damping's growth between tries, for a kernel whose values came rounded
+_BYTES_EACH = 40  # the memory for each entry of C: its factor in both precisions, a preconditioner, and its copies
+# Relative to the diagonal, smaller entries would make products subnormal.
+_LEAST_ENTRY = {torch.float32: 1e-12, torch.float64: 1e-40}
+_INVERSE_ITERATIONS = 3  # this many find C's least eigenvalue to within a small factor
+_NOISE = 0.03  # the rounding of float32 tiles may add this fraction of the penalty's curvature to the Hessian
+_ROWS_AT_A_TIME = 2048  # a triangular solve of this many runs at the speed of a product
 
 
 class Centres:
@@ -69,7 +72,7 @@ class Centres:
         raise ValueError("The centres' kernel matrix is not positive semidefinite, so the fit has no optimum.")
 
     def coefficients(self, weights: Tensor) -> Tensor:
-        """Return a, from w."""
+        """Return the centres' coefficients a = L⁻ᵀ·w, for the `weights` w."""
         solved: Tensor = torch.linalg.solve_triangular(self.root.T, weights, upper=True)
         return solved
 
@@ -106,7 +109,7 @@ class CentreFeatures:
     """The features of some of this rank's rows, with a column of ones if there is an intercept."""
 
     def __init__(self, centres: Centres, data: Data, intercept: bool) -> None:
-        """`data` is split by rows."""
+        """Take this rank's rows of `data`, which must be split by rows."""
         self.centres = centres
         self.comm = data.comm
         self.intercept = intercept
@@ -130,7 +133,7 @@ class CentreFeatures:
         return KernelMatrix(self.centres.kernel, self._rows, self.centres.samples, torch.float32)
 
     def for_steering(self, curvature: float, ridge: float) -> CentreFeatures:
-        """Return them with tiles in float32, if that is precise enough for steps. It is the same on all ranks."""
+        """Return the features with float32 tiles, if those are precise enough for steps. All ranks decide alike."""
         suits = self._fits_float32 and self.centres.suit_float32(curvature, ridge, self.intercept)
         if not self.comm.agree_on(suits)[0]:
             return self
@@ -145,7 +148,7 @@ class CentreFeatures:
         return other
 
     def model(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a and b."""
+        """Return the centres' coefficients a and the intercepts b that `parameters` stand for."""
         count = self.centres.count
         return self.centres.coefficients(parameters[:count]), parameters[count:].sum(0)
 
@@ -159,7 +162,7 @@ class CentreFeatures:
         return self._values.times(coefficients).add_(intercepts)
 
     def _summed(self, sums: Tensor, totals: Tensor, riders: tuple[Tensor, ...]) -> list[Tensor]:
-        """`sums` are K's products, and `totals` those of a column of ones."""
+        """Sum K's products `sums`, the ones' `totals` and the `riders` over the ranks, and whiten the products."""
         count = self.centres.count
         sums, *others = self.comm.sum(torch.cat([sums, totals[None]]) if self.intercept else sums, *riders)
         return [torch.cat([self.centres.whitened(sums[:count]), sums[count:]]), *others]
@@ -176,8 +179,10 @@ class CentreFeatures:
         return self._summed(sums, curvature @ scores + curvature.sum() * intercepts, ())[0]
 
     def least_squares(self, parameters: Tensor, weights: Tensor, targets: Tensor) -> list[Tensor]:
-        """With r = scores − targets and no intercept, return the sums of weight·r times: the features, r, the targets,
-        and the sign of r. It takes one pass and one all-reduce."""
+        """Return four sums of the residuals r = scores − targets, in one pass and one all-reduce.
+
+        They are the sums of weight·r times the features, r, the targets, and the sign of r. There must be no intercept.
+        """
         scores, sums = self._values.there_and_back(self.model(parameters)[0], weights, targets)
         residuals = scores.sub_(targets)
         riders = weights @ residuals.square(), weights @ (residuals * targets), weights @ residuals.abs()

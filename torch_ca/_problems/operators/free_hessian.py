@@ -65,7 +65,7 @@ class _Factors:
     """A Cholesky factor of each output's block. Columns that depend on earlier ones are held at zero."""
 
     def __init__(self, blocks: Tensor, used: Tensor | None, comm: Communicator) -> None:
-        """`used` is False where a column only pads an output's block to the size of the largest."""
+        """Factorise `blocks`. `used` is False where a column only pads a block to the size of the largest."""
         self._used = used
         self.has_dependent = False
         self._factor, pivots = self._factored(blocks, 0.0)
@@ -102,7 +102,7 @@ class FreeHessian:
     def __init__(
         self, features: TaskFeatures, loss: LossCurvature, penalty: PenaltyCurvature, free: Tensor | None
     ) -> None:
-        """`free` marks the parameters that may move. None stands for all."""
+        """Set up the Hessian on the parameters that `free` marks. None stands for all."""
         self.features = features
         self.loss = loss
         self.penalty = penalty

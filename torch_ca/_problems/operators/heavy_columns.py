@@ -16,12 +16,13 @@ from ..._matrix.data import Centred, Data
 from . import hessian
 from .linear_loss import LinearLoss
 
-FEW = 8  # columns whose block costs about a pass, however full they are
-_LARGEST_BLOCK = 512  # parameters, with several outputs
-_PAIRS_AN_ENTRY = 12  # a row's heavy entries, squared, over all its entries: the block then costs about four passes
-_FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
-# Of the curvature of the heaviest column that is left out. A step that the block hardly resists would disturb such
-# columns by more than it gains.
+FEW = 8  # the block of this many columns costs about a pass, however full they are
+_LARGEST_BLOCK = 512  # the most parameters in a block with several outputs
+# A row may have this many pairs of heavy entries for each entry. The block then costs about four passes.
+_PAIRS_AN_ENTRY = 12
+_FACTOR_FLOPS = 100  # a factorisation does this many in the time that a pass takes for one entry
+# The block is damped by this fraction of the curvature of the heaviest column that is left out. A step that the block
+# hardly resists would disturb such columns by more than it gains.
 _DAMPING = 0.2
 
 
@@ -45,10 +46,13 @@ def _affordable(data: Data, fullness: Tensor) -> int:
 
 
 class HeavyColumns:
-    """A block has a row for each heavy column, and a last one for the intercept. Every rank holds all of it."""
+    """The heavy columns. Their blocks, whole on every rank, have a row for each and a last for the intercept."""
 
     def __init__(self, whole: LinearLoss, centred: Centred, most: int | None = None) -> None:
-        """`centred` has the moments of the owned columns. By default there are as many as cost a few passes."""
+        """Choose at `most` so many columns, by default as many as cost a few passes.
+
+        `centred` has the moments of the owned columns.
+        """
         self._whole = whole
         self._weight = centred.weight
         scatter = centred.squares(about_mean=whole.mean is not None)
@@ -70,8 +74,8 @@ class HeavyColumns:
         self.features = table[is_heavy, 1].long()  # in rising order
         self._mean = None if whole.mean is None else table[is_heavy, 2]
         is_own = torch.isin(numbers, self.features)
-        self.places = places[is_own]  # of this rank's own, among the owned features
-        self._rows = torch.searchsorted(self.features, numbers[is_own])  # and in a block
+        self.places = places[is_own]  # where this rank's heavy columns are among its owned features
+        self._rows = torch.searchsorted(self.features, numbers[is_own])  # their rows in a block
 
     @cached_property
     def model(self) -> LinearLoss:

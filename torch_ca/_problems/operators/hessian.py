@@ -11,14 +11,14 @@ from .linear_loss import LinearLoss
 
 _CHUNK = 2**20  # numbers in a dense temporary
 _FEWEST_IN_A_CHUNK = 256  # rows
-ALL_UP_TO = 1.5  # times the rows that are wanted: a sample would save little
-_GRAM_ROWS = 2048  # in a chunk of wide data, so that mirroring and adding its Gram matrix is little beside making it
+ALL_UP_TO = 1.5  # up to this many times the wanted rows, all are taken, since a sample would save little
+_GRAM_ROWS = 2048  # a chunk of wide data has this many, so that mirroring and adding its Gram matrix costs little
 
 
 def sample_rows(
     model: LinearLoss, importance: Tensor, count: int, random: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
-    """About `count` rows over all ranks, in proportion to `importance`, and the factors that make their sum unbiased.
+    """Draw about `count` rows over all ranks by `importance`. Also return factors that make their sum unbiased.
 
     Each rank takes its share at even steps of the running sum, so rows sorted by label are all reached.
     """
@@ -40,7 +40,7 @@ def _chosen(model: LinearLoss, rows: Tensor) -> Matrix:
 
 
 def centred_rows(model: LinearLoss, rows: Tensor, dtype: torch.dtype) -> Tensor:
-    """Dense rows less the mean, followed by the intercept's column."""
+    """Return the `rows` as a dense block less the mean, followed by the intercept's column."""
     block = torch.empty(len(rows), model.width + 1, dtype=dtype, device=rows.device)
     stored = _chosen(model, rows).dense()
     if model.mean is None:
@@ -81,7 +81,7 @@ def _summed(model: LinearLoss, matrix: Tensor) -> Tensor:
 
 
 def gram(model: LinearLoss, rows: Tensor, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-    """Σ weights·x·xᵀ over `rows` of all ranks, where x is a centred sample followed by the intercept's 1."""
+    """Return Σ weights·x·xᵀ over `rows` of all ranks, where x is a centred sample followed by the intercept's 1."""
     return _summed(model, _local_gram(model, rows, weights, dtype))
 
 
@@ -94,7 +94,7 @@ def hessian_of_rows(
     counts: Tensor | None = None,
     damping: Damping | None = None,
 ) -> Tensor:
-    """By the flattened parameters, over some of this rank's `rows`: `block` is their `centred_rows`."""
+    """Return the Hessian in the flattened parameters over this rank's `rows`, whose `centred_rows` are `block`."""
     outputs = loss.outputs
     size = block.shape[1]
     curvature = loss.damped_curvature(scores, rows, damping)
@@ -115,7 +115,7 @@ def hessian_of_rows(
 
 
 def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, damping: Damping | None = None) -> Tensor:
-    """By the flattened parameters, over `rows` of all ranks, each counted `factors` times."""
+    """Return the Hessian in the flattened parameters over `rows` of all ranks, each counted `factors` times."""
     loss = model.loss
     if loss.outputs == 1:
         return gram(model, rows, loss.damped_curvature(scores[rows].double(), rows, damping)[:, 0] * factors)
@@ -129,7 +129,7 @@ def hessian(model: LinearLoss, scores: Tensor, rows: Tensor, factors: Tensor, da
 
 
 def measure(model: LinearLoss, scores: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hessian times some directions in the flattened parameters, and their Gram matrix, taken on the data."""
+    """Return the Hessian times `directions`, and directionsᵀ times that product, both computed on the data."""
     outputs = model.loss.outputs
     count = directions.shape[1]
 

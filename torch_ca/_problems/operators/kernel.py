@@ -27,7 +27,7 @@ from ..._matrix.kernel import (
 from ..._matrix.transfer import gather_lines
 from .quadratic import Point, Quadratic
 
-_ROWS = 256  # of the kernel matrix, whose inner products go in one all-reduce
+_ROWS = 256  # rows of the kernel matrix whose inner products go in one all-reduce
 _SHARED = 2048  # samples that the ranks share at a time
 _READING_FLOPS = 120  # the time of keeping a value in float64 and reading it, in the unit of `value_flops`
 _CHEAP_FROM = 2**22  # values in the matrix. A smaller one stays in cache
@@ -152,7 +152,7 @@ class SplitSamples(KernelQuadratic):
     _last: tuple[Tensor, Matrix] | None = None
     _cache: _RowCache | None = None
     _matrix: Tensor | None = None  # K(all samples, this rank's), if it is kept
-    _dtype = torch.float64  # of the kernel values that are added to a shared vector
+    _dtype = torch.float64  # for the kernel values that are added to a shared vector
 
     @property
     def is_kept(self) -> bool:
@@ -160,7 +160,7 @@ class SplitSamples(KernelQuadratic):
 
     @property
     def is_cheap(self) -> bool:
-        """Whether its values are quicker to make again than to keep in memory."""
+        """Whether the kernel's values are quicker to compute again than to keep in memory."""
         return self.size**2 >= _CHEAP_FROM and self.data.on_cpu and self.value_flops <= _READING_FLOPS
 
     @property
@@ -172,7 +172,7 @@ class SplitSamples(KernelQuadratic):
 
     @contextmanager
     def values_in(self, dtype: torch.dtype) -> Iterator[None]:
-        """Make the values of products in `dtype` meanwhile."""
+        """Compute the kernel's values for products in `dtype`, within this context."""
         before, self._dtype = self._dtype, dtype
         try:
             yield
@@ -232,7 +232,7 @@ class SplitSamples(KernelQuadratic):
             self._cache = _RowCache(self.size, self.shared_vector_size, budget, self._dtype, self.device)
 
     def samples(self, which: Tensor, shared_vectors: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
-        """The samples `which`, in rising order, on every rank; and their entries of each shared vector."""
+        """Gather the samples `which`, in rising order, on every rank, with their entries of each shared vector."""
         span = self.data.span
         local = self.data.local
         if self.comm.process_group is None:

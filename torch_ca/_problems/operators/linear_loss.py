@@ -22,12 +22,12 @@ from ..._matrix.touched import Touched
 from ..._memory import empty
 from ..samples import ALL, Damping, SampleLoss
 
-_PIECE_BYTES = 2**24  # of dense rows, for each thread: they stay in cache from one product to the next
-_PIECE_SCORES = 2**16  # and so do the loss's temporaries
+_PIECE_BYTES = 2**24  # each thread's dense rows of this size stay in cache from one product to the next
+_PIECE_SCORES = 2**16  # the loss's temporaries for this many scores stay in cache too
 _FEWEST_ROWS = 256
-_SPARSE_PIECE = 16  # entries for each feature, at least, since each piece adds up a gradient of its own
+_SPARSE_PIECE = 16  # a piece has this many entries for each feature, since it adds up a gradient of its own
 
-# From some rows and their scores to a vector for each output, to correlate the features with, and other sums.
+# A visit maps some rows and their scores to a vector for each output, to correlate the features with, and other sums.
 Visited = tuple[Tensor | None, Sequence[Tensor]]
 Visit = Callable[[slice, Tensor], Visited]
 
@@ -36,7 +36,7 @@ Visit = Callable[[slice, Tensor], Visited]
 class Evaluation:
     scores: Tensor  # for this rank's rows
     value: float
-    gradient: Tensor  # by the parameters
+    gradient: Tensor  # with respect to the parameters
     imbalance: Tensor  # as `SampleLoss.imbalance`, over all ranks
     is_float32: bool = False  # whether float32 had a part in it
 
@@ -57,7 +57,7 @@ class LinearLoss:
         features: Tensor | None = None,
         touched: Touched | None = None,
     ) -> None:
-        """`mean` is given if there is an intercept. With `features`, only those columns of `data` have parameters."""
+        """Bind `loss` to `data`. Give `mean` for an intercept, and `features` if only those have parameters."""
         self.data = data
         self.loss = loss
         self.mean = mean
@@ -70,14 +70,14 @@ class LinearLoss:
         self.width = data.shape[1] if owned is None else len(owned)
 
     def on_features(self, features: Tensor) -> LinearLoss:
-        """With the other features' coefficients at zero, and with whole rows on each rank, as a Hessian needs."""
+        """Return the model on `features` alone, with whole rows on each rank, as a Hessian needs."""
         mean = None if self.mean is None else self.mean[features]
         if self.data.by == "columns" and self.comm.size > 1:
             return LinearLoss(self.data.whole_columns(features), self.loss, mean)
         return LinearLoss(self.data, self.loss, mean, features=features)
 
     def restricted(self, features: Tensor, mean: Tensor | None) -> LinearLoss:
-        """With parameters for some columns of `data`, on every rank. They are copied where that saves much reading."""
+        """Return the model on `features` alone, with no owners. The columns are copied if that saves much reading."""
         data = self.data
         width = self.data.shape[1]
         if data.mapped or not (self.matrix.sparse or 2 * len(features) <= width):
@@ -102,7 +102,7 @@ class LinearLoss:
         return [(slice(first, first + size), matrix.between(first, first + size)) for first in range(0, rows, size)]
 
     def _stretches(self, rows: slice) -> list[slice]:
-        """Of some rows, so short that the loss's temporaries stay in cache. A piece of wide data has several."""
+        """Cut `rows` into stretches so short that the loss's temporaries stay in cache."""
         first, last, _ = rows.indices(self.matrix.shape[0])
         size = max(_FEWEST_ROWS, thread_count() * (_PIECE_SCORES // self.loss.outputs))
         if last - first <= size or self.data.by != "rows" or self.matrix.device.type != "cpu":
@@ -110,7 +110,7 @@ class LinearLoss:
         return [slice(start, min(start + size, last)) for start in range(first, last, size)]
 
     def _visit(self, visit: Visit, rows: slice, scores: Tensor, dtype: torch.dtype) -> Visited:
-        """Stretch by stretch, with the scores in `dtype`."""
+        """Call `visit` on each stretch of `rows`, with the scores in `dtype`, and join the results."""
         stretches = self._stretches(rows)
         if len(stretches) == 1:
             return visit(rows, scores[rows].to(dtype))
@@ -127,7 +127,7 @@ class LinearLoss:
         return forces, totals
 
     def precision(self, float32: bool) -> torch.dtype:
-        """Of matrix products. Single vectors are always summed in float64, which costs nothing."""
+        """Return the dtype of matrix products. Single vectors are always summed in float64, which costs nothing."""
         single = float32 and self.loss.outputs > 1 and self.matrix.dtype != torch.float64
         return torch.float32 if single else torch.float64
 
@@ -139,7 +139,7 @@ class LinearLoss:
         return torch.float32 in (self.precision(True), self.message_precision(True))
 
     def _spread(self, parameters: Tensor, float32: bool) -> tuple[Tensor, Tensor]:
-        """The coefficients of `matrix`'s columns, and the intercept of those columns as they are."""
+        """Return the coefficients of `matrix`'s columns, and the intercept for those columns uncentred."""
         coefficients = parameters[:-1]
         intercept = parameters[-1]
         if self.mean is not None:
@@ -154,7 +154,7 @@ class LinearLoss:
         return scores.copy_(intercept[:, None]).T
 
     def scores(self, parameters: Tensor, float32: bool = False) -> Tensor:
-        """`message_precision(float32)` must hold the parameters exactly."""
+        """Return the scores of this rank's rows. `message_precision(float32)` must hold the parameters exactly."""
         coefficients, intercept = self._spread(parameters, float32)
         if coefficients.is_cpu and not coefficients.any():  # on a GPU, asking would cost more than the product
             return self.constant_scores(intercept)
@@ -162,14 +162,14 @@ class LinearLoss:
         return products.add_(intercept)
 
     def mean_curvature(self, scores: Tensor, damping: Damping | None = None) -> Tensor:
-        """Over the outputs, for each row."""
+        """Return each row's curvature, averaged over the outputs."""
         stretches = self._stretches(ALL)
         return torch.cat(
             [self.loss.damped_curvature(scores[rows].double(), rows, damping).mean(1) for rows in stretches]
         )
 
     def _scoring(self, parameters: Tensor, float32: bool) -> tuple[Tensor, Callable[[slice, Matrix], object]]:
-        """Room for the scores, and the function that fills in a piece's."""
+        """Return a tensor for the scores, and a function that fills in those of one piece of the rows."""
         dtype = self.precision(float32)
         if len(self._pieces) == 1 and dtype == torch.float64:
             return self.scores(parameters, float32), _nothing
@@ -182,8 +182,10 @@ class LinearLoss:
     def sweep(
         self, visit: Visit, scores: Tensor | None, parameters: Tensor | None = None, float32: bool = False
     ) -> Pass:
-        """One pass over the rows, and one sum over the ranks. Without `scores`, they come from `parameters` on the
-        way."""
+        """Call `visit` on all rows, in one pass and one sum over the ranks.
+
+        If `scores` is None, they are computed from `parameters` in the same pass.
+        """
         fill: Callable[[slice, Matrix], object] = _nothing
         if scores is None:
             assert parameters is not None
@@ -203,7 +205,7 @@ class LinearLoss:
         return Pass(scores, *self._completed(totals[0], totals[1:], float32))
 
     def _completed(self, correlations: Tensor, sums: list[Tensor], float32: bool) -> tuple[Tensor, list[Tensor]]:
-        """From this rank's own to those of all ranks. The first of `sums` is that of the forces."""
+        """Sum `correlations` and `sums` over the ranks. The first of `sums` must be the sum of the forces."""
         if self.features is not None:
             correlations = correlations[self.features]
         numbers = self.data.share(torch.cat([part.reshape(-1) for part in sums]))
@@ -215,7 +217,7 @@ class LinearLoss:
         return self.space.agree(self.centred(correlations, total)), sums
 
     def centred(self, correlations: Tensor, total: Tensor) -> Tensor:
-        """From the owned features' correlations with forces that add up to `total`, to the parameters'."""
+        """Turn the owned features' correlations with forces that add up to `total` into those of the parameters."""
         result = correlations.new_empty(self.width + 1, correlations.shape[1])
         if self.mean is None:
             result[:-1] = correlations
@@ -225,7 +227,7 @@ class LinearLoss:
         return result
 
     def evaluate(self, parameters: Tensor, scores: Tensor | None = None, float32: bool = False) -> Evaluation:
-        """`float32` multiplies float32 data in float32, and sends float32 between owners."""
+        """Return the loss and its gradient. `float32` allows it in products with float32 data, and between owners."""
         loss = self.loss
 
         def visit(rows: slice, scores: Tensor) -> tuple[Tensor, list[Tensor]]:

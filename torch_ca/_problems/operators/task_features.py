@@ -152,7 +152,7 @@ class Span:
     """
 
     def __init__(self, whole: Stack, ridge: Tensor) -> None:
-        """The last dimension of `ridge` has one number, or one for each feature."""
+        """Factorise the rows' Gram matrix. The last dimension of `ridge` has one number, or one for each feature."""
         self._matrices = whole.matrices
         self._intercept = whole.mean is not None
         X = whole.matrices[..., : whole.count]
@@ -185,7 +185,7 @@ class Stored(TaskFeatures):
     """The data of one task as it is stored: sparse, large or sharded. It is centred in the products."""
 
     def __init__(self, data: Data, weights: Tensor | None, intercept: bool) -> None:
-        """`weights` are those of this rank's rows, in any unit. None stands for ones."""
+        """Wrap `data`. `weights` are those of this rank's rows, in any unit, and None stands for ones."""
         centred = data.centred(weights, may_shift=intercept)
         self._data = centred.data
         self._stored_mean = centred.mean if intercept else torch.zeros_like(centred.mean)
