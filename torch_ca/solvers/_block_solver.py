@@ -1,9 +1,9 @@
 """Minimise a quadratic plus separable terms, given its Gram matrix. Nothing is sent.
 
-Coordinate passes find out which coordinates rest at a kink or a bound. A linear solve then finishes the others,
+Coordinate passes find out which coordinates stay at a kink or a bound. A linear solve then finishes the others,
 which passes alone do slowly when columns are correlated or badly scaled.
 
-A GPU takes serial steps slowly and factors quickly. So it keeps a large block, and sends a small one to the host.
+A GPU takes sequential steps slowly and factors quickly. So it keeps a large block, and sends a small one to the host.
 """
 
 import math
@@ -18,25 +18,25 @@ from .._math.cholesky import factorise, substitute
 from .._math.terms import Terms
 from ._blocks import Units, plan_steps
 
-LARGEST_ON_HOST = 512  # coordinates of a GPU's block. It is then 2 MB, and a core factors it in a few milliseconds
+LARGEST_ON_HOST = 512  # a GPU's block of this many coordinates is 2 MB, which a core factors in a few milliseconds
 _CALL = 3e5  # what the tensor calls of one linear solve cost, in Gram entries visited
 # The largest blocks for the compiled active set. LAPACK factors a plain quadratic sooner.
 _COMPILED_QUADRATIC = 128
 _COMPILED = 1024
-_MOST_ALTERNATIONS = 40  # between passes and linear solves
-_FIRST_PASSES = 4  # before a linear solve. They double from there
+_MOST_ALTERNATIONS = 40  # the most times that passes and linear solves take turns
+_FIRST_PASSES = 4  # passes before the first linear solve. They double from there
 _MOST_PASSES = 64
 _PASSES_FOR_A_SOLVE = 32  # the most that are taken at once because a solve would be dear
-_VISIT = 30  # entries' worth of time, beside a row of the Gram matrix
-_FLOPS_AN_ENTRY = 10  # of a factorisation, in the time of visiting one
-# On a GPU, in the same unit, from data sheets: a serial step takes a microsecond, and a linear solve eighty launches.
+_VISIT = 30  # a step's cost on top of its row of the Gram matrix, in entries visited
+_FLOPS_AN_ENTRY = 10  # a factorisation does this many in the time of visiting one entry
+# On a GPU, in the same unit, from data sheets: a coordinate step takes a microsecond, and a solve eighty launches.
 _GPU_STEP = 3e3
 _GPU_CALL = 3e6
 _GPU_FLOPS_AN_ENTRY = 150
-_NOISE = 1e-30  # of Σ curvature·value²: a pass's progress that is only rounding
-_DAMPING = 1e-12  # of the diagonal, for a singular block
+_NOISE = 1e-30  # a pass's progress below this fraction of Σ curvature·value² is only rounding
+_DAMPING = 1e-12  # the fraction of its diagonal that is added to a singular block
 _PAST_THE_BOUND = 1 + 1e-12  # so that the coordinate which stops a step lands on its bound
-_LENGTHS = 8  # that are tried, from the first bound to the full step
+_LENGTHS = 8  # the step lengths that are tried, from the first bound to the full step
 _SHORTEST_FOR_GROUPS = 1e-2  # a group's norm bends, so even a step that meets no bound may be too long
 
 

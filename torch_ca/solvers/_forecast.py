@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from .._types import State
 from ._task import Cost
 
-_SWITCHING = 2.0  # times a rival's estimate: what a method must still need before a change repays the rival's set-up
-_PATIENCE = 3.0  # times its own estimate: what a method gets before it is first judged
-_STALLED = 25.0  # times its time so far: what a method whose gap has stopped falling is taken to need, by its rate
+_SWITCHING = 2.0  # a change repays a rival's set-up only if the method still needs this many times the rival's estimate
+_PATIENCE = 3.0  # a method gets this many times its own estimate before it is first judged
+_STALLED = 25.0  # a method whose gap has stopped falling is taken to need this many times its time so far
 
 
 def _remaining(trace: Sequence[tuple[float, float]], distance: float, spent: float) -> float:
@@ -48,7 +48,7 @@ class Forecast:
         return cost.seconds * iterations / cost.iterations
 
     def _may_judge(self, seconds: float) -> bool:
-        """A method's first run gets a few times its estimate. Each later run gets as long as all its earlier ones."""
+        """Say whether a run has had its time: at first a few times its estimate, later as long as its earlier runs."""
         allowed = self._earlier[self._current] or _PATIENCE * self._costs[self._current].seconds
         return seconds > 0 and seconds >= allowed
 
@@ -85,11 +85,11 @@ class Forecast:
         return rival is not None and self._may_judge(seconds) and remaining > _SWITCHING * self._expected(rival)
 
     def is_outpaced(self) -> bool:
-        """Whether the last certificate shows that the rival should take over."""
+        """Say whether the last certificate shows that the rival should take over."""
         return bool(self._trace) and self._would_yield(self._trace[-1][0], self._remaining[self._current])
 
     def wants_certificate(self, iterations: int) -> bool:
-        """Whether the run has doubled since its last certificate, and a poor one would now end it."""
+        """Say whether the run has doubled since its last certificate, and a poor one would now end it."""
         seconds = self._seconds(iterations)
         if self._trace and seconds < 2 * self._trace[-1][0]:
             return False

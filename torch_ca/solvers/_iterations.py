@@ -8,29 +8,29 @@ import math
 
 from ._task import Cost, Task
 
-BLOCK_SHARE = 0.3  # of the entries, that a sparse model's working set holds
+BLOCK_FRACTION = 0.3  # the fraction of the entries that a sparse model's working set holds
 # Conjugate gradients and L-BFGS take least + growth·√(condition number) iterations, up to a limit.
 _LEAST_ITERATIONS = 8
 _ITERATION_GROWTH = 2.5
 _MOST_ITERATIONS = 40  # on sparse features, where a diagonal preconditioner evens out most of the spectrum
-_CORRELATED = 4  # times all that, on dense features
+_CORRELATED = 4  # a factor on the iterations for dense features
 _STAND_INS = 10  # smooth problems' worth of iterations, for a loss with kinks
-_DEGENERATE = 20  # times the usual iterations
-_WEAK_PENALTY = 1e6  # a condition
+_DEGENERATE = 20  # a nearly degenerate SVM takes this many times the usual iterations
+_WEAK_PENALTY = 1e6  # the condition number from which a penalty counts as very weak
 _FEW_IF_SMOOTH = 4  # samples for each feature; with more, the classes overlap and the squared hinge is curved
 _FEW_IF_KINKED = 10
-_VISIT = 5e-8  # seconds for a coordinate step beside its entries
+_VISIT = 5e-8  # seconds for a coordinate step, on top of reading its entries
 _VISIT_WITH_LOGARITHM = 1.2e-7
 _PASSES_AN_EPOCH = 2.5  # a product and an update, in random order
 # The steps that a GPU's guard lets run at once, as counted on the stand-in: as a rule, and on sparse smooth problems.
 _IN_FLIGHT = 8
 _SPARSE_IN_FLIGHT = 64
 _SETUP_PASSES = 3
-_SETUP_OPERATIONS = 30  # on a vector of the features
-_SETUP_COLLECTIVES = 5  # short ones, beside those that every method takes
+_SETUP_OPERATIONS = 30  # operations on a vector of the features
+_SETUP_COLLECTIVES = 5  # short ones, in addition to those that every method takes
 _OWNERS_COLLECTIVES = 12
-LEAST_EPOCHS = 3.5  # of coordinate descent on a dual
-_PLAIN_EPOCHS = 300  # of coordinate descent with no working set and no correction for heavy columns
+LEAST_EPOCHS = 3.5  # coordinate descent on a dual takes at least this many
+_PLAIN_EPOCHS = 300  # coordinate descent takes this many with no working set and no correction for heavy columns
 
 
 def krylov_iterations(task: Task, most: float = _MOST_ITERATIONS) -> float:
@@ -56,14 +56,14 @@ def kink_factor(task: Task) -> int:
     return (1 if task.smooth else _STAND_INS) * degeneracy(task)
 
 
-def gradient_seconds(task: Task, share: float = 1.0, with_owners: bool = False) -> float:
-    """Price one evaluation of the loss and its gradient, on a `share` of the entries."""
+def gradient_seconds(task: Task, fraction: float = 1.0, with_owners: bool = False) -> float:
+    """Price one evaluation of the loss and its gradient, on a `fraction` of the entries."""
     passes = 2 if task.sparse or task.outputs > 2 else 1.5  # dense rows stay in cache from one product to the next
-    words = task.features * task.outputs * share**2  # the features in use are the frequent ones
+    words = task.features * task.outputs * fraction**2  # the features in use are the frequent ones
     sending = (
         task.exchange(value_bytes=4, outputs=task.outputs) if with_owners and task.has_owners else task.message(words)
     )
-    return passes * share * task.product(task.outputs) + task.losses() + sending + 3 * task.calls
+    return passes * fraction * task.product(task.outputs) + task.losses() + sending + 3 * task.calls
 
 
 def loss_setup_seconds(task: Task, with_owners: bool = False) -> float:

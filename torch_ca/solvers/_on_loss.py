@@ -15,28 +15,29 @@ from .._types import State
 from ._run import Run
 
 LOOSEST = 0.03  # the least reduction of an inner problem's gap
-_FIRST_FEATURES = 200  # of a working set
+_FIRST_FEATURES = 200  # the size of the first working set
 _FEW_MORE = 16  # features that join a working set although they do not yet want to move
 # Up to these sizes, full precision costs next to nothing.
 _TINY_PARAMETERS = 128
 TINY_ENTRIES = 20_000  # so sweeps of the dual, which would not reach it, are not offered there
 _TINY_SAMPLES = 2000
 _SEARCHES = 30
-_EXACT_SEARCHES = 8  # after which any length that makes the objective fall is taken
-_SUFFICIENT = 1e-3  # of the fall that the first slope promises
-# Of the first slope: a slope that is flat enough to stop at, and one that is flat enough for a full step.
+_EXACT_SEARCHES = 8  # after this many trials, any length that makes the objective fall is taken
+_SUFFICIENT = 1e-3  # Armijo's constant: the fraction of the predicted decrease that a step must achieve
+# A search stops where the slope is within these fractions of the first: at any length, and at the full step.
 _FLAT = 0.3
 _FLAT_AT_FULL_STEP = 0.6
 # Where samples are being separated, curvature fades along a step, and the minimum lies well beyond it.
-_STEEP = 0.15  # of the first slope: one from which a longer step is tried
-_EXTENSION = 1.7  # on its length
+_STEEP = 0.15  # a longer step is tried while the slope keeps this fraction of the first
+_EXTENSION = 1.7  # the factor on the length at each such try
 _LONGEST = 8
-_FAR_FROM_GOAL = 3  # times the goal: the least promised fall of a step that may be extended
+_FAR_FROM_GOAL = 3  # a step may be extended only if its predicted decrease is this many times the goal
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
-NOISE = 1e-14  # of an objective, beside its size
-_PAST_GOAL = 0.3  # of the goal: an inner problem is solved no further
-_WORTH_CORRECTING = 5  # times the goal: a smaller gap closes in the passes that correcting the dual point would take
-_OFF_THE_ENDS = 0.1  # of a search's bracket: a trial that is nearer to an end would hardly shrink it
+NOISE = 1e-14  # the relative rounding error of an objective
+_PAST_GOAL = 0.3  # an inner problem is solved no further than to this fraction of the goal
+# A gap within this many times the goal closes in the passes that correcting the dual point would take.
+_WORTH_CORRECTING = 5
+_OFF_THE_ENDS = 0.1  # a trial keeps this fraction of the bracket from either end, or it would hardly shrink it
 
 
 def is_tiny(problem: Composite) -> bool:
@@ -62,7 +63,7 @@ class LossRun(Run[Composite]):
         return 0.5 * self.goal / self._optimism
 
     def certify(self) -> Certificate:
-        """At zero, a certificate with unpenalised features would cost a Hessian and prove little."""
+        """Certify the point. At zero, skip the Hessian that unpenalised features need, as it would prove little."""
         self.problem.thorough = self.rounds > 0 or bool(self.problem.coefficients.any())
         if not self.rounds and self.problem.fit_intercept:  # the constant model's slopes are balanced: one pass serves
             self.problem.evaluation()
@@ -83,13 +84,13 @@ class LossRun(Run[Composite]):
         self._optimism = state.get("optimism", 1.0)
 
     def forcing(self) -> float:
-        """By how much to reduce the inner problem's gap: more as the answer nears, which keeps Newton's rate."""
+        """Return the fraction of an inner problem's gap to leave. It shrinks near the end, to keep Newton's rate."""
         if not 0 < self.gap < math.inf:
             return LOOSEST
         return min(LOOSEST, max(math.sqrt(self.gap / self.problem.baseline), _PAST_GOAL * self.goal / self.gap))
 
     def estimate_gap(self, block: Block) -> float:
-        """About what a certificate would show, without its pass. Unpenalised coordinates are left out."""
+        """Estimate what a certificate would show, without its pass. Unpenalised coordinates are left out."""
         values = block.parameters[:-1].reshape(-1)
         gradient = block.known.gradient[:-1].reshape(-1)
         side = penalty_side(block.terms, values, gradient, block.model.space)
@@ -106,11 +107,11 @@ class LossRun(Run[Composite]):
             self._estimated_gap = min(self._estimated_gap, corrected + still_to_fall)
 
     def whole_gap(self, float32: bool = False) -> float:
-        """`estimate_gap` for all features. The gradient that it takes is the one that the next round starts from."""
+        """Estimate the gap over all features. The gradient that this takes also starts the next round."""
         return self.estimate_gap(whole_block(self.problem, self.problem.evaluation(float32)))
 
     def _chosen_features(self, gradient: Tensor, most: int) -> Tensor:
-        """Among the owned ones, in rising order: those in use, and as many again of those with the largest gaps."""
+        """Return owned features in rising order: those in use, and about as many again with the largest gaps."""
         problem = self.problem
         space = self.problem.space
         width = self.problem.model.width
@@ -133,7 +134,7 @@ class LossRun(Run[Composite]):
         return chosen.sort().values
 
     def working_set(self, known: Evaluation, most: int) -> Block:
-        """Of at most `most` features."""
+        """Choose the block for this round, with at most `most` features."""
         problem = self.problem
         width = self.problem.space.width
         if width <= most and (width <= 2 * _FIRST_FEATURES or not problem.terms.sparse):
@@ -151,7 +152,7 @@ class LossRun(Run[Composite]):
         *,
         may_extend: bool = False,
     ) -> float:
-        """How much to take of a step that changes the scores by `change`. It takes no pass over the data.
+        """Return how much to take of a step that changes the scores by `change`. It takes no pass over the data.
 
         `slope` is the loss's derivative along the step, at its start. The penalty is at most
         length·penalty_change − curvature·length·(1 − length)/2 higher. The search ends near the minimum of that sum.
@@ -187,8 +188,9 @@ class LossRun(Run[Composite]):
                 low = length, there
             else:
                 high = length, there
-            share = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and high[1] > 0 else 0.0  # the secant's root
-            length = low[0] + (high[0] - low[0]) * min(max(share, _OFF_THE_ENDS), 1 - _OFF_THE_ENDS)
+            # The secant's root, as a fraction of the bracket.
+            root = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and high[1] > 0 else 0.0
+            length = low[0] + (high[0] - low[0]) * min(max(root, _OFF_THE_ENDS), 1 - _OFF_THE_ENDS)
         return low[0]
 
     def search(self, proposal: Tensor, may_extend: bool = False) -> tuple[float, float]:
@@ -206,7 +208,7 @@ class LossRun(Run[Composite]):
         slope, rise, bend = problem.space.total(*agreed) if problem.space.is_split else agreed
         change = problem.model.scores(step)
         if may_extend and -slope - rise <= _FAR_FROM_GOAL * self.goal:
-            # The last steps serve the proof, which rests on the gradient that a full step leaves.
+            # The last steps serve the proof, which depends on the gradient that a full step leaves.
             may_extend = False
             reached = problem.model.evaluate(proposal, known.scores + change)
             if reached.value - known.value + rise <= _SUFFICIENT * (slope + rise) + NOISE * abs(known.value):

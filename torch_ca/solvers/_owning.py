@@ -44,7 +44,7 @@ class OwningRun(Run[Problem]):
         self.problem.recentre(point)
 
     def settle(self) -> None:
-        """In the primal, between certificates, a rank knows only its own coordinates."""
+        """Gather the coefficients, since between certificates in the primal a rank knows only its own."""
         point = self.problem.point
         point.coefficients = self.design.comm.total(self.design.data.part(point.coefficients[self.span]))
 
@@ -54,7 +54,7 @@ class OwningRun(Run[Problem]):
         return super().certify()
 
     def due(self) -> bool:
-        """A certificate reads all the data, so wait until the rounds' progress has fallen as far as the gap must."""
+        """Say whether the rounds' progress has fallen as far as the gap must. A certificate reads all the data."""
         if self.rounds - self._checked >= max(8, self._checked // 2) or not self._progress_at_check:
             return True
         return self.gap * (self._progress / self._progress_at_check) ** self._power <= self.goal

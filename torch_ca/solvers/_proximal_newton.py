@@ -28,18 +28,18 @@ _INNER_ROUNDS = 200
 _CERTIFY_EVERY = 8  # rounds on a working set, whose gradient gives an estimate of the gap in between
 # The least curvature of a sample. A huge margin has none to speak of, and would put the target at infinity.
 _LEAST_OF_SLOPE = 1e-6
-_LEAST_IF_SMOOTH = 1e-14  # of a typical sample's
-_LEAST_BEYOND_KINK = 1e-2  # there it is none at all, and a little keeps the step within reach
+_LEAST_IF_SMOOTH = 1e-14  # relative to a typical sample's curvature
+_LEAST_BEYOND_KINK = 1e-2  # beyond a kink a sample has none at all, and a little keeps the step within reach
 _ADDED_COUNTERS = ("bytes_copied", "bytes_refreshed", "bytes_certified", "steps")  # the others are settings
 
 
 class QuadraticSolver(Solver):
     """A solver for least squares and for duals. On another loss it is given each round's quadratic model."""
 
-    _reads_columns: ClassVar[bool] = True  # whether every round does
+    _reads_columns: ClassVar[bool] = True  # whether every round reads the data by columns
 
     def _bounds_curvature(self) -> bool:
-        """Whether all rounds share one quadratic, made from the loss's largest curvature."""
+        """Say whether all rounds share one quadratic, made from the loss's largest curvature."""
         return False
 
     def _start_inner(self, problem: Primal, seed: int) -> Run[Any]:
@@ -47,7 +47,7 @@ class QuadraticSolver(Solver):
         return self._start(problem, seed)
 
     def _prefers_dual(self, objective: Objective) -> bool:
-        """Whether it takes a loss other than least squares on the dual, if the caller does not say."""
+        """Say whether a loss other than least squares is solved on the dual, unless the caller chooses."""
         return True
 
     def _form(self, objective: Objective, on_dual: bool | None) -> Form:
@@ -122,7 +122,7 @@ class _InnerRuns(InnerSolver):
 
 
 def _floored_curvature(problem: Composite, output: int) -> tuple[Tensor, Tensor]:
-    """Each sample's slope, and its weight in the quadratic model."""
+    """Return each sample's slope, and its weight in the quadratic model."""
     loss = problem.loss
     slopes = loss.slopes(problem.scores)[:, output]
     least = problem.constant.curvature * (_LEAST_IF_SMOOTH if loss.loss.smooth else _LEAST_BEYOND_KINK)
@@ -140,7 +140,7 @@ def _bounding_design(problem: Composite) -> Design:
 
 
 class ProximalNewtonRun(LossRun):
-    """With several outputs it takes them in turn, holding the others still."""
+    """Proximal Newton under way. It takes several outputs in turn, with the others held fixed."""
 
     name = "Newton"
 
@@ -153,7 +153,7 @@ class ProximalNewtonRun(LossRun):
             self.certify_every = _CERTIFY_EVERY
 
     def _features(self) -> Tensor | slice:
-        """The features that this round moves. They include all that are in use."""
+        """Return the features that this round moves. They include all that are in use."""
         problem = self.problem
         if not (self._inner.takes_working_set and problem.terms.sparse):
             return slice(None)
@@ -164,7 +164,7 @@ class ProximalNewtonRun(LossRun):
         return 0.0 if mean is None else mean[features] @ coefficients
 
     def _quadratic_model(self, output: int, features: Tensor | slice) -> Primal:
-        """Weighted least squares on `features`, started at the current coefficients."""
+        """Return the weighted least-squares model on `features`, started at the current coefficients."""
         problem = self.problem
         loss = problem.loss
         data = problem.data
@@ -186,7 +186,7 @@ class ProximalNewtonRun(LossRun):
         return model
 
     def _step(self, output: int) -> float:
-        """Returns the fall of the objective that the step promised."""
+        """Take a Newton step in one output, and return the objective's predicted decrease."""
         problem = self.problem
         features = self._features()
         model = self._quadratic_model(output, features)

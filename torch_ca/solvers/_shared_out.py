@@ -56,7 +56,7 @@ class SharedOut(Driven):
         return list(map(Answer, *(self._gathered(torch.stack(part)) for part in parts if part[0] is not None)))
 
     def state(self, portable: bool) -> State:
-        """Another number of ranks would share the outputs in another way, so a portable state starts anew."""
+        """Return the run's state. A portable one starts anew, since other ranks would divide the outputs otherwise."""
         return super().state(portable) if portable else self._run.state(portable)
 
     def load(self, state: State, portable: bool) -> None:
@@ -66,7 +66,7 @@ class SharedOut(Driven):
 
 
 def shared_out(objective: Objective, begin: Callable[[range], Driven]) -> Driven:
-    """`begin` starts a run on some of the outputs. There must be one for every rank at least."""
+    """Start a run on each rank's share of the outputs, by `begin`. There must be at least one for each rank."""
     comm = objective.data.comm
     run = begin(_shares_of(objective.count, comm)[comm.rank])
     return run if comm.size == 1 else SharedOut(run, objective)

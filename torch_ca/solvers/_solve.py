@@ -16,15 +16,15 @@ from ._stopping import CLASSIFIER_SLACK, SLACK, Progress
 from ._task import Cost
 
 _ALWAYS_WANTED = math.log(100)  # where the caller's own loop decides, two more digits are taken to be wanted
-_FRUITLESS_RUNS = (
-    2  # in a row, after which one more method is the last. A fit that none can prove must not try them all
-)
-_GAIN = 0.5  # of the gap: a run that leaves more, and hardly lowers the objective, has been fruitless
+# After this many fruitless runs in a row, one more method is the last. A fit that none can prove must not try them all.
+_FRUITLESS_RUNS = 2
+_GAIN = 0.5  # a run is fruitless if it leaves more than this fraction of the gap, and hardly lowers the objective
 
 
 class Attempt(NamedTuple):
-    label: str  # of the method, as stored files record it
-    start: Callable[[int, Starts], Driven] | None  # from a seed. None stands for solving the outputs one at a time
+    label: str  # the method's label, as stored files record it
+    # Starts a run from a seed and start points. None stands for solving the outputs one at a time.
+    start: Callable[[int, Starts], Driven] | None
     cost: Cost = Cost()
     on_dual: bool = False
 
@@ -32,9 +32,10 @@ class Attempt(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Work:
     attempts: Sequence[Attempt]
-    reason: str  # for their order, in words
-    identity: Callable[[int], str | None]  # of an output's whole problem, if that can be known. It may be a collective
-    count: int = 1  # of independent outputs
+    reason: str  # why they are in this order, in words
+    # Gives a digest of an output's whole problem, if that can be known. It may take a collective.
+    identity: Callable[[int], str | None]
+    count: int = 1  # the number of independent outputs
     classifies: bool = False
     origin: Origin = Origin()
 
@@ -52,7 +53,7 @@ class Solve:
         self.progress = [Progress(tol, CLASSIFIER_SLACK if work.classifies else SLACK) for _ in range(work.count)]
         self.history: list[HistoryRow] = []
         self.reason = work.reason
-        self.earlier_rounds = 0  # of attempts that have handed over
+        self.earlier_rounds = 0  # the rounds of attempts that have handed over
         self.forecast = Forecast([attempt.cost for attempt in work.attempts])
         self._seed = seed
         self._tol = tol
@@ -60,8 +61,8 @@ class Solve:
         self._roundings = [origin.rounding for origin in self._origins]
         self._best: list[_Best | None] = [None] * work.count
         self._on_dual: Starts = ()  # where the last method on a dual stopped
-        self._fruitless = 0  # runs in a row
-        self._at_start: list[tuple[float, float]] = []  # of this run: each output's objective and gap
+        self._fruitless = 0  # fruitless runs in a row
+        self._at_start: list[tuple[float, float]] = []  # each output's objective and gap when this run began
 
     def begin(self, starts: Starts) -> None:
         """Start the cheapest attempt, or the cheapest that can go on from points which must be used."""
@@ -112,7 +113,7 @@ class Solve:
         self.forecast.observe(run.iterations, distance, distance if self._tol else max(distance, _ALWAYS_WANTED))
 
     def answers(self) -> list[Answer]:
-        """Return the run's own, in the caller's terms."""
+        """Return the current run's answers, with any origin added back to their intercepts."""
         return [origin.added_to(answer) for origin, answer in zip(self._origins, self.run.answers(), strict=True)]
 
     def keep(self) -> None:
@@ -127,7 +128,7 @@ class Solve:
         return [best and best.answer for best in self._best]
 
     def _has_gained(self) -> bool:
-        """Whether this run has halved a gap, or has lowered an objective by more than the gap that is wanted."""
+        """Say whether this run has halved a gap, or has lowered an objective by more than the gap that is wanted."""
         return any(
             progress.gap < _GAIN * gap or progress.objective < objective - progress.wanted
             for progress, (objective, gap) in zip(self.progress, self._at_start, strict=False)
@@ -155,7 +156,7 @@ class Solve:
         return True
 
     def outcome(self, output: int) -> tuple[Answer, Result]:
-        """The best answer that was kept, and what is proved of it."""
+        """Return the output's best answer that was kept, and what is proved of it."""
         best = self._best[output]
         progress = self.progress[output]
         assert best is not None
@@ -177,7 +178,7 @@ class Solve:
         )
 
     def state(self) -> State:
-        """For a checkpoint. It may take collectives."""
+        """Return the state for a checkpoint. It may take collectives."""
         return {
             "method": self.attempt.label,
             "run": self.run.state(portable=True),
@@ -203,7 +204,7 @@ class Solve:
             self._at_start = list(state["forecast"].get("at_start", ()))
 
     def resume(self, state: State) -> None:
-        """From the state of this very work, by one of its attempts."""
+        """Go on from `state`, which must come from this very work and one of its attempts."""
         self.switch_to(self.labels.index(state["method"]), ())
         self.run.load(state["run"], portable=True)
         self.history = state["history"]

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 from .._problems.problem import Certificate
 from ._task import DEFAULT_TOL
 
-SLACK = 10  # times `tol`, in the last two conditions. A fit that gains from a tenth to nine tenths feels neither
-CLASSIFIER_SLACK = 100  # in the last
-FULL_PRECISION = 1e-14  # beside the baseline
-_ROUNDINGS = 3  # times a certificate's estimate of its rounding: a gap that cannot be told from zero
-_PROGRESS = 0.9  # a gap must fall below this share of the best so far to count as progress
+SLACK = 10  # the factor on `tol` in the last two conditions. A fit that gains from a tenth to nine tenths feels neither
+CLASSIFIER_SLACK = 100  # a classifier's factor in the last condition
+FULL_PRECISION = 1e-14  # relative to the baseline
+_ROUNDINGS = 3  # a gap within this many times a certificate's estimated rounding cannot be told from zero
+_PROGRESS = 0.9  # a gap must fall below this fraction of the best so far to count as progress
 _PATIENCE = 10  # certificates without progress, at least, before a fit that is within `tol` gives up on more
 # A fit that is within `tol` and has gained nothing lowers its gap by this factor more, and then takes the constant
 # model for the optimum. A gain that an outlier had hidden shows long before.
@@ -49,7 +49,7 @@ class Progress:
     _first_gap_within_tol: float | None = None
 
     def observe(self, certificate: Certificate, baseline: float, scale: float, floor: float = 0.0) -> "Progress":
-        """`scale` turns the other arguments into the caller's units. `baseline` is counted from `floor`."""
+        """Take in a certificate. `scale` converts to the caller's units, and `baseline` is counted from `floor`."""
         if not math.isfinite(certificate.objective):
             raise ValueError("The objective overflowed. Scale X and y nearer to 1.")
         rounding = certificate.rounding * scale
@@ -74,7 +74,7 @@ class Progress:
         return self
 
     def _useful_gap(self, excess: float, resolution: float) -> float:
-        """By the last two conditions, for an objective that is `excess` above the floor."""
+        """Return the gap that the last two conditions ask of an objective that is `excess` above the floor."""
         if math.isinf(excess):  # a loss with no least value
             return math.inf
         of_objective = objective_fraction(self.tol) * excess
@@ -110,7 +110,7 @@ class Progress:
         return min(self.wanted, FULL_PRECISION * self.baseline) if full_precision else self.wanted
 
     def done(self, full_precision: bool) -> bool:
-        """With `full_precision`, rounds are so cheap that a fit goes on for as long as they gain."""
+        """Say whether the fit should stop. With `full_precision`, it goes on for as long as its rounds gain."""
         idle = self._checks - self._best_check
         if not self.tol:
             return not self.baseline or (self._checks == 1 and not self.gap)

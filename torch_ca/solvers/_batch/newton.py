@@ -66,7 +66,7 @@ class BatchRun(Driven):
     limit = 500
 
     def __init__(self, whole: Tasks, start: Tensor | None) -> None:
-        """`start` holds parameters as `TaskFeatures` lays them out, or is None for the constant model."""
+        """Start at the parameters `start`, laid out as in `TaskFeatures`, or at the constant model if it is None."""
         super().__init__(seed=0)
         self._whole = whole
         true = whole.loss

@@ -15,7 +15,7 @@ _LENGTHENING = 0.9  # the factor on the assumed curvature after a good step, so 
 
 class ProximalGradient:
     def __init__(self, problem: Tasks, squares: Tensor, curvature: Tensor) -> None:
-        """`squares` holds the columns' weighted sums of squares, and `curvature` each system's typical curvature."""
+        """Set the first step sizes from the columns' weighted `squares` and each system's typical `curvature`."""
         terms = problem.penalty.extended
         if terms.groups is not None:  # the proximal map needs one step size for a whole group
             squares = terms.group_sums(squares) / terms.group_sums(torch.ones_like(squares))

@@ -15,11 +15,11 @@ from .._cg.recurrence import Recurrence
 from .._run import Run
 from .preconditioner import SampledHessian
 
-_FORCING = 0.01  # of the residual's squared size, at which a step is precise enough
-_LEAST_PRODUCTS = 10  # that a step may take, however cheap a new preconditioner is
+_FORCING = 0.01  # a step is precise enough once its residual's squared norm has fallen to this fraction
+_LEAST_PRODUCTS = 10  # a step may always take this many, however cheap a new preconditioner is
 _CALL_FLOPS = 3e7  # what a product's tensor calls take
-_SOLVE_FLOPS = 100  # for each of centres²: a product's four triangular solves are bound by memory
-_INTERCEPT_DAMPING = 1e-9  # of the loss's typical curvature, since no sample need have any
+_SOLVE_FLOPS = 100  # a product's four triangular solves are bound by memory, and cost this times centres²
+_INTERCEPT_DAMPING = 1e-9  # relative to the loss's typical curvature. It is needed since no sample need have any
 _LENGTH_TOLERANCE = 0.01
 _MOST_TRIALS = 60  # enough for bisection to shorten a step that only that damping bounds
 

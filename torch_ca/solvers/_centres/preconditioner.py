@@ -16,9 +16,9 @@ from ..._problems.operators.centres import CentreFeatures
 
 # On covtype, 3 rows for each centre cut 60 iterations to 16, and 12 rows to 9.
 _LEAST_FOR_A_CENTRE = 3
-_PASSES = 4  # over the data, whose time the sample may take
-_ALWAYS_CHEAP = 1e9  # flops, which are spent on the exact Hessian without asking
-_CENTRE_WEIGHT = 0.5  # beside a sampled row's. A centre is nearer to a centre than a typical row is
+_PASSES = 4  # the sample may take as long as this many passes over the data
+_ALWAYS_CHEAP = 1e9  # the exact Hessian is always made if it takes no more flops than this
+_CENTRE_WEIGHT = 0.5  # relative to a sampled row's. A centre is nearer to a centre than a typical row is
 
 
 def sample_size(features: CentreFeatures, rows: float) -> float:
@@ -30,7 +30,7 @@ def sample_size(features: CentreFeatures, rows: float) -> float:
 
 class SampledHessian:
     def __init__(self, features: CentreFeatures, curvature: Tensor, l2: Tensor, random: np.random.Generator) -> None:
-        """`curvature` is that of this rank's rows of `features`, and `l2` that of the penalty."""
+        """Sample and factor the Hessian, from the `curvature` of this rank's rows and the penalty's `l2`."""
         comm = features.comm
         count = features.centres.count
         rows, total = comm.sum_numbers(float(curvature.count_nonzero()), float(curvature.sum()))
@@ -38,7 +38,8 @@ class SampledHessian:
         self.flops = 2 * size * count**2 / comm.size + count**3  # on each rank
         chances = curvature.sign() if size == rows else (curvature * (size / total)).clamp(max=1)
         chosen = (torch.from_numpy(random.random(len(chances))).to(chances) < chances).nonzero()[:, 0]
-        of_centres = _CENTRE_WEIGHT * (1 - size / max(rows, 1)) * count / (count + size)  # of the total curvature
+        # The fraction of the total curvature that the centres stand for.
+        of_centres = _CENTRE_WEIGHT * (1 - size / max(rows, 1)) * count / (count + size)
         unit = total / max(rows, 1) or 1.0  # float32 has a narrow range
         roots = ((1 - of_centres) / unit * curvature[chosen] / chances[chosen]).sqrt().to(features.dtype)
         gram = features.zeros(features.size, features.size)

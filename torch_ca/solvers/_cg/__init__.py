@@ -24,24 +24,25 @@ from .kernel_ridge import kernel_ridge_run
 from .newton_cg import NewtonCGRun
 from .preconditioners import diagonal_preconditioner, landmark_count
 
-_VECTOR_OPERATIONS = 12  # in an iteration
-RIDGE_VECTORS = 5  # that a block of many targets holds for each, as long as the rows or the features
-_LOSS_VECTORS = 3  # likewise for another loss, as long as both
-_NEWTON_PRODUCTS = 1.3  # for each iteration of L-BFGS, with one output. Several take twice as many
+_VECTOR_OPERATIONS = 12  # operations on a whole vector in one iteration
+RIDGE_VECTORS = 5  # a block of many targets holds this many for each, as long as the rows or the features
+_LOSS_VECTORS = 3  # with another loss it holds this many, as long as the rows and the features together
+_NEWTON_PRODUCTS = 1.3  # Hessian products for each iteration of L-BFGS, with one output. Several take twice as many
 _MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
-_DECOMPOSED_PRODUCTS = 40  # in a whole fit with that preconditioner, with three for each Newton step's other passes
-_EIGEN_FLOPS = 8  # for each of features³
+# A whole fit's products with the eigendecomposition, counting three for each Newton step's other passes.
+_DECOMPOSED_PRODUCTS = 40
+_EIGEN_FLOPS = 8  # an eigendecomposition takes this times features³
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
 _KERNEL_LEAST = 8
 _KERNEL_FACTOR = 12
 _KERNEL_POWER = 0.3
 _KERNEL_MOST_CONDITION = 1e6
-_KERNEL_HOPE = 3  # a kernel's iterations that are given up on early, since Cholesky is then close behind
+_KERNEL_HOPE = 3  # a kernel's run is judged this many times sooner than usual, since Cholesky is close behind
 
 
 @dataclass(frozen=True)
 class ConjugateGradient(QuadraticSolver):
-    """For ridge: one iteration, and one all-reduce of a whole vector, in each round.
+    """Conjugate gradients. For ridge, each round is one iteration and one all-reduce of a whole vector.
 
     With a kernel, a round makes the kernel matrix a tile at a time. For another loss with an L2 penalty, a round is a
     step of Newton's method with conjugate gradients inside. It suits wide data, weak penalties and raw units. On wide

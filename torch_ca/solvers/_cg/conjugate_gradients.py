@@ -27,14 +27,14 @@ def require_linear_system(problem: Problem, name: str) -> None:
 
 
 class ConjugateRun(Run[Any]):
-    """For one target its vectors are vectors. For many they are matrices, with a column for each."""
+    """Conjugate gradients under way: on vectors for one target, or on matrices with a column for each of many."""
 
     limit = 10_000
     always_due = False
     needs_certificate = True
 
     def __init__(self, problem: Any, seed: int, precondition: Callable[[Tensor], Tensor], name: str) -> None:
-        """`problem` is a `Problem`, or has the methods of `ManyRidges`."""
+        """Start on `problem`, which is a `Problem` or has the methods of `ManyRidges`."""
         super().__init__(problem, seed)
         self.name = name
         like = problem.point.coefficients if self._many is None else problem.residual()

@@ -1,4 +1,4 @@
-"""Preconditioners for Newton's steps. Outputs share what is dear in them."""
+"""Preconditioners for Newton's steps. Several outputs share their costly parts."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from ..._problems.forms.targets import gram_of
 from ..._problems.operators.design import Design
 from ..._problems.operators.quadratic import Cache
 
-_LEAST_OF_TYPICAL = 0.01  # curvature, for a feature whose samples have none now but may after the step
-_LEAST_CURVATURE = 1e-8  # of the constant model's, where no sample has any
+# A feature gets this fraction of its typical curvature, since its samples may gain some in the step.
+_LEAST_OF_TYPICAL = 0.01
+_LEAST_CURVATURE = 1e-8  # relative to the constant model's curvature, for a point where no sample has any
 
 
 class Spectrum(NamedTuple):
@@ -45,7 +46,7 @@ class BlockDiagonal:
     """
 
     def __init__(self, problem: Composite, curvatures: Tensor, message_dtype: torch.dtype) -> None:
-        """`curvatures` has one for each of this rank's rows."""
+        """Build the preconditioner from `curvatures`, which has an entry for each of this rank's rows."""
         self._heavy = heavy = problem.heavy
         self._space = space = problem.space
         constant = problem.constant
@@ -81,7 +82,10 @@ class BlockDiagonal:
 def for_each_output(
     problem: SeparateLosses, curvature: Tensor, spectrum: Spectrum | None
 ) -> Callable[[Tensor], Tensor]:
-    """Use the Gram matrix's `spectrum`, which needs the same penalty on all features, or else the diagonal."""
+    """Return a preconditioner for independent outputs: from the Gram matrix's `spectrum`, or else its diagonal.
+
+    A spectrum needs the same penalty on all features.
+    """
     l2 = problem.l2[:-1]
     totals = problem.comm.total(curvature.sum(0)) + l2.min()
     diagonal = (problem.scatter if spectrum is None else spectrum.values)[:, None] * (totals / problem.constant.weight)

@@ -14,11 +14,11 @@ from .preconditioners import nystrom
 from .refinement import RefinedRun
 
 _NAME = "conjugate gradients (Nyström)"
-_NOISE = 0.1  # of the penalty's curvature: what the rounding of float32 may add to the kernel matrix
+_NOISE = 0.1  # the rounding of float32 may add this fraction of the penalty's curvature to the kernel matrix
 
 
 class _OnTiles(RefinedRun):
-    """Each round makes the kernel matrix anew, a tile at a time."""
+    """A run that computes the kernel matrix anew in each round, a tile at a time."""
 
     kernel: SplitSamples
 
@@ -36,7 +36,7 @@ class _OnTiles(RefinedRun):
 
 
 def kernel_ridge_run(problem: Problem, kernel: SplitSamples, budget: int, seed: int) -> ConjugateRun:
-    """The kernel matrix is kept if it takes at most half of `budget`, unless it is quicker to make than to read."""
+    """Start a run. It keeps the kernel matrix if that fits half of `budget`, and is slower to make than to read."""
     prepare = partial(nystrom, kernel, problem.terms, budget, seed)
     if 8 * kernel.size * max(kernel.data.sizes) <= budget // 2 and not kernel.is_cheap:
         kernel.keep()

@@ -15,11 +15,11 @@ from .._on_loss import LOOSEST, LossRun
 from .hessian_preconditioners import BlockDiagonal, Spectrum, for_each_output
 from .newton_system import HessianProducts, solve_each, solve_one
 
-_LONG_MESSAGE = 8192  # words, from which their number matters beside the latency
-_MOST_CONDITION = 1e6  # up to which a product may be rounded to float32
+_LONG_MESSAGE = 8192  # from this many words, a message's length matters as well as its latency
+_MOST_CONDITION = 1e6  # up to this condition number, a product may be rounded to float32
 _ROUND_PRODUCTS = 5  # products' worth of time for the rest of a round: its gradient, preconditioner and line search
-_MARGIN = 0.5  # on a step's goal, for what the loss's third derivative adds to the gradient
-_STILL_TO_FALL = 0.1  # of a step's promised fall: what a Newton step typically leaves
+_MARGIN = 0.5  # a factor on a step's goal, to allow for what the loss's third derivative adds to the gradient
+_STILL_TO_FALL = 0.1  # a Newton step typically leaves this fraction of its predicted decrease
 _CERTIFY_EVERY = 8  # rounds, unless the estimated gap asks for a certificate sooner
 
 
@@ -27,7 +27,7 @@ class NewtonCGRun(LossRun):
     name = "Newton with conjugate gradients"
 
     def __init__(self, problem: Composite, seed: int, spectrum: Spectrum | None = None) -> None:
-        """`spectrum` is that of the features' Gram matrix, as a preconditioner for many outputs."""
+        """Start the run. Many outputs may be preconditioned by the `spectrum` of the features' Gram matrix."""
         super().__init__(problem, seed)
         self._spectrum = spectrum
         self._damping = FIRST_DAMPING

@@ -15,10 +15,11 @@ from ..._problems.forms.composite import Composite
 from .hessian_preconditioners import BlockDiagonal
 from .recurrence import Recurrence
 
-_MOST_PRODUCTS = 500  # for one step
-_FAR_BELOW = 0.1  # of its goal: an output's residual that is smaller still does not make up for the others'
+_MOST_PRODUCTS = 500  # the most products with the Hessian for one step
+_FAR_BELOW = 0.1  # an output's residual counts as at least this fraction of its goal, lest it make up for the others'
 _LEAST_GAIN = 0.1  # a step aims at no more than this fraction of the gap that it starts from
-_NEAR = 10  # times the goal: a promised fall from which the gap is watched. Before, that would only cost time
+# The gap is watched once the predicted decrease is within this many times the goal. Earlier, that would only cost time.
+_NEAR = 10
 
 
 class Solved(NamedTuple):
@@ -30,7 +31,7 @@ class HessianProducts:
     """The objective's Hessian at the problem's point. Vectors are shaped as the parameters."""
 
     def __init__(self, problem: Composite, curvature: Tensor, message_dtype: torch.dtype) -> None:
-        """`curvature` is the diagonal of each sample's Hessian."""
+        """Fix the Hessian at the problem's point. `curvature` is the diagonal of each sample's Hessian."""
         self._model = problem.model
         self._l2 = problem.l2
         self._message_dtype = message_dtype
@@ -82,7 +83,7 @@ class _SmoothedRecurrence(Recurrence):
         self.step = torch.zeros_like(residual)
         self.smoothed_step = self.step
         self._least_residual: Tensor | None = None  # the smoothed step's, once smoothing has begun
-        self.gap = residual.new_full((), math.inf)  # that it would leave, if the loss were quadratic
+        self.gap = residual.new_full((), math.inf)  # the gap after that step, if the loss were quadratic
 
     def begin_smoothing(self) -> None:
         if self._least_residual is None:
@@ -99,10 +100,10 @@ class _SmoothedRecurrence(Recurrence):
             weighted = change * weights
             own = torch.stack([(least * weights) @ least, weighted @ least, weighted @ change])
             preconditioned, size, (square, slope, bend) = self._preconditioner.apply(self.residual, own)
-            share = (-slope / bend).nan_to_num_(1.0).clamp_(0, 1)
-            self._least_residual = change.mul_(share).add_(least)
-            self.smoothed_step.lerp_(self.step, share)
-            self.gap = (square + share * (2 * slope + share * bend)) / 2
+            weight = (-slope / bend).nan_to_num_(1.0).clamp_(0, 1)
+            self._least_residual = change.mul_(weight).add_(least)
+            self.smoothed_step.lerp_(self.step, weight)
+            self.gap = (square + weight * (2 * slope + weight * bend)) / 2
         self.direction = preconditioned.addcmul_(self.direction, (size / self.size).nan_to_num_(0.0, 0.0, 0.0))
         self.size = size
         return self.direction

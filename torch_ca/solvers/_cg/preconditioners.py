@@ -20,20 +20,20 @@ from .._budget import most_in_gram
 
 _LANDMARK_DAMPING = {torch.float64: 1e-8, torch.float32: 1e-5}  # near samples make their kernel matrix singular
 _ROWS_AT_A_TIME = 2048  # so that the solve needs no second copy of L
-_LANDMARKS = 1536  # beside a kept kernel matrix, more cost as much to whiten as the iterations that they save
-_SETUP_PASSES = 8  # over a kernel matrix that is not kept, whose time the landmarks may take
+_LANDMARKS = 1536  # with a kept kernel matrix, more cost as much to whiten as the iterations that they save
+_SETUP_PASSES = 8  # the landmarks may take as long as this many passes over a kernel matrix that is not kept
 _PROBED = 256  # samples, whose kernel matrix shows the mean value
-_MOST_CONDITION = 3e5  # up to which Woodbury's identity does not cancel all the digits of float32
-_LEAST_IN_FLOAT32 = 1e-12  # of the factor's entries; smaller ones turn products subnormal and slow
+_MOST_CONDITION = 3e5  # up to this condition number, Woodbury's identity does not cancel all the digits of float32
+_LEAST_IN_FLOAT32 = 1e-12  # smaller entries of the factor would make products subnormal and slow
 
-# Times the median: a diagonal so uneven that scaling is worth scattering the eigenvalues that the penalty has
-# clustered.
+# If the diagonal's largest entry is this many times its median, scaling is worth scattering the eigenvalues that the
+# penalty has clustered.
 _UNEVEN_IF_TALL = 100  # there few eigenvalues are the penalty's
 _UNEVEN = 1e4
 
 
 def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
-    """For a vector, or for each column of a matrix."""
+    """Return a Jacobi preconditioner for a vector or a matrix, or the identity where scaling would not help."""
     l2 = problem.terms.fields[L2]
     height = problem.quadratic.workload.height
     diagonal = problem.quadratic.curvature + l2
@@ -47,7 +47,10 @@ def diagonal_preconditioner(problem: Problem) -> Callable[[Tensor], Tensor]:
 
 
 def landmark_count(samples: int, value_flops: float) -> int:
-    """Whitening takes 2·samples·landmarks² flops, and a pass makes samples²/2 kernel values."""
+    """Return how many landmarks repay their set-up.
+
+    Whitening takes 2·samples·landmarks² flops, and a pass makes samples²/2 kernel values.
+    """
     return min(samples // 4, max(_LANDMARKS, math.isqrt(int(_SETUP_PASSES * samples * value_flops / 4))))
 
 

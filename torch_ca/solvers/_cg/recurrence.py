@@ -26,13 +26,13 @@ def _ratio(above: Tensor, below: Tensor) -> Tensor:
 
 class Recurrence:
     def __init__(self, residual: Tensor, precondition: Callable[[Tensor], Tensor], space: FeatureSpace) -> None:
-        """The vectors cover the features that this rank owns in `space`."""
+        """Start from `residual`. All vectors cover the features that this rank owns in `space`."""
         self._space = space
         self.precondition = precondition
         self.residual = residual
         self.direction = torch.zeros_like(residual)
         self.size = residual.new_zeros(residual.shape[1:])  # r·M·r, at the last turn
-        self._own_verdict = False  # which rides on the next product
+        self._own_verdict = False  # it travels in the next product's all-reduce
         self._agreed_verdict = False
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:

@@ -14,11 +14,11 @@ from .conjugate_gradients import ConjugateRun
 
 Precondition = Callable[[Tensor], Tensor]
 
-# Bounds on the drift's squared size.
-_FOR_FLOAT64 = 1e-3  # of the residual's at the last certificate: a stretch can then gain little
-_FOR_RESTART = 1e-2  # of the true residual's: the last direction is then no longer conjugate to the next
-_ROUNDING = 0.25  # likewise: in float64, what is left is then mostly rounding
-_CHECKS_AT_ROUNDING = 3  # after which no round can help
+# Limits on the drift's squared norm, as fractions of a residual's.
+_FOR_FLOAT64 = 1e-3  # above this fraction of the last certificate's residual, a stretch in float32 gains little
+_FOR_RESTART = 1e-2  # above this fraction of the true residual, the last direction is not conjugate to the next
+_ROUNDING = 0.25  # above this fraction of the true residual, in float64, what is left is mostly rounding
+_CHECKS_AT_ROUNDING = 3  # after this many such certificates, no round can help
 
 
 class RefinedRun(ConjugateRun):
@@ -27,11 +27,11 @@ class RefinedRun(ConjugateRun):
     def __init__(
         self, problem: Any, seed: int, prepare: Callable[[bool], Precondition], name: str, *, float32: bool
     ) -> None:
-        """`prepare` makes all ready for steps in float32 or not, and returns their preconditioner."""
+        """Start the run. `prepare(float32)` sets up steps in that precision, and returns their preconditioner."""
         super().__init__(problem, seed, prepare(float32), name)
         self._prepare = prepare
         self._float32 = float32
-        self._start_sizes: Tensor | None = None  # of the residuals that this stretch began with
+        self._start_sizes: Tensor | None = None  # the residuals' squared norms when this stretch began
         self._checks_at_rounding = 0
 
     def _turn_to_float64(self) -> None:

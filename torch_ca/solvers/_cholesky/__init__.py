@@ -27,20 +27,20 @@ from .._task import Cost, Task
 from .factors import float32_factors, float64_factors, kernel_factors, linear_factors
 
 _FLOAT32_FROM = 1e10  # multiplications in a dense Gram matrix from which float32 and a few iterations are quicker
-_FLOAT32_RIDGE = 1e-6  # of the Hessian's diagonal: a penalty that outweighs the rounding of float32
+_FLOAT32_RIDGE = 1e-6  # a penalty above this fraction of the Hessian's diagonal outweighs the rounding of float32
 _SMALL_KERNEL = 256  # samples, up to which full precision costs next to nothing
 _ROUNDS = 50
-_FLOAT32_ROUNDS = 2  # on a Gram matrix in float32: the first is all but exact on the matrix that was factored
-_EXACTNESS = 0.7  # on its cost: the answer is exact, which is worth a little
+_FLOAT32_ROUNDS = 2  # the limit with a float32 Gram matrix, on which the first round is all but exact
+_EXACTNESS = 0.7  # a discount on the cost, since an exact answer is worth a little
 _TYPICAL_ROUNDS = 3
-_KERNEL_ROUNDS = 20  # after a factorisation in float32
+_KERNEL_ROUNDS = 20  # a kernel's rounds after a factorisation in float32
 _KERNEL_PRODUCTS = 6
-_KERNEL_FACTOR_FLOPS = 0.2  # for each of samples³, since most are made in float32
+_KERNEL_FACTOR_FLOPS = 0.2  # a factorisation takes this times samples³, since most are made in float32
 
 
 @dataclass(frozen=True)
 class Cholesky(QuadraticSolver):
-    """For ridge: one all-reduce of the whole Gram matrix, and its factorisation. Further rounds refine the answer.
+    """A direct solve for ridge: one all-reduce of the Gram matrix, and its factorisation. Later rounds refine it.
 
     With no penalty it gives the solution of least norm. For another loss it is `Newton`, with the exact Hessian.
 
@@ -76,7 +76,7 @@ class Cholesky(QuadraticSolver):
                 )
 
     def _on_all_targets(self, form: Form, float32: bool, objective: Any, seed: int, starts: Starts) -> Run[Any]:
-        """Many targets repay the whole Gram matrix. It is multiplied in `float32` if the data's range allows."""
+        """Start on all targets, which repay the whole Gram matrix. `float32` applies if the data's range allows it."""
         first = objective.output(0)
         if form is Form.KERNEL:
             return self._start(first.dual(), seed).for_all(objective, starts)

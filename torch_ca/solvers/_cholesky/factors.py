@@ -18,12 +18,12 @@ from ..._problems.operators.kernel import SplitSamples
 from ..._problems.operators.quadratic import Cache
 from ..._problems.problem import Problem
 
-_CONDITIONED = 1e-9  # the penalty's share of the Hessian's diagonal from which a factorisation keeps six digits
-_MOST_ERROR = 1e-5  # of the coefficients, beyond which targets with no penalty are each refined on the data
+_CONDITIONED = 1e-9  # a penalty above this fraction of the Hessian's diagonal lets a factorisation keep six digits
+_MOST_ERROR = 1e-5  # if coefficients may err by more, targets with no penalty are each refined on the data
 _EXACT_UP_TO = 1500  # samples, whose factorisation in float64 is over before float32 would gain
-_FLOAT32_RANGE = 1e10  # of a kernel's diagonal, and its inverse, within which products neither overflow nor vanish
-_FLOAT32_RIDGE = 3e-7  # of the largest eigenvalue: a penalty that outweighs the rounding of float32
-_DAMPING_STEP = 100  # between tries
+_FLOAT32_RANGE = 1e10  # products neither overflow nor vanish if a kernel's diagonal and its inverse are below this
+_FLOAT32_RIDGE = 3e-7  # a penalty above this fraction of the largest eigenvalue outweighs the rounding of float32
+_DAMPING_STEP = 100  # the damping's growth between tries
 
 
 class Factors(Cache):
@@ -47,7 +47,7 @@ def _signature(terms: Terms) -> Tensor:
 
 
 def linear_factors(problem: Problem, design: Design, float32: bool) -> Factors:
-    """Factor a linear model's Hessian, unless that is done. With `float32`, its Gram matrix is multiplied in that."""
+    """Factor a linear model's Hessian, unless it is cached. `float32` multiplies its Gram matrix in float32."""
     known = design.cache(Factors)
     l2 = problem.terms.fields[L2]
     if known.are_for(problem.terms):
@@ -123,7 +123,7 @@ def _float32_serves(matrix: Tensor, level: float, l2: Tensor) -> bool:
     if len(matrix) <= _EXACT_UP_TO or not 1 / _FLOAT32_RANGE < level < _FLOAT32_RANGE:
         return False
     probe = matrix @ (matrix[0] + level / len(matrix))
-    largest = float((matrix @ probe).norm() / probe.norm())  # of the eigenvalues, by the power method
+    largest = float((matrix @ probe).norm() / probe.norm())  # the largest eigenvalue, by the power method
     return float(l2.min()) > _FLOAT32_RIDGE * largest
 
 

@@ -18,7 +18,7 @@ from .._run import Run
 from .._task import Cost, Task
 from .duhl import DuHLRun
 
-_REFRESHED = 0.25  # of the remembered gaps, in each round that the planner asks for
+_REFRESHED = 0.25  # the planner has each round refresh this fraction of the remembered gaps
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,10 @@ class DuHL(QuadraticSolver):
         selection: "gaps", or the paper's other rules: "exact" gaps, "sequential" blocks, "random" and "importance".
         refresh: The fraction of the remembered gaps to refresh in each round, for a repeatable fit. By default a
             background worker refreshes as many as it can.
-        passes: Over the resident columns in a round, at most.
+        passes: The most passes over the resident columns in a round.
         refresh_order: "urgent" first refreshes the gaps likeliest to have changed the choice. "random" is the paper's.
-        subproblem: For a loss other than least squares, over the features. "newton" solves each quadratic model of the
-            loss. "direct" is the paper's: one round on the loss's largest curvature, and then a new gradient.
+        subproblem: How a loss other than least squares is solved over the features. "newton" solves each quadratic
+            model of it. "direct" is the paper's: one round on the loss's largest curvature, and then a new gradient.
 
     Example:
         >>> model = torch_ca.Lasso(0.1, solver=DuHL(0.5, refresh=0.2)).fit(X, y)
@@ -63,7 +63,7 @@ class DuHL(QuadraticSolver):
 
     @classmethod
     def _offers(cls, task: Task) -> Iterator[Method]:
-        """It comes first beyond the budget, since the other methods read all the data in every iteration."""
+        """Offer DuHL. It is cheapest for data beyond the budget, all of which other methods read in every iteration."""
         longest = task.features if task.has_dual else task.samples
         fits = task.budget >= 2 * longest * task.entry_bytes
         if not fits or task.outputs > 1 or task.grouped or task.kernel:

@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 # Fractions of a refresh, as in `_stalest`: for the largest gaps, and for those and the nearest to moving together.
 _FOR_LARGEST = Fraction(1, 3)
 _FOR_URGENT = Fraction(5, 6)
-_RESIDENT_EDGE = 1 + 1e-9  # on a resident column's gap, so that it wins a tie
-_NEARLY_ZERO = 1e-200  # on the slack of residents at a bound: it keeps their order, ahead of the others at a bound
-_INNER_RATIO = 1e-6  # of the first pass's progress, at which the resident block counts as solved
+_RESIDENT_EDGE = 1 + 1e-9  # a factor on a resident column's gap, so that it wins a tie
+# A factor on the slack of resident columns at a bound. They keep their order, ahead of the others at a bound.
+_NEARLY_ZERO = 1e-200
+_INNER_RATIO = 1e-6  # the resident block is solved once a pass makes this fraction of the first one's progress
 _REFRESH_ENTRIES = 2**20  # what the background worker reads between looks at whether to stop
 
 
@@ -67,7 +68,7 @@ class DuHLRun(OwningRun):
         self.memory: Tensor | None = None
         self._drift = 0.0  # the length of the model's path so far
         self._seen = self.design.zeros(len(self.counts))  # the drift when each gap was last computed
-        self._cursor = 0  # of the sequential rule, or of the refresh
+        self._cursor = 0  # how far the sequential rule, or the refresh, has got
         self._cycle = self._shuffled()
         self.counters |= {"bytes_copied": 0, "bytes_refreshed": 0, "bytes_certified": 0}
 
@@ -93,7 +94,7 @@ class DuHLRun(OwningRun):
         """Return coordinates outside the block to refresh, of three kinds.
 
         Those with the largest gaps are about to be copied in, on figures that may be stale. One at a bound may
-        have begun to move, if its slack is small beside the drift since it was seen. The others take turns.
+        have begun to move, if its slack is small relative to the drift since it was seen. The others take turns.
         """
         assert self.memory is not None
         if self.settings.refresh_order == "random":
@@ -138,8 +139,8 @@ class DuHLRun(OwningRun):
             self._refresh(self.problem.point, torch.arange(size, device=device))
         # Among equal gaps, zero included, a resident column stays. The rest are taken in a fixed random order.
         priority = torch.where(self.resident.holds, self.memory.clamp(min=0) * _RESIDENT_EDGE, self.memory)
-        resting = (priority == 0) & self.resident.holds
-        priority = torch.where(resting, self.memory * _NEARLY_ZERO, priority)
+        at_bound = (priority == 0) & self.resident.holds
+        priority = torch.where(at_bound, self.memory * _NEARLY_ZERO, priority)
         return self._cycle[priority[self._cycle].argsort(descending=True, stable=True)]
 
     def _select(self) -> Tensor:

@@ -15,16 +15,19 @@ from .._task import Cost, Task
 from .predictor_corrector import InteriorPointRun
 
 _SMOOTH_ROUNDS = 12
-_ROUNDS_A_DECADE = 3.5  # of samples, for a loss with kinks: each step is cut short by the sample that is worst off
-_PASSES = 8  # over the data in a round: four products, and centring and weighting the rows for the Gram matrix
-_VECTOR_OPERATIONS = 60  # on a number for each sample
+# A loss with kinks takes this many for each factor of ten in the samples, since the worst sample cuts each step short.
+_ROUNDS_A_DECADE = 3.5
+_PASSES = 8  # a round's passes over the data: four products, and centring and weighting the rows for the Gram matrix
+_VECTOR_OPERATIONS = 60  # a round's operations on a vector with a number for each sample
 _CALLS = 2  # a round has this many times the Python of a gradient step
 
 
 @dataclass(frozen=True)
 class InteriorPoint(Solver):
-    """For the hinge, quantile and ε-insensitive losses and their squares, with any penalty, on up to a few thousand
-    features. It takes a few dozen rounds, whatever their units and the penalty's strength.
+    """A primal-dual interior-point method for the hinge, quantile and ε-insensitive losses and their squares.
+
+    It takes any penalty, and up to a few thousand features. It needs a few dozen rounds, whatever the features' units
+    and the penalty's strength.
 
     The rows stay on their ranks. A round is one all-reduce of a Gram matrix, and four short collectives.
 

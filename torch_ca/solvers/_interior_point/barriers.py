@@ -5,7 +5,7 @@ Each kink and bound is written as a maximum over a dual variable u, of a linear 
     max over u in its set of  u·(level − z) − softness·u²/2.
 
 A constraint on u has a slack and a multiplier, whose product is led to a target μ. Newton's step on those conditions
-reduces to Δu = stiffness·(pull − Δz), so the parameters see each barrier as a weighted least-squares term.
+reduces to Δu = curvature·(pull − Δz), so the parameters see each barrier as a weighted least-squares term.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..._math.terms import RADIUS, Terms
 
-_TINY = 1e-300  # in place of a multiplier of 0, which belongs to an absent constraint
+_TINY = 1e-300  # it replaces a multiplier of 0, which belongs to an absent constraint
 
 
 class Iterate(NamedTuple):
@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
 
 class Pull(NamedTuple):
     scores: Tensor  # the change in z at which the duals would stay as they are
-    targets: Tensor | float  # for slack × multiplier
+    targets: Tensor | float  # the values that each slack × multiplier aims at
 
 
 class Barrier(ABC):
@@ -49,24 +49,27 @@ class Barrier(ABC):
         """Prepare Newton's equations at the current point, where z = `scores`."""
 
     @abstractmethod
-    def add_stiffness(self, matrix: Tensor) -> None:
-        """To the normal equations, if z is the coefficients."""
+    def add_curvature(self, matrix: Tensor) -> None:
+        """Add the barrier's curvature to the normal equations' `matrix`. z must be the coefficients."""
 
     @abstractmethod
     def pull(self, mu: float, predicted: Iterate | None) -> Pull:
-        """Towards products of `mu`, less the second-order terms of a `predicted` step. With none, towards 0."""
+        """Return the pull towards products of `mu`, less the second-order terms of a `predicted` step.
+
+        With no predicted step, the pull is towards products of 0.
+        """
 
     @abstractmethod
     def force_after(self, pull: Pull) -> Tensor:
-        """`force`, after a full step that leaves z as it is."""
+        """Return what `force` would be after a full step that leaves z as it is."""
 
     @abstractmethod
     def step(self, pull: Pull, change: Tensor) -> Iterate:
-        """That goes with a `change` in z."""
+        """Return the step in the duals, slacks and multipliers that goes with a `change` in z."""
 
     @abstractmethod
     def figures(self, step: Iterate) -> Tensor:
-        """The inverse of the longest step; then Σ slack × multiplier along it, as a quadratic's three coefficients."""
+        """Return the inverse of the longest feasible length, and Σ slack × multiplier as a quadratic in the length."""
 
     def advance(self, step: Iterate, length: float) -> None:
         for part, change in zip(self.point, step, strict=True):
@@ -77,17 +80,17 @@ class Intervals(Barrier):
     """Duals of shape (kinds, count), each in an interval. Slacks and multipliers are for the lower and upper ends."""
 
     def __init__(self, level: Tensor, lower: Tensor, upper: Tensor, softness: Tensor) -> None:
-        """The shapes broadcast. A dual whose interval is one point must be 0, and stays there."""
+        """Take tensors that broadcast together. A dual whose interval is one point must be 0, and stays there."""
         self._level, lower, upper, softness = torch.broadcast_tensors(level, lower, upper, softness)
         self._ends = torch.stack([lower, upper])
         self._movable = (lower < upper).double()
         self._softness = torch.where(lower < upper, softness, 1.0)
         self._present = self._ends.isfinite() * self._movable
-        self._signs = torch.stack([self._present[0], -self._present[1]])  # of a slack's change, as its dual rises
+        self._signs = torch.stack([self._present[0], -self._present[1]])  # how each slack changes as its dual rises
         self.constraints = self._present.sum()
 
     def start(self, scores: Tensor, mu: float, reach: Tensor) -> None:
-        """In the middle of each interval, or `reach` from its one end, with products of at least `mu`."""
+        """Put each dual in the middle of its interval, or `reach` from its one end, with products of at least `mu`."""
         lower, upper = self._ends
         duals = torch.where(lower.isfinite(), lower + reach, upper - reach)
         duals = torch.where(self._ends.isfinite().all(0), (lower + upper) / 2, duals).nan_to_num(0.0, 0.0, 0.0)
@@ -104,14 +107,14 @@ class Intervals(Barrier):
         duals, slacks, multipliers = self.point
         self._residuals = (self._level - scores).addcmul_(self._softness, duals, value=-1)
         self._rates = multipliers / slacks
-        self._stiffness = self._movable / (self._rates[0] + self._rates[1]).add_(self._softness)
+        self._curvature = self._movable / (self._rates[0] + self._rates[1]).add_(self._softness)
 
     @property
-    def stiffness(self) -> Tensor:
-        return self._stiffness.sum(0)
+    def curvature(self) -> Tensor:
+        return self._curvature.sum(0)
 
-    def add_stiffness(self, matrix: Tensor) -> None:
-        matrix.diagonal().add_(self.stiffness)
+    def add_curvature(self, matrix: Tensor) -> None:
+        matrix.diagonal().add_(self.curvature)
 
     def pull(self, mu: float, predicted: Iterate | None) -> Pull:
         if predicted is None:
@@ -121,10 +124,10 @@ class Intervals(Barrier):
         return Pull((self._residuals + at_lower).sub_(at_upper), targets)
 
     def force_after(self, pull: Pull) -> Tensor:
-        return torch.addcmul(self.point.duals, self._stiffness, pull.scores).sum(0)
+        return torch.addcmul(self.point.duals, self._curvature, pull.scores).sum(0)
 
     def step(self, pull: Pull, change: Tensor) -> Iterate:
-        duals = (pull.scores - change).mul_(self._stiffness)
+        duals = (pull.scores - change).mul_(self._curvature)
         slacks = self._signs * duals
         multipliers = torch.addcmul(self.point.multipliers, self._rates, slacks).neg_()
         if isinstance(pull.targets, Tensor):
@@ -154,8 +157,8 @@ class Balls(Barrier):
         self._groups = terms.groups
         self._sums = terms.group_sums
         self._present = (radius > 0).double()
-        self._shares = self._present / self._sums(torch.ones_like(radius))  # of each copy, in a sum over the groups
-        self.constraints = self._shares.sum()
+        self._fractions = self._present / self._sums(torch.ones_like(radius))  # each copy's weight in a group sum
+        self.constraints = self._fractions.sum()
         radius = torch.where(radius > 0, radius, 1.0)
         slacks = radius.square() / 2
         multipliers = mu / slacks + 2 * self._sums(coefficients.square()).sqrt() / radius
@@ -166,16 +169,16 @@ class Balls(Barrier):
         return self.point.duals
 
     def linearise(self, scores: Tensor) -> None:
-        """The stiffness is (I − u·uᵀ/(slack + ‖u‖²)) / multiplier."""
+        """Prepare Newton's equations, in which the curvature is (I − u·uᵀ/(slack + ‖u‖²)) / multiplier."""
         duals, slacks, _ = self.point
         self._scores = scores
         self._damped = duals / (slacks + self._sums(duals.square()))
 
-    def _stiffness_times(self, vector: Tensor) -> Tensor:
+    def _curvature_times(self, vector: Tensor) -> Tensor:
         duals, _, multipliers = self.point
         return (vector - self._damped * self._sums(duals * vector)) / multipliers * self._present
 
-    def add_stiffness(self, matrix: Tensor) -> None:
+    def add_curvature(self, matrix: Tensor) -> None:
         duals, _, multipliers = self.point
         matrix -= (self._groups[:, None] == self._groups) * torch.outer(self._damped / multipliers, duals)
         matrix.diagonal().add_(self._present / multipliers)
@@ -189,11 +192,11 @@ class Balls(Barrier):
         return Pull(-self._scores - targets / slacks * duals - predicted.multipliers * predicted.duals, targets)
 
     def force_after(self, pull: Pull) -> Tensor:
-        return self.point.duals + self._stiffness_times(pull.scores)
+        return self.point.duals + self._curvature_times(pull.scores)
 
     def step(self, pull: Pull, change: Tensor) -> Iterate:
         duals, slacks, multipliers = self.point
-        moves = self._stiffness_times(pull.scores - change)
+        moves = self._curvature_times(pull.scores - change)
         slack_changes = -self._sums(duals * moves)
         multiplier_changes = (pull.targets - multipliers * slack_changes) / slacks - multipliers
         return Iterate(moves, slack_changes, multiplier_changes * self._present)
@@ -204,7 +207,7 @@ class Balls(Barrier):
         root = (step.slacks.square() + 2 * slacks * self._sums(step.duals.square())).sqrt()
         steepest = torch.maximum((root - step.slacks) / (2 * slacks), -step.multipliers / multipliers).max()
         linear = slacks * step.multipliers + step.slacks * multipliers
-        products = torch.stack([slacks * multipliers, linear, step.slacks * step.multipliers]) @ self._shares
+        products = torch.stack([slacks * multipliers, linear, step.slacks * step.multipliers]) @ self._fractions
         return torch.cat([steepest[None], products])
 
     def advance(self, step: Iterate, length: float) -> None:
@@ -213,7 +216,10 @@ class Balls(Barrier):
 
 
 def loss_barrier(terms: Terms, scores: Tensor, mu: float, *, has_kink: bool) -> Intervals:
-    """`terms` is the loss's conjugate. A kink in it, as of an ε-insensitive loss, makes two duals: one of each sign."""
+    """Return the barrier of a loss whose conjugate is `terms`.
+
+    A kink in the conjugate, as of an ε-insensitive loss, makes two duals for each sample: one of each sign.
+    """
     epsilon, softness, level, lower, upper, _ = terms.fields
     if has_kink:
         zeros = torch.zeros_like(lower)
@@ -226,7 +232,7 @@ def loss_barrier(terms: Terms, scores: Tensor, mu: float, *, has_kink: bool) -> 
 
 
 def penalty_barriers(terms: Terms, coefficients: Tensor, mu: float, curvature: Tensor) -> list[Barrier]:
-    """For the L1 part, the bounds and the groups. `curvature` is the loss's typical one along each coefficient."""
+    """Return barriers for the L1 part, bounds and groups. `curvature` is the loss's typical one by coefficient."""
     l1, _, _, lower, upper, radius = (field.expand(len(coefficients)) for field in terms.fields)
     zeros = torch.zeros_like(l1)
     kinds = []  # a level, and the ends of the dual's interval

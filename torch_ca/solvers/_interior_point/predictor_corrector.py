@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method (1992), on the normal equations.
 
-With D the barriers' stiffness, u their duals and ρ their pull, as in `barriers.py`, a step in the parameters solves
+With D the barriers' curvature, u their duals and ρ their pull, as in `barriers.py`, a step in the parameters solves
 
     (XᵀD·X + D_penalty + l2)·Δw = Xᵀ(u + D·ρ) + (u + D·ρ)_penalty − l2·w.
 
@@ -25,12 +25,12 @@ from .._on_loss import is_tiny
 from .._run import Run
 from .barriers import Barrier, Iterate, loss_barrier, penalty_barriers
 
-_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
-_CENTRING_POWER = 3  # Mehrotra's
+_TO_BOUNDARY = 0.99  # the fraction of the longest feasible step that is taken
+_CENTRING_POWER = 3  # the power in Mehrotra's heuristic for μ
 _SHORTEST_STEP = 1e-6  # one that is shorter shows that rounding has taken over
-_SMALLEST_GAP = 1e-17  # of the baseline: the slacks then lie below the duals' last digit
-_CERTIFY_EVERY = 8  # rounds, for whoever watches
-_WORTH_CERTIFYING = 3  # times the goal: Σ slack × multiplier overstates the gap by about that much
+_SMALLEST_GAP = 1e-17  # at this fraction of the baseline, the slacks lie below the duals' last digit
+_CERTIFY_EVERY = 8  # rounds between certificates, which until the end serve only the history and the callback
+_WORTH_CERTIFYING = 3  # Σ slack × multiplier overstates the gap by about this factor
 
 
 class _Direction(NamedTuple):
@@ -46,7 +46,7 @@ class _Direction(NamedTuple):
 
 
 class InteriorPointRun(Run[Composite]):
-    """The iterates stay inside, and need not fall. The problem's point is the best that has been looked at."""
+    """The method under way. Its iterates need not descend, so the problem's point is the best one evaluated."""
 
     name = "interior point"
     limit = 300
@@ -69,7 +69,7 @@ class InteriorPointRun(Run[Composite]):
         self._is_settled = True
         self._estimated_gap = math.inf
 
-        mu = problem.baseline / problem.data.shape[0]  # a sample's share of the gap at the start
+        mu = problem.baseline / problem.data.shape[0]  # the starting gap for each sample
         (epsilons,) = problem.comm.sum_numbers(float(terms.sparse))  # a rank with no rows cannot tell
         self._of_loss = loss_barrier(terms, self._scores[:, 0], mu, has_kink=epsilons > 0)
         self._of_penalty = penalty_barriers(problem.terms, self._coefficients, mu, self._curvature)
@@ -84,19 +84,19 @@ class InteriorPointRun(Run[Composite]):
         return self._parameters[:-1, 0]
 
     def _agree(self) -> None:
-        """Every rank keeps the penalty's barriers, and they must not drift apart."""
+        """Give all ranks the same bits of the penalty's barriers, which each keeps, so that they cannot drift apart."""
         for barrier in self._of_penalty:
             barrier.point = Iterate(*self.problem.comm.agree(*barrier.point))
 
     def _factor(self) -> Tensor:
         self._of_loss.linearise(self._scores[:, 0])
         rows = torch.arange(len(self._scores), device=self._scores.device)
-        matrix = gram(self.problem.model, rows, self._of_loss.stiffness)
+        matrix = gram(self.problem.model, rows, self._of_loss.curvature)
         of_coefficients = matrix[:-1, :-1]
         of_coefficients.diagonal().add_(self.problem.terms.fields[L2])
         for barrier in self._of_penalty:
             barrier.linearise(self._coefficients)
-            barrier.add_stiffness(of_coefficients)
+            barrier.add_curvature(of_coefficients)
         if len(self._pinned):
             matrix.index_fill_(0, self._pinned, 0.0).index_fill_(1, self._pinned, 0.0)
         return factorise(matrix, LEAST_DAMPING)
@@ -145,12 +145,12 @@ class InteriorPointRun(Run[Composite]):
         self._is_settled = False
 
     def due(self) -> bool:
-        """From the gap that is wanted on, every round: near full precision, rounding spoils the duals again."""
+        """Ask for a certificate in every round near the goal, since near full precision rounding spoils the duals."""
         wanted = max(self.goal, self.problem.resolution)
         return self._estimated_gap <= _WORTH_CERTIFYING * wanted or self.rounds % _CERTIFY_EVERY == 0
 
     def _snapped(self) -> Tensor:
-        """The parameters, with those at a kink or a bound that a proximal step would put there."""
+        """Return the parameters, with each moved to any kink or bound where a proximal step would put it."""
         terms = self.problem.terms
         coefficients = self._coefficients
         if terms.is_unconstrained:
@@ -179,12 +179,12 @@ class InteriorPointRun(Run[Composite]):
         self._is_settled = True
 
     def certify(self) -> Certificate:
-        """The dual point is the method's own, once it has taken a step."""
+        """Certify the best point so far. Once the method has taken a step, the dual point is its own."""
         self.settle()
         if self._least is None:
             return super().certify()
         self._of_loss.linearise(self._scores[:, 0])
-        self._slopes.give(-self._of_loss.force, self._of_loss.stiffness)
+        self._slopes.give(-self._of_loss.force, self._of_loss.curvature)
         own = self._candidate.certify()
         bound, rounding = self.problem.comm.agree_on(own.bound, own.rounding)
         return Certificate(self._least, bound, rounding, own.doubt)

@@ -12,26 +12,27 @@ from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable
 from .._budget import most_in_gram
-from .._iterations import BLOCK_SHARE, gradient_seconds, kink_factor, krylov_iterations, loss_setup_seconds
+from .._iterations import BLOCK_FRACTION, gradient_seconds, kink_factor, krylov_iterations, loss_setup_seconds
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
 from .lbfgs import QuasiNewtonRun
 from .preconditioners import preconditioner_rows
 
-_SEVERAL_OUTPUTS = 2  # times the steps
-_MOST_STEPS = 60  # on sparse features. Newton's method, with its block for the heavy columns, levels off sooner
+_SEVERAL_OUTPUTS = 2  # several outputs take this many times the steps
+# The limit on sparse features. Newton's method, with its block for the heavy columns, levels off sooner.
+_MOST_STEPS = 60
 # Steps with an L1 or group penalty.
 _SPARSE_LASSO_STEPS = 30
 _SPARSE_STEPS = 70
 _DENSE_STEPS = 300
-_WORKING_SETS = 4  # that are chosen in turn
-_CHOOSING_OPERATIONS = 30  # on a vector of all parameters
+_WORKING_SETS = 4  # a fit chooses about this many in turn
+_CHOOSING_OPERATIONS = 30  # choosing one takes this many operations on a vector of all parameters
 _STEP_OPERATIONS = 25
 _DOT_PRODUCTS = 4  # short sums in a step, where features have owners
 _ALWAYS_ROOM = 2**24  # bytes
-_PRECONDITIONED_STEPS = 12  # with the Gram matrix
-_RARE_FEATURES = 2  # times those on sparse data, where each feature's curvature soon leaves that matrix behind
+_PRECONDITIONED_STEPS = 12  # the steps with the Gram matrix as preconditioner
+_RARE_FEATURES = 2  # a factor on those for sparse data, where each feature's curvature soon leaves that matrix behind
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class QuasiNewton(Solver):
     The rows stay on their ranks. An iteration is one pass over them, and one all-reduce of the gradient.
 
     Args:
-        memory: How many steps the curvature is estimated from. By default 5 to 20, by what they cost beside a pass.
+        memory: How many steps the curvature is estimated from. By default 5 to 20, by their cost relative to a pass.
         preconditioner: "diagonal", or "gram" for the Gram matrix of a sample of rows, which needs an L2 penalty.
             With softmax, each class gets its own where that pays.
 
@@ -95,17 +96,17 @@ def _cost(task: Task) -> Cost:
 
 def _sparse_cost(task: Task) -> Cost:
     steps = _DENSE_STEPS
-    share = BLOCK_SHARE
+    fraction = BLOCK_FRACTION
     if task.sparse:
         steps = _SPARSE_LASSO_STEPS if task.least_squares else _SPARSE_STEPS
-        share /= 2
+        fraction /= 2
     held = task.features / task.ranks if task.has_owners else task.features
     choosing = (
         gradient_seconds(task, with_owners=True)
         + task.product() / 2
         + task.vector(_CHOOSING_OPERATIONS * held * task.outputs)
     )
-    stepping = _hardness(task) * steps * task.accuracy_factor * (gradient_seconds(task, share) + 8 * task.calls)
+    stepping = _hardness(task) * steps * task.accuracy_factor * (gradient_seconds(task, fraction) + 8 * task.calls)
     return Cost(
         loss_setup_seconds(task, with_owners=True) + _WORKING_SETS * choosing + stepping,
         _hardness(task) * steps * task.accuracy_factor,
@@ -118,7 +119,10 @@ def _factor_seconds(task: Task) -> float:
 
 
 def _class_grams_cost(problem: Composite) -> float:
-    """In steps, on a slow link. It is infinite for any loss but softmax, and if they would outgrow a rank's data."""
+    """Return the cost of a Gram preconditioner for each class, in steps on a slow link.
+
+    It is infinite for any loss but softmax, and if the matrices would outgrow a rank's data.
+    """
     data = problem.data
     samples, features = data.shape
     outputs = problem.loss.outputs

@@ -9,8 +9,8 @@ from ..._math.terms import Terms
 
 
 class Face(NamedTuple):
-    gradient: Tensor  # of the objective, over the free coordinates
-    free: Tensor | None = None  # 1 or 0
+    gradient: Tensor  # the objective's gradient in the free coordinates
+    free: Tensor | None = None  # 1 for a free coordinate, and 0 for the others
     settling: Tensor | None = None  # the step of the others
     lower: Tensor | None = None  # the piece's edges
     upper: Tensor | None = None
@@ -21,7 +21,7 @@ def group_norms(terms: Terms, values: Tensor) -> Tensor:
 
 
 def face_at(terms: Terms, values: Tensor, gradient: Tensor, diagonal: Tensor) -> Face:
-    """A proximal gradient step says which coordinates rest, and on which side of zero the others lie."""
+    """Find by a proximal gradient step which coordinates stay at a kink or a bound, and the signs of the others."""
     l1, l2, _, lower, upper, radius = terms.fields
     smooth = torch.addcmul(gradient, l2, values)
     if terms.is_unconstrained:

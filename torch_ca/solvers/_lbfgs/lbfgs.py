@@ -28,41 +28,48 @@ from .memory import Memory
 from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_class_grams, by_diagonal, by_gram
 
 # The length of a round, in iterations.
-_ITERATIONS = 100  # at most
-_FIRST_ITERATIONS = 10  # where the preconditioner or the loss is renewed between rounds; they double from there
+_ITERATIONS = 100  # the longest round
+# The first round, if the preconditioner or the loss is renewed between rounds. Later ones double.
+_FIRST_ITERATIONS = 10
 _CERTIFY_EVERY = 4  # rounds
 # The end of a round.
-_NEAR = 30  # times the goal: the gap cannot be small before the last three decreases are
-_FAR = 3  # times the goal: an estimated gap that no certificate would bring within it
-_REMAINING_DECREASE = 3  # times the last few decreases, where the gradient gives no estimate of the gap
-_BLOCK = 0.03  # of the whole gap, down to which a working set is solved before it is chosen again
+_NEAR = 30  # the gap is estimated only once the last three decreases are within this many times the goal
+_FAR = 3  # no certificate could meet the goal if the estimated gap is this many times above it
+# Where the gradient gives no estimate, the gap is taken as this many times the last few decreases.
+_REMAINING_DECREASE = 3
+_BLOCK = 0.03  # a working set is solved to this fraction of the whole gap before it is chosen again
 # The line search.
 _TRIALS = 25
-_ARMIJO = 1e-4  # of the predicted decrease, which a step must achieve
-_LEAST_SHRINK = 0.01  # of a trial's length, for the next trial
+_ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
+_LEAST_SHRINK = 0.01  # the least factor on a trial's length, for the next trial
 _MOST_SHRINK = 0.5
 _OVERFLOW_SHRINK = 0.05
 # Mixed precision.
 _FLOAT32_UNTIL = 1e-6  # the gap, relative to the loss, down to which float32 serves
-_LEAST_ROUNDED = 0.03  # of the baseline: the losses of separated samples vanish, but their rounding does not
+# The loss counts as at least this fraction of the baseline: separated samples' losses vanish, but their rounding does
+# not.
+_LEAST_ROUNDED = 0.03
 _FLOAT32_NOISE = 1e-7  # the relative error of a loss in float32
-_FLOAT32_STANDSTILL = 1e-11  # of the loss: steps that gain no more only follow the rounding of a feature in huge units
+# Steps that gain less than this fraction of the loss only follow the rounding of a feature in huge units.
+_FLOAT32_STANDSTILL = 1e-11
 _FLOAT32_RANGE = 1e15  # float32 holds the gradients if the baseline is between this and its inverse
 # The number of stored pairs.
 _LEAST_MEMORY = 5
 _MOST_MEMORY = 20
 _MEMORY_READS = 8  # reads of a vector that each pair costs, to be set against a pass over the data
 # The preconditioners.
-_LEAST_CURVATURE = 1e-8  # of the constant model's: separated samples have next to none
+_LEAST_CURVATURE = 1e-8  # relative to the constant model's curvature: separated samples have next to none
 _BEFORE_CLASSES = 5  # steps, after which the probabilities show which classes are confused
-_STEPS_TO_COME = 15  # for each step so far, that a cold start's shared Gram preconditioner usually takes
-_LONG_WAY = 100  # times the goal: an estimated gap that is worth a better preconditioner
+# From a cold start, the shared Gram preconditioner usually takes this many more for each step so far.
+_STEPS_TO_COME = 15
+_LONG_WAY = 100  # an estimated gap of this many times the goal is worth a better preconditioner
 _DIAGONAL_TRIAL = 12  # iterations, after which the frequent features get a Hessian of their own
 _FEWEST_FREQUENT = 32
-_FACTOR_FLOPS = 100  # in a factorisation, in the time that a pass takes for one entry
-_FIRST_DAMPING = 0.03  # of that Hessian; at a tenth of it, steps on a click log zigzagged
+_FACTOR_FLOPS = 100  # a factorisation does this many in the time that a pass takes for one entry
+# The frequent features' Hessian starts with this damping; at a tenth of it, steps on a click log zigzagged.
+_FIRST_DAMPING = 0.03
 _DAMPING_STEP = 4
-_MOST_SHORTENED = 3  # steps that the line search may shorten, beside a quarter of all, before the damping is raised
+_MOST_SHORTENED = 3  # the damping is raised once the line search has shortened this many steps, plus a quarter of all
 
 
 class _Trial(NamedTuple):
@@ -78,8 +85,8 @@ class _Step(NamedTuple):
     parameters: Tensor
     reached: Evaluation
     step: Tensor
-    change: Tensor  # of the objective's gradient
-    decrease: float  # of the objective
+    change: Tensor  # the change in the objective's gradient
+    decrease: float  # the objective's decrease
     length: float
     earlier_gap: float  # rank 0's estimate for the point before the step
 
@@ -92,7 +99,7 @@ class QuasiNewtonRun(LossRun):
     def __init__(
         self, problem: Composite, seed: int, memory: int | None, preconditioner: str, class_grams_cost: float
     ) -> None:
-        """`class_grams_cost` is the cost of a Gram preconditioner for each class, in steps. It may be infinite."""
+        """Start the run. `class_grams_cost` is the cost in steps of a Gram matrix for each class, or infinity."""
         super().__init__(problem, seed)
         if preconditioner == "gram" and not problem.terms.is_unconstrained:
             raise ValueError(
@@ -106,7 +113,7 @@ class QuasiNewtonRun(LossRun):
         if math.isfinite(class_grams_cost) and problem.has_moved:  # no step would undo a shift of all classes
             problem.move(problem.comm.agree(problem.parameters - problem.parameters.mean(1, keepdim=True))[0])
         self._float32 = problem.model.gains_by_float32 and 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
-        self._damping = 0.0  # of the frequent features' Hessian, once the diagonal has proved too weak
+        self._damping = 0.0  # the frequent features' Hessian has one, once the diagonal has proved too weak
         self.counters["steps"] = 0
 
     @property
@@ -206,7 +213,7 @@ class QuasiNewtonRun(LossRun):
         return decreases, False
 
     def certify(self) -> Certificate:
-        """A warm start that is plainly far from the goal is spared the passes in float64."""
+        """Certify the point. A warm start that is plainly far from the goal is spared the passes in float64."""
         problem = self.problem
         is_warm = self.rounds == 0 and self._float32 and problem.loss.loss.smooth and problem.has_moved
         if is_warm and self.whole_gap(float32=True) > _FAR * problem.resolution:
@@ -304,7 +311,7 @@ class QuasiNewtonRun(LossRun):
                     change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
                 return _Step(point.view_as(block.parameters), reached, step, change, decrease, length, earlier_gap)
             if math.isfinite(decrease):
-                minimum = predicted / (2 * (predicted - decrease))  # of the interpolating parabola
+                minimum = predicted / (2 * (predicted - decrease))  # from the interpolating parabola
                 length *= min(_MOST_SHRINK, max(minimum, _LEAST_SHRINK))
             else:
                 length *= _OVERFLOW_SHRINK

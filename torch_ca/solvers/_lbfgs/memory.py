@@ -11,7 +11,7 @@ _LONG = 2**16  # parameters from which steps are remembered in float32, since re
 
 
 class Memory:
-    """The two loops as matrix products (Byrd, Nocedal and Schnabel, 1994). It never waits for a GPU.
+    """L-BFGS's two loops as matrix products (Byrd, Nocedal and Schnabel, 1994), which never wait for a GPU.
 
     Where features have owners, each holds its own part of every vector, and only dot products are summed (Chen, Wang
     and Zhou, 2014).
@@ -20,7 +20,7 @@ class Memory:
     def __init__(self, size: int, like: Tensor, precondition: Preconditioner, space: FeatureSpace) -> None:
         dtype = torch.float32 if like.numel() > _LONG or space.is_split else torch.float64
         self._steps, self._changes = (like.new_empty(size, like.numel(), dtype=dtype) for _ in range(2))
-        # Of the triangle of step i · change j, for i no newer than j. It is stored by slot, and transposed.
+        # The inverse of the triangle of step i · change j, for i no newer than j. It is stored by slot, and transposed.
         self._inverse = like.new_zeros(size, size, dtype=dtype)
         self._precondition = precondition
         self._space = space
@@ -36,12 +36,12 @@ class Memory:
         self._inverse.zero_()
 
     def _dots(self, rows: Tensor, vector: Tensor) -> Tensor:
-        """Over the owned features, in float64. The vector is scaled so that float32 holds it in any units."""
+        """Return rows·vector over the owned features, in float64. The vector is scaled so that float32 holds it."""
         length = vector.norm().clamp_(min=1e-300)
         return (rows @ (vector / length).to(rows.dtype)).double() * length
 
     def add(self, step: Tensor, change: Tensor, free: Tensor | None) -> None:
-        """`change` is that of the gradient over `step`. A pair with no curvature is stored as zeros."""
+        """Remember a `step` and the gradient's `change` over it. A pair with no curvature is stored as zeros."""
         seen = change if free is None else change * free
         older = len(self)
         own = step @ change, seen @ self._precondition(seen, free), self._dots(self._steps[:older], change)
@@ -61,7 +61,7 @@ class Memory:
         inverse[slot, slot] = 1.0
 
     def solve(self, gradient: Tensor, free: Tensor | None) -> Tensor:
-        """The inverse Hessian of the `free` coordinates (1, and 0 for the others) times `gradient`."""
+        """Multiply `gradient` by the inverse Hessian on the coordinates where `free` is 1."""
         count = len(self)
         if not count:
             return self._precondition(gradient, free)

@@ -18,31 +18,32 @@ from ..._problems.forms.composite import Composite
 from ..._problems.operators.hessian import gram, sample_rows
 from .face import group_norms
 
-# From a vector of the flattened parameters, and which of them are free (1 or 0; None if all are).
+# It takes a vector of the flattened parameters, and which of them are free (1 or 0; None if all are).
 Preconditioner = Callable[[Tensor, Tensor | None], Tensor]
 
 _ROWS_EACH = 6  # sampled rows for each feature of a Gram preconditioner
 _LEAST_ROWS = 1000
-_POWER = 0.5  # of the Hessian's diagonal, by which frequent sparse features are scaled
+_POWER = 0.5  # frequent sparse features are scaled by this power of the Hessian's diagonal
 _RANK_A_SAMPLE = 0.5  # large eigenvalues, for `bulk_level`: some samples have next to no curvature
-_LOUD = 300  # times the curvature of nearly all features: further than word counts ever spread
+# A feature is large-scale at this many times the curvature of nearly all others. Word counts never spread so far.
+_LARGE_SCALE = 300
 _PROBED = 4096  # features, whose curvatures stand for all
-_SHARPEST_GROUP = 1e3  # times the diagonal: the most that a short group's own bend counts for
+_SHARPEST_GROUP = 1e3  # a short group's own curvature counts for at most this many times the diagonal
 MOST_FREQUENT = 1024  # features in a block that is factored anew whenever the free ones change
 _FREQUENT_ROWS_EACH = 100  # the rarest of them is in about one row of a thousand
-_NEARLY_ALL = 0.98  # of the features
-_UNSAMPLED = 1e-9  # of its typical curvature, for a feature that the sample of rows has missed
-_FLOAT32_DAMPING = 1e-6  # of the diagonal: it covers the Gram matrix's rounding
+_NEARLY_ALL = 0.98  # the quantile of the features' curvatures that stands for nearly all
+_UNSAMPLED = 1e-9  # each feature gains this fraction of its typical curvature, in case the sampled rows miss it
+_FLOAT32_DAMPING = 1e-6  # this fraction of the diagonal covers the Gram matrix's rounding
 
 
 def preconditioner_rows(samples: int, features: int, entries: float) -> int:
-    """Short rows each tell of few features and cost little, so as many are taken as make half a pass's products."""
+    """Return how many rows to sample. Short rows tell little and cost little, so half a pass's products are allowed."""
     row_length = max(1.0, entries / samples)
     return max(_ROWS_EACH * (features + 1) + _LEAST_ROWS, int(samples / row_length / 2))
 
 
 def _gram_factor(problem: Composite, weights: Tensor, random: np.random.Generator) -> Tensor:
-    """Of the Hessian for one output whose samples have the curvatures `weights`, from a sample of rows."""
+    """Return the Cholesky factor of one output's Hessian, from a sample of rows with the curvatures `weights`."""
     model = problem.model
     count = preconditioner_rows(*problem.data.shape, problem.data.entries)
     rows, factors = sample_rows(model, weights * problem.leverage, count, random)
@@ -54,7 +55,7 @@ def _gram_factor(problem: Composite, weights: Tensor, random: np.random.Generato
 
 
 def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
-    """The Hessian of a sample of rows, with every output given the mean curvature."""
+    """Return a preconditioner from the Hessian of a sample of rows, with every output given the mean curvature."""
     size = len(problem.parameters)
     factor = _gram_factor(problem, problem.model.mean_curvature(scores), random)
     if problem.loss.outputs > 2:  # a product is several times as quick as two triangular solves
@@ -64,7 +65,7 @@ def by_gram(problem: Composite, scores: Tensor, random: np.random.Generator) -> 
 
 
 def by_class_grams(problem: Composite, scores: Tensor, random: np.random.Generator) -> Preconditioner:
-    """For softmax: each class's own block of the Hessian, from the rows that may be of that class or not.
+    """Return a preconditioner for softmax from each class's block of the Hessian, sampled where it is uncertain.
 
     The loss ignores a shift common to all classes, which the blocks cannot know, so none is let in or out.
     """
@@ -83,7 +84,7 @@ def by_class_grams(problem: Composite, scores: Tensor, random: np.random.Generat
 
 
 def _for_l2(block: Block, diagonal: Tensor, total: Tensor, has_uneven_units: bool) -> Tensor:
-    """`total` is the loss's `diagonal` plus the penalty's.
+    """Return the diagonal to scale by under an L2 penalty. `total` is the loss's `diagonal` plus the penalty's.
 
     Full scaling scatters the eigenvalues that the penalty has clustered (Hsia, Chiang and Lin, 2018). So features that
     differ only in how frequent they are get half of it. Those in unlike units get all, down to the level of the bulk.
@@ -98,11 +99,11 @@ def _for_l2(block: Block, diagonal: Tensor, total: Tensor, has_uneven_units: boo
     sample = total[:-outputs][:: max(1, len(total) // _PROBED)]
     figures = model.space.each(*numbers(sample.median(), sample.quantile(_NEARLY_ALL)))
     base, nearly_all = np.mean(figures, 0).tolist()
-    return torch.where(total > base, total * (base / total.clamp(max=_LOUD * nearly_all)) ** _POWER, total)
+    return torch.where(total > base, total * (base / total.clamp(max=_LARGE_SCALE * nearly_all)) ** _POWER, total)
 
 
 def by_diagonal(problem: Composite, block: Block, diagonal: Tensor) -> Preconditioner:
-    """`diagonal` is the loss's."""
+    """Return a diagonal preconditioner, from the `diagonal` of the loss's Hessian and the penalty's curvature."""
     terms = block.padded_terms
     total = diagonal + terms.fields[L2]
     if terms.groups is not None:  # a short group bends sharply
@@ -117,11 +118,14 @@ def by_diagonal(problem: Composite, block: Block, diagonal: Tensor) -> Precondit
 class FrequentBlock:
     """The Hessian of the most frequent features, from a sample of rows, and the diagonal for the others.
 
-    The levels of categories are nearly collinear, and that mostly through their frequent ones. For a single output.
+    The levels of categories are nearly collinear, and that mostly through their frequent ones. It takes one output.
     """
 
     def __init__(self, block: Block, diagonal: Tensor, count: int, damping: float, random: np.random.Generator) -> None:
-        """`damping` is a share of the diagonal. The levels of a category add up to the intercept, so some is needed."""
+        """Sample the Hessian of the `count` most frequent features, and add the fraction `damping` of its diagonal.
+
+        The levels of a category add up to the intercept, so some damping is needed.
+        """
         model = block.model
         l2 = block.padded_terms.fields[L2]
         self._inverse = (diagonal + l2).reciprocal()

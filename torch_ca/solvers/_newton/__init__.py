@@ -16,7 +16,7 @@ from .newton import ROWS_EACH, NewtonRun
 
 _STEPS = 7
 _HESSIANS = 4
-_SAMPLING = 6  # evaluations of the loss, in the time of weighing and drawing a Hessian's rows
+_SAMPLING = 6  # weighing and drawing a Hessian's rows takes as long as this many evaluations of the loss
 _PACKING = 300  # parameters' worth of flops for spreading a row over several outputs
 
 

@@ -28,15 +28,15 @@ from .steps import (
 
 ROWS_EACH = 12  # sampled rows for each parameter, at least; the Hessian then errs by about a half in some direction
 _FEWEST_ROWS = 2000
-_FLOPS_A_PASS = 40  # of a matrix product, in the time that a pass takes for one entry and output
+_FLOPS_A_PASS = 40  # a matrix product does this many in the time that a pass takes for one entry and output
 _LOSS_ENTRIES = 20  # entries' worth of time for the loss of one sample and output
-_MOST_STEPS = 8  # on one Hessian
+_MOST_STEPS = 8  # the most steps on one Hessian
 _FEWEST_SAMPLED_STEPS = 3  # the BFGS updates need a few to make up for the sample
 _MOST_BLOCKS = 20  # a budget that holds only some features allows up to this many times the rounds
-_EXPECTED_RATE = 0.3  # at which steps shrink on a good Hessian; with slower ones the sample grows
+_EXPECTED_RATE = 0.3  # steps shrink by this factor on a good Hessian. If they shrink more slowly, the sample grows
 _SAMPLE_GROWTH = 1.5
-_MOST_DISAGREEMENT = 20  # between the Hessian's curvature and a step's; more is noise
-_STEP_RATIO = 1e-8  # of the first pass's progress, at which a step's own problem counts as solved
+_MOST_DISAGREEMENT = 20  # a step whose curvature differs from the Hessian's by a larger factor is taken for noise
+_STEP_RATIO = 1e-8  # a step's own problem is solved once a pass makes this fraction of the first one's progress
 _CERTIFY_EVERY = 8  # rounds
 
 
@@ -45,7 +45,7 @@ class NewtonRun(LossRun):
     certify_every = _CERTIFY_EVERY
 
     def __init__(self, problem: Composite, seed: int, most: int, sampled: bool) -> None:
-        """`most` is the side of the largest Hessian."""
+        """Start the run. `most` is the order of the largest Hessian."""
         super().__init__(problem, seed)
         self._most = max(1, most // problem.loss.outputs - 1)
         self._sampled = sampled
@@ -54,7 +54,7 @@ class NewtonRun(LossRun):
         # may be straight there, and a sample of rows may miss a direction. Either would send a step far away.
         is_safe = problem.loss.loss.smooth and problem.loss.loss.target_kind != "real"
         self._damping = 0.0 if is_safe and problem.data.shape[0] <= _FEWEST_ROWS else FIRST_DAMPING
-        self._boost = 1.0  # on the sample's size
+        self._boost = 1.0  # a factor on the sample's size
         self.counters["steps"] = 0
 
     @property
@@ -62,7 +62,7 @@ class NewtonRun(LossRun):
         return self.counters["steps"]
 
     def _rows_in_a_pass(self, model: LinearLoss) -> float:
-        """That enter a Hessian in the time of a pass over the data."""
+        """Return how many rows can be added to a Hessian in the time of one pass over the data."""
         samples = self.problem.data.shape[0]
         outputs = model.loss.outputs
         row_entries = max(1.0, model.data.entries / samples)
@@ -72,7 +72,7 @@ class NewtonRun(LossRun):
         return _FLOPS_A_PASS * samples * (row_entries + _LOSS_ENTRIES * outputs) / row_flops
 
     def _hessian(self, block: Block) -> tuple[Tensor, int]:
-        """And how many steps it is worth, by what it cost beside a pass."""
+        """Return the block's Hessian, and how many steps it is worth, judged by its cost relative to a pass."""
         problem = self.problem
         model = block.model
         scores = block.known.scores
@@ -98,7 +98,7 @@ class NewtonRun(LossRun):
         return matrix, steps
 
     def _advance(self, block: Block, step: Step, is_complete: bool) -> tuple[float, Evaluation]:
-        """The step's length, and the loss there. A full step, the usual case, takes one pass.
+        """Return the step's length, and the loss there. A full step, the usual case, takes one pass.
 
         `is_complete` says that no feature in use is left out of the block.
         """
@@ -117,7 +117,7 @@ class NewtonRun(LossRun):
         return length, model.evaluate(step.change, torch.add(known.scores, change, alpha=length))
 
     def _is_hessian_spent(self, block: Block, falls: list[float], length: float) -> bool:
-        """Whether the round should end. It also estimates the gap."""
+        """Update the estimate of the gap, and say whether the round should end."""
         rate = falls[-1] / falls[-2] if len(falls) > 1 and falls[-2] > 0 else 1.0
         self.expect(block, falls[-1] * min(1.0, rate))
         is_slow = length < 0.5 or (len(falls) > 1 and falls[-1] > 0.5 * falls[-2])
@@ -166,7 +166,7 @@ class NewtonRun(LossRun):
 
 
 def _correct(matrix: Tensor, step: Tensor, change: Tensor) -> None:
-    """The BFGS update, so that matrix·step = change."""
+    """Apply the BFGS update, so that matrix·step = change, unless the two disagree too much."""
     product = matrix @ step
     modelled = float(step @ product)
     seen = float(step @ change)

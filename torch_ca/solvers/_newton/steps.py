@@ -16,42 +16,42 @@ from ..._problems.operators.linear_loss import Evaluation
 from .._block_solver import minimise
 from .._on_loss import NOISE
 
-# As `ConstantModel.damping` takes it.
+# Strengths of the damping, as `ConstantModel.damping` takes them.
 FIRST_DAMPING = 0.5
 LEAST_IN_USE = 1e-7  # a damping below it is left out
 MOST_DAMPING = 1e3
 _DAMPING_FLOOR = 1e-10
-_CUT_SHORT = 0.3  # a step's length, below which the damping rises
+_CUT_SHORT = 0.3  # the damping rises after a step shorter than this
 _LEAST_RAISED = 1e-4  # the damping that it rises from, however low it had fallen
 _MOST_RAISE = 30
-_MATTERS = 1e-3  # a damping that still shortens the steps
-_SLOW_FALL = 3  # above that
+_MATTERS = 1e-3  # a damping above this still shortens the steps
+_SLOW_FALL = 3  # after a full step, such a damping is divided by this
 _QUICK_FALL = 10
 
-_SUFFICIENT = 0.1  # of the promised fall, for a full step to be taken without a search
-_SHIFT_CURVATURE = 1e-10  # of the diagonal, for the shift of all classes, which the loss ignores
-_UNSEEN = 1e-6  # of its typical curvature, times the damping, for a feature that no curved row has
+_SUFFICIENT = 0.1  # a full step that achieves this fraction of its predicted decrease is taken without a search
+_SHIFT_CURVATURE = 1e-10  # this fraction of the diagonal curves the shift of all classes, which the loss ignores
+_UNSEEN = 1e-6  # each feature gains this times the damping times its typical curvature, in case no curved row has it
 
 
 class Step(NamedTuple):
     proposal: Tensor
-    change: Tensor  # of the parameters
-    slope: float  # of the loss
-    rise: float  # of the penalty
-    bend: float  # its curvature
+    change: Tensor  # the change in the parameters
+    slope: float  # the loss's derivative along the step
+    rise: float  # the penalty's change over the step
+    bend: float  # the penalty's curvature along the step
 
     @property
     def fall(self) -> float:
-        """Of the objective, to first order."""
+        """The objective's decrease, to first order in the loss."""
         return -self.slope - self.rise
 
     def suffices(self, before: Evaluation, after: Evaluation) -> bool:
-        """Whether the whole step has kept enough of its promise."""
+        """Say whether the full step has achieved enough of its predicted decrease."""
         return after.value - before.value + self.rise <= -_SUFFICIENT * self.fall + NOISE * abs(before.value)
 
 
 def terms_for_kernels(block: Block) -> Terms:
-    """Of all the parameters, stored row by row."""
+    """Return the terms of all the block's parameters, with the table stored row by row."""
     return replace(block.padded_terms, table=block.padded_terms.table.contiguous())
 
 
@@ -89,7 +89,10 @@ def newton_step(
 
 
 def adapted(damping: float, length: float) -> float:
-    """It rises by about as much as a step was cut short, and falls after a full step: slowly while it still matters."""
+    """Return the damping after a step of this `length`.
+
+    It rises by about as much as the step was cut short. It falls after a full step: slowly, while it still matters.
+    """
     if length < _CUT_SHORT:
         factor = min(_MOST_RAISE, 0.5 / length) if length else _MOST_RAISE
         return min(MOST_DAMPING, max(damping, _LEAST_RAISED) * factor)

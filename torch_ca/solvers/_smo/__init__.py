@@ -11,8 +11,8 @@ from .pairs import PairsRun
 
 _LARGEST_PAIR = 4096  # samples, up to which steps on two at a time beat the working set's blocks
 _STEP = 1e-9  # seconds for each sample of a pair, in one step; there are about as many steps as samples
-_SYMMETRIC = 0.7  # of the kernel matrix's cost: half of it is computed, and then mirrored
-_FEW_FEATURES = 200  # up to which kernel rows are worth making one at a time
+_SYMMETRIC = 0.7  # the fraction of the kernel matrix's cost that is left if half is computed and then mirrored
+_FEW_FEATURES = 200  # up to this many features, kernel rows are worth making one at a time
 _ROWS_NEEDED = 1 / 3
 _ROW = 2  # steps' worth of time for a kernel row, and for each feature
 _ROW_FEATURE = 0.12
@@ -20,7 +20,10 @@ _ROW_FEATURE = 0.12
 
 @dataclass(frozen=True)
 class MinimalOptimisation(Solver):
-    """Only "auto" chooses it. It solves every pair in one round, so it cannot keep to a limit on the rounds."""
+    """Sequential minimal optimisation, which only "auto" chooses.
+
+    It solves every pair in one round, so it cannot keep to a limit on the rounds.
+    """
 
     def _together(self, task: Task) -> Iterator[Method]:
         if not 0 < task.largest_pair <= _LARGEST_PAIR or task.limits_rounds:

@@ -15,13 +15,14 @@ from .._run import Driven
 from .._stopping import FULL_PRECISION, objective_fraction
 from .._task import Cost, Task
 
-LARGEST_PAIR = 4096  # samples, whose vectors one program holds in its registers
-_VECTORS = 10  # that are held for each pair, with a certificate's temporaries
-_MARGIN = 0.9  # on the goals, for the rounding that the driver adds
+LARGEST_PAIR = 4096  # one program holds the vectors of this many samples in its registers
+_VECTORS = 10  # this many are held for each pair, counting a certificate's temporaries
+_MARGIN = 0.9  # a factor on the goals, to allow for the rounding that the driver adds
 _TINY = 100  # samples, up to which full precision costs next to nothing
-_STEPS_EACH = 300  # for each sample, at most; a pair that needs more is left to the working set
-_CERTIFICATES = 4  # in as many steps as the largest pair has samples, which is about how many it needs
-_FEWEST_STEPS = 32  # between certificates, each of which takes some forty launches
+_STEPS_EACH = 300  # the most steps for each sample; a pair that needs more is left to the working set
+# This many are taken in as many steps as the largest pair has samples, which is about how many steps it needs.
+_CERTIFICATES = 4
+_FEWEST_STEPS = 32  # the fewest steps between certificates, each of which takes some forty launches
 
 
 def device_costs(task: Task) -> Iterator[Cost]:
@@ -67,14 +68,14 @@ def _figures(pairs: Pairs) -> Tensor:
 
 
 class DevicePairsRun(Driven):
-    """An output is a pair of classes, with the first positive. Its duals cover its samples that have a cost."""
+    """SMO on a GPU. Each output is a pair of classes, the first positive, with a dual for each sample of any cost."""
 
     name = "minimal optimisation"
     form = "dual"
     scale = 1.0
 
     def __init__(self, objective: PairsObjective, seed: int, starts: Starts, *, tol: float) -> None:
-        """It starts from zero."""
+        """Start every pair from zero. `starts` is ignored."""
         super().__init__(seed)
         self._objective = objective
         self._tol = tol

@@ -11,18 +11,18 @@ from ..._problems.problem import Answer, Certificate, Starts
 from .._run import Driven
 from .._stopping import FULL_PRECISION, objective_fraction
 
-_MARGIN = 0.9  # on the goals, for the rounding that the driver adds
+_MARGIN = 0.9  # a factor on the goals, to allow for the rounding that the driver adds
 
 
 class PairsRun(Driven):
-    """An output is a pair of classes, with the first positive. Its duals cover its samples that have a cost."""
+    """SMO on a CPU. Each output is a pair of classes, the first positive, with a dual for each sample of any cost."""
 
     name = "minimal optimisation"
     form = "dual"
     scale = 1.0
 
     def __init__(self, pairs: PairsObjective, seed: int, starts: Starts, *, tol: float, on_demand: bool) -> None:
-        """It starts from zero. `on_demand` makes kernel rows as they are needed, in place of the whole matrix."""
+        """Start every pair from zero. `on_demand` makes kernel rows as needed, in place of the whole matrix."""
         super().__init__(seed)
         self._given = pairs
         self._on_demand = on_demand and pairs.samples.kernel.between is None
@@ -47,8 +47,8 @@ class PairsRun(Driven):
         samples = data.gathered().take_rows(order)
         source = samples.dense().double() if self._on_demand else kernel_matrix(kernel, samples)
         edges = starts_of(labels.bincount(minlength=self._given.classes)).numpy()
-        shares = [_MARGIN * self._tol, 0.0, 10 * FULL_PRECISION, 1.0]
-        goals = np.outer(self._baselines, shares)
+        fractions = [_MARGIN * self._tol, 0.0, 10 * FULL_PRECISION, 1.0]
+        goals = np.outer(self._baselines, fractions)
         goals[:, 1] = _MARGIN * objective_fraction(self._tol)
         mine = slice(data.comm.rank, None, data.comm.size)
         figures = np.zeros_like(self._figures)

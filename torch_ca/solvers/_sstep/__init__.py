@@ -16,12 +16,12 @@ from .._task import Task
 from .accelerated import AcceleratedRun
 from .s_step import SStepRun
 
-_OFFERED_S = 64  # a fixed one, so that the fit reads no clock
+_OFFERED_S = 64  # the planner offers a fixed `s`, so that the fit reads no clock
 
 
 @dataclass(frozen=True)
 class SStep(QuadraticSolver):
-    """`s` steps on random blocks of `block_size` coordinates (or groups) for each all-reduce.
+    """Block coordinate descent that takes `s` steps on random blocks of coordinates, or groups, for each all-reduce.
 
     The iterates do not depend on `s`.
 

@@ -68,7 +68,11 @@ class AcceleratedRun(SStepRun):
                 gradient += self._restart()
 
     def _restart(self) -> Tensor | float:
-        """Intervals of 1, 2, 1, 4, 1, 2, 1, 8... units suit any conditioning (Fercoq and Qu). They count steps."""
+        """Drop the momentum, and return what recentring adds to every gradient.
+
+        Restarts come at intervals of 1, 2, 1, 4, 1, 2, 1, 8... times the shortest, which suits any conditioning (Fercoq
+        and Qu). The intervals count steps, not rounds.
+        """
         self.point.add(self.carried, self.blend)
         self.point.coefficients = self.problem.terms.clip(self.point.coefficients)
         for part in self.carried.parts():
@@ -84,7 +88,7 @@ class AcceleratedRun(SStepRun):
         self.problem.point = answer
 
     def finish(self) -> bool:
-        """The blend of two sequences is not sparse, so end with a plain pass over its non-zeros."""
+        """End with a plain pass over the non-zeros, since the blend of two sequences is not sparse."""
         if self.problem.terms.is_quadratic:
             return False
         active = self.problem.point.coefficients.cpu() != 0

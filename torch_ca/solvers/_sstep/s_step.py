@@ -27,7 +27,7 @@ from .tuning import Tuner
 
 _CHECK_ROUNDS = 24  # the fewest rounds between certificates in a long fit; one takes two collectives at times
 _FEWEST_CHECK_STEPS = 64
-_LOCAL_STEPS = 4096  # in a round with no group: enough to hide its Python calls
+_LOCAL_STEPS = 4096  # a round with no process group takes this many, which hides its Python calls
 # Unless the caller sets max_iter, a fit may take the most of these. Uniform steps converge slowly on sparse answers.
 _LIMIT_ROUNDS = 1000
 _LIMIT_STEPS = 200_000
@@ -108,18 +108,17 @@ class SStepRun(Run[Problem]):
         else:
             self._sweep(self._columns)
         self.counters |= {"s": self.tuner.s, "overlap": self.tuner.overlap, "steps": self.steps}
-        if (
-            self.tuner.timing and self.problem.point.shared_vector.is_cuda
-        ):  # launches and NCCL return before they finish
+        # On a GPU, launches and NCCL return before they finish.
+        if self.tuner.timing and self.problem.point.shared_vector.is_cuda:
             torch.cuda.synchronize(self.problem.quadratic.device)
         self.tuner.observe(time.perf_counter() - start)
 
     def _room(self) -> float:
-        """The intercept's multiplier moves after each epoch of steps, wherever in a round that falls."""
+        """Return the steps left until the intercept's multiplier moves, which it does after each epoch."""
         return self.epoch - self.steps % self.epoch if self.problem.augmentation else math.inf
 
     def _sweep(self, columns: Columns) -> None:
-        """With no group there is nothing to avoid, and the same steps are cheaper on the columns themselves."""
+        """Take a round's steps on the columns themselves, which is cheaper when there is no communication to avoid."""
         point = self.problem.point
         last = self.steps + self.tuner.s
         while self.steps < last:
@@ -153,7 +152,7 @@ class SStepRun(Run[Problem]):
                 gradient += problem.recentre(point)
 
     def due(self) -> bool:
-        """A certificate costs about an epoch and a collective, so checks thin out until both are negligible."""
+        """Say whether to certify. That costs an epoch and a collective, so checks thin out until both are slight."""
         rounds = self.rounds - self._checked_rounds
         steps = self.steps - self._checked_steps
         fewest_rounds = min(_CHECK_ROUNDS, self._checked_rounds)

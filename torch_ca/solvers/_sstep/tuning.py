@@ -12,7 +12,7 @@ from .._budget import DEFAULT_BUDGET
 
 _TRIAL_SECONDS = 0.03
 _TRIAL_ROUNDS = 6
-_QUICKER = 0.95  # of the best time so far: a smaller gain is within a trial's noise
+_QUICKER = 0.95  # a trial must beat this fraction of the best time so far, since a smaller gain is within its noise
 _BLOCK_BYTES = 64  # for each entry of a step's own block, with its inverse and their temporaries
 
 
@@ -54,7 +54,7 @@ class Tuner:
                 self._climb = None
 
     def _trial(self, s: int, overlap: bool) -> Generator[None, float, float]:
-        """The time for a step, averaged over the ranks."""
+        """Time some rounds with these settings, and return the seconds for a step, averaged over the ranks."""
         self.s = s
         self.overlap = overlap
         expected = s * self._workload.step_seconds(s, self._comm.size, self._machine)

@@ -29,13 +29,13 @@ _WELL_CONDITIONED = 30
 # The epochs grow with the root of the condition, until the lag of the frequent features takes up the rest.
 _EPOCH_GROWTH = 1.5
 _MOST_EPOCHS = 16
-_EPOCHS_FOR_DOUBLING = 0.1  # more, for each doubling of the replicas
+_EPOCHS_FOR_DOUBLING = 0.1  # each doubling of the replicas adds this fraction to the epochs
 # Ranks keep their rows, which slows the last digits: on text, a gap of 1e-6 takes four times the epochs of threads.
 _FIXED_ROWS_POWER = 3.5
-# On a vector of the touched features, to merge the rare ones: among threads, and through their owners.
+# Operations on a vector of the touched features, to merge the rare ones: among threads, and through their owners.
 _RARE_OPERATIONS = 10
 _OWNERS_OPERATIONS = 50
-# Where duals rest at their bounds, a round sweeps again over the samples that still move.
+# Where duals stay at their bounds, a round sweeps again over the samples that still move.
 _KINKED_SWEEPS = 12
 _EPOCHS_A_ROUND = 1.5
 
@@ -47,18 +47,20 @@ class SySCD(Layout, QuadraticSolver):
     Each thread works on its own replica of the model, and the replicas are merged.
 
     Args:
-        threads: By default what the process may use, and fewer for small data. More threads than cores take turns.
+        threads: The threads on each rank. By default as many as the process may use, and fewer for small data. More
+            threads than cores take turns.
         bucket_size: Neighbouring coordinates that are visited together. By default one cache line of them, or up
             to eight among many samples.
         node_rounds: Merges within each NUMA node for each one between nodes and ranks.
-        buckets_per_thread: In a round. By default a round is one epoch.
-        updates_per_bucket: By default one for each of its coordinates.
+        buckets_per_thread: The buckets that a thread visits in a round. By default a round is one epoch.
+        updates_per_bucket: The steps in a visit to a bucket. By default one for each of its coordinates.
         repartition: Deal the buckets anew in each round. With False, each thread keeps its own.
         topology: The CPUs of each NUMA node. By default the system's.
         damping: "fixed" damps each replica by their number, as the paper does. "measured" damps them by how far their
             last steps overlapped, which takes far fewer epochs. It serves the dual, with the paper's `node_rounds`,
             `buckets_per_thread`, `updates_per_bucket` and `repartition` at their defaults; elsewhere it is "fixed".
-        merges: Of the frequent features in each epoch, with measured damping. By default by what they cost.
+        merges: How often the frequent features are merged in an epoch, with measured damping. The default follows
+            their cost.
         dual: Work on the samples, or with False on the features. "auto" chooses by the data's shape.
 
     Example:
@@ -128,7 +130,7 @@ class SySCD(Layout, QuadraticSolver):
         return super()._form(objective, on_dual if self.dual == "auto" else bool(self.dual))
 
     def _merging(self, data: Data, smooth: bool) -> Merging:
-        """`data` is split by rows."""
+        """Plan the merges of the replicas, for `data` that is split by rows."""
         comm = data.comm
         samples, features = data.shape
         if self.threads:

@@ -1,6 +1,6 @@
 """SySCD, algorithm 1 of Ioannou, Mendler-Dünner and Parnell (2019), with the ranks as one more level above the nodes.
 
-The paper's shared vector v is the shared vector, B is `bucket_size`, and T2, T3 and T4 are `node_rounds`,
+The paper's v is the shared vector, B is `bucket_size`, and T2, T3 and T4 are `node_rounds`,
 `buckets_per_thread` and `updates_per_bucket`.
 """
 
@@ -30,7 +30,7 @@ def _coordinates_in_a_cache_line() -> int:
 class Node(NamedTuple):
     cpus: Sequence[int] | None
     threads: int
-    span: slice  # among this rank's coordinates
+    span: slice  # the node's range of this rank's coordinates
     columns: Columns
 
 
@@ -50,7 +50,7 @@ class Layout:
         return self.threads or (thread_count(lines.values.numel()) if lines.values.is_cpu else 1)
 
     def nodes(self, columns: Columns) -> list[Node]:
-        """This rank's coordinates, parted among the memory nodes that its threads run on."""
+        """Divide this rank's coordinates among the memory nodes that its threads run on."""
         lines = columns.lines
         threads = self._threads_for(lines)
         placement = place(threads, self.topology or memory_nodes())
@@ -91,7 +91,7 @@ class Layout:
 
 
 class FixedRun(OwningRun):
-    """Each of σ replicas takes curvature σ times larger. It then moves σ times as far, so their sum is their mean."""
+    """SySCD with the paper's damping: σ replicas each take σ times the curvature, and are then averaged."""
 
     name = "SySCD"
 
@@ -102,7 +102,7 @@ class FixedRun(OwningRun):
         self.counters["threads"] = sum(node.threads for node in self._nodes)
 
     def _sweep(self, node: Node, order: Tensor, start: Tensor) -> tuple[Tensor, float]:
-        """`start` is the shared vector, followed by the correction. Returns the replica of both, and the progress."""
+        """Sweep a replica of `start`, the shared vector followed by the correction. Return it, and the progress."""
         replicas = self.problem.comm.size * len(self._nodes) * node.threads
         with pinned(node.cpus):
             replica = private_copy(start)
@@ -135,7 +135,7 @@ def _call(tasks: Sequence[Callable[[], Any]], index: int) -> Any:
 
 
 def private_copy(vector: Tensor) -> Tensor:
-    """Written by the calling thread alone; torch's own copy would start threads of its own."""
+    """Copy `vector` on the calling thread alone; torch's own copy would start threads of its own."""
     return torch.from_numpy(vector.numpy().copy()) if vector.is_cpu else vector.clone()
 
 

@@ -20,22 +20,22 @@ from .merging import Merging
 from .replicas import Controls, Replicas, Swept
 
 _WORTH_SHRINKING = 0.7  # the largest fraction of the samples that is worth sweeping again by itself
-# In a round, which must end so that the samples at their bounds are looked at again.
+# Limits on a round, which must end so that the samples at their bounds are looked at again.
 _MOST_SWEEPS = 40
 _MOST_EPOCHS = 3
-SWEEPS_APART = 3  # between merges of the rare features. After more, the replicas collide on those too
-_OSCILLATING = 4  # times the least progress of a round's sweeps
-_STAGNANT = 0.8  # of the progress two sweeps before
-_FAR = 0.02  # of the baseline: a gap at which it is not yet known which duals will stay at their bounds
-_RELAPSE = 4  # times the least gap
-_PROGRESS = 0.97  # of the least gap
+SWEEPS_APART = 3  # sweeps between merges of the rare features. After more, the replicas collide on those too
+_OSCILLATING = 4  # sweeps oscillate if one makes this many times the round's least progress
+_STAGNANT = 0.8  # sweeps stagnate if one keeps this fraction of the progress two sweeps before
+_FAR = 0.02  # above this relative gap, it is not yet known which duals will stay at their bounds
+_RELAPSE = 4  # a gap of this many times the least so far is a relapse
+_PROGRESS = 0.97  # a gap must fall below this fraction of the least so far to count as progress
 _PATIENCE = 5  # certificates without such progress
 _LEAST_MULTIPLIER_STEP = 1 / 64
 _LONGEST_WAIT = 8  # rounds between certificates, or half of those so far
 _PROBED = 4096  # samples, whose gaps say how near to moving the others are
-_WITH_NEAREST = 1.5  # times the moving samples, with those that are nearest to joining them
-_SPARE = 100  # samples more
-_SAMPLES_A_LINE = 8192  # for each cache line in a bucket, which leaves a thousand buckets to shuffle
+_WITH_NEAREST = 1.5  # a round begins with this many times the moving samples, adding those nearest to moving
+_SPARE = 100  # a round begins with this many samples more than that
+_SAMPLES_A_LINE = 8192  # a bucket gets a cache line for this many samples, which leaves a thousand buckets to shuffle
 _MOST_BUCKET_LINES = 8
 
 
@@ -55,7 +55,7 @@ class MeasuredRun(Run[ProximalDual]):
         self._nodes = layout.nodes(problem.columns())
         self.counters["threads"] = sum(node.threads for node in self._nodes)
         self._controls = Controls(merging.replicas, merging.multiplier_step, frequent=merging.replicas)
-        self._progresses = [0.0]  # of the last round's sweeps
+        self._progresses = [0.0]  # the progress of each sweep of the last round
         self._gap_each = 0.5  # the gap over the progress; this is typical, until a certificate tells
         self._least_gap = math.inf
         self._idle = 0  # certificates since it last fell
@@ -168,7 +168,7 @@ class MeasuredRun(Run[ProximalDual]):
         return certificate
 
     def due(self) -> bool:
-        """A certificate reads all the data, so wait until the sweeps' progress suggests a small enough gap."""
+        """Say whether the sweeps' progress suggests a small enough gap, since a certificate reads all the data."""
         waited = self.rounds - self._checked >= max(_LONGEST_WAIT, self._checked // 2)
         return self._shrunk or waited or self._gap_each * self._progresses[-1] <= self.goal
 
@@ -178,7 +178,7 @@ class MeasuredRun(Run[ProximalDual]):
         return super().state(portable) | own
 
     def load(self, state: State, portable: bool) -> None:
-        """Earlier versions stored further entries in both lists, for safeguards that are gone."""
+        """Restore a state. Earlier versions stored further entries in both lists, which are ignored."""
         super().load(state, portable)
         controls = self._controls
         if "damping" in state:

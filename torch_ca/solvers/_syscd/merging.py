@@ -19,22 +19,22 @@ _SMOOTH = 2.5, 10.0
 _SMOOTH_ON_RANKS = 1.0, 2.5
 _MULTIPLIER_STEP_ON_RANKS = 1.5
 _KINKED = 0.8, 1.5  # a sample off its bounds answers a change of score in full
-_SPARSE_MERGES = 6  # in an epoch
-_CHEAP_MERGES = 16  # where they cost little. Those beyond the usual leave less noise in the model, and save an epoch
-_KINKED_MERGES = 2  # in a sweep, of which most are short
+_SPARSE_MERGES = 6  # the usual merges in an epoch
+_CHEAP_MERGES = 16  # the merges where they cost little. The extra ones leave less noise in the model, and save an epoch
+_KINKED_MERGES = 2  # the merges in a sweep for a loss with kinks, most of whose sweeps are short
 _FEWEST_MERGES = 3  # fewer cost epochs
 _DENSE_MERGES_EACH = 4  # for each replica: dense features are all shared
 _DENSE_MERGES_ON_RANKS = 22  # threads are dealt like samples, but ranks may hold unlike ones, whose models part faster
-_MERGING_TIME = 0.15  # of an epoch's time, that merges may take beyond the fewest
+_MERGING_TIME = 0.15  # merges beyond the fewest may take this fraction of an epoch's time
 _ENTRIES_A_SLOT = 10**6  # a single replica pauses this often, up to `_MOST_PAUSES`, for its lagging weights
 _MOST_PAUSES = 4
-_MERGE_OPERATIONS = 5  # on a vector of the frequent features
+_MERGE_OPERATIONS = 5  # a merge's operations on a vector of the frequent features
 
 
 class Merging(NamedTuple):
     replicas: int  # on all ranks
-    merges: int  # of the frequent features, in an epoch
-    limit: float  # on γ·curvature
+    merges: int  # how often the frequent features are merged in an epoch
+    limit: float  # the limit on γ·curvature
     multiplier_step: float = 1.0
 
 

@@ -24,10 +24,10 @@ from ..._problems.forms.proximal_dual import Lagging, ProximalDual
 from .fixed import Node, private_copy
 from .topology import pinned
 
-_LONG_MESSAGE = 2048  # numbers, from which their bytes matter beside the latency
-_FLOAT32_RANGE = 1e12  # of the baseline and its inverse: the squares in a message then neither overflow nor vanish
-_NEGLIGIBLE = 0.1  # of a rank's ‖Δ‖²: the most that the remainders which it leaves unsent may add up to
-_SURE_GAIN = 0.2  # of ‖Σ Δ‖²: a gain from which the whole of a merged step is taken
+_LONG_MESSAGE = 2048  # from this many numbers, a message's bytes matter as well as its latency
+_FLOAT32_RANGE = 1e12  # a message's squares neither overflow nor vanish if the baseline and its inverse are below this
+_NEGLIGIBLE = 0.1  # the remainders that a rank leaves unsent may add up to this fraction of its ‖Δ‖²
+_SURE_GAIN = 0.2  # a merged step is taken whole if it gains this fraction of ‖Σ Δ‖²
 
 
 @dataclass
@@ -95,7 +95,7 @@ class Replicas:
         self.each: list[_Replica] = side_by_side(replica, len(owners))
         # The point at the last merge of the rare features, if there are any to merge.
         self._start = (private_copy(problem.duals), problem.lagging.copy()) if has_rare else None
-        self._gain = 0.0  # twice the dual objective's since then, but for collisions on the rare features
+        self._gain = 0.0  # twice the dual objective's gain since then, but for collisions on the rare features
         # Once few samples move: the features' space with only their ghosts, and the weights that all ghosts last had.
         self._restricted: tuple[OwnedFeatures, Tensor] | None = None
 

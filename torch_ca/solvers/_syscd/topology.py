@@ -18,7 +18,7 @@ def cache_line_bytes(system: Path = SYSTEM) -> int:
 
 
 def memory_nodes(system: Path = SYSTEM) -> list[list[int]]:
-    """The CPUs of each NUMA node that this process may use; one node if the system does not say."""
+    """Return the CPUs that this process may use in each NUMA node, or a single node if the system does not say."""
     nodes = []
     try:
         for path in sorted(system.glob("node/node*/cpulist")):
@@ -30,7 +30,7 @@ def memory_nodes(system: Path = SYSTEM) -> list[list[int]]:
 
 
 def place(threads: int, nodes: Sequence[Sequence[int]]) -> list[tuple[Sequence[int], int]]:
-    """As few nodes as hold the threads, largest first, each with an even share of them."""
+    """Spread the threads evenly over as few nodes as hold them, largest first. Return each one's CPUs and threads."""
     used: list[Sequence[int]] = []
     for node in sorted(nodes, key=len, reverse=True):
         if sum(map(len, used)) < threads:

@@ -32,11 +32,11 @@ from .many_lassos import ManyLassosRun, block_size
 from .multi_task import MultiTaskGramRun, MultiTaskRun
 from .working_set import GramRun, LinearRun, is_tall, largest_whole_gram
 
-_FEW_WANTED = 0.1  # of the features: their block of the Gram matrix is a hundredth of it
+_FEW_WANTED = 0.1  # this fraction of the features counts as few: their block is a hundredth of the Gram matrix
 _LARGEST_PATH_BLOCK = 512  # features; beyond them, steps on the columns are quicker than on their Gram matrix
-_EACH_STRENGTH = 0.3  # of a strength's cost by itself, since they share their passes and their calls
-_LASSO_VECTORS = 5  # that many targets hold for each, as long as the features
-_DUAL_VECTORS = 3  # that many duals hold for each, as long as the rows and the features
+_EACH_STRENGTH = 0.3  # strengths that share passes and calls each take this fraction of their cost alone
+_LASSO_VECTORS = 5  # many targets hold this many for each, as long as the features
+_DUAL_VECTORS = 3  # many duals hold this many for each, as long as the rows and the features together
 _SMALL_HESSIAN = 400  # parameters, up to which Newton's method is cheaper than quasi-Newton steps
 
 
@@ -145,7 +145,7 @@ class WorkingSet(QuadraticSolver):
         return objective.loss._duals_at_bounds()
 
     def _condenses(self, data: Data) -> bool:
-        """Whether least squares on `data` is traded for its whole Gram matrix."""
+        """Say whether least squares on `data` should work on its whole Gram matrix."""
         return is_tall(data, self._budget_for(data))
 
     def _problem(self, objective: Objective, form: Form) -> Certifiable:
@@ -181,20 +181,20 @@ def _on_all_targets(float32: bool, objective: Objective, seed: int, starts: Star
 
 
 def _on_all_duals(objective: Objective, seed: int, starts: Starts) -> Driven:
-    """Every rank gathers the data."""
+    """Gather the data on every rank, and start each rank on its share of the outputs' duals."""
     whole = objective.gathered() if objective.data.comm.size > 1 else objective
     return shared_out(objective, lambda own: ManyDualsRun(whole.select(own), seed, starts[own.start : own.stop]))
 
 
 class WholeGram(WorkingSet):
-    """Where the planner has found the whole Gram matrix to be worth its cost."""
+    """The working set on the whole Gram matrix, which the planner has found to be worth its cost."""
 
     def _condenses(self, data: Data) -> bool:
         return True
 
 
 class _WholeGramForTasks(WorkingSet):
-    """For least squares with groups that span the tasks."""
+    """The working set on the whole Gram matrix, for least squares with groups that span the tasks."""
 
     def _problem(self, objective: Objective, form: Form) -> Certifiable:
         return MultiTaskGram(objective)

@@ -16,10 +16,10 @@ from .._on_loss import is_tiny
 from .._proximal_newton import InnerSolver
 from .momentum import STALLS_FOR_MOMENTUM, descend_with_momentum
 
-_PASSES = 20  # over the columns in a round
-_RATIO = 2e-2  # of the first pass's progress, at which a round ends
-_GRAM_RATIO = 1e-4  # likewise on a Gram matrix, where passes are cheap
-_CHEAP_GRAM = 2**20  # entries
+_PASSES = 20  # the most passes over the columns in a round
+_RATIO = 2e-2  # a round ends once a pass makes this fraction of the first one's progress
+_GRAM_RATIO = 1e-4  # the same fraction on a Gram matrix, where passes are cheap
+_CHEAP_GRAM = 2**20  # a Gram matrix of this many entries is cheap whatever the data's size
 
 
 def suits_column_passes(problem: Composite) -> bool:
@@ -36,7 +36,7 @@ class ColumnPasses(InnerSolver):
     takes_working_set = True
 
     def __init__(self, most: int) -> None:
-        """`most` is the side of the largest Gram matrix."""
+        """Start with no stalls. `most` is the order of the largest Gram matrix."""
         super().__init__()
         self._most = most
         self._stalls = 0  # rounds whose passes fell short

@@ -2,7 +2,7 @@
 
 from .._budget import most_in_gram
 from .._iterations import (
-    BLOCK_SHARE,
+    BLOCK_FRACTION,
     LEAST_EPOCHS,
     degeneracy,
     dual_epoch_seconds,
@@ -14,27 +14,26 @@ from .._iterations import (
 from .._task import Cost, Task
 from .many_duals import UPDATES
 
-_DENSE_BLOCK = 300  # features, beyond which a dense block is a falling share of them
+_DENSE_BLOCK = 300  # beyond this many features, a dense block is a falling fraction of them
 _DENSE_GRAM = 400  # the side of a typical Gram block
-_ACTIVE_SHARE = 0.7  # of a block's entries, that a pass reads once some coordinates rest
+_ACTIVE_FRACTION = 0.7  # a pass reads this fraction of a block's entries, once some coordinates stay at zero
 _ROUNDS = 8
-_PASSES = 40  # over the block, in all
-_NEWTON_PASSES = 120  # likewise, for another loss than least squares
-_WHOLE_GRAM_ROUNDS = 50  # that cost as much as forming the matrix
+_PASSES = 40  # passes over the block in a whole fit
+_NEWTON_PASSES = 120  # the same, for a loss other than least squares
+_WHOLE_GRAM_ROUNDS = 50  # this many cost as much as forming the matrix
 _FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
-_ACTIVE_SET_SOLVES = 10  # factorisations
+_ACTIVE_SET_SOLVES = 10  # the factorisations that an active set takes
 _MULTI_TASK_ROUNDS = 6
 _MULTI_TASK_PASSES = 60
 _KERNEL_CALLS = 30
 _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the time of a number from memory
 _WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for each sample that a feature has
-_OUTLIER_EPOCHS = (
-    1000  # times the usual, where a few features dwarf the rest: only its linear solves then make progress
-)
-_REVISITS = 1.3  # on the dual's epochs: a block is solved further than one epoch would take it
+# A factor on the dual's epochs where a few features dwarf the rest, since only linear solves then make progress.
+_OUTLIER_EPOCHS = 1000
+_REVISITS = 1.3  # a factor on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
-_FRESH_COPIES = 3  # on moving all the data among ranks twice, since every copy lands in memory that must be mapped
+_FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
 
 
 def whole_gram_cost(task: Task) -> Cost:
@@ -43,9 +42,9 @@ def whole_gram_cost(task: Task) -> Cost:
 
 
 def many_targets_seconds(task: Task) -> float:
-    """The targets share the whole Gram matrix, and the ranks share the targets out."""
+    """Price many Lassos that share the whole Gram matrix, with the targets divided among the ranks."""
     shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.count)
-    steps = _ROUNDS * BLOCK_SHARE * task.features * task.accuracy_factor  # of each target
+    steps = _ROUNDS * BLOCK_FRACTION * task.features * task.accuracy_factor  # for each target
     stepping = task.count * task.vector(steps * task.features / _STEPS_A_WORD) / (task.ranks * task.threads)
     if not task.on_cpu:
         stepping += task.steps_in_turn(steps, task.count / task.ranks)
@@ -53,7 +52,7 @@ def many_targets_seconds(task: Task) -> float:
 
 
 def _gathering_seconds(task: Task, block: float) -> float:
-    """What later problems of a path share."""
+    """Price gathering the fraction `block` of the columns, which later problems of a path reuse."""
     seconds = task.split("rows") + task.whole_width() + task.gathering(block)
     if task.sparse:
         return seconds + task.storing_by("columns")
@@ -66,19 +65,19 @@ def _gathering_seconds(task: Task, block: float) -> float:
 
 def primal_cost(task: Task) -> Cost:
     size = task.features
-    block = BLOCK_SHARE if task.sparse else BLOCK_SHARE * min(1.0, _DENSE_BLOCK / size)
+    block = BLOCK_FRACTION if task.sparse else BLOCK_FRACTION * min(1.0, _DENSE_BLOCK / size)
     block = min(block, (1 + task.wanted_features) / size)
     each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
     if not task.least_squares:  # a new quadratic model, and a line search
         each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
     passes = _PASSES if task.least_squares else _NEWTON_PASSES
-    steps = passes * task.accuracy_factor * block * _ACTIVE_SHARE * task.product() * task.workers
+    steps = passes * task.accuracy_factor * block * _ACTIVE_FRACTION * task.product() * task.workers
     solving = kink_factor(task) * (_ROUNDS * each_round + steps)
     return Cost(_gathering_seconds(task, block) / task.solves + solving, kink_factor(task) * _ROUNDS)
 
 
 def all_columns_cost(task: Task) -> Cost:
-    """Of Newton steps with an L2 penalty, which leaves no feature out."""
+    """Price Newton steps with an L2 penalty, which leaves no feature out."""
     each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
     steps = _NEWTON_PASSES * task.accuracy_factor * task.product() * task.workers
     setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
@@ -86,7 +85,7 @@ def all_columns_cost(task: Task) -> Cost:
 
 
 def _epochs(task: Task) -> float:
-    """On the dual they grow with the condition, unless features so outnumber the samples that those are orthogonal."""
+    """Estimate the dual's epochs. They grow with the condition, unless many features make the samples orthogonal."""
     degenerate = 1 if task.smooth else degeneracy(task)
     outlying = _OUTLIER_EPOCHS if task.has_outliers else 1
     condition = min(task.condition, _WIDE_CONDITION * task.samples / task.features + _WIDE_CONDITION)
@@ -119,11 +118,11 @@ def dual_cost(task: Task) -> Cost:
 
 
 def _multi_task_block(task: Task) -> float:
-    return min(task.features, max(_DENSE_GRAM, BLOCK_SHARE * task.features), task.samples, most_in_gram(task.budget))
+    return min(task.features, max(_DENSE_GRAM, BLOCK_FRACTION * task.features), task.samples, most_in_gram(task.budget))
 
 
 def multi_task_gram_cost(task: Task) -> Cost:
-    """A feature that is at zero takes no step, but each step updates the gradient of all."""
+    """Price passes on the whole Gram matrix. A feature at zero takes no step, but each step updates all gradients."""
     shared = task.split("rows") + task.gram(task.features, task.samples) + task.product(task.outputs)
     passes = task.vector(_MULTI_TASK_PASSES * _multi_task_block(task) * task.features * task.outputs / 2)
     return Cost(shared / task.solves + passes + _MULTI_TASK_ROUNDS * task.calls, _MULTI_TASK_ROUNDS)

@@ -54,7 +54,7 @@ class GramStore(_Held):
 
 
 class ColumnStore(_Held):
-    """Whole columns, on every rank."""
+    """The whole columns that have been gathered on every rank."""
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)

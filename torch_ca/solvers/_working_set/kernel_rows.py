@@ -25,15 +25,18 @@ from .selection import balanced, priorities
 
 _BLOCK = 1024  # samples
 _TINY = 256  # samples, up to which full precision costs next to nothing
-_RATIO = 3e-3  # of the first pass's progress, at which a block is solved
-_SHRINKS_FROM = 4  # blocks' worth of samples
-_WORTH_SHRINKING = 0.75  # of the samples in play: with more left, a new start costs more than it saves
-_SETTLED = 0.3  # of the largest violation. With 0.1, too many have to come back; with 1, few leave before the end
+_RATIO = 3e-3  # a block is solved once a pass makes this fraction of the first one's progress
+_SHRINKS_FROM = 4  # shrinking needs more than this many blocks' worth of samples
+# If more than this fraction of the samples in play is left, a new start costs more than it saves.
+_WORTH_SHRINKING = 0.75
+# A sample is left out if its slack exceeds this fraction of the largest violation. With 0.1, too many have to come
+# back; with 1, few leave before the end.
+_SETTLED = 0.3
 _SHRINKS_EVERY = 4  # rounds
-_FLOAT32_ERROR = 1e-4  # of a kernel's value, up to which float32 is tried
-_OF_GOAL = 0.8  # at which the estimated gap asks for a certificate
+_FLOAT32_ERROR = 1e-4  # float32 is tried if a kernel's values err in it by no more than this
+_OF_GOAL = 0.8  # the estimated gap asks for a certificate at this fraction of the goal
 _LONGEST_WAIT = 100  # rounds between certificates, or as many as there have been
-_GAIN = 0.5  # on the gap, which a certificate must show for float32 to be kept
+_GAIN = 0.5  # float32 is kept only if a certificate shows the gap to have fallen by this factor
 
 
 def _slack(problem: Problem) -> Tensor:
@@ -64,7 +67,7 @@ def _neighbourhood(problem: Problem, kernel: SplitSamples, size: int, random: np
 
 
 class KernelRun(Run[Problem]):
-    """Every round keeps K·a exact for all samples, and so a certificate takes no kernel values."""
+    """The working set on a kernel. Every round keeps K·a exact, so a certificate takes no kernel values."""
 
     name = "working set (kernel rows)"
     needs_certificate = True
@@ -102,7 +105,7 @@ class KernelRun(Run[Problem]):
 class ShrinkingRun(KernelRun):
     problem: KernelDual
     _part: Problem  # over the samples in play
-    _places: Tensor  # of those, among all
+    _places: Tensor  # the places of those samples among all
 
     def __init__(self, problem: KernelDual, seed: int, budget: int) -> None:
         super().__init__(problem, seed, budget)
@@ -127,7 +130,7 @@ class ShrinkingRun(KernelRun):
         return self._part.comm.agree((slack <= limit).double())[0] > 0
 
     def _leave_out_settled(self) -> None:
-        """Do so if they are many. The whole problem gives way to a copy in any case, whose rows may be in float32."""
+        """Leave out the settled samples, if they are many. The first call always makes a copy, perhaps in float32."""
         part = self._part
         chosen = self._in_play()
         if int(chosen.sum()) > _WORTH_SHRINKING * part.size:
@@ -174,12 +177,15 @@ class ShrinkingRun(KernelRun):
 
 
 def _block_size(problem: Problem, budget: int) -> int:
-    """Ridge blocks are solved by one factorisation, so they can be larger."""
+    """Return the samples in a block. Ridge blocks are solved by one factorisation, so they can be larger."""
     return min(most_in_gram(budget // 2), (4 if problem.terms.is_quadratic else 1) * _BLOCK)
 
 
 def kernel_run(problem: Problem, seed: int, budget: int) -> KernelRun:
-    """Where kernel values are dear and a cache holds them all, none should be made a second time for a certificate."""
+    """Start a run. A large problem shrinks, unless its kernel values are costly and a cache holds them all.
+
+    In that case none should be computed a second time for a certificate.
+    """
     kernel = problem.quadratic
     assert isinstance(kernel, SplitSamples) and isinstance(problem, KernelDual)
     is_large = problem.size > _SHRINKS_FROM * _block_size(problem, budget) and not problem.terms.is_quadratic

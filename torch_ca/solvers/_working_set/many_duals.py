@@ -23,10 +23,10 @@ from ..._problems.samples import SampleLoss
 from ..._types import State
 from .._run import Run
 
-_PASSES = 3  # over an output's support vectors, after each sweep of its chosen samples
-UPDATES = 3  # of the intercept, in a round
-_SPARE = 200  # samples at their bounds that are swept, beside half as many as are moving
-_MARGIN = 0.1  # on the progress that would just reach the goal, since the gap falls more slowly than it
+_PASSES = 3  # passes over an output's support vectors, after each sweep of its chosen samples
+UPDATES = 3  # updates of the intercept in a round
+_SPARE = 200  # samples at their bounds that are swept, in addition to half as many as are moving
+_MARGIN = 0.1  # a factor on the progress that would just reach the goal, since the gap falls more slowly than it
 
 
 class ManyDualsRun(Run[SeparateLosses]):
@@ -48,7 +48,7 @@ class ManyDualsRun(Run[SeparateLosses]):
             design = design.augmented(self._augmentation)
         self._design = design
         self._lines = design.matrix.by_columns()
-        # With a row for each output.
+        # Each of these has a row for each output.
         self._duals = design.zeros(objective.count, design.size)
         self._shared_vectors = design.zeros(objective.count, design.shared_vector_size)
         self._corrections = design.zeros(objective.count, 2)
@@ -120,7 +120,7 @@ class ManyDualsRun(Run[SeparateLosses]):
             loops.descend(columns, support, duals, shared_vector, correction, _PASSES, ratio, seed + update)
 
     def _descend_together(self, outputs: Tensor, scores: Tensor, seed: int) -> None:
-        """Do as `_descend` for all `outputs` at once. The host waits for none of it."""
+        """Take the steps of `_descend` for all `outputs` at once. The host waits for none of them."""
         wholes = self._duals, self._shared_vectors, self._corrections
         duals, _, corrections = point = tuple(whole[outputs] for whole in wholes)
         loops = backend(duals)

@@ -19,10 +19,11 @@ from .gathered import GramStore
 from .support_steps import step_on_supports
 from .working_set import TINY_GRAM
 
-_PASSES = 25  # in a round. A target that needs more has correlated features, and gets linear solves
-_SPARE = 96  # features in a block, beside twice the support
-_DRIFTING = 1e-9  # of the baseline: a goal beside which the rounding of running gradients could count
-# Of the first pass's progress, at which a block is solved. A path's small block gets full precision for little more.
+_PASSES = 25  # passes in a round. A target that needs more has correlated features, and gets linear solves
+_SPARE = 96  # features in a block, in addition to twice the support
+_DRIFTING = 1e-9  # for a goal below this fraction of the baseline, the rounding of running gradients could count
+# A block is solved once a pass makes this fraction of the first one's progress. A path's small block gets full
+# precision for little more.
 _SOLVED = 1e-10
 _SOLVED_ON_PATH = 1e-16
 
@@ -33,7 +34,7 @@ def block_size(support: int, features: int) -> int:
 
 class ManyLassosRun(Run[ManyLassos]):
     def __init__(self, problem: ManyLassos, seed: int, most: int) -> None:
-        """`most` is the side of the largest Gram block that may be kept."""
+        """Start the run. `most` is the order of the largest Gram block that may be kept."""
         super().__init__(problem, seed)
         self._most = most
         self.name = "working set" if problem.is_path else "working set (whole Gram matrix)"

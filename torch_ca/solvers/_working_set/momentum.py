@@ -11,12 +11,14 @@ from torch import Tensor
 from ..._compute import Columns, backend
 from ..._problems.operators.quadratic import Point
 
-STALLS_FOR_MOMENTUM = 2  # rounds of plain passes that fell short. They drop resting coordinates, so at first they win
-_STEPS = 80  # in a round. Momentum is lost between rounds, but the block must be chosen again
+# Momentum begins after this many rounds of plain passes have fallen short. Those skip coordinates at their bounds, so
+# at first they win.
+STALLS_FOR_MOMENTUM = 2
+_STEPS = 80  # the most steps in a round. Momentum is lost between rounds, but the block must be chosen again
 
 
 def _rise(columns: Columns, before: Point, after: Point) -> float:
-    """Of the objective."""
+    """Return how much the objective rises from `before` to `after`."""
     middle = before.shared_vector + after.shared_vector
     if columns.weights is not None:
         middle *= columns.weights

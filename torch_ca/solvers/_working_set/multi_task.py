@@ -20,19 +20,21 @@ from .._on_loss import LossRun
 from .._run import Run
 from .working_set import TINY_GRAM
 
-_VISITS = 3e8  # of Gram entries in a round, about a tenth of a second: then a fresh gradient is worth its pass
+# A round visits this many Gram entries, in about a tenth of a second. A fresh gradient is then worth its pass.
+_VISITS = 3e8
 _SMALLEST = 400  # features in a working set
-_GROWTH = 3  # times the support: the Gram matrix costs the square of the size
-_VISIT = 50  # entries' worth of time, beside a row of the Gram matrix
-_FEWEST_PASSES = 30  # on a large Gram matrix, which costs about as much to make
-_EACH_ROUND = 1e-4  # of the first pass's progress: it ends a round on the whole Gram matrix, with two digits gained
+_GROWTH = 3  # a working set is at most this many times the support, since its Gram matrix costs the square
+_VISIT = 50  # a step's cost on top of its row of the Gram matrix, in entries visited
+_FEWEST_PASSES = 30  # a large Gram matrix gets at least this many, since it costs about as much to make
+# A round on the whole Gram matrix ends at this fraction of the first pass's progress, with two digits gained.
+_EACH_ROUND = 1e-4
 
 
 class _Rotated:
     """A Gram matrix on the host, with each group's features side by side, and in their eigenvectors where possible."""
 
     def __init__(self, matrix: Tensor, terms: Terms, epsilon: float) -> None:
-        """`terms` has a row and a group for each feature. `epsilon` is the matrix's relative error."""
+        """Rotate `matrix`, whose relative error is `epsilon`. `terms` has a row and a group for each feature."""
         from ..._compute.cpu.multi_task import Groups
 
         matrix = matrix.cpu()
@@ -109,7 +111,7 @@ class MultiTaskRun(LossRun):
     name = "working set"
 
     def __init__(self, problem: Composite, seed: int, most: int) -> None:
-        """`most` is the side of the largest Gram block that may be kept."""
+        """Start the run. `most` is the order of the largest Gram block that may be kept."""
         super().__init__(problem, seed)
         self._most = most
         self._last: tuple[ref[LinearLoss], _Rotated] | None = None

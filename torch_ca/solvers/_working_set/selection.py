@@ -11,11 +11,11 @@ from ..._math.terms import Terms
 from ..._problems.problem import Problem
 from .._blocks import Units
 
-_TO_SPARE = 1.1  # times the support, so that a block that holds it has room for newcomers
+_TO_SPARE = 1.1  # a block holds the support only if it is this many times larger, and so has room for newcomers
 
 
 def priorities(terms: Terms, values: Tensor, gradient: Tensor, objective: float, room: int = 0) -> Tensor:
-    """Each coordinate's gap. The support goes first, if a block of `room` coordinates holds it with some to spare."""
+    """Return each coordinate's gap. The support goes first, if a block of `room` holds it with some to spare."""
     gaps: Tensor = backend(values).gaps(terms, values, gradient, objective)
     used = values if terms.groups is None else terms.group_sums(values.abs())  # groups come whole
     if room and terms.sparse:
@@ -29,7 +29,7 @@ def _priorities(problem: Problem, room: int = 0) -> Tensor:
 
 
 def ranked(problem: Problem, units: Units, size: int, moving_only: bool = False) -> Tensor:
-    """Up to `size` coordinates, best first. Groups come whole, so the last may go over."""
+    """Return up to `size` coordinates, best first. Groups come whole, so the last may go over."""
     gaps = _priorities(problem, size)
     if not units.grouped:
         candidates = max(1, int((gaps > 0).sum())) if moving_only else len(gaps)
@@ -40,14 +40,14 @@ def ranked(problem: Problem, units: Units, size: int, moving_only: bool = False)
 
 
 def unsettled(problem: Problem, spare: int) -> Tensor:
-    """All that do not rest at a bound, and of the others those closest to moving."""
+    """Return all coordinates that do not stay at a bound, and those of the others that are closest to moving."""
     gaps = _priorities(problem)
     count = int((gaps >= 0).sum())
     return gaps.topk(min(problem.size, count + count // 2 + spare), sorted=False).indices
 
 
 def balanced(problem: Problem, units: Units, size: int, random: np.random.Generator) -> Tensor:
-    """The largest gaps, in rising order of coordinate.
+    """Return about `size` coordinates with the largest gaps, in rising order.
 
     Where coordinates must sum to zero, as many are taken that want to rise as want to fall. Those off their bounds get
     up to half the room: they take up what the others' moves do to the rest, which would otherwise swing.

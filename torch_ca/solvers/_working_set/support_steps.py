@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._compute.operands import Lassos
 
 _STEPS = 6  # each takes some features out of a support; only passes can bring new ones in
-_LENGTHS = 8  # that a step tries, from the first change of sign to the full step
-_DAMPING = 1e-10  # of the diagonal, for a support that is singular
-_NUMBERS = 2**25  # in the Gram blocks that are factored at once: 256 MB
+_LENGTHS = 8  # the lengths that a step tries, from the first change of sign to the full step
+_DAMPING = 1e-10  # this fraction of the diagonal is added, in case a support is singular
+_NUMBERS = 2**25  # the most entries in the Gram blocks that are factored at once: 256 MB
 _PAST_ZERO = 1 + 1e-12  # so that the coefficient which stops a step lands on zero
 
 

@@ -23,25 +23,25 @@ _START = 100  # coordinates in the first block
 # Passes over short dense columns cost less than a round's own calls, so a block starts large and rounds are few.
 _SHORT_COLUMN = 500  # samples
 _SHORT_START = 1000  # coordinates
-_SHORT_SHARE = 0.2  # of all coordinates, at most
+_SHORT_FRACTION = 0.2  # the largest fraction of all coordinates in such a block
 _FULL_GRAM_PASSES = 32  # a whole Gram matrix that costs less beats any sequence of rounds
-_PASSES = 50  # over a block's columns in one round
+_PASSES = 50  # the most passes over a block's columns in one round
 TINY_GRAM = 128  # coordinates, up to which a Gram matrix, and full precision on it, cost next to nothing
-_NEAR_THE_END = 1e-2  # of the baseline: a gap from which few more coordinates will join
-_GRAM_RATIO = 1e-6  # of the first pass's progress, at which a block of a whole Gram matrix is solved
-_FURTHER_ON_GRAM = 1e-2  # on the ratio for columns, since passes over a Gram block are cheap
+_NEAR_THE_END = 1e-2  # below this relative gap, few more coordinates will join
+_GRAM_RATIO = 1e-6  # a block of a whole Gram matrix is solved at this fraction of the first pass's progress
+_FURTHER_ON_GRAM = 1e-2  # a factor on the ratio for columns, since passes over a Gram block are cheap
 # Entries of a Gram block that is cheap to form whatever its columns: as a rule, and once passes have stalled.
 _CHEAP_GRAM = 2**17
 _CHEAP_AFTER_STALL = 2**20
 
 
 def largest_whole_gram(samples: int, budget: int) -> int:
-    """In features. Beyond the number of samples, the data is smaller than its Gram matrix."""
+    """Return the most features for a whole Gram matrix. With more than samples, the data is the smaller."""
     return min(most_in_gram(budget), max(TINY_GRAM, samples))
 
 
 def is_tall(data: Data, budget: int) -> bool:
-    """Whether the Gram matrix of all columns fits, and is cheap beside a fit's rounds."""
+    """Say whether the Gram matrix of all columns fits, and is cheap compared with a fit's rounds."""
     samples, size = data.shape
     cheap = size <= TINY_GRAM or gram_passes(data, size, data.entries) <= _FULL_GRAM_PASSES
     return cheap and size <= largest_whole_gram(samples, budget)
@@ -114,15 +114,18 @@ class LinearRun(GramRun):
         return self.design.cache(GramStore).of(block, self.most)
 
     def _has_short_columns(self) -> bool:
-        """And a block of them would be solved by passes, on one CPU."""
+        """Say whether the columns are short, and a block of them would be solved by passes on one CPU."""
         design = self.design
         by_passes = not self.units.grouped and not self.full_precision
         on_one_cpu = design.comm.size == 1 and design.device.type == "cpu"
         return by_passes and on_one_cpu and design.data.shape[0] <= _SHORT_COLUMN
 
     def _select(self) -> Tensor:
-        """Sparse columns are cheap beside the certificate's pass, so fewer and larger rounds are quicker. Dense ones
-        are dear, so there the block takes only those that want to move."""
+        """Choose this round's block.
+
+        Sparse columns are cheap compared with the certificate's pass, so fewer and larger rounds are quicker. Dense
+        ones are costly, so there the block takes only those that would move.
+        """
         problem = self.problem
         sparse = self.design.matrix.sparse
         if not problem.terms.sparse and not self.full_precision:
@@ -132,7 +135,7 @@ class LinearRun(GramRun):
         if sparse:
             return ranked(problem, self.units, size if near_the_end else max(size + size // 2, 4 * _START))
         if self._has_short_columns() and not near_the_end:
-            size = max(size, min(_SHORT_START, int(_SHORT_SHARE * problem.size)))
+            size = max(size, min(_SHORT_START, int(_SHORT_FRACTION * problem.size)))
         dear = self.design.data.shape[0] >= problem.size and not self.full_precision
         return ranked(problem, self.units, size, moving_only=near_the_end or dear)
 
