@@ -1,4 +1,4 @@
-"""Time the s-step method at several values of `s` over the same steps, beside the default solver."""
+"""Time the s-step method at several values of `s` over the same steps, and the default solver too."""
 
 import math
 import warnings
@@ -14,14 +14,14 @@ from .._matrix import Shard
 from ..solvers import Result, SStep
 
 _WHOLE_SECONDS = 60.0  # the longest estimate at which a row still takes all the steps
-_PART_SECONDS = 15.0  # for a row that would take longer; enough for its rate and the start of its curve
+_PART_SECONDS = 15.0  # a row that would take longer gets this long, which shows its rate and the start of its curve
 _TRIAL_SECONDS = 0.2  # a trial this long gives the rate, whatever the noise of single rounds
 _TRIAL_GROWTH = 4  # so that the earlier trials add only a third to the last one
 
 
 class _Timed(NamedTuple):
     result: Result
-    rounds: int  # of the longest solve, if there is one for each class or target
+    rounds: int  # the rounds of the longest solve, if there is one for each class or target
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Comparison:
         return self._fit(max_iter=int(rounds), **settings)
 
     def _s_step_rows(self, values: Sequence[int]) -> dict[int, Result]:
-        """The largest `s` runs to the tolerance, and so decides how many steps all take."""
+        """Return a result for each `s`. The largest runs to the tolerance, and so decides how many steps all take."""
         own = self.model.solver if isinstance(self.model.solver, SStep) else SStep()
         solvers = {s: replace(own, s=s) for s in sorted(set(values))}
         largest = max(values)

@@ -40,15 +40,15 @@ from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_optio
 from .strengths import Problem, set_strength
 from .summary import Summary
 
-_UNEVEN = 1000  # times the typical column's standard deviation, from which one column decides a penalised fit alone
+_UNEVEN = 1000  # a column with this many times the typical standard deviation decides a penalised fit alone
 
 
 class Job:
     """The steps of `torch-ca fit`, for a script that takes the same flags. Every rank calls each of them.
 
     Args:
-        flags: As `parser` gives them.
-        device: This rank's, as `join_group` gives it.
+        flags: The parsed flags, as `parser` gives them.
+        device: This rank's device, as `join_group` gives it.
         example: Returns `(X, y)`, for when there is no --data. A fifth is held out for a test score.
 
     Attributes:
@@ -254,7 +254,7 @@ class Job:
         return {part: found for part, found in scores.items() if found}
 
     def report(self, model: Any, others: Mapping[str, Result] | None = None) -> None:
-        """Summarise the fitted `model`, beside `others`; score --test-data; print --errors; write the files.
+        """Summarise the fitted `model` and any `others`; score --test-data; print --errors; write the files.
 
         `others` are fits to list in a table. By default they are those that --compare asks for.
         """

@@ -1,4 +1,4 @@
-"""torch-ca plan"""
+"""The command `torch-ca plan`, which models the cost of a fit on any number of ranks."""
 
 from dataclasses import replace
 from typing import Any
@@ -33,7 +33,7 @@ _ROW = "{:22} {:>6} {:>11} {:>9} {:>11} {:>10} {:>8} {:>11}"
 
 
 def methods(model: str, primal: Workload) -> dict[str, Workload]:
-    """The s-step methods that serve `model`, by name."""
+    """Return the s-step methods that serve `model`, by name."""
     dual = replace(primal, coordinates=primal.height, height=primal.coordinates)
     if "kernel" in model:
         return {f"split {part}": replace(dual, method=f"kernel, split {part}") for part in ("samples", "features")}
@@ -42,7 +42,10 @@ def methods(model: str, primal: Workload) -> dict[str, Workload]:
 
 
 def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
-    """The data's size, and a row's mean square about the mean: without data, 1 for each dense entry or sparse row."""
+    """Return the data's size, and a row's mean square about the mean.
+
+    Without data, that mean square is 1 for each dense entry, or for each sparse row.
+    """
     block_size = integer("--block-size", flags.block_size)
     if (flags.data is None) == (flags.shape is None):
         raise ValueError("Give either --data or --shape.")
@@ -58,7 +61,7 @@ def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
 
 
 def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
-    """As the planner would see the model at its defaults, on ranks of one thread."""
+    """Return the task that the planner would see for the model at its defaults, on ranks of one thread."""
     loss = _LOSSES.get(flags.model, losses.Squared())
     sparse = flags.model in _SPARSE
     curvature = 0.25 if flags.model in CLASSIFIERS else 1.0
@@ -124,8 +127,8 @@ def _report(works: dict[str, Workload], ranks: int, machine: Machine) -> None:
         step = work.step_seconds(s, ranks, machine)
         epochs[f"{name}, with s = {s}"] = epoch = step * work.coordinates / work.block_size
         gain = work.step_seconds(1, ranks, machine) / step
-        shares = [f"{seconds / (s * step):.0%}" for seconds in cost.seconds(machine).values()]
-        print(_ROW.format(name, s, f"{epoch:.3g}", f"{gain:.1f}x", *shares, f"{cost.memory / 2**17:,.1f}"))
+        fractions = [f"{seconds / (s * step):.0%}" for seconds in cost.seconds(machine).values()]
+        print(_ROW.format(name, s, f"{epoch:.3g}", f"{gain:.1f}x", *fractions, f"{cost.memory / 2**17:,.1f}"))
     best = min(epochs, key=epochs.__getitem__)
     print(f"Best s-step method: {best}.")
 

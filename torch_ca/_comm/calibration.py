@@ -28,7 +28,7 @@ def _timed(action: Callable[[], Any], repeats: int, device: torch.device) -> lis
 
 
 def calibrate(comm: Communicator, device: torch.device) -> Machine:
-    """It takes 20 to 60 collectives, the first time for each group. All ranks get the same figures."""
+    """Measure the group, in 20 to 60 collectives the first time. All ranks get the same figures."""
     if comm.process_group in _calibrated:
         return _calibrated[comm.process_group]
     square = torch.ones(256, 256, dtype=torch.float64, device=device)

@@ -21,7 +21,7 @@ from .shared import SharedSums
 from .stopwatch import Stopwatch
 
 _NOTE_BYTES = 1024  # a JSON note of up to this size crosses in one collective
-_LENGTH_BYTES = 8  # which say how long the note is
+_LENGTH_BYTES = 8  # the bytes that say how long a note is
 # Numbers that a rank may send in a sum by one hop: to all ranks together, and to the only other, which adds no bytes.
 _ONE_HOP = 2**13
 _ONE_HOP_FOR_TWO = 2**18
@@ -34,14 +34,14 @@ class _GroupState:
     sought_memory: bool = False
     shared: SharedSums | None = None
     relays: int = 0
-    device: torch.device | None = None  # of this rank's data, if that is a GPU
+    device: torch.device | None = None  # the GPU that holds this rank's data, if any
 
 
 _states: WeakKeyDictionary[dist.ProcessGroup, _GroupState] = WeakKeyDictionary()
 
 
 def leave_shared_memory(group: dist.ProcessGroup | None) -> None:
-    """Before a group is destroyed. Closed sockets tell the others so, and shared memory does not."""
+    """Tell the other ranks that this one is about to destroy `group`. Unlike sockets, shared memory cannot show it."""
     if group is not None and group in _states and (shared := _states[group].shared) is not None:
         shared.leave()
 
@@ -51,7 +51,7 @@ def _call_of(name: str, message: Tensor, sent: list[int] | None = None, received
 
 
 def _lost_group(rank: int, error: RuntimeError) -> ConnectionError:
-    """NCCL gives the cause in the last line of its message. A C++ stack trace may follow, and is left out."""
+    """Describe a failed collective. NCCL's last line gives the cause, and any C++ stack trace is left out."""
     cause = " ".join(str(error).partition("Exception raised from")[0].split())
     if "Duplicate GPU" in cause:
         return ConnectionError(f"Rank {rank} shares its GPU with another rank. Give each rank its own. ({cause})")
@@ -59,7 +59,7 @@ def _lost_group(rank: int, error: RuntimeError) -> ConnectionError:
 
 
 class Communicator:
-    """Without a group, every collective returns its input and nothing is counted."""
+    """Counted collectives over a process group. Without one, each returns its input and nothing is counted."""
 
     def __init__(self, group: dist.ProcessGroup | None = None) -> None:
         self.process_group = group
@@ -73,7 +73,7 @@ class Communicator:
         self.piggyback: Callable[[], float] | None = None
         self.piggyback_sum = 0.0
         self._defers_agreement = False  # inside `agreeing`
-        self._riders: list[Tensor] = []  # which the next sum overwrites with rank 0's values
+        self._riders: list[Tensor] = []  # the next sum overwrites these with rank 0's values
         self._stopwatch = Stopwatch()
         self._shared: SharedSums | None = None
         self._relay: Relay | None = None
@@ -82,7 +82,7 @@ class Communicator:
 
     @classmethod
     def of(cls, group: dist.ProcessGroup | None = None) -> Communicator:
-        """Over `group`; by default over the world, or over this process if there is no world."""
+        """Return a communicator over `group`: by default the world, or this process alone if there is no world."""
         if group is None:
             return cls(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
         if not isinstance(group, dist.ProcessGroup):
@@ -117,7 +117,7 @@ class Communicator:
             _states.setdefault(self.process_group, _GroupState()).device = device
 
     def _wire(self, tensor: Tensor) -> Tensor:
-        """`tensor` on a device that the group's backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
+        """Move `tensor` to a device that the backend takes: NCCL has no CPU, and Gloo lacks some CUDA calls."""
         if "cpu" not in self._backends:
             kind = next(iter(self._backends))
             device = _states.get(self.process_group, _GroupState()).device if self.process_group else None
@@ -156,7 +156,7 @@ class Communicator:
             self._blocked(number, message, partial(dist.all_reduce, message, group=self.process_group))
 
     def _start_all_reduce(self, message: Tensor) -> Callable[[], None]:
-        """Returns the function that waits for it."""
+        """Start an all-reduce of `message`, and return the function that waits for it."""
         number = self._count(_call_of("all-reduce", message), message)
         work = self._blocked(0, message, partial(dist.all_reduce, message, group=self.process_group, async_op=True))
         return partial(self._blocked, number, message, work.wait)
@@ -175,12 +175,12 @@ class Communicator:
         return reply
 
     def _suits_one_hop(self, message: Tensor) -> bool:
-        """Gloo passes an all-reduce twice round a ring. Sending to all at once is quicker, while that is few bytes."""
+        """Say whether `message` is so short that sending it to all at once beats Gloo's two trips round a ring."""
         most = _ONE_HOP_FOR_TWO if self.size == 2 else _ONE_HOP // self.size
         return message.is_cpu and self._shared is None and self.size > 1 and len(message) <= most
 
     def _summed_in_one_hop(self, message: Tensor) -> Tensor:
-        """Every rank sends `message` to every other, and all add in rank order."""
+        """Return the sum of `message`, which every rank sends to every other. All add in rank order."""
         each = [len(message)] * self.size
         first, *others = self._all_to_all(message.repeat(self.size), each, each).split(each)
         return sum(others, first)
@@ -216,7 +216,7 @@ class Communicator:
     def _sum_with_riders(
         self, parts: Sequence[Tensor], meanwhile: Callable[[], None] | None, may_hop: bool
     ) -> Sequence[Tensor]:
-        """The other ranks add zeros to rank 0's riders, so those arrive unchanged."""
+        """Sum `parts`, and carry rank 0's riders in the same collective. The other ranks add zeros to those."""
         riders, self._riders = self._riders, []
         device = parts[0].device if parts else riders[0].device
         own = [(rider if self.rank == 0 else torch.zeros_like(rider)).to(device) for rider in riders]
@@ -229,7 +229,7 @@ class Communicator:
         return self.sum(part)[0]
 
     def sum_in_place(self, message: Tensor) -> None:
-        """`total`, for a contiguous vector. A long one is not copied on a CPU. Nothing rides on it."""
+        """Sum a contiguous vector over the ranks, in place. A long one is not copied on a CPU. Nothing rides on it."""
         if self.process_group is None:
             return
         wired = self._wire(message)
@@ -240,13 +240,13 @@ class Communicator:
         message.copy_(wired)
 
     def sum_numbers(self, *numbers: float) -> list[float]:
-        """`sum`, for Python numbers."""
+        """Sum Python numbers over the ranks, in one collective."""
         if self.process_group is None:
             return list(numbers)
         return self.sum(torch.tensor(numbers, dtype=torch.float64), may_hop=True)[0].tolist()
 
     def broadcast(self, *parts: Tensor) -> Sequence[Tensor]:
-        """Rank 0's values, on every rank."""
+        """Return rank 0's values, on every rank."""
         if self.size == 1:
             return parts
         if self.rank == 0:
@@ -254,14 +254,14 @@ class Communicator:
         return self.sum(*map(torch.zeros_like, parts))
 
     def agree(self, *parts: Tensor) -> Sequence[Tensor]:
-        """Make the same bits of what every rank has computed for itself. It is free among ranks that round alike.
+        """Give all ranks the same bits of values that each has computed. It is free among ranks that round alike.
 
         Whatever steers a step or a branch must come from a collective or from here, or the ranks drift apart.
         """
         return parts if self.uniform or self._defers_agreement else self.broadcast(*parts)
 
     def agree_on(self, *numbers: float) -> list[float]:
-        """`agree`, for Python numbers."""
+        """Give all ranks the same bits of Python numbers, as `agree` does for tensors."""
         if self.uniform or self._defers_agreement:
             return list(numbers)
         return self.broadcast(torch.tensor(numbers, dtype=torch.float64))[0].tolist()
@@ -290,7 +290,7 @@ class Communicator:
         agreed[:] = packed.tolist()
 
     def gather(self, part: Tensor, lengths: Sequence[int] | None = None) -> list[Tensor]:
-        """Every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""
+        """Return every rank's `part`. First dimensions may differ; giving them as `lengths` saves a collective."""
         if self.process_group is None:
             return [part]
         if lengths is None:
@@ -315,11 +315,11 @@ class Communicator:
         return list(reply.to(parts[0].device).split(received))
 
     def to_first(self, part: Tensor) -> list[Tensor]:
-        """Every rank's vector on rank 0, and empty ones on the others."""
+        """Return every rank's vector on rank 0, and empty ones on the other ranks."""
         return self.exchange([part if rank == 0 else part[:0] for rank in range(self.size)])
 
     def notes(self, note: Any) -> list[Any]:
-        """Every rank's `note`, which must be JSON data."""
+        """Return every rank's `note`, which must be JSON data."""
         if self.process_group is None:
             return [note]
         text = json.dumps(note).encode()

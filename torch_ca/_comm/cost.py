@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 MOST_STEPS = 2**15
 _EXP_FLOPS = 3  # the thesis's μ
-_MOST_COUNTS = 2**26  # of entries, one for each rank and column
-_FEW_WORDS = 1024  # whose time is lost in the latency
+_MOST_COUNTS = 2**26  # sending entries needs a count for each rank and column, and at most this many
+_FEW_WORDS = 1024  # the time of this many is lost in the latency
 _PAIR = 2.5  # words, below which a message is the two numbers of a single step
-_SPARSE_WORDS = 1.5  # for an entry: its value, and an index of half a word
+_SPARSE_WORDS = 1.5  # a sparse entry is a value, and an index of half a word
 _PRODUCT_IN_WORDS = 0.1  # the time of a multiplication for a Gram block, in that of sending a word
 # The steps of a round, in flops that wait on memory: for a Gram entry, a step, and each of a block's b³.
 _GRAM_ENTRY = 0.2
@@ -21,7 +21,7 @@ _BLOCK_SOLVE = 30
 # Lines of small tensor operations in a round.
 _SINGLE_STEP_CALLS = 45
 _CALLS = 120
-_NEAR_BEST = 1.05  # times the best time, within which the smaller `s` wins
+_NEAR_BEST = 1.05  # the smallest `s` within this factor of the best time wins
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Machine:
     alpha: float  # seconds for a message
     irregular: float = 1.0  # how many times more a flop costs when it waits on memory
     call: float = 0.0  # seconds for a line of small tensor operations
-    pair: float = 1.0  # the share of alpha that two words take; Gloo sums those in one round trip, and more in two
+    pair: float = 1.0  # the fraction of alpha that two words take; Gloo sums those in one round trip, and more in two
 
 
 PRESETS = {  # section 6.4 of the thesis
@@ -43,7 +43,7 @@ TYPICAL_CORE = Machine(5e-11, 0.0, 0.0, irregular=50.0, call=1e-5)
 
 
 class Cost(NamedTuple):
-    """For one rank in one round. Memory is in words, with the data."""
+    """What one round costs one rank. Memory is in words, and includes the data."""
 
     regular_flops: float
     irregular_flops: float
@@ -73,7 +73,7 @@ class _Gathering(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
-    """`coordinates` columns of length `height`: features in the primal, and samples in the dual and kernel methods."""
+    """A problem of `coordinates` columns of length `height`: features in the primal, and samples in a dual."""
 
     coordinates: int
     height: int
@@ -83,9 +83,9 @@ class Workload:
     method: str = "linear"  # or "kernel, split features", or "kernel, split samples"
 
     def sends_entries(self, distinct: float, chosen: float, ranks: int) -> bool:
-        """Whether `distinct` columns travel as their `chosen` entries, at two words each, and not as a Gram triangle.
+        """Say whether `distinct` columns travel as their `chosen` entries, at two words each, or as a Gram triangle.
 
-        Every rank then makes the whole block, so that must be cheap beside the words saved.
+        Every rank then makes the whole block, so that must cost less than the words saved.
         """
         possible = self.sparse and 1 < ranks <= _MOST_COUNTS / self.coordinates
         return possible and 2 * chosen + _PRODUCT_IN_WORDS * chosen**2 / self.height < distinct**2 / 2 - _FEW_WORDS
@@ -137,7 +137,7 @@ class Workload:
         return sum(self.cost(s, ranks).seconds(machine).values()) / s
 
     def best_s(self, ranks: int, machine: Machine, budget: float = 2**30) -> int:
-        """The smallest power of two within 5% of the best time for a step, among those that fit the budget."""
+        """Return the smallest power of two within 5% of the best time for a step, among those that fit the budget."""
         room = self.cost(1, ranks).memory + budget / 8
         choices = [2**k for k in range(16) if k == 0 or 2**k * self.block_size <= MOST_STEPS]
         times = {s: self.step_seconds(s, ranks, machine) for s in choices if self.cost(s, ranks).memory <= room}

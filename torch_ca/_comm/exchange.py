@@ -19,18 +19,18 @@ from .._compute import backend
 from .._memory import zeros
 from .communicator import Communicator
 
-# Of a bitmap: a block of 64 features. A message then reads whole cache lines of a vector, and skips the others.
+# A block of a bitmap covers 64 features. A message then reads whole cache lines of a vector, and skips the others.
 _BLOCK_BYTES = 8
-_FEWEST_BLOCKS = 64  # of each rank, so that their loads are even
-_GATHERED_BYTES = 2**24  # at a time, so that a rank holds little beside the whole model
+_FEWEST_BLOCKS = 64  # each rank gets at least this many, so that their loads are even
+_GATHERED_BYTES = 2**24  # gathered at a time, so that a rank holds little more than the whole model
 
 
 class FeatureSpace:
-    """Every rank holds all features, and owns a copy of each. Sums are all-reduces."""
+    """The features as every rank holds them whole, and owns a copy of each. Sums are all-reduces."""
 
     is_split = False
     features: Tensor | None = None  # those of a local vector, in rising order. None stands for all
-    owned_features: Tensor | None = None  # those of an owned vector, likewise
+    owned_features: Tensor | None = None  # those of an owned vector, in the same way
 
     def __init__(self, comm: Communicator, width: int) -> None:
         self.comm = comm
@@ -51,7 +51,7 @@ class FeatureSpace:
         return self.comm.agree_on(*numbers)
 
     def sum(self, *parts: Tensor) -> Sequence[Tensor]:
-        """Do as `total`, for tensors. Where ranks may round differently, what steers a step must still be agreed on."""
+        """Turn tensors of sums over the owned features into sums over all. The ranks' bits may still differ."""
         return parts
 
     def each(self, *numbers: float) -> list[list[float]]:
@@ -70,7 +70,7 @@ class FeatureSpace:
     def agreeing(
         self, owned: Sequence[Tensor] = (), numbers: Sequence[float] = ()
     ) -> AbstractContextManager[list[float]]:
-        """`Communicator.agreeing`, for owned vectors and for numbers that follow from their sums."""
+        """Agree as `Communicator.agreeing` does, on owned vectors and on numbers that follow from their sums."""
         return self.comm.agreeing(owned, numbers) if self.copies_may_differ else nullcontext(list(numbers))
 
     def share(self, number: float) -> float:
@@ -120,7 +120,7 @@ class _Homes:
         self._width = width
         self._ranks = ranks
         self._block_bytes = min(max(width // (8 * ranks * _FEWEST_BLOCKS), 1), _BLOCK_BYTES)
-        self._blocks = -(-width // (8 * ranks * self._block_bytes))  # of each rank
+        self._blocks = -(-width // (8 * ranks * self._block_bytes))  # the blocks of each rank
 
     def table(self, mask: np.ndarray) -> np.ndarray:
         bitmap = np.packbits(mask)
@@ -162,7 +162,7 @@ class _Route(NamedTuple):
 
 
 class OwnedFeatures(FeatureSpace):
-    """A rank holds the features that its rows touch, and each feature has one owner.
+    """The features split among owners: a rank holds those that its rows touch, and each has one owner.
 
     A feature that one rank alone touches is that rank's, and never travels. Any other belongs to its home. The lists of
     who touches what cross once, as bitmaps, so later messages hold only values.
@@ -171,14 +171,14 @@ class OwnedFeatures(FeatureSpace):
     is_split = True
 
     def __init__(self, comm: Communicator, touched: Tensor, renumber_below: float) -> None:
-        """Local vectors keep the whole width, unless they need a fraction of it below `renumber_below`."""
+        """Assign the owners. Local vectors keep the whole width, unless they need less than `renumber_below` of it."""
         super().__init__(comm, len(touched))
         rank = comm.rank
         device = touched.device
         homes = _Homes(self.width, comm.size)
         mine = homes.table(touched.cpu().numpy())
         sizes = [mine.shape[1]] * comm.size
-        # Of the features whose home is here, those that each rank touches.
+        # Each row marks the features with their home here that one rank touches.
         theirs = comm.all_to_all(torch.from_numpy(mine).view(-1), sizes, sizes).numpy().reshape(mine.shape)
         owned_by_home = torch.stack(comm.gather(torch.from_numpy(~_set_in_one_row(theirs)), sizes)).numpy()
         owned = mine & ~owned_by_home
@@ -279,7 +279,7 @@ class OwnedFeatures(FeatureSpace):
         return numbers
 
     def reduce(self, local: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
-        """`local` is overwritten."""
+        """Sum `local` over the ranks for its owners, overwriting it, and `numbers` for all."""
         parts = [backend(local).pick(local, places, dtype) for places in self._ghosts.places]
         numbers = self._to_owners(local, parts, numbers)
         return self.owned_of(local), numbers
@@ -311,10 +311,10 @@ class OwnedFeatures(FeatureSpace):
         return self.spread(self._take_rounded(unsent, dtype), unsent.new_zeros(0), dtype)[0]
 
     def gather(self, owned: Tensor) -> Tensor:
-        """Only the rows that are not zero travel, each followed by its feature's number."""
+        """Return the whole vector. Only the rows that are not zero travel, each followed by its feature's number."""
         assert self.owned_features is not None
         row = owned.shape[1:]
-        words = 2 * math.prod(row)  # of 32 bits
+        words = 2 * math.prod(row)  # 32-bit words in a row
         used = (owned if owned.ndim == 1 else owned.any(1)).nonzero()[:, 0]
         counts = [int(count) for count in self.comm.gather(used.new_tensor([len(used)]), [1] * self.comm.size)]
         whole = zeros(self.width, *row, device=owned.device)

@@ -19,7 +19,7 @@ _GRACE = 0.1  # seconds for a group's threads to let go of its last messages, ev
 
 
 def find_device(name: str | torch.device) -> torch.device:
-    """The device called `name`, checked to exist. A bare "cuda" is this rank's own GPU."""
+    """Return the device called `name`, after checking that it exists. A bare "cuda" is this rank's own GPU."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -37,7 +37,7 @@ def find_device(name: str | torch.device) -> torch.device:
 
 
 def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
-    """A name that the living ranks share, and no earlier attempt had.
+    """Return a name that the living ranks share, and that no earlier attempt had.
 
     torchrun keeps its store over restarts, with the dead ranks' addresses, and each agent counts only its own restarts.
     So every rank posts a fresh name, and rank 0 answers each with its own until all have taken it.
@@ -60,7 +60,7 @@ def _attempt(store: dist.Store, rank: int, size: int, timeout: float) -> str:
 
 
 def _let_threads_end(group: Callable[[], dist.ProcessGroup | None]) -> None:
-    """Gloo's threads live as long as their group, and abort the process if they ask for the GIL while Python ends."""
+    """Let Gloo's threads end with their group. They abort the process if they ask for the GIL while Python ends."""
     if group() is not None:
         gc.collect()  # a cycle of references may be all that holds it
     if group() is not None:

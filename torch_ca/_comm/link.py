@@ -16,10 +16,10 @@ _STEP = 3.0  # a measurement is rounded down to the loopback's figure times a po
 
 class Link(NamedTuple):
     latency: float  # seconds for a short all-reduce between two ranks
-    word: float  # and for each further word
+    word: float  # seconds for each further word
 
     def all_reduce(self, words: float, ranks: int) -> float:
-        """By recursive halving: the latency grows with the logarithm of the ranks, and the words at most double."""
+        """Price an all-reduce by recursive halving: the latency grows with log(ranks), and the words at most double."""
         return self.latency * max(1.0, math.log2(ranks)) + self.word * words * 2 * (1 - 1 / max(2, ranks))
 
 
@@ -30,7 +30,7 @@ _measured: WeakKeyDictionary[object, Link] = WeakKeyDictionary()
 
 
 def measure_link(comm: Communicator, device: torch.device) -> Link:
-    """It takes 6 collectives, the first time for each group. All ranks get the same figures."""
+    """Measure the link, in 6 collectives the first time for each group. All ranks get the same figures."""
     if comm.process_group not in _measured:
         words = torch.zeros(_PROBE_WORDS, dtype=torch.float64, device=device)
 
@@ -53,7 +53,7 @@ def measure_link(comm: Communicator, device: torch.device) -> Link:
 
 
 def stated_link() -> Link | None:
-    """From TORCH_CA_LINK=seconds,bytes_a_second."""
+    """Return the link that TORCH_CA_LINK=seconds,bytes_a_second states, or None if it is not set."""
     text = os.environ.get("TORCH_CA_LINK")
     if not text:
         return None

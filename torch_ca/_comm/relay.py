@@ -50,7 +50,7 @@ class Call(NamedTuple):
     name: str
     dtype: str
     numel: int
-    sent: list[int] | None = None  # of an all-to-all: the lengths for each rank, and from each rank
+    sent: list[int] | None = None  # an all-to-all's lengths for each rank, and below from each rank
     received: list[int] | None = None
 
 
@@ -62,10 +62,10 @@ def _store_of(group: dist.ProcessGroup) -> dist.Store:
 
 
 class Relay:
-    """One rank's part, for the `serial`-th stretch of work on its group."""
+    """One rank's part in relaying errors, during the `serial`-th stretch of work on its group."""
 
     def __init__(self, group: dist.ProcessGroup, serial: int, timeout: float, on_leaving: Callable[[], None]) -> None:
-        """`on_leaving` is called if this rank's group is destroyed meanwhile."""
+        """Start the watching thread. It calls `on_leaving` if this rank's group is destroyed meanwhile."""
         self._group = group
         self._store = dist.PrefixStore("torch_ca/relay", _store_of(group))
         self._rank = dist.get_rank(group)
@@ -119,7 +119,7 @@ class Relay:
         return True
 
     def close(self) -> None:
-        """The work is over on this rank, which waits for nothing more."""
+        """Stop watching, and tell the other ranks that this one waits for nothing more."""
         self._over.set()
         self._watcher.join()
         if self.failure is None:

@@ -41,14 +41,14 @@ def _lives(pid: int) -> bool:
 
 
 def _host() -> list[str]:
-    """Equal on processes that see the same processes and the same network."""
+    """Return an identity that is equal on processes that see the same processes and the same network."""
     boot = Path("/proc/sys/kernel/random/boot_id").read_text()
     return [boot, os.readlink("/proc/self/ns/net"), os.readlink("/proc/self/ns/pid")]
 
 
 @contextmanager
 def _unnamed_file(length: int, token: str) -> Iterator[int]:
-    """The descriptor of `length` bytes of memory that start with `token`."""
+    """Yield the file descriptor of `length` bytes of memory that start with `token`."""
     with ExitStack() as files:
         if hasattr(os, "memfd_create"):
             descriptor = os.memfd_create("torch_ca")
@@ -61,8 +61,9 @@ def _unnamed_file(length: int, token: str) -> Iterator[int]:
 
 
 class SharedSums:
-    """The memory holds a line with a token, a line for each rank, and two sets of slots that are used in turn.
+    """Sums among the ranks of one host, through memory that they all map.
 
+    The memory holds a line with a token, a line for each rank, and two sets of slots that are used in turn.
     A rank's line has its semaphore, and in its last byte whether it has left the group.
     """
 
@@ -83,7 +84,10 @@ class SharedSums:
 
     @classmethod
     def open(cls, rank: int, size: int, notes: Callable[[Any], list[Any]], timeout: float) -> SharedSums | None:
-        """None on all ranks, unless all can map rank 0's memory and share its network. It has no name to leak."""
+        """Map rank 0's memory on every rank, or return None on all if any cannot, or is on another network.
+
+        The memory has no name, so a crash leaks nothing.
+        """
         length = _LINE * (size + 1) + 2 * size * _SLOT
         own: dict[str, Any] = {"host": None}
         with ExitStack() as files:
@@ -107,7 +111,7 @@ class SharedSums:
 
     def leave(self) -> None:
         """Tell the ranks that wait for this one that it will not come."""
-        if os.getpid() == self._pids[self._rank]:  # and not a child that was forked from it
+        if os.getpid() == self._pids[self._rank]:  # a forked child must not speak for its parent
             self._has_left[self._rank] = 1
 
     def _absence(self) -> str:
@@ -129,7 +133,10 @@ class SharedSums:
                 raise RuntimeError(f"no answer in {self._timeout:g} seconds")
 
     def _barrier(self) -> None:
-        """A post from the next barrier may be counted here, but only once its sender has seen all ranks arrive."""
+        """Wait until all ranks have arrived.
+
+        A post from the next barrier may be counted here, but only once its sender has seen all ranks arrive.
+        """
         own = self._semaphores[self._rank]
         spin_until = time.perf_counter() + self._spin
         for other in self._semaphores:
@@ -142,7 +149,7 @@ class SharedSums:
                     break
 
     def all_reduce(self, message: np.ndarray) -> None:
-        """In place. The ranks' values are added in rank order, so all get the same bits."""
+        """Sum `message` over the ranks, in place. Values are added in rank order, so all get the same bits."""
         if self._fault:
             raise RuntimeError(self._fault)
         self._fault = "an earlier sum was cut short"

@@ -26,7 +26,7 @@ class Stopwatch:
 
     @contextmanager
     def timing(self, device: torch.device) -> Iterator[None]:
-        """NCCL returns at once and makes the GPU's stream wait, so there the wait is between two events."""
+        """Time the block. On a GPU that takes two events, since NCCL returns at once and makes the stream wait."""
         if device.type != "cuda":
             started = time.perf_counter()
             yield

@@ -33,11 +33,11 @@ from .least_squares import alphas_for
 
 _NAMES = ("linear", "poly", "polynomial", "rbf", "laplacian", "chi2", "cosine", "precomputed")
 _INDEFINITE = {"sigmoid": "rbf", "additive_chi2": "chi2"}  # scikit-learn's other kernels, and the nearest of ours
-_QUERY_ENTRIES = 2**23  # of the samples to predict for, that are rescaled or moved at a time
+_QUERY_ENTRIES = 2**23  # entries of the samples to predict for are rescaled or moved this many at a time
 
 
 def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
-    """`matrix` less `shift`, which is zero for most features."""
+    """Return `matrix` less `shift`, which is zero for most features."""
     if not shift.any():
         return matrix
     if not matrix.sparse:
@@ -51,11 +51,11 @@ def _moved(matrix: Matrix, shift: np.ndarray) -> Matrix:
 class Prepared(NamedTuple):
     """A kernel model's fit, before it is solved."""
 
-    rows: KernelFit  # on all of them
-    shift: np.ndarray  # that was taken from the features
+    rows: KernelFit  # the fit on all rows
+    shift: np.ndarray  # what was subtracted from the features
     on_centres: CentresFit | None = None
     centres: Any = None  # as the caller's features, on the host
-    places: np.ndarray = np.empty(0, np.int64)  # of the centres among the rows, if they were drawn
+    places: np.ndarray = np.empty(0, np.int64)  # the centres' row numbers, if they were drawn
 
 
 class KernelModel(Convex):
@@ -78,7 +78,7 @@ class KernelModel(Convex):
         return tags
 
     def _on_blocks(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The caller's kernel, as a function of two matrices."""
+        """Return the caller's kernel as a function of two matrices."""
         return function
 
     def _kernel(self, gamma: float, table: Tensor | None = None) -> Kernel:
@@ -233,7 +233,7 @@ class KernelRidge(MultiOutputMixin, Regressor, KernelModel):
         kernel_params: Keyword arguments for a `kernel` that is a function, here of two samples.
 
     Attributes:
-        dual_coef_: The coefficients a: shape (samples,), or (samples, targets). On centres, they are the samples.
+        dual_coef_: The coefficients a: shape (samples,), or (samples, targets). On centres, it has a row for each.
         X_fit_: The training samples of all ranks, or the centres.
         n_components_: The number of centres, or None for a model on all rows.
 

@@ -1,4 +1,4 @@
-"""From the scores of pairs of classes to probabilities."""
+"""Turn the scores of pairs of classes into probabilities."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -26,7 +26,7 @@ def fit_sigmoid(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray) -
 
 
 def coupled(chances: np.ndarray, classes: int) -> np.ndarray:
-    """The class probabilities that best fit those of the pairs, by the second method of Wu, Lin and Weng (2004)."""
+    """Return the class probabilities that best fit the pairs', by the second method of Wu, Lin and Weng (2004)."""
     first, second = np.triu_indices(classes, 1)
     results = [np.empty((0, classes))]
     for part in np.array_split(chances.clip(1e-7, 1 - 1e-7), 1 + len(chances) * classes**2 // 2**22):

@@ -28,7 +28,7 @@ from .kernel import KernelModel, Prepared
 from .probabilities import coupled, fit_sigmoid
 from .weighting import ClassWeight, class_factors
 
-_FOLDS = 5  # whose held-out scores the probabilities are fitted to, as in LIBSVM
+_FOLDS = 5  # the probabilities are fitted to the held-out scores of this many, as in LIBSVM
 
 
 @estimator
@@ -65,7 +65,7 @@ class _Machine(KernelModel):
 
     def _prepared(self, fit: Fit) -> Prepared:
         prepared = self._prepare(fit, self.memory_budget if self.cache_size is None else int(self.cache_size * 2**20))
-        if prepared.on_centres is None and self.kernel != "linear":  # which is solved as a linear model
+        if prepared.on_centres is None and self.kernel != "linear":  # the linear kernel gives a linear model
             prepared.rows.warn_if_long()
         return prepared
 
@@ -155,7 +155,7 @@ class SVR(Regressor, _Machine):
 
 
 def _pair_factors(duals: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """From LIBSVM's layout, and each sample's class, to shape (samples, pairs)."""
+    """Turn duals in LIBSVM's layout, with each sample's class in `owners`, into shape (samples, pairs)."""
     pairs = combinations(range(len(duals) + 1), 2)
     return np.stack([(owners == i) * duals[j - 1] + (owners == j) * duals[i] for i, j in pairs], 1)
 
@@ -176,7 +176,7 @@ class SVC(Classifier, _Machine):
         classes_: The labels, in sorted order.
         class_weight_: The factor on C for each class.
         probA_: With `probability`, the slope of each pair's sigmoid.
-        probB_: And its intercept.
+        probB_: With `probability`, the intercept of each pair's sigmoid.
 
     Example:
         >>> predicted = SVC(C=2.0, gamma=0.1).fit(X, labels).predict(X)
@@ -199,7 +199,7 @@ class SVC(Classifier, _Machine):
         choice("decision_function_shape", self.decision_function_shape, ("ovr", "ovo"))
 
     def _numbers_for_classes(self, fit: Fit) -> float:
-        """Every rank holds the duals of all rows, and a vote takes two tables of pairs by classes."""
+        """Count the numbers that the classes take: all rows' duals on every rank, and two tables for the vote."""
         count = len(fit.classes)
         return count * fit.data.shape[0] + 2 * count * math.comb(count, 2)
 
@@ -271,11 +271,11 @@ class SVC(Classifier, _Machine):
         return self.support_vectors_, _pair_factors(self.dual_coef_, owners), self.support_
 
     def _pair_scores(self, X: Features) -> np.ndarray:
-        """With each pair's first class positive."""
+        """Return each pair's scores, with its first class positive."""
         return self._scores(X) * (-1 if len(self.classes_) == 2 else 1)
 
     def _tally(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each class's votes, and its summed scores squashed to under a third of a vote."""
+        """Return each class's votes, and its summed scores squashed to under a third of a vote."""
         first, second = np.eye(len(self.classes_))[np.array(np.triu_indices(len(self.classes_), 1))]
         votes = (scores > 0) @ first + (scores <= 0) @ second
         confidence = scores @ (first - second)
@@ -295,7 +295,7 @@ class SVC(Classifier, _Machine):
 
     @available_if(lambda model: model.probability)
     def predict_proba(self, X: Features) -> np.ndarray:
-        """A column for each class. The likeliest class can differ from the vote's."""
+        """Return probabilities, with a column for each class. The likeliest class can differ from the vote's."""
         scores = self._pair_scores(X)
         if not len(getattr(self, "probA_", ())):
             raise NotFittedError("predict_proba needs a fit with probability=True. Fit again.")

@@ -1,4 +1,4 @@
-"""From a caller's arguments to a checked fit that all ranks have agreed on, in one collective."""
+"""Turn a caller's arguments into a checked fit that all ranks have agreed on, in one collective."""
 
 import os
 import time
@@ -41,14 +41,14 @@ from .planner import Planner, resolve
 from .validation import check_validation
 
 _LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
-_NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # and these between a checkpoint and the fit that resumes it
-_BYTES_EACH = 64  # that a fit holds for each sample and feature, at least
-_FAR = 1e4  # times their range: targets that are moved to zero before a fit
-_PROBED = 100  # rows of targets, which nearly always show that they are not
+_NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # these may differ between a checkpoint and the fit that resumes it
+_BYTES_EACH = 64  # a fit holds at least this many for each sample and feature
+_FAR = 1e4  # targets that lie this many times their range from zero are moved to zero before a fit
+_PROBED = 100  # this many rows nearly always show that targets are not far from zero
 
 
 class Arguments(NamedTuple):
-    """Of a call to `fit`, on this rank."""
+    """The arguments of a call to `fit`, on this rank."""
 
     X: Features
     y: Values | None
@@ -57,16 +57,16 @@ class Arguments(NamedTuple):
     validation: tuple[Any, ...] | None = None
 
     def as_shards(self) -> "Arguments":
-        """With a `DTensor` of features as a shard, and the other arguments as this rank's part."""
+        """Return the arguments with a `DTensor` of features as a shard, and the others as this rank's part."""
         X, *vectors = with_shard(*self[:4])
         is_complete = isinstance(self.validation, tuple | list) and len(self.validation) > 1
         return Arguments(X, *vectors, with_shard(*self.validation) if is_complete else self.validation)  # type: ignore
 
 
 class Expected(NamedTuple):
-    """What an estimator or an optimizer asks of them."""
+    """What an estimator or an optimizer asks of a fit's arguments."""
 
-    kind: str  # of y: "target", "targets", "labels", or "tags" for several labels in a row
+    kind: str  # what y holds: "target", "targets", "labels", or "tags" for several labels in a row
     check: Callable[[Matrix], None]  # validates the other settings, on each rank
     loss: Callable[[], Loss] | None = None
     reads_narrow: bool = True  # False has features of 8 or 16 bits widened
@@ -78,7 +78,7 @@ def _numeric_targets(y: Values, matrix: Matrix, kind: str, loss: Loss | None) ->
         targets = flat(targets)
         if targets.ndim > 1:
             raise ValueError(f"y should be a 1d array, not one of shape {tuple(targets.shape)}.")
-    if loss is None or loss._of_residual:  # which takes any target
+    if loss is None or loss._of_residual:  # a loss of the residual takes any target
         return targets
     accepted, wanted = loss.accepts(targets.flatten().double())
     if not accepted.all():
@@ -92,7 +92,7 @@ def _numeric_targets(y: Values, matrix: Matrix, kind: str, loss: Loss | None) ->
 
 
 def _far_level(targets: Tensor) -> list[float] | None:
-    """The middle of each column that lies far from zero, and 0 for the others. None if there is no such column."""
+    """Return the middle of each column that lies far from zero and 0 for the others, or None if none does."""
     if len(targets) < 2:
         return None
     columns = targets.reshape(len(targets), -1)
@@ -121,7 +121,7 @@ def _check_stopping(settings: dict[str, Any]) -> None:
 
 
 class _Intake:
-    """One rank's part. Called with its matrix, it checks the rest and gives the note for the other ranks."""
+    """One rank's checks. Called with its matrix, it checks the other arguments and returns a note for the ranks."""
 
     y: Any  # a tensor of numbers, or an array of labels
     tags: Matrix | None = None

@@ -1,4 +1,4 @@
-"""The facts of an objective that the methods' offers and costs rest on."""
+"""The facts of an objective that the methods' offers and costs depend on."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,7 @@ _COUNTED_FROM = 200  # features, whose Gram matrix takes some ten passes' time
 
 
 def _is_worth_counting(objective: Objective) -> bool:
-    """Return whether a pass that counts the wanted features is short beside the Gram matrix that it may spare."""
+    """Return whether a pass that counts the wanted features is far shorter than the Gram matrix that it may spare."""
     data = objective.data
     samples, features = data.shape
     is_in_memory = data.comm.size == 1 and not (data.mapped or data.local.sparse)
@@ -25,7 +25,7 @@ def _is_worth_counting(objective: Objective) -> bool:
 
 
 def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> Task:
-    """The first output stands for all."""
+    """Add a linear model's facts to `task`. The first output stands for all."""
     first = objective.output(0)
     loss = first.loss
     terms = first.terms

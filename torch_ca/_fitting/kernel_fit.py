@@ -23,13 +23,13 @@ from ..solvers._budget import budget_bytes
 from .fit import Fit
 from .solve import solve_each
 
-_NO_RIDGE = 1e-12  # of the kernel's mean diagonal: what alpha = 0 stands for
-_TYPICAL_PASSES = 20  # over the whole kernel matrix, in a fit to very many rows
+_NO_RIDGE = 1e-12  # alpha = 0 stands for this fraction of the kernel's mean diagonal
+_TYPICAL_PASSES = 20  # a fit to very many rows takes this many over the whole kernel matrix
 _HOUR = 3600  # seconds
 
 
 def kernel_budget(budget: Budget, data: Data) -> int:
-    """By default it is a quarter of this rank's GPU or share of the host, and the same on all ranks."""
+    """Return the bytes for kernel values, alike on all ranks: by default a quarter of a rank's GPU or host share."""
     if budget is not None:
         return budget_bytes(budget, data.nbytes)
     sharing = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if data.local.device.type == "cpu" else 1
@@ -54,7 +54,7 @@ def least_ridge(diagonal: Tensor) -> float:
 
 @dataclass
 class KernelFit:
-    """Targets, weights and costs cover the samples of all ranks."""
+    """A kernel model's fit on all rows. Its targets, weights and costs cover the samples of all ranks."""
 
     fit: Fit
     data: Data  # as the kernel is to see it

@@ -1,4 +1,4 @@
-"""From an objective and the caller's `solver` to the work that the driver does, and the reason in words.
+"""Turn an objective and the caller's `solver` into the work that the driver does, with the reason in words.
 
 The planner only compares. What a method serves, and what it costs, is in that method's own folder.
 """
@@ -129,7 +129,7 @@ class Planner:
         threads: int,
         link: Link | None,
     ) -> None:
-        """`threads` is the fewest that any rank has, and `link` the one that the caller has stated."""
+        """Plan for `data`. `threads` is the fewest that any rank has, and `link` the one that the caller stated."""
         self.solver = solver
         self._tol = tol or DEFAULT_TOL  # with 0, the caller's own loop decides
         self._limits_rounds = limits_rounds
@@ -221,7 +221,7 @@ class Planner:
     def plan(
         self, objective: Outputs, start: Answer | None = None, on_dual: bool | None = None, solves: int = 1
     ) -> Plan:
-        """`start` is the first output's. The other arguments are as `solve.Request` takes them."""
+        """Rank the methods for `objective`. `start` is the first output's, and the rest are as in `solve.Request`."""
         if self.solver is None or isinstance(objective, CentresObjective):
             return self._cheapest(self.task(objective, start, solves), objective, on_dual)
         given = Method(GIVEN_ID, self.solver, self._given_form(self.solver, objective, start, on_dual))
