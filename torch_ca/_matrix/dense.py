@@ -52,9 +52,6 @@ class DenseMatrix(Matrix):
             return type(self)(Lines(operation(self.by_rows().values, numbers), self.shape[1]))
         return type(self)(Lines(operation(self.by_columns().values, numbers[:, None]), self.shape[0]), by_columns=True)
 
-    def for_products(self) -> Matrix:
-        return DenseMatrix(Lines(self.dense().double().contiguous(), self.shape[1]))
-
     def column_counts(self) -> Tensor:
         return torch.full((self.shape[1],), self.shape[0], device=self.device)
 

@@ -151,10 +151,6 @@ class Matrix(ABC):
     def combined(self, operation: Callable[[Tensor, Tensor], Tensor], numbers: Tensor) -> Self:
         """Return a float64 copy in which each stored entry of column j is `operation(entry, numbers[j])`."""
 
-    @abstractmethod
-    def for_products(self) -> Matrix:
-        """Return the matrix in the storage on which `inner` is quickest."""
-
     # Products.
 
     @abstractmethod

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._compute import Lines
 from .._compute.operands import NARROW
-from .dense import DenseMatrix
 from .matrix import CHUNK, Matrix
 
 _DENSE_ENOUGH = 0.2  # above this density, a Gram matrix is quicker from dense chunks
@@ -60,9 +59,6 @@ class SparseMatrix(Matrix):
         lines = self.by_rows() if self.has_rows else self.by_columns()
         each = numbers[lines.parts[1]] if self.has_rows else numbers.repeat_interleave(lines.counts)
         return type(self)(replace(lines, values=operation(lines.values, each)), by_columns=not self.has_rows)
-
-    def for_products(self) -> Matrix:
-        return DenseMatrix(Lines(self.dense().double(), self.shape[1])) if self.is_fairly_dense else self
 
     def column_counts(self) -> Tensor:
         if self.has_columns:

@@ -30,6 +30,7 @@ _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the
 _WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for each sample that a feature has
 # A factor on the dual's epochs where a few features dwarf the rest, since only linear solves then make progress.
 _OUTLIER_EPOCHS = 1000
+_UNSHRUNK = 2  # times the epochs, where no dual stays at a bound, so that a block is all the samples
 _REVISITS = 1.3  # a factor on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
@@ -89,7 +90,8 @@ def _epochs(task: Task) -> float:
     degenerate = 1 if task.smooth else degeneracy(task)
     outlying = _OUTLIER_EPOCHS if task.has_outliers else 1
     condition = min(task.condition, _WIDE_CONDITION * task.samples / task.features + _WIDE_CONDITION)
-    return (LEAST_EPOCHS + condition) * task.accuracy_factor * outlying * degenerate
+    unshrunk = 1 if task.duals_at_bounds else _UNSHRUNK
+    return (LEAST_EPOCHS + condition) * task.accuracy_factor * outlying * degenerate * unshrunk
 
 
 def many_duals_cost(task: Task) -> Cost:
