@@ -158,7 +158,7 @@ def test_redistribution_is_exact_balanced_and_in_bounded_pieces(ranks, by, stora
 def test_no_cpu_tensor_enters_an_nccl_collective():
     """With no GPU at hand, the move to CUDA is observed and not made."""
     comm = Communicator()
-    comm.process_group, comm._backends, moved = object(), {"cuda": "nccl"}, []
+    comm.process_group, comm._backends, moved = mock.Mock(), {"cuda": "nccl"}, []
 
     def to(tensor, device):
         moved.extend([tensor] * (device == "cuda"))

@@ -280,7 +280,10 @@ class LogisticRegressionCV(LogisticBase):
             if (at.path, trials.rising[at.step]) == (row, column)
         )
         self.C_, self.l1_ratio_ = float(Cs[column]), ratios[row]
-        return solve(fit, self._objective(fit), [next(alike, None)]).model
+        start = next(alike, None)
+        if start is not None and fit.held_out is None:  # a rank's own duals are then those of a fold's rows
+            start = start._replace(own_dual=None)
+        return solve(fit, self._objective(fit), [start]).model
 
     def _averaged(self, trials: _Trials) -> Answer:
         """Average the folds' best models, and set C and the L1 ratio to the means of theirs."""

@@ -34,7 +34,7 @@ _THEIRS = "lbfgs liblinear newton-cg newton-cholesky sag saga svd lsqr sparse_cg
 _SHARING_FROM = 300_000  # entries; a pass over fewer is shorter than a collective that sets shared memory up
 _ENTRIES_A_THREAD = 300_000  # fewer take about as long as handing them over
 _GATHERED_BYTES = 2**26  # the most data that every rank may hold a copy of
-_SOLVE_CALLS = 6  # iterations' worth of Python, to state, plan and record one output by itself
+_SOLVE_CALLS = 20  # iterations' worth of Python, to state, plan and record one output by itself
 _ONE_AT_A_TIME = "one output at a time"
 
 
@@ -100,7 +100,12 @@ class Plan:
     def work(self, objective: Outputs) -> Work:
         """Return the best method, and the best of each other kind to take over from it."""
         kinds: dict[object, Method] = {}
+        best = self.methods[0]
         for method in self.methods:
+            # Another solver on the same sums would meet the same rounding, so such outputs go on one at a time.
+            is_rival = method.together and type(method.solver) is not type(best.solver)
+            if is_rival and best.together and method.form is best.form:
+                continue
             kinds.setdefault(method.label if method.together else (type(method.solver), method.form), method)
         attempts = []
         for method in kinds.values():

@@ -33,7 +33,9 @@ def budget_bytes(budget: Budget, data_bytes: int = 0) -> int:
     if isinstance(budget, str):
         budget = _parsed(budget)
     if isinstance(budget, bool) or not isinstance(budget, int | float | np.number) or not 0 < budget < 2**62:
-        raise ValueError(f"memory_budget must be bytes, text such as '512MB', or a fraction such as 0.25, not {budget!r}.")
+        raise ValueError(
+            f"memory_budget must be bytes, text such as '512MB', or a fraction such as 0.25, not {budget!r}."
+        )
     is_fraction = isinstance(budget, float | np.floating) and budget <= 1
     return int(budget * data_bytes if is_fraction else budget)
 

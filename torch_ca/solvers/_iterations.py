@@ -16,7 +16,9 @@ _MOST_ITERATIONS = 40  # on sparse features, where a diagonal preconditioner eve
 _CORRELATED = 4  # a factor on the iterations for dense features
 _STAND_INS = 10  # smooth problems' worth of iterations, for a loss with kinks
 _DEGENERATE = 20  # a nearly degenerate SVM takes this many times the usual iterations
-_WEAK_PENALTY = 1e6  # the condition number from which a penalty counts as very weak
+# The condition numbers from which a penalty counts as very weak. Kinks make an SVM degenerate sooner.
+_WEAK_IF_SMOOTH = 1e6
+_WEAK_IF_KINKED = 1e4
 _FEW_IF_SMOOTH = 4  # samples for each feature; with more, the classes overlap and the squared hinge is curved
 _FEW_IF_KINKED = 10
 _VISIT = 5e-8  # seconds for a coordinate step, on top of reading its entries
@@ -46,8 +48,9 @@ def degeneracy(task: Task) -> int:
     That takes a very weak penalty, and not many more samples than features. Only a factorisation is then quick.
     """
     most = _FEW_IF_SMOOTH if task.smooth else _FEW_IF_KINKED
+    least_condition = _WEAK_IF_SMOOTH if task.smooth else _WEAK_IF_KINKED
     is_nearly_square = task.features / 2 <= task.samples <= most * task.features
-    is_weak = task.duals_at_bounds and task.has_dual and task.condition > _WEAK_PENALTY
+    is_weak = task.duals_at_bounds and task.has_dual and task.condition > least_condition
     return _DEGENERATE if is_weak and is_nearly_square else 1
 
 

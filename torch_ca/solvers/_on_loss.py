@@ -100,9 +100,11 @@ class LossRun(Run[Composite]):
     def expect(self, block: Block, still_to_fall: float) -> None:
         """Estimate the gap at a block's point. `still_to_fall` stands in for unpenalised and heavy coordinates."""
         self._estimated_gap = self.estimate_gap(block)
+        # Near kinks, steps can be tiny far from the stand-in's minimum, and a round that ended there would narrow it.
+        may_correct = block.is_whole and self.problem.loss.loss.smooth
         if block.terms.free_count(block.parameters[:-1].numel()):
             self._estimated_gap = max(self._estimated_gap, still_to_fall)
-        elif block.is_whole and still_to_fall <= self.goal < self._estimated_gap / _WORTH_CORRECTING:
+        elif may_correct and still_to_fall <= self.goal < self._estimated_gap / _WORTH_CORRECTING:
             corrected = self.problem.gap_if_corrected(block.parameters, block.known.gradient, block.known.value)
             self._estimated_gap = min(self._estimated_gap, corrected + still_to_fall)
 

@@ -31,6 +31,7 @@ _NEWTON_PRODUCTS = 1.3  # Hessian products for each iteration of L-BFGS, with on
 _MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
 # A whole fit's products with the eigendecomposition, counting three for each Newton step's other passes.
 _DECOMPOSED_PRODUCTS = 40
+_NEWTON_CALLS = 60  # iterations' worth of Python, to build the preconditioner and search the line in every Newton step
 _EIGEN_FLOPS = 8  # an eigendecomposition takes this times features³
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
 _KERNEL_LEAST = 8
@@ -146,6 +147,8 @@ def _newton_cost(task: Task) -> Cost:
     outputs = task.outputs * task.count
     count = (_NEWTON_PRODUCTS if outputs == 1 else 2 * _NEWTON_PRODUCTS) * krylov_iterations(task) * kink_factor(task)
     setup = loss_setup_seconds(task) * task.count**0.5
+    if task.count == 1:
+        setup += _NEWTON_CALLS * task.calls
     each = 2 * task.product(outputs) + task.exchange(4, outputs) + task.calls
     each += task.vector(_VECTOR_OPERATIONS * task.features * outputs) + task.losses() * task.count / 2
     if _decomposes(task):

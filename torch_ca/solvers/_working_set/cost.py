@@ -112,7 +112,7 @@ def dual_cost(task: Task) -> Cost:
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
         on_gram = task.gram(task.samples, task.features) * task.ranks
-        on_gram += _ACTIVE_SET_SOLVES * task.block_solve(task.samples)
+        on_gram += _ACTIVE_SET_SOLVES * (1 if task.smooth else degeneracy(task)) * task.block_solve(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = _FRESH_COPIES * (task.split("columns") + task.gathering(1)) + dual_setup_seconds(task)
