@@ -76,6 +76,16 @@ def _one_at_a_time(single: Method, seconds: float) -> Method:
     return Method(_ONE_AT_A_TIME, single.solver, single.form, Cost(seconds))
 
 
+def _may_follow(best: Method, other: Method) -> bool:
+    """Return whether outputs should stay together for `other`, once `best` falls short.
+
+    They stay for the same method in a higher precision, and for one that can start from coefficients where `best`
+    cannot. Any other would meet the same rounding or conditioning, so they are better solved one at a time.
+    """
+    is_alike = type(other.solver) is type(best.solver) and other.form is best.form
+    return is_alike or (best.form is Form.DUAL and other.form is not Form.DUAL)
+
+
 @dataclass
 class Plan:
     methods: list[Method]  # cheapest first
@@ -100,11 +110,8 @@ class Plan:
     def work(self, objective: Outputs) -> Work:
         """Return the best method, and the best of each other kind to take over from it."""
         kinds: dict[object, Method] = {}
-        best = self.methods[0]
         for method in self.methods:
-            # Another solver on the same sums would meet the same rounding, so such outputs go on one at a time.
-            is_rival = method.together and type(method.solver) is not type(best.solver)
-            if is_rival and best.together and method.form is best.form:
+            if method.together and self.is_together and not _may_follow(self.methods[0], method):
                 continue
             kinds.setdefault(method.label if method.together else (type(method.solver), method.form), method)
         attempts = []

@@ -314,7 +314,7 @@ class SampleLoss:
         if not math.isfinite(total):
             raise ValueError(f"{loss!r} is {total} at the model with zero coefficients. Check y and offset.")
         lowest += (loss.minimum or 0.0) * weight * (1 if self.coupled else self.outputs)
-        curved = curved / weight / self.outputs or weight / max(total - lowest, 1e-300)
+        curved = curved / weight / self.outputs or weight / (total - lowest if total > lowest else weight)
         return ConstantModel(best, total, min(lowest, total), weight, curved)
 
     def tighten(self, scores: Tensor, error: float, goal: float) -> bool:

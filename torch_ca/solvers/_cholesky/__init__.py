@@ -85,6 +85,7 @@ class Cholesky(QuadraticSolver):
         products, solve = float32_factors(problem) if float32 else float64_factors(problem)
         run = ConjugateRun(ManyRidges(objective, problem, products, starts), seed, solve, "Cholesky")
         run.limit = _FLOAT32_ROUNDS if float32 else _ROUNDS
+        run.always_due = True  # a round that does not solve them has met rounding, which only a certificate shows
         return run
 
     def _prefers_dual(self, objective: Objective) -> bool:
