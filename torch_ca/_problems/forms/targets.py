@@ -63,7 +63,7 @@ def _measured_error(design: Design, gram: Tensor) -> float:
     def uncentred_times(vector: Tensor) -> Tensor:
         return gram @ vector if design.basis is None else gram @ vector - design.basis @ design.correction_of(vector)
 
-    probe = scales * torch.linspace(1, 2, design.size).to(scales)
+    probe = scales * torch.linspace(1, 2, design.size, dtype=scales.dtype, device=scales.device)
     for _ in range(_POWER_ITERATIONS):
         probe = scales * torch.nn.functional.normalize(scales * uncentred_times(probe), dim=0)
     (probe,) = design.comm.agree(probe)
