@@ -82,6 +82,8 @@ def conjugate_gradients(times: Callable[..., Tensor], precondition: Callable[...
 class PlainTorch:
     """Kernel ridge in float32, with no proof: Falkon's method on centres, and a Nyström preconditioner on all rows."""
 
+    centres: Tensor
+
     def __init__(self, alpha: float, centres: int | None = None) -> None:
         self.alpha = alpha
         self.count = centres

@@ -217,11 +217,11 @@ class Steppers(list[Stepper]):
         for stepper in self:
             for index, progress in zip(stepper.which, stepper.progress, strict=True):
                 figures[index] = getattr(progress, name)
-        return torch.tensor(figures, dtype=torch.float64)
+        return torch.tensor(figures, dtype=torch.float64, device="cpu")
 
     def _values_from_sums(self, model: Answer) -> tuple[Tensor, Tensor] | None:
         """Return each output's objective and a bound on its error, if the methods hold sums that give them."""
-        values, errors = torch.zeros(2, self.objective.count, dtype=torch.float64)
+        values, errors = torch.zeros(2, self.objective.count, dtype=torch.float64, device="cpu")
         for stepper in self:
             part = stepper.objective
             rows = part.origin.subtracted_from(_rows_of(model, stepper.which, self.objective))

@@ -34,6 +34,7 @@ _LONGEST = 8
 _FAR_FROM_GOAL = 3  # a step may be extended only if its predicted decrease is this many times the goal
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # the relative rounding error of an objective
+LEAST_ROUNDED = 0.03
 _PAST_GOAL = 0.3  # an inner problem is solved no further than to this fraction of the goal
 # A gap within this many times the goal closes in the passes that correcting the dual point would take.
 _WORTH_CORRECTING = 5

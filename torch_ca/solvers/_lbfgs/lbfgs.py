@@ -22,7 +22,7 @@ from ..._problems.forms.composite import Composite
 from ..._problems.operators.linear_loss import Evaluation
 from ..._problems.problem import Certificate
 from ..._types import State
-from .._on_loss import NOISE, LossRun
+from .._on_loss import LEAST_ROUNDED, NOISE, LossRun
 from .face import Face, face_at, group_norms
 from .memory import Memory
 from .preconditioners import MOST_FREQUENT, FrequentBlock, Preconditioner, by_class_grams, by_diagonal, by_gram
@@ -48,7 +48,6 @@ _OVERFLOW_SHRINK = 0.05
 _FLOAT32_UNTIL = 1e-6  # the gap, relative to the loss, down to which float32 serves
 # The loss counts as at least this fraction of the baseline: separated samples' losses vanish, but their rounding does
 # not.
-_LEAST_ROUNDED = 0.03
 _FLOAT32_NOISE = 1e-7  # the relative error of a loss in float32
 # Steps that gain less than this fraction of the loss only follow the rounding of a feature in huge units.
 _FLOAT32_STANDSTILL = 1e-11
@@ -224,7 +223,7 @@ class QuasiNewtonRun(LossRun):
 
     def round(self) -> None:
         problem = self.problem
-        rounded = max(problem.objective - problem.floor, _LEAST_ROUNDED * problem.baseline)
+        rounded = max(problem.objective - problem.floor, LEAST_ROUNDED * problem.baseline)
         float32 = self._float32 and self.goal >= _FLOAT32_UNTIL * rounded
         block = self.working_set(problem.evaluation(float32), problem.space.width)
         goal = self.inner_goal

@@ -106,7 +106,7 @@ class NewtonRun(LossRun):
         known = block.known
         if is_complete and model.loss.loss.smooth:
             trial = model.evaluate(step.proposal)
-            if step.suffices(known, trial):
+            if step.suffices(known, trial, self.problem.baseline):
                 return 1.0, trial
             change = trial.scores - known.scores
         else:

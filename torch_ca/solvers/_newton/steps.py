@@ -14,7 +14,7 @@ from ..._math.terms import L2, Terms
 from ..._problems.forms.block import Block
 from ..._problems.operators.linear_loss import Evaluation
 from .._block_solver import minimise
-from .._on_loss import NOISE
+from .._on_loss import LEAST_ROUNDED, NOISE
 
 # Strengths of the damping, as `ConstantModel.damping` takes them.
 FIRST_DAMPING = 0.5
@@ -45,9 +45,10 @@ class Step(NamedTuple):
         """The objective's decrease, to first order in the loss."""
         return -self.slope - self.rise
 
-    def suffices(self, before: Evaluation, after: Evaluation) -> bool:
-        """Say whether the full step has achieved enough of its predicted decrease."""
-        return after.value - before.value + self.rise <= -_SUFFICIENT * self.fall + NOISE * abs(before.value)
+    def suffices(self, before: Evaluation, after: Evaluation, baseline: float) -> bool:
+        """Say whether the full step has achieved enough of its predicted decrease, as far as rounding shows."""
+        noise = NOISE * max(abs(before.value), LEAST_ROUNDED * baseline)
+        return after.value - before.value + self.rise <= -_SUFFICIENT * self.fall + noise
 
 
 def terms_for_kernels(block: Block) -> Terms:

@@ -105,7 +105,7 @@ class ManyDualsRun(Run[SeparateLosses]):
         shared_vector = self._shared_vectors[output]
         correction = self._corrections[output]
         loops = backend(duals)
-        terms = self._terms(torch.tensor([output]))
+        terms = self._terms(torch.tensor([output], device=duals.device))
         chosen = self._lines.numbers
         if self._has_moved and not terms.entropy:
             chosen = self._chosen(loops.gaps(terms, duals, scores, 1.0))
