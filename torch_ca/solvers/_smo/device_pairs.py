@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ..._compute import backend
 from ..._compute.operands import Pairs, starts_of
-from ..._problems.certificates.whitening import EPSILON
 from ..._problems.kernel_objective import PairsObjective
 from ..._problems.operators.kernel import kernel_matrix
 from ..._problems.problem import Answer, Certificate, Starts
 from .._run import Driven
 from .._stopping import FULL_PRECISION, objective_fraction
 from .._task import Cost, Task
+from .pairs import pair_certificates
 
 LARGEST_PAIR = 4096  # one program holds the vectors of this many samples in its registers
 _VECTORS = 10  # this many are held for each pair, counting a certificate's temporaries
@@ -132,10 +132,7 @@ class DevicePairsRun(Driven):
         return self._baselines.tolist()
 
     def certificates(self) -> list[Certificate]:
-        return [
-            Certificate(objective, bound, EPSILON * self._largest_diagonal * size**2)
-            for objective, bound, _, size in self._figures.tolist()
-        ]
+        return pair_certificates(self._figures.tolist(), self._largest_diagonal)
 
     def answers(self) -> list[Answer]:
         each = zip(self._duals, self._sizes.tolist(), self._figures[:, 2], strict=True)

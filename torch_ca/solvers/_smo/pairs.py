@@ -14,6 +14,13 @@ from .._stopping import FULL_PRECISION, objective_fraction
 _MARGIN = 0.9  # a factor on the goals, to allow for the rounding that the driver adds
 
 
+def pair_certificates(figures: list[list[float]], largest_diagonal: float) -> list[Certificate]:
+    """Return each pair's certificate, from its objective, bound, intercept and Σ |a|."""
+    return [
+        Certificate(objective, bound, EPSILON * largest_diagonal * size**2) for objective, bound, _, size in figures
+    ]
+
+
 class PairsRun(Driven):
     """SMO on a CPU. Each output is a pair of classes, the first positive, with a dual for each sample of any cost."""
 
@@ -68,10 +75,7 @@ class PairsRun(Driven):
         return self._baselines.tolist()
 
     def certificates(self) -> list[Certificate]:
-        return [
-            Certificate(objective, bound, EPSILON * self._largest_diagonal * size**2)
-            for objective, bound, _, size in self._figures.tolist()
-        ]
+        return pair_certificates(self._figures.tolist(), self._largest_diagonal)
 
     def answers(self) -> list[Answer]:
         labels = self._given.labels.numpy()
