@@ -24,7 +24,12 @@ def _in_eight_bits(image: Image.Image) -> Image.Image:
     is_sixteen_bit = image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PNG", "PPM"))
     values = image.convert("F")
     darkest, brightest = cast(tuple[float, float], values.getextrema())
-    white = 65535 if is_sixteen_bit else 1 if image.mode == "F" and brightest <= 1 else 255
+    if is_sixteen_bit:
+        white = 65535
+    elif image.mode == "F" and brightest <= 1:
+        white = 1
+    else:
+        white = 255
     if not 0 <= darkest <= brightest <= white:
         raise ValueError(f"its 32-bit values run from {darkest:g} to {brightest:g}, which says nothing of white")
     return values.point(lambda value: value * (255 / white) + 0.5).convert("L")

@@ -102,8 +102,10 @@ def _sampling(model: Linear, fit: Fit, loss: Loss, given: dict[str, Any]) -> tup
     is_regression = not is_classifier(model)
     has_likelihood = variance_power(loss) is not None if is_regression else is_log_loss(loss) and not has_class_weights
     states_variance = has_likelihood or (is_regression and loss._of_residual)
-    if cov_type == "auto":
-        cov_type = "cluster" if groups is not None else "nonrobust" if states_variance else "HC1"
+    if cov_type == "auto" and groups is not None:
+        cov_type = "cluster"
+    elif cov_type == "auto":
+        cov_type = "nonrobust" if states_variance else "HC1"
     if cov_type == "nonrobust" and not states_variance:
         cause = "class_weight" if has_class_weights else repr(loss)
         raise ValueError(f'With {cause} the fit is no likelihood, so nonrobust errors are wrong. Use cov_type="HC1".')

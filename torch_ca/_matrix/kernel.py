@@ -176,7 +176,8 @@ class KernelMatrix:
         self, vectors: Tensor | None, curvature: Tensor | None, forces: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Return the scores K·vectors, and Kᵀ·(curvature·scores + forces). What is None is left out."""
-        widths = [0 if part is None else part.shape[1] for part in (vectors, forces if curvature is None else vectors)]
+        summed = forces if curvature is None else vectors
+        widths = [0 if part is None else part.shape[1] for part in (vectors, summed)]
         if max(widths) <= _MOST_OUTPUTS and self._is_compiled:
             return self._centres.panels.products(self._rows.by_rows(), vectors, curvature, forces)
         scores, sums = (
