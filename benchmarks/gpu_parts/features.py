@@ -22,7 +22,11 @@ from .bench import Behind, Bench, Cases, Skipped, agreed, dense, targets, words
 def narrow(bench: Bench, dtype: torch.dtype) -> str:
     """The CPU is given the same values in float64."""
     X = torch.from_numpy(dense(bench.size(20_000, 60), bench.size(150, 6)))
-    X = X > 0 if dtype == torch.bool else (X if dtype.is_floating_point else (20 * X).abs().clamp(max=127)).to(dtype)
+    if dtype == torch.bool:
+        X = X > 0
+    elif not dtype.is_floating_point:
+        X = (20 * X).abs().clamp(max=127)
+    X = X.to(dtype)
     wide = X.double().numpy()
     y = targets(wide)
     fits = (ca.Ridge(), y), (ca.LogisticRegression(C=0.01), y > 0)

@@ -38,7 +38,8 @@ def _for_each_row(name: str, values: Any, leading: tuple[int, ...], channels_fir
     elif channels_first and len(shape) == len(leading) + 1:
         values = library.moveaxis(values, 1, -1)
     if tuple(values.shape[: len(leading)]) != leading or values.ndim > len(leading) + (not is_weight):
-        outputs = "" if is_weight else f", or that with the outputs {'second' if channels_first else 'last'}"
+        place = "second" if channels_first else "last"
+        outputs = "" if is_weight else f", or that with the outputs {place}"
         raise ValueError(f"{name} has shape {shape}, and this X needs {leading}{outputs}. {hint}".rstrip())
     return values.reshape(math.prod(leading), *values.shape[len(leading) :])
 

@@ -23,7 +23,9 @@ _DEGREE = {32: 6, 64: 12}
 
 def _register_bytes() -> int:
     features = binding.get_host_cpu_features()
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+    if features.get("avx512f"):
+        return 64
+    return 32 if features.get("avx") else 16
 
 
 LANE_BYTES = _REGISTERS * _register_bytes()
