@@ -95,6 +95,30 @@ def _from_scipy(X: Any) -> Matrix:
     return compressed(X.data, X.indices, X.indptr, X.shape, X.format == "csc")
 
 
+def _sparse_values(values: Tensor) -> Tensor:
+    """Convert a sparse tensor's values as `_readable` does an array's."""
+    if values.dtype == torch.bool:
+        return values.view(torch.uint8)
+    if values.dtype in (torch.float16, torch.bfloat16):
+        return values.float()
+    return values if values.dtype in _READ_IN_TORCH else values.double()
+
+
+def in_place(values: Tensor, indices: Tensor, starts: Tensor, shape: Any, by_columns: bool) -> Matrix | None:
+    """Check CSR or CSC tensors on their own device, and share them. Return None unless they are sound and sorted."""
+    count, width = shape[::-1] if by_columns else shape
+    if not (values.ndim == 1 and indices.shape == values.shape and starts.shape == (count + 1,) and len(values)):
+        return None
+    starts = starts.long().contiguous()
+    is_unsorted = torch.zeros(len(values) + 1, dtype=torch.bool, device=values.device)
+    torch.le(indices[1:], indices[:-1], out=is_unsorted[1:-1])
+    is_unsorted.index_fill_(0, starts.clamp(0, len(values)), False)  # a new line may start lower
+    faults = [starts[0] != 0, starts[-1] != len(values), (starts.diff() < 0).any(), is_unsorted.any()]
+    if torch.stack([*faults, indices.min() < 0, indices.max() >= width]).any():
+        return None
+    return matrix_of(Lines(values.contiguous(), width, indices.int().contiguous(), starts), by_columns=by_columns)
+
+
 def _from_torch(X: Tensor) -> Matrix:
     if X.is_complex():
         raise ValueError("Complex data not supported: X must be real.")
@@ -104,17 +128,19 @@ def _from_torch(X: Tensor) -> Matrix:
     if X.layout == torch.strided:
         X = X.view(torch.uint8) if X.dtype == torch.bool else X
         return _dense(X if X.dtype in _READ_IN_TORCH else X.double())
-    if X.dtype != torch.float32:
-        X = X.float() if X.dtype in (torch.float16, torch.bfloat16) else X.double()
     if X.layout in (torch.sparse_csr, torch.sparse_csc):
         by_columns = X.layout == torch.sparse_csc
         index = (X.row_indices(), X.ccol_indices()) if by_columns else (X.col_indices(), X.crow_indices())
+        values = _sparse_values(X.values())
+        if not X.is_cpu and (shared := in_place(values, *index, X.shape, by_columns)) is not None:
+            return shared
         indices, starts = (part.cpu().numpy() for part in index)
-        return compressed(X.values().cpu().numpy(), indices, starts, X.shape, by_columns).to(X.device)
+        return compressed(values.cpu().numpy(), indices, starts, X.shape, by_columns).to(X.device)
     from scipy.sparse import coo_array
 
     entries = X.cpu().to_sparse_coo()
-    return _from_scipy(coo_array((entries._values().numpy(), tuple(entries._indices().numpy())), X.shape)).to(X.device)
+    values = _sparse_values(entries._values())
+    return _from_scipy(coo_array((values.numpy(), tuple(entries._indices().numpy())), X.shape)).to(X.device)
 
 
 def as_matrix(X: Any) -> Matrix:
