@@ -289,6 +289,8 @@ class Data:
 
     def _centred(self, weights: Tensor | None, may_shift: bool) -> Centred:
         moments = self.part(self.local.moments(weights))
+        if self.local.sparse and not self.on_cpu:  # a GPU makes them again sooner than it can spare two vectors
+            self.local.forget_moments()
         weight = moments.new_tensor(self.local.shape[0]) if weights is None else weights.sum()
         (sums, squares), weight = self.comm.sum(moments, self.share(weight))
         centred, far = self.about_means(sums, squares, float(weight))

@@ -20,6 +20,7 @@ _FEWEST_ROWS = 64  # the least height of a chunk
 _PANEL = 96  # columns of a dense Gram matrix done at once; what lies above the panels is mirrored
 _MOST_PANELS = 12  # beyond this many, panels grow wider, since BLAS packs the other operand anew for each
 _GRAM_ROWS = 1024  # the least height of a Gram matrix's chunk, so that adding up the chunks' products costs little
+_GRAM_CHUNKS = 16  # with a chunk of this fraction of the entries, its float64 copies stay well below the data's size
 # Whole numbers up to this size, in this many rows, have sums of products within the 24 bits that float32 holds exactly.
 _EXACT_ENTRY = 128
 _EXACT_ROWS = 1024
@@ -222,7 +223,7 @@ class Matrix(ABC):
         panel = max(_PANEL, size // _MOST_PANELS) if self.device.type == "cpu" else size
         # A GPU takes whole numbers in float64: short chunks would cost it more in launches than float32 saves.
         is_exact = weights is None and not self.dtype.is_floating_point and self.device.type == "cpu"
-        rows = max(_GRAM_ROWS, self._chunk_rows(size))
+        rows = max(_GRAM_ROWS, min(self._chunk_rows(size), max(CHUNK, self.entries // _GRAM_CHUNKS) // size))
         if is_exact:
             rows = min(rows, _EXACT_ROWS)
         for first in range(0, self.shape[0], rows):

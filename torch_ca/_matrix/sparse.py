@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._compute import Lines
 from .._compute.operands import NARROW
+from .._compute.tensor.products import inner_products
 from .matrix import CHUNK, Matrix
 
 _DENSE_ENOUGH = 0.2  # above this density, a Gram matrix is quicker from dense chunks
@@ -72,17 +73,18 @@ class SparseMatrix(Matrix):
             return self._loops.gram(self.by_columns(), which, weights)
         if self.shape[1] == 1 or self.entries > _DENSE_ENOUGH * self.shape[0] * self.shape[1] > _LEAST_DENSE:
             return super().gram(None, weights, float32)
-        if self.shape[1] <= NARROW or self._has_many_short_rows():
+        if self.shape[1] <= NARROW or not self._loops.ON_CPU or self._has_many_short_rows():
             return self._loops.narrow_gram(self.by_rows(), weights)
         return self._loops.cross(self.by_columns(), self.by_rows(), weights, symmetric=True)
 
     def _has_many_short_rows(self) -> bool:
         """Say whether the rows are short and outweigh the Gram matrix, so that it is best to read them in order."""
         rows, width = self.shape
-        suits = self.has_rows and self._loops.ON_CPU and width <= _WIDEST_BY_ROWS
-        return suits and width**2 <= self.entries <= _SHORT_ROW * rows
+        return self.has_rows and width <= _WIDEST_BY_ROWS and width**2 <= self.entries <= _SHORT_ROW * rows
 
     def cross(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+        if not self._loops.ON_CPU and not self.mapped:
+            return inner_products(self._loops, self.by_columns(), left, right, weights)
         return self._loops.cross(self.take(left).by_columns(), self.take(right).by_rows(), weights)
 
     def inner(self, other: Matrix) -> Tensor:

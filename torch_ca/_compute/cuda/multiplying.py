@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..operands import SEGMENT, Lines
-from ..tensor.copies import entries, take, transpose
+from ..tensor.copies import entries
+from ..tensor.products import inner_products
 from . import launching, products
 from .launching import mean_length, operands
 
@@ -103,7 +104,9 @@ def multiply(lines: Lines, matrix: Tensor, transposed: bool) -> Tensor:
 
 def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
     if lines.longest > _LONGEST_IN_PAIR:
-        return narrow_gram(transpose(take(lines, which)), weights)
+        from .. import cuda
+
+        return inner_products(cuda, lines, which, which, weights)
     out = lines.values.new_empty((len(which), len(which)), dtype=torch.float64)
     arguments = *operands(lines)[:3], which.contiguous(), len(which), out if weights is None else weights.contiguous()
     launching.launch(products.gram, out.numel(), *arguments, out, WEIGHTED=weights is not None, BLOCK=32, num_warps=1)

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from ..operands import Lines
+from ..protocol import Backend
 from .copies import entries, take, transpose
 
 CHUNK = 2**22  # numbers in a dense temporary
+_BATCHES = 8  # two copies of this fraction of a matrix are as large as its other temporaries
+_LEAST_BATCH = 2**16  # entries
 
 
 def _dense_chunks(lines: Lines) -> Iterator[tuple[slice, Tensor]]:
@@ -81,9 +84,28 @@ def cross(left: Lines, right: Lines, weights: Tensor | None, symmetric: bool = F
     return result.view(len(left), right.width)
 
 
+def _batches(lines: Lines, which: Tensor) -> tuple[Tensor, ...]:
+    """Split the chosen lines into batches whose copies are small beside the matrix."""
+    size = max(_LEAST_BATCH, len(lines.values) // _BATCHES)
+    counts = lines.counts[which]
+    return which.split(((counts.cumsum(0) - counts) // size).unique_consecutive(return_counts=True)[1].tolist() or 1)
+
+
+def inner_products(loops: Backend, lines: Lines, left: Tensor, right: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the weighted inner products of the sparse lines `left` with the lines `right`."""
+    left_batches = _batches(lines, left)
+
+    def with_batch(batch: Tensor) -> Tensor:
+        others = transpose(take(lines, batch))
+        return torch.cat([loops.cross(take(lines, some), others, weights) for some in left_batches])
+
+    return torch.cat([with_batch(batch) for batch in _batches(lines, right)], 1)
+
+
 def gram(lines: Lines, which: Tensor, weights: Tensor | None) -> Tensor:
-    chosen = take(lines, which)
-    return cross(chosen, transpose(chosen), weights)
+    from .. import tensor
+
+    return inner_products(tensor, lines, which, which, weights)
 
 
 def narrow_gram(rows: Lines, weights: Tensor | None) -> Tensor:
