@@ -40,6 +40,7 @@ from .scoring import Expecting, NewData, Scorer, offsets, respelled, table_optio
 from .strengths import Problem, set_strength
 from .summary import Summary
 
+_VECTOR_BYTES = 320  # the most that a solver holds for each sample and feature, as counted
 _UNEVEN = 1000  # a column with this many times the typical standard deviation decides a penalised fit alone
 
 
@@ -141,8 +142,8 @@ class Job:
         if labels and y.dtype.kind == "f" and all(comm.notes(bool((y == y.round()).all()))):
             data.y = y = y.astype(np.int64)
         may_stay = self._device.type != "cpu" and flags.solver in (None, "auto")
-        # A fit on the device may hold the matrix both by rows and by columns, and a solver's own arrays.
-        needed = 3 * data.X.nbytes + DEFAULT_BUDGET
+        # A fit on the device may hold the matrix both by rows and by columns, or else a solver's many vectors.
+        needed = data.X.nbytes + max(2 * data.X.nbytes, _VECTOR_BYTES * sum(data.X.shape)) + DEFAULT_BUDGET
         self._is_too_large = may_stay and any(comm.notes(needed > memory_limit(self._device)))
         matrix = data.X if flags.solver == "duhl" or self._is_too_large else data.X.to(self._device)
         self._units = None

@@ -130,7 +130,7 @@ class Fit:
         sums = torch.stack([weights.sum(), (counts > 0).sum().double(), (counts > 1).sum().double()])
         total_weight, used, repeated = self.total(sums).tolist()
         fraction = used / data.shape[0]
-        has_room = copies * fraction * data.nbytes / data.comm.size <= self.planner.budget / 2
+        has_room = copies * fraction * data.nbytes / data.comm.size <= self.planner.room() / 2
         if not (0 < fraction <= _WORTH_COPYING and has_room and data.stored_by == "rows"):
             return replace(self, weights=weights, weighted=True, total_weight=total_weight)
         rows = counts.nonzero()[:, 0]

@@ -21,7 +21,7 @@ from .._problems.outputs import Outputs
 from .._problems.problem import Answer
 from .._types import Budget
 from ..solvers import _SOLVERS
-from ..solvers._budget import DEFAULT_BUDGET, budget_bytes
+from ..solvers._budget import DEFAULT_BUDGET, SPARSE_WORKSPACE, budget_bytes
 from ..solvers._centres import OnCentres
 from ..solvers._method import GIVEN_ID, Form, Method, Solver
 from ..solvers._solve import Attempt, Work
@@ -158,6 +158,15 @@ class Planner:
             limit = min(data.comm.notes(memory_limit()))
             self._over_budget = share > limit // 4
             self.budget = max(self.budget, limit // 8)
+        is_sparse_on_gpu = data.local.sparse and not (data.on_cpu or data.mapped)
+        self._room = share // 2 if is_sparse_on_gpu and memory_budget is None else self.budget
+
+    def room(self, outputs: int = 1) -> int:
+        """Return the bytes for Gram matrices and copies. It is the budget, except by default for sparse data on a GPU.
+
+        That may be held in two layouts, so half of its size is what keeps a fit within three times the data.
+        """
+        return min(self.budget, max(self._room, outputs * SPARSE_WORKSPACE))
 
     @property
     def shows_network(self) -> bool:
@@ -186,7 +195,8 @@ class Planner:
         )
 
     def task(self, objective: Outputs, start: Answer | None = None, solves: int = 1) -> Task:
-        task = replace(self.task_for(objective.data), count=objective.count, solves=solves)
+        room = self.room(1 if objective.is_path else objective.count)
+        task = replace(self.task_for(objective.data), count=objective.count, solves=solves, budget=room)
         if isinstance(objective, KernelObjective | PairsObjective):  # a kernel matrix has work for all threads
             budget = objective.samples.budget
             task = replace(task, kernel=True, threads=self._threads, budget=budget, over_budget=False)

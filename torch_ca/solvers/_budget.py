@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Budget
 
 DEFAULT_BUDGET = 2**30  # bytes
+SPARSE_WORKSPACE = 2**26  # bytes that a sparse fit on a GPU may take for each output, however small its data
 GRAM_COPIES = 4  # Gram matrices held at once: the cache, the block, and two for a factorisation
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 

@@ -50,6 +50,10 @@ _GPU_FLOP = 2e-12  # seconds, with float64 at 1/64 of the rate of float32, as on
 _GPU_STEP = 3e-6  # seconds for a coordinate step of one program: some five reads from memory, each waiting for the last
 _GPU_PROGRAMS = 512  # this many run side by side
 _GPU_COPY = 1e-9  # seconds for a float64 number to reach the host's ordinary memory
+# Beside both layouts, a method that reads sparse columns holds up to this many float64 numbers, as counted.
+_FEATURE_VECTORS = 32
+_SAMPLE_VECTORS = 24  # some of these stand for a certificate's copy of the heavy columns
+_LAST_RESORT = 10_000  # iterations, which is more than any method is expected to take
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +175,15 @@ class Task:
         """Price a GPU's `programs` that each take `steps` coordinate steps, one after another."""
         return steps * _GPU_STEP * math.ceil(programs / _GPU_PROGRAMS)
 
+    @property
+    def has_room_to_transpose(self) -> bool:
+        """Whether a second layout and a method's vectors would keep a sparse fit on a GPU within thrice its data."""
+        numbers = _FEATURE_VECTORS * self.features + _SAMPLE_VECTORS * self.samples / self.ranks
+        return self.on_cpu or not self.sparse or _WORD_BYTES * numbers <= max(self.budget, self.nbytes / self.ranks / 2)
+
     def transposition(self) -> float:
+        if not self.has_room_to_transpose:  # such a method only takes over from one that fails
+            return _LAST_RESORT * self.solves * (self.product() + self.calls)
         each = _TRANSPOSED_SPARSE_ENTRY if self.sparse else _TRANSPOSED_DENSE_ENTRY
         return self.entries * each / self.workers
 
