@@ -3,6 +3,7 @@
 import tempfile
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ import torch
 from sklearn.base import clone
 
 import torch_ca as ca
-from torch_ca._matrix import as_matrix
 from torch_ca.losses import Logistic, Softmax, Squared
 from torch_ca.penalties import L1, L2
 from torch_ca.solvers import DuHL, SStep
@@ -98,16 +98,16 @@ def standard_errors(bench: Bench) -> None:
     np.testing.assert_allclose(found[["coef", "std_err"]], expected[["coef", "std_err"]], rtol=1e-4, atol=1e-6)
 
 
-def sparse_peak(bench: Bench, model: Any) -> str:
-    """The goal is at most three times the data."""
-    X = words(bench.size(200_000, 100), bench.size(100_000, 3000), bench.size(100, 10))
+def sparse_peak(bench: Bench, model: Any, features: int) -> str:
+    """The goal is at most three times the data, with the caller's own tensor counted."""
+    X = words(bench.size(200_000, 100), bench.size(features, 3000), bench.size(100, 10))
     with bench.active() as counts:
         before = torch.cuda.memory_allocated() if bench.is_real else 0
-        there = as_matrix(X).to(bench.device)
+        there = bench.put(X)
         if bench.is_real:
             torch.cuda.reset_peak_memory_stats()
         found = model.fit(there, targets(X) > 0).result_
-        ratio = (torch.cuda.max_memory_allocated() - before if bench.is_real else counts.peak) / there.nbytes
+        ratio = (torch.cuda.max_memory_allocated() - before if bench.is_real else counts.peak) / (8 * X.nnz)
     assert found.converged
     line = f"{found.solver}; {ratio:.1f} times the data"
     if ratio > 3 and bench.is_real:
@@ -128,5 +128,6 @@ def cases(bench: Bench) -> Cases:
         yield name, partial(staged, bench, sparse, refresh)
     yield "a checkpoint", partial(resumed, bench)
     yield "standard errors", partial(standard_errors, bench)
-    for model in bench.some([ca.LogisticRegression(), ca.LogisticRegression(l1_ratio=1)], 2):
-        yield f"the peak memory of a sparse {model}", partial(sparse_peak, bench, model)
+    models = ca.LogisticRegression(), ca.LogisticRegression(l1_ratio=1), ca.Ridge()
+    for model, features in bench.some([*product(models, (3000, 100_000, 700_000))], 9):
+        yield f"the peak memory of {model} on {features:,} features", partial(sparse_peak, bench, model, features)

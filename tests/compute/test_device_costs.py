@@ -12,6 +12,7 @@ from support import problem, scores, unconverged
 
 import torch_ca
 from torch_ca._compute import Lines
+from torch_ca._matrix.intake import in_place
 from torch_ca.solvers import DuHL, SySCD
 
 if not find_spec("triton"):
@@ -102,6 +103,77 @@ def test_a_sparse_fit_holds_at_most_three_times_its_data(model):
     y = X @ np.random.default_rng(0).normal(size=6000)
     counts = counted(model, X, y if isinstance(model, torch_ca.Lasso) else y > np.median(y))
     assert 5 * X.nnz < counts.peak <= 3 * 5 * X.nnz
+
+
+@pytest.mark.parametrize(
+    ("model", "shape"),
+    [
+        (torch_ca.Lasso(0.02), (3000, 40_000, 150)),  # vectors leave no room for a second layout
+        (torch_ca.LogisticRegression(C=0.1, l1_ratio=1), (20_000, 3000, 25)),  # nor do they here
+        (torch_ca.PoissonRegressor(alpha=0.1), (3000, 18_000, 150)),  # the most vectors, on 20 entries for each
+        (torch_ca.Ridge(100), (30_000, 900, 15)),  # a Gram matrix would be twice the data
+        (torch_ca.Ridge(), (6000, 200, 90)),  # a Gram matrix is made from dense chunks
+        (torch_ca.GroupLasso(0.2, groups=4), (5000, 1000, 100)),  # a Gram block is made from the fullest columns
+    ],
+)
+def test_a_large_sparse_fit_holds_at_most_three_times_its_data(model, shape, monkeypatch):
+    """The fixed sizes of workspace shrink by 128 times, so that these few megabytes count as large."""
+    monkeypatch.setattr("torch_ca._fitting.planner.SPARSE_WORKSPACE", 2**19)
+    monkeypatch.setattr("torch_ca._matrix.matrix.CHUNK", 2**13)
+    X = words(*shape)
+    y = X[:, :50] @ np.random.default_rng(0).normal(size=50)
+    counts = counted(model, X, y if isinstance(model, torch_ca.Lasso | torch_ca.GroupLasso) else y > np.median(y))
+    assert 8 * X.nnz < counts.peak <= 3 * 8 * X.nnz
+
+
+def test_gram_blocks_of_long_columns_are_made_in_batches(monkeypatch):
+    monkeypatch.setattr("torch_ca._compute.tensor.products._LEAST_BATCH", 1)
+    monkeypatch.setattr(cuda.multiplying, "_LONGEST_IN_PAIR", 10)
+    X, weights = problem(50, 20)[0] * (np.arange(20) != 7), np.linspace(0, 2, 50)
+    expected = X.T @ (X * weights[:, None])
+    left, right = np.array([19, 7, 2, 3, 11, 0]), np.array([4, 18, 5, 9, 7])
+    with stand_in():
+        there = on_device(sp.csr_matrix(X))
+        lefts, rights, factors = (torch.from_numpy(part).to(DEVICE) for part in (left, right, weights))
+        np.testing.assert_allclose(there.cross(lefts, rights, factors).cpu(), expected[left][:, right])
+        np.testing.assert_allclose(there.gram(lefts, factors).cpu(), expected[left][:, left])
+        assert there.cross(lefts[:0], rights, factors).shape == (0, 5)
+        assert there.cross(lefts, rights[:0], factors).shape == (6, 0)
+
+
+def test_a_given_memory_budget_allows_a_gram_matrix_larger_than_the_data(monkeypatch):
+    monkeypatch.setattr("torch_ca._fitting.planner.SPARSE_WORKSPACE", 2**12)
+    X, y = words(2000, 100, 3), problem(2000, 3)[1]
+    with stand_in():
+        found = [torch_ca.Ridge(memory_budget=budget).fit(on_device(X), y).result_.solver for budget in (None, "1MB")]
+    assert ["Cholesky" in name for name in found] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("indices", "starts", "is_sound"),
+    [
+        ([1, 3, 0, 2], [0, 0, 2, 2, 4], True),
+        ([0, 1, 2, 3], [0, 4, 4, 4, 4], True),
+        ([3, 1, 0, 2], [0, 0, 2, 2, 4], False),
+        ([1, 3, 2, 2], [0, 0, 2, 2, 4], False),
+        ([1, 4, 0, 2], [0, 0, 2, 2, 4], False),
+        ([-1, 3, 0, 2], [0, 0, 2, 2, 4], False),
+        ([0, 1, 2, 3], [0, 3, 2, 2, 4], False),
+        ([0, 1, 2, 3], [1, 1, 2, 2, 4], False),
+        ([0, 1, 2, 3], [0, 1, 2, 2, 9], False),
+    ],
+)
+def test_a_sound_sparse_tensor_is_used_where_it_is(indices, starts, is_sound):
+    """Any other goes to the host, to be tidied or refused there."""
+    parts = torch.arange(1.0, 5), torch.tensor(indices), torch.tensor(starts)
+    with stand_in() as counts:
+        there = [part.to(DEVICE) for part in parts]
+        counts.clear()
+        matrix = in_place(*there, (4, 4), by_columns=False)
+        assert (matrix is not None) == is_sound and counts["bytes"] == 0 and counts["waits"] == 1
+        if is_sound:
+            assert matrix.stored.values is there[0]
+            np.testing.assert_array_equal(matrix.dense().cpu(), sp.csr_matrix(parts, (4, 4)).toarray())
 
 
 def test_a_gram_matrix_of_bytes_waits_for_nothing():
