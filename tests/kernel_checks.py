@@ -11,7 +11,7 @@ from functools import partial
 import torch
 
 from torch_ca._compute import Columns, Lines, Momentum, Width, tensor
-from torch_ca._compute.operands import Lassos, Pairs, starts_of
+from torch_ca._compute.operands import Groups, Lassos, Pairs, starts_of
 from torch_ca._math.terms import Terms
 from torch_ca.losses import Hinge, Logistic
 from torch_ca.solvers._blocks import plan_steps
@@ -154,6 +154,22 @@ def lassos(loops, device, kind, size=9, outputs=3):
     return [figures, arrays.values, running, arrays.gradients]
 
 
+def shared_groups(loops, device, sizes, tasks=3):
+    """Backends take other steps to the same optimum. The first feature is empty, and the last has no penalty."""
+    counts = torch.tensor([1, *sizes, 1])
+    size = int(counts.sum())
+    scales = draw(size).exp() * (torch.arange(size) > 0)
+    gram = gram_of(size, HOST) * scales.outer(scales)
+    group = torch.repeat_interleave(counts)
+    curvatures = counts[group] * gram.diagonal()
+    is_penalised = (torch.arange(size) < size - 1).double()
+    lower = torch.where(group == 2, 0.0, -math.inf).double()
+    table = Terms.of(HOST, l1=0.2 * is_penalised, l2=0.1 * is_penalised, lower=lower, radius=4 * is_penalised).table
+    groups = Groups(*(part.to(device) for part in (gram, curvatures, table, starts_of(counts))))
+    gradient = (3 * scales[:, None] * draw(size, tasks)).to(device)
+    return [loops.descend_groups(groups, torch.zeros_like(gradient), gradient, 0.0, 10_000)]
+
+
 def pairs(loops, device, size=11, count=3, steps=8):
     """Each pair ends in padding, and the last is not live."""
     samples = draw(size + 5, 6)
@@ -193,6 +209,7 @@ SMALL = _named(  # enough for the interpreter
     partial(steps_of_outputs, kind="hinge", shape=(7, 150), density=0.3),
     partial(steps_of_outputs, kind="logistic", shape=(7, 5)),
     *(partial(lassos, kind=kind) for kind in ("lasso", "weighted")),
+    *(partial(shared_groups, sizes=sizes) for sizes in ([1] * 6, [3, 2, 1, 4])),
     partial(pairs),
 )
 LARGE = _named(  # which pass each switch of a launch's shape, and give races room to show

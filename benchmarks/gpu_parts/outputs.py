@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torch_ca as ca
-from torch_ca.penalties import L2
+from torch_ca.penalties import L2, GroupL2
 
 from .bench import Bench, Cases, dense, targets, words
 
@@ -61,6 +61,14 @@ def cases(bench: Bench) -> Cases:
         ("sparse logistic labels", ca.LogisticRegression(), text, count, marks),
         ("softmax", ca.LogisticRegression(C=0.01), plain, classes, largest),
         ("a large group Lasso", ca.GroupLasso(0.002, groups=4, solver="working-set"), wide, 1, same),
+        ("a multi-task Lasso", ca.MultiTaskLasso(0.03), correlated, count, same),
+        (
+            "groups that span tasks",
+            ca.LinearModel(penalty=GroupL2(0.03, groups=4, across_outputs=True)),
+            plain,
+            count,
+            same,
+        ),
         ("a kernel SVM of two classes", ca.SVC(), plain, 1, marks),
         ("kernel ridges", ca.KernelRidge(kernel="rbf"), plain, classes, same),
         ("a Lasso's path", ca.LassoCV(alphas=[0.1, 0.03, 0.01], cv=2), plain, 1, same),

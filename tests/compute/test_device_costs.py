@@ -95,6 +95,23 @@ def test_a_large_gram_block_stays_on_the_device(model):
 
 
 @pytest.mark.parametrize(
+    ("model", "shape"),
+    [
+        (torch_ca.MultiTaskLasso(0.3), (400, 150)),
+        (torch_ca.LinearModel(penalty=torch_ca.penalties.GroupL2(0.3, groups=3, across_outputs=True)), (100, 150)),
+    ],
+)
+@pytest.mark.parametrize("tasks", [10, 14])
+def test_only_a_small_multi_task_block_goes_to_the_host(model, shape, tasks):
+    """With 12 tasks, a pass is as long as one over the largest block that the host takes."""
+    random = np.random.default_rng(0)
+    X = (random.normal(size=shape) + random.normal(size=(shape[0], 1))) * random.uniform(0.3, 3, shape[1])
+    Y = X[:, :9] @ random.normal(size=(9, tasks)) + random.normal(size=(shape[0], tasks))
+    counts = counted(model.set_params(solver="working-set", tol=1e-5), X, Y)
+    assert (counts["bytes"] > 8 * 150**2) == (tasks < 12)
+
+
+@pytest.mark.parametrize(
     "model",
     [torch_ca.Lasso(0.02), torch_ca.LogisticRegression(C=0.01), torch_ca.LogisticRegression(C=0.02, l1_ratio=1)],
 )

@@ -187,6 +187,15 @@ class Lassos(NamedTuple):
     gradients: Tensor
 
 
+class Groups(NamedTuple):
+    """A Gram matrix that several tasks share, and a penalty on groups of consecutive features in all those tasks."""
+
+    gram: Tensor
+    curvatures: Tensor  # for each feature. Within a group, they make a diagonal matrix that is at least its block
+    table: Tensor  # a row of `Terms` for each feature, with bounds of 0 or infinity
+    starts: Tensor  # each group's first feature, followed by the number of features
+
+
 class Pairs(NamedTuple):
     """Kernel SVMs on subsets of the same samples. Each minimises aᵀ·K·a/2 − y·a, with Σ a = 0 and 0 ≤ y·a ≤ cost.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .operands import Columns, Lassos, Lines, Momentum, Pairs, Shared, Steps
+from .operands import Columns, Groups, Lassos, Lines, Momentum, Pairs, Shared, Steps
 
 
 class Backend(Protocol):
@@ -125,6 +125,12 @@ class Backend(Protocol):
 
         `point` holds the values, the shared vectors and the corrections, each with a row for each output. The terms'
         table has a row for each output and coordinate, output by output.
+        """
+
+    def descend_groups(self, groups: Groups, values: Tensor, gradient: Tensor, ratio: float, passes: int) -> Tensor:
+        """Return new `values`, after a pass that moves `ratio` times as much as the first, or after all `passes`.
+
+        `values` and `gradient` have a row for each feature, and a column for each task.
         """
 
     def descend_lassos(self, lassos: Lassos, goals: Tensor, passes: int) -> Tensor:

@@ -79,9 +79,9 @@ def _newton_step(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, w
     return reach < 1
 
 
-def solving_device(gram: Tensor) -> torch.device:
-    """Return the device on which `minimise` works for this block."""
-    return gram.device if len(gram) > LARGEST_ON_HOST else torch.device("cpu")
+def solving_device(gram: Tensor, tasks: int = 1) -> torch.device:
+    """Return the device on which this block is solved. A pass reads it once for each of the `tasks` that share it."""
+    return gram.device if tasks * gram.numel() > LARGEST_ON_HOST**2 else torch.device("cpu")
 
 
 def _efforts(gram: Tensor, free: int) -> tuple[float, float]:

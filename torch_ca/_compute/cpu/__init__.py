@@ -11,6 +11,7 @@ from .grams import cross, gram, narrow_gram, pack, unpack
 from .many_lassos import descend as descend_lassos
 from .many_lassos import refresh as refresh_lassos
 from .merges import add_shared, load_shared, shared_change
+from .multi_task import descend_groups
 from .places import add_at, pick, put_at, renumber, touched
 from .products import accumulate, dots, moments, multiply, tiers
 
@@ -23,6 +24,7 @@ __all__ = [
     "conjugate",
     "cross",
     "descend",
+    "descend_groups",
     "descend_lassos",
     "dots",
     "duality",

@@ -5,25 +5,19 @@ diagonal Hessian, plus the group's penalty.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..._math.terms import L1, L2, LOWER, RADIUS, UPPER
+from ..operands import Groups
 from .jit import helper, kernel
 from .primitives import Array, add_rows
 from .products import array
 
 _MOST_NEWTON_STEPS = 50  # for a group's norm, which usually takes three
 _SETTLED = 1e-14  # of that norm: a Newton step that is only rounding
-
-
-class Groups(NamedTuple):
-    gram: Tensor
-    curvatures: Tensor  # for each feature. Within a group, they make a diagonal matrix that is at least its block
-    table: Tensor  # a row of `Terms` for each feature, with bounds of 0 or infinity
-    starts: Tensor  # each group's first feature, followed by the number of features
 
 
 @helper
@@ -87,11 +81,7 @@ def _descend(groups: Any, values: Array, gradient: Array, scratch: Any, ratio: f
             return
 
 
-def minimise(groups: Groups, values: Tensor, gradient: Tensor, ratio: float, passes: int) -> Tensor:
-    """Return new `values`, after a pass that moves `ratio` times as much as the first.
-
-    `values` and `gradient` have a row for each feature. All tensors are on the host.
-    """
+def descend_groups(groups: Groups, values: Tensor, gradient: Tensor, ratio: float, passes: int) -> Tensor:
     size, tasks = values.shape
     values = values.contiguous().clone()
     scratch = np.empty((int(groups.starts.diff().max()), tasks)), np.empty(size), np.empty(size), np.empty(size)

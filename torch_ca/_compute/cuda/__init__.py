@@ -3,6 +3,7 @@
 from ..merges import add_shared, load_shared, shared_change
 from ..tensor import (
     add_at,
+    descend_groups,
     pack,
     pick,
     put_at,
@@ -30,6 +31,7 @@ __all__ = [
     "conjugate",
     "cross",
     "descend",
+    "descend_groups",
     "descend_lassos",
     "dots",
     "duality",

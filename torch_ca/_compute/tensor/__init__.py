@@ -4,6 +4,7 @@ from ..merges import add_shared, load_shared, shared_change
 from .copies import add_at, pack, pick, put_at, renumber, restrict, take, touched, transpose, unpack
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
+from .multi_task import descend_groups
 from .outputs import descend_lassos, refresh_lassos, step_pairs, sweep_each
 from .products import accumulate, cross, dots, gram, moments, multiply, narrow_gram, tiers
 
@@ -16,6 +17,7 @@ __all__ = [
     "conjugate",
     "cross",
     "descend",
+    "descend_groups",
     "descend_lassos",
     "dots",
     "duality",

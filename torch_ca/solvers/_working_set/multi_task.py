@@ -9,6 +9,8 @@ from weakref import ref
 import torch
 from torch import Tensor
 
+from ..._compute import backend
+from ..._compute.operands import Groups, starts_of
 from ..._math.terms import L1, LOWER, UPPER, Terms
 from ..._problems.forms.block import Block
 from ..._problems.forms.composite import Composite
@@ -16,6 +18,7 @@ from ..._problems.forms.multi_task import MultiTaskGram
 from ..._problems.forms.targets import fits_float32
 from ..._problems.operators.hessian import gram
 from ..._problems.operators.linear_loss import LinearLoss
+from .._block_solver import solving_device
 from .._on_loss import LossRun
 from .._run import Run
 from .working_set import TINY_GRAM
@@ -31,25 +34,23 @@ _EACH_ROUND = 1e-4
 
 
 class _Rotated:
-    """A Gram matrix on the host, with each group's features side by side, and in their eigenvectors where possible."""
+    """A Gram matrix with each group's features side by side, and in their eigenvectors where possible."""
 
-    def __init__(self, matrix: Tensor, terms: Terms, epsilon: float) -> None:
-        """Rotate `matrix`, whose relative error is `epsilon`. `terms` has a row and a group for each feature."""
-        from ..._compute.cpu.multi_task import Groups
-
-        matrix = matrix.cpu()
-        terms = terms.to(matrix.device)
+    def __init__(self, matrix: Tensor, terms: Terms, tasks: int, epsilon: float) -> None:
+        """Rotate `matrix`, whose relative error is `epsilon`. `terms` are those of the features in all `tasks`."""
+        matrix = matrix.to(solving_device(matrix, tasks))
+        terms = terms[::tasks].to(matrix.device)
         assert terms.groups is not None
         labels, self._order = terms.groups.sort(stable=True)
         table = terms.table.expand(len(matrix), -1)[self._order]
         sizes = labels.unique_consecutive(return_counts=True)[1]
-        starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+        starts = starts_of(sizes)
         curvatures = matrix.diagonal()[self._order].clamp_(min=0)
         # An L1 part or a bound holds for the features as they are. Those take a shorter step, as in proximal gradient.
         is_fixed = (table[:, L1] > 0) | (table[:, LOWER].isfinite() & (table[:, LOWER] < table[:, UPPER]))
         self._bases: list[tuple[Tensor, Tensor]] = []  # the members of the groups of one size, and their eigenvectors
         for size in sizes[sizes > 1].unique().tolist():
-            members = starts[:-1][sizes == size, None] + torch.arange(size)
+            members = starts[:-1][sizes == size, None] + torch.arange(size, device=matrix.device)
             features = self._order[members]
             values, vectors = torch.linalg.eigh(matrix[features[:, :, None], features[:, None]])
             largest = values[:, -1:].clamp(min=0)
@@ -76,12 +77,10 @@ class _Rotated:
 
     def minimised(self, values: Tensor, gradient: Tensor, ratio: float) -> Tensor:
         """Return better `values`, after a pass that moves `ratio` times as much as the first, or after many passes."""
-        from ..._compute.cpu.multi_task import minimise
-
         size, tasks = values.shape
         passes = max(_FEWEST_PASSES, int(_VISITS / (tasks * size * (size + _VISIT))))
-        before = self._into(values.cpu())
-        after = minimise(self._groups, before, self._into(gradient.cpu()), ratio, passes)
+        before, gradient = (self._into(rows.to(self._order.device)) for rows in (values, gradient))
+        after = backend(before).descend_groups(self._groups, before, gradient, ratio, passes)
         return values if torch.equal(after, before) else self._back(after).to(values.device)
 
 
@@ -94,8 +93,7 @@ class MultiTaskGramRun(Run[MultiTaskGram]):
     def __init__(self, problem: MultiTaskGram, seed: int) -> None:
         super().__init__(problem, seed)
         self.full_precision = problem.values.numel() <= TINY_GRAM
-        terms = problem.terms[:: problem.values.shape[1]]
-        self._rotated = _Rotated(problem.gram, terms, torch.finfo(torch.float64).eps)
+        self._rotated = _Rotated(problem.gram, problem.terms, problem.values.shape[1], torch.finfo(torch.float64).eps)
 
     def round(self) -> None:
         problem = self.problem
@@ -127,7 +125,7 @@ class MultiTaskRun(LossRun):
             is_float32 = len(block.parameters) > _SMALLEST and fits_float32(block.scatter.sqrt())
             dtype = torch.float32 if is_float32 and not self.full_precision else torch.float64
             matrix = gram(block.model, torch.arange(loss.size, device=loss.device), loss.all_weights(), dtype)
-            self._last = ref(block.model), _Rotated(matrix, block.padded_terms[:: loss.outputs], torch.finfo(dtype).eps)
+            self._last = ref(block.model), _Rotated(matrix, block.padded_terms, loss.outputs, torch.finfo(dtype).eps)
         return self._last[1]
 
     def round(self) -> None:
