@@ -141,7 +141,7 @@ class Data:
 
     @property
     def nbytes(self) -> int:
-        return self.entries * self.local.stored.entry_bytes
+        return self.entries * self.local.entry_bytes
 
     def widened(self) -> Data:
         """Return the data with any narrow dtype widened in a copy, as `Matrix.widened` does."""

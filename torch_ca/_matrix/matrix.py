@@ -55,6 +55,7 @@ class Matrix(ABC):
         self.device = lines.values.device
         self.dtype = lines.values.dtype
         self.entries = lines.values.numel()
+        self.entry_bytes = lines.entry_bytes
         self.nbytes = self.entries * lines.entry_bytes
 
     # The storage.
@@ -167,6 +168,10 @@ class Matrix(ABC):
         if weights is None:
             self._moments[self._row_axis] = result
         return result
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        """Return each row's sum of squares, with a weight for each column."""
+        return self.T.moments(weights)[1]
 
     def forget_moments(self) -> None:
         """Drop the cached moments, which take 16 bytes for each column, even an empty one."""

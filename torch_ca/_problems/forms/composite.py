@@ -126,7 +126,7 @@ class Composite:
         """An estimate of each local row's leverage: its squared entries over their columns' squared norms, summed."""
         ridge = self.terms.fields[L2].min() / self.constant.curvature
         inverse = (1 / (self.squares + ridge)).nan_to_num(posinf=0.0)
-        return self.data.local.T.moments(inverse)[1] + 1 / self.constant.weight
+        return self.data.local.row_squares(inverse) + 1 / self.constant.weight
 
     @cached_property
     def has_uneven_units(self) -> bool:

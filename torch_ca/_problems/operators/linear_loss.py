@@ -95,7 +95,7 @@ class LinearLoss:
         if matrix.sparse:
             size = max(size, _SPARSE_PIECE * width * rows // max(1, matrix.entries))
         else:
-            size = min(size, _PIECE_BYTES // (width * matrix.stored.entry_bytes))
+            size = min(size, _PIECE_BYTES // (width * matrix.entry_bytes))
         size = max(_FEWEST_ROWS, thread_count() * size)
         if size >= rows:
             return [(ALL, matrix)]
