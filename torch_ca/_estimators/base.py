@@ -197,6 +197,10 @@ class Convex(BaseEstimator):
         raise NotImplementedError
 
     @shielded
+    def _settings_to_save(self) -> dict[str, Any]:
+        """Return the settings in forms that a model file can hold."""
+        return {name: with_dicts(value) for name, value in self.get_params(deep=False).items()}
+
     def save(self, path: PathLike) -> None:
         """Write the fitted model atomically, for `torch_ca.load`. In a process group, call it on one rank."""
         check_is_fitted(self)
@@ -204,7 +208,7 @@ class Convex(BaseEstimator):
         if self._layout is not None:
             extras["layout"] = self._layout.state()
         stored = copy(self)
-        stored.__dict__.update({name: with_dicts(value) for name, value in self.get_params(deep=False).items()})
+        stored.__dict__.update(self._settings_to_save())
         write_model(stored, extras, path)
 
     @shielded

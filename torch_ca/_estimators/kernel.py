@@ -111,19 +111,29 @@ class KernelModel(Convex):
                 "With a precomputed kernel the centres are drawn from the rows. Make n_components a number."
             )
 
+    def _centres_as_features(self, layout: Any) -> Matrix:
+        """Return the caller's centres as a matrix. A data frame is encoded by the `layout` of X."""
+        centres = self.n_components
+        if has_columns(centres):
+            from .._tables.frames import features_by
+
+            centres = features_by(layout, centres)
+        try:
+            return as_matrix(centres).widened()
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"n_components must be a whole number, or centres that are like X: {error}") from error
+
+    def _settings_to_save(self) -> dict[str, Any]:
+        settings = super()._settings_to_save()
+        if not isinstance(self.n_components, Number | None):
+            settings["n_components"] = self._centres_as_features(self._layout).to_numpy()
+        return settings
+
     def _given_centres(self, fit: Fit) -> Matrix:
         """Return the caller's centres, stored as the features are."""
-        centres = self.n_components
         width = fit.data.shape[1]
         with fit.data.comm.together() as notes:
-            if has_columns(centres):
-                from .._tables.frames import features_by
-
-                centres = features_by(fit.layout, centres)
-            try:
-                matrix = as_matrix(centres).to(fit.data.local.device).widened()
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"n_components must be a whole number, or centres that are like X: {error}") from error
+            matrix = self._centres_as_features(fit.layout).to(fit.data.local.device)
             if not matrix.shape[0] or matrix.shape[1] != width:
                 raise ValueError(f"n_components has the shape {matrix.shape}, and a centre needs {width} features.")
             notes.append(digest_of_data(fit.data.alone(matrix)))
