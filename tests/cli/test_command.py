@@ -220,6 +220,7 @@ def test_labels_cannot_run_as_formulas(command):
         ("fit svm --data numbers", "continuous"),
         ("predict --model numbers --data numbers", "not a torch_ca model"),
         ("plan --shape 9 9 --ranks 4", "cannot time a network"),
+        ("plan --shape 9 9 --machine cloud --components 4", "--components is for a kernel model"),
     ],
 )
 def test_a_mistake_is_one_line(command, line, message):
@@ -233,6 +234,14 @@ def test_plan_recommends_a_larger_s_on_a_slower_network(command):
     ]
     fast, slow = (int(text.split("with s = ")[1].split(".")[0]) for text in lines)
     assert 1 < fast < slow
+
+
+@pytest.mark.parametrize("model", ["kernel-ridge", "kernel-svm"])
+def test_plan_prices_a_kernel_model_by_its_centres(command, model):
+    plan = f"plan --model {model} --shape 1000000 50 --machine cloud"
+    texts = [command(plan + more) for more in (" --components 1000", " --components 2000", "")]
+    few, more, all_rows = (float(re.search(r"^ +1 +(\S+) +1.0x", text, re.MULTILINE)[1]) for text in texts)
+    assert "on the centres" in texts[0] and 1.9 * few < more < 2.5 * few < all_rows / 10
 
 
 def test_help_and_import_load_nothing_heavy():

@@ -33,6 +33,7 @@ def build_parser() -> Parser:
     plan.add_argument("--shape", type=int, nargs=2, metavar=("SAMPLES", "FEATURES"), help="in place of --data")
     plan.add_argument("--density", type=float, default=1.0, help="the fraction of non-zeros, with --shape")
     plan.add_argument("--model", choices=list(MODELS), default="lasso")
+    plan.add_argument("--components", type=int, metavar="CENTRES", help="for a kernel model on so many centres")
     plan.add_argument("--ranks", type=int, help="default: those of this job")
     plan.add_argument("--C", "-C", type=float, default=1.0, help="the summed loss's weight against an L2 penalty")
     plan.add_argument("--plot", help="a picture of the default method's time, up to 1,024 ranks or --ranks")

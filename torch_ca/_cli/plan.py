@@ -12,6 +12,8 @@ from .._comm.calibration import calibrate
 from .._comm.cost import PRESETS, Machine, Workload
 from .._comm.link import Link, stated_link
 from .._fitting.planner import ranked
+from .._math.kernel_functions import Kernel
+from .._matrix.kernel import value_flops
 from .._tables.datasets import read_dataset
 from ..plots import _done, _figure
 from ..solvers._task import Task
@@ -21,8 +23,9 @@ from .scoring import table_options
 _GIGABIT = 1.25e8  # bytes a second, assumed where there is no link to time
 _SPARSE = ("lasso", "elastic-net", "group-lasso", "quantile")
 _WITH_DUAL = ("ridge", "svm", "logistic", "svr")
+_LINEAR_ON_CENTRES = {"kernel-ridge": "ridge", "kernel-svm": "svm", "svr": "svr"}
 _LOSSES = {
-    "svm": losses.Hinge(),
+    **dict.fromkeys(("svm", "kernel-svm"), losses.Hinge()),
     "logistic": losses.Logistic(),
     "huber": losses.Huber(1.0),
     "quantile": losses.Quantile(0.5),
@@ -39,6 +42,15 @@ def methods(model: str, primal: Workload) -> dict[str, Workload]:
         return {f"split {part}": replace(dual, method=f"kernel, split {part}") for part in ("samples", "features")}
     both = {"primal, split samples": primal, "dual, split features": dual}
     return {name: work for name, work in both.items() if model == "ridge" or (work is dual) == (model in CLASSIFIERS)}
+
+
+def _centres(flags: Any, samples: int) -> int:
+    """Return how many centres a fit would take, or 0 if it is not on centres."""
+    if flags.components is None:
+        return 0
+    if flags.model not in _LINEAR_ON_CENTRES:
+        raise ValueError(f"--components is for a kernel model. Give --model {' or '.join(_LINEAR_ON_CENTRES)}.")
+    return min(integer("--components", flags.components), samples)
 
 
 def _described(flags: Any, comm: Communicator) -> tuple[Workload, float]:
@@ -65,12 +77,16 @@ def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
     loss = _LOSSES.get(flags.model, losses.Squared())
     sparse = flags.model in _SPARSE
     curvature = 0.25 if flags.model in CLASSIFIERS else 1.0
+    centres = _centres(flags, work.height)
+    has_kernel = centres > 0 or "kernel" in flags.model
     return Task(
         samples=work.height,
         features=work.coordinates,
         entries=work.entries,
         sparse=work.sparse,
-        kernel="kernel" in flags.model,
+        kernel=has_kernel,
+        centres=centres,
+        value_flops=value_flops(Kernel("rbf"), work.coordinates, work.entries / work.height, work.sparse),
         least_squares=loss._quadratic,
         smooth=loss.smooth,
         has_dual=flags.model in _WITH_DUAL,
@@ -78,7 +94,7 @@ def _task(flags: Any, work: Workload, spread: float, machine: Machine) -> Task:
         quadratic_penalty=not sparse,
         sparse_penalty=sparse,
         grouped=flags.model == "group-lasso",
-        condition=number("--C", flags.C, positive=True) * (1.0 if "kernel" in flags.model else curvature * spread),
+        condition=number("--C", flags.C, positive=True) * (1.0 if has_kernel else curvature * spread),
         link=Link(machine.alpha, machine.beta),
     )
 
@@ -141,6 +157,11 @@ def run(flags: Any) -> None:
             raise ValueError("One process cannot time a network. Run under torchrun, or give --latency or --machine.")
         primal, spread = _described(flags, comm)
         machine = _machine(flags, comm, device)
+    task = _task(flags, primal, spread, machine)
+    works = methods(flags.model, primal)
+    if task.centres:  # the s-step methods then see a linear model, on dense features
+        features = Workload(task.centres, task.samples, task.centres * task.samples, False, primal.block_size)
+        works = methods(_LINEAR_ON_CENTRES[flags.model], features)
     if comm.rank == 0:
-        _report(methods(flags.model, primal), ranks, machine)
-        _report_default(flags, _task(flags, primal, spread, machine), ranks)
+        _report(works, ranks, machine)
+        _report_default(flags, task, ranks)
