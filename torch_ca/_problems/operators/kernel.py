@@ -30,6 +30,7 @@ from .quadratic import Point, Quadratic
 _ROWS = 256  # rows of the kernel matrix whose inner products go in one all-reduce
 _SHARED = 2048  # samples that the ranks share at a time
 _READING_FLOPS = 120  # the time of keeping a value in float64 and reading it, in the unit of `value_flops`
+_COSTLY = 4 * _READING_FLOPS  # a row of such values is stored at once, since about one in three is needed again
 _CHEAP_FROM = 2**22  # values in the matrix. A smaller one stays in cache
 
 
@@ -230,6 +231,7 @@ class SplitSamples(KernelQuadratic):
     def cache_rows(self, budget: int) -> None:
         if self._cache is None and self._matrix is None and not self.is_cheap:
             self._cache = _RowCache(self.size, self.shared_vector_size, budget, self._dtype, self.device)
+            self._cache.computed.fill_(self.value_flops >= _COSTLY)
 
     def samples(self, which: Tensor, shared_vectors: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """Gather the samples `which`, in rising order, on every rank, with their entries of each shared vector."""
@@ -282,7 +284,8 @@ class SplitSamples(KernelQuadratic):
             rows = matrix_of(Lines(cache.rows, self.shared_vector_size), by_columns=True)
             rows.add_times(shared_vector, held[held >= 0], change[wanted[held >= 0]])
             wanted = wanted[held < 0]
-            again = cache.computed[which[wanted]]  # most rows are needed once, and are not worth storing
+            # Most rows are needed only once, so a cheap one is not stored until it is needed again.
+            again = cache.computed[which[wanted]]
             wanted = torch.cat([wanted[again], wanted[~again]])
             slots = cache.admit(moved, which[wanted[: int(again.sum())]])
             cache.computed[moved] = True
