@@ -15,7 +15,7 @@ TABLES = {
     "errors": "standard_errors.py",
     "outputs": "many_outputs.py",
     **{part: f"layers.py --only {part}" for part in ("layers", "refits", "cvxpylayers", "words", "few-shot")},
-    **{f"kernel-{part}": f"kernels.py --only {part}" for part in ("peers", "rows", "covtype", "ranks")},
+    **{f"kernel-{part}": f"kernels.py --only {part}" for part in ("peers", "rows", "covtype", "pairs", "ranks")},
     "kernel-link": "slow_network.py --delays 10 --only kernels",
     "tables": "tables.py",
     "sweep": "sweep.py --seeds 89 97",

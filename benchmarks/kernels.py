@@ -19,7 +19,7 @@ from unittest import mock
 import numpy as np
 import torch
 from common import header, peak_above, row, run_parts, timed, torchrun
-from data import load
+from data import fashion, load
 from hosts import LINKS, link_bytes
 from torch import Tensor
 
@@ -27,6 +27,7 @@ import torch_ca
 from torch_ca._comm import Communicator
 
 GAMMA = 0.3
+FASHION_GAMMA = 0.02
 HELD_OUT = 20_000  # the last rows
 BUDGET = "1500MB"
 CENTRES = (1000, 2000, 4000)
@@ -50,15 +51,15 @@ def pine(classes: np.ndarray) -> np.ndarray:
     return np.where(classes == 2, 1.0, -1.0)
 
 
-def ridge(alpha: float, centres: Any = None) -> Any:
-    return torch_ca.KernelRidge(alpha, kernel="rbf", gamma=GAMMA, n_components=centres, memory_budget=BUDGET)
+def ridge(alpha: float, centres: Any = None, gamma: float = GAMMA) -> Any:
+    return torch_ca.KernelRidge(alpha, kernel="rbf", gamma=gamma, n_components=centres, memory_budget=BUDGET)
 
 
-def tiles(rows: Tensor, centres: Tensor) -> Iterator[Tensor]:
+def tiles(rows: Tensor, centres: Tensor, gamma: float) -> Iterator[Tensor]:
     """The kernel by one product and one exponential, with the squared norms as two more columns."""
     ones = rows.new_ones(max(len(rows), len(centres)), 1)
     left = torch.cat([rows, rows.square().sum(1, keepdim=True), ones[: len(rows)]], 1)
-    right = GAMMA * torch.cat([2 * centres, -ones[: len(centres)], -centres.square().sum(1, keepdim=True)], 1)
+    right = gamma * torch.cat([2 * centres, -ones[: len(centres)], -centres.square().sum(1, keepdim=True)], 1)
     columns = right.T.contiguous()
     return (part.mm(columns).exp_() for part in left.split(max(64, _TILE // len(centres))))
 
@@ -84,7 +85,8 @@ class PlainTorch:
 
     centres: Tensor
 
-    def __init__(self, alpha: float, centres: int | None = None) -> None:
+    def __init__(self, alpha: float, centres: int | None = None, gamma: float = GAMMA) -> None:
+        self.gamma = gamma
         self.alpha = alpha
         self.count = centres
 
@@ -98,14 +100,16 @@ class PlainTorch:
 
         def times(vector: Tensor) -> Tensor:
             rounded = vector.float()
-            return sum((tile @ rounded @ tile for tile in tiles(X, self.centres)), self.alpha * inner @ vector)
+            return sum(
+                (tile @ rounded @ tile for tile in tiles(X, self.centres, self.gamma)), self.alpha * inner @ vector
+            )
 
-        pieces = zip(y.float().split(max(64, _TILE // len(root))), tiles(X, self.centres), strict=True)
+        pieces = zip(y.float().split(max(64, _TILE // len(root))), tiles(X, self.centres, self.gamma), strict=True)
         return conjugate_gradients(times, precondition, sum((part @ tile for part, tile in pieces), 0 * root[0]))
 
     def _on_all_rows(self, X: Tensor, y: Tensor, root: Tensor) -> Tensor:
         whitening = torch.linalg.inv(root).T.float()
-        factor = torch.cat([tile @ whitening for tile in tiles(X, self.centres)])
+        factor = torch.cat([tile @ whitening for tile in tiles(X, self.centres, self.gamma)])
         small = torch.linalg.cholesky((factor.T @ factor).double() + self.alpha * torch.eye(len(root)))
         self.centres = X
 
@@ -118,12 +122,14 @@ class PlainTorch:
 
     def _times(self, X: Tensor, vector: Tensor) -> Tensor:
         rounded = vector.float()
-        return torch.cat([tile @ rounded for tile in tiles(X, self.centres)])
+        return torch.cat([tile @ rounded for tile in tiles(X, self.centres, self.gamma)])
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> "PlainTorch":
         rows, targets = torch.from_numpy(X), torch.from_numpy(y)
         self.centres = rows[: min(self.count or _LANDMARKS, len(X) // 2)]
-        inner = torch.cat([*tiles(self.centres.double(), self.centres.double())]) + 1e-6 * torch.eye(len(self.centres))
+        inner = torch.cat([*tiles(self.centres.double(), self.centres.double(), self.gamma)]) + 1e-6 * torch.eye(
+            len(self.centres)
+        )
         root = torch.linalg.cholesky(inner)
         self.weights = (
             self._on_centres(rows, targets, inner, root) if self.count else self._on_all_rows(rows, targets, root)
@@ -152,6 +158,12 @@ def peers(flags: Any) -> None:
         ("KernelRidge", covtype, 28_000, [ridge(0.3), PlainTorch(0.3)]),
         ("SVC, C = 10", covtype, 40_000, [make(C=10, gamma=GAMMA) for make in machines]),
     ]
+    pixels, kinds = fashion()
+    clothes = pixels / np.float32(255), np.where(np.isin(kinds, (0, 2, 4, 6)), 1.0, -1.0)
+    for name, count, centres in ((", 3,000 centres", 40_000, 3000), ("", 15_000, None)):
+        sides = [make(0.1, centres, FASHION_GAMMA) for make in (ridge, PlainTorch)]
+        jobs.append((f"KernelRidge, Fashion-MNIST{name}", clothes, count, sides))
+    jobs.append(("SVC, Fashion-MNIST, C = 10", clothes, 15_000, [m(C=10, gamma=FASHION_GAMMA) for m in machines]))
     for name in ("a9a", "w8a"):
         rows, labels = load(flags.data, name)
         order = np.random.default_rng(0).permutation(len(labels))[:14_000]
@@ -191,6 +203,24 @@ def all_of_covtype(flags: Any) -> None:
         predicting, scores = timed(partial(model.predict, X[-HELD_OUT:]))
         accuracy = np.mean(scores.argmax(1) == targets[-HELD_OUT:].argmax(1))
         row(centres, seconds, model.n_iter_, round(extra), f"{accuracy:.4f}", HELD_OUT / predicting)
+
+
+def pairs(flags: Any) -> None:
+    """An SVC on centres, with its pairs of classes together, and one at a time as a tiny budget forces."""
+    pixels, kinds = fashion()
+    X, classes = forest(flags.data)
+    jobs = [
+        ("covtype, 7 classes", X[:40_000], classes[:40_000], GAMMA),
+        ("Fashion-MNIST, 10 classes", pixels[:10_000] / np.float32(255), kinds[:10_000], FASHION_GAMMA),
+    ]
+    torch_ca.SVC(gamma=GAMMA, n_components=200).fit(X[:5000], pine(classes[:5000]))
+    header("data", "rows", "together (s)", "one at a time (s)", "times as fast")
+    for name, rows, labels, gamma in jobs:
+        together, in_turn = (
+            measured(torch_ca.SVC(gamma=gamma, n_components=500, random_state=0, memory_budget=budget), rows, labels)[0]
+            for budget in (BUDGET, "1MB")
+        )
+        row(name, len(rows), together, in_turn, in_turn / together)
 
 
 def on_rank(folder: Path) -> None:
@@ -238,4 +268,4 @@ if __name__ == "__main__" and "KERNELS_FOLDER" in os.environ:
     with torch_ca.join_group("cpu"):
         on_rank(Path(os.environ["KERNELS_FOLDER"]))
 elif __name__ == "__main__":
-    run_parts(__doc__, {"peers": peers, "rows": more_rows, "covtype": all_of_covtype, "ranks": ranks})
+    run_parts(__doc__, {"peers": peers, "rows": more_rows, "covtype": all_of_covtype, "pairs": pairs, "ranks": ranks})

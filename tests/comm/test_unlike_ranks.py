@@ -56,6 +56,16 @@ def test_an_iteration_takes_one_collective(ranks, model):
     assert iterations > 30 and found.collectives <= 1.1 * iterations + 10 * setups
 
 
+def test_pairs_of_classes_on_centres_stay_together(ranks):
+    X, y = problem(157, 5)
+    classes = np.digitize(y, [0.5, 2])
+    model = torch_ca.SVC(n_components=23, tol=1e-6, random_state=0)
+    first, second = ranks(2, fit_unlike, model, X, classes)
+    alone = clone(model).fit(X, classes).result_
+    assert first.result_.converged and np.array_equal(first.dual_coef_, second.dual_coef_)
+    assert abs(first.result_.objective - alone.objective) <= max(first.result_.gap, alone.gap)
+
+
 def rides(group):
     comm = Communicator(group)
     own = torch.full((2, 3), comm.rank + 0.1, dtype=torch.float64).T

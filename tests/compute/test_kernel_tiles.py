@@ -40,14 +40,14 @@ def test_every_product(store, compiled, dtype):
     ):
         matrix = kernel.KernelMatrix(RBF, as_matrix(store(X)), as_matrix(store(X[8:309])), dtype)
         assert matrix._is_compiled == compiled
-        close(matrix.dense(), values, dtype)
-        close(matrix.between(3, 51).dense().T[:, 5:], values[8:51].T, dtype)
+        close(torch.cat([tile for _, tile in matrix.tiles()]), values, dtype)
+        close(next(matrix.on(as_matrix(store(X[3:51]))).tiles())[1][5:], values[8:51], dtype)
         close(matrix.times(given[0]), values @ vectors, dtype)
         close(matrix.correlate(given[1]), values.T @ forces, dtype)
         scores, sums = matrix.there_and_back(given[0], given[2], given[1])
         close(scores, values @ vectors, dtype)
-        close(sums, values.T @ (weights[:, None] * (values @ vectors - forces)), dtype)
-        assert not matrix.between(0, 0).correlate(given[1][:0]).any()
+        close(sums, values.T @ (weights[:, None] * (values @ vectors + forces)), dtype)
+        assert not matrix.on(as_matrix(store(X[:0]))).correlate(given[1][:0]).any()
 
 
 def test_the_symmetric_product_in_parts():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import torch
 import torch.distributed as dist
 from sklearn import linear_model, svm
 from sklearn.base import clone
@@ -15,6 +16,10 @@ from sklearn.metrics.pairwise import rbf_kernel
 from support import fit_on, part_of, problem, scores, unconverged
 
 import torch_ca
+from torch_ca._comm import Communicator
+from torch_ca._math.kernel_functions import Kernel
+from torch_ca._matrix import as_matrix
+from torch_ca._matrix.centres import CentreMatrix, Centres
 from torch_ca._matrix.kernel import KernelMatrix
 
 X, Y = problem(157, 5)
@@ -55,6 +60,60 @@ def test_each_model(name, solver, store):
     assert scores(model, X) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "solver"), [("ridge", "cholesky"), ("ridge", "quasi-newton"), ("svr", "newton"), ("svc", "quasi-newton")]
+)
+def test_linear_solvers_store_no_features_beyond_the_budget(name, solver, tmp_path):
+    model, y = MODELS[name]
+    model = clone(model).set_params(tol=1e-4)
+    expected = model.fit(X, y, WEIGHTS).result_
+    with mock.patch.object(CentreMatrix, "stored_copy", side_effect=AssertionError):
+        model.set_params(solver=solver, memory_budget="25kB", checkpoint=tmp_path / "c.pt").fit(X, y, WEIGHTS)
+    assert abs(model.result_.objective - expected.objective) <= max(model.result_.gap, expected.gap) + 1e-9
+
+
+def test_a_matrix_on_centres_acts_as_its_stored_copy():
+    centres = Centres(Kernel("rbf", 0.2), as_matrix(X[:9]), Communicator(), 1.0)
+    rows = torch.arange(1, 157, 2)
+    matrix = CentreMatrix(centres, as_matrix(sp.csc_matrix(X))).beside(torch.tensor(Y[:, None])).take_rows(rows)
+    whitened = np.linalg.solve(np.linalg.cholesky(rbf_kernel(X[:9], gamma=0.2)), rbf_kernel(X[:9], X, gamma=0.2))
+    stored = as_matrix(np.c_[whitened.T, Y][1::2].copy())
+    across, down, some = torch.arange(10.0).double(), rows.double(), torch.tensor([2, 9])
+    for product in (
+        lambda A: A.times(across),
+        lambda A: A.correlate(down, some),
+        lambda A: A.gram(some, down),
+        lambda A: A.moments(down),
+        lambda A: A.row_squares(across),
+        lambda A: A.between(5, 70).take_rows(some).dense(),
+        lambda A: A.take(some).dense(),
+        lambda A: A.restrict(some).dense(),
+        lambda A: A.T.times(down),
+    ):
+        with mock.patch("torch_ca._matrix.matrix.CHUNK", 1):
+            torch.testing.assert_close(product(matrix), product(stored))
+
+
+def test_pairs_of_classes_share_their_passes():
+    classes = np.arange(157) % 5
+    model = clone(MODELS["svc"][0]).set_params(max_iter=1)
+    with (
+        unconverged(),
+        mock.patch.object(CentreMatrix, "times", autospec=True, side_effect=CentreMatrix.times) as times,
+    ):
+        model.fit(X, classes)
+    assert sum(call.args[0].shape[0] for call in times.call_args_list) == len(X)
+
+
+@pytest.mark.parametrize("settings", [{}, {"memory_budget": "20kB"}, {"solver": "newton"}])
+def test_classes_without_weight_leave_the_other_pairs_as_they_are(settings):
+    model = clone(MODELS["svc"][0]).set_params(n_components=X[:23], tol=1e-7)
+    classes = np.where(WEIGHTS > 0, CLASSES, 3 + np.arange(157) % 2)
+    expected = scores(model.fit(X, CLASSES, WEIGHTS), X)
+    found = scores(model.set_params(**settings).fit(X, classes, WEIGHTS), X)
+    assert found[:, [0, 1, 4]] == pytest.approx(expected, abs=1e-2) and not found[:, -1].any()
+
+
 @pytest.mark.parametrize("kernel", ["linear", "poly", "laplacian", "cosine"])
 def test_other_kernels_even_where_the_centres_are_dependent(kernel):
     model = torch_ca.KernelRidge(0.1, **SETTINGS | {"kernel": kernel}).fit(X, Y)
@@ -90,9 +149,11 @@ def test_given_centres_may_repeat_and_come_in_any_form(tmp_path):
     made = Nystroem(gamma=0.2, n_components=8).fit(moved[:8]).transform(moved)
     expected = linear_model.Ridge(0.1, fit_intercept=False).fit(made, Y).predict(made)
     twice = np.arange(16) % 8
-    for centres, rows in [(frame.iloc[twice], frame), (dense[twice], frame), (sp.csc_matrix(dense[twice]), dense)]:
+    for centres, rows in [(frame.iloc[twice], frame), (dense[twice], frame), (sp.coo_matrix(dense[twice]), dense)]:
         torch_ca.KernelRidge(0.1, **SETTINGS | {"n_components": centres}).fit(rows, Y).save(tmp_path / "m.pt")
-        assert torch_ca.load(tmp_path / "m.pt").predict(rows) == pytest.approx(expected, abs=1e-6)
+        loaded = torch_ca.load(tmp_path / "m.pt")
+        assert loaded.predict(rows) == pytest.approx(expected, abs=1e-6)
+        assert clone(loaded).fit(rows, Y).predict(rows) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.float16, bool])
@@ -131,7 +192,7 @@ def test_any_split_gives_the_model_of_one_process(ranks, name, split):
 
 def sampled():
     """With a preconditioner from a part of the rows, as on large data, so that a fit takes many iterations."""
-    return mock.patch("torch_ca.solvers._centres.preconditioner.sample_size", lambda _, rows: min(rows, 30))
+    return mock.patch("torch_ca.solvers._cg.sampled_hessian.Curved.sample_size", property(lambda c: min(c.rows, 30)))
 
 
 def traffic(group, rounds):
@@ -149,7 +210,6 @@ def test_an_iteration_is_one_all_reduce_of_a_number_for_each_centre_and_target(r
 @pytest.mark.parametrize("name", ["ridge", "svc"])
 def test_a_checkpoint_resumes_where_it_stopped(name, tmp_path):
     model, y = MODELS[name]
-    y = y[:, 0] if name == "ridge" else y > 0
     model = clone(model).set_params(**{"alpha": 0.1} if name == "ridge" else {})
     rows = []
     with sampled():
@@ -166,7 +226,8 @@ def test_steps_leave_float32_if_it_turns_out_too_coarse():
     model = torch_ca.KernelRidge(1e-4, **SETTINGS | {"gamma": 0.01, "tol": 1e-7})
     expected = model.fit(far, Y).predict(far)
     with (
-        mock.patch("torch_ca._problems.operators.centres.Centres.suit_float32", return_value=True),
+        sampled(),
+        mock.patch("torch_ca._matrix.centres.Centres.suit_float32", return_value=True),
         mock.patch.object(KernelMatrix, "_products", autospec=True, side_effect=KernelMatrix._products) as products,
     ):
         model.fit(far, Y)
@@ -181,7 +242,7 @@ def test_on_a_device_the_rows_stay_there(name):
     from stand_in import on_device, stand_in
 
     model, y = MODELS[name]
-    model, y = clone(model).set_params(tol=1e-2), y > 0 if name == "svc" else y
+    model = clone(model).set_params(tol=1e-2)
     rows, y = np.tile(X, (4, 30)) / 30**0.5, np.concatenate([y] * 4)
     expected = clone(model).fit(rows, y).result_
     with stand_in() as counts:

@@ -45,6 +45,11 @@ def on_centres():
     }
 
 
+def resumable_on_centres(path):
+    """From version 4."""
+    return torch_ca.SVR(gamma=0.5, n_components=X[:5] + 0.5, tol=1e-9, max_iter=3, random_state=0, checkpoint=path)
+
+
 def write_models(folder, models, listing):
     predictions = {}
     for name, model in models.items():
@@ -91,6 +96,7 @@ if __name__ == "__main__":
     for name, features in BATCHED.items():
         torch_ca.Ridge(0.01).partial_fit(features[:8], Y[:8]).save(folder / f"{name}.pt")
     resumable(folder / "checkpoint.pt").fit(X, Y)
+    resumable_on_centres(folder / "centres-checkpoint.pt").fit(X, Y)
     parts = stateful()
     for part in parts.values():
         part.step()

@@ -28,12 +28,18 @@ def test_models(version):
 
 
 @pytest.mark.parametrize("version", ["v4"])
-def test_models_on_centres(version):
+def test_models_on_centres(version, tmp_path):
     expected = json.loads((SAMPLES / version / "centres.json").read_text())
     for name in samples.on_centres():
         model = torch_ca.load(SAMPLES / version / f"{name}.pt")
         assert model.n_components_ == 5
         np.testing.assert_allclose(scores(model, samples.X), expected[name])
+    resumed = samples.resumable_on_centres(shutil.copy(SAMPLES / version / "centres-checkpoint.pt", tmp_path))
+    rounds = []
+    resumed.set_params(max_iter=None, callback=lambda row: rounds.append(row["round"])).fit(samples.X, samples.Y)
+    anew = clone(resumed).set_params(checkpoint=None, callback=None).fit(samples.X, samples.Y)
+    assert rounds[0] == 3 and resumed.n_iter_ == anew.n_iter_
+    np.testing.assert_allclose(resumed.predict(samples.X), anew.predict(samples.X), atol=1e-4)
 
 
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])

@@ -22,10 +22,10 @@ from .._fitting.kernel_fit import KernelFit, kernel_budget
 from .._host import shielded
 from .._math.kernel_functions import Kernel, chi2, cosine, laplacian
 from .._matrix import Data, Matrix, as_matrix
+from .._matrix.centres import Centres
 from .._matrix.digest import digest_of_data
 from .._matrix.intake import has_columns
 from .._matrix.kernel import kernel_times
-from .._problems.operators.centres import Centres
 from .._types import Budget, Features, Values
 from .base import Convex, Regressor, estimator, to_numpy, to_tensor
 from .given_kernels import called, looked_up, precomputed, require_semidefinite
@@ -141,7 +141,7 @@ class KernelModel(Convex):
             raise ValueError("The ranks disagree on the centres in n_components. Give every rank the same.")
         return matrix
 
-    def _with_centres(self, rows: KernelFit, shift: np.ndarray) -> Prepared:
+    def _with_centres(self, rows: KernelFit, shift: np.ndarray, squares: float) -> Prepared:
         fit = rows.fit
         if isinstance(self.n_components, Number):
             chosen = drawn_rows(fit, integer("n_components", self.n_components))
@@ -154,7 +154,7 @@ class KernelModel(Convex):
             places = np.empty(0, np.int64)
             samples = _moved(matrix, shift)
             given = matrix.to_numpy().copy()
-        centres = Centres(rows.kernel, samples, fit.data.comm)
+        centres = Centres(rows.kernel, samples, fit.data.comm, squares)
         return Prepared(rows, shift, CentresFit(fit, rows.data, centres), given, places)
 
     def _prepare(self, fit: Fit, budget: Budget) -> Prepared:
@@ -180,7 +180,10 @@ class KernelModel(Convex):
             require_semidefinite(kernel, data)
         rows = KernelFit(fit, data, kernel, kernel_budget(budget, fit.data), serials)
         shift = to_numpy(centred.shift)
-        return Prepared(rows, shift) if self.n_components is None else self._with_centres(rows, shift)
+        if self.n_components is None:
+            return Prepared(rows, shift)
+        unweighted = data.centred(None, may_shift=False) if fit.weighted else centred
+        return self._with_centres(rows, shift, float(unweighted.squares(about_mean=False).sum()))
 
     def _keep_kernel(self, prepared: Prepared) -> None:
         """Store what predictions need of `_prepare`'s results."""

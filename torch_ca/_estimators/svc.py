@@ -141,7 +141,7 @@ class SVR(Regressor, _Machine):
             if prepared.on_centres is None:
                 self._fit_on_rows(prepared, loss, fit.data.gather_rows(costs))
             else:
-                answer = prepared.on_centres.margin(loss, fit.targets, costs, self.fit_intercept)
+                answer = prepared.on_centres.margin(loss, costs, self.fit_intercept)
                 self._store_centres(prepared, answer.coefficients[None], answer.intercept.reshape(1))
         self._keep_kernel(prepared)
         self._finish(fit, X)

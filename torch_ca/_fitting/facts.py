@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from .._problems.centres_objective import CentresObjective
+from .._problems.centres_objective import CentrePairs, CentresObjective
 from .._problems.kernel_objective import KernelObjective, PairsObjective
 from .._problems.objective import Objective
 from .._problems.outputs import Outputs
@@ -61,8 +61,9 @@ def _of_kernel_model(task: Task, objective: KernelObjective) -> Task:
 
 def _on_centres(task: Task, objective: CentresObjective) -> Task:
     centres = objective.centres
-    is_squared = objective.loss._quadratic
-    return replace(task, kernel=True, centres=centres.count, value_flops=centres.value_flops, least_squares=is_squared)
+    classes = len(objective.class_weights) if isinstance(objective, CentrePairs) else 0
+    task = replace(task, kernel=True, least_squares=objective.loss._quadratic, classes=classes)
+    return replace(task, centres=centres.count, value_flops=centres.value_flops)
 
 
 def _of_pairs(task: Task, objective: PairsObjective) -> Task:

@@ -22,7 +22,7 @@ from .._problems.problem import Answer
 from .._types import Budget
 from ..solvers import _SOLVERS
 from ..solvers._budget import DEFAULT_BUDGET, SPARSE_WORKSPACE, budget_bytes
-from ..solvers._centres import OnCentres
+from ..solvers._cg.centres import OnCentres
 from ..solvers._method import GIVEN_ID, Form, Method, Solver
 from ..solvers._solve import Attempt, Work
 from ..solvers._task import DEFAULT_TOL, Cost, Task

@@ -130,26 +130,21 @@ class KernelMatrix:
         self._centres = _Centres(kernel, centres, dtype)
         self.dtype = self._centres.dtype
         self.device = rows.device
+        self._is_large = math.prod(self.shape) >= _COMPILED_FROM  # its parts then use the compiled loop too
 
     @property
     def shape(self) -> tuple[int, int]:
         return self._rows.shape[0], self._centres.samples.shape[0]
 
-    def _on(self, rows: Matrix) -> KernelMatrix:
+    def on(self, rows: Matrix) -> KernelMatrix:
+        """Return the kernel between other `rows` and the same centres."""
         other = copy(self)
         other._rows = rows
         return other
 
-    def between(self, first: int, last: int) -> KernelMatrix:
-        return self._on(self._rows.between(first, last))
-
-    def take_rows(self, which: Tensor) -> KernelMatrix:
-        """Return the rows `which`, given in rising order."""
-        return self if len(which) == self.shape[0] else self._on(self._rows.take_rows(which))
-
     @property
     def _is_compiled(self) -> bool:
-        return self.shape[0] * self.shape[1] >= _COMPILED_FROM and self._centres.suits_panels
+        return self._is_large and self._centres.suits_panels
 
     def tiles(self, fewest_rows: int = _FEWEST_ROWS) -> Iterator[tuple[slice, Tensor]]:
         """Yield the matrix a few rows at a time."""
@@ -165,12 +160,6 @@ class KernelMatrix:
                 yield own, centres.panels.values(rows.by_rows())
             else:
                 yield own, centres.values(rows, squares(self._rows)[own])
-
-    def dense(self) -> Tensor:
-        result = empty(*self.shape, dtype=self.dtype, device=self.device)
-        for rows, tile in self.tiles():
-            result[rows] = tile
-        return result
 
     def _products(
         self, vectors: Tensor | None, curvature: Tensor | None, forces: Tensor | None
@@ -214,13 +203,13 @@ class KernelMatrix:
         scores, sums = self._products(vectors / sizes[0], None, forces / sizes[1])
         return scores.mul_(sizes[0]), sums * sizes[1]
 
-    def there_and_back(self, vectors: Tensor, weights: Tensor, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the scores K·vectors and Kᵀ·diag(weights)·(scores − targets), computing each tile only once."""
+    def there_and_back(self, vectors: Tensor, weights: Tensor, offsets: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the scores K·vectors and Kᵀ·diag(weights)·(scores + offsets), computing each tile only once."""
         sizes = _sizes(vectors), _sizes(weights[:, None])
-        if targets is not None:
-            sizes = torch.maximum(sizes[0], _sizes(targets) * targets.any(0)), sizes[1]
+        if offsets is not None:
+            sizes = torch.maximum(sizes[0], _sizes(offsets) * offsets.any(0)), sizes[1]
         curvature = weights / sizes[1]
-        forces = None if targets is None else (targets / -sizes[0]).mul_(curvature[:, None])
+        forces = None if offsets is None else (offsets / sizes[0]).mul_(curvature[:, None])
         scores, sums = self._products(vectors / sizes[0], curvature, forces)
         return scores.mul_(sizes[0]), sums * (sizes[0] * sizes[1])
 
