@@ -61,7 +61,7 @@ def cases(bench: Bench) -> Cases:
         ("sparse logistic labels", ca.LogisticRegression(), text, count, marks),
         ("softmax", ca.LogisticRegression(C=0.01), plain, classes, largest),
         ("a large group Lasso", ca.GroupLasso(0.002, groups=4, solver="working-set"), wide, 1, same),
-        ("a multi-task Lasso", ca.MultiTaskLasso(0.03), correlated, count, same),
+        ("a multi-task Lasso", ca.MultiTaskLasso(0.03), plain, count, same),
         (
             "groups that span tasks",
             ca.LinearModel(penalty=GroupL2(0.03, groups=4, across_outputs=True)),
