@@ -39,6 +39,9 @@ def fits(flags: Any) -> None:
         counted(f"logistic, {name}", torch_ca.LogisticRegression(C=C), X, y)
         counted(f"hinge, {name}", torch_ca.LinearSVC(C=min(C, 1), loss="hinge"), X, y)
     counted("softmax, fashion", torch_ca.LogisticRegression(C=0.01), X, fashion()[1][:_IMAGES])
+    X, y = load(flags.data, "flights")
+    counted("Lasso, flights", torch_ca.Lasso(alpha_max(X, y) / 100), X, y)
+    counted("logistic, flights", torch_ca.LogisticRegression(C=0.1), X, y)
 
 
 def outputs(flags: Any) -> None:
