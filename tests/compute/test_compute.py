@@ -149,8 +149,7 @@ def test_the_tensor_ops_make_the_same_fit(name, solver):
     )
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_merges_agree_with_the_tensor_operations(dtype):
+def test_merges_agree_with_the_tensor_operations():
     found = []
     for loops in (cpu, tensor):
         torch.manual_seed(0)
@@ -158,7 +157,7 @@ def test_merges_agree_with_the_tensor_operations(dtype):
         replica, change = torch.rand(6, dtype=torch.float64), torch.empty(5, dtype=torch.float64)
         figures = [
             loops.shared_change(shared, replica, 0.3, 0.5, change),
-            *loops.add_shared(shared, change.to(dtype), 0.2),
+            *loops.add_shared(shared, change, 0.2),
         ]
         loops.load_shared(shared, replica)
         found.append(torch.cat([change, replica, shared.weights, shared.sums, change.new_tensor(figures)]))

@@ -150,6 +150,15 @@ class Shared(NamedTuple):
     sums: Tensor
 
 
+class Lanes(NamedTuple):
+    """How rounded values share 64-bit words. Value i is in lane i // words of word i % words."""
+
+    in_a_word: int
+    bits: int  # the width of each
+    limit: int  # a value is rounded to at most this many quanta. The limit is then added, so that no lane is negative
+    quantum: float
+
+
 @dataclass
 class Width:
     """How many steps the last sweep on a GPU could take at once, so that the next one starts there."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.terms import Terms
-from .operands import Columns, Groups, Lassos, Lines, Momentum, Pairs, Shared, Steps
+from .operands import Columns, Groups, Lanes, Lassos, Lines, Momentum, Pairs, Shared, Steps
 
 
 class Backend(Protocol):
@@ -155,11 +155,20 @@ class Backend(Protocol):
         """Set `out` to factor·(the replica's weights − the shared ones + centring·γ·mean). Return Σ out² / γ."""
 
     def add_shared(self, shared: Shared, change: Tensor, multiplier_step: float) -> list[float]:
-        """Add `change`, which may be in float32, to the weights, and change / γ to the sums.
+        """Add `change` to the weights, and change / γ to the sums.
 
         Then step the weights by multiplier_step·γ·lag, where lag = sums − weights.
         Returns Σ change² / γ, ‖lag‖², and the mean's products with the weights before and with their whole move.
         """
+
+    def round_to_lanes(self, values: Tensor, lanes: Lanes, words: Tensor) -> list[float]:
+        """Round `values` into the lanes of `words`, which are zero, and leave the remainders in their place.
+
+        Returns the sum of the squares and the largest size, first of the values and then of the remainders.
+        """
+
+    def add_lanes(self, words: Tensor, lanes: Lanes, terms: int, total: Tensor) -> None:
+        """Add to `total` the values in `words`, which is the sum of `terms` results of `round_to_lanes`."""
 
     def gaps(self, terms: Terms, values: Tensor, gradient: Tensor, objective: float) -> Tensor:
         """Return each coordinate's duality gap, as `Terms.gaps` does."""

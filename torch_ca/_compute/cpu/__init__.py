@@ -10,7 +10,7 @@ from .duality import conjugate, duality, gaps, penalty
 from .grams import cross, gram, narrow_gram, pack, unpack
 from .many_lassos import descend as descend_lassos
 from .many_lassos import refresh as refresh_lassos
-from .merges import add_shared, load_shared, shared_change
+from .merges import add_lanes, add_shared, load_shared, round_to_lanes, shared_change
 from .multi_task import descend_groups
 from .places import add_at, pick, put_at, renumber, touched
 from .products import accumulate, dots, moments, multiply, tiers
@@ -20,6 +20,7 @@ __all__ = [
     "ON_CPU",
     "accumulate",
     "add_at",
+    "add_lanes",
     "add_shared",
     "conjugate",
     "cross",
@@ -42,6 +43,7 @@ __all__ = [
     "refresh_lassos",
     "renumber",
     "restrict",
+    "round_to_lanes",
     "shared_change",
     "step_pairs",
     "sweep",

@@ -1,6 +1,6 @@
 """The hot loops for CUDA tensors: Triton where it matters, and the tensor operations for the rest."""
 
-from ..merges import add_shared, load_shared, shared_change
+from ..merges import add_lanes, add_shared, load_shared, round_to_lanes, shared_change
 from ..tensor import (
     add_at,
     descend_groups,
@@ -27,6 +27,7 @@ __all__ = [
     "ON_CPU",
     "accumulate",
     "add_at",
+    "add_lanes",
     "add_shared",
     "conjugate",
     "cross",
@@ -49,6 +50,7 @@ __all__ = [
     "refresh_lassos",
     "renumber",
     "restrict",
+    "round_to_lanes",
     "shared_change",
     "step_pairs",
     "sweep",

@@ -1,6 +1,6 @@
 """The hot loops as whole-tensor operations, for any device. They are the reference for the other backends."""
 
-from ..merges import add_shared, load_shared, shared_change
+from ..merges import add_lanes, add_shared, load_shared, round_to_lanes, shared_change
 from .copies import add_at, pack, pick, put_at, renumber, restrict, take, touched, transpose, unpack
 from .descent import descend, recur, sweep
 from .duality import conjugate, duality, gaps, penalty
@@ -13,6 +13,7 @@ __all__ = [
     "ON_CPU",
     "accumulate",
     "add_at",
+    "add_lanes",
     "add_shared",
     "conjugate",
     "cross",
@@ -35,6 +36,7 @@ __all__ = [
     "refresh_lassos",
     "renumber",
     "restrict",
+    "round_to_lanes",
     "shared_change",
     "step_pairs",
     "sweep",

@@ -41,10 +41,12 @@ class Intercept(NamedTuple):
 
 
 class Frequent(NamedTuple):
-    """The frequent features. The first three vectors have an entry for each, and are the same on all ranks."""
+    """The frequent features. The first four vectors have an entry for each, and are the same on all ranks."""
 
     features: Tensor  # in rising order
     step_sizes: Tensor  # γ
+    # γ^¼, the unit in which a weight's change is rounded. Changes are alike at first, and later in proportion to √γ.
+    units: Tensor
     mean: Tensor  # zeros if `intercept` is None
     present: Tensor  # which of them this rank has among its local features
     places: Tensor  # their places among the local features
@@ -80,6 +82,17 @@ def _survey(touched: Touched, curvatures: Tensor, limit: float) -> tuple[float, 
     bulk = bulk_level(curvatures, _RANK_A_SAMPLE * samples * fraction)
     total, bulk = space.total(float(curvatures.clamp(max=limit).sum()), fraction * bulk)
     return total / samples, bulk
+
+
+def _least_curvature(each_sample: float, limit: float, smooth: bool, has_owners: bool) -> float:
+    """Return the curvature from which a feature is frequent. `each_sample` is a whole sample's, from `_survey`."""
+    least = _FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM
+    if has_owners:
+        least *= _WITH_OWNERS
+    if least >= limit:
+        return least
+    # A sample's own curvature shortens its steps, and so softens collisions. But a feature beyond the limit must lag.
+    return min(least * (1 + each_sample), limit)
 
 
 def _candidates(touched: Touched, curvatures: Tensor, least: float) -> Tensor:
@@ -129,6 +142,7 @@ def _placed(touched: Touched, features: Tensor, levels: Tensor, mean: Tensor) ->
     return Frequent(
         features=features,
         step_sizes=step_sizes,
+        units=step_sizes.sqrt().sqrt(),
         mean=mean.contiguous(),
         present=present,
         places=places,
@@ -158,8 +172,7 @@ def frequent_features(touched: Touched, curvature: float, limit: float, *, inter
     space = touched.space
     curvatures = space.agree(centred.squares(about_mean=intercept) * curvature)
     each_sample, bulk = _survey(touched, curvatures, limit)
-    usual = (_FREQUENT_FROM if smooth else _KINKED_FREQUENT_FROM) * (_WITH_OWNERS if space.is_split else 1)
-    chosen = _candidates(touched, curvatures, least=min(usual * (1 + each_sample), max(usual, limit)))
+    chosen = _candidates(touched, curvatures, _least_curvature(each_sample, limit, smooth, space.is_split))
     uncentred = 0.0  # the square of the rare features' mean, which holds Σ a back as the intercept's own step does
     if bulk > limit:
         limit = bulk

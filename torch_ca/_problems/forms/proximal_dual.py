@@ -35,22 +35,22 @@ from .frequent import frequent_features
 
 @dataclass
 class Lagging:
-    """The frequent features' part of a point. All but `own_sums` are the same on all ranks."""
+    """The frequent features' part of a point. All but `unsent` are the same on all ranks."""
 
     weights: Tensor  # w
-    sums: Tensor  # v
-    own_sums: Tensor  # this rank's part of v
+    sums: Tensor  # v, as far as it has been sent
+    unsent: Tensor  # this rank's part of γ times the rest, in `Frequent.units`
     intercept: float
     excess: float = 0.0  # Σ a·t, where t is the column of `Frequent.intercept`
 
     def copy(self) -> Lagging:
-        return replace(self, weights=self.weights.clone(), sums=self.sums.clone(), own_sums=self.own_sums.clone())
+        return replace(self, weights=self.weights.clone(), sums=self.sums.clone(), unsent=self.unsent.clone())
 
     def towards(self, other: Lagging, fraction: float) -> Lagging:
         return Lagging(
             weights=self.weights.lerp(other.weights, fraction),
             sums=self.sums.lerp(other.sums, fraction),
-            own_sums=self.own_sums.lerp(other.own_sums, fraction),
+            unsent=self.unsent.lerp(other.unsent, fraction),
             intercept=self.intercept + fraction * (other.intercept - self.intercept),
             excess=self.excess + fraction * (other.excess - self.excess),
         )
@@ -102,7 +102,6 @@ class ProximalDual:
         self.weights = loss.zeros(self.space.local_size)
         self.unsent: Tensor | None = None  # this rank's part of v − w in the rare features
         self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=float(constant.intercept[0]))
-        self.sums_are_rounded = False  # whether `lagging.sums` has come through messages in float32
         if self._intercept_penalty:  # from zero, its first moves would throw all the other weights off
             shrinking = 1 + self._intercept_penalty / (curvature * level.weight)
             self.lagging.intercept = float(level.intercept[0]) / shrinking
@@ -172,26 +171,17 @@ class ProximalDual:
             return 0.0
         return float(self.duals @ intercept.column if intercept.penalty else self.duals.sum())
 
-    def _summed(self, sums: list[float]) -> list[float]:
-        """Sum over the ranks. The same all-reduce clears v of rounding."""
-        if not self.sums_are_rounded:
-            return self.comm.sum_numbers(*sums)
-        own = self.duals.new_tensor([self._own_excess(), *sums])
-        self.lagging.sums, totals = self.comm.sum(self.lagging.own_sums, own)
-        self.sums_are_rounded = False
-        self.lagging.excess, *sums = totals.tolist()
-        return sums
-
     def _shortfall(self, change: Tensor | None) -> tuple[Tensor, list[float]]:
         """Return the frequent features' v for the duals plus `change`, as far as all ranks know it, and v·d and ‖d‖.
 
         Here d is this rank's part of what v still lacks, in all features.
         """
         known = self._dual_weights()
-        if change is None and self.unsent is None:
+        if change is None and self.unsent is None and self.comm.size == 1:
             return known, [0.0, 0.0]
         missing = torch.zeros_like(self.weights) if change is None else self.matrix.correlate(change)
         frequent = self.frequent.part_of(missing)
+        frequent.addcdiv_(self.lagging.unsent * self.frequent.units, self.frequent.step_sizes)
         missing.index_fill_(0, self.frequent.places, 0.0)
         if change is not None:
             frequent -= change.sum() * self._centre
@@ -230,10 +220,7 @@ class ProximalDual:
         return corrected_duals(self._heavy, self.terms, self.duals, wanted)
 
     def certify(self) -> Certificate:
-        """Certify the point, in a pass over this rank's rows and two all-reduces. One may hold the frequent features.
-
-        Features in huge units take a few short ones more.
-        """
+        """Certify the point, in a pass over this rank's rows and two short sums. Large-scale features take a few more."""
         loops = backend(self.duals)
         duals = self._duals_to_certify()
         self._scores_certified = None  # their memory is free for the new ones
@@ -245,7 +232,7 @@ class ProximalDual:
             loops.conjugate(self.terms, scores, 1.0),
             self._size_of_terms(),
         ]
-        norm, loss, size, *balancing = self._summed(own + (balance.sums if balance else []))
+        norm, loss, size, *balancing = self.comm.sum_numbers(*own, *(balance.sums if balance else []))
         self.objective = norm + loss
         if self.loss.loss._duals_at_bounds():
             self._scores_certified = scores
@@ -284,12 +271,11 @@ class ProximalDual:
         own = self.matrix.correlate(self.duals)
         lagging = self.lagging
         excess = own.new_tensor(self._own_excess())
-        lagging.own_sums = self.frequent.part_of(own) - excess * self.frequent.mean
-        lagging.sums, excess = self.comm.sum(lagging.own_sums.clone(), excess)
+        lagging.sums, excess = self.comm.sum(self.frequent.part_of(own) - excess * self.frequent.mean, excess)
+        lagging.unsent.zero_()
         lagging.excess = float(excess)
         self.weights = self.space.combine(own, torch.float64, lambda owned: owned[:1] * 0).sums
         self.unsent = None
-        self.sums_are_rounded = False
 
     def _set_lagging(self, weights: Tensor, intercept: float) -> None:
         """Take a model's frequent weights and its intercept."""
@@ -332,14 +318,13 @@ class ProximalDual:
         state: State = {"point": [part.to("cpu", copy=True) for part in point]}
         if not portable or self.comm.size == 1:
             unsent = self.weights[:0] if self.unsent is None else self.unsent
-            vectors = self.weights, unsent, lagging.weights, lagging.sums, lagging.own_sums
+            vectors = self.weights, unsent, lagging.weights, lagging.sums, lagging.unsent
             state["exact"] = {
                 "ranks": self.comm.size,
                 "frequent": self.frequent.features.cpu(),
                 "vectors": [vector.to("cpu", copy=True) for vector in vectors],
                 "excess": lagging.excess,
                 "intercept": lagging.intercept,
-                "rounded": self.sums_are_rounded,
             }
         return state
 
@@ -352,11 +337,12 @@ class ProximalDual:
         if self._suits(state.get("exact")):
             exact = state["exact"]
             self.duals = duals
-            self.weights, unsent, own, sums, own_sums = (part.to(self.weights, copy=True) for part in exact["vectors"])
+            self.weights, unsent, own, sums, left = (part.to(self.weights, copy=True) for part in exact["vectors"])
             self.unsent = unsent if len(unsent) else None
             intercept = exact.get("intercept", float(correction[0]))
-            self.lagging = Lagging(own, sums, own_sums, intercept=intercept, excess=exact["excess"])
-            self.sums_are_rounded = exact["rounded"]
+            if "rounded" in exact:  # earlier versions stored another vector in the last place
+                left.zero_()
+            self.lagging = Lagging(own, sums, left, intercept=intercept, excess=exact["excess"])
             return
         self._set_duals(duals)
         weights = weights[self.frequent.features]
@@ -369,6 +355,8 @@ class ProximalDual:
     def _suits(self, exact: State | None) -> bool:
         """Say whether the exact part of a state was stored with these shards, features and centring."""
         if not exact or exact["ranks"] != self.comm.size:
+            return False
+        if exact.get("rounded"):  # earlier versions summed v in float32, and kept no remainders
             return False
         # States from before this key have other owners for the features, and no centring without an intercept.
         if "intercept" not in exact and (self.space.is_split or self._intercept_penalty):

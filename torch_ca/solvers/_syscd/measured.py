@@ -175,7 +175,7 @@ class MeasuredRun(Run[ProximalDual]):
     def state(self, portable: bool) -> State:
         controls = self._controls
         own = {"damping": [controls.frequent, controls.rare], "swing": [controls.multiplier_step]}
-        return super().state(portable) | own
+        return super().state(portable) | own | {"reach": controls.reach}
 
     def load(self, state: State, portable: bool) -> None:
         """Restore a state. Earlier versions stored further entries in both lists, which are ignored."""
@@ -185,4 +185,5 @@ class MeasuredRun(Run[ProximalDual]):
             controls.frequent, controls.rare = (min(sigma, controls.replicas) for sigma in state["damping"][:2])
         if "swing" in state:
             controls.multiplier_step = state["swing"][0]
+        controls.reach = state.get("reach", 0.0)
         self._shrunk = False

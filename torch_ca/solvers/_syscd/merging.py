@@ -48,7 +48,7 @@ def usual_merges(task: Task, replicas: int) -> int:
 
 def merge_seconds(task: Task) -> float:
     frequent = min(task.features, most_frequent(task.entries)) if task.sparse else task.features
-    sending = task.message(frequent / 2)  # it travels in float32
+    sending = task.message(frequent / 2)  # rounding shortens it, but takes time too
     return sending + task.vector(_MERGE_OPERATIONS * frequent) + task.calls / 2
 
 

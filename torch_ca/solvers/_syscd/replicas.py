@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._comm.exchange import FeatureSpace, OwnedFeatures
+from ..._comm.rounded import rounded_sum
 from ..._compute import Damping, backend
 from ..._compute.threads import side_by_side
 from ..._math.terms import LOWER, UPPER
@@ -25,7 +26,6 @@ from .fixed import Node, private_copy
 from .topology import pinned
 
 _LONG_MESSAGE = 2048  # from this many numbers, a message's bytes matter as well as its latency
-_FLOAT32_RANGE = 1e12  # a message's squares neither overflow nor vanish if the baseline and its inverse are below this
 _NEGLIGIBLE = 0.1  # the remainders that a rank leaves unsent may add up to this fraction of its ‖Δ‖²
 _SURE_GAIN = 0.2  # a merged step is taken whole if it gains this fraction of ‖Σ Δ‖²
 
@@ -38,6 +38,7 @@ class Controls:
     multiplier_step: float  # in a sweep, a lagging weight moves by this times γ times its lag
     frequent: float  # σ for the frequent features
     rare: float = 1.0  # σ for the rare ones
+    reach: float = 0.0  # as `rounded_sum` takes it
 
     def follow(self, together: float, apart: float, before: float) -> float:
         """Return the next σ, from ‖Σ Δ‖² and Σ ‖Δ‖². It rises at once, and falls halfway on a logarithmic scale."""
@@ -99,11 +100,6 @@ class Replicas:
         # Once few samples move: the features' space with only their ghosts, and the weights that all ghosts last had.
         self._restricted: tuple[OwnedFeatures, Tensor] | None = None
 
-        is_in_range = 1 / _FLOAT32_RANGE < problem.baseline < _FLOAT32_RANGE
-        is_long = problem.comm.size > 1 and len(frequent.features) >= _LONG_MESSAGE
-        dtype = torch.float32 if is_in_range and is_long else torch.float64
-        self._message = frequent.mean.new_empty(len(frequent.features) + len(_Figures._fields), dtype=dtype)
-
     def _sweep_slot(self, slot: int, index: int) -> _Figures:
         problem = self._problem
         frequent = problem.frequent
@@ -135,15 +131,17 @@ class Replicas:
         change = self.each[0].change
         for replica in self.each[1:]:
             change += replica.change
-        problem.lagging.own_sums.addcdiv_(change, problem.frequent.step_sizes)
-        if problem.comm.process_group is None:
+        comm = problem.comm
+        if comm.process_group is None:
             return change, figures
-        problem.sums_are_rounded |= self._message.dtype != torch.float64
-        merged, numbers = self._message.split([len(change), len(figures)])
-        merged.copy_(change)
-        numbers.copy_(numbers.new_tensor(figures))
-        problem.comm.sum_in_place(self._message)
-        return merged, _Figures(*numbers.tolist())
+        if comm.size == 1 or len(change) < _LONG_MESSAGE:
+            message = torch.cat([change, change.new_tensor(figures)])
+            comm.sum_in_place(message)
+            return message[: len(change)], _Figures(*message[len(change) :].tolist())
+        units = problem.frequent.units
+        own = problem.lagging.unsent.addcdiv_(change, units)
+        numbers, self._controls.reach = rounded_sum(comm, own, change, figures, self._controls.reach)
+        return change.mul_(units), _Figures(*numbers)
 
     def _land(self, change: Tensor, figures: _Figures, multiplier_step: float) -> float:
         """Add a merged Δ to v and to w, and let w catch up. Returns the square of the lag."""
