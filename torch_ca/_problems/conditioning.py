@@ -20,6 +20,7 @@ class Conditioning(NamedTuple):
 
     condition: float = math.inf
     has_outliers: bool = False
+    feature_curvature: float = 0.0
 
 
 def units_differ(centred: Centred) -> bool:
@@ -42,5 +43,9 @@ def conditioning_of(touched: Touched, intercept: bool, l2: Tensor, curvature: fl
     whole_trace = float(scatter.sum())
     if not centred.data.local.sparse or units_differ(centred):
         scatter = without_outliers(scatter)
-    whole_trace, trace = touched.space.total(whole_trace, float(scatter.sum()))
-    return Conditioning(curvature * trace / ridge / centred.data.shape[0], has_outliers=whole_trace > 2 * trace)
+    whole_trace, trace, squares = touched.space.total(whole_trace, float(scatter.sum()), float(scatter @ scatter))
+    return Conditioning(
+        condition=curvature * trace / ridge / centred.data.shape[0],
+        has_outliers=whole_trace > 2 * trace,
+        feature_curvature=curvature * squares / trace / ridge if 0 < trace < math.inf else 0.0,
+    )
