@@ -96,7 +96,7 @@ def test_nccl_s_cause_is_kept(ranks):
 def wired(group):
     with (
         mock.patch.object(dist, "get_backend_config", return_value="cuda:nccl"),
-        mock.patch.dict("torch_ca._comm.communicator._states", clear=True),
+        mock.patch.dict("torch_ca._comm.transport._states", clear=True),
         mock.patch.object(torch.Tensor, "to", lambda _, device: str(device)),
     ):
         before = Communicator(group)._wire(torch.ones(1))

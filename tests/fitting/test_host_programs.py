@@ -81,7 +81,7 @@ def test_the_same_bits_under_any_settings(host):
 
 
 def without_memfd(group, X, y):
-    with mock.patch.dict(os.__dict__), mock.patch.dict("torch_ca._comm.communicator._states", clear=True):
+    with mock.patch.dict(os.__dict__), mock.patch.dict("torch_ca._comm.transport._states", clear=True):
         vars(os).pop("memfd_create", None)  # conda-forge's Python has none to begin with
         return fit_on(group, torch_ca.Ridge(), X, y).coef_
 

@@ -13,7 +13,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
-from .communicator import leave_shared_memory
+from .transport import leave_shared_memory
 
 _GRACE = 0.1  # seconds for a group's threads to let go of its last messages, even on a busy host
 
