@@ -123,12 +123,18 @@ def case(name, solver, drift=False, **settings):
     return model, X, np.sign(y) if is_classifier(model) else y
 
 
+def with_rounded_merges(group, work, *arguments):
+    with mock.patch("torch_ca.solvers._syscd.replicas._LONG_MESSAGE", 1):
+        return work(group, *arguments)
+
+
 @pytest.mark.parametrize("tol", [1e-3, 1e-10])
 @pytest.mark.parametrize(("name", "solver"), CASES)
 def test_every_certificate_is_true_on_unlike_and_empty_shards(ranks, name, solver, tol):
     model, X, y = case(name, solver, drift=True, tol=tol)
     best = objective(model, clone(model).set_params(solver="auto", tol=1e-12).fit(X, y), X, y)
-    fits = ranks(4, fit_on, model, X.tocsc() if tol > 1e-6 else X, y, "rows", [0, 700, 700, 1900, 3001])
+    cuts = [0, 700, 700, 1900, 3001]
+    fits = ranks(4, with_rounded_merges, fit_on, model, X.tocsc() if tol > 1e-6 else X, y, "rows", cuts)
     result, slack = fits[0].result_, 1e-11 * best
     assert result.converged and all(np.array_equal(fit.coef_, fits[0].coef_) for fit in fits)
     assert objective(model, fits[0], X, y) == pytest.approx(result.objective, rel=1e-11)
@@ -163,6 +169,23 @@ def test_ranks_in_date_order_converge_with_a_timestamp_column(ranks):
     found = ranks(4, fit_on, model, X, y)[0].result_
     exact = clone(model).set_params(solver="auto", tol=1e-9, max_iter=None).fit(X, y).result_
     assert found.converged and found.objective - found.gap <= exact.objective
+
+
+@pytest.mark.parametrize("name", ["logistic", "hinge"])
+def test_labels_that_change_by_date_converge_with_a_timestamp_column(ranks, name):
+    """The timestamp separates the classes, so nearly all samples lose the curvature that they began with."""
+    X = sp.hstack([clicks(1001)[0], 1.7e9 + 1000.0 * np.arange(1001)[:, None]]).tocsr()
+    y = np.where(np.arange(1001) > 850, 1.0, -1.0)
+    model = clone(MODELS[name]).set_params(solver="syscd", max_iter=150, random_state=0)
+    # A weight of 0.1 on the timestamp leaves no loss, so its penalty bounds the optimum.
+    by_timestamp = clone(model).fit(X, y)
+    alone = by_timestamp.result_
+    by_timestamp.coef_[:] = 0
+    by_timestamp.coef_[0, -1] = 0.1
+    by_timestamp.intercept_[:] = -0.1 * (1.7e9 + 850_500)
+    for result in (alone, ranks(3, with_rounded_merges, fit_on, model, X, y)[0].result_):
+        assert result.converged and result.objective <= objective(model, by_timestamp, X, y)
+        assert abs(result.objective - alone.objective) <= result.gap + alone.gap + 1e-9 * alone.objective
 
 
 def test_several_outputs_weights_and_a_column_far_from_zero(ranks):
@@ -234,7 +257,7 @@ def optimizer_steps(group, X, y, bias, is_older):
 @pytest.mark.parametrize("is_older", [False, True])
 def test_an_optimizer_resumes_exactly_and_an_older_state_nearly(ranks, bias, is_older):
     X, y = clicks()
-    (kept, resumed), (_, on_other_rank) = ranks(2, optimizer_steps, X, y > 0, bias, is_older)
+    (kept, resumed), (_, on_other_rank) = ranks(2, with_rounded_merges, optimizer_steps, X, y > 0, bias, is_older)
     assert torch.equal(resumed, on_other_rank)
     assert (kept - resumed).norm() <= (0.02 * kept.norm() if is_older else 0)
 
@@ -250,7 +273,7 @@ def on_the_stand_in(group, model, X, y):
 )
 def test_the_exchange_runs_on_a_device_where_ranks_may_round_differently(ranks, name_and_solver):
     model, X, y = case(*name_and_solver, tol=1e-3)
-    found = ranks(2, on_the_stand_in, model, X, y)[1]
+    found = ranks(2, with_rounded_merges, on_the_stand_in, model, X, y)[1]
     assert (
         found.converged
         and abs(found.objective - clone(model).set_params(tol=1e-9).fit(X, y).result_.objective) <= found.gap

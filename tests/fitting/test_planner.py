@@ -62,6 +62,21 @@ def test_plain_descent_on_the_dual_is_kept_from_columns_in_huge_units():
     assert "the working set on the dual" not in [method.label for method in ranked(task)[:4]]
 
 
+@pytest.mark.parametrize("C", [0.05, 1])
+def test_the_steps_of_l_bfgs_on_one_hot_data_are_estimated_within_a_factor_of_two(C, monkeypatch):
+    random = np.random.default_rng(0)
+    sizes = np.geomspace(4, 10_000, 16).astype(int)
+    columns = ((sizes + 1.0) ** random.random((40_001, 16)) - 1).astype(int) + sizes.cumsum() - sizes
+    X = sp.csr_matrix((np.ones(columns.size), columns.ravel(), np.arange(40_002) * 16))
+    y = X @ random.normal(0, 0.3, X.shape[1]) + random.logistic(size=40_001) > 1
+    offers, counts = [], []
+    offer_only(monkeypatch, lambda ms: offers.extend(m for m in ms if m.label == "quasi-Newton on the loss") or offers)
+    observe = Forecast.observe
+    monkeypatch.setattr(Forecast, "observe", lambda self, *seen: counts.append(seen[0]) or observe(self, *seen))
+    torch_ca.LogisticRegression(C=C).fit(X, y)
+    assert 0.5 < counts[-1] / offers[0].cost.iterations < 2
+
+
 def test_a_hinge_that_is_nearly_a_linear_program_goes_to_the_interior_point():
     assert ranked(dense(6000, 900, **HINGE, condition=1e8))[0].label == "the interior point on the loss"
 

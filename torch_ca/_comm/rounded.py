@@ -23,7 +23,7 @@ _WORD_BITS = 63  # the sign's bit stays clear, so that no sum overflows
 _OWN_BITS = 6  # for one rank's entry. With fewer, so many messages must be repeated that no bytes are saved
 # The next message's lanes hold this fraction of the largest entry. Such entries are few, and the rest get finer quanta.
 _REACH = 0.5
-_TOLERATED = 0.15  # the remainders' squares may add up to this fraction of the vectors' squares
+_TOLERATED = 0.25  # the remainders' squares may add up to this fraction of the vectors' squares
 _MOST_MESSAGES = 4  # for one sum. The second has the right quantum, and each later one gains `_OWN_BITS` bits
 
 
@@ -40,7 +40,9 @@ def lanes_for(ranks: int, reach: float) -> Lanes:
     return Lanes(in_a_word=count, bits=bits, limit=limit, quantum=reach / limit or 1.0)
 
 
-def rounded_sum(comm: Communicator, values: Tensor, total: Tensor, numbers: Sequence[float], reach: float) -> RoundedSum:
+def rounded_sum(
+    comm: Communicator, values: Tensor, total: Tensor, numbers: Sequence[float], reach: float
+) -> RoundedSum:
     """Set `total` to about the sum of `values` over the ranks, with the same bits on all, and sum `numbers`.
 
     What this rank has not sent is left in `values`. The first message clips its entries at `reach`, which must

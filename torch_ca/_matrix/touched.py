@@ -1,5 +1,6 @@
 """A rank's rows in the features that they touch, with each feature's moments at its owner."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,19 @@ class Touched(NamedTuple):
     centred: Centred
     space: FeatureSpace
     matrix: Matrix  # this rank's rows of `centred.data`, with a column for each local feature
+
+    def reweighted(self, weights: Tensor) -> "Touched":
+        """Return the same rows, with the moments that other sample `weights` give. The shift stays."""
+        centred, _ = _about_means(self.centred.data, self.space, self.matrix.moments(weights), float(weights.sum()))
+        return self._replace(centred=centred._replace(shift=self.centred.shift))
+
+
+def _about_means(data: Data, space: FeatureSpace, moments: Iterable[Tensor], weight: float) -> tuple[Centred, Tensor]:
+    """Do as `Data.about_means` does for the owned features, from this rank's local sums, squares and weight."""
+    own_sums, own_squares = moments
+    sums, total = space.reduce(own_sums, own_sums.new_tensor([weight]))
+    squares, _ = space.reduce(own_squares, total[:0])
+    return data.about_means(sums, squares, float(total))
 
 
 def replicated(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
@@ -61,13 +75,9 @@ def with_owners(data: Data, weights: Tensor | None, may_shift: bool) -> Touched:
         return replicated(data, weights, may_shift)
     space, matrix = data.remembered(split_features)
     own_weight = matrix.shape[0] if weights is None else float(weights.sum())
-    moments = data.local.moments(weights)
+    moments = [space.local_part(part) for part in data.local.moments(weights)]
     data.local.forget_moments()  # the exchange uses them up
-    own_sums, own_squares = map(space.local_part, moments)
-    del moments
-    sums, weight = space.reduce(own_sums, own_sums.new_tensor([own_weight]))
-    squares, _ = space.reduce(own_squares, weight[:0])
-    centred, far = data.about_means(sums, squares, float(weight))
+    centred, far = _about_means(data, space, moments, own_weight)
     if not may_shift or not space.total(len(far))[0]:
         return Touched(centred, space, matrix)
     whole = data.centred(weights)

@@ -45,8 +45,7 @@ class Frequent(NamedTuple):
 
     features: Tensor  # in rising order
     step_sizes: Tensor  # γ
-    # γ^¼, the unit in which a weight's change is rounded. Changes are alike at first, and later in proportion to √γ.
-    units: Tensor
+    root_steps: Tensor  # √γ
     mean: Tensor  # zeros if `intercept` is None
     present: Tensor  # which of them this rank has among its local features
     places: Tensor  # their places among the local features
@@ -142,7 +141,7 @@ def _placed(touched: Touched, features: Tensor, levels: Tensor, mean: Tensor) ->
     return Frequent(
         features=features,
         step_sizes=step_sizes,
-        units=step_sizes.sqrt().sqrt(),
+        root_steps=step_sizes.sqrt(),
         mean=mean.contiguous(),
         present=present,
         places=places,

@@ -39,7 +39,7 @@ class Lagging:
 
     weights: Tensor  # w
     sums: Tensor  # v, as far as it has been sent
-    unsent: Tensor  # this rank's part of γ times the rest, in `Frequent.units`
+    unsent: Tensor  # √γ times this rank's part of the rest, which rounding has kept out of the messages
     intercept: float
     excess: float = 0.0  # Σ a·t, where t is the column of `Frequent.intercept`
 
@@ -62,6 +62,7 @@ class ProximalDual:
     form = "dual"
     floor = resolution = 0.0
     keeps_dual = True
+    is_reconditioned = False
     objective = math.inf  # the objective at the last certificate
     _scores_certified: Tensor | None = None  # the scores there, until `take_gaps` has used them
 
@@ -80,34 +81,50 @@ class ProximalDual:
         # Even with no intercept, a model soon finds the targets' level, and there the loss is less curved.
         level = constant if intercept else loss.constant_model(intercept=True)
         curvature = min(constant.curvature, level.curvature) / ridge
-        frequent = frequent_features(touched, curvature, limit, intercept=intercept, smooth=loss.loss.smooth)
         terms = loss.dual_terms(ridge)
         assert terms is not None
         self.terms = terms
         self.loss = loss
-        self.frequent = frequent
         self._touched = touched
-        self.centred = touched.centred
         self.space = touched.space
         self.matrix = touched.matrix
-        self.data = self.centred.data
+        self.data = touched.centred.data
         self.comm = self.data.comm
         self.baseline = constant.baseline / ridge
         self.scale = scale * ridge
-        zeros = torch.zeros_like(frequent.mean)
-        self._intercept_penalty = frequent.intercept.penalty if frequent.intercept else 0.0
         self._has_intercept = intercept
-        self._centre = frequent.mean if self._has_intercept else zeros.clone()  # as a certificate sees the features
+        self._limit = limit
+        self.curvature = curvature  # a typical sample's at the start, over the penalty's
+        self._choose_steps(touched)
+        self.has_outliers = self.frequent.has_outliers(most=FEW)
         self.duals = loss.zeros(loss.size)
         self.weights = loss.zeros(self.space.local_size)
         self.unsent: Tensor | None = None  # this rank's part of v − w in the rare features
-        self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=float(constant.intercept[0]))
+        self.lagging.intercept = float(constant.intercept[0])
         if self._intercept_penalty:  # from zero, its first moves would throw all the other weights off
             shrinking = 1 + self._intercept_penalty / (curvature * level.weight)
             self.lagging.intercept = float(level.intercept[0]) / shrinking
             self.take_lagging()
+
+    def _choose_steps(self, touched: Touched) -> None:
+        """Choose the frequent features, their centre and their γ, by the moments in `touched`. They start at zero."""
+        frequent = frequent_features(
+            touched, self.curvature, self._limit, intercept=self._has_intercept, smooth=self.loss.loss.smooth
+        )
+        zeros = torch.zeros_like(frequent.mean)
+        self.frequent = frequent
+        self.centred = touched.centred
+        self.lagging = Lagging(zeros, zeros.clone(), zeros.clone(), intercept=0.0)
+        self._intercept_penalty = frequent.intercept.penalty if frequent.intercept else 0.0
+        self._centre = frequent.mean if self._has_intercept else zeros.clone()  # as a certificate sees the features
+        vars(self).pop("rare_space", None)
         self._measure_samples()
-        self._has_outliers = frequent.has_outliers(most=FEW)
+
+    def recondition(self, weights: Tensor, state: State) -> None:
+        """Choose the step sizes for samples with these `weights`, and go on from a `state` that is not portable."""
+        self.is_reconditioned = True
+        self._choose_steps(self._touched.reweighted(weights))
+        self.load(state, portable=False)
 
     @cached_property
     def rare_space(self) -> FeatureSpace:
@@ -180,12 +197,11 @@ class ProximalDual:
         if change is None and self.unsent is None and self.comm.size == 1:
             return known, [0.0, 0.0]
         missing = torch.zeros_like(self.weights) if change is None else self.matrix.correlate(change)
-        frequent = self.frequent.part_of(missing)
-        frequent.addcdiv_(self.lagging.unsent * self.frequent.units, self.frequent.step_sizes)
+        frequent = self.frequent.part_of(missing).addcdiv_(self.lagging.unsent, self.frequent.root_steps)
         missing.index_fill_(0, self.frequent.places, 0.0)
         if change is not None:
             frequent -= change.sum() * self._centre
-        if self._has_outliers:  # the ranks' parts of a correction are huge, and may cancel
+        if self.has_outliers:  # the ranks' parts of a correction are huge, and may cancel
             known += self.comm.total(frequent)
             frequent = torch.zeros_like(frequent)
         if self.unsent is not None:
@@ -207,20 +223,21 @@ class ProximalDual:
         return float(total) / least_step
 
     @cached_property
-    def _heavy(self) -> HeavyColumns:
-        mean = self.centred.mean if self._has_intercept else None
-        return HeavyColumns(LinearLoss(self.data, self.loss, mean, touched=self._touched), self.centred, most=FEW)
+    def heavy(self) -> HeavyColumns:
+        centred = self._touched.centred
+        mean = centred.mean if self._has_intercept else None
+        return HeavyColumns(LinearLoss(self.data, self.loss, mean, touched=self._touched), centred, most=FEW)
 
     def _duals_to_certify(self) -> Tensor:
         """Return the duals, corrected so that v = w in any large-scale features, which magnify their errors."""
-        if not self._has_outliers:
+        if not self.has_outliers:
             return self.duals
         parameters = F.pad(self.space.owned_of(self.weights), (0, 1))[:, None]  # the last row asks for Σ a = 0
-        (wanted,) = self.space.sum(self._heavy.own_part(parameters))
-        return corrected_duals(self._heavy, self.terms, self.duals, wanted)
+        (wanted,) = self.space.sum(self.heavy.own_part(parameters))
+        return corrected_duals(self.heavy, self.terms, self.duals, wanted)
 
     def certify(self) -> Certificate:
-        """Certify the point, in a pass over this rank's rows and two short sums. Large-scale features take a few more."""
+        """Certify the point, in a pass over this rank's rows and two short sums. Large-scale features add a few."""
         loops = backend(self.duals)
         duals = self._duals_to_certify()
         self._scores_certified = None  # their memory is free for the new ones
@@ -239,7 +256,7 @@ class ProximalDual:
         del scores
         change = balance.change(balancing) if balance else None
         moved = change
-        if self._has_outliers:
+        if self.has_outliers:
             moved = duals - self.duals if change is None else duals - self.duals + change
         known, shortfall = self._shortfall(moved)
         weights = self._model_weights()
@@ -311,12 +328,12 @@ class ProximalDual:
         return self.weights.new_zeros(self.space.width).index_copy_(0, self.space.features, self.weights)
 
     def state(self, portable: bool) -> State:
-        """Return the point. Its part "exact" suits only the same shard, and spares computing v again."""
+        """Return the point. Its part "exact" spares computing v again, for the same shard and the first step sizes."""
         lagging = self.lagging
         duals = self.data.gather_rows(self.duals) if portable else self.duals
         point = duals, self._whole_weights(portable), duals.new_tensor([self.intercept, 0.0])
         state: State = {"point": [part.to("cpu", copy=True) for part in point]}
-        if not portable or self.comm.size == 1:
+        if (not portable or self.comm.size == 1) and not self.is_reconditioned:
             unsent = self.weights[:0] if self.unsent is None else self.unsent
             vectors = self.weights, unsent, lagging.weights, lagging.sums, lagging.unsent
             state["exact"] = {
@@ -354,7 +371,7 @@ class ProximalDual:
 
     def _suits(self, exact: State | None) -> bool:
         """Say whether the exact part of a state was stored with these shards, features and centring."""
-        if not exact or exact["ranks"] != self.comm.size:
+        if not exact or exact["ranks"] != self.comm.size or self.is_reconditioned:
             return False
         if exact.get("rounded"):  # earlier versions summed v in float32, and kept no remainders
             return False

@@ -17,14 +17,16 @@ from ..._types import State
 from .._run import Run
 from .fixed import Layout, private_copy
 from .merging import Merging
+from .reconditioning import Reconditioning
 from .replicas import Controls, Replicas, Swept
 
 _WORTH_SHRINKING = 0.7  # the largest fraction of the samples that is worth sweeping again by itself
 # Limits on a round, which must end so that the samples at their bounds are looked at again.
 _MOST_SWEEPS = 40
 _MOST_EPOCHS = 3
-SWEEPS_APART = 3  # sweeps between merges of the rare features. After more, the replicas collide on those too
-_OSCILLATING = 4  # sweeps oscillate if one makes this many times the round's least progress
+SWEEPS_APART = 2  # sweeps between merges of the rare features. After more, the replicas collide on those too
+# Sweeps oscillate if one makes this many times the round's least progress. A merge of the rare features alone gives 4.
+_OSCILLATING = 16
 _STAGNANT = 0.8  # sweeps stagnate if one keeps this fraction of the progress two sweeps before
 _FAR = 0.02  # above this relative gap, it is not yet known which duals will stay at their bounds
 _RELAPSE = 4  # a gap of this many times the least so far is a relapse
@@ -32,6 +34,8 @@ _PROGRESS = 0.97  # a gap must fall below this fraction of the least so far to c
 _PATIENCE = 5  # certificates without such progress
 _LEAST_MULTIPLIER_STEP = 1 / 64
 _LONGEST_WAIT = 8  # rounds between certificates, or half of those so far
+_WAIT_ONCE_RECONDITIONED = 4  # rounds, in which the model makes most of the way that longer steps allow
+_SLOW = 0.25  # a gap above this fraction of the least so far suggests that the step sizes no longer suit
 _PROBED = 4096  # samples, whose gaps say how near to moving the others are
 _WITH_NEAREST = 1.5  # a round begins with this many times the moving samples, adding those nearest to moving
 _SPARE = 100  # a round begins with this many samples more than that
@@ -62,6 +66,8 @@ class MeasuredRun(Run[ProximalDual]):
         self._most_sweeps = _MOST_SWEEPS if problem.loss.loss._duals_at_bounds() else 1
         self._shrunk = False  # whether the last round ended on few samples
         self._checked = 0  # the round of the last certificate
+        self._reconditioning = Reconditioning(problem)
+        self._is_slow = False  # whether a certificate has just shown little progress
 
     def _deal(self, replicas: Replicas, moving: Tensor | None, random: np.random.Generator) -> None:
         waiting = iter(replicas.each)
@@ -73,21 +79,19 @@ class MeasuredRun(Run[ProximalDual]):
             for order in self._layout._orders(node, count, random, _bucket_lines(count)):
                 next(waiting).orders = (order if chosen is None else chosen.take(order)).tensor_split(self._slots)
 
-    def _first_samples(self) -> tuple[Tensor | None, float]:
-        """Return the samples that a round begins with, or None for all, and their fraction of the data.
+    def _first_samples(self) -> Tensor | None:
+        """Return the samples that a round begins with, or None for all.
 
         After a certificate they are those off their bounds, and half as many again that are nearest to moving.
         """
-        problem = self.problem
-        gaps = problem.take_gaps() if self._shrunk and self._checked == self.rounds else None
+        gaps = self.problem.take_gaps() if self._shrunk and self._checked == self.rounds else None
         if gaps is None:
-            return None, 1.0
+            return None
         threshold = 0.0
         if len(gaps):
             wanted = min(1.0, (_WITH_NEAREST * int((gaps >= 0).sum()) + _SPARE) / len(gaps))
             threshold = min(0.0, float(gaps[:: 1 + len(gaps) // _PROBED].quantile(1 - wanted)))
-        chosen = (gaps >= threshold).nonzero()[:, 0]
-        return chosen, problem.comm.sum_numbers(len(chosen))[0] / problem.data.shape[0]
+        return (gaps >= threshold).nonzero()[:, 0]
 
     def _sweep(
         self, replicas: Replicas, moving: Tensor | None, random: np.random.Generator
@@ -121,16 +125,19 @@ class MeasuredRun(Run[ProximalDual]):
 
     def round(self) -> None:
         self._progresses = []
-        moving, fraction = self._first_samples()
+        moving = self._first_samples()
+        if self._is_slow and self.problem.has_outliers and self._reconditioning.attempt():
+            self._nodes = self._layout.nodes(self.problem.columns())
+        self._is_slow = False
         random = self.random()
         replicas = Replicas(self.problem, self._nodes, self._controls)
         few_moved = moving is not None  # since the last merge of the rare features
+        samples = self.problem.data.shape[0]
         epochs = 0.0
         for count in range(1, self._most_sweeps + 1):
             swept, moving = self._sweep(replicas, moving, random)
-            epochs += fraction
-            fraction = swept.moved / self.problem.data.shape[0]
-            self._shrunk = fraction <= _WORTH_SHRINKING
+            epochs += swept.visited / samples
+            self._shrunk = swept.moved <= _WORTH_SHRINKING * samples
             self._progresses.append(swept.progress)
             if not self._shrunk or epochs > _MOST_EPOCHS or count == self._most_sweeps or self._has_settled():
                 break
@@ -164,12 +171,14 @@ class MeasuredRun(Run[ProximalDual]):
         gap = certificate.objective - certificate.bound
         if self._progresses[-1]:
             self._gap_each = gap / self._progresses[-1]
+        self._is_slow = gap > _SLOW * self._least_gap
         self._watch_gap(gap)
         return certificate
 
     def due(self) -> bool:
         """Say whether the sweeps' progress suggests a small enough gap, since a certificate reads all the data."""
-        waited = self.rounds - self._checked >= max(_LONGEST_WAIT, self._checked // 2)
+        wait = _WAIT_ONCE_RECONDITIONED if self.problem.is_reconditioned else max(_LONGEST_WAIT, self._checked // 2)
+        waited = self.rounds - self._checked >= wait
         return self._shrunk or waited or self._gap_each * self._progresses[-1] <= self.goal
 
     def state(self, portable: bool) -> State:

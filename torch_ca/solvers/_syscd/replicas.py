@@ -50,6 +50,7 @@ class Swept(NamedTuple):
     """The totals of a sweep, over all ranks."""
 
     progress: float  # Σ curvature·δ², and the square of the weights' lag
+    visited: float  # samples
     moved: float  # samples
 
 
@@ -59,6 +60,7 @@ class _Figures(NamedTuple):
     excess: float  # the change of `Lagging.excess`
     progress: float  # Σ curvature·δ²
     apart: float  # Σ ‖Δ‖²
+    visited: float  # samples
     moved: float = 0.0  # samples
 
 
@@ -123,7 +125,7 @@ class Replicas:
         excess = -centring / sigma
         if frequent.intercept is not None:
             apart += frequent.intercept.step * excess**2
-        return _Figures(excess, float(progress), apart)
+        return _Figures(excess, float(progress), apart, len(replica.orders[slot]))
 
     def _merged(self, figures: _Figures) -> tuple[Tensor, _Figures]:
         """Return Σ Δ and the figures, over all ranks."""
@@ -138,7 +140,8 @@ class Replicas:
             message = torch.cat([change, change.new_tensor(figures)])
             comm.sum_in_place(message)
             return message[: len(change)], _Figures(*message[len(change) :].tolist())
-        units = problem.frequent.units
+        # In units of √γ, errors of one size disturb the scores about equally, whatever the feature's scale.
+        units = problem.frequent.root_steps
         own = problem.lagging.unsent.addcdiv_(change, units)
         numbers, self._controls.reach = rounded_sum(comm, own, change, figures, self._controls.reach)
         return change.mul_(units), _Figures(*numbers)
@@ -165,7 +168,7 @@ class Replicas:
 
     def sweep(self, slots: int, count_moved: Callable[[], int]) -> Swept:
         """Visit each replica's `orders`, with a merge of the frequent features after each slot."""
-        progress = 0.0
+        progress = visited = 0.0
         for slot in range(slots):
             found = side_by_side(partial(self._sweep_slot, slot), len(self.each))
             own = _Figures(*map(sum, zip(*found, strict=True)))
@@ -174,7 +177,8 @@ class Replicas:
             change, figures = self._merged(own)
             lag = self._land(change, figures, self._controls.multiplier_step / slots)
             progress += figures.progress
-        return Swept(progress + lag, figures.moved)
+            visited += figures.visited
+        return Swept(progress + lag, visited, figures.moved)
 
     def merge_rare(self, few_moved: bool) -> None:
         """Merge the rare features within a round.
