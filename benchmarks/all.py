@@ -20,7 +20,7 @@ TABLES = {
     "tables": "tables.py",
     "sweep": "sweep.py --seeds 89 97",
     "regret": "regret.py --seed 43",
-    **{part: f"hosts.py --only {part}" for part in ("hosts", "searches", "counts")},
+    "hosts": "hosts.py",
     "resources": "resources.py",
     **{part: f"scaling.py --only {part}" for part in ("ranks", "spark")},
     "s-step": "s_step.py",

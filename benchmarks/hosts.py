@@ -3,6 +3,9 @@
 Each rank notes its CPU time at every collective, and the bytes that it sends. The time is the critical path of those
 notes: a collective begins when the last rank reaches it, and then takes what the link would. So the arithmetic is
 measured, with the ranks taking turns on the cores, and the link is modelled.
+
+Ranks that share a machine slow each other, so even bare passes over the rows gain less than the number of ranks. That
+ceiling is measured beside each fit.
 """
 
 import json
@@ -13,8 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
@@ -25,7 +27,7 @@ import joblib
 import numpy as np
 import torch
 from common import header, panels, peak_above, row, run_parts, torchrun
-from data import click_log, counts, embeddings, load, zipf
+from data import click_log, embeddings, zipf
 from scaling import estimator, modelled
 from sklearn.base import clone
 from torch import Tensor
@@ -35,41 +37,32 @@ from torch_ca._comm import Communicator
 from torch_ca._comm.link import Link
 from torch_ca._fitting.planner import Plan
 
+RANKS = 8
+BARE_PASSES = 4
 LINKS = {"10 Gb/s": (1e-4, 1.25e9), "1 Gb/s, 2 ms": (2e-3, 1.25e8)}  # seconds, and bytes a second
+FAST = "10 Gb/s"
 JOBS = ["logistic clicks 0.1", "logistic clicks-by-date 0.1", "L1-logistic clicks 0.05", "hinge clicks 0.02"]
 JOBS += ["logistic zipf 10", "ridge zipf 1", "Lasso zipf 100", "logistic embeddings 1"]
-COUNTED = ["logistic small-clicks 0.1", "L1-logistic small-clicks 0.05"]
-SEARCHES = {
-    "a sweep of C, 60,000 × 256, 50 classes": "sweep embeddings 0",
-    "a Lasso path for each of 300 targets, 15,000 × 2,000 booleans": "paths booleans 0",
-}
 GENERATED: dict[str, Callable[[], Any]] = {
     "clicks": lambda: click_log(2_000_000),
     "clicks-by-date": lambda: click_log(2_000_000, drift=0.3),
-    "small-clicks": lambda: click_log(500_000),
     "zipf": lambda: zipf(800_000, 300_000),
     "embeddings": lambda: embeddings(60_000, 256, 50),
-    "booleans": lambda: counts(15_000, 2000, 300, bool),
 }
 
 
 def link_bytes(call: Any, rank: int, ranks: int) -> float:
-    """That leave this rank, with ring algorithms."""
+    """Return the bytes that leave this rank in a collective, with ring algorithms."""
     size = getattr(torch, call.dtype).itemsize
     if call.name == "all-to-all":
         return float(size * (sum(call.sent) - call.sent[rank]))
     return float(size * call.numel * (ranks - 1) * (1 if call.name == "all-gather" else 2 / ranks))
 
 
-def on_rank(folder: Path, job: str) -> dict[str, Any]:
-    kind, name, strength = job.split()
-    X, y = joblib.load(folder / name, mmap_mode="r")
+def critical_path(fit: Callable[[], Any], link: tuple[float, float]) -> dict[str, float]:
+    """Run `fit` on all ranks, with the planner told of the link. Return its seconds, its traffic and its memory."""
     comm = Communicator.of()
-    model = estimator(kind, float(strength), X, y)
-    mine = slice(len(y) * comm.rank // comm.size, len(y) * (comm.rank + 1) // comm.size)
-    X, y = X[mine].copy(), np.array(y[mine])
-    some = len(y) // 4
-    clone(model).set_params(max_iter=2).fit(torch_ca.shard(X[:some]), y[:some])  # loads the kernels
+    latency, bandwidth = link
     notes = [(time.thread_time(), 0.0)]
     count = Communicator._count
 
@@ -77,46 +70,50 @@ def on_rank(folder: Path, job: str) -> dict[str, Any]:
         notes.append((time.thread_time(), link_bytes(call, comm.rank, comm.size)))
         return count(comm, call, message)
 
-    with (
-        mock.patch.object(Communicator, "_count", noted),
-        mock.patch.object(Plan, "cheapest", wraps=Plan.cheapest) as plan,
-    ):
-        extra = peak_above(lambda: model.fit(torch_ca.shard(X), y))[0]
+    stated = mock.patch.dict(os.environ, TORCH_CA_LINK=f"{latency},{bandwidth}")
+    with stated, mock.patch.object(Communicator, "_count", noted):
+        extra, _, model = peak_above(fit)
     notes.append((time.thread_time(), 0.0))
     assert model.result_.converged
-    shard = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes
-    clocks, sent, extras = (
-        np.array(part) for part in zip(*comm.notes([*zip(*notes, strict=True), extra]), strict=True)
-    )
+    clocks, sent, extras = map(np.array, zip(*comm.notes([*zip(*notes, strict=True), extra]), strict=True))
+    collectives = len(notes) - 2
+    size = float(sent.max(0).sum())
+    seconds = float(np.diff(clocks).max(0).sum()) + collectives * latency * math.log2(comm.size) + size / bandwidth
+    return {"seconds": seconds, "collectives": collectives, "bytes": size, "extra": int(extras.max())}
+
+
+def bare_seconds(X: Any) -> float:
+    """Return the mean CPU time that SciPy or NumPy takes on a rank, for a few products with its rows."""
+    vector = np.ones(X.shape[1], X.dtype)
+    start = time.thread_time()
+    for _ in range(BARE_PASSES):
+        X.T @ (X @ vector)
+    return float(np.mean(Communicator.of().notes(time.thread_time() - start)))
+
+
+def on_rank(folder: Path, job: str) -> dict[str, Any]:
+    kind, name, strength = job.split()
+    X, y = joblib.load(folder / name, mmap_mode="r")
+    comm = Communicator.of()
+    model = estimator(kind, float(strength), X, y).set_params(random_state=0)
+    mine = slice(len(y) * comm.rank // comm.size, len(y) * (comm.rank + 1) // comm.size)
+    X, y = X[mine].copy(), np.array(y[mine])
+    some = len(y) // 4
+    clone(model).set_params(max_iter=1).fit(torch_ca.shard(X[:some]), y[:some])  # loads the kernels
+    links = list(LINKS) if comm.size > 1 else [FAST]
+    with mock.patch.object(Plan, "cheapest", wraps=Plan.cheapest) as plan:
+        runs = {name: critical_path(lambda: model.fit(torch_ca.shard(X), y), LINKS[name]) for name in links}
     if comm.size == 1:
         joblib.dump(plan.call_args.args[1], folder / f"{job} task")
-    return {
-        "work": float(np.diff(clocks).max(0).sum()),
-        "collectives": len(notes) - 2,
-        "bytes": float(sent.max(0).sum()),
-        "extra": int(extras.max()),
-        "shard": shard,
-    }
+    shard = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes
+    return {**runs, "bare": bare_seconds(X), "shard": shard}
 
 
-def measured(folder: Path, ranks: int, link: tuple[float, float], jobs: list[str]) -> list[dict[str, Any]]:
-    latency, bandwidth = link
+def measured(folder: Path, ranks: int, jobs: list[str]) -> list[dict[str, Any]]:
     command = torchrun(ranks, __file__) if ranks > 1 else [sys.executable, __file__]
-    settings = {"OMP_NUM_THREADS": "1", "TORCH_CA_SHARED_MEMORY": "0", "TORCH_CA_LINK": f"{latency},{bandwidth}"}
-    settings["HOSTS_JOBS"] = json.dumps([str(folder), jobs])
+    settings = {"OMP_NUM_THREADS": "1", "TORCH_CA_SHARED_MEMORY": "0", "HOSTS_JOBS": json.dumps([str(folder), jobs])}
     lines = subprocess.check_output(command, env=os.environ | settings, text=True).splitlines()
-    runs = [json.loads(line) for line in lines if line.startswith("{")]
-    for run in runs:
-        run["seconds"] = run["work"] + run["collectives"] * latency * math.log2(ranks) + run["bytes"] / bandwidth
-    return runs
-
-
-@contextmanager
-def stored(flags: Any, jobs: list[str]) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        for name in {job.split()[1] for job in jobs}:
-            joblib.dump(GENERATED[name]() if name in GENERATED else load(flags.data, name), Path(folder, name))
-        yield Path(folder)
+    return [json.loads(line) for line in lines if line.startswith("{")]
 
 
 def _link(name: str) -> Link:
@@ -140,41 +137,28 @@ def _plot(flags: Any, tasks: dict[str, Any]) -> None:
 
 def hosts(flags: Any) -> None:
     jobs = [job for job in JOBS if flags.match in job]
-    with stored(flags, jobs) as folder:
-        alone = measured(folder, 1, LINKS["10 Gb/s"], jobs)
-        runs = {(ranks, name): measured(folder, ranks, link, jobs) for ranks in (2, 8) for name, link in LINKS.items()}
+    with tempfile.TemporaryDirectory() as place:
+        folder = Path(place)
+        for name in {job.split()[1] for job in jobs}:
+            joblib.dump(GENERATED[name](), folder / name)
+        alone, together = (measured(folder, ranks, jobs) for ranks in (1, RANKS))
         tasks = {job: joblib.load(folder / f"{job} task") for job in jobs}
-    gains = {key: [one["seconds"] / run["seconds"] for one, run in zip(alone, runs[key], strict=True)] for key in runs}
-    columns = [f"{ranks} ranks, {name}" for ranks, name in runs]
-    header("model, data, strength", "1 process (s)", *columns, "MB sent", "extra MB", "shard MB")
-    for index, job in enumerate(jobs):
-        cells = [
-            f"{gains[ranks, name][index]:.2f} ({modelled(tasks[job], ranks, _link(name)):.1f})" for ranks, name in runs
-        ]
-        last = runs[8, "1 Gb/s, 2 ms"][index]
-        sizes = [f"{last[key] / 1e6:.0f}" for key in ("bytes", "extra", "shard")]
-        row(job.replace(" ", ", "), alone[index]["seconds"], *cells, *sizes)
-    row("geometric mean", "", *(f"**{geometric_mean(each):.2f}**" for each in gains.values()), "", "", "")
-    row("worst", "", *(f"**{min(each):.2f}**" for each in gains.values()), "", "", "")
+    titles = [job.replace(" ", ", ") for job in jobs]
+
+    header("model, data, strength", "1 process (s)", "ceiling", *LINKS, f"planner's estimate at {FAST}")
+    gains = []
+    for job, title, one, many in zip(jobs, titles, alone, together, strict=True):
+        ceiling = min(RANKS, one["bare"] / many["bare"])
+        fits = [one[FAST]["seconds"] / many[name]["seconds"] for name in LINKS]
+        gains.append([ceiling, *fits, modelled(tasks[job], RANKS, _link(FAST))])
+        row(title, one[FAST]["seconds"], *(f"{gain:.1f}" for gain in gains[-1]))
+    row("geometric mean", "", *(f"**{geometric_mean(column):.1f}**" for column in zip(*gains, strict=True)))
+
+    header("model, data, strength", "collectives", "MB sent", "extra MB of memory", "MB in the shard")
+    for title, many in zip(titles, together, strict=True):
+        run = many[FAST]
+        row(title, run["collectives"], *(f"{size / 1e6:.0f}" for size in (run["bytes"], run["extra"], many["shard"])))
     _plot(flags, {job: tasks[job] for job in jobs if job in (JOBS[0], JOBS[2], JOBS[4], JOBS[-1])})
-
-
-def searches(flags: Any) -> None:
-    jobs = list(SEARCHES.values())
-    with stored(flags, jobs) as folder:
-        alone, pair = (measured(folder, ranks, LINKS["10 Gb/s"], jobs) for ranks in (1, 2))
-    header("search", "1 process (s)", "2 ranks, 10 Gb/s: times as fast")
-    for title, one, two in zip(SEARCHES, alone, pair, strict=True):
-        row(title, one["seconds"], f"{one['seconds'] / two['seconds']:.2f}")
-
-
-def counted(flags: Any) -> None:
-    with stored(flags, COUNTED) as folder:
-        runs = {ranks: measured(folder, ranks, LINKS["1 Gb/s, 2 ms"], COUNTED) for ranks in (8, 32)}
-    header("model, data, strength", "ranks", "collectives", "MB sent by one rank")
-    for index, job in enumerate(COUNTED):
-        for ranks, run in runs.items():
-            row(job.replace(" ", ", "), ranks, run[index]["collectives"], f"{run[index]['bytes'] / 1e6:.1f}")
 
 
 if __name__ == "__main__" and "HOSTS_JOBS" in os.environ:
@@ -185,4 +169,4 @@ if __name__ == "__main__" and "HOSTS_JOBS" in os.environ:
             if os.environ.get("RANK", "0") == "0":
                 print(json.dumps(found), flush=True)
 elif __name__ == "__main__":
-    run_parts(__doc__, {"hosts": hosts, "searches": searches, "counts": counted})
+    run_parts(__doc__, {"hosts": hosts})

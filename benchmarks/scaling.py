@@ -17,7 +17,6 @@ import torch
 import torch.distributed as dist
 from common import best_of, header, row, run_parts, timed, torchrun
 from data import alpha_max, find, load, policies
-from sklearn.model_selection import ShuffleSplit
 
 import torch_ca as ca
 from torch_ca._comm.link import Link
@@ -33,12 +32,7 @@ _ENOUGH = 6  # seconds, after which a job is not repeated
 
 
 def estimator(kind: str, strength: float, X: Any, y: Any) -> Any:
-    """`strength` is C, or alpha; for the Lasso, the divisor of α_max. A sweep or paths have their own."""
-    one_split = ShuffleSplit(1, test_size=0.2, random_state=0)
-    if kind == "sweep":
-        return ca.LogisticRegressionCV(Cs=np.geomspace(1e-3, 1e3, 13), cv=one_split, scoring="neg_log_loss", patience=2)
-    if kind == "paths":
-        return ca.LassoCV(alphas=np.geomspace(0.5, 0.005, 30), cv=one_split, alpha_per_target=True)
+    """`strength` is C, or alpha; for the Lasso, the divisor of α_max."""
     if kind in ("Lasso", "ridge", "Poisson"):
         made = {"Lasso": ca.Lasso, "ridge": ca.Ridge, "Poisson": ca.PoissonRegressor}[kind]
         return made(alpha=alpha_max(X, y) / strength if kind == "Lasso" else strength)
