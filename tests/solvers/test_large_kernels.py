@@ -54,6 +54,20 @@ def test_steps_take_float32_and_few_samples_and_reach_the_optimum(name):
         assert min(int(call.args[1].sum()) for call in subset.call_args_list) < len(X) / 2
 
 
+def test_costly_rows_are_kept_until_the_support_vectors_outgrow_the_budget():
+    rows = np.tile(X, 30)
+    settings = {"gamma": 0.01, "C": 3.0, "tol": 1e-9}
+    peer = svm.SVC(**settings).fit(rows, Y > 1)
+    for budget, shrinks in ((1_500_000, False), (600_000, True)):
+        with (
+            mock.patch("torch_ca.solvers._working_set.kernel_rows._BLOCK", 64),
+            watched(SplitSamples, "subset") as subset,
+        ):
+            model = torch_ca.SVC(memory_budget=budget, **settings).fit(rows, Y > 1)
+        assert subset.called == shrinks and model.result_.converged
+        assert scores(model, rows) == pytest.approx(scores(peer, rows), abs=1e-3)
+
+
 @pytest.mark.parametrize("name", ["one target", "targets", "svc"])
 def test_on_ranks_and_through_a_checkpoint(ranks, name, tmp_path):
     model, peer, y = case(name)

@@ -233,6 +233,9 @@ class SplitSamples(KernelQuadratic):
             self._cache = _RowCache(self.size, self.shared_vector_size, budget, self._dtype, self.device)
             self._cache.computed.fill_(self.value_flops >= _COSTLY)
 
+    def forget_rows(self) -> None:
+        self._cache = None
+
     def samples(self, which: Tensor, shared_vectors: Sequence[Tensor] = ()) -> tuple[Matrix, list[Tensor]]:
         """Gather the samples `which`, in rising order, on every rank, with their entries of each shared vector."""
         span = self.data.span

@@ -103,6 +103,12 @@ class KernelRun(Run[Problem]):
 
 
 class ShrinkingRun(KernelRun):
+    """A run that leaves out settled samples.
+
+    Costly kernel values should not be made a second time for a certificate. So with those it begins to shrink only
+    once the support vectors' rows outgrow the cache.
+    """
+
     problem: KernelDual
     _part: Problem  # over the samples in play
     _places: Tensor  # the places of those samples among all
@@ -111,6 +117,7 @@ class ShrinkingRun(KernelRun):
         super().__init__(problem, seed, budget)
         assert isinstance(problem.quadratic, SplitSamples)
         self._float32 = bool(problem.comm.agree_on(problem.quadratic.float32_error <= _FLOAT32_ERROR)[0])
+        self._shrinks = problem.quadratic.is_cheap
         self._estimated_gap = math.inf
         self._checked = 0  # the round of the last certificate
 
@@ -150,7 +157,19 @@ class ShrinkingRun(KernelRun):
         smaller.augmentation = part.augmentation
         self._places = self._places[which]
 
+    def _has_outgrown_cache(self) -> bool:
+        kernel = self.problem.quadratic
+        assert isinstance(kernel, SplitSamples)
+        (support,) = kernel.comm.agree_on(int(self.problem.point.coefficients.count_nonzero()))
+        if 8 * (support + self.size) * max(kernel.data.sizes) <= self._cache_bytes:
+            return False
+        kernel.forget_rows()
+        return True
+
     def round(self) -> None:
+        self._shrinks = self._shrinks or self._has_outgrown_cache()
+        if not self._shrinks:
+            return super().round()
         self.problem.expect_drift()
         if (self.rounds - self._checked) % _SHRINKS_EVERY == 0:
             self._leave_out_settled()
@@ -166,7 +185,7 @@ class ShrinkingRun(KernelRun):
 
     def due(self) -> bool:
         is_overdue = self.rounds - self._checked >= max(_LONGEST_WAIT, self._checked)
-        return is_overdue or self._estimated_gap <= _OF_GOAL * self.goal
+        return is_overdue or not self._shrinks or self._estimated_gap <= _OF_GOAL * self.goal
 
     def state(self, portable: bool) -> State:
         return super().state(portable) | {"float32": self._float32}
@@ -182,14 +201,6 @@ def _block_size(problem: Problem, budget: int) -> int:
 
 
 def kernel_run(problem: Problem, seed: int, budget: int) -> KernelRun:
-    """Start a run. A large problem shrinks, unless its kernel values are costly and a cache holds them all.
-
-    In that case none should be computed a second time for a certificate.
-    """
-    kernel = problem.quadratic
-    assert isinstance(kernel, SplitSamples) and isinstance(problem, KernelDual)
     is_large = problem.size > _SHRINKS_FROM * _block_size(problem, budget) and not problem.terms.is_quadratic
-    all_rows_fit = 8 * problem.size * max(kernel.data.sizes) <= budget
-    if is_large and (kernel.is_cheap or not all_rows_fit):
-        return ShrinkingRun(problem, seed, budget)
-    return KernelRun(problem, seed, budget)
+    assert isinstance(problem, KernelDual)
+    return ShrinkingRun(problem, seed, budget) if is_large else KernelRun(problem, seed, budget)
