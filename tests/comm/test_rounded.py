@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_ca._comm import Communicator
+from torch_ca._comm.exchange import FeatureSpace
 from torch_ca._comm.rounded import lanes_for, rounded_sum
 from torch_ca._compute import cpu, tensor
 
@@ -63,3 +64,20 @@ def test_no_lane_overflows_when_every_rank_is_at_the_limit(loops, size):
     torch.testing.assert_close(total / size, given.clamp(-2, 2), rtol=0, atol=2 / 60)
     torch.testing.assert_close(total / size + values, given)
     assert figures == pytest.approx([float(given @ given), 5, float(values @ values), 3])
+
+
+def reduced_in_float32(group, values, numbers):
+    space = FeatureSpace(Communicator(group), values.shape[1])
+    own = (torch.from_numpy(part[dist.get_rank(group)]) for part in (values, numbers))
+    return *(part.numpy() for part in space.reduce(*own, torch.float32)), space.comm.collectives, space.comm.bytes_sent
+
+
+def test_numbers_keep_every_bit_beside_a_matrix_in_float32(ranks):
+    random = np.random.default_rng(0)
+    values = random.normal(size=(3, 2001, 5))
+    numbers = random.normal(size=(3, 4)) * [1, 1e300, 1e-300, 0]
+    numbers[:, 3] = 1.0, np.inf, -2.0
+    for sums, totals, collectives, sent in ranks(3, reduced_in_float32, values, numbers):
+        np.testing.assert_allclose(sums, values.sum(0), atol=1e-6)
+        np.testing.assert_array_equal(totals, numbers[0] + numbers[1] + numbers[2])
+        assert collectives == 1 and sent < 4.1 * sums.size

@@ -22,6 +22,7 @@ from .communicator import Communicator
 # A block of a bitmap covers 64 features. A message then reads whole cache lines of a vector, and skips the others.
 _BLOCK_BYTES = 8
 _FEWEST_BLOCKS = 64  # each rank gets at least this many, so that their loads are even
+_PIECES = 4  # the 16-bit pieces of a float64
 _GATHERED_BYTES = 2**24  # gathered at a time, so that a rank holds little more than the whole model
 
 
@@ -79,8 +80,16 @@ class FeatureSpace:
 
     def reduce(self, local: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """Sum `local` over the ranks for its owners, and `numbers` for all. `local` may travel as `dtype`."""
-        sums, numbers = self.comm.sum(local, numbers, may_hop=True)
-        return sums, numbers
+        comm = self.comm
+        if dtype != torch.float32 or comm.size == 1 or not 0 < _PIECES * comm.size * len(numbers) < local.numel() / 2:
+            sums, numbers = comm.sum(local, numbers, may_hop=True)
+            return sums, numbers
+        # The numbers keep their precision. A rank writes their bits in its own row, in pieces that float32 holds.
+        table = local.new_zeros(comm.size, _PIECES * len(numbers), dtype=dtype)
+        table[comm.rank] = numbers.contiguous().view(torch.int16)
+        sums, table = comm.sum(local.to(dtype), table, may_hop=True)
+        first, *others = table.short().view(torch.float64)
+        return sums.to(local.dtype), sum(others, first)
 
     def spread(self, owned: Tensor, numbers: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """Return the owners' values as a local vector, and the `total` of `numbers`. `dtype` must be exact for them."""

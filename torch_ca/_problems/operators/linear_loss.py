@@ -209,9 +209,8 @@ class LinearLoss:
         if self.features is not None:
             correlations = correlations[self.features]
         numbers = self.data.share(torch.cat([part.reshape(-1) for part in sums]))
-        correlations, numbers = self.space.reduce(
-            self.data.part(correlations.T).T, numbers, self.message_precision(float32)
-        )
+        dtype = self.message_precision(float32) if self.space.is_split else self.precision(float32)
+        correlations, numbers = self.space.reduce(self.data.part(correlations.T).T, numbers, dtype)
         pieces = numbers.split([part.numel() for part in sums])
         total, *sums = (piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True))
         return self.space.agree(self.centred(correlations, total)), sums
