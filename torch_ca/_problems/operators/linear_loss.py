@@ -25,7 +25,9 @@ from ..samples import ALL, Damping, SampleLoss
 _PIECE_BYTES = 2**24  # each thread's dense rows of this size stay in cache from one product to the next
 _PIECE_SCORES = 2**16  # the loss's temporaries for this many scores stay in cache too
 _FEWEST_ROWS = 256
-_SPARSE_PIECE = 16  # a piece has this many entries for each feature, since it adds up a gradient of its own
+# A piece adds up a gradient of its own, so it has at least this many sparse entries, or dense rows, for each feature.
+_SPARSE_PIECE = 16
+_DENSE_PIECE = 4
 
 # A visit maps some rows and their scores to a vector for each output, to correlate the features with, and other sums.
 Visited = tuple[Tensor | None, Sequence[Tensor]]
@@ -95,7 +97,7 @@ class LinearLoss:
         if matrix.sparse:
             size = max(size, _SPARSE_PIECE * width * rows // max(1, matrix.entries))
         else:
-            size = min(size, _PIECE_BYTES // (width * matrix.entry_bytes))
+            size = min(max(size, _DENSE_PIECE * width), _PIECE_BYTES // (width * matrix.entry_bytes))
         size = max(_FEWEST_ROWS, thread_count() * size)
         if size >= rows:
             return [(ALL, matrix)]
