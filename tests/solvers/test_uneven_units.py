@@ -162,3 +162,27 @@ def test_softmax_with_a_gram_matrix_for_each_class():
 
     assert ours.result_.converged and ours.result_.details["steps"] <= 60
     assert value(ours) - value(theirs) <= ours.result_.gap
+
+
+def test_a_line_search_finds_the_minimum_where_the_loss_vanishes_long_before_the_full_step():
+    """Far more features than samples separate the classes at once. A parabola then takes about 100 steps."""
+    X, _ = sparse_problem(190, 8000, 0.1)
+    y = np.arange(190) % 3
+    model = torch_ca.LogisticRegression(C=8, solver=QuasiNewton()).fit(X, y)
+    theirs = linear_model.LogisticRegression(C=8, tol=1e-8, max_iter=1000).fit(X, y)
+    assert model.predict_proba(X) == pytest.approx(theirs.predict_proba(X), abs=1e-3)
+    assert model.result_.details["steps"] < 40
+
+
+def test_newton_samples_more_rows_once_it_has_missed_what_tells_two_features_apart():
+    random = np.random.default_rng(0)
+    half = random.random((20_011, 60)) < 0.2
+    X = sp.csr_matrix(np.c_[half, half ^ (random.random(half.shape) < 2e-4)]).astype(float)
+    scores = X @ random.normal(size=120) + random.logistic(size=20_011)
+    y = scores > np.quantile(scores, 0.9)
+    sampled, exact = (
+        torch_ca.LogisticRegression(C=100, l1_ratio=1, solver=Newton(sampled=flag), random_state=0).fit(X, y).result_
+        for flag in (True, False)
+    )
+    assert sampled.objective == pytest.approx(exact.objective, rel=1e-3)
+    assert sampled.details["steps"] < 2 * exact.details["steps"]

@@ -32,6 +32,7 @@ _STEEP = 0.15  # a longer step is tried while the slope keeps this fraction of t
 _EXTENSION = 1.7  # the factor on the length at each such try
 _LONGEST = 8
 _FAR_FROM_GOAL = 3  # a step may be extended only if its predicted decrease is this many times the goal
+_HOPELESS = 0.5  # a first gap above this fraction of the baseline proves hardly more than the loss's floor does
 _MOST_OPTIMISM = 1e4  # beyond it, a goal would be lost in the rounding of float32 products
 NOISE = 1e-14  # the relative rounding error of an objective
 LEAST_ROUNDED = 0.03
@@ -65,14 +66,25 @@ class LossRun(Run[Composite]):
 
     def certify(self) -> Certificate:
         """Certify the point. At zero, skip the Hessian that unpenalised features need, as it would prove little."""
-        self.problem.thorough = self.rounds > 0 or bool(self.problem.coefficients.any())
-        if not self.rounds and self.problem.fit_intercept:  # the constant model's slopes are balanced: one pass serves
-            self.problem.evaluation()
+        problem = self.problem
+        loss = problem.loss.loss
+        problem.thorough = self.rounds > 0 or bool(problem.coefficients.any())
+        if not self.rounds and problem.fit_intercept:  # the constant model's slopes are balanced: one pass serves
+            problem.evaluation()
+        if not problem.thorough and loss.smooth and loss._trusted and self.whole_gap() > _HOPELESS * problem.baseline:
+            return self._unproved()
         certificate = super().certify()
         gap = certificate.objective - certificate.bound
         if 0 < self._estimated_gap <= self.goal < gap < math.inf:
             self._optimism = min(max(2 * self._optimism, gap / self._estimated_gap), _MOST_OPTIMISM)
         return certificate
+
+    def _unproved(self, float32: bool = False) -> Certificate:
+        """Return the objective with no lower bound, which takes no further pass."""
+        problem = self.problem
+        (penalty,) = problem.space.total(problem.penalty(problem.parameters))
+        (problem.objective,) = problem.comm.agree_on(problem.evaluation(float32).value + penalty)
+        return Certificate(problem.objective, -math.inf)
 
     def due(self) -> bool:
         return self._estimated_gap <= self.goal or self.rounds % self.certify_every == 0
@@ -98,11 +110,11 @@ class LossRun(Run[Composite]):
         gap = side.estimated_gap(block.known.value - self.problem.floor)
         return gap if block.model.space.is_split else self.problem.comm.agree_on(gap)[0]
 
-    def expect(self, block: Block, still_to_fall: float) -> None:
+    def expect(self, block: Block, still_to_fall: float, may_correct: bool = True) -> None:
         """Estimate the gap at a block's point. `still_to_fall` stands in for unpenalised and heavy coordinates."""
         self._estimated_gap = self.estimate_gap(block)
         # Near kinks, steps can be tiny far from the stand-in's minimum, and a round that ended there would narrow it.
-        may_correct = block.is_whole and self.problem.loss.loss.smooth
+        may_correct &= block.is_whole and self.problem.loss.loss.smooth
         if block.terms.free_count(block.parameters[:-1].numel()):
             self._estimated_gap = max(self._estimated_gap, still_to_fall)
         elif may_correct and still_to_fall <= self.goal < self._estimated_gap / _WORTH_CORRECTING:
@@ -181,11 +193,13 @@ class LossRun(Run[Composite]):
             rise, there = self.problem.comm.agree_on(rise, there + penalty_change + curvature * (length - 0.5))
             falls = rise <= _SUFFICIENT * length * first + NOISE * abs(value)
             is_flat = abs(there) <= -_FLAT * first or (length == 1 and there <= -_FLAT_AT_FULL_STEP * first)
+            # Where the loss vanishes at once, every later slope looks flat, however far the penalty has overshot.
+            overshoots = there * (length - low[0]) > _FLAT * (value - self.problem.floor + rise)
             if falls and may_extend and length < _LONGEST and there < _STEEP * first and math.isinf(high[0]):
                 low = length, there
                 length *= _EXTENSION
                 continue
-            if falls and (is_flat or search > _EXACT_SEARCHES):
+            if falls and ((is_flat and not overshoots) or search > _EXACT_SEARCHES):
                 return length
             if falls and there < 0:
                 low = length, there
@@ -193,6 +207,8 @@ class LossRun(Run[Composite]):
                 high = length, there
             # The secant's root, as a fraction of the bracket.
             root = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) and high[1] > 0 else 0.0
+            if overshoots:  # the slope may have levelled off, and the secant would then hardly move
+                root = min(root, 0.5)
             length = low[0] + (high[0] - low[0]) * min(max(root, _OFF_THE_ENDS), 1 - _OFF_THE_ENDS)
         return low[0]
 

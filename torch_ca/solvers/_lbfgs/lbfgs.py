@@ -44,6 +44,7 @@ _ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achiev
 _LEAST_SHRINK = 0.01  # the least factor on a trial's length, for the next trial
 _MOST_SHRINK = 0.5
 _OVERFLOW_SHRINK = 0.05
+_MOST_SEARCHED = 0.9  # a trial that rounding alone has failed is shortened too
 # Mixed precision.
 _FLOAT32_UNTIL = 1e-6  # the gap, relative to the loss, down to which float32 serves
 # The loss counts as at least this fraction of the baseline: separated samples' losses vanish, but their rounding does
@@ -216,9 +217,7 @@ class QuasiNewtonRun(LossRun):
         problem = self.problem
         is_warm = self.rounds == 0 and self._float32 and problem.loss.loss.smooth and problem.has_moved
         if is_warm and self.whole_gap(float32=True) > _FAR * problem.resolution:
-            (penalty,) = problem.space.total(problem.penalty(problem.parameters))
-            problem.objective = problem.evaluation(float32=True).value + penalty
-            return Certificate(problem.objective, -math.inf)
+            return self._unproved(float32=True)
         return super().certify()
 
     def round(self) -> None:
@@ -309,12 +308,24 @@ class QuasiNewtonRun(LossRun):
                     turn = point / group_norms(terms, point) - values / group_norms(terms, values)
                     change += (terms.fields[RADIUS] * turn).nan_to_num(0.0)
                 return _Step(point.view_as(block.parameters), reached, step, change, decrease, length, earlier_gap)
-            if math.isfinite(decrease):
-                minimum = predicted / (2 * (predicted - decrease))  # from the interpolating parabola
-                length *= min(_MOST_SHRINK, max(minimum, _LEAST_SHRINK))
-            else:
-                length *= _OVERFLOW_SHRINK
+            length *= self._shortening(block, step, reached, _Trial(*agreed[:4]), decrease)
         return None
+
+    def _shortening(self, block: Block, step: Tensor, reached: Evaluation, trial: _Trial, decrease: float) -> float:
+        """Return the factor on a `step` that has failed."""
+        terms = block.padded_terms
+        space = block.model.space
+        if not math.isfinite(decrease):
+            return _OVERFLOW_SHRINK
+        if terms.is_unconstrained and not space.copies_may_differ:
+            # The step is straight, so its scores show the loss all along it. A parabola would misjudge a loss that is
+            # flat at first and then steep, as on separated samples.
+            (bend,) = space.total(float((terms.fields[L2] * step) @ step))
+            slope = -trial.predicted - trial.penalty_rise
+            change = reached.scores - block.known.scores
+            return min(_MOST_SEARCHED, self.step_length(block.known, change, slope, trial.penalty_rise, bend))
+        minimum = trial.predicted / (2 * (trial.predicted - decrease))  # of the interpolating parabola
+        return min(_MOST_SHRINK, max(minimum, _LEAST_SHRINK))
 
     def state(self, portable: bool) -> State:
         classes = [self._by_class, self._steps_before_classes]

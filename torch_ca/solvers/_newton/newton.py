@@ -35,6 +35,10 @@ _FEWEST_SAMPLED_STEPS = 3  # the BFGS updates need a few to make up for the samp
 _MOST_BLOCKS = 20  # a budget that holds only some features allows up to this many times the rounds
 _EXPECTED_RATE = 0.3  # steps shrink by this factor on a good Hessian. If they shrink more slowly, the sample grows
 _SAMPLE_GROWTH = 1.5
+# A step that is cut to this length has run along a direction that the sample missed, such as the difference of two
+# nearly equal features. Damping would not find it, so the sample grows instead.
+_MISLED = 0.1
+_MISLED_GROWTH = 10
 _MOST_DISAGREEMENT = 20  # a step whose curvature differs from the Hessian's by a larger factor is taken for noise
 _STEP_RATIO = 1e-8  # a step's own problem is solved once a pass makes this fraction of the first one's progress
 _CERTIFY_EVERY = 8  # rounds
@@ -71,8 +75,8 @@ class NewtonRun(LossRun):
             row_flops = _FLOPS_A_PASS * row_entries**2 / 2
         return _FLOPS_A_PASS * samples * (row_entries + _LOSS_ENTRIES * outputs) / row_flops
 
-    def _hessian(self, block: Block) -> tuple[Tensor, int]:
-        """Return the block's Hessian, and how many steps it is worth, judged by its cost relative to a pass."""
+    def _hessian(self, block: Block) -> tuple[Tensor, int, bool]:
+        """Return the block's Hessian, how many steps its cost is worth, and whether it is from a sample."""
         problem = self.problem
         model = block.model
         scores = block.known.scores
@@ -95,7 +99,7 @@ class NewtonRun(LossRun):
         steps = 1 if self.full_precision else min(_MOST_STEPS, 1 + int(2 * count / in_a_pass))
         if count < samples:
             steps = max(steps, _FEWEST_SAMPLED_STEPS)
-        return matrix, steps
+        return matrix, steps, count < samples
 
     def _advance(self, block: Block, step: Step, is_complete: bool) -> tuple[float, Evaluation]:
         """Return the step's length, and the loss there. A full step, the usual case, takes one pass.
@@ -116,37 +120,46 @@ class NewtonRun(LossRun):
             return 0.0, known
         return length, model.evaluate(step.change, torch.add(known.scores, change, alpha=length))
 
-    def _is_hessian_spent(self, block: Block, falls: list[float], length: float) -> bool:
-        """Update the estimate of the gap, and say whether the round should end."""
+    def _is_hessian_spent(self, block: Block, falls: list[float], length: float, steps: int) -> bool:
+        """Update the estimate of the gap, and say whether the round should end.
+
+        A Hessian serves for `steps` steps, and for a smooth loss for more, while they shrink as on a good one.
+        """
         rate = falls[-1] / falls[-2] if len(falls) > 1 and falls[-2] > 0 else 1.0
-        self.expect(block, falls[-1] * min(1.0, rate))
+        is_quick = rate < _EXPECTED_RATE and steps > 1 and block.model.loss.loss.smooth
+        # A quick step costs one pass, and correcting the dual point several.
+        self.expect(block, falls[-1] * min(1.0, rate), may_correct=not is_quick)
         is_slow = length < 0.5 or (len(falls) > 1 and falls[-1] > 0.5 * falls[-2])
-        return self._estimated_gap <= self.inner_goal or is_slow
+        return self._estimated_gap <= self.inner_goal or is_slow or (len(falls) >= steps and not is_quick)
 
     def round(self) -> None:
         problem = self.problem
         block = self.working_set(problem.evaluation(), self._most)
         is_complete = int(block.parameters.count_nonzero()) == int(problem.parameters.count_nonzero())
-        matrix, steps = self._hessian(block)
+        matrix, steps, is_sample = self._hessian(block)
         padded = terms_for_kernels(block)
         ratio = 0.0 if self.full_precision else _STEP_RATIO
         falls = []
         moved = False
-        for _ in range(steps):
+        for _ in range(_MOST_STEPS):
             step = newton_step(matrix, padded, block, ratio, self.random)
             self.counters["steps"] += 1
             falls.append(step.fall)
             length, reached = self._advance(block, step, is_complete)
-            self._damping = adapted(self._damping, length)
+            is_misled = is_sample and length < _MISLED and problem.loss.loss.smooth
+            if not is_misled:
+                self._damping = adapted(self._damping, length)
             if not length:
                 break
             moved |= bool(step.change.any())
             _correct(matrix, length * step.change.flatten(), (reached.gradient - block.known.gradient).flatten())
             block.parameters = torch.lerp(block.parameters, step.proposal, length)
             block.known = reached
-            if self._is_hessian_spent(block, falls, length):
+            if self._is_hessian_spent(block, falls, length, steps):
                 break
-        if len(falls) > 2 and falls[-1] > _EXPECTED_RATE ** (len(falls) - 1) * falls[0]:
+        if is_misled:
+            self._boost *= _MISLED_GROWTH
+        elif len(falls) > 2 and falls[-1] > _EXPECTED_RATE ** (len(falls) - 1) * falls[0]:
             self._boost *= _SAMPLE_GROWTH
         (block.parameters,) = problem.comm.agree(block.parameters)
         block.store_in(problem)
