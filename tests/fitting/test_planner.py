@@ -1,6 +1,7 @@
 """The causes of regret: a method that is not on offer, a cost that misses how work grows, a late hand-over."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -81,8 +82,14 @@ def test_a_hinge_that_is_nearly_a_linear_program_goes_to_the_interior_point():
     assert ranked(dense(6000, 900, **HINGE, condition=1e8))[0].label == "the interior point on the loss"
 
 
-def test_a_gram_matrix_is_not_formed_for_a_few_wanted_features():
-    assert ranked(dense(10**5, 800, **LASSO, wanted_features=3))[0].label == "the working set on least squares"
+def test_the_logistic_dual_is_not_priced_as_if_a_linear_solve_could_finish_it():
+    task = dense(129, 7, has_dual=True, condition=2, has_outliers=True)
+    assert ranked(task)[0].form is Form.LOSS
+
+
+def test_a_dense_ridge_with_a_weak_penalty_is_factorised():
+    task = dense(1814, 10_346, least_squares=True, has_dual=True, condition=40)
+    assert ranked(task)[0].label == "Cholesky on the dual"
 
 
 def table(samples=601, features=41):
@@ -174,3 +181,19 @@ def test_a_cost_follows_the_settings_that_will_run():
     assert offer.cost == offer.solver._cost(task)
     few, many = (SySCD(1, merges=merges)._cost(task).seconds for merges in (30, 60))
     assert few < many
+
+
+def test_a_working_set_s_hard_blocks_bring_the_hand_over_forward(monkeypatch):
+    """With a column in huge units, every round on the logistic dual runs out of passes."""
+
+    def dual_first(methods):
+        labelled = {method.label: method for method in methods}
+        dual, finish = labelled["the working set on the dual"], labelled["Newton on the loss"]
+        return [replace(dual, cost=Cost(1.0, 4)), replace(finish, cost=Cost(1.1, 7))]
+
+    offer_only(monkeypatch, dual_first)
+    X, y = table(129, 7)
+    X[:, 0] *= 1e4
+    result = torch_ca.LogisticRegression(random_state=0).fit(X, y > 0).result_
+    assert result.converged
+    assert int(re.search(r"After (\d+) rounds", result.plan)[1]) < 6  # counted by rounds alone, it takes 12

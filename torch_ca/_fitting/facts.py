@@ -1,6 +1,5 @@
 """The facts of an objective that the methods' offers and costs depend on."""
 
-import math
 from dataclasses import replace
 
 from .._problems.centres_objective import CentrePairs, CentresObjective
@@ -11,25 +10,12 @@ from .._problems.problem import Answer
 from ..losses import Hinge
 from ..solvers._task import Task
 
-_COUNTED_FROM = 200  # features, whose Gram matrix takes some ten passes' time
-
-
-def _is_worth_counting(objective: Objective) -> bool:
-    """Return whether a pass that counts the wanted features is far shorter than the Gram matrix that it may spare."""
-    data = objective.data
-    samples, features = data.shape
-    is_in_memory = data.comm.size == 1 and not (data.mapped or data.local.sparse)
-    return (
-        objective.is_least_squares and objective.terms.sparse and is_in_memory and _COUNTED_FROM <= features <= samples
-    )
-
 
 def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> Task:
     """Add a linear model's facts to `task`. The first output stands for all."""
     first = objective.output(0)
     loss = first.loss
     terms = first.terms
-    counts = task.solves == task.count == 1 and _is_worth_counting(first)
     is_positive = min(objective.factors) > 0 and not terms.free_count(1)
     return replace(
         task,
@@ -47,7 +33,6 @@ def _of_linear_model(task: Task, objective: Objective, start: Answer | None) -> 
         penalises_all=is_positive and (terms.is_unconstrained or terms.has_kinks_throughout or first.is_multi_task),
         grouped=terms.groups is not None,
         multi_task=first.is_multi_task,
-        wanted_features=first.wanted_features() if counts else math.inf,
         **first.conditioning._asdict(),
     )
 

@@ -256,12 +256,6 @@ class Objective(Outputs):
             slopes = loss.balanced(slopes, loss.comm.total(loss.imbalance(slopes)))
         return data.comm.agree_on(terms.dual_norm(-data.correlate(slopes).flatten()))
 
-    def wanted_features(self) -> int:
-        """For least squares, count the features that violate their optimality condition at zero. It takes a pass."""
-        problem = self.primal(self.data.by)
-        gradient = problem.quadratic.evaluate(problem.point)[0]
-        return int(self.terms.prox(-gradient, gradient.new_ones(())).count_nonzero())
-
     def gathered(self) -> Objective:
         """Return the objective with all the rows gathered on every rank."""
         gather = self.data.gather_rows

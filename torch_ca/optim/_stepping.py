@@ -97,7 +97,7 @@ class Stepper:
             return True
         is_spent = run.stalled or run.rounds >= run.limit
         # Outputs that go together each stop at their own goal, so every round needs new goals.
-        if is_spent or not is_single or solve.forecast.wants_certificate(run.iterations):
+        if is_spent or not is_single or solve.forecast.wants_certificate(solve.iterations):
             self.certify()
         is_solved = all(progress.relative_gap <= _SOLVED for progress in self.progress)
         if is_solved or not (is_spent or run.stalled or solve.forecast.is_outpaced()):

@@ -101,13 +101,16 @@ def _orders(count: int, size: int, random: np.random.Generator, device: torch.de
 
 def minimise(
     gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, *, ratio: float, random: np.random.Generator
-) -> None:
-    """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out."""
+) -> float:
+    """Update `values` and `gradient` until a pass moves `ratio` times as much as the first, or effort runs out.
+
+    Returns the effort that it took, in Gram entries that a core visits.
+    """
     if solving_device(gram) != gram.device:
         point = torch.stack([values, gradient]).cpu()
-        minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio=ratio, random=random)
+        effort = minimise(gram.cpu(), terms.to(point.device), point[0], point[1], ratio=ratio, random=random)
         values[:], gradient[:] = point.to(gram.device)
-        return
+        return effort
     loops = backend(gram)
     size = len(gram)
     units = Units(terms.groups, len(gram))
@@ -128,19 +131,23 @@ def minimise(
     first = passes(1)
     count = _FIRST_PASSES
     credit = 0.0
+    effort = 0.0
     for _ in range(_MOST_ALTERNATIONS):
         which = terms.interior(values).nonzero()[:, 0]
         solve, visit = _efforts(gram, len(which))
         count = max(count, min(_PASSES_FOR_A_SOLVE, int(solve / visit / 2)))
         moved = passes(count) / count
         noise = _NOISE * float((values * values) @ gram.diagonal())
+        effort += count * visit
         if min(moved, passes(1)) <= max(ratio * first, noise):
-            return
+            break
         credit += 4 * count * visit + _CALL
         while credit >= solve and not terms.entropy and len(which := terms.interior(values).nonzero()[:, 0]):
             credit -= solve
+            effort += solve
             if not _newton_step(gram, terms, values, gradient, which):
                 if passes(1) <= max(ratio * first, noise):
-                    return
+                    return effort
                 break
         count = min(2 * count, _MOST_PASSES)
+    return effort

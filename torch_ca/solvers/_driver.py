@@ -233,7 +233,7 @@ class Session:
                 run.step()
                 if self._bar is not None:
                     self._bar.update()
-                is_doubted = self.tol > 0 and solve.forecast.wants_certificate(run.iterations)
+                is_doubted = self.tol > 0 and solve.forecast.wants_certificate(solve.iterations)
                 if run.rounds >= limit or run.stalled or run.due() or is_doubted:
                     break
         if run.rounds and solve.progress[0].converged and run.finish():

@@ -12,9 +12,9 @@ BLOCK_FRACTION = 0.3  # the fraction of the entries that a sparse model's workin
 # Conjugate gradients and L-BFGS take least + growth·√(condition number) iterations, up to a limit.
 _LEAST_ITERATIONS = 8
 _ITERATION_GROWTH = 2.5
-_MOST_ITERATIONS = 40  # on sparse features, where a diagonal preconditioner evens out most of the spectrum
+MOST_ITERATIONS = 40  # on sparse features, where a diagonal preconditioner evens out most of the spectrum
 _FREQUENT_POWER = 0.25  # frequent sparse features overlap, and the iterations grow with this power of their curvature
-_CORRELATED = 4  # a factor on the iterations for dense features
+CORRELATED = 4  # a factor on the iterations for dense features
 _STAND_INS = 10  # smooth problems' worth of iterations, for a loss with kinks
 _DEGENERATE = 20  # a nearly degenerate SVM takes this many times the usual iterations
 # The condition numbers from which a penalty counts as very weak. Kinks make an SVM degenerate sooner.
@@ -36,13 +36,13 @@ LEAST_EPOCHS = 3.5  # coordinate descent on a dual takes at least this many
 _PLAIN_EPOCHS = 300  # coordinate descent takes this many with no working set and no correction for heavy columns
 
 
-def krylov_iterations(task: Task, most: float = _MOST_ITERATIONS) -> float:
+def krylov_iterations(task: Task, most: float = MOST_ITERATIONS) -> float:
     """Estimate the iterations of conjugate gradients or L-BFGS. `most` is their limit on sparse features."""
     condition = task.condition * max(1.0, task.samples / task.features)
     usual = _LEAST_ITERATIONS + _ITERATION_GROWTH * math.sqrt(condition)
     if task.sparse:
         usual = max(usual, _LEAST_ITERATIONS * task.feature_curvature**_FREQUENT_POWER)
-    return min(usual, most) * (1 if task.sparse else _CORRELATED) * task.accuracy_factor
+    return min(usual, most) * (1 if task.sparse else CORRELATED) * task.accuracy_factor
 
 
 def degeneracy(task: Task) -> int:

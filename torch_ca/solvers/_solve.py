@@ -75,6 +75,7 @@ class Solve:
         self.index = index
         self.forecast.begin(index)
         self._at_start = []
+        self._resumed_iterations = 0
         self.attempt = self.work.attempts[index]
         assert self.attempt.start is not None
         each = zip(self._origins, starts or [None] * self.work.count, strict=True)
@@ -88,6 +89,11 @@ class Solve:
     @property
     def rounds(self) -> int:
         return self.earlier_rounds + self.run.rounds
+
+    @property
+    def iterations(self) -> int:
+        """The current attempt's iterations, with those from before it was resumed."""
+        return self._resumed_iterations + self.run.iterations
 
     @property
     def met(self) -> bool:
@@ -110,7 +116,7 @@ class Solve:
         run.aim(gaps, goals)
         run.resolve(min(progress.wanted for progress in self.progress) / run.scale)
         distance = max(progress.distance for progress in self.progress)
-        self.forecast.observe(run.iterations, distance, distance if self._tol else max(distance, _ALWAYS_WANTED))
+        self.forecast.observe(self.iterations, distance, distance if self._tol else max(distance, _ALWAYS_WANTED))
 
     def answers(self) -> list[Answer]:
         """Return the current run's answers, with any origin added back to their intercepts."""
@@ -193,6 +199,7 @@ class Solve:
         return {
             "methods": self.labels,
             "fruitless": self._fruitless,
+            "iterations": self.iterations,
             "at_start": list(self._at_start),
         } | self.forecast.state()
 
@@ -201,6 +208,7 @@ class Solve:
         if state.get("forecast", {}).get("methods") == self.labels:
             self.forecast.load(state["forecast"])
             self._fruitless = state["forecast"].get("fruitless", 0)
+            self._resumed_iterations = state["forecast"].get("iterations", self.run.iterations) - self.run.iterations
             self._at_start = list(state["forecast"].get("at_start", ()))
 
     def resume(self, state: State) -> None:

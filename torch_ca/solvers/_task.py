@@ -86,7 +86,6 @@ class Task:
     condition: float = 1.0  # a typical sample's curvature, over the L2 penalty's
     has_outliers: bool = False  # whether a few features dwarf the rest. `condition` leaves them out
     feature_curvature: float = 0.0  # the features' curvatures over the L2 penalty's: their mean, weighted by themselves
-    wanted_features: float = math.inf  # how many a sparse penalty lets move from zero, if they were counted
     solves: int = 1  # objectives that will share what is gathered
     tol: float = DEFAULT_TOL
     limits_rounds: bool = False  # whether the caller has set max_iter

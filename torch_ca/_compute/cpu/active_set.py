@@ -130,13 +130,14 @@ def _solve_face(gram: Array, table: Array, values: Array, gradient: Array, count
 @kernel
 def _minimise(
     gram: Array, table: Array, values: Array, gradient: Array, ratio: float, seed: int, space: tuple[Array, ...]
-) -> None:
+) -> float:
     order = space[0]
     free = space[1]
     size = values.size
     state = np.uint64(seed)
     goal = 0.0
-    credit = 0.0
+    effort = 0.0
+    on_solves = 0.0
     for done in range(2000):
         state = shuffle(order, size, state)
         moved = 0.0
@@ -151,22 +152,23 @@ def _minimise(
                 values[j] = after
                 moved += curvature * (after - before) ** 2
                 add_line(gram, j, after - before, gradient)
-                credit += size
+                effort += size
             noise += 1e-30 * curvature * after * after
             if term[3] < after < term[4] and (after != 0.0 or term[0] == 0.0):
                 free[count] = j
                 count += 1
         goal = ratio * moved if done == 0 else goal
         if moved <= max(goal, noise):
-            return
-        credit += 40 * size
+            break
+        effort += 40 * size
         factorising = count**2 * (count / 12 + 10)  # in the time of one entry of a pass
-        if done > 1 and credit >= factorising:
+        if done > 1 and effort >= on_solves + factorising:
             solves = _solve_face(gram, table, values, gradient, count, space)
-            credit -= factorising + solves * count * (size + 4 * count) / 4
+            on_solves += factorising + solves * count * (size + 4 * count) / 4
+    return effort + on_solves
 
 
-def minimise(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, seed: int) -> None:
+def minimise(gram: Tensor, terms: Terms, values: Tensor, gradient: Tensor, ratio: float, seed: int) -> float:
     size = len(values)
     space = np.arange(size), np.empty(size, np.int64), np.empty((size, size)), np.empty(size), np.empty(size)
-    _minimise(array(gram), array(terms.table), values.numpy(), gradient.numpy(), ratio, seed, space)
+    return _minimise(array(gram), array(terms.table), values.numpy(), gradient.numpy(), ratio, seed, space)

@@ -31,6 +31,8 @@ _NEWTON_PRODUCTS = 1.3  # Hessian products for each iteration of L-BFGS, with on
 _MOST_DECOMPOSED = 2048  # features; beyond them the preconditioner is the diagonal
 # A whole fit's products with the eigendecomposition, counting three for each Newton step's other passes.
 _DECOMPOSED_PRODUCTS = 40
+# With fewer rows than this for each feature, the few that keep their curvature have another spectrum than all rows.
+_ROWS_FOR_SPECTRUM = 10
 _NEWTON_CALLS = 60  # iterations' worth of Python, to build the preconditioner and search the line in every Newton step
 _EIGEN_FLOPS = 8  # an eigendecomposition takes this times features³
 # With a Nyström preconditioner, a kernel takes least + factor·condition^power iterations.
@@ -146,13 +148,13 @@ def _cost(task: Task, form: Form) -> Cost:
 def _newton_cost(task: Task) -> Cost:
     outputs = task.outputs * task.count
     count = (_NEWTON_PRODUCTS if outputs == 1 else 2 * _NEWTON_PRODUCTS) * krylov_iterations(task) * kink_factor(task)
-    setup = loss_setup_seconds(task) * task.count**0.5
-    if task.count == 1:
-        setup += _NEWTON_CALLS * task.calls
+    setup = loss_setup_seconds(task) * task.count**0.5 + _NEWTON_CALLS * task.calls
     each = 2 * task.product(outputs) + task.exchange(4, outputs) + task.calls
-    each += task.vector(_VECTOR_OPERATIONS * task.features * outputs) + task.losses() * task.count / 2
+    each += task.vector(_VECTOR_OPERATIONS * task.features * outputs)
+    each += task.losses() * (task.count / 2 if task.outputs == 1 else 1)  # a softmax's Hessian couples the classes
     if _decomposes(task):
-        count = min(count, _DECOMPOSED_PRODUCTS * task.accuracy_factor)
+        scarcity = max(1.0, _ROWS_FOR_SPECTRUM * task.features / task.samples)
+        count = min(count, _DECOMPOSED_PRODUCTS * scarcity * task.accuracy_factor)
         setup += (task.gram(task.features, task.samples) + task.flops(_EIGEN_FLOPS * task.features**3)) / task.solves
         each += task.flops(4 * task.features**2 * outputs)
     return Cost(setup + count * each, count)

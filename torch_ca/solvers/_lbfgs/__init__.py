@@ -12,7 +12,14 @@ from ..._problems.forms.composite import Composite
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable
 from .._budget import most_in_gram
-from .._iterations import BLOCK_FRACTION, gradient_seconds, kink_factor, krylov_iterations, loss_setup_seconds
+from .._iterations import (
+    BLOCK_FRACTION,
+    MOST_ITERATIONS,
+    gradient_seconds,
+    kink_factor,
+    krylov_iterations,
+    loss_setup_seconds,
+)
 from .._method import Form, Method, Solver
 from .._run import Run
 from .._task import Cost, Task
@@ -20,7 +27,7 @@ from .lbfgs import QuasiNewtonRun
 from .preconditioners import preconditioner_rows
 
 _SEVERAL_OUTPUTS = 2  # several outputs take this many times the steps
-# The limit on sparse features. Newton's method, with its block for the heavy columns, levels off sooner.
+# The limit on sparse features. With one output Newton's method levels off sooner, by its block for the heavy columns.
 _MOST_STEPS = 60
 # Steps with an L1 or group penalty.
 _SPARSE_LASSO_STEPS = 30
@@ -86,7 +93,7 @@ def _step_seconds(task: Task) -> float:
 
 
 def _cost(task: Task) -> Cost:
-    count = _hardness(task) * krylov_iterations(task, _MOST_STEPS)
+    count = _hardness(task) * krylov_iterations(task, _MOST_STEPS if task.outputs == 1 else MOST_ITERATIONS)
     step = _step_seconds(task)
     if task.has_owners and task.quadratic_penalty:
         vectors = task.vector(_STEP_OPERATIONS * task.features * task.outputs / task.ranks)
@@ -145,5 +152,5 @@ def _preconditioned_cost(task: Task) -> Cost:
     hardness = _hardness(task) * (_RARE_FEATURES if task.sparse else 1)
     factor = _factor_seconds(task)
     step = _step_seconds(task) + task.flops(4 * task.features**2 * task.outputs)
-    steps = _PRECONDITIONED_STEPS * task.accuracy_factor * (_SEVERAL_OUTPUTS if task.outputs > 1 else 1)
+    steps = _PRECONDITIONED_STEPS * task.accuracy_factor
     return Cost(loss_setup_seconds(task) + task.product() + hardness * (2 * factor + steps * step), hardness * steps)

@@ -13,7 +13,14 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import LEAST_EPOCHS, degeneracy, dual_epoch_seconds, dual_setup_seconds, plain_descent_cost
+from .._iterations import (
+    CORRELATED,
+    LEAST_EPOCHS,
+    degeneracy,
+    dual_epoch_seconds,
+    dual_setup_seconds,
+    plain_descent_cost,
+)
 from .._method import Form, Method, form_on_features
 from .._on_loss import TINY_ENTRIES
 from .._proximal_newton import QuadraticSolver
@@ -155,7 +162,10 @@ class SySCD(Layout, QuadraticSolver):
 
 
 def _epochs(task: Task, replicas: int) -> float:
-    alone = min(LEAST_EPOCHS + _EPOCH_GROWTH * math.sqrt(task.condition), _MOST_EPOCHS)
+    slowing = min(_EPOCH_GROWTH * math.sqrt(task.condition), _MOST_EPOCHS - LEAST_EPOCHS)
+    if task.least_squares and not task.sparse:  # no sample's curvature fades, as a classifier's does
+        slowing *= CORRELATED
+    alone = LEAST_EPOCHS + slowing
     epochs = degeneracy(task) * alone * task.accuracy_factor * (1 + _EPOCHS_FOR_DOUBLING * math.log2(replicas))
     if task.ranks > 1:
         epochs *= max(1.0, task.accuracy_factor) ** _FIXED_ROWS_POWER

@@ -32,7 +32,6 @@ from .many_lassos import ManyLassosRun, block_size
 from .multi_task import MultiTaskGramRun, MultiTaskRun
 from .working_set import GramRun, LinearRun, is_tall, largest_whole_gram
 
-_FEW_WANTED = 0.1  # this fraction of the features counts as few: their block is a hundredth of the Gram matrix
 _LARGEST_PATH_BLOCK = 512  # features; beyond them, steps on the columns are quicker than on their Gram matrix
 _EACH_STRENGTH = 0.3  # strengths that share passes and calls each take this fraction of their cost alone
 _LASSO_VECTORS = 5  # many targets hold this many for each, as long as the features
@@ -86,8 +85,7 @@ class WorkingSet(QuadraticSolver):
                 yield Method(f"{name}'s whole Gram matrix", whole, Form.PRIMAL, cost.multi_task_gram_cost(task))
 
     def _on_features(self, task: Task) -> Iterator[Method]:
-        uses_many = task.wanted_features > _FEW_WANTED * task.features
-        if task.least_squares and uses_many and task.features <= largest_whole_gram(task.samples, task.budget):
+        if task.least_squares and task.features <= largest_whole_gram(task.samples, task.budget):
             whole = WholeGram(self.memory_budget)
             yield Method("the working set's whole Gram matrix", whole, Form.PRIMAL, cost.whole_gram_cost(task))
         yield Method("the working set", self, Form.PRIMAL if task.least_squares else Form.LOSS, cost.primal_cost(task))

@@ -1,5 +1,7 @@
 """What the working set costs. Every rank solves the same block, so only the certificates' passes gain from ranks."""
 
+import math
+
 from .._budget import most_in_gram
 from .._iterations import (
     BLOCK_FRACTION,
@@ -20,6 +22,7 @@ _ACTIVE_FRACTION = 0.7  # a pass reads this fraction of a block's entries, once 
 _ROUNDS = 8
 _PASSES = 40  # passes over the block in a whole fit
 _NEWTON_PASSES = 120  # the same, for a loss other than least squares
+_MODEL_CALLS = 6  # iterations' worth of Python, to state a Newton step's quadratic model
 _WHOLE_GRAM_ROUNDS = 50  # this many cost as much as forming the matrix
 _FEW_SAMPLES = 1024  # up to which the block solver is one compiled kernel
 _ACTIVE_SET_SOLVES = 10  # the factorisations that an active set takes
@@ -30,8 +33,6 @@ _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the
 _WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for each sample that a feature has
 # A factor on the dual's epochs where a few features dwarf the rest, since only linear solves then make progress.
 _OUTLIER_EPOCHS = 1000
-_UNSHRUNK = 2  # times the epochs, where no dual stays at a bound, so that a block is all the samples
-_REVISITS = 1.3  # a factor on the dual's epochs: a block is solved further than one epoch would take it
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
@@ -60,17 +61,16 @@ def _gathering_seconds(task: Task, block: float) -> float:
     seconds += block * task.storing_by("columns")
     if task.samples > task.features:  # its Gram blocks are of columns that must be picked out first
         passes = 3 if task.stored_by == "rows" else 2
-        seconds += passes * task.gram(min(task.features, _DENSE_GRAM, task.wanted_features), task.samples)
+        seconds += passes * task.gram(min(task.features, _DENSE_GRAM), task.samples)
     return seconds
 
 
 def primal_cost(task: Task) -> Cost:
     size = task.features
     block = BLOCK_FRACTION if task.sparse else BLOCK_FRACTION * min(1.0, _DENSE_BLOCK / size)
-    block = min(block, (1 + task.wanted_features) / size)
     each_round = task.product() + 3 * task.calls + 3 * task.message(size / 3) + task.vector(10 * size)
     if not task.least_squares:  # a new quadratic model, and a line search
-        each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4)
+        each_round += 3 * task.product() + 4 * task.losses() + 8 * task.message(size / 4) + _MODEL_CALLS * task.calls
     passes = _PASSES if task.least_squares else _NEWTON_PASSES
     steps = passes * task.accuracy_factor * block * _ACTIVE_FRACTION * task.product() * task.workers
     solving = kink_factor(task) * (_ROUNDS * each_round + steps)
@@ -79,19 +79,18 @@ def primal_cost(task: Task) -> Cost:
 
 def all_columns_cost(task: Task) -> Cost:
     """Price Newton steps with an L2 penalty, which leaves no feature out."""
-    each_round = 4 * task.product() + 4 * task.losses() + 3 * task.calls
+    each_round = 4 * task.product() + 4 * task.losses() + (3 + _MODEL_CALLS) * task.calls
     steps = _NEWTON_PASSES * task.accuracy_factor * task.product() * task.workers
     setup = loss_setup_seconds(task) + task.storing_by("columns") / task.solves
     return Cost(setup + kink_factor(task) * (_ROUNDS * each_round + steps), kink_factor(task) * _ROUNDS)
 
 
 def _epochs(task: Task) -> float:
-    """Estimate the dual's epochs. They grow with the condition, unless many features make the samples orthogonal."""
+    """Estimate the dual's epochs. They grow with the condition, until few samples are left off their bounds."""
     degenerate = 1 if task.smooth else degeneracy(task)
     outlying = _OUTLIER_EPOCHS if task.has_outliers else 1
-    condition = min(task.condition, _WIDE_CONDITION * task.samples / task.features + _WIDE_CONDITION)
-    unshrunk = 1 if task.duals_at_bounds else _UNSHRUNK
-    return (LEAST_EPOCHS + condition) * task.accuracy_factor * outlying * degenerate * unshrunk
+    most = _WIDE_CONDITION * (1 + task.samples / task.features) if task.duals_at_bounds else math.inf
+    return (LEAST_EPOCHS + min(task.condition, most)) * task.accuracy_factor * outlying * degenerate
 
 
 def many_duals_cost(task: Task) -> Cost:
@@ -107,10 +106,11 @@ def many_duals_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = _epochs(task)
-    steps = _REVISITS * epochs * dual_epoch_seconds(task)
+    steps = epochs * dual_epoch_seconds(task)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
-    if task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget))):
+    fits = task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget)))
+    if fits and (task.duals_at_bounds or task.least_squares):  # the logistic loss's dual is not quadratic
         on_gram = task.gram(task.samples, task.features) * task.ranks
         on_gram += _ACTIVE_SET_SOLVES * (1 if task.smooth else degeneracy(task)) * task.block_solve(task.samples)
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)

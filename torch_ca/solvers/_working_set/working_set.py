@@ -33,6 +33,10 @@ _FURTHER_ON_GRAM = 1e-2  # a factor on the ratio for columns, since passes over 
 # Entries of a Gram block that is cheap to form whatever its columns: as a rule, and once passes have stalled.
 _CHEAP_GRAM = 2**17
 _CHEAP_AFTER_STALL = 2**20
+# Efforts, in entries of a Gram block, which steps read from cache.
+_SPARSE_ENTRY = 10  # of a column's entry, read and then added to the shared vector
+_ROUND_EFFORT = 1e7  # of a typical round's Python
+_ROUND_PASSES = 100  # of a typical round's passes, for each entry of the data
 
 
 def largest_whole_gram(samples: int, budget: int) -> int:
@@ -61,6 +65,12 @@ class GramRun(Run[Problem]):
         self.units = Units(problem.terms.groups, problem.size)
         self.full_precision = problem.size <= min(TINY_GRAM, self.most)
         self.limit *= min(20, -(-problem.size // self.most))  # a small budget takes more rounds
+        self._effort = 0.0  # of all solves on blocks, in Gram entries visited
+
+    @property
+    def iterations(self) -> int:
+        """The rounds, and as many more as the blocks' solves were worth. A hard block costs many times an easy one."""
+        return self.rounds + int(self._effort / (_ROUND_EFFORT + _ROUND_PASSES * self.problem.on_data.data.entries))
 
     def _wanted(self) -> int:
         problem = self.problem
@@ -77,7 +87,7 @@ class GramRun(Run[Problem]):
         problem = self.problem
         values = problem.point.coefficients[block]
         gradient = problem.gradient[block]
-        minimise(
+        effort = minimise(
             self._gram(block),
             problem.terms[block],
             values,
@@ -85,7 +95,9 @@ class GramRun(Run[Problem]):
             ratio=0.0 if self.full_precision else ratio,
             random=self.random(),
         )
-        problem.quadratic.assign(problem.point, block, *problem.comm.agree(values))
+        values, agreed = problem.comm.agree(values, values.new_tensor(effort))
+        self._effort += float(agreed)
+        problem.quadratic.assign(problem.point, block, values)
 
     def _recentre(self) -> None:
         if self.problem.augmentation:
@@ -165,7 +177,9 @@ class LinearRun(GramRun):
                 block = balanced(self.problem, self.units, self.most, self.random())
             self._solve_on_gram(block, ratio * _FURTHER_ON_GRAM)
         else:
+            stalls = self._stalls
             self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
+            self._effort += (self._stalls - stalls) * _PASSES * _SPARSE_ENTRY * float(ends[-1])
 
     def _within_budget(self, size: int) -> Tensor:
         block = ranked(self.problem, self.units, size)
