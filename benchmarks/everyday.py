@@ -52,15 +52,15 @@ def race(job: Job) -> float:
         best, name = (seconds, peer) if seconds < best else (best, name)
     ratio = max(best / ours, 0.01)
     over = "" if name else "over "
-    row(job.name, ours, f"{name or 'none within'} {best:.2g}", f"{over}{ratio:.{1 + (ratio < 1)}f}")
+    row(job.name, ours, name or "none in time", f"{over}{best:.2g}", f"{over}{ratio:.{1 + (ratio < 1)}f}")
     return ratio
 
 
 def table(jobs: Callable[[Any], Any], plot: str | None, flags: Any) -> None:
-    header("job", "torch_ca (s)", "fastest peer (s)", "times as fast")
+    header("job", "torch_ca (s)", "fastest peer", "its time (s)", "times as fast")
     ratios = {job.name: race(job) for job in jobs(flags.data) if flags.match in job.name}
-    row("geometric mean", "", "", f"**{geometric_mean(ratios.values()):.1f}**")
-    row("worst", "", "", f"**{min(ratios.values()):.2f}**")
+    row("geometric mean", "", "", "", f"**{geometric_mean(ratios.values()):.1f}**")
+    row("worst", "", "", "", f"**{min(ratios.values()):.2f}**")
     if plot:
         figure, (axes,) = panels(1)
         figure.set_size_inches(7, 4.4)

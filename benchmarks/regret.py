@@ -76,11 +76,18 @@ def main() -> None:
     found = [contest(flags.seed, number) for number in range(flags.fits)]
     found.sort(key=lambda entry: -regret(entry[2], entry[4]))
     regrets = [regret(entry[2], entry[4]) for entry in found]
-    header(f"{flags.fits} problems, seed {flags.seed}", "auto (s)", "the best named (s)", "regret")
+    header(
+        f"{flags.fits} problems, seed {flags.seed}",
+        '"auto" starts with',
+        "its time (s)",
+        "the best named",
+        "its time (s)",
+        "regret",
+    )
     for (name, method, auto, best_name, best), ratio in zip(found[:3], regrets, strict=False):
-        row(name, f"{method}: {auto:.3g}", f"{best_name}: {best:.3g}", f"{ratio:.2f}")
-    row("geometric mean", "", "", f"**{geometric_mean(regrets):.2f}**")
-    row("worst", "", "", f"**{regrets[0]:.2f}**")
+        row(name, method, auto, best_name, best, f"{ratio:.2f}")
+    row("geometric mean", *[""] * 4, f"**{geometric_mean(regrets):.2f}**")
+    row("worst", *[""] * 4, f"**{regrets[0]:.2f}**")
 
 
 if __name__ == "__main__":

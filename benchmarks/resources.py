@@ -1,4 +1,4 @@
-"""Reading, memory, growth with the data, small fits and start-up, on one process."""
+"""Reading, small fits and start-up, on one process."""
 
 import gzip
 import os
@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import best_of, header, peak_above, row, run_parts, timed
-from data import alpha_max, embeddings, find, load, regression
+from common import header, row, run_parts, timed
+from data import alpha_max, find, load
 from sklearn import linear_model
 from sklearn.datasets import load_svmlight_file
 
@@ -28,19 +28,6 @@ def reading(flags: Any) -> None:
             theirs, (expected, labels) = timed(partial(load_svmlight_file, str(path)), 2)
             pairs = (X.values(), expected.data), (X.col_indices(), expected.indices), (y, labels)
             row(path.name, ours, theirs, theirs / ours, all(np.array_equal(*pair) for pair in pairs))
-
-
-def growth(_: Any) -> None:
-    header("default fit", "seconds", "with ten times the rows", "with ten times the outputs", "extra memory / data")
-    cases = [
-        ("softmax, float32, 5,000 × 256 × 10", torch_ca.LogisticRegression(), lambda n, k: embeddings(n, 256, k)),
-        ("ridge, 5,000 × 256 × 10", torch_ca.Ridge(), lambda n, k: regression(n, 256, k)),
-    ]
-    for title, model, make in cases:
-        fits = [partial(model.fit, *make(*size)) for size in ((5000, 10), (50_000, 10), (5000, 100))]
-        base, taller, wider = (best_of(fit)[0] for fit in fits)
-        share = peak_above(fits[1])[0] / fits[1].args[0].nbytes
-        row(title, base, f"× {taller / base:.1f}", f"× {wider / base:.1f}", f"{share:.2f}")
 
 
 def small(flags: Any) -> None:
@@ -81,4 +68,4 @@ def start_up(_: Any) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"reading": reading, "growth": growth, "small": small, "start-up": start_up})
+    run_parts(__doc__, {"reading": reading, "small": small, "start-up": start_up})

@@ -50,7 +50,7 @@ def shares(model: Any, data: Any, s: int, rounds: int) -> list[float]:
 
 
 def steps(flags: Any) -> None:
-    columns = "s=1 step (µs)", "best s", "its step (µs)", "ratio", "Gram / all-reduce / inner"
+    columns = "s=1 step (µs)", "best s", "its step (µs)", "ratio", "in Gram blocks", "in all-reduces", "in steps"
     header("method", "bare all-reduce (µs)", *columns)
     cases: list[Any] = [
         (f"Lasso, {name}", name, "rows", torch_ca.Lasso(alpha_max(*load(flags.data, name)) / 20), 4096)
@@ -73,13 +73,19 @@ def steps(flags: Any) -> None:
         times = times / 2e-6
         single = float(times[0])
         quickest = float(times.min())
-        split = " / ".join(f"{share:.0%}" for share in shares(model, data, best, max(4, count // best)))
-        row(title, round(1e6 * bare), round(single), best, quickest, single / quickest, split)
+        split = [f"{share:.0%}" for share in shares(model, data, best, max(4, count // best))]
+        row(title, round(1e6 * bare), round(single), best, quickest, single / quickest, *split)
 
 
 def whole_fits(flags: Any) -> None:
     """A step's time says nothing of how many are needed, so here are whole fits, beside one process."""
-    header("Lasso at α_max/20, to the default gap", "s=1", 's="auto"', "default, 2 ranks", "default, 1 process")
+    header(
+        "Lasso at α_max/20, to the default gap",
+        "s=1, extrapolated to the same steps",
+        's="auto"',
+        "default, 2 ranks",
+        "default, 1 process",
+    )
     for name in ("a9a", "20news"):
         X, y = load(flags.data, name)
         model = torch_ca.Lasso(alpha_max(X, y) / 20)
@@ -88,7 +94,7 @@ def whole_fits(flags: Any) -> None:
         steps = model.result_.details["steps"]
         single = steps * step_seconds(torch_ca.Lasso(model.alpha), data, SStep(1), 500)
         seconds = [timed(partial(model.set_params(solver="auto").fit, *parts), 3)[0] for parts in (data, (X, y))]
-        row(f"{name}, seconds", f"{single:,.0f}, for the same steps", large, *seconds)
+        row(f"{name}, seconds", f"{single:,.0f}", large, *seconds)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from subprocess import DEVNULL
 
-from common import header, parser_for
+from common import parser_for
 
 ADDRESSES = ("10.77.0.1", "10.77.0.2")
 JOB = Path(__file__).with_name("slow_network_job.py")
@@ -70,10 +70,11 @@ def hosts(round_trip_ms: int) -> Iterator[list[str]]:
         yield names[:2]
 
 
-def node(namespace: str, rank: int, *arguments: str) -> subprocess.Popen[bytes]:
+def node(namespace: str, rank: int, title: str, *arguments: str) -> subprocess.Popen[bytes]:
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", f"--master-addr={ADDRESSES[0]}"]
     command = inside(namespace, *torchrun, f"--node-rank={rank}", str(JOB), *arguments)
-    return subprocess.Popen(command, env=os.environ | {"GLOO_SOCKET_IFNAME": f"link{rank}", "OMP_NUM_THREADS": "1"})
+    settings = {"GLOO_SOCKET_IFNAME": f"link{rank}", "OMP_NUM_THREADS": "1", "LINK_TITLE": title}
+    return subprocess.Popen(command, env=os.environ | settings)
 
 
 def main() -> None:
@@ -84,9 +85,10 @@ def main() -> None:
     for delay in flags.delays:
         with hosts(delay) as names:
             times = ip("netns", "exec", names[0], "ping", "-q", "-c", "30", "-i", "0.02", ADDRESSES[1]).splitlines()[-1]
-            header(f"a round trip of {float(times.split('/')[4]):.1f} ms, by ping", "torch_ca", "the rival")
+            title = f"a round trip of {float(times.split('/')[4]):.1f} ms, by ping"
             jobs = [
-                node(name, rank, str(flags.data), "--out", str(flags.out), *rest) for rank, name in enumerate(names)
+                node(name, rank, title, str(flags.data), "--out", str(flags.out), *rest)
+                for rank, name in enumerate(names)
             ]
             if any(job.wait(3600) for job in jobs):
                 sys.exit(1)

@@ -1,6 +1,7 @@
 """Under torchrun, on any network: the choice of s, the methods that PyTorch users write today, and AdaBatch."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from adabatch_training import train_cnn
-from common import my_shard, row, run_parts, timed
+from common import header, my_shard, row, run_parts, timed
 from data import alpha_max, load
 from s_step import step_seconds
 
@@ -19,6 +20,7 @@ from torch_ca.solvers import SStep
 
 PATIENCE = 10.0  # seconds, after which a baseline is stopped and its time given as a lower bound
 REPEATS = 3
+TITLE = os.getenv("LINK_TITLE", "job")  # heads each table's first column
 _KERNEL_SAMPLES = 2000
 _EPOCHS = 5  # of the small CNN: one for each batch size
 _IMAGES = 20_000
@@ -50,16 +52,14 @@ def choice_of_s(flags: Any) -> None:
     step_seconds(model, data, SStep(8), 2)
     solvers = {SStep(1): 50, **{SStep(s): 2**15 // s for s in (512, 2048)}, SStep(): 60}
     single, *fixed, auto = medians({k: partial(step_seconds, model, data, k, n) for k, n in solvers.items()}).values()
-    row(
-        "an s-step Lasso step, 20news (µs)",
-        f'{1e6 * auto:.3g} with s="auto"',
-        f"{1e6 * single:,.0f} at s=1; {1e6 * min(fixed):.3g} at the better of 512 and 2,048",
-    )
+    header(TITLE, "s=1 (µs)", "the better of s=512 and 2,048 (µs)", 's="auto" (µs)')
+    row("a step of the s-step Lasso, 20news", 1e6 * single, 1e6 * min(fixed), 1e6 * auto)
 
 
 def kernel_steps(flags: Any) -> None:
     """The thesis's comparison for its two kernel methods, in its layout, which splits the features, and in ours."""
     X, y = (part[:_KERNEL_SAMPLES] for part in load(flags.data, "a9a"))
+    header(TITLE, "a step at s=1 (µs)", "a large s", "a step at that s (µs)", "times as fast")
     for model in (torch_ca.KernelRidge(kernel="rbf", gamma=0.05), torch_ca.SVC(gamma=0.05)):
         for by, split in (("columns", "features"), ("rows", "samples")):
             data = my_shard(X, y, by)
@@ -67,11 +67,7 @@ def kernel_steps(flags: Any) -> None:
             large = 64 if by == "columns" else 1024
             solvers = {SStep(1): 8, SStep(large): 2}
             single, many = medians({k: partial(step_seconds, model, data, k, n) for k, n in solvers.items()}).values()
-            row(
-                f"a step of {type(model).__name__}, with the {split} split (µs)",
-                f"{1e6 * many:,.0f} at s={large:,}",
-                f"{1e6 * single:,.0f} at s=1, or {single / many:.3g} times as long",
-            )
+            row(f"{type(model).__name__}, with the {split} split", 1e6 * single, large, 1e6 * many, single / many)
 
 
 def proximal_descent(X: Any, y: Any, alpha: float, samples: int, tol: float = 1e-6) -> str:
@@ -100,7 +96,7 @@ def proximal_descent(X: Any, y: Any, alpha: float, samples: int, tol: float = 1e
         scale = min(1.0, threshold / float(gradient.abs().max()))
         gap = energy / 2 + threshold * float(ahead.abs().sum()) + scale**2 * energy / 2 + scale * along
         if gap <= tol * zero or late:
-            return f"{'> ' * (gap > tol * zero)}{time.perf_counter() - start:.3g}"
+            return f"{'over ' * (gap > tol * zero)}{time.perf_counter() - start:.3g}"
         before = w
         w = torch.nn.functional.softshrink(ahead - step * gradient, step * threshold)
         momentum = 1.0 if (ahead - w) @ (w - before) > 0 else momentum
@@ -122,7 +118,7 @@ def lbfgs(X: Any, y: Any, samples: int, tol: float = 1e-6) -> str:
         message = summed(matrix.correlate(-y * torch.sigmoid(-margins)), loss, time.perf_counter() - start > PATIENCE)
         w.grad = message[:-2] + w
         if (reached := bool(w.grad @ w.grad / 2 <= tol * samples * math.log(2))) or message[-1]:
-            raise StopIteration(f"{'> ' * (not reached)}{time.perf_counter() - start:.3g}")
+            raise StopIteration(f"{'over ' * (not reached)}{time.perf_counter() - start:.3g}")
         return message[-2] + w @ w / 2
 
     optimizer = torch.optim.LBFGS(
@@ -142,6 +138,7 @@ def fit_seconds(model: Any, data: Any) -> float:
 
 
 def baselines(flags: Any) -> None:
+    header(TITLE, "torch_ca (s)", "its collectives", "the rival", "its time (s)")
     options: dict[str, Any] = {"fit_intercept": False, "tol": 1e-6}
     for name, divisor in (("a9a", 1000), ("20news", 20), ("imdb", 0)):
         X, y = load(flags.data, name)
@@ -153,25 +150,27 @@ def baselines(flags: Any) -> None:
             (torch_ca.Lasso(alpha, **options), "proximal descent", partial(proximal_descent, *local, alpha, len(y))),
         ]
         for model, title, baseline in contests[: 1 + bool(divisor)]:
-            ours = f"{fit_seconds(model, data):.2g}, in {model.result_.collectives} collectives"
-            row(f"{type(model).__name__}, {name} (s)", ours, f"{baseline()} by {title}")
+            ours = fit_seconds(model, data)
+            row(f"{type(model).__name__}, {name}", ours, model.result_.collectives, title, baseline())
 
 
-def _time_to(goal: float, log: list[dict[str, Any]]) -> str:
+def _figures(goal: float, log: list[dict[str, Any]]) -> tuple[str, str, str]:
     epochs = next((entry["epoch"] for entry in log if entry["test_error"] <= goal), None)
     seconds = [entry["seconds"] for entry in log]
     reached = "never" if epochs is None else f"{sum(seconds[:epochs]):.0f}"
-    return f"{reached}; {sum(seconds):.0f} in all, to {log[-1]['test_error']:.1f}%"
+    return reached, f"{sum(seconds):.0f}", f"{log[-1]['test_error']:.1f}"
 
 
 def adabatch(_: Any) -> None:
     """Until the first epoch whose test error is within half a point of the plain small batch's last."""
+    header(TITLE, "batch", "seconds to the goal", "seconds in all", "final error (%)")
     goal = None
     for name, link_flags in LINK_SAVERS.items():
         batches = ("growing batch", "small fixed batch")
         growing, fixed = (train_cnn((batch, 0), *link_flags, epochs=_EPOCHS, samples=_IMAGES) for batch in batches)
         goal = goal or fixed[-1]["test_error"] + 0.5
-        row(f"with {name} (s)", _time_to(goal, growing), _time_to(goal, fixed))
+        row(f"with {name}", "growing", *_figures(goal, growing))
+        row("", "fixed", *_figures(goal, fixed))
 
 
 if __name__ == "__main__":
