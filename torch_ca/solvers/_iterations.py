@@ -14,7 +14,7 @@ _LEAST_ITERATIONS = 8
 _ITERATION_GROWTH = 2.5
 MOST_ITERATIONS = 40  # on sparse features, where a diagonal preconditioner evens out most of the spectrum
 _FREQUENT_POWER = 0.25  # frequent sparse features overlap, and the iterations grow with this power of their curvature
-CORRELATED = 4  # a factor on the iterations for dense features
+_CORRELATED = 4  # a factor on the iterations for dense features
 _STAND_INS = 10  # smooth problems' worth of iterations, for a loss with kinks
 _DEGENERATE = 20  # a nearly degenerate SVM takes this many times the usual iterations
 # The condition numbers from which a penalty counts as very weak. Kinks make an SVM degenerate sooner.
@@ -39,10 +39,12 @@ _PLAIN_EPOCHS = 300  # coordinate descent takes this many with no working set an
 def krylov_iterations(task: Task, most: float = MOST_ITERATIONS) -> float:
     """Estimate the iterations of conjugate gradients or L-BFGS. `most` is their limit on sparse features."""
     condition = task.condition * max(1.0, task.samples / task.features)
-    usual = _LEAST_ITERATIONS + _ITERATION_GROWTH * math.sqrt(condition)
-    if task.sparse:
-        usual = max(usual, _LEAST_ITERATIONS * task.feature_curvature**_FREQUENT_POWER)
-    return min(usual, most) * (1 if task.sparse else CORRELATED) * task.accuracy_factor
+    usual = min(_LEAST_ITERATIONS + _ITERATION_GROWTH * math.sqrt(condition), most)
+    if not task.sparse:
+        return _CORRELATED * usual * task.accuracy_factor
+    frequent = _LEAST_ITERATIONS * task.feature_curvature**_FREQUENT_POWER
+    # A classifier's curvature fades as it fits the frequent features. That of least squares stays.
+    return max(usual, frequent if task.least_squares else min(frequent, most)) * task.accuracy_factor
 
 
 def degeneracy(task: Task) -> int:

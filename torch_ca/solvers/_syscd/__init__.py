@@ -13,14 +13,7 @@ from ..._matrix import Data
 from ..._problems.forms.proximal_dual import ProximalDual
 from ..._problems.objective import Objective
 from ..._problems.problem import Certifiable, Problem
-from .._iterations import (
-    CORRELATED,
-    LEAST_EPOCHS,
-    degeneracy,
-    dual_epoch_seconds,
-    dual_setup_seconds,
-    plain_descent_cost,
-)
+from .._iterations import LEAST_EPOCHS, degeneracy, dual_epoch_seconds, dual_setup_seconds, plain_descent_cost
 from .._method import Form, Method, form_on_features
 from .._on_loss import TINY_ENTRIES
 from .._proximal_newton import QuadraticSolver
@@ -162,10 +155,11 @@ class SySCD(Layout, QuadraticSolver):
 
 
 def _epochs(task: Task, replicas: int) -> float:
-    slowing = min(_EPOCH_GROWTH * math.sqrt(task.condition), _MOST_EPOCHS - LEAST_EPOCHS)
-    if task.least_squares and not task.sparse:  # no sample's curvature fades, as a classifier's does
-        slowing *= CORRELATED
-    alone = LEAST_EPOCHS + slowing
+    is_wide = task.sparse and 2 * task.samples < task.features  # the samples are then nearly orthogonal
+    if task.least_squares and not is_wide:  # no curvature fades, and the bound of Shalev-Shwartz and Zhang is about met
+        alone = LEAST_EPOCHS + task.condition
+    else:
+        alone = min(LEAST_EPOCHS + _EPOCH_GROWTH * math.sqrt(task.condition), _MOST_EPOCHS)
     epochs = degeneracy(task) * alone * task.accuracy_factor * (1 + _EPOCHS_FOR_DOUBLING * math.log2(replicas))
     if task.ranks > 1:
         epochs *= max(1.0, task.accuracy_factor) ** _FIXED_ROWS_POWER

@@ -1,7 +1,5 @@
 """What the working set costs. Every rank solves the same block, so only the certificates' passes gain from ranks."""
 
-import math
-
 from .._budget import most_in_gram
 from .._iterations import (
     BLOCK_FRACTION,
@@ -33,6 +31,7 @@ _STEPS_A_WORD = 5  # entries of a Gram matrix that steps read from cache, in the
 _WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for each sample that a feature has
 # A factor on the dual's epochs where a few features dwarf the rest, since only linear solves then make progress.
 _OUTLIER_EPOCHS = 1000
+_UNSHRUNK = 2  # times the epochs, where no dual stays at a bound, so that a block is all the samples
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
@@ -89,8 +88,11 @@ def _epochs(task: Task) -> float:
     """Estimate the dual's epochs. They grow with the condition, until few samples are left off their bounds."""
     degenerate = 1 if task.smooth else degeneracy(task)
     outlying = _OUTLIER_EPOCHS if task.has_outliers else 1
-    most = _WIDE_CONDITION * (1 + task.samples / task.features) if task.duals_at_bounds else math.inf
-    return (LEAST_EPOCHS + min(task.condition, most)) * task.accuracy_factor * outlying * degenerate
+    if task.duals_at_bounds:
+        epochs = LEAST_EPOCHS + min(task.condition, _WIDE_CONDITION * (1 + task.samples / task.features))
+    else:
+        epochs = _UNSHRUNK * (LEAST_EPOCHS + task.condition)
+    return epochs * task.accuracy_factor * outlying * degenerate
 
 
 def many_duals_cost(task: Task) -> Cost:
@@ -116,7 +118,7 @@ def dual_cost(task: Task) -> Cost:
         steps = min(steps, 3 * dual_epoch_seconds(task) + on_gram)
         rounds = min(rounds, 4)
     setup = _FRESH_COPIES * (task.split("columns") + task.gathering(1)) + dual_setup_seconds(task)
-    return Cost(setup + steps + _DUAL_CALLS * task.calls, rounds)
+    return Cost(setup + steps + 4 * rounds * task.calls, rounds)
 
 
 def _multi_task_block(task: Task) -> float:
