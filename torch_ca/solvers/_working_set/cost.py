@@ -32,6 +32,8 @@ _WIDE_CONDITION = 10  # the most that counts for the dual, and as much again for
 # A factor on the dual's epochs where a few features dwarf the rest, since only linear solves then make progress.
 _OUTLIER_EPOCHS = 1000
 _UNSHRUNK = 2  # times the epochs, where no dual stays at a bound, so that a block is all the samples
+# A smooth loss leaves most samples in the block, which is solved further than the gap needs. That doubles the work.
+_REVISITS = 2
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
@@ -108,7 +110,7 @@ def many_duals_cost(task: Task) -> Cost:
 
 def dual_cost(task: Task) -> Cost:
     epochs = _epochs(task)
-    steps = epochs * dual_epoch_seconds(task)
+    steps = epochs * dual_epoch_seconds(task) * (_REVISITS if task.smooth else 1)
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     fits = task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget)))
