@@ -6,6 +6,8 @@ exclude_docs: |
   __pycache__/
 theme:
   name: readthedocs
+extra_css:
+  - tables.css
 nav:
   - Getting started: index.md
   - Walk-throughs:
