@@ -317,7 +317,7 @@ class QuasiNewtonRun(LossRun):
         space = block.model.space
         if not math.isfinite(decrease):
             return _OVERFLOW_SHRINK
-        if terms.is_unconstrained and not space.copies_may_differ:
+        if terms.is_unconstrained and block.model.loss.loss.smooth and not space.copies_may_differ:
             # The step is straight, so its scores show the loss all along it. A parabola would misjudge a loss that is
             # flat at first and then steep, as on separated samples.
             (bend,) = space.total(float((terms.fields[L2] * step) @ step))
