@@ -87,6 +87,11 @@ def test_the_logistic_dual_is_not_priced_as_if_a_linear_solve_could_finish_it():
     assert ranked(task)[0].form is Form.LOSS
 
 
+def test_sparse_rows_beyond_the_cache_are_swept_in_buckets():
+    task = Task(samples=4 * 10**6, features=24 * 10**5, entries=9.6e7, sparse=True, **HINGE, condition=0.2)
+    assert ranked(task)[0].label == "SySCD on the dual"
+
+
 def test_a_dense_ridge_with_a_weak_penalty_is_factorised():
     task = dense(1814, 10_346, least_squares=True, has_dual=True, condition=40)
     assert ranked(task)[0].label == "Cholesky on the dual"

@@ -34,6 +34,9 @@ _OUTLIER_EPOCHS = 1000
 _UNSHRUNK = 2  # times the epochs, where no dual stays at a bound, so that a block is all the samples
 # A smooth loss leaves most samples in the block, which is solved further than the gap needs. That doubles the work.
 _REVISITS = 2
+# Beyond any cache, a block's short rows each cost a miss in random order. SySCD reads them in buckets.
+_BEYOND_CACHE = 2**28  # bytes
+_MISSES = 3  # a hinge on a click log took three times as long as by SySCD
 _EPOCHS_A_ROUND = 8
 _DUAL_CALLS = 12
 _FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
@@ -111,6 +114,8 @@ def many_duals_cost(task: Task) -> Cost:
 def dual_cost(task: Task) -> Cost:
     epochs = _epochs(task)
     steps = epochs * dual_epoch_seconds(task) * (_REVISITS if task.smooth else 1)
+    if task.sparse and task.nbytes > _BEYOND_CACHE:
+        steps *= _MISSES
     rounds = 2 + epochs / _EPOCHS_A_ROUND
     # Where passes stall, an active set on the Gram matrix ends them, if that is small or not far above the data.
     fits = task.samples <= max(_FEW_SAMPLES, min(2 * task.entries / task.samples, most_in_gram(task.budget)))
