@@ -87,6 +87,9 @@ def jobs(folder: Any) -> dict[str, Job]:
         "a sweep of C, 12,000 × 384, 100 classes": Job(
             partial(embeddings, 12_000, 384, 100), our_sweep, their_sweep, accuracy
         ),
+        "a sweep of C, 20,000 × 512, 200 classes": Job(
+            partial(embeddings, 20_000, 512, 200), our_sweep, their_sweep, accuracy
+        ),
         "ridge, an alpha for each of 5,000 targets, 5 folds": Job(
             voxels, torch_ca.RidgeCV(_ALPHAS, cv=5, alpha_per_target=True).fit, himalaya_folds
         ),
