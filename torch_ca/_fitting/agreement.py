@@ -43,7 +43,7 @@ from .validation import check_validation
 _LOCAL_SETTINGS = ("callback", "verbose", "checkpoint", "n_jobs")  # these may differ between ranks
 _NOT_OF_SOLVES = ("max_iter", "tol", "scoring")  # these may differ between a checkpoint and the fit that resumes it
 _BYTES_EACH = 64  # a fit holds at least this many for each sample and feature
-_FAR = 1e4  # targets that lie this many times their range from zero are moved to zero before a fit
+FAR_FROM_ZERO = 1e4  # targets this many times their range from zero are moved to it, or a gap's digits would cancel
 _PROBED = 100  # this many rows nearly always show that targets are not far from zero
 
 
@@ -100,7 +100,7 @@ def _far_level(targets: Tensor) -> list[float] | None:
         least = rows.amin(0).double()  # `aminmax` is not vectorised across columns
         most = rows.amax(0).double()
         middle = least / 2 + most / 2
-        is_far = middle.abs() > _FAR * (most - least)
+        is_far = middle.abs() > FAR_FROM_ZERO * (most - least)
         if not is_far.any():
             return None
     return middle.where(is_far, 0.0).tolist()

@@ -26,14 +26,13 @@ from ...solvers import Result
 from ...solvers._batch.newton import BatchRun
 from ...solvers._driver import Session
 from ...solvers._solve import Attempt, Work
-from ..agreement import Arguments, Expected, agree_on_fit
+from ..agreement import FAR_FROM_ZERO, Arguments, Expected, agree_on_fit
 from ..fit import Fit
 from ..solve import solve
 from .inputs import Rows, as_columns, as_tensor
 
 _SMALL = 2**19  # up to this many rows × features × outputs, planning a fit takes about as long as solving it
 _MOST_COPIED = 2**23  # a backward pass copies up to this many dense entries (64 MB) to float64, for faster products
-_FAR = 1e4  # targets this many times their range from zero are shifted to zero, or they would cancel a gap's digits
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def _fit_batch(call: Call, rows: Rows, terms: Terms) -> Fitted:
     level = totals.new_zeros(())
     if call.intercept and call.loss._of_residual:
         least, most = loss.extremes
-        level = least * (least.abs() > _FAR * (most - least))
+        level = least * (least.abs() > FAR_FROM_ZERO * (most - least))
         loss = replace(loss, targets=loss.targets - level)
         level = level[..., 0]
     features = Stack.of(call.X, weights, call.intercept)

@@ -38,7 +38,7 @@ _REVISITS = 2
 _BEYOND_CACHE = 2**28  # bytes
 _MISSES = 3  # a hinge on a click log took three times as long as by SySCD
 _EPOCHS_A_ROUND = 8
-_DUAL_CALLS = 12
+_MANY_TARGETS_CALLS = 12  # iterations' worth of Python in a fit of many Lassos
 _FRESH_COPIES = 3  # a factor on moving all the data among ranks, since every copy lands in memory that must be mapped
 
 
@@ -54,7 +54,7 @@ def many_targets_seconds(task: Task) -> float:
     stepping = task.count * task.vector(steps * task.features / _STEPS_A_WORD) / (task.ranks * task.threads)
     if not task.on_cpu:
         stepping += task.steps_in_turn(steps, task.count / task.ranks)
-    return shared / task.solves + stepping + _DUAL_CALLS * task.calls
+    return shared / task.solves + stepping + _MANY_TARGETS_CALLS * task.calls
 
 
 def _gathering_seconds(task: Task, block: float) -> float:

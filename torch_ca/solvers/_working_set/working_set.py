@@ -33,10 +33,10 @@ _FURTHER_ON_GRAM = 1e-2  # a factor on the ratio for columns, since passes over 
 # Entries of a Gram block that is cheap to form whatever its columns: as a rule, and once passes have stalled.
 _CHEAP_GRAM = 2**17
 _CHEAP_AFTER_STALL = 2**20
-# Efforts, in entries of a Gram block, which steps read from cache.
-_SPARSE_ENTRY = 10  # of a column's entry, read and then added to the shared vector
-_ROUND_EFFORT = 1e7  # of a typical round's Python
-_ROUND_PASSES = 100  # of a typical round's passes, for each entry of the data
+# Effort is counted in entries of a Gram block, which steps read from cache.
+_COLUMN_ENTRY = 10  # a column's entry costs this many, since it is read and then added to the shared vector
+_ROUND_EFFORT = 1e7  # a typical round's Python costs this many
+_ROUND_PASSES = 100  # a typical round's passes cost this many for each entry of the data
 
 
 def largest_whole_gram(samples: int, budget: int) -> int:
@@ -179,7 +179,7 @@ class LinearRun(GramRun):
         else:
             stalls = self._stalls
             self._solve_on_columns(block if fit == len(block) else self._within_budget(fit), ratio, in_place)
-            self._effort += (self._stalls - stalls) * _PASSES * _SPARSE_ENTRY * float(ends[-1])
+            self._effort += (self._stalls - stalls) * _PASSES * _COLUMN_ENTRY * float(ends[-1])
 
     def _within_budget(self, size: int) -> Tensor:
         block = ranked(self.problem, self.units, size)
